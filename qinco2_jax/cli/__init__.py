@@ -1,0 +1,1 @@
+"""Flags and `main` of each command. No algorithm lives here."""

@@ -1,0 +1,1 @@
+"""The quantizer itself: pure JAX, no I/O."""

@@ -1,0 +1,1 @@
+"""Files: vectors, codes, models and named data sets."""

@@ -1,0 +1,1 @@
+"""Training: initialisation, loss, optimiser, the data-parallel step and the loop."""
