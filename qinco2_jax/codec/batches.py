@@ -1,0 +1,122 @@
+"""The host side of coding: any number of rows, checked, in batches of a fixed size."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from qinco2_jax import parallel
+from qinco2_jax.codec import checks, coding, tiling
+from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.plan import SearchOptions, plan_search
+
+_TILES_PER_BATCH = 2
+_SMALL_DECODE_BATCHES = (32, 256)  # so that a few codes, as one query needs, decode at once
+
+
+def encode_dataset(
+    model: Model, vectors: Any, *, progress: bool = True, **options: Any
+) -> np.ndarray:
+    """Encodes any number of rows on all local devices, compiling once.
+
+    Args:
+        model: The quantizer.
+        vectors: An (n, d) array, the result of `open_vectors`, or one vector.
+        progress: Whether a job of more than two seconds shows a progress bar.
+        **options: The search options of `encode`.
+    """
+    search, vectors = SearchOptions(**options), checks.as_array(vectors)
+    matrix = checks.as_matrix(vectors)
+    codes = np.empty((len(matrix), search.code_width(model.config)), model.config.code_dtype)
+    _fill(codes, encode_blocks(model, matrix, search), "Encoding", progress)
+    return codes[0] if len(vectors.shape) == 1 else codes
+
+
+def decode_dataset(model: Model, codes: Any, *, progress: bool = True) -> np.ndarray:
+    """Decodes any number of rows on all local devices, refusing a code out of range."""
+    codes = checks.as_array(codes)
+    matrix = checks.as_matrix(codes)
+    vectors = np.empty((len(matrix), model.dim), np.float32)
+    _fill(vectors, decode_blocks(model, matrix), "Decoding", progress)
+    return vectors[0] if len(codes.shape) == 1 else vectors
+
+
+def encode_blocks(
+    model: Model, vectors: Any, options: SearchOptions, rows: range | None = None
+) -> Iterator[np.ndarray]:
+    """The codes of consecutive blocks of `rows` (by default, all)."""
+    checks.check_vector_shape(vectors, model.dim)
+    tile = tiling.encode_tile(model.config, model.dim, plan_search(model.config, options))
+    return _map_batches(
+        model,
+        lambda replica, x: coding.encode_unchecked(replica, x, options),
+        lambda start, stop: checks.read_rows(vectors, start, stop),
+        range(len(vectors)) if rows is None else rows,
+        tile * _TILES_PER_BATCH,
+    )
+
+
+def decode_blocks(model: Model, codes: Any) -> Iterator[np.ndarray]:
+    """The reconstructions of consecutive blocks of rows."""
+    checks.check_code_shape(codes, model.config)
+    tile = tiling.decode_tile(model.config, model.dim)
+    return _map_batches(
+        model,
+        coding.decode_unchecked,
+        lambda start, stop: checks.read_codes(codes, model.config, start, stop),
+        range(len(codes)),
+        min([tile, *(size for size in _SMALL_DECODE_BATCHES if len(codes) <= 4 * size)]),
+    )
+
+
+def with_progress(
+    blocks: Iterable[np.ndarray], total: int, label: str, show: bool = True, done: int = 0
+) -> Iterator[np.ndarray]:
+    """Passes blocks of rows through, and shows the time left."""
+    if not show:
+        yield from blocks
+        return
+    with tqdm(total=total, initial=done, desc=label, unit=" rows", delay=2, mininterval=1) as bar:
+        for block in blocks:
+            yield block
+            bar.update(len(block))
+
+
+def _fill(output: np.ndarray, blocks: Iterable[np.ndarray], label: str, progress: bool) -> None:
+    start = 0
+    for block in with_progress(blocks, len(output), label, progress):
+        output[start : start + len(block)] = block
+        start += len(block)
+
+
+def _map_batches(
+    model: Model,
+    function: Callable[[Model, np.ndarray], jax.Array],
+    read: Callable[[int, int], np.ndarray],
+    rows: range,
+    batch_size: int,
+) -> Iterator[np.ndarray]:
+    starts = rows[::batch_size]
+    devices = jax.local_devices()[: len(starts)]
+    replicas = [_on_device(model, device) for device in devices]
+
+    def run(batch: int) -> np.ndarray:
+        block = read(starts[batch], min(starts[batch] + batch_size, rows.stop))
+        padded = np.zeros((batch_size, block.shape[1]), block.dtype)
+        padded[: len(block)] = block
+        return np.asarray(function(replicas[batch % len(replicas)], padded))[: len(block)]
+
+    if len(starts) <= 1:
+        return map(run, range(len(starts)))
+    # On a CPU one batch cannot keep every core busy; elsewhere a second thread hides the reading.
+    threads = parallel.num_cores() if devices[0].platform == "cpu" else 2 * len(devices)
+    return parallel.map_ahead(run, range(len(starts)), threads)
+
+
+def _on_device(model: Model, device: jax.Device) -> Model:
+    def is_there(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and leaf.devices() == {device}
+
+    return model if all(map(is_there, jax.tree.leaves(model))) else jax.device_put(model, device)

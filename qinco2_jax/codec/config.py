@@ -1,0 +1,85 @@
+"""The shape of a model."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.codec import limits
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "S": {"num_blocks": 2, "embed_dim": 128, "hidden_dim": 256},
+    "M": {"num_blocks": 4, "embed_dim": 384, "hidden_dim": 384},
+    "L": {"num_blocks": 16, "embed_dim": 384, "hidden_dim": 384},
+    "qinco1": {
+        "num_blocks": 16,
+        "embed_dim": None,
+        "hidden_dim": 256,
+        "preselector_blocks": None,
+        "outer_residual": False,
+    },
+}
+
+_RANGES = {
+    "num_steps": (1, limits.MAX_STEPS),
+    "codebook_size": (2, limits.MAX_CODEBOOK_SIZE),
+    "num_blocks": (0, limits.MAX_BLOCKS),
+    "embed_dim": (1, limits.MAX_DIM),
+    "hidden_dim": (1, limits.MAX_DIM),
+    "preselector_blocks": (0, limits.MAX_BLOCKS),
+    "num_lists": (0, limits.MAX_LISTS),
+}
+_OPTIONAL = ("embed_dim", "preselector_blocks")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModelConfig:
+    """A model's architecture. The vectors' dimension (d) comes from the training data.
+
+    Attributes:
+        num_steps: Codes per vector (M). With the default codebook size, its bytes.
+        codebook_size: Codewords per step (K).
+        num_blocks: Residual blocks in each step's network (L).
+        embed_dim: Width of the network (d_e). None means the vectors' dimension.
+        hidden_dim: Width inside a block (d_h).
+        preselector_blocks: Depth of the pre-selector (L_s): 0 is a plain codebook, 1 or more a
+            small network, and None no pre-selection at all.
+        outer_residual: Whether the codeword is added to the network's output. QINCo1 does not.
+        num_lists: IVF centroids that come before the `num_steps` steps (K_IVF). 0 means no IVF.
+    """
+
+    num_steps: int = 8
+    codebook_size: int = 256
+    num_blocks: int = 2
+    embed_dim: int | None = 128
+    hidden_dim: int = 256
+    preselector_blocks: int | None = 0
+    outer_residual: bool = True
+    num_lists: int = 0
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in _RANGES.items():
+            value = getattr(self, name)
+            if value is not None or name not in _OPTIONAL:
+                object.__setattr__(self, name, limits.check_int(name, value, low, high))
+
+    @classmethod
+    def preset(cls, name: str, **overrides: Any) -> "ModelConfig":
+        """The paper's "S", "M" or "L", or "qinco1", with any field overridden."""
+        limits.check_choice("preset", name, tuple(PRESETS))
+        return cls(**PRESETS[name] | overrides)
+
+    @property
+    def code_width(self) -> int:
+        """Columns of a full code: the steps, and before them the list of an IVF model."""
+        return self.num_steps + bool(self.num_lists)
+
+    @property
+    def codebook_sizes(self) -> tuple[int, ...]:
+        """How many values each column of a code can take."""
+        return (self.num_lists,) * bool(self.num_lists) + (self.codebook_size,) * self.num_steps
+
+    @property
+    def code_dtype(self) -> np.dtype:
+        """The smallest unsigned type that holds a code, or int32 for an IVF model."""
+        return np.dtype(np.int32) if self.num_lists else np.min_scalar_type(self.codebook_size - 1)

@@ -1,0 +1,41 @@
+"""StableHLO programs, for serving a model without this package."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qinco2_jax.codec import coding, limits
+from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.plan import SearchOptions
+
+PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
+
+
+def export(
+    model: Model, batch_size: int, *, platforms: Sequence[str] = ("cpu",), **options: Any
+) -> tuple[jax.export.Exported, jax.export.Exported]:
+    """`encode` and `decode` for `batch_size` rows, with the weights inside.
+
+    Args:
+        model: The quantizer.
+        batch_size: The rows that each call takes.
+        platforms: Where the programs will run. The first sets the tile size.
+        **options: The search options of `encode`.
+    """
+    search = SearchOptions(**options)
+    limits.check_int("batch_size", batch_size, 1)
+    limits.check_int("The number of platforms", len(platforms), 1)
+    for platform in platforms:
+        limits.check_choice("A platform", platform, PLATFORMS)
+    x = jax.ShapeDtypeStruct((batch_size, model.dim), jnp.float32)
+    codes = jax.ShapeDtypeStruct(
+        (batch_size, search.code_width(model.config)), model.config.code_dtype
+    )
+    encode = jax.jit(lambda x: coding.encode_unchecked(model, x, search, platforms[0]))
+    decode = jax.jit(lambda codes: coding.decode_unchecked(model, codes, platforms[0]))
+    return (
+        jax.export.export(encode, platforms=platforms)(x),
+        jax.export.export(decode, platforms=platforms)(codes),
+    )

@@ -1,0 +1,42 @@
+"""Upper bounds on sizes, set above any real use, so that a typo fails at once."""
+
+import numbers
+
+from qinco2_jax.errors import InputError
+
+MAX_DIM = 65_536
+MAX_CODEBOOK_SIZE = 65_536
+MAX_STEPS = 256
+MAX_BLOCKS = 256
+MAX_LISTS = 2**26
+MAX_PARAMETERS = 2**33
+MAX_BEAM_SIZE = 65_536
+MAX_CANDIDATES = 2**24  # (hypothesis, codeword) pairs that one step of one vector ranks
+MAX_NEIGHBORS = 2**24
+
+
+def check_int(name: str, value: object, low: int, high: int | None = None) -> int:
+    """Returns `value` as an int, or refuses it if it is no integer in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a Python integer, not {value!r}.")
+    number = int(value)
+    if number < low:
+        raise InputError(f"{name} must be at least {low:,}, not {number:,}.")
+    if high is not None and number > high:
+        raise InputError(f"{name} must be at most {high:,}, not {number:,}.")
+    return number
+
+
+def check_float(name: str, value: object, low: float, high: float) -> float:
+    """Returns `value` as a float, or refuses it if it is no number in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a Python number, not {value!r}.")
+    if not low <= float(value) <= high:
+        raise InputError(f"{name} must be between {low:g} and {high:g}, not {value}.")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuses a value that is not among `choices`."""
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")

@@ -1,0 +1,114 @@
+"""A trained quantizer as an immutable pytree."""
+
+import dataclasses
+import hashlib
+import json
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qinco2_jax.codec import limits
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.network import CodebookNetwork
+
+Params = dict[str, Any]
+
+PRESELECTOR_HIDDEN_DIM = 128  # fixed by the paper
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A quantizer: arrays are leaves, and the config is static.
+
+    Attributes:
+        config: The architecture.
+        mean: (d,). The codec works on `(x - mean) / scale`.
+        scale: A scalar.
+        params: `first_codebook`, (K, d) or the (num_lists, d) IVF centroids, has no network.
+            `steps` holds every later step, stacked on a leading axis so that one compiled step
+            serves all: `codebook` and `network`, and with a pre-selector `preselector_codebook`
+            and perhaps `preselector_network`. A one-step model has no `steps`.
+    """
+
+    config: ModelConfig = dataclasses.field(metadata={"static": True})
+    mean: Float[Array, " dim"]
+    scale: Float[Array, ""]
+    params: Params
+
+    @property
+    def dim(self) -> int:
+        """The vectors' dimension (d)."""
+        return self.mean.shape[-1]
+
+    @property
+    def num_parameters(self) -> int:
+        """How many numbers `params` holds."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.params))
+
+    def __repr__(self) -> str:
+        return f"Model(dim={getattr(self.mean, 'shape', ('?',))[-1]}, {self.config})"
+
+
+def network(config: ModelConfig, dim: int, precision: str = "float32") -> CodebookNetwork:
+    """The module that `params["steps"]["network"]` belongs to (f)."""
+    return CodebookNetwork(
+        dim=dim,
+        embed_dim=config.embed_dim or dim,
+        hidden_dim=config.hidden_dim,
+        num_blocks=config.num_blocks,
+        outer_residual=config.outer_residual,
+        precision=precision,
+    )
+
+
+def preselector(config: ModelConfig, dim: int, precision: str = "float32") -> CodebookNetwork:
+    """The module that `params["steps"]["preselector_network"]` belongs to (g)."""
+    return network(config, dim, precision).clone(
+        hidden_dim=PRESELECTOR_HIDDEN_DIM, num_blocks=config.preselector_blocks
+    )
+
+
+def abstract_model(config: ModelConfig, dim: int) -> Model:
+    """A model whose leaves are only shapes and types. Nothing is allocated."""
+    limits.check_int("The vectors' dimension", dim, 1, limits.MAX_DIM)
+    vector = jax.ShapeDtypeStruct((dim,), jnp.float32)
+
+    def weights(module: CodebookNetwork) -> Params:
+        return jax.eval_shape(lambda x: module.init(jax.random.key(0), x, x)["params"], vector)
+
+    def floats(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, jnp.float32)
+
+    codebook = floats(config.codebook_size, dim)
+    step = {"codebook": codebook, "network": weights(network(config, dim))}
+    if config.preselector_blocks is not None:
+        step["preselector_codebook"] = codebook
+    if config.preselector_blocks:
+        step["preselector_network"] = weights(preselector(config, dim))
+    params = {"first_codebook": floats(config.num_lists or config.codebook_size, dim)}
+    if config.code_width > 1:
+        params["steps"] = jax.tree.map(lambda x: floats(config.code_width - 1, *x.shape), step)
+    model = Model(config, floats(dim), floats(), params)
+    limits.check_int("The number of parameters", model.num_parameters, 1, limits.MAX_PARAMETERS)
+    return model
+
+
+def normalize(model: Model, x: Float[Array, "... dim"]) -> Float[Array, "... dim"]:
+    """From the caller's units to the model's."""
+    return (x.astype(jnp.float32) - model.mean) / model.scale
+
+
+def fingerprint(model: Model) -> str:
+    """A digest of the weights, by which stored codes name the model that made them.
+
+    It is part of the stored formats: it covers only what a later release cannot change.
+    """
+    digest = hashlib.sha256(json.dumps(model.config.outer_residual).encode())
+    for leaf in jax.tree.leaves((model.mean, model.scale, model.params)):
+        digest.update(repr(leaf.shape).encode())
+        digest.update(np.ascontiguousarray(leaf, "<f4").data)
+    return digest.hexdigest()[:32]

@@ -1,0 +1,97 @@
+"""The network f(c | x̂) that rewrites a codeword c given the reconstruction x̂ so far.
+
+The paper's equations (appendix "QINCo2 architecture"), with P the identity if d_e = d:
+
+    v_0 = P c + Linear([P c; x̂])
+    v_i = v_{i-1} + Down_i relu(Up_i v_{i-1})
+    f   = c + P' v_L
+
+Everything before the first ReLU is a term in c plus a term in x̂. The module exposes the two, so
+that a search computes each once and only adds them for each (x̂, c) pair. This is exact.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+PRECISIONS = ("float32", "bfloat16")
+
+
+class Term(NamedTuple):
+    """What a codeword, or a reconstruction, contributes before the first ReLU.
+
+    `hidden` is `embedded` after the first up-projection, or None to project after the sum.
+    """
+
+    embedded: Float[Array, "... embed"]
+    hidden: Float[Array, "... hidden"] | None
+
+
+def _dot_general(lhs: Array, rhs: Array, dims: Any, *, inputs: str, **_: Any) -> Array:
+    # GPUs and TPUs round a float32 product's inputs unless told otherwise, and stored codes
+    # would then decode differently from one device to the next.
+    precision = jax.lax.Precision.HIGHEST if inputs == "float32" else None
+    return jax.lax.dot_general(lhs.astype(inputs), rhs.astype(inputs), dims, precision, jnp.float32)
+
+
+class CodebookNetwork(nn.Module):
+    """One step's network. `precision` is the type of the matrix products' inputs."""
+
+    dim: int
+    embed_dim: int
+    hidden_dim: int
+    num_blocks: int
+    outer_residual: bool = True
+    precision: str = "float32"
+
+    def setup(self) -> None:
+        linear = functools.partial(
+            nn.Dense,
+            use_bias=False,
+            dot_general=functools.partial(_dot_general, inputs=self.precision),
+        )
+        if self.embed_dim != self.dim:
+            self.project_in = linear(self.embed_dim)
+            self.project_out = linear(self.dim)
+        # The two halves of the paper's concat layer.
+        self.from_codeword = linear(self.embed_dim, use_bias=True)
+        self.from_context = linear(self.embed_dim)
+        self.up = [linear(self.hidden_dim) for _ in range(self.num_blocks)]
+        self.down = [linear(self.embed_dim) for _ in range(self.num_blocks)]
+
+    def __call__(
+        self, codeword: Float[Array, "... dim"], context: Float[Array, "... dim"]
+    ) -> Float[Array, "... dim"]:
+        """f(codeword | context)."""
+        return self.combine(codeword, self.codeword_term(codeword), self.context_term(context))
+
+    def codeword_term(self, codeword: Float[Array, "... dim"], fold: bool = False) -> Term:
+        """The part that depends on the codeword alone. `fold` includes the up-projection."""
+        embedded = self.project_in(codeword) if self.embed_dim != self.dim else codeword
+        return self._term(embedded + self.from_codeword(embedded), fold)
+
+    def context_term(self, context: Float[Array, "... dim"], fold: bool = False) -> Term:
+        """The part that depends on the reconstruction alone."""
+        return self._term(self.from_context(context), fold)
+
+    def combine(
+        self, codeword: Float[Array, "... dim"], codeword_term: Term, context_term: Term
+    ) -> Float[Array, "... dim"]:
+        """The rest of the network. The arguments' leading axes broadcast."""
+        v = codeword_term.embedded + context_term.embedded
+        for block, (up, down) in enumerate(zip(self.up, self.down, strict=True)):
+            if block == 0 and codeword_term.hidden is not None and context_term.hidden is not None:
+                hidden = codeword_term.hidden + context_term.hidden
+            else:
+                hidden = up(v)
+            v = v + down(nn.relu(hidden))
+        if self.embed_dim != self.dim:
+            v = self.project_out(v)
+        return codeword + v if self.outer_residual else v
+
+    def _term(self, embedded: Float[Array, "... embed"], fold: bool) -> Term:
+        return Term(embedded, self.up[0](embedded) if fold and self.num_blocks else None)

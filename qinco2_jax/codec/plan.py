@@ -1,0 +1,135 @@
+"""From a caller's search options to the width of the beam search at each step."""
+
+import dataclasses
+from typing import NamedTuple
+
+from qinco2_jax.codec import limits
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.network import PRECISIONS
+from qinco2_jax.errors import InputError
+
+_PAPER_BEAM_SIZE = 32
+_DEFAULT_BUDGET = 70  # the least that stays within 0.3% of the MSE of A = 16, B = 32 on SIFT
+
+
+class StepPlan(NamedTuple):
+    """One network step of the search.
+
+    Attributes:
+        beam_in: Hypotheses that enter.
+        candidates: (hypothesis, codeword) pairs that the network scores.
+        joint: Whether the pairs are the best overall, or equally many for each hypothesis.
+        beam_out: Hypotheses that leave.
+    """
+
+    beam_in: int
+    candidates: int
+    joint: bool
+    beam_out: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SearchOptions:
+    """The keyword arguments of `encode`, which documents them."""
+
+    effort: float | None = None
+    beam_size: int | None = None
+    num_candidates: int | None = None
+    budget: int | None = None
+    num_steps: int | None = None
+    precision: str = "float32"
+
+    def __post_init__(self) -> None:
+        limits.check_choice("precision", self.precision, PRECISIONS)
+        for name, low, high in [
+            ("beam_size", 1, limits.MAX_BEAM_SIZE),
+            ("num_candidates", 0, limits.MAX_CODEBOOK_SIZE),
+            ("budget", 1, limits.MAX_CANDIDATES),
+        ]:
+            if getattr(self, name) is not None:
+                limits.check_int(name, getattr(self, name), low, high)
+        if self.num_candidates is not None and self.budget is not None:
+            raise InputError(
+                "Give num_candidates (for each hypothesis) or budget (for all), not both."
+            )
+        if self.effort is not None:
+            limits.check_float("effort", self.effort, 0.01, 256)
+            if not self.is_tuned:
+                raise InputError(
+                    "effort sets beam_size and budget itself: give it or them, not both."
+                )
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether the widths are left to `effort`."""
+        return self.beam_size is None and self.num_candidates is None and self.budget is None
+
+    def code_width(self, config: ModelConfig) -> int:
+        """Columns of the codes that this search gives."""
+        steps = config.num_steps if self.num_steps is None else self.num_steps
+        return limits.check_int("num_steps", steps, 1, config.num_steps) + bool(config.num_lists)
+
+
+class _Width(NamedTuple):
+    """What the options ask of one step, before the codebook's size limits it."""
+
+    beam: int
+    per_hypothesis: int = 0
+    budget: int = 0
+
+
+def plan_search(config: ModelConfig, options: SearchOptions) -> tuple[StepPlan, ...]:
+    """The plan of each step after the first, which has no network."""
+    size = config.codebook_size
+    widths = _widths(config, options)
+    beam = min(widths[0].beam, size) if widths and not config.num_lists else 1
+    plans: list[StepPlan] = []
+    for step, width in enumerate(widths):
+        limits.check_int("beam_size times codebook_size", beam * size, 1, limits.MAX_CANDIDATES)
+        next_beam = widths[min(step + 1, len(widths) - 1)].beam
+        if width.budget:
+            candidates = min(width.budget, beam * size)
+        elif config.num_lists and step == 0:
+            # The centroid is the only hypothesis, so it takes enough candidates to fill the beam.
+            candidates = min(max(width.per_hypothesis, next_beam), size)
+        else:
+            candidates = beam * min(width.per_hypothesis, size)
+        plans.append(StepPlan(beam, candidates, bool(width.budget), min(next_beam, candidates)))
+        beam = plans[-1].beam_out
+    if plans and plans[-1] not in plans[:-1]:  # it compiles by itself anyway
+        plans[-1] = plans[-1]._replace(beam_out=1)
+    return tuple(plans)
+
+
+def _widths(config: ModelConfig, options: SearchOptions) -> list[_Width]:
+    steps, size = options.code_width(config) - 1, config.codebook_size
+    beam, effort = options.beam_size, options.effort or 1.0
+    if config.preselector_blocks is None:
+        if steps and (options.num_candidates or options.budget):
+            raise InputError(
+                "This model has no pre-selector, so it scores every codeword: "
+                "leave out num_candidates and budget."
+            )
+        return [_Width(beam or max(1, round(4 * effort)), per_hypothesis=size)] * steps
+    if options.num_candidates is not None:
+        return [_Width(beam or _PAPER_BEAM_SIZE, options.num_candidates or size)] * steps
+    if options.budget is not None:
+        return [_Width(beam or _beam_for(options.budget), budget=options.budget)] * steps
+    if beam is not None:
+        return [_Width(beam, budget=max(2 * beam, 16))] * steps
+    return _tuned_widths(steps, max(1, round(_DEFAULT_BUDGET * effort)))
+
+
+def _tuned_widths(steps: int, budget: int) -> list[_Width]:
+    beam = _beam_for(budget)
+    widths = [_Width(beam, budget=budget)] * steps
+    if steps > 2 and budget > 16:
+        # Few first codewords are ever right, and the last step has to find one winner, not a beam.
+        widths[0] = _Width(round(0.4 * beam), budget=round(0.85 * budget))
+        widths[-1] = _Width(beam, budget=round(0.45 * budget))
+    return widths
+
+
+def _beam_for(budget: int) -> int:
+    """A line through the best pairs measured: 2 for 6, 8 for 16, 40 for 72."""
+    return max(1, round(0.58 * (budget - 3)))

@@ -1,0 +1,67 @@
+"""Bounded working memory: any number of rows goes through the network a tile at a time."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import PRESELECTOR_HIDDEN_DIM
+from qinco2_jax.codec.plan import StepPlan
+
+_CPU_FLOATS = 2_750_000  # fastest on two cores, for both the default and the paper's search
+_ASSUMED_DEVICE_BYTES = 8 * 2**30
+_MAX_TILE = 2**16
+
+
+def working_floats(platform: str | None = None) -> int:
+    """How many activations a tile may hold: a few caches' worth, or 1/16 of a device's memory."""
+    if (platform or jax.default_backend()) == "cpu":
+        return _CPU_FLOATS
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit", _ASSUMED_DEVICE_BYTES) // 16 // 4
+
+
+def encode_tile(
+    config: ModelConfig, dim: int, plans: tuple[StepPlan, ...], platform: str | None = None
+) -> int:
+    """Vectors to search at once."""
+    per_score = 2 * dim + PRESELECTOR_HIDDEN_DIM if config.preselector_blocks else 1
+    steps = [
+        plan.candidates * _per_candidate(config, dim)
+        + plan.beam_in * config.codebook_size * per_score
+        for plan in plans
+    ]
+    return _tile(max([dim + config.codebook_sizes[0], *steps]), platform)
+
+
+def decode_tile(config: ModelConfig, dim: int, platform: str | None = None) -> int:
+    """Codes to decode at once."""
+    return _tile(_per_candidate(config, dim), platform)
+
+
+def map_tiles(function: Callable[[Array], Array], rows: Array, tile: int) -> Array:
+    """`function(rows)` for a row-wise function, compiled for one tile of at most `tile` rows."""
+    count = len(rows)
+    if count <= tile:
+        return function(rows)
+    num_tiles = -(-count // tile)
+    tile = -(-count // num_tiles)
+    # dynamic_slice moves the last tile back inside the array, so nothing is padded or copied.
+    results = jax.lax.map(
+        lambda start: function(jax.lax.dynamic_slice_in_dim(rows, start, tile)),
+        jnp.arange(num_tiles) * tile,
+    )
+    overlap = num_tiles * tile - count
+    if not overlap:
+        return jax.lax.collapse(results, 0, 2)
+    return jnp.concatenate([jax.lax.collapse(results[:-1], 0, 2), results[-1, overlap:]])
+
+
+def _per_candidate(config: ModelConfig, dim: int) -> int:
+    return 2 * dim + (config.embed_dim or dim) + config.hidden_dim
+
+
+def _tile(floats_per_row: int, platform: str | None) -> int:
+    return max(1, min(working_floats(platform) // floats_per_row, _MAX_TILE))
