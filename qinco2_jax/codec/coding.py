@@ -111,7 +111,7 @@ def decode_unchecked(model: Model, codes: Array, platform: str | None = None) ->
     def decode_rows(rows: Array) -> Array:
         rows = rows.astype(jnp.int32)
         valid = (rows >= 0) & (rows < sizes)
-        x_hat, _ = reconstruct(model, jnp.where(valid, rows, 0))
+        x_hat = reconstruct(model, jnp.where(valid, rows, 0))
         return jnp.where(valid.all(1, keepdims=True), x_hat * model.scale + model.mean, jnp.nan)
 
     tile = tiling.decode_tile(model.config, model.dim, platform)
@@ -120,15 +120,15 @@ def decode_unchecked(model: Model, codes: Array, platform: str | None = None) ->
 
 
 def reconstruct(
-    model: Model, codes: Integer[Array, "rows width"]
-) -> tuple[Float[Array, "rows dim"], Float[Array, "width rows dim"]]:
-    """The normalised reconstruction at the end, and after every step."""
+    model: Model, codes: Integer[Array, "rows width"], every_step: bool = False
+) -> Float[Array, "*width rows dim"]:
+    """The normalised reconstruction: the last, or the one after every step."""
     module, (count, width) = network(model.config, model.dim), codes.shape
     first = take(jnp.asarray(model.params["first_codebook"]), codes[:, 0])
     if width == 1:
-        return first, first[None]
+        return first[None] if every_step else first
 
-    def add_step(x_hat: Array, inputs: tuple[Any, Array]) -> tuple[Array, Array]:
+    def add_step(x_hat: Array, inputs: tuple[Any, Array]) -> tuple[Array, Array | None]:
         step, column = inputs
         bound, codeword = module.bind({"params": step["network"]}), take(step["codebook"], column)
         if count > model.config.codebook_size:
@@ -136,8 +136,8 @@ def reconstruct(
         else:
             term = bound.codeword_term(codeword)
         x_hat += bound.combine(codeword, term, bound.context_term(x_hat))
-        return x_hat, x_hat
+        return x_hat, x_hat if every_step else None
 
     steps = jax.tree.map(lambda leaf: leaf[: width - 1], model.params["steps"])
     last, later = jax.lax.scan(add_step, first, (steps, codes[:, 1:].T))
-    return last, jnp.concatenate([first[None], later])
+    return last if later is None else jnp.concatenate([first[None], later])

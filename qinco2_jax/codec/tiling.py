@@ -13,6 +13,7 @@ from qinco2_jax.codec.plan import StepPlan
 _CPU_FLOATS = 2_750_000  # fastest on two cores, for both the default and the paper's search
 _ASSUMED_DEVICE_BYTES = 8 * 2**30
 _MAX_TILE = 2**16
+_MIN_GRADIENT_FLOATS = 2**26
 
 
 def working_floats(platform: str | None = None) -> int:
@@ -39,6 +40,13 @@ def encode_tile(
 def decode_tile(config: ModelConfig, dim: int, platform: str | None = None) -> int:
     """Codes to decode at once."""
     return _tile(_per_candidate(config, dim), platform)
+
+
+def gradient_rows(config: ModelConfig, dim: int) -> int:
+    """Vectors whose activations, of every step and block, one device keeps for the gradient."""
+    per_block = (config.embed_dim or dim) + 2 * config.hidden_dim
+    floats = config.code_width * (6 * dim + config.num_blocks * per_block)
+    return max(1, max(4 * working_floats(), _MIN_GRADIENT_FLOATS) // floats)
 
 
 def map_tiles(function: Callable[[Array], Array], rows: Array, tile: int) -> Array:

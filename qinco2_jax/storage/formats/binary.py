@@ -1,0 +1,127 @@
+"""The benchmarks' raw formats.
+
+.fvecs, .bvecs, .ivecs   each row: an int32 dimension, then the values
+.fbin, .u8bin, ...       rows and dimension as uint32 (or uint64), then all the values
+"""
+
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.codec.limits import MAX_DIM
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage.formats.matrix import Matrix, from_array, map_file
+
+VECS_TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
+BIN_TYPES = {
+    ".fbin": "<f4",
+    ".f16bin": "<f2",
+    ".u8bin": "u1",
+    ".i8bin": "i1",
+    ".ibin": "<i4",
+    ".bin": "<f4",
+}
+
+# A file cut from a larger one keeps its header. The largest public one has 0.8 TB.
+_MAX_CLAIMED_BYTES = 10**12
+
+
+def open_vecs(path: Path) -> Matrix:
+    """A .?vecs file. Each row's dimension is checked as the row is read."""
+    dtype, raw = np.dtype(VECS_TYPES[path.suffix.lower()]), _map_bytes(path)
+    if not _is_vecs(raw, dtype.itemsize):
+        _refuse_misnamed(path, raw)
+    dim = int.from_bytes(raw[:4].tobytes(), "little", signed=True)
+    if not 1 <= dim <= MAX_DIM:
+        raise InputError(f"{path} claims dimension {dim:,} in row 0, outside 1 to {MAX_DIM:,}.")
+    layout = np.dtype([("dim", "<i4"), ("values", dtype, (dim,))])
+    count, extra = divmod(len(raw), layout.itemsize)
+    records = raw[: len(raw) - extra].view(layout)
+
+    def checked(block: np.ndarray, rows: Any) -> np.ndarray:
+        wrong = np.flatnonzero(block["dim"] != dim)
+        if len(wrong):
+            raise InputError(
+                f"{path} has dimension {block['dim'][wrong[0]]} in row {rows[wrong[0]]}, "
+                f"but {dim} in row 0."
+            )
+        return block["values"]
+
+    if extra or records["dim"][-1] != dim:
+        # A row of another length shifts all later ones: find it, or else blame the end.
+        for start in range(0, count, 2**20):
+            checked(records[start : start + 2**20], range(start, count))
+        last = raw[len(raw) - extra :][:4].tobytes()
+        if len(last) == 4 and (other := struct.unpack("<i", last)[0]) != dim:
+            raise InputError(f"{path} has dimension {other} in row {count}, but {dim} in row 0.")
+        raise InputError(f"{path} ends in the middle of row {count}. Copy it again.")
+    return Matrix(
+        (count, dim),
+        dtype,
+        lambda start, stop: checked(records[start:stop], range(start, stop)),
+        lambda rows: checked(records[rows], rows),
+    )
+
+
+def open_bin(path: Path, holds_ids: bool = False) -> Matrix:
+    """A .?bin file, whole or cut to its first rows. A plain .bin holds float32, or ids."""
+    suffix = ".ibin" if holds_ids else path.suffix.lower()
+    dtype, raw = np.dtype(BIN_TYPES[suffix]), _map_bytes(path)
+    headers = _bin_headers(raw)
+    # Ground truth may be followed by a float32 distance for each id.
+    cell_sizes = (4, 8) if dtype == "<i4" else (dtype.itemsize,)
+    for offset, count, dim in headers:
+        if any(offset + count * dim * size == len(raw) for size in cell_sizes):
+            return from_array(map_file(path, dtype, (count, dim), offset))
+    _refuse_misnamed(path, raw)
+    if not headers:
+        raise InputError(
+            f"{path} does not begin with a row count and a dimension of 1 to {MAX_DIM:,}: "
+            f"it is damaged, or not a {path.suffix} file."
+        )
+    offset, count, dim = headers[0]
+    held, extra = divmod(len(raw) - offset, dim * dtype.itemsize)
+    claim = f"its header claims {count:,} rows of {dim:,}"
+    if held >= count or not held or count * dim * dtype.itemsize > _MAX_CLAIMED_BYTES:
+        raise InputError(f"{path} has {len(raw):,} bytes, but {claim} {dtype} values.")
+    if extra:
+        raise InputError(f"{path} ends in the middle of row {held}; {claim}. Copy it again.")
+    warning = f"{path} holds {held:,} rows, but {claim}. Using the {held:,} that are there."
+    return from_array(map_file(path, dtype, (held, dim), offset), warning=warning)
+
+
+def _map_bytes(path: Path) -> np.ndarray:
+    return map_file(path, np.uint8, (path.stat().st_size,), 0)
+
+
+def _bin_headers(raw: np.ndarray) -> list[tuple[int, int, int]]:
+    """The plausible readings of the header, as (its size, rows, dimension)."""
+    sizes = [(struct.calcsize(layout), layout) for layout in ("<II", "<QQ")]
+    headers = [(n, *struct.unpack(layout, raw[:n].tobytes())) for n, layout in sizes if n <= len(raw)]
+    return [header for header in headers if 1 <= header[2] <= MAX_DIM]
+
+
+def _is_vecs(raw: np.ndarray, itemsize: int) -> bool:
+    dim = int.from_bytes(raw[:4].tobytes(), "little")
+    length = 4 + dim * itemsize
+    if not 1 <= dim <= MAX_DIM or len(raw) % length:
+        return False
+    return bool((raw.reshape(-1, length)[:16, :4] == raw[:4]).all())
+
+
+def _refuse_misnamed(path: Path, raw: np.ndarray) -> None:
+    """Raises if the bytes are exactly a file of another of these formats."""
+    likely = [s for s, dtype in VECS_TYPES.items() if _is_vecs(raw, np.dtype(dtype).itemsize)]
+    for offset, count, dim in _bin_headers(raw):
+        likely += [
+            suffix
+            for suffix, dtype in BIN_TYPES.items()
+            if suffix != ".bin" and offset + count * dim * np.dtype(dtype).itemsize == len(raw)
+        ]
+    if likely:
+        raise InputError(
+            f"{path} is not a {path.suffix} file: its bytes look like {' or '.join(likely)}. "
+            "Rename it."
+        )

@@ -1,0 +1,97 @@
+"""NumPy's .npy and .npz, memory-mapped, and never unpickled."""
+
+import math
+import struct
+import zipfile
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage.formats.matrix import Matrix, choose, from_array, map_file
+
+_MAX_DEFLATE_RATIO = 1100
+
+
+class Header(NamedTuple):
+    """A .npy header; the values begin after `size` bytes."""
+
+    shape: tuple[int, ...]
+    order: str
+    dtype: np.dtype
+    size: int
+
+
+def open_npy(path: Path) -> Matrix:
+    """A .npy file of any real type, byte order and layout."""
+    with path.open("rb") as file:
+        header = _read_header(file, path, path.stat().st_size)
+    return from_array(map_file(path, header.dtype, header.shape, header.size, header.order))
+
+
+def open_npz(path: Path, name: str | None, role: str) -> Matrix:
+    """One array of a .npz file. A compressed one has to be read whole."""
+    with zipfile.ZipFile(path) as archive:
+        ranks = {}
+        for member in archive.namelist():
+            with archive.open(member) as file:
+                ranks[member.removesuffix(".npy")] = len(_parse_header(file).shape)
+        return from_array(read_member(path, archive, choose(path, name, role, ranks), mmap=True))
+
+
+def read_member(path: Path, archive: zipfile.ZipFile, name: str, mmap: bool) -> np.ndarray:
+    """An array of a zip file. Unless it is memory-mapped, its checksum is verified."""
+    member = archive.getinfo(f"{name}.npy")
+    is_stored = member.compress_type == zipfile.ZIP_STORED
+    if member.file_size > path.stat().st_size * (1 if is_stored else _MAX_DEFLATE_RATIO):
+        raise InputError(f"{path} claims {member.file_size:,} bytes, more than it could hold.")
+    with archive.open(member) as file:
+        header = _read_header(file, path, member.file_size)
+        if not (mmap and is_stored):
+            file.seek(0)
+            array = np.lib.format.read_array(file, allow_pickle=False)
+            if file.read(1):  # reaching the end is what makes zipfile compare the checksum
+                raise ValueError(f"{name} is longer than its header says")
+            return array
+    with path.open("rb") as raw:
+        raw.seek(member.header_offset + 26)  # the lengths of the name and the extra field
+        start = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
+    return map_file(path, header.dtype, header.shape, start + header.size, header.order)
+
+
+def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Begins a .npy file whose rows will be appended."""
+    fields = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
+    np.lib.format.write_array_header_1_0(file, fields)
+
+
+def _parse_header(file: IO[bytes]) -> Header:
+    major, _ = np.lib.format.read_magic(file)
+    if major != 1:
+        (length,) = struct.unpack("<I", file.read(4))
+        if length > 2**16:
+            raise ValueError("the header is too long")
+        file.seek(8)
+    parse = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, is_fortran, dtype = parse(file)
+    return Header(shape, "F" if is_fortran else "C", dtype, file.tell())
+
+
+def _read_header(file: IO[bytes], path: Path, size: int) -> Header:
+    header = _parse_header(file)
+    if header.dtype.hasobject:
+        raise InputError(
+            f"{path} holds pickled objects, which are never loaded. "
+            "Save a plain matrix: numpy.save(path, numpy.stack(vectors))."
+        )
+    if min(header.shape, default=0) < 0:
+        raise ValueError(f"the shape {header.shape} is negative")
+    needed, held = math.prod(header.shape) * header.dtype.itemsize, size - header.size
+    if needed > held:
+        row = held * header.shape[0] // needed if header.shape else 0
+        raise InputError(
+            f"{path} is cut short in row {row}: its header claims shape {header.shape}, "
+            f"{needed:,} bytes, but it holds {held:,}. Copy it again."
+        )
+    return header

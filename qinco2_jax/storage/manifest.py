@@ -1,0 +1,75 @@
+"""The small JSON record that gives each stored thing a kind, a version and a checksum."""
+
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+from qinco2_jax.errors import InputError, reading
+from qinco2_jax.storage import atomic
+
+VERSIONS = {"model": 1, "run": 1, "checkpoint": 1, "codes": 1, "progress": 1, "index": 1}
+
+_MAX_BYTES = 2**24
+
+
+def dumps(kind: str, content: dict[str, Any]) -> bytes:
+    """The record of one `kind` of thing."""
+    record = {"format": f"qinco2-jax {kind}", "version": VERSIONS[kind], **content}
+    return json.dumps(record | {"checksum": _checksum(record)}, indent=1).encode() + b"\n"
+
+
+def loads(data: bytes, kind: str, path: Path) -> dict[str, Any]:
+    """A record's content, refusing another kind, a newer version or damage."""
+    with reading(path, f"qinco2-jax {kind} record"):
+        record = json.loads(data)
+        if record["format"] != f"qinco2-jax {kind}":
+            raise InputError(f"{path} is a {record['format']}, not a qinco2-jax {kind}.")
+        if record["version"] > VERSIONS[kind]:
+            raise InputError(
+                f"{path} has {kind} format version {record['version']}, newer than the "
+                f"{VERSIONS[kind]} that this release reads. Upgrade qinco2-jax."
+            )
+        if record.pop("checksum") != _checksum(record):
+            raise ValueError("wrong checksum")
+        return {key: value for key, value in record.items() if key not in ("format", "version")}
+
+
+def write(path: Path, kind: str, content: dict[str, Any]) -> None:
+    """Writes a record atomically."""
+    with atomic.open_atomic(path) as file:
+        file.write(dumps(kind, content))
+
+
+def read(path: Path, kind: str) -> dict[str, Any]:
+    """Reads a record's content."""
+    with reading(path, f"qinco2-jax {kind} record"), path.open("rb") as file:
+        return loads(file.read(_MAX_BYTES), kind, path)
+
+
+def file_checksum(path: Path) -> int:
+    """The CRC-32 of a file of any size."""
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(2**22):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def list_files(folder: Path) -> dict[str, int]:
+    """The checksum of every file below a folder."""
+    files = sorted(path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): file_checksum(path) for path in files}
+
+
+def check_files(folder: Path, expected: dict[str, int]) -> None:
+    """Refuses a folder in which a file of `list_files` has changed or gone."""
+    found = list_files(folder)
+    for name, checksum in expected.items():
+        if found.get(name) != checksum:
+            fault = "has changed" if name in found else "is missing"
+            raise InputError(f"{folder} is damaged: {name} {fault}. Restore it from a copy.")
+
+
+def _checksum(record: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(record, sort_keys=True).encode())

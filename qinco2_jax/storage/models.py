@@ -1,0 +1,65 @@
+"""Saving and loading models."""
+
+import dataclasses
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model, abstract_model
+from qinco2_jax.errors import InputError, reading
+from qinco2_jax.storage import atomic, snapshots
+from qinco2_jax.storage.official import load_official
+
+BEST_MODEL = "best"  # its folder in a training workdir
+
+
+def save(model: Model, path: atomic.PathLike) -> None:
+    """Writes a model as a folder with an Orbax checkpoint, atomically.
+
+    An earlier model at `path` is replaced. Any other file or non-empty folder is refused.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"save takes a Model and then a path, not a {type(model).__name__}.")
+    snapshots.write(atomic.check_output(path, folder=True), "model", describe(model), model)
+
+
+def load(path: atomic.PathLike) -> Model:
+    """Reads a saved model, a training workdir's best model, or an official `.pt` checkpoint."""
+    location = atomic.resolve(path)
+    if not location.exists():
+        raise InputError(f"There is no model at {path}: the path does not exist.")
+    if location.is_dir():
+        model = _load_folder(location)
+    elif location.suffix.lower() in (".pt", ".pth") or zipfile.is_zipfile(location):
+        model = load_official(location)
+    else:
+        raise InputError(f"{path} is not a model: give a saved model, a workdir or a .pt file.")
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)) or model.scale <= 0:
+        raise InputError(f"{path} is damaged: it has weights that are not finite, or no scale.")
+    return jax.device_put(model)
+
+
+def describe(model: Model) -> dict[str, Any]:
+    """What a record must say for the model's arrays to be read back."""
+    return {"config": dataclasses.asdict(model.config), "dim": model.dim}
+
+
+def described(record: dict[str, Any], path: Path) -> Model:
+    """The abstract model that `describe` described."""
+    with reading(path, "model"):
+        return abstract_model(ModelConfig(**record["config"]), record["dim"])
+
+
+def _load_folder(location: Path) -> Model:
+    for folder in (location, location / BEST_MODEL):
+        if snapshots.record_path(folder, "model").exists():
+            record = snapshots.read_record(folder, "model")
+            return snapshots.read_arrays(folder, record, described(record, folder))
+    raise InputError(
+        f"{location} holds no model: it has neither model.json nor, as a workdir does once "
+        f"training has begun, {BEST_MODEL}/model.json."
+    )

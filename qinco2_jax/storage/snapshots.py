@@ -1,0 +1,83 @@
+"""A folder that holds one tree of arrays, and is replaced in a single rename.
+
+    model/model.json          the record; it names the current arrays and their checksums
+    model/arrays-1a2b3c4d/    an Orbax checkpoint
+
+New arrays go beside the old ones, the record is renamed into place, and only then are the old
+arrays removed. A folder cannot be renamed over another, but a file can.
+"""
+
+import contextlib
+import fcntl
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage import atomic, manifest, trees
+
+
+def record_path(folder: Path, kind: str) -> Path:
+    """Where a folder of this kind has its record."""
+    return folder / f"{kind}.json"
+
+
+def write(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> None:
+    """Stores `tree` with `content`, in a new or empty folder or over an earlier snapshot."""
+    if folder.exists() and any(folder.iterdir()):
+        _check_ours(folder, kind)
+        with _writers_lock(folder):
+            current = _write_inside(folder, kind, content, tree)
+            for old in set(folder.glob("arrays-" + "[0-9a-f]" * 8)) - {current}:
+                atomic.remove(old)
+        return
+    with atomic.temporary(folder) as name:
+        name.mkdir()
+        _write_inside(name, kind, content, tree)
+        atomic.publish(name, folder)
+
+
+def read_record(folder: Path, kind: str) -> dict[str, Any]:
+    """The `content` that was stored, with what `read_arrays` needs."""
+    return manifest.read(record_path(folder, kind), kind)
+
+
+def read_arrays(folder: Path, record: dict[str, Any], like: Any) -> Any:
+    """The tree that was stored, once every file has been found whole."""
+    arrays = folder / Path(record["arrays"]).name
+    manifest.check_files(arrays, record["files"])
+    return trees.read_tree(arrays, like)
+
+
+def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> Path:
+    arrays = folder / f"arrays-{secrets.token_hex(4)}"
+    with atomic.temporary(folder / "arrays") as name:
+        name.mkdir()  # Orbax makes temporary names of its own, which must go when this one does
+        trees.write_tree(name / "tree", tree)
+        atomic.publish(name / "tree", arrays)
+    located = {"arrays": arrays.name, "files": manifest.list_files(arrays)}
+    manifest.write(record_path(folder, kind), kind, content | located)
+    return arrays
+
+
+def _check_ours(folder: Path, kind: str) -> None:
+    record = record_path(folder, kind)
+    if not record.is_file() or f"qinco2-jax {kind}".encode() not in record.read_bytes()[:100]:
+        raise InputError(
+            f"{folder} is a folder with other contents, not a qinco2-jax {kind}. "
+            "Choose a new or empty folder."
+        )
+
+
+@contextlib.contextmanager
+def _writers_lock(folder: Path) -> Iterator[None]:
+    """Keeps two writers from removing each other's arrays, where the file system has locks."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with contextlib.suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,56 @@
+"""Trees of arrays in Orbax checkpoints. No other module imports Orbax."""
+
+import contextlib
+import errno
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from qinco2_jax.errors import reading
+
+
+def write_tree(folder: Path, tree: Any) -> None:
+    """Writes a new checkpoint from this process alone, and waits for it."""
+    try:
+        with _checkpointer() as (checkpointer, args):
+            checkpointer.save(folder, args=args.StandardSave(_by_name(tree)))
+    except ValueError as error:  # how TensorStore reports the system's errors
+        for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES):
+            if os.strerror(code) in str(error):
+                raise OSError(code, os.strerror(code)) from error
+        raise
+
+
+def read_tree(folder: Path, like: Any) -> Any:
+    """Reads a checkpoint as NumPy arrays, with the structure and the shapes of `like`."""
+    leaves, structure = jax.tree.flatten_with_path(like)
+    with reading(folder, "Orbax checkpoint"), _checkpointer() as (checkpointer, args):
+        stored = checkpointer.restore(folder, args=args.StandardRestore())
+        for path, leaf in leaves:
+            if (shape := np.shape(stored[_name(path)])) != leaf.shape:
+                raise ValueError(f"{_name(path)} has shape {shape}, not {leaf.shape}")
+        return structure.unflatten(np.asarray(stored[_name(p)], leaf.dtype) for p, leaf in leaves)
+
+
+def _by_name(tree: Any) -> dict[str, np.ndarray]:
+    """A flat dictionary, so that the stored form does not depend on any library's classes."""
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=":")
+
+
+@contextlib.contextmanager
+def _checkpointer() -> Iterator[tuple[Any, Any]]:
+    import orbax.checkpoint as ocp
+
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
+    with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+        yield checkpointer, ocp.args

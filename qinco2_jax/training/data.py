@@ -1,0 +1,142 @@
+"""The training data: a held-out split, and batches that depend only on the seed and the step.
+
+The training rows are cut into blocks, which each pass visits in a new order. A batch is made of
+lanes. Each lane reads a few blocks at a time and shuffles their rows. A host reads just the lanes
+in its share of the batch, so the batches are the same on any number of hosts.
+"""
+
+import contextlib
+import functools
+import math
+import tempfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.codec import checks
+from qinco2_jax.storage import atomic
+from qinco2_jax.training.config import Recipe
+
+_MAX_LANES = 64
+_OPEN_BLOCKS = 512  # places in the file that feed the batches at any one time
+_BLOCK_BYTES = 2**18  # as float32; large enough for a network file system
+_MIN_BLOCKS = 8 * _OPEN_BLOCKS
+_SCAN_BYTES = 2**22
+_FULL_SCAN_BYTES = 2**31
+
+# Independent random streams from one seed.
+_SPLIT, _SAMPLE, _PASS, _WINDOW = range(4)
+
+
+class Split:
+    """A data set as validation rows and training rows."""
+
+    def __init__(self, vectors: Any, recipe: Recipe) -> None:
+        self.vectors, self._seed = vectors, recipe.seed
+        total, held_out = len(vectors), recipe.validation_size
+        if recipe.validation_rows == "last":
+            self._held_out = np.arange(total - held_out, total)
+        else:
+            self._held_out = _spread(np.random.default_rng([self._seed, _SPLIT]), total, held_out)
+        self._rows_before = self._held_out - np.arange(held_out)
+        self.num_train, self.dim = total - held_out, vectors.shape[1]
+
+    def validation(self) -> np.ndarray:
+        """The held-out vectors."""
+        return checks.take_rows(self.vectors, self._held_out)
+
+    def sample(self, count: int) -> np.ndarray:
+        """Training vectors from all over the data set."""
+        rng = np.random.default_rng([self._seed, _SAMPLE])
+        return self.take(_spread(rng, self.num_train, min(count, self.num_train)))
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """The training vectors with these numbers."""
+        return checks.take_rows(self.vectors, rows + np.searchsorted(self._rows_before, rows, "right"))
+
+
+class Batches:
+    """Positions `share` of every batch. Call it with increasing steps, from one thread."""
+
+    def __init__(self, split: Split, recipe: Recipe, share: range) -> None:
+        self._split, self._seed, self._share = split, recipe.seed, share
+        self._num_lanes = min(_MAX_LANES, recipe.batch_size)
+        self._lane_starts = np.arange(self._num_lanes + 1) * recipe.batch_size // self._num_lanes
+        self._block_rows = max(1, min(_BLOCK_BYTES // (4 * split.dim), split.num_train // _MIN_BLOCKS))
+        self._num_blocks = math.ceil(split.num_train / self._block_rows)
+        self._window_blocks = _OPEN_BLOCKS // self._num_lanes
+        self._windows: dict[int, tuple[int, np.ndarray]] = {}
+        self._block_order = functools.lru_cache(4)(self._shuffle_blocks)
+
+    def __call__(self, step: int) -> np.ndarray:
+        """(2, rows, dim): the vectors, and for each an unrelated one to mix it with."""
+        batch = np.empty((2, len(self._share), self._split.dim), np.float32)
+        size, share = self._window_blocks * self._block_rows, self._share
+        for lane, (low, high) in enumerate(zip(self._lane_starts, self._lane_starts[1:], strict=False)):
+            position, stop = max(low, share.start), min(high, share.stop)
+            while position < stop:
+                window, offset = divmod(step * int(high - low) + int(position - low), size)
+                count, rows = min(stop - position, size - offset), self._window(lane, window)
+                target = batch[:, position - share.start :][:, :count]
+                target[0] = rows[offset : offset + count]
+                target[1] = rows[size - offset - count : size - offset][::-1]
+                position += count
+        return batch
+
+    def _window(self, lane: int, number: int) -> np.ndarray:
+        if self._windows.get(lane, (None,))[0] != number:
+            first = (number * self._num_lanes + lane) * self._window_blocks
+            places = (divmod(first + i, self._num_blocks) for i in range(self._window_blocks))
+            blocks = np.array([self._block_order(epoch)[place] for epoch, place in places])
+            rows = (blocks[:, None] * self._block_rows + np.arange(self._block_rows)).ravel()
+            vectors = self._split.take(rows % self._split.num_train)
+            order = np.random.default_rng([self._seed, _WINDOW, lane, number]).permutation(len(rows))
+            self._windows[lane] = number, vectors[order]
+        return self._windows[lane][1]
+
+    def _shuffle_blocks(self, epoch: int) -> np.ndarray:
+        return np.random.default_rng([self._seed, _PASS, epoch]).permutation(self._num_blocks)
+
+
+def identify(vectors: Any) -> dict[str, int]:
+    """What tells this data set from another. It also finds a NaN before any time is spent.
+
+    Above 2 GB it looks at 4,096 rows only, and the rest is checked as training reads it.
+    """
+    (count, dim), checksum = vectors.shape, 0
+    if 4 * count * dim > _FULL_SCAN_BYTES:
+        checksum = zlib.crc32(checks.take_rows(vectors, np.arange(4096) * count // 4096).data)
+    else:
+        for block in _scan(vectors):
+            checksum = zlib.crc32(block.data, checksum)
+    return {"rows": int(count), "dimension": int(dim), "checksum": checksum}
+
+
+@contextlib.contextmanager
+def random_access(vectors: Any) -> Iterator[Any]:
+    """`vectors`, or a temporary memory-mapped copy if its format must be read in order."""
+    if isinstance(vectors, np.ndarray) or getattr(vectors, "is_random_access", False):
+        yield vectors
+    elif hasattr(vectors, "block_until_ready"):  # a JAX array
+        yield np.asarray(vectors)
+    else:
+        with tempfile.TemporaryFile() as file:
+            with atomic.naming(Path(tempfile.gettempdir())):
+                for block in _scan(vectors):
+                    file.write(block.data)
+                file.flush()
+            yield np.memmap(file, np.float32, "r", shape=tuple(vectors.shape))
+
+
+def _scan(vectors: Any) -> Iterator[np.ndarray]:
+    rows = max(1, _SCAN_BYTES // (4 * vectors.shape[1]))
+    return (checks.read_rows(vectors, start, start + rows) for start in range(0, len(vectors), rows))
+
+
+def _spread(rng: np.random.Generator, total: int, count: int) -> np.ndarray:
+    """One random row from each of `count` equal stretches, in order."""
+    edges = np.arange(count + 1) * total // count
+    return rng.integers(edges[:-1], edges[1:])

@@ -1,0 +1,74 @@
+"""How a batch is shared among hosts and devices, and how hosts agree."""
+
+import json
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from qinco2_jax.errors import InputError
+
+Tree = TypeVar("Tree")
+
+
+class Layout:
+    """A global batch as equal micro-batches on every device, padded at the end.
+
+    Attributes:
+        share: This host's positions in the batch.
+        mask: (local devices, micro-batches, rows): 1 where a row is no padding.
+    """
+
+    def __init__(self, batch_size: int, max_rows: int) -> None:
+        per_device = -(-batch_size // jax.device_count())
+        micro_batches = -(-per_device // max_rows)
+        shape = (jax.local_device_count(), micro_batches, -(-per_device // micro_batches))
+        earlier_devices = sum(d.process_index < jax.process_index() for d in jax.devices())
+        positions = earlier_devices * shape[1] * shape[2] + np.arange(np.prod(shape))
+        self.share = range(batch_size)[positions[0] : positions[-1] + 1]
+        self.mask = (positions < batch_size).astype(np.float32).reshape(shape)
+
+    def arrange(self, rows: np.ndarray, filler: np.ndarray) -> np.ndarray:
+        """This host's (..., rows, dim) as (local devices, micro-batches, ..., rows, dim)."""
+        leading = rows.shape[:-2]
+        padded = np.empty((*leading, self.mask.size, rows.shape[-1]), np.float32)
+        padded[..., : len(self.share), :], padded[..., len(self.share) :, :] = rows, filler
+        padded = padded.reshape(*leading, *self.mask.shape, -1)
+        return np.moveaxis(padded, (len(leading), len(leading) + 1), (0, 1))
+
+
+def is_leader() -> bool:
+    """Whether this is the one host that logs and uses the workdir."""
+    return jax.process_index() == 0
+
+
+def to_host(tree: Tree) -> Tree:
+    """A copy in NumPy of arrays that are the same on every device."""
+
+    def fetch(leaf: Any) -> np.ndarray:
+        return np.array(leaf.addressable_data(0) if isinstance(leaf, jax.Array) else leaf)
+
+    return jax.tree.map(fetch, tree)
+
+
+def leaders_arrays(tree: Tree) -> Tree:
+    """The leader's values of a tree that has the same shapes on every host."""
+    return to_host(multihost_utils.broadcast_one_to_all(tree) if jax.process_count() > 1 else tree)
+
+
+def on_leader(function: Callable[[], Any]) -> Any:
+    """Calls `function` on the leader. Every host gets its JSON result, or its refusal."""
+    if jax.process_count() == 1:
+        return function()
+    try:
+        outcome = {"result": function() if is_leader() else None}
+    except (InputError, OSError) as error:
+        outcome = {"error": str(error)}
+    text = np.frombuffer(json.dumps(outcome).encode(), np.uint8)
+    length = int(leaders_arrays(np.asarray(len(text), np.int32)))
+    outcome = json.loads(leaders_arrays(np.resize(text, length)).astype(np.uint8).tobytes())
+    if "error" in outcome:
+        raise InputError(outcome["error"])
+    return outcome["result"]

@@ -1,0 +1,98 @@
+"""The model before the first update: normalisation, RQ codebooks and network weights."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model, Params, abstract_model
+from qinco2_jax.errors import InputError
+from qinco2_jax.training import kmeans
+
+_ROWS_PER_CODEWORD = 128
+_ROWS_PER_LIST = 64
+_MAX_SAMPLE_VALUES = 2**31
+_PAPER_NOISE = 0.025
+_RQ, _PAPER = 10, 11  # random streams
+
+
+def sample_size(config: ModelConfig, dim: int) -> int:
+    """How many vectors the initialisation wants."""
+    wanted = max(_ROWS_PER_CODEWORD * max(config.codebook_size, 256), _ROWS_PER_LIST * config.num_lists)
+    return max(min(wanted, _MAX_SAMPLE_VALUES // dim), *config.codebook_sizes)
+
+
+def rq_model(config: ModelConfig, sample: np.ndarray, seed: int) -> Model:
+    """A model whose network changes nothing yet, so that it codes exactly as RQ does."""
+    like, rng = abstract_model(config, sample.shape[1]), np.random.default_rng([seed, _RQ])
+    mean, scale = _normalization(sample)
+    points, codebooks = jax.device_put((sample - mean) / scale), []
+    if config.num_lists:
+        centroids, points = kmeans.kmeans(points, config.num_lists, rng)
+        codebooks.append(np.asarray(centroids))
+    codebooks += kmeans.residual_codebooks(points, config.num_steps, config.codebook_size, rng)
+    params: Params = {"first_codebook": codebooks[0]}
+    if "steps" in like.params:
+        params["steps"] = {}
+        for prefix in ("", "preselector_"):
+            shapes, gain = like.params["steps"].get(f"{prefix}network"), 1.0
+            if shapes is not None:
+                params["steps"][f"{prefix}network"] = _identity_network(shapes, config, rng)
+                gain = codeword_gain(config, like.dim)
+            if f"{prefix}codebook" in like.params["steps"]:
+                params["steps"][f"{prefix}codebook"] = np.stack(codebooks[1:]) / np.float32(gain)
+    return Model(config, mean, scale, params)
+
+
+def paper_model(rq: Model, seed: int) -> Model:
+    """The paper's start: noise on RQ's codebooks, and Kaiming weights but for down-projections."""
+    rng, config = np.random.default_rng([seed, _PAPER]), rq.config
+
+    def redo(path: Any, leaf: np.ndarray) -> np.ndarray:
+        names = [entry.key for entry in path]
+        if names[-1] == "kernel" and not names[-2].startswith("down_"):
+            return _kaiming(leaf.shape, rng)
+        if not names[-1].endswith("codebook") or (config.num_lists and len(names) == 1):
+            return leaf
+        has_network = names[-1] == "codebook" or (len(names) > 1 and config.preselector_blocks)
+        leaf = leaf * (codeword_gain(config, rq.dim) if has_network else 1.0)
+        deviation = leaf.std(axis=-2, keepdims=True)
+        return leaf + _PAPER_NOISE * deviation * rng.standard_normal(leaf.shape, np.float32)
+
+    return dataclasses.replace(rq, params=jax.tree.map_with_path(redo, rq.params))
+
+
+def codeword_gain(config: ModelConfig, dim: int) -> float:
+    """f(c) / c for `rq_model`: without projections, c reaches the output by two paths."""
+    return 2.0 if config.outer_residual and (config.embed_dim or dim) == dim else 1.0
+
+
+def _normalization(sample: np.ndarray) -> tuple[Any, Any]:
+    """Each feature's mean, and one standard deviation for all."""
+    mean = sample.mean(axis=0, dtype=np.float64)
+    squares = sum(np.square(block - mean).sum() for block in np.array_split(sample, len(sample) // 1024 + 1))
+    scale = np.sqrt(squares / sample.size)
+    if scale < 1e-30 or scale < 3e-7 * np.sqrt(np.square(mean).mean()):
+        raise InputError(
+            "The training vectors are all the same, as far as float32 can tell. "
+            "If they share a huge offset, subtract it first."
+        )
+    return mean.astype(np.float32), np.asarray(scale, np.float32)
+
+
+def _identity_network(shapes: Params, config: ModelConfig, rng: np.random.Generator) -> Params:
+    weights = jax.tree.map(lambda leaf: np.zeros(leaf.shape, np.float32), shapes)
+    for name, layer in weights.items():
+        if name.startswith("up_") or name == "project_in":
+            layer["kernel"] = _kaiming(layer["kernel"].shape, rng)
+    if "project_in" in weights and not config.outer_residual:
+        # The codeword has no other way to the output.
+        weights["project_out"]["kernel"] = np.linalg.pinv(weights["project_in"]["kernel"])
+    return weights
+
+
+def _kaiming(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """PyTorch's default, which is Kaiming uniform with a = √5."""
+    return (rng.uniform(-1, 1, shape) / np.sqrt(shape[-2])).astype(np.float32)

@@ -1,0 +1,304 @@
+"""`train`: the loop around the step, with its epochs, checkpoints and limits."""
+
+import contextlib
+import dataclasses
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from qinco2_jax import parallel
+from qinco2_jax.codec import checks, tiling
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model, abstract_model
+from qinco2_jax.codec.plan import plan_search
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage.atomic import PathLike
+from qinco2_jax.training import data, hosts, initialize, regularization, resets, step
+from qinco2_jax.training.config import Recipe, TrainConfig, resolve
+from qinco2_jax.training.monitor import Monitor
+from qinco2_jax.training.validation import Validator
+from qinco2_jax.training.workdir import Workdir
+
+_SCALARS_EVERY = 50  # steps
+
+
+class Preempted(Exception):
+    """The run was asked to stop, and has saved a checkpoint."""
+
+
+def train(
+    vectors: Any,
+    config: ModelConfig | None = None,
+    train_config: TrainConfig | None = None,
+    workdir: PathLike | None = None,
+    *,
+    progress: bool = True,
+) -> Model:
+    """Trains a quantizer on every device, and returns the one with the lowest validation error.
+
+    Args:
+        vectors: An (n, d) array, or the result of `open_vectors`. It is not loaded whole.
+        config: The architecture. The default is preset S with 8 steps.
+        train_config: The default suits the data's size.
+        workdir: A folder for checkpoints, logs and the best model. The same call resumes there.
+        progress: Whether to show a progress bar.
+    """
+    return run(vectors, config or ModelConfig(), train_config or TrainConfig(), workdir, progress)
+
+
+def run(
+    vectors: Any,
+    config: ModelConfig,
+    train_config: TrainConfig,
+    workdir: PathLike | None,
+    show: bool = True,
+    flags: str | None = None,
+    should_stop: Callable[[], bool] = lambda: False,
+) -> Model:
+    """`train`, with what a command adds: its flags to record, and a request to stop."""
+    started = time.monotonic()
+    if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
+        raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
+    vectors = checks.as_matrix(vectors)
+    checks.check_vector_shape(vectors, vectors.shape[1])
+    recipe = resolve(train_config, config, vectors.shape)
+    like = abstract_model(config, vectors.shape[1])
+    plan_search(config, recipe.search)  # refuses a search that the model cannot do
+    with contextlib.ExitStack() as stack:
+        vectors = stack.enter_context(data.random_access(vectors))
+        folder = None if workdir is None else Workdir(workdir)
+        if folder is not None:
+            described = {"model": dataclasses.asdict(config), "recipe": dataclasses.asdict(recipe)}
+            hosts.on_leader(
+                lambda: folder.claim(described | {"data": data.identify(vectors)}, flags, stack)
+            )
+        else:
+            hosts.on_leader(lambda: data.identify(vectors))
+        trainer = Trainer(like, data.Split(vectors, recipe), recipe, train_config, folder, started)
+        return jax.device_put(trainer.finish(show, should_stop))
+
+
+@dataclasses.dataclass
+class Counters:
+    """The part of a checkpoint that is not arrays."""
+
+    step: int = 0
+    epoch: int = 0
+    seconds: float = 0.0
+    is_out_of_time: bool = False
+    mixing: float = 0.0
+    start_gap: float = 1.0
+    step_weights: list[float] = dataclasses.field(default_factory=list)
+    best_error: float = float("inf")
+    search: str = ""  # the one that measured `best_error`
+
+
+class Trainer:
+    """One run on one host. Every host makes the same calls in the same order."""
+
+    def __init__(
+        self,
+        like: Model,
+        split: data.Split,
+        recipe: Recipe,
+        config: TrainConfig,
+        workdir: Workdir | None,
+        started: float,
+    ) -> None:
+        self._split, self._recipe, self._config = split, recipe, config
+        self._workdir = workdir if hosts.is_leader() else None
+        max_rows = config.micro_batch_size or tiling.gradient_rows(like.config, like.dim)
+        self._layout = hosts.Layout(recipe.batch_size, max_rows)
+        self._validator = Validator(recipe, max_rows)
+        self._held_out, self._seen = split.validation(), split.sample(recipe.validation_size)
+        self._seen = np.resize(self._seen, self._held_out.shape)
+        saved = hosts.on_leader(lambda: self._workdir and self._workdir.read_progress())
+        self._counters = Counters(**saved or {})
+        self._state, self._best = self._restore(like) if saved else self._begin(like)
+        self._best_is_saved = False
+        self._origin = started - self._counters.seconds
+
+    def finish(self, show: bool, should_stop: Callable[[], bool]) -> Model:
+        """Trains to the end, and returns the best model."""
+        counters, folder = self._counters, self._workdir and self._workdir.path
+        progress = self._progress_at_start()
+        monitor = Monitor(
+            folder, counters.step, progress, show and hosts.is_leader(), self._config.profile
+        )
+        with contextlib.closing(monitor):
+            if counters.search != repr(self._recipe.search):
+                self._measure_best(monitor)
+            if progress < 1:
+                self._train(progress, monitor, should_stop)
+            self._save(checkpoint=progress < 1)
+        return self._best
+
+    def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
+        recipe, counters = self._recipe, self._counters
+        update, clock = step.make_step(recipe), _Clock(recipe.max_seconds, progress)
+        saved_at = time.monotonic()
+        self._rate_since = saved_at, counters.step
+        for batch in self._batches():
+            counters.seconds = time.monotonic() - self._origin
+            by_clock = clock.progress(counters.seconds)
+            control = self._control(
+                max(by_clock, (counters.step + 0.5) * recipe.batch_size / recipe.max_samples),
+                time.monotonic() - saved_at >= self._config.checkpoint_seconds,
+                should_stop(),
+            )
+            self._state, report = update(self._state, batch, self._layout.mask, control)
+            report = hosts.to_host(report)
+            self._check_finite([report.errors, report.gradient_norm])
+            counters.step += 1
+            samples = counters.step * recipe.batch_size
+            is_last = bool(report.control.progress >= 1) or samples >= recipe.max_samples
+            counters.is_out_of_time = is_last and samples < recipe.max_samples
+            monitor.advance(counters.step, 1.0 if is_last else float(report.control.progress))
+            if is_last or samples % recipe.epoch_size < recipe.batch_size:
+                self._end_epoch(report, monitor, is_last)
+            elif counters.step % _SCALARS_EVERY == 0:
+                monitor.scalars(counters.step, self._step_metrics(report))
+            if is_last:
+                return
+            if report.control.should_save or report.control.should_stop:
+                self._save()
+                saved_at = time.monotonic()
+            if report.control.should_stop:
+                raise Preempted(f"Stopped after {samples:,} samples. The same command resumes.")
+
+    def _begin(self, like: Model) -> tuple[step.State, Model]:
+        sample = self._split.sample(initialize.sample_size(like.config, like.dim))
+        # Every host computes it, so that none times out waiting, and the leader's copy counts.
+        rq = hosts.leaders_arrays(initialize.rq_model(like.config, sample, self._recipe.seed))
+        start = initialize.paper_model(rq, self._recipe.seed) if self._recipe.start == "paper" else rq
+        return hosts.to_host(step.initial_state(start, self._recipe)), rq
+
+    def _restore(self, like: Model) -> tuple[step.State, Model]:
+        shapes = {"state": jax.eval_shape(lambda m: step.initial_state(m, self._recipe), like), "best": like}
+        arrays = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        hosts.on_leader(lambda: self._workdir and arrays.update(self._workdir.read_arrays(shapes)))
+        arrays = hosts.leaders_arrays(arrays)
+        return arrays["state"], arrays["best"]
+
+    def _progress_at_start(self) -> float:
+        recipe, counters = self._recipe, self._counters
+        samples = counters.step * recipe.batch_size
+        by_samples = samples / recipe.max_samples if recipe.max_samples else 1.0
+        if recipe.max_seconds is None:
+            return by_samples
+        return max(by_samples, counters.seconds / recipe.max_seconds if recipe.max_seconds else 1.0)
+
+    def _batches(self) -> Iterator[np.ndarray]:
+        read = data.Batches(self._split, self._recipe, self._layout.share)
+        return parallel.map_ahead(
+            lambda number: self._layout.arrange(read(number), self._held_out[0]),
+            itertools.count(self._counters.step),
+            threads=1,
+        )
+
+    def _control(self, progress: float, should_save: bool, should_stop: bool) -> step.Control:
+        recipe, counters = self._recipe, self._counters
+        mixing = counters.mixing if recipe.mixing is None else recipe.mixing
+        values = (progress, mixing, should_save, should_stop, counters.step_weights)
+        per_device: list[Any] = [np.float32([v] * jax.local_device_count()) for v in values]
+        return step.Control(*per_device)
+
+    def _measure_best(self, monitor: Monitor) -> None:
+        """At the start, and when another search has made the earlier figure incomparable."""
+        counters = self._counters
+        errors = self._validator.errors(self._best, self._held_out)
+        counters.best_error, counters.search = float(errors[-1]), repr(self._recipe.search)
+        self._weigh_steps(errors)
+        if counters.step == 0:
+            monitor.epoch(0, {"samples": 0} | self._validation_metrics(errors))
+
+    def _end_epoch(self, report: step.Report, monitor: Monitor, is_last: bool) -> None:
+        recipe, counters = self._recipe, self._counters
+        model, usage = hosts.to_host((self._state.model, self._state.usage))
+        self._check_finite(model)
+        errors = self._validator.errors(model, self._held_out)
+        if errors[-1] < counters.best_error:
+            self._best, counters.best_error, self._best_is_saved = model, float(errors[-1]), False
+        self._weigh_steps(errors)
+        metrics = self._step_metrics(report) | self._validation_metrics(errors)
+        metrics["codeword_usage"] = (usage.counts > 0)[bool(model.config.num_lists) :].mean(1).tolist()
+        if recipe.mixing is None:
+            seen = self._validator.errors(model, self._seen)
+            metrics["seen_mse"] = self._in_data_units(seen[-1])
+            counters.mixing = regularization.adapt(counters.mixing, errors[-1], seen[-1])
+        monitor.epoch(counters.step, metrics)
+        counters.epoch += 1
+        if not is_last:
+            gain = initialize.codeword_gain(model.config, model.dim) if recipe.start == "rq" else 1.0
+            model = resets.reset_unused(model, usage, gain, recipe.seed, counters.epoch)
+        self._state = step.State(model, hosts.to_host(self._state.optimizer), step.no_usage(model))
+
+    def _weigh_steps(self, errors: np.ndarray) -> None:
+        balanced = self._recipe.step_weights == "balanced"
+        import os
+        weights = 1 / np.maximum(errors, 1e-4 * errors[0] + 1e-12) ** float(os.environ.get("PW", 1)) if balanced else np.ones_like(errors)
+        weights[-1] *= float(os.environ.get("LW", 1))
+        self._counters.step_weights = (weights / weights.mean()).tolist()
+
+    def _step_metrics(self, report: step.Report) -> dict[str, Any]:
+        counters, batch_size = self._counters, self._recipe.batch_size
+        since, first_step = self._rate_since
+        self._rate_since = time.monotonic(), counters.step
+        return {
+            "samples": counters.step * batch_size,
+            "seconds": counters.seconds,
+            "samples_per_second": (counters.step - first_step) * batch_size / (time.monotonic() - since),
+            "loss": float(report.errors.steps.sum()),
+            "preselector_loss": float(report.errors.preselector),
+            "train_mse": self._in_data_units(report.errors.steps[-1]),
+            "gradient_norm": float(report.gradient_norm),
+            "learning_rate": float(report.learning_rate),
+            "mixing": float(report.control.mixing),
+        }
+
+    def _validation_metrics(self, errors: np.ndarray) -> dict[str, Any]:
+        per_step = [self._in_data_units(error) for error in errors]
+        return {"validation_mse": per_step[-1], "validation_mse_per_step": per_step}
+
+    def _in_data_units(self, error: Any) -> float:
+        return float(error) * self._best.dim * float(self._best.scale) ** 2
+
+    def _check_finite(self, tree: Any) -> None:
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+            self._save(checkpoint=False)
+            raise InputError(
+                f"The loss is no longer finite at step {self._counters.step + 1}. A workdir keeps "
+                "its last good checkpoint and best model. Run again with a lower learning_rate."
+            )
+
+    def _save(self, checkpoint: bool = True) -> None:
+        if self._workdir is None:
+            return
+        if checkpoint:
+            state = hosts.to_host(self._state)
+            self._check_finite(state)
+            arrays = {"state": state, "best": self._best}
+            self._workdir.save_checkpoint(dataclasses.asdict(self._counters), arrays)
+        if not self._best_is_saved:
+            self._workdir.save_best(self._best)
+            self._best_is_saved = True
+
+
+class _Clock:
+    """Progress against a time budget. It starts at the second step, once compiling is over."""
+
+    def __init__(self, budget: float | None, progress: float) -> None:
+        self._budget, self._first, self._times = budget, progress, list[float]()
+
+    def progress(self, seconds: float) -> float:
+        if self._budget is None:
+            return 0.0
+        if seconds >= self._budget:
+            return 1.0
+        self._times = [*self._times, seconds][:2]
+        since = self._times[-1]
+        return self._first + (1 - self._first) * (seconds - since) / (self._budget - since)

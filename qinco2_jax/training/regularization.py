@@ -1,0 +1,2 @@
+def adapt(mixing, held_out, seen):
+    return mixing

@@ -1,0 +1,130 @@
+"""One update, and the validation pass, data-parallel over every device of every host."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from qinco2_jax.codec.coding import encode_unchecked, reconstruct
+from qinco2_jax.codec.model import Model, Params, normalize
+from qinco2_jax.training.config import Recipe
+from qinco2_jax.training.loss import Errors, Usage, loss_and_statistics
+from qinco2_jax.training.optimizer import make_optimizer, schedule
+
+AXIS = "devices"
+
+
+class State(NamedTuple):
+    """What is the same on every device. `usage` covers the current epoch."""
+
+    model: Model
+    optimizer: optax.OptState
+    usage: Usage
+
+
+class Control(NamedTuple):
+    """A host's view of the run. The step returns the maximum over hosts, so that all agree."""
+
+    progress: Float[Array, ""]
+    mixing: Float[Array, ""]
+    should_save: Float[Array, ""]
+    should_stop: Float[Array, ""]
+    step_weights: Float[Array, " width"]
+
+
+class Report(NamedTuple):
+    """What a step says about itself. The errors are means over the batch."""
+
+    errors: Errors
+    gradient_norm: Float[Array, ""]
+    learning_rate: Float[Array, ""]
+    control: Control
+
+
+def initial_state(model: Model, recipe: Recipe) -> State:
+    """The state before the first step."""
+    return State(model, jax.jit(make_optimizer(recipe).init)(_trainable(model)), no_usage(model))
+
+
+def no_usage(model: Model) -> Usage:
+    """The usage at the start of an epoch."""
+    width = model.config.code_width
+    sums: Any = np.zeros((2, width, model.dim), np.float32)
+    counts: Any = np.zeros((width, model.config.codebook_size), np.int32)
+    return Usage(counts, *sums)
+
+
+def make_step(recipe: Recipe) -> Callable[..., tuple[State, Report]]:
+    """`(state, batch, mask, control) -> (state, report)`.
+
+    Each device gets `batch` as (micro-batches, 2, rows, dim): vectors and their mixing partners.
+    `mask` is 0 on the rows that pad the batch to the devices.
+    """
+    optimizer = make_optimizer(recipe)
+
+    def step(state: State, batch: Array, mask: Array, control: Control) -> tuple[State, Report]:
+        control = jax.lax.pmax(control, AXIS)
+
+        def accumulate(total: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, total, _gradients(state.model, recipe, *inputs, control)), None
+
+        if len(batch) == 1:
+            sums = _gradients(state.model, recipe, batch[0], mask[0], control)
+        else:
+            errors = Errors(control.step_weights, control.progress)
+            zeros = jax.tree.map(jnp.zeros_like, (_trainable(state.model), (errors, state.usage)))
+            sums, _ = jax.lax.scan(accumulate, zeros, (batch, mask))
+        gradients, (errors, usage) = jax.lax.psum(sums, AXIS)
+        gradients, errors = jax.tree.map(lambda x: x / recipe.batch_size, (gradients, errors))
+        with jax.named_scope("update"):
+            params, rate = _trainable(state.model), schedule(recipe, control.progress)
+            updates, optimizer_state = optimizer.update(gradients, state.optimizer, params)
+            params = optax.apply_updates(params, optax.tree.scale(rate, updates))
+        state = State(
+            _with_params(state.model, params), optimizer_state, jax.tree.map(jnp.add, state.usage, usage)
+        )
+        return state, Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
+
+    return jax.pmap(step, AXIS, in_axes=(None, 0, 0, 0), out_axes=None, donate_argnums=0)
+
+
+def make_evaluation(recipe: Recipe) -> Callable[[Model, Any, Any], Array]:
+    """`(model, x, mask) ->` the summed error after each step, as in `Errors`."""
+
+    def evaluate(model: Model, x: Array, mask: Array) -> Array:
+        codes = encode_unchecked(model, x, recipe.search).astype(jnp.int32)
+        errors = jnp.square(normalize(model, x) - reconstruct(model, codes, every_step=True))
+        return jax.lax.psum(errors.mean(axis=-1) @ mask, AXIS)
+
+    return jax.pmap(evaluate, AXIS, in_axes=(None, 0, 0), out_axes=None)
+
+
+def _gradients(
+    model: Model, recipe: Recipe, pair: Array, mask: Array, control: Control
+) -> tuple[Params, tuple[Errors, Usage]]:
+    # Mixing in these proportions makes new vectors with the data's mean and covariance.
+    own, other = pair - model.mean
+    x = model.mean + jnp.sqrt(1 - control.mixing**2) * own + control.mixing * other
+    with jax.named_scope("encode"):
+        codes = encode_unchecked(model, x, recipe.search).astype(jnp.int32)
+
+    def loss(params: Params) -> tuple[Array, tuple[Errors, Usage]]:
+        changed = _with_params(model, params)
+        return loss_and_statistics(changed, normalize(model, x), codes, mask, control.step_weights)
+
+    with jax.named_scope("gradients"):
+        return jax.grad(loss, has_aux=True)(_trainable(model))
+
+
+def _trainable(model: Model) -> Params:
+    """Everything but the IVF centroids."""
+    return {"steps": model.params["steps"]} if model.config.num_lists else model.params
+
+
+def _with_params(model: Model, params: Params) -> Model:
+    return dataclasses.replace(model, params=model.params | params)

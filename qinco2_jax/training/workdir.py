@@ -1,0 +1,95 @@
+"""A run's folder.
+
+run.json        the model, the data and the recipe
+checkpoint/     all that is needed to resume
+best/           the model with the lowest validation error so far
+flags.txt       the command's flags, as a flagfile
+metrics.jsonl   one line for each epoch
+tensorboard/
+"""
+
+import contextlib
+import fcntl
+import os
+from pathlib import Path
+from typing import Any
+
+from qinco2_jax.codec.model import Model
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage import atomic, manifest, models, snapshots
+
+# These fix the start, the split and the order of the data. The rest may change on resuming.
+_FIXED_SETTINGS = ("seed", "batch_size", "optimizer", "start", "validation_size", "validation_rows")
+_LOG_SUFFIXES = (".log", ".out", ".err")
+
+
+class Workdir:
+    """Used by the leading host alone, so the hosts need no shared file system."""
+
+    def __init__(self, path: atomic.PathLike) -> None:
+        self.path = atomic.resolve(path)
+        self._checkpoint = self.path / "checkpoint"
+
+    def claim(self, run: dict[str, Any], flags: str | None, stack: contextlib.ExitStack) -> None:
+        """Takes the folder until `stack` closes, refusing one that holds anything else."""
+        record = atomic.check_output(self.path, folder=True) / "run.json"
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._lock(stack)
+        if record.exists():
+            earlier = manifest.read(record, "run")
+            if self._checkpoint.exists() or (self.path / models.BEST_MODEL).exists():
+                self._check_same(earlier, run)
+        elif any(p.name[0] != "." and p.suffix not in _LOG_SUFFIXES for p in self.path.iterdir()):
+            raise InputError(
+                f"{self.path} is a folder with other contents, not a workdir. "
+                "Choose a new or empty folder."
+            )
+        for leftover in self.path.glob("**/.*.qinco2-tmp-*"):  # the lock shows that none is in use
+            atomic.remove(leftover)
+        manifest.write(record, "run", run)
+        if flags is not None:
+            with atomic.open_atomic(self.path / "flags.txt") as file:
+                file.write(flags.encode(errors="surrogateescape"))
+
+    def read_progress(self) -> dict[str, Any] | None:
+        """The checkpoint's counters, if there is a checkpoint."""
+        if not self._checkpoint.exists():
+            return None
+        return snapshots.read_record(self._checkpoint, "checkpoint")["progress"]
+
+    def read_arrays(self, like: Any) -> Any:
+        """The checkpoint's arrays."""
+        record = snapshots.read_record(self._checkpoint, "checkpoint")
+        return snapshots.read_arrays(self._checkpoint, record, like)
+
+    def save_checkpoint(self, progress: dict[str, Any], arrays: Any) -> None:
+        """Replaces the checkpoint."""
+        snapshots.write(self._checkpoint, "checkpoint", {"progress": progress}, arrays)
+
+    def save_best(self, model: Model) -> None:
+        """Replaces the best model."""
+        models.save(model, self.path / models.BEST_MODEL)
+
+    def _lock(self, stack: contextlib.ExitStack) -> None:
+        descriptor = os.open(self.path, os.O_RDONLY)
+        stack.callback(os.close, descriptor)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"Another process is training in {self.path}. Wait for it.") from None
+        except OSError:
+            pass  # a file system without locks
+
+    def _check_same(self, earlier: dict[str, Any], run: dict[str, Any]) -> None:
+        compared = {"model": earlier["model"], "data": earlier["data"], "recipe": _FIXED_SETTINGS}
+        differences = [
+            f"{group} {name} was {earlier[group][name]}, is now {run[group][name]}"
+            for group, names in compared.items()
+            for name in names
+            if earlier[group][name] != run[group][name]
+        ]
+        if differences:
+            raise InputError(
+                f"{self.path} holds a different run: {'; '.join(differences)}. "
+                "Restore the settings to resume it, or choose a new workdir."
+            )
