@@ -13,6 +13,7 @@ MAX_PARAMETERS = 2**33
 MAX_BEAM_SIZE = 65_536
 MAX_CANDIDATES = 2**24  # (hypothesis, codeword) pairs that one step of one vector ranks
 MAX_NEIGHBORS = 2**24
+MAX_RESULTS = 2**31  # queries times k, in one call
 
 
 def check_int(name: str, value: object, low: int, high: int | None = None) -> int:

@@ -30,7 +30,16 @@ class StepPlan(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SearchOptions:
-    """The keyword arguments of `encode`, which documents them."""
+    """The keyword arguments of `encode`.
+
+    Attributes:
+        effort: Trades speed for quality; time is about proportional to it. The default is 1.
+        beam_size: Instead of effort: hypotheses kept after each step (B).
+        num_candidates: With it, the paper's search: codewords for each hypothesis (A). 0 is all.
+        budget: Or else the best (hypothesis, codeword) pairs that each step scores.
+        num_steps: Gives a shorter code than the model's.
+        precision: float32, or bfloat16 to score candidates faster on GPUs and TPUs.
+    """
 
     effort: float | None = None
     beam_size: int | None = None

@@ -105,7 +105,9 @@ def _check_shards(files: list[Path], origins: list[dict[str, Any] | None]) -> No
         match = _SHARD_NAME.fullmatch(file.name)
         if not match:
             if origin and origin["num_shards"] > 1:
-                raise InputError(f"{file} is one of {origin['num_shards']} shards: keep their names.")
+                raise InputError(
+                    f"{file} is one of {origin['num_shards']} shards: keep their names."
+                )
             continue
         whole, num_shards = file.with_name(match[1] + (match[4] or "")), int(match[3])
         if origin and (origin["shard"], origin["num_shards"]) != (int(match[2]), num_shards):

@@ -49,7 +49,9 @@ def _at_meta(name: str) -> Source:
 
 def _npy_set(local: str, remote: str, train: str) -> tuple[Source, ...]:
     names = {train: None, "database1M": 10**6, "queries": None, "ground_truth1M": None}
-    return tuple(Source(f"{local}/{n}.npy", f"{_META}{remote}/{n}.npy", rows) for n, rows in names.items())
+    return tuple(
+        Source(f"{local}/{n}.npy", f"{_META}{remote}/{n}.npy", rows) for n, rows in names.items()
+    )
 
 
 _DEEP_QUERIES = Source(
@@ -68,17 +70,34 @@ DATASETS: dict[str, tuple[Source, ...]] = {
         f"{_TEXMEX}bigann_learn.bvecs.gz",
         f"{_TEXMEX}bigann_base.bvecs.gz",
         10**9,
-        Source("bigann/gnd/idx_1000M.ivecs", f"{_TEXMEX}bigann_gnd.tar.gz", member="gnd/idx_1000M.ivecs"),
+        Source(
+            "bigann/gnd/idx_1000M.ivecs",
+            f"{_TEXMEX}bigann_gnd.tar.gz",
+            member="gnd/idx_1000M.ivecs",
+        ),
     ),
     "deep1m": (
-        Source("deep1b/learn.fvecs", f"{_META}deep1b/learn10M10k.fvecs", other_name="deep1b/learn.350M.fbin"),
-        Source("deep1b/base.fvecs", f"{_META}deep1b/base1M.fvecs", 10**6, other_name="deep1b/base.1B.fbin"),
+        Source(
+            "deep1b/learn.fvecs",
+            f"{_META}deep1b/learn10M10k.fvecs",
+            other_name="deep1b/learn.350M.fbin",
+        ),
+        Source(
+            "deep1b/base.fvecs",
+            f"{_META}deep1b/base1M.fvecs",
+            10**6,
+            other_name="deep1b/base.1B.fbin",
+        ),
         _DEEP_QUERIES,
         _at_meta("deep1b/deep1M_groundtruth.ivecs"),
     ),
     "deep1b": (
-        Source("deep1b/learn.350M.fbin", f"{_YANDEX}learn.350M.fbin", other_name="deep1b/learn.fvecs"),
-        Source("deep1b/base.1B.fbin", f"{_YANDEX}base.1B.fbin", 10**9, other_name="deep1b/base.fvecs"),
+        Source(
+            "deep1b/learn.350M.fbin", f"{_YANDEX}learn.350M.fbin", other_name="deep1b/learn.fvecs"
+        ),
+        Source(
+            "deep1b/base.1B.fbin", f"{_YANDEX}base.1B.fbin", 10**9, other_name="deep1b/base.fvecs"
+        ),
         _DEEP_QUERIES,
         _at_meta("deep1b/deep1B_groundtruth.ivecs"),
     ),
@@ -116,5 +135,7 @@ def open_dataset(dataset: str, part: str, data_dir: atomic.PathLike) -> Vectors:
     if part != "database" or source.rows is None:
         return vectors
     if len(vectors) < source.rows:
-        raise InputError(f"{path} has {len(vectors):,} of the {source.rows:,} rows needed. {remedy}")
+        raise InputError(
+            f"{path} has {len(vectors):,} of the {source.rows:,} rows needed. {remedy}"
+        )
     return vectors.head(source.rows)

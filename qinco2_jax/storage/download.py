@@ -66,7 +66,9 @@ def _fetch(url: str, path: Path) -> None:
         have = 0  # the server starts over, as FTP always does
     length = response.headers.get("Content-Length")
     total = have + int(length) if length else None
-    bar = tqdm(total=total, initial=have, desc=url.rpartition("/")[2], unit="B", unit_scale=True, delay=2)
+    bar = tqdm(
+        total=total, initial=have, desc=url.rpartition("/")[2], unit="B", unit_scale=True, delay=2
+    )
     with contextlib.closing(response), bar, path.open("ab" if have else "wb") as file:
         try:
             while block := response.read(_BLOCK_BYTES):

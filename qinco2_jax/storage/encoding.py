@@ -25,7 +25,7 @@ _SAVE_SECONDS = 2.0
 
 def encode_to_file(
     model: Model,
-    vectors: Vectors,
+    vectors: Any,
     output: Path,
     options: SearchOptions,
     shard: int = 0,
@@ -70,8 +70,10 @@ def decode_to_file(model: Model, code_rows: Vectors, output: Path) -> None:
             file.write(block.tobytes())
 
 
-def _identify(vectors: Vectors) -> dict[str, Any]:
-    ends = np.concatenate([vectors[:16], vectors[-16:]]).astype(np.float64)
+def _identify(vectors: Any) -> dict[str, Any]:
+    ends = np.concatenate(
+        [checks.read_rows(vectors, 0, 16), checks.read_rows(vectors, max(0, len(vectors) - 16))]
+    )
     return {"shape": list(vectors.shape), "crc32_of_ends": zlib.crc32(ends.tobytes())}
 
 

@@ -43,6 +43,12 @@ def load(path: atomic.PathLike) -> Model:
     return jax.device_put(model)
 
 
+def is_model(path: Path) -> bool:
+    """Whether a path looks like something that `load` reads."""
+    records = ("model.json", "run.json")
+    return path.suffix.lower() in (".pt", ".pth") or any((path / name).exists() for name in records)
+
+
 def describe(model: Model) -> dict[str, Any]:
     """What a record must say for the model's arrays to be read back."""
     return {"config": dataclasses.asdict(model.config), "dim": model.dim}

@@ -31,17 +31,20 @@ def read_tree(folder: Path, like: Any) -> Any:
     with reading(folder, "Orbax checkpoint"), _checkpointer() as (checkpointer, args):
         stored = checkpointer.restore(folder, args=args.StandardRestore())
         for path, leaf in leaves:
-            if (shape := np.shape(stored[_name(path)])) != leaf.shape:
-                raise ValueError(f"{_name(path)} has shape {shape}, not {leaf.shape}")
-        return structure.unflatten(np.asarray(stored[_name(p)], leaf.dtype) for p, leaf in leaves)
+            if (shape := np.shape(stored[leaf_name(path)])) != leaf.shape:
+                raise ValueError(f"{leaf_name(path)} has shape {shape}, not {leaf.shape}")
+        return structure.unflatten(
+            np.asarray(stored[leaf_name(p)], leaf.dtype) for p, leaf in leaves
+        )
 
 
 def _by_name(tree: Any) -> dict[str, np.ndarray]:
     """A flat dictionary, so that the stored form does not depend on any library's classes."""
-    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {leaf_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _name(path: Any) -> str:
+def leaf_name(path: Any) -> str:
+    """The name under which the leaf at this path is stored."""
     return jax.tree_util.keystr(path, simple=True, separator=":")
 
 

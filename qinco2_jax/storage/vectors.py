@@ -79,7 +79,9 @@ class Vectors:
         for file in files:
             matrix = self._open(file)
             if matrix.shape[1] != first.shape[1]:
-                raise InputError(f"{file} has shape {matrix.shape}, but {files[0]} has {first.shape}.")
+                raise InputError(
+                    f"{file} has shape {matrix.shape}, but {files[0]} has {first.shape}."
+                )
             if matrix.warning:
                 warnings.warn(matrix.warning, stacklevel=3)
             if matrix.dtype.newbyteorder("=") != self.dtype:
@@ -115,7 +117,9 @@ class Vectors:
         rows = np.asarray(key)
         if rows.dtype == bool and rows.shape == (len(self),):
             rows = np.flatnonzero(rows)
-        if rows.size and (rows.dtype.kind not in "iu" or rows.min() < -len(self) or rows.max() >= len(self)):
+        if rows.size and (
+            rows.dtype.kind not in "iu" or rows.min() < -len(self) or rows.max() >= len(self)
+        ):
             raise IndexError(f"{self.source} has {len(self):,} rows, which {key!r} does not index.")
         flat = rows.astype(np.int64).ravel() % max(1, len(self))
         return self._take(flat).reshape(*rows.shape, self.shape[1])
@@ -139,7 +143,9 @@ class Vectors:
             low, high = max(start, offset), min(stop, int(self._starts[shard + 1]))
             if low < high:
                 with reading(file, "vector file"):
-                    block[low - start : high - start] = self._open(file).read(low - offset, high - offset)
+                    block[low - start : high - start] = self._open(file).read(
+                        low - offset, high - offset
+                    )
         return block
 
     def _take(self, rows: np.ndarray) -> np.ndarray:

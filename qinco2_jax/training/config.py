@@ -108,7 +108,9 @@ class TrainConfig:
                 object.__setattr__(self, name, limits.check_int(name, value, *_INTEGERS[name]))
             elif name in _FLOATS:
                 object.__setattr__(self, name, limits.check_float(name, value, *_FLOATS[name]))
-        SearchOptions(beam_size=self.beam_size, num_candidates=self.num_candidates, budget=self.budget)
+        SearchOptions(
+            beam_size=self.beam_size, num_candidates=self.num_candidates, budget=self.budget
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -152,7 +154,9 @@ def resolve(config: TrainConfig, model: ModelConfig, shape: tuple[int, int]) -> 
     if config.batch_size is None:
         values["batch_size"] = min(values["batch_size"], _power_of_two(num_rows - held_out))
     search = _search(config, model)
-    return Recipe(**{"max_seconds": None} | values | {"validation_size": held_out, "search": search})
+    return Recipe(
+        **{"max_seconds": None} | values | {"validation_size": held_out, "search": search}
+    )
 
 
 def _paper(num_rows: int) -> dict[str, Any]:

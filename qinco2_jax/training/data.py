@@ -55,7 +55,9 @@ class Split:
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         """The training vectors with these numbers."""
-        return checks.take_rows(self.vectors, rows + np.searchsorted(self._rows_before, rows, "right"))
+        return checks.take_rows(
+            self.vectors, rows + np.searchsorted(self._rows_before, rows, "right")
+        )
 
 
 class Batches:
@@ -65,7 +67,9 @@ class Batches:
         self._split, self._seed, self._share = split, recipe.seed, share
         self._num_lanes = min(_MAX_LANES, recipe.batch_size)
         self._lane_starts = np.arange(self._num_lanes + 1) * recipe.batch_size // self._num_lanes
-        self._block_rows = max(1, min(_BLOCK_BYTES // (4 * split.dim), split.num_train // _MIN_BLOCKS))
+        self._block_rows = max(
+            1, min(_BLOCK_BYTES // (4 * split.dim), split.num_train // _MIN_BLOCKS)
+        )
         self._num_blocks = math.ceil(split.num_train / self._block_rows)
         self._window_blocks = _OPEN_BLOCKS // self._num_lanes
         self._windows: dict[int, tuple[int, np.ndarray]] = {}
@@ -75,7 +79,9 @@ class Batches:
         """(2, rows, dim): the vectors, and for each an unrelated one to mix it with."""
         batch = np.empty((2, len(self._share), self._split.dim), np.float32)
         size, share = self._window_blocks * self._block_rows, self._share
-        for lane, (low, high) in enumerate(zip(self._lane_starts, self._lane_starts[1:], strict=False)):
+        for lane, (low, high) in enumerate(
+            zip(self._lane_starts, self._lane_starts[1:], strict=False)
+        ):
             position, stop = max(low, share.start), min(high, share.stop)
             while position < stop:
                 window, offset = divmod(step * int(high - low) + int(position - low), size)
@@ -93,7 +99,9 @@ class Batches:
             blocks = np.array([self._block_order(epoch)[place] for epoch, place in places])
             rows = (blocks[:, None] * self._block_rows + np.arange(self._block_rows)).ravel()
             vectors = self._split.take(rows % self._split.num_train)
-            order = np.random.default_rng([self._seed, _WINDOW, lane, number]).permutation(len(rows))
+            order = np.random.default_rng([self._seed, _WINDOW, lane, number]).permutation(
+                len(rows)
+            )
             self._windows[lane] = number, vectors[order]
         return self._windows[lane][1]
 
@@ -133,7 +141,9 @@ def random_access(vectors: Any) -> Iterator[Any]:
 
 def _scan(vectors: Any) -> Iterator[np.ndarray]:
     rows = max(1, _SCAN_BYTES // (4 * vectors.shape[1]))
-    return (checks.read_rows(vectors, start, start + rows) for start in range(0, len(vectors), rows))
+    return (
+        checks.read_rows(vectors, start, start + rows) for start in range(0, len(vectors), rows)
+    )
 
 
 def _spread(rng: np.random.Generator, total: int, count: int) -> np.ndarray:

@@ -47,7 +47,9 @@ def train(
         workdir: A folder for checkpoints, logs and the best model. The same call resumes there.
         progress: Whether to show a progress bar.
     """
-    return run(vectors, config or ModelConfig(), train_config or TrainConfig(), workdir, progress)
+    return run(vectors, config or ModelConfig(), train_config or TrainConfig(), workdir, progress)[
+        0
+    ]
 
 
 def run(
@@ -58,8 +60,8 @@ def run(
     show: bool = True,
     flags: str | None = None,
     should_stop: Callable[[], bool] = lambda: False,
-) -> Model:
-    """`train`, with what a command adds: its flags to record, and a request to stop."""
+) -> tuple[Model, float]:
+    """`train` for a command, which records its flags, may be stopped, and prints the MSE."""
     started = time.monotonic()
     if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
         raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
@@ -79,7 +81,7 @@ def run(
         else:
             hosts.on_leader(lambda: data.identify(vectors))
         trainer = Trainer(like, data.Split(vectors, recipe), recipe, train_config, folder, started)
-        return jax.device_put(trainer.finish(show, should_stop))
+        return trainer.finish(show, should_stop)
 
 
 @dataclasses.dataclass
@@ -89,9 +91,7 @@ class Counters:
     step: int = 0
     epoch: int = 0
     seconds: float = 0.0
-    is_out_of_time: bool = False
     mixing: float = 0.0
-    start_gap: float = 1.0
     step_weights: list[float] = dataclasses.field(default_factory=list)
     best_error: float = float("inf")
     search: str = ""  # the one that measured `best_error`
@@ -122,8 +122,8 @@ class Trainer:
         self._best_is_saved = False
         self._origin = started - self._counters.seconds
 
-    def finish(self, show: bool, should_stop: Callable[[], bool]) -> Model:
-        """Trains to the end, and returns the best model."""
+    def finish(self, show: bool, should_stop: Callable[[], bool]) -> tuple[Model, float]:
+        """Trains to the end, and returns the best model with its validation MSE."""
         counters, folder = self._counters, self._workdir and self._workdir.path
         progress = self._progress_at_start()
         monitor = Monitor(
@@ -135,12 +135,12 @@ class Trainer:
             if progress < 1:
                 self._train(progress, monitor, should_stop)
             self._save(checkpoint=progress < 1)
-        return self._best
+        return jax.device_put(self._best), self._in_data_units(counters.best_error)
 
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         recipe, counters = self._recipe, self._counters
         update, clock = step.make_step(recipe), _Clock(recipe.max_seconds, progress)
-        saved_at = time.monotonic()
+        self._state, saved_at = step.replicate(self._state), time.monotonic()
         self._rate_since = saved_at, counters.step
         for batch in self._batches():
             counters.seconds = time.monotonic() - self._origin
@@ -156,7 +156,6 @@ class Trainer:
             counters.step += 1
             samples = counters.step * recipe.batch_size
             is_last = bool(report.control.progress >= 1) or samples >= recipe.max_samples
-            counters.is_out_of_time = is_last and samples < recipe.max_samples
             monitor.advance(counters.step, 1.0 if is_last else float(report.control.progress))
             if is_last or samples % recipe.epoch_size < recipe.batch_size:
                 self._end_epoch(report, monitor, is_last)
@@ -174,11 +173,16 @@ class Trainer:
         sample = self._split.sample(initialize.sample_size(like.config, like.dim))
         # Every host computes it, so that none times out waiting, and the leader's copy counts.
         rq = hosts.leaders_arrays(initialize.rq_model(like.config, sample, self._recipe.seed))
-        start = initialize.paper_model(rq, self._recipe.seed) if self._recipe.start == "paper" else rq
+        start = (
+            initialize.paper_model(rq, self._recipe.seed) if self._recipe.start == "paper" else rq
+        )
         return hosts.to_host(step.initial_state(start, self._recipe)), rq
 
     def _restore(self, like: Model) -> tuple[step.State, Model]:
-        shapes = {"state": jax.eval_shape(lambda m: step.initial_state(m, self._recipe), like), "best": like}
+        shapes = {
+            "state": jax.eval_shape(lambda m: step.initial_state(m, self._recipe), like),
+            "best": like,
+        }
         arrays = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         hosts.on_leader(lambda: self._workdir and arrays.update(self._workdir.read_arrays(shapes)))
         arrays = hosts.leaders_arrays(arrays)
@@ -225,7 +229,9 @@ class Trainer:
             self._best, counters.best_error, self._best_is_saved = model, float(errors[-1]), False
         self._weigh_steps(errors)
         metrics = self._step_metrics(report) | self._validation_metrics(errors)
-        metrics["codeword_usage"] = (usage.counts > 0)[bool(model.config.num_lists) :].mean(1).tolist()
+        metrics["codeword_usage"] = (
+            (usage.counts > 0)[bool(model.config.num_lists) :].mean(1).tolist()
+        )
         if recipe.mixing is None:
             seen = self._validator.errors(model, self._seen)
             metrics["seen_mse"] = self._in_data_units(seen[-1])
@@ -233,14 +239,22 @@ class Trainer:
         monitor.epoch(counters.step, metrics)
         counters.epoch += 1
         if not is_last:
-            gain = initialize.codeword_gain(model.config, model.dim) if recipe.start == "rq" else 1.0
+            gain = (
+                initialize.codeword_gain(model.config, model.dim) if recipe.start == "rq" else 1.0
+            )
             model = resets.reset_unused(model, usage, gain, recipe.seed, counters.epoch)
-        self._state = step.State(model, hosts.to_host(self._state.optimizer), step.no_usage(model))
+        optimizer = hosts.to_host(self._state.optimizer)
+        self._state = step.replicate(step.State(model, optimizer, step.no_usage(model)))
 
     def _weigh_steps(self, errors: np.ndarray) -> None:
         balanced = self._recipe.step_weights == "balanced"
         import os
-        weights = 1 / np.maximum(errors, 1e-4 * errors[0] + 1e-12) ** float(os.environ.get("PW", 1)) if balanced else np.ones_like(errors)
+
+        weights = (
+            1 / np.maximum(errors, 1e-4 * errors[0] + 1e-12) ** float(os.environ.get("PW", 1))
+            if balanced
+            else np.ones_like(errors)
+        )
         weights[-1] *= float(os.environ.get("LW", 1))
         self._counters.step_weights = (weights / weights.mean()).tolist()
 
@@ -251,7 +265,9 @@ class Trainer:
         return {
             "samples": counters.step * batch_size,
             "seconds": counters.seconds,
-            "samples_per_second": (counters.step - first_step) * batch_size / (time.monotonic() - since),
+            "samples_per_second": (counters.step - first_step)
+            * batch_size
+            / (time.monotonic() - since),
             "loss": float(report.errors.steps.sum()),
             "preselector_loss": float(report.errors.preselector),
             "train_mse": self._in_data_units(report.errors.steps[-1]),

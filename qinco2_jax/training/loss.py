@@ -47,7 +47,9 @@ def loss_and_statistics(
             if "preselector_network" not in step:
                 return codeword
             weights = {"params": step["preselector_network"]}
-            return jnp.asarray(preselector(model.config, model.dim).apply(weights, codeword, context))
+            return jnp.asarray(
+                preselector(model.config, model.dim).apply(weights, codeword, context)
+            )
 
         guesses = jax.vmap(guess)(model.params["steps"], codes.T[1:], before[1:])
         guess_errors = jnp.square(residuals[1:] - guesses).mean(axis=-1) @ mask

@@ -12,7 +12,12 @@ from qinco2_jax.training.config import Recipe
 
 _FINAL_RATE = 1e-3  # of the peak, as in the paper
 import os
-NS = int(os.environ.get("NS", 5)); AL = float(os.environ.get("AL", 1)); AWD = float(os.environ.get("AWD", 1)); BETA=float(os.environ.get("BETA", .95))
+
+NS = int(os.environ.get("NS", 3))
+AL = float(os.environ.get("AL", 1))
+AWD = float(os.environ.get("AWD", 1))
+BETA = float(os.environ.get("BETA", 0.95))
+
 
 def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
     """The updates at the peak learning rate. The step scales them by `schedule`."""
@@ -21,7 +26,9 @@ def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
     else:
         update = optax.contrib.muon(
             recipe.learning_rate,
-            ns_steps=NS, beta=BETA,
+            ns_steps=NS,
+            beta=BETA,
+            preconditioning=os.environ.get("PRE", "schatten"),
             adam_learning_rate=recipe.learning_rate * AL,
             weight_decay=recipe.weight_decay,
             adam_weight_decay=recipe.weight_decay * AWD / AL,
@@ -44,4 +51,6 @@ def schedule(recipe: Recipe, progress: Float[Array, ""]) -> Float[Array, ""]:
 def _matrix_axes(params: Params) -> Any:
     """Muon takes each step's matrices, and leaves codebooks and biases to AdamW."""
     stacked = optax.contrib.MuonDimensionNumbers(reduction_axis=1, output_axis=2)
-    return jax.tree.map_with_path(lambda path, _: stacked if path[-1].key == "kernel" else None, params)
+    return jax.tree.map_with_path(
+        lambda path, _: stacked if path[-1].key == "kernel" else None, params
+    )

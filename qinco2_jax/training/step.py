@@ -71,7 +71,9 @@ def make_step(recipe: Recipe) -> Callable[..., tuple[State, Report]]:
         control = jax.lax.pmax(control, AXIS)
 
         def accumulate(total: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
-            return jax.tree.map(jnp.add, total, _gradients(state.model, recipe, *inputs, control)), None
+            return jax.tree.map(
+                jnp.add, total, _gradients(state.model, recipe, *inputs, control)
+            ), None
 
         if len(batch) == 1:
             sums = _gradients(state.model, recipe, batch[0], mask[0], control)
@@ -86,11 +88,23 @@ def make_step(recipe: Recipe) -> Callable[..., tuple[State, Report]]:
             updates, optimizer_state = optimizer.update(gradients, state.optimizer, params)
             params = optax.apply_updates(params, optax.tree.scale(rate, updates))
         state = State(
-            _with_params(state.model, params), optimizer_state, jax.tree.map(jnp.add, state.usage, usage)
+            _with_params(state.model, params),
+            optimizer_state,
+            jax.tree.map(jnp.add, state.usage, usage),
         )
-        return state, Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
+        return state, Report(
+            errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control
+        )
 
     return jax.pmap(step, AXIS, in_axes=(None, 0, 0, 0), out_axes=None, donate_argnums=0)
+
+
+def replicate(state: State) -> State:
+    """The state as a step returns it. A step would compile once more for any other form."""
+    return _replicate(state, np.zeros(jax.local_device_count()))
+
+
+_replicate = jax.pmap(lambda state, _: state, AXIS, in_axes=(None, 0), out_axes=None)
 
 
 def make_evaluation(recipe: Recipe) -> Callable[[Model, Any, Any], Array]:

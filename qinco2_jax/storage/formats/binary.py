@@ -99,7 +99,9 @@ def _map_bytes(path: Path) -> np.ndarray:
 def _bin_headers(raw: np.ndarray) -> list[tuple[int, int, int]]:
     """The plausible readings of the header, as (its size, rows, dimension)."""
     sizes = [(struct.calcsize(layout), layout) for layout in ("<II", "<QQ")]
-    headers = [(n, *struct.unpack(layout, raw[:n].tobytes())) for n, layout in sizes if n <= len(raw)]
+    headers = [
+        (n, *struct.unpack(layout, raw[:n].tobytes())) for n, layout in sizes if n <= len(raw)
+    ]
     return [header for header in headers if 1 <= header[2] <= MAX_DIM]
 
 

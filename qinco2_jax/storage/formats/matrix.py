@@ -34,10 +34,14 @@ class Matrix:
 def from_array(array: np.ndarray, **fields: Any) -> Matrix:
     """An array or a memory map. One axis means one vector."""
     rows = array[None] if array.ndim == 1 else array
-    return Matrix(rows.shape, rows.dtype, lambda start, stop: rows[start:stop], rows.__getitem__, **fields)
+    return Matrix(
+        rows.shape, rows.dtype, lambda start, stop: rows[start:stop], rows.__getitem__, **fields
+    )
 
 
-def map_file(path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any = "C") -> np.ndarray:
+def map_file(
+    path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any = "C"
+) -> np.ndarray:
     """A read-only memory map, which may be empty."""
     if 0 in shape:
         return np.empty(shape, dtype)
@@ -51,7 +55,8 @@ def choose(path: Path, name: str | None, role: str, ranks: dict[str, int]) -> st
         name = role if role in ranks else matrices[0] if len(matrices) == 1 else None
     if name is None or name not in ranks:
         raise InputError(
-            f"{path} " + (f"has no matrix '{name}'" if name else "does not hold just one matrix")
+            f"{path} "
+            + (f"has no matrix '{name}'" if name else "does not hold just one matrix")
             + f". It has: {', '.join(ranks) or 'none'}. Choose one as {path.name}:NAME."
         )
     return name

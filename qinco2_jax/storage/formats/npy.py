@@ -73,7 +73,9 @@ def _parse_header(file: IO[bytes]) -> Header:
         if length > 2**16:
             raise ValueError("the header is too long")
         file.seek(8)
-    parse = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    parse = (
+        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    )
     shape, is_fortran, dtype = parse(file)
     return Header(shape, "F" if is_fortran else "C", dtype, file.tell())
 

@@ -1,0 +1,50 @@
+#!/usr/bin/env bash
+# Runs `python ARGS` in the project's virtual environment, making it first if it is missing or stale.
+#
+#   launch/run.sh experiments/quickstart.py
+#
+# QINCO2_ACCELERATOR  cpu, cuda12 or tpu; by default, what this machine has
+# QINCO2_VENV         where the environment lives; by default .venv-ACCELERATOR in the project
+# QINCO2_PYTHON       the Python that makes it; by default python3
+set -euo pipefail
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+detect() {
+  if nvidia-smi -L 2>/dev/null | grep -q GPU; then
+    echo cuda12
+  elif grep -qsx 0x1ae0 /sys/bus/pci/devices/*/vendor &&
+    { [[ -e /dev/accel0 ]] || [[ -e /dev/vfio/0 ]]; }; then # a Google chip, and a TPU's driver
+    echo tpu
+  else
+    echo cpu
+  fi
+}
+
+accelerator=${QINCO2_ACCELERATOR:-$(detect)}
+case $accelerator in
+  cpu) extras=dev ;;
+  cuda12 | tpu) extras=dev,$accelerator ;;
+  *) echo "Error: QINCO2_ACCELERATOR must be cpu, cuda12 or tpu, not $accelerator." >&2 && exit 1 ;;
+esac
+venv=${QINCO2_VENV:-$root/.venv-$accelerator}
+stamp="$root $extras $(cksum <"$root/pyproject.toml")"
+
+is_current() { [[ -x $venv/bin/python && $(cat "$venv/stamp" 2>/dev/null) == "$stamp" ]]; }
+
+if ! is_current; then
+  mkdir -p "$venv"
+  (
+    # The tasks of one job start together. One installs, and the others wait.
+    if command -v flock >/dev/null; then flock 9 || true; fi
+    is_current && exit
+    python=${QINCO2_PYTHON:-python3}
+    if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+      echo "Error: qinco2-jax needs Python 3.11 or later. Name one in QINCO2_PYTHON." && exit 1
+    fi
+    echo "Installing qinco2-jax[$extras] in $venv"
+    [[ -x $venv/bin/python && -x $venv/bin/pip ]] || "$python" -m venv "$venv"
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$root[$extras]"
+    echo "$stamp" >"$venv/stamp"
+  ) 9>"$venv/lock" >&2
+fi
+exec "$venv/bin/python" "$@"

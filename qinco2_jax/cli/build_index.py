@@ -1,0 +1,101 @@
+"""Builds a search index. Without --model it trains one first.
+
+qinco2 build_index --database=base.npy --metric=cosine --num_steps=8 --output=base.index
+"""
+
+import dataclasses
+from typing import Any
+
+from qinco2_jax.cli import command, options, runtime
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.codec import checks
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.errors import InputError
+from qinco2_jax.search import coarse, evaluation, metrics
+from qinco2_jax.search.index import Index
+from qinco2_jax.storage import codes, models
+from qinco2_jax.storage.vectors import Vectors
+from qinco2_jax.training.config import TrainConfig
+
+
+def _define_flags(values: Flags) -> None:
+    define(values, "database", str, None, "The vectors to add. Their ids are their row numbers.")
+    define(values, "output", str, None, "The index file.")
+    options.define_model(values)
+    define(values, "train_data", str, None, "The sample to fit on. By default, the database.")
+    options.define_metric(values)
+    define(values, "codes", str, None, "Adds the --output of encode, instead of --database.")
+    define(values, "effort", float, None, "How hard encoding searches. The default is 1.")
+    define(
+        values,
+        "target_recall",
+        float,
+        None,
+        "Stores the fastest settings with this R@1 on --queries.",
+    )
+    options.define_queries(values)
+    define(values, "workdir", str, None, "Makes the training, if there is one, resumable.")
+    options.define_training(values)
+    options.define_dataset(values)
+
+
+def _run(values: Flags) -> None:
+    command.require(values, "output", *(["model"] if values.codes else []))
+    SearchOptions(effort=values.effort)
+    runtime.use_compilation_cache()
+    model = models.load(values.model) if values.model else None
+    encoded = codes.open_codes(values.codes, model) if model and values.codes else None
+    rows = options.open_part(values, "database") if encoded is None else encoded
+    sample = options.find_part(values, "train_data", "train")
+    if sample is None:
+        sample = options.open_part(values, "database")
+    output = options.checked_output(
+        values, rows, sample, values.model, values.queries, values.ground_truth, values.database
+    )
+    metric = values.metric or metrics.choose_metric(rows.metric, sample)
+    if encoded is None:
+        checks.check_vector_shape(rows, model.dim if model else sample.shape[1])
+    task = None
+    if values.target_recall is not None:
+        database, queries, truth = options.open_benchmark(values)
+        if queries is None:
+            raise InputError("--target_recall needs --queries to tune on.")
+        task = evaluation.Task(database, queries, truth, metric)
+    index = _empty_index(values, model, sample, metric, len(rows))
+    if encoded is None:
+        index.add(rows, effort=values.effort)
+    else:
+        index.add_codes(encoded)
+    index.save(output)  # before tuning, which may find the target out of reach
+    print(f"Wrote {len(index):,} vectors in {index.num_lists:,} lists to {output}.")
+    if task is not None:
+        index.tune(task.queries, task.truth, target_recall=values.target_recall)
+        index.save(output)
+        print(f"Its settings are now {index.settings}.")
+
+
+def _empty_index(
+    values: Flags, model: Model | None, sample: Vectors, metric: str, size: int
+) -> Index:
+    num_lists: Any = values.num_lists or coarse.choose_num_lists(size, len(sample))
+    if model is None:
+        config, train_config = options.training_configs(values)
+        config = dataclasses.replace(config, num_lists=num_lists)
+        return Index.train(
+            sample,
+            config.num_steps,
+            metric,
+            config=config,
+            train_config=train_config,
+            workdir=values.workdir,
+        )
+    given = command.given_fields(values, ModelConfig) | command.given_fields(values, TrainConfig)
+    if unused := sorted(set(given) - {"num_lists"}):
+        raise InputError(f"--{unused[0]} is for training, but --model is trained already.")
+    num_lists = values.num_lists if model.config.num_lists else num_lists
+    return Index.from_model(model, sample, metric, num_lists=num_lists)
+
+
+COMMAND = Command(__doc__, _define_flags, _run)

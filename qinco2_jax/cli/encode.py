@@ -1,0 +1,67 @@
+"""Compresses vectors to a .npy file of codes. The same command resumes an interrupted run.
+
+qinco2 encode --model=runs/mine --input=vectors.npy --output=codes.npy
+"""
+
+import os
+
+import jax
+
+from qinco2_jax.cli import command, options, runtime
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.codec import limits
+from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.errors import InputError
+from qinco2_jax.search import metrics
+from qinco2_jax.storage import encoding, models
+
+
+def _define_flags(values: Flags) -> None:
+    options.define_model(values)
+    define(values, "input", str, None, "A file of vectors, or a glob or folder of shards.")
+    define(values, "output", str, None, "The code file. Shards go to NAME-00002-of-00008.npy.")
+    options.define_search(values)
+    options.define_metric(values)
+    define(values, "shard", int, None, "Which part of the input to encode, from 0.")
+    define(values, "num_shards", int, None, "How many parts there are.")
+    define(values, "shard_from", str, None, "Takes those two from slurm (a job array) or process.")
+    options.define_dataset(values)
+    runtime.define_cluster(values)
+
+
+def _run(values: Flags) -> None:
+    command.require(values, "model", "output")
+    search = SearchOptions(**options.search_options(values))
+    vectors = options.open_part(values, "input", "database")
+    output = options.checked_output(values, vectors, values.model)
+    if output.suffix.lower() != ".npy":
+        raise InputError(f"Codes are written as a .npy file, but --output is {values.output}.")
+    targets = metrics.for_metric(vectors, metrics.choose_metric(values.metric, vectors))
+    runtime.use_compilation_cache()
+    runtime.join_cluster(values)
+    shard, num_shards = _shard(values)
+    path, done = encoding.encode_to_file(
+        models.load(values.model), targets, output, search, shard, num_shards
+    )
+    print(f"Wrote {path}" + (f", of which {done:,} rows were done already." if done else "."))
+
+
+def _shard(values: Flags) -> tuple[int, int]:
+    if values.shard_from is None:
+        if (values.shard is None) != (values.num_shards is None) and values.num_shards != 1:
+            raise InputError("Give both --shard and --num_shards.")
+        return values.shard or 0, 1 if values.num_shards is None else values.num_shards
+    limits.check_choice("shard_from", values.shard_from, ("slurm", "process"))
+    if values.shard_from == "process":
+        return jax.process_index(), jax.process_count()
+    try:
+        task, first, count = (
+            int(os.environ[f"SLURM_ARRAY_TASK_{key}"]) for key in ("ID", "MIN", "COUNT")
+        )
+    except KeyError:
+        raise InputError("--shard_from=slurm needs a job array: use sbatch --array=0-7.") from None
+    # With --num_shards the array may be a few tasks that are run again.
+    return (task, values.num_shards) if values.num_shards else (task - first, count)
+
+
+COMMAND = Command(__doc__, _define_flags, _run)

@@ -1,0 +1,39 @@
+"""Measures a model's MSE on a database, and the recall of exhaustive search over its codes.
+
+qinco2 evaluate --model=runs/mine --database=base.npy --queries=queries.npy --output=scores.json
+"""
+
+import json
+
+from qinco2_jax.cli import command, options, runtime
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.search import evaluation
+from qinco2_jax.storage import models
+
+
+def _define_flags(values: Flags) -> None:
+    options.define_model(values)
+    define(values, "database", str, None, "The vectors to compress.")
+    options.define_queries(values)
+    define(values, "output", str, None, "A JSON file for the scores, which are also printed.")
+    options.define_metric(values)
+    options.define_search(values)
+    options.define_dataset(values)
+
+
+def _run(values: Flags) -> None:
+    command.require(values, "model")
+    search = options.search_options(values)
+    database, queries, truth = options.open_benchmark(values)
+    output = values.output and options.checked_output(
+        values, database, queries, truth, values.model
+    )
+    runtime.use_compilation_cache()
+    model = models.load(values.model)
+    scores = evaluation.evaluate(model, database, queries, truth, metric=values.metric, **search)
+    print(json.dumps(scores))
+    if output:
+        options.write_json(output, scores)
+
+
+COMMAND = Command(__doc__, _define_flags, _run)

@@ -1,0 +1,98 @@
+"""Flagfiles as editors really save them. A line is understood or refused, never dropped."""
+
+import codecs
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from qinco2_jax.errors import InputError, reading
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019"}
+_INVISIBLE = dict.fromkeys([0xFEFF, 0x200B, 0x1A])  # a byte-order mark, a zero width, DOS's end
+_FLAG = re.compile(r"--?([A-Za-z]\w*)(?:(\s*=\s*|\s+)(.*))?")
+_COMMENT = re.compile(r"(^|\s)(#|//\s|//$).*")
+_MAX_BYTES = 2**20
+
+
+class Setting(NamedTuple):
+    """One flag. `value` is None for a bare `--name`, and `origin` begins an error about it."""
+
+    name: str
+    value: str | None
+    origin: str = ""
+
+
+def expand(settings: Sequence[Setting], parents: tuple[Path, ...] = ()) -> Iterator[Setting]:
+    """The settings, with the contents of each `--flagfile` in its place."""
+    for setting in settings:
+        if setting.name != "flagfile":
+            yield setting
+            continue
+        if not setting.value:
+            raise InputError(f"{setting.origin}--flagfile needs a path.")
+        path = Path(setting.value).expanduser()
+        if parents and (parents[-1].parent / path).exists():  # beside its includer, or else here
+            path = parents[-1].parent / path
+        if path.resolve() in parents:
+            raise InputError(f"{setting.origin}{path} includes itself.")
+        if not path.exists():
+            raise InputError(f"{setting.origin}The flagfile {path} does not exist.")
+        yield from expand(read(path), (*parents, path.resolve()))
+
+
+def read(path: Path) -> list[Setting]:
+    """The settings in one file."""
+    with reading(path, "flagfile"), path.open("rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+        if len(data) > _MAX_BYTES:
+            raise ValueError("it is far too long")
+        lines = _decode(data).translate(_INVISIBLE).splitlines()
+    settings = (_parse(line.strip(), f"{path}, line {n}: ") for n, line in enumerate(lines, 1))
+    return [setting for setting in settings if setting is not None]
+
+
+def format_line(name: str, value: object) -> str:
+    """A line that reads back as this value."""
+    text = str(value)
+    if not re.fullmatch(r"[\w./:*+,@~-]+", text):
+        text = f"'{text}'" if '"' in text else f'"{text}"'
+    return f"--{name}={text}\n"
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data[:2]:  # UTF-16 without a mark: the first character is ASCII
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    return data.decode("utf-8", errors="replace")  # harmless in a comment, refused elsewhere
+
+
+def _parse(line: str, origin: str) -> Setting | None:
+    if not line or line.startswith(("#", "//")):
+        return None
+    match = _FLAG.fullmatch(line)
+    if not match:
+        raise InputError(f"{origin}expected --name=value or a # comment, not {line[:60]!r}.")
+    name, separator, value = match.groups()
+    if value and value[0] in _QUOTES:
+        value, closing, rest = value[1:].partition(_QUOTES[value[0]])
+        if not closing or _COMMENT.sub("", rest).strip():
+            raise InputError(f"{origin}the quotes in {line[:60]!r} do not enclose the value.")
+    elif value is not None:
+        value = _COMMENT.sub("", separator[-1] + value)[1:].strip()
+        if re.search(r"\s--?[A-Za-z]\w*=|(^|\s)--[A-Za-z]|\\$", value):
+            raise InputError(
+                f"{origin}put one flag on each line, with no backslash: {line[:60]!r}."
+            )
+        value = value if value or "=" in separator else None
+    if value and ("\ufffd" in value or "\0" in value):
+        raise InputError(f"{origin}the value is not valid text. Save the file as UTF-8.")
+    return Setting(name, value, origin)

@@ -1,0 +1,55 @@
+"""Describes a model, an index, a code file or a vector file.
+
+qinco2 info runs/mine
+"""
+
+from typing import Any
+
+from qinco2_jax.cli import command
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.codec.model import Model, fingerprint
+from qinco2_jax.search import index_file
+from qinco2_jax.search.index import Index
+from qinco2_jax.storage import atomic, codes, models
+from qinco2_jax.storage.vectors import open_vectors
+
+
+def _define_flags(values: Flags) -> None:
+    define(values, "path", str, None, "What to describe. It may be given bare.")
+
+
+def _run(values: Flags) -> None:
+    command.require(values, "path")
+    for name, value in _describe(values.path).items():
+        print(f"{name}: {value}")
+
+
+def _describe(name: str) -> dict[str, Any]:
+    path = atomic.resolve(name)
+    if index_file.is_index(path):
+        index = Index.load(path, mmap=True)
+        facts = {"vectors": len(index), "metric": index.metric, "lists": index.num_lists}
+        sizes = {f"bytes for {part}": size for part, size in index.memory_usage().items()}
+        return {"kind": "index"} | facts | index.settings | sizes | _of_model(index.model)
+    if models.is_model(path):
+        return {"kind": "model"} | _of_model(models.load(path))
+    vectors = open_vectors(name)
+    origin = codes.read_origin(vectors.files[0])
+    facts = {"shape": vectors.shape, "dtype": vectors.dtype, "files": len(vectors.files)}
+    if origin:
+        return {"kind": "codes"} | facts | {"fingerprint of their model": origin["model"]}
+    return {"kind": "vectors"} | facts | ({"metric": vectors.metric} if vectors.metric else {})
+
+
+def _of_model(model: Model) -> dict[str, Any]:
+    return (
+        {"dimension": model.dim}
+        | vars(model.config)
+        | {
+            "parameters": model.num_parameters,
+            "fingerprint": fingerprint(model),
+        }
+    )
+
+
+COMMAND = Command(__doc__, _define_flags, _run, positional="path")

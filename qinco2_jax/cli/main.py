@@ -1,0 +1,32 @@
+"""The `qinco2` program."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from qinco2_jax.cli import command
+
+COMMANDS = {
+    "quickstart": "see it work, with no data of your own",
+    "train": "train a quantizer",
+    "encode": "compress vectors to codes",
+    "decode": "reconstruct vectors from codes",
+    "evaluate": "measure MSE and recall",
+    "build_index": "build a search index",
+    "search": "search an index",
+    "info": "describe a model, an index or a file",
+    "export": "write encode and decode as StableHLO",
+    "download": "fetch one of the paper's data sets",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Runs the sub-command that the first argument names."""
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("--help", "-h", "help"):
+        print("Usage: qinco2 COMMAND [--help] [--flag=value ...]\n")
+        print("\n".join(f"  {name:13}{summary}" for name, summary in COMMANDS.items()))
+    elif name.replace("-", "_") in COMMANDS:
+        importlib.import_module(f"qinco2_jax.cli.{name.replace('-', '_')}").COMMAND.main(rest)
+    else:
+        command.fail(f"Error: {name!r} is not a command. They are: {', '.join(COMMANDS)}.")

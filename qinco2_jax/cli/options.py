@@ -1,0 +1,113 @@
+"""Groups of flags that several commands have."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+from qinco2_jax.cli.command import Flags, define, define_fields, given_fields
+from qinco2_jax.codec.config import PRESETS, ModelConfig
+from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage import atomic, datasets
+from qinco2_jax.storage.vectors import Vectors, open_vectors
+from qinco2_jax.training.config import TrainConfig
+
+_ROLES = {"train": "train", "database": "train", "queries": "test", "ground_truth": "neighbors"}
+
+
+def define_model(values: Flags) -> None:
+    """--model."""
+    define(values, "model", str, None, "A saved model, a training workdir or an official .pt file.")
+
+
+def define_metric(values: Flags) -> None:
+    """--metric."""
+    define(values, "metric", str, None, "l2, ip or cosine. By default an HDF5 file's own, or l2.")
+
+
+def define_dataset(values: Flags) -> None:
+    """--dataset and --data_dir, which stand in for the flags that name vector files."""
+    define(values, "dataset", str, None, f"One of the paper's: {', '.join(datasets.DATASETS)}.")
+    define(values, "data_dir", str, "data", "The folder that holds the named data sets.")
+
+
+def find_part(values: Flags, flag: str, part: str | None = None) -> Vectors | None:
+    """The vectors that a flag names or, without it, a part of --dataset."""
+    part = part or flag
+    if values[flag].value:
+        return open_vectors(values[flag].value, role=_ROLES[part])
+    return datasets.open_dataset(values.dataset, part, values.data_dir) if values.dataset else None
+
+
+def open_part(values: Flags, flag: str, part: str | None = None) -> Vectors:
+    """`find_part`, where the vectors are required."""
+    vectors = find_part(values, flag, part)
+    if vectors is None:
+        raise InputError(f"Give --{flag}, or --dataset. See --help for an example.")
+    return vectors
+
+
+def define_queries(values: Flags) -> None:
+    """--queries and --ground_truth."""
+    define(values, "queries", str, None, "Vectors to search for. An HDF5 database brings its own.")
+    define(values, "ground_truth", str, None, "Their nearest rows. By default they are computed.")
+
+
+def open_benchmark(values: Flags) -> tuple[Vectors, Vectors | None, Vectors | None]:
+    """--database, and the queries and ground truth if there are any."""
+    database, queries = open_part(values, "database"), find_part(values, "queries")
+    if queries is None and database.metric:  # an ann-benchmarks file
+        with contextlib.suppress(InputError):
+            queries = open_vectors(database.files[0], role="test")
+            queries = None if queries.shape == database.shape else queries
+    is_named = not (values.database or values.queries)
+    truth = find_part(values, "ground_truth") if values.ground_truth or is_named else None
+    if queries is None and truth is not None:
+        raise InputError("--ground_truth needs --queries.")
+    return database, queries, truth
+
+
+def checked_output(values: Flags, *inputs: Vectors | str | None) -> Path:
+    """--output, unless it would harm one of the inputs or cannot be written."""
+    paths: list[Any] = []
+    for source in inputs:
+        paths += source.files if isinstance(source, Vectors) else [source] if source else []
+    return atomic.check_output(values.output, paths)
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Writes a result atomically."""
+    with atomic.open_atomic(path) as file:
+        file.write(json.dumps(content, indent=1).encode() + b"\n")
+
+
+def define_search(values: Flags) -> None:
+    """The options of `encode`."""
+    define_fields(values, SearchOptions)
+
+
+def search_options(values: Flags) -> dict[str, Any]:
+    """Those of `define_search` that were given, checked."""
+    given = given_fields(values, SearchOptions)
+    SearchOptions(**given)
+    return given
+
+
+def define_training(values: Flags) -> None:
+    """The fields of `ModelConfig` and `TrainConfig`."""
+    define(
+        values,
+        "preset",
+        str,
+        "S",
+        f"The architecture, whose fields flags override: {', '.join(PRESETS)}.",
+    )
+    define_fields(values, ModelConfig)
+    define_fields(values, TrainConfig)
+
+
+def training_configs(values: Flags) -> tuple[ModelConfig, TrainConfig]:
+    """What `define_training`'s flags ask for."""
+    config = ModelConfig.preset(values.preset, **given_fields(values, ModelConfig))
+    return config, TrainConfig(**given_fields(values, TrainConfig))

@@ -1,0 +1,65 @@
+"""The process-wide JAX settings that a command may change and the library may not."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+
+import jax
+
+from qinco2_jax.cli.command import Flags, define
+from qinco2_jax.codec import limits
+from qinco2_jax.errors import InputError
+
+_LOOPBACK = ("127.", "localhost:", "[::1]:")
+_CACHE_SECONDS = 0.2  # the shortest compilation worth keeping
+
+
+def use_compilation_cache() -> None:
+    """Keeps compiled programs in the user's cache folder, unless JAX has been told otherwise."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # without a home, just compile
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qinco2-jax"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", _CACHE_SECONDS)
+
+
+def define_cluster(values: Flags) -> None:
+    """The flags that join several processes into one run."""
+    define(values, "coordinator_address", str, None, "HOST:PORT of process 0, to join processes.")
+    define(values, "num_processes", int, None, "How many processes there are.")
+    define(values, "process_id", int, None, "This one's number, from 0.")
+    define(values, "local_device_ids", str, None, "This process's GPUs, as 0,1. By default all.")
+    define(
+        values, "detect_cluster", bool, False, "Instead, let JAX ask the cluster, as on a TPU pod."
+    )
+
+
+def join_cluster(values: Flags) -> None:
+    """Starts `jax.distributed` if the flags ask for it. Nothing is probed unless they say so."""
+    explicit = (values.coordinator_address, values.num_processes, values.process_id)
+    if values.detect_cluster:
+        jax.distributed.initialize(*explicit)
+    elif explicit != (None, None, None):
+        if None in explicit:
+            raise InputError("Give all of --coordinator_address, --num_processes and --process_id.")
+        address, count = values.coordinator_address, values.num_processes
+        limits.check_int(
+            "process_id", values.process_id, 0, limits.check_int("num_processes", count, 1) - 1
+        )
+        if not re.fullmatch(r".+:\d{1,5}", address):
+            raise InputError(f"--coordinator_address takes HOST:PORT, not {address!r}.")
+        devices = values.local_device_ids
+        if devices and not re.fullmatch(r"\d+(,\d+)*", devices):
+            raise InputError(f"--local_device_ids takes numbers such as 0,1, not {devices!r}.")
+        # The command handles SIGTERM itself.
+        jax.config.update("jax_enable_preemption_service", False)
+        jax.distributed.initialize(
+            *explicit,
+            local_device_ids=[int(i) for i in devices.split(",")] if devices else None,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address if address.startswith(_LOOPBACK) else None,
+        )

@@ -1,0 +1,52 @@
+"""Searches an index, and writes an .npz file with `distances` and `ids`.
+
+qinco2 search --index=base.index --queries=queries.npy --k=10 --output=results.npz
+"""
+
+import time
+
+import numpy as np
+
+from qinco2_jax.cli import command, options, runtime
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.errors import InputError
+from qinco2_jax.search.index import Index
+from qinco2_jax.storage import atomic
+
+_KNOBS = {
+    "nprobe": "Lists to scan. This and the next three default to the index's own.",
+    "aq_shortlist": "Candidates that the additive scan passes on.",
+    "pair_shortlist": "Candidates that the network re-ranks. 0 skips it.",
+    "ef_search": "The width of the search for lists, if they have an HNSW graph.",
+}
+
+
+def _define_flags(values: Flags) -> None:
+    define(values, "index", str, None, "The --output of build_index.")
+    define(values, "queries", str, None, "A file of vectors.")
+    define(values, "k", int, 10, "Results for each query.")
+    define(values, "output", str, None, "The .npz file to write.")
+    for name, description in _KNOBS.items():
+        define(values, name, int, None, description)
+    define(values, "mmap", bool, False, "Leaves the lists on disk.")
+    options.define_dataset(values)
+
+
+def _run(values: Flags) -> None:
+    command.require(values, "index", "output")
+    queries = options.open_part(values, "queries")
+    output = options.checked_output(values, queries, values.index)
+    if output.suffix.lower() != ".npz":
+        raise InputError(f"Results are written as an .npz file, but --output is {values.output}.")
+    runtime.use_compilation_cache()
+    index, start = Index.load(values.index, values.mmap), time.perf_counter()
+    distances, ids = index.search(
+        queries, values.k, **{name: values[name].value for name in _KNOBS}
+    )
+    seconds = time.perf_counter() - start
+    with atomic.open_atomic(output) as file:
+        np.savez(file, distances=distances, ids=ids)
+    print(f"Searched {len(queries):,} queries in {seconds:.2f} s, and wrote {output}.")
+
+
+COMMAND = Command(__doc__, _define_flags, _run)

@@ -1,0 +1,50 @@
+"""Trains a quantizer. The same command resumes an interrupted run.
+
+qinco2 train --train_data=vectors.npy --workdir=runs/mine --num_steps=8 --max_seconds=600
+"""
+
+import signal
+import threading
+
+from qinco2_jax.cli import command, options, runtime
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.search import metrics
+from qinco2_jax.training import hosts, loop
+
+PREEMPTED = 75  # EX_TEMPFAIL: the exit status on which the launchers requeue
+
+
+def _define_flags(values: Flags) -> None:
+    define(values, "train_data", str, None, "A file of vectors, or a glob or folder of shards.")
+    define(values, "workdir", str, None, "The folder for checkpoints, logs and the best model.")
+    options.define_metric(values)
+    options.define_training(values)
+    options.define_dataset(values)
+    runtime.define_cluster(values)
+
+
+def _run(values: Flags) -> None:
+    command.require(values, "workdir")
+    config, train_config = options.training_configs(values)
+    vectors = options.open_part(values, "train_data", "train")
+    targets = metrics.for_metric(vectors, metrics.choose_metric(values.metric, vectors))
+    runtime.use_compilation_cache()
+    runtime.join_cluster(values)
+    stopping = threading.Event()
+    earlier = signal.signal(signal.SIGTERM, lambda *_: stopping.set())
+    try:
+        flags = command.as_flagfile(values)
+        _, mse = loop.run(
+            targets, config, train_config, values.workdir, True, flags, stopping.is_set
+        )
+    except loop.Preempted as stop:
+        command.fail(str(stop), PREEMPTED)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+    if hosts.is_leader():
+        print(
+            f"Validation MSE {mse:.6g}, with training's quick search. Use --model={values.workdir}."
+        )
+
+
+COMMAND = Command(__doc__, _define_flags, _run)

@@ -1,0 +1,125 @@
+"""Additive decoders: a vector as a sum of one table row for each code."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from qinco2_jax.codec import checks, limits
+from qinco2_jax.errors import InputError
+
+_MAX_SWEEPS = 30
+_TOLERANCE = 1e-4
+_MIN_COUNT = 1e-9
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AdditiveDecoder:
+    """Decodes any codes approximately, without a network.
+
+    Attributes:
+        codebooks: (columns, codebook size, dim).
+    """
+
+    codebooks: np.ndarray
+
+    @classmethod
+    def fit(
+        cls, codes: Any, vectors: Any, *, codebook_size: int = 256, method: str = "least_squares"
+    ) -> "AdditiveDecoder":
+        """Fits the tables to vectors and their codes.
+
+        Args:
+            codes: (n, columns) integers below `codebook_size`.
+            vectors: (n, dim). The decoded vectors make a better target than the originals.
+            codebook_size: K.
+            method: "least_squares" fits all tables together (the paper's AQ). "residual" fits each
+                to what the earlier ones leave (its RQ).
+        """
+        limits.check_choice("method", method, ("least_squares", "residual"))
+        codes, residuals = training_pair(codes, vectors, codebook_size)
+        mean = residuals.mean(axis=0, dtype=np.float64).astype(np.float32)
+        residuals -= mean
+        codebooks = np.zeros((codes.shape[1], codebook_size, residuals.shape[1]), np.float32)
+        if method == "least_squares":
+            codebooks[:] = _least_squares(codes, residuals, codebook_size).reshape(codebooks.shape)
+        else:
+            for codebook, column in zip(codebooks, codes.T, strict=True):
+                counts = np.bincount(column, minlength=codebook_size)[:, None]
+                codebook[:] = (
+                    one_hot(column[:, None], codebook_size).T @ residuals / np.maximum(counts, 1)
+                )
+                residuals -= codebook[column]
+        codebooks[0] += mean
+        return cls(codebooks)
+
+    def decode(self, codes: Any) -> np.ndarray:
+        """(n, dim) approximations."""
+        columns, size, dim = self.codebooks.shape
+        return one_hot(checked_codes(codes, size, columns), size) @ self.codebooks.reshape(-1, dim)
+
+
+def one_hot(codes: np.ndarray, size: int) -> scipy.sparse.csr_array:
+    """(n, columns * size), with a 1 for each code."""
+    count, columns = codes.shape
+    indices = (codes + np.arange(columns) * size).ravel()
+    return scipy.sparse.csr_array(
+        (np.ones(codes.size, np.float32), indices, np.arange(count + 1) * columns),
+        shape=(count, columns * size),
+    )
+
+
+def checked_codes(codes: Any, size: int, columns: int | None = None) -> np.ndarray:
+    """Codes as an int32 matrix, refusing another width or a code out of range."""
+    codes = np.asarray(codes)
+    if (
+        codes.ndim != 2
+        or codes.dtype.kind not in "iu"
+        or codes.shape[1] != (columns or max(1, codes.shape[1]))
+    ):
+        raise InputError(
+            f"Codes must be integers of shape (n, {columns or 'columns'}), "
+            f"not {codes.dtype} of shape {codes.shape}."
+        )
+    if codes.size and not 0 <= codes.min() <= codes.max() < size:
+        raise InputError(f"Codes run from {codes.min()} to {codes.max()}, outside 0 to {size - 1}.")
+    return codes.astype(np.int32)
+
+
+def training_pair(codes: Any, vectors: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Checked codes, and a copy of their vectors."""
+    limits.check_int("codebook_size", size, 1, limits.MAX_CODEBOOK_SIZE)
+    codes, vectors = checked_codes(codes, size), checks.as_matrix(vectors)
+    if len(codes) != len(vectors) or not len(codes):
+        raise InputError(
+            f"Fitting needs a vector for each code, and at least 1: "
+            f"there are {len(codes):,} codes and {len(vectors):,} vectors."
+        )
+    return codes, np.array(checks.read_rows(vectors))
+
+
+def _least_squares(codes: np.ndarray, targets: np.ndarray, size: int) -> np.ndarray:
+    """The normal equations, by conjugate gradients on all dimensions at once.
+
+    They are singular, since a constant can move from one table to another, and at K = 65,536 too
+    large to factorise. This needs neither.
+    """
+    design = one_hot(codes, size)
+    gram = (design.T @ design).tocsr()
+    counts = np.maximum(gram.diagonal(), _MIN_COUNT)[:, None]
+    if gram.nnz > 0.05 * gram.shape[0] ** 2:
+        gram = gram.toarray()
+    residual = design.T @ targets
+    solution, direction = np.zeros_like(residual), residual / counts
+    energy = first = np.sum(residual * direction, dtype=np.float64)
+    for _ in range(_MAX_SWEEPS):
+        if energy <= _TOLERANCE**2 * first:
+            break
+        image = gram @ direction
+        rate = float(energy / np.sum(direction * image, dtype=np.float64))
+        solution += rate * direction
+        residual -= rate * image
+        earlier, energy = energy, np.sum(residual**2 / counts, dtype=np.float64)
+        direction = residual / counts + float(energy / earlier) * direction
+    return solution

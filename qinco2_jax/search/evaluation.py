@@ -1,0 +1,155 @@
+"""MSE and recall, against ground truth that has been checked."""
+
+import collections
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.codec import batches, checks
+from qinco2_jax.codec.model import Model
+from qinco2_jax.errors import InputError
+from qinco2_jax.search import exact, metrics
+
+RANKS = (1, 10, 100)
+
+_SPOT_CHECKS = 32
+_TIE = 1e-6  # relative
+_BLOCK_ROWS = 2**15
+
+
+def evaluate(
+    model: Model,
+    database: Any,
+    queries: Any = None,
+    ground_truth: Any = None,
+    *,
+    metric: str | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> dict[str, float]:
+    """Encodes a database, and measures the error and the recall of exhaustive search.
+
+    Args:
+        model: The quantizer.
+        database: The vectors to compress. Under cosine they are scaled to length 1 first.
+        queries: Without them, only the MSE is measured.
+        ground_truth: Each query's nearest rows of the database. By default it is computed.
+        metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
+        progress: Whether to show a progress bar.
+        **options: The search options of `encode`.
+
+    Returns:
+        `mse` and, with queries, `recall_at_1`, `recall_at_10` and `recall_at_100`, from 0 to 1.
+    """
+    metric = metrics.choose_metric(metric, database)
+    database = _checked(database, model.dim)
+    task = None if queries is None else Task(database, queries, ground_truth, metric)
+    targets = metrics.for_metric(database, metric)
+    codes = batches.encode_dataset(model, targets, progress=progress, **options)
+    starts = range(0, len(codes), _BLOCK_ROWS)
+    decoded = (batches.decode_dataset(model, codes[s : s + _BLOCK_ROWS]) for s in starts)
+    return score(targets, decoded, task)
+
+
+class Task:
+    """Queries with their true nearest neighbours in a database."""
+
+    def __init__(
+        self, database: Any, queries: Any, ground_truth: Any = None, metric: str = "l2"
+    ) -> None:
+        self.database, self.metric = database, metric
+        self.queries = checks.read_rows(_checked(queries, database.shape[1]))
+        if ground_truth is None:
+            self.truth = self._search(self.queries)
+        else:
+            self.truth = first_neighbors(ground_truth, len(self.queries))
+            self._spot_check(checks.source(ground_truth))
+
+    def recalls(self, found: np.ndarray, ranks: Sequence[int] = RANKS) -> dict[str, float]:
+        """R@k of rows found for each query. One that ties with the true neighbour is a hit."""
+        step = max(1, 2**21 // (found.shape[1] * self.database.shape[1]))
+        parts = [slice(start, start + step) for start in range(0, len(found), step)]
+        hits = np.concatenate(
+            [self._is_as_good(part, found[part], self.truth[part]) for part in parts]
+        )
+        return {f"recall_at_{k}": float(hits[:, :k].any(axis=1).mean()) for k in ranks}
+
+    def _search(self, queries: np.ndarray) -> np.ndarray:
+        # float32 may swap near ties, so the best few are compared again in float64.
+        rows = exact.nearest(queries, exact.blocks_of(self.database), 4, self.metric)
+        return rows[np.arange(len(rows)), self._costs(queries, rows).argmin(axis=1)]
+
+    def _costs(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(np.maximum(rows, 0), return_inverse=True)
+        neighbors = checks.take_rows(self.database, distinct)[places.reshape(rows.shape)]
+        return np.where(rows < 0, np.inf, metrics.costs(queries, neighbors, self.metric))
+
+    def _is_as_good(
+        self, which: Any, rows: np.ndarray, best: np.ndarray, tie: float = _TIE
+    ) -> np.ndarray:
+        costs = self._costs(self.queries[which], np.column_stack([best, rows]))
+        return costs[:, 1:] <= costs[:, :1] + tie * np.abs(costs[:, :1])
+
+    def _spot_check(self, source: str) -> None:
+        advice = "Check the metric, or leave the ground truth out to have it computed."
+        if self.truth.max() >= len(self.database):
+            raise InputError(
+                f"{source} is ground truth for a larger database: it names row "
+                f"{self.truth.max():,}, and this one has {len(self.database):,} rows. {advice}"
+            )
+        which = np.unique(np.linspace(0, len(self.truth) - 1, _SPOT_CHECKS).astype(int))
+        best = self._search(self.queries[which])
+        wrong = int((~self._is_as_good(which, self.truth[which, None], best, tie=1e-3)).sum())
+        if wrong > len(which) // 16:  # published files have a few errors of their own
+            raise InputError(
+                f"{source} is ground truth for another database, other queries or a metric other "
+                f"than {self.metric}: {wrong} of {len(which)} queries have a nearer row. {advice}"
+            )
+
+
+def first_neighbors(ground_truth: Any, num_queries: int) -> np.ndarray:
+    """The first column of ground truth, whose shape and type are checked."""
+    source, ids = checks.source(ground_truth), np.asarray(ground_truth)
+    if ids.shape in ((num_queries,), (1, num_queries)) and num_queries > 1 or ids.ndim == 1:
+        ids = ids.reshape(-1, 1)
+    if ids.ndim != 2 or len(ids) != num_queries or not ids.shape[1]:
+        raise InputError(
+            f"{source} has shape {ids.shape}, but ground truth needs a row "
+            f"for each of the {num_queries:,} queries."
+        )
+    if ids.dtype.kind not in "iu" or ids[:, 0].min(initial=0) < 0:
+        raise InputError(f"{source} is not ground truth: it must hold integer ids from 0 up.")
+    return ids[:, 0].astype(np.int64)
+
+
+def score(
+    originals: Any, reconstructions: Iterable[np.ndarray], task: Task | None
+) -> dict[str, float]:
+    """The MSE and the recalls of any codec, given its reconstructions in consecutive blocks."""
+    total = 0.0
+
+    def measured() -> Iterator[np.ndarray]:
+        nonlocal total
+        start = 0
+        for block in reconstructions:
+            original = checks.read_rows(originals, start, start + len(block))
+            total += float(np.square(original - block, dtype=np.float64).sum())
+            start += len(block)
+            if task is not None and task.metric == "cosine":
+                block = block * original.any(axis=1, keepdims=True)  # as an index does
+            yield block
+
+    if task is None:
+        collections.deque(measured(), maxlen=0)
+        return {"mse": total / len(originals)}
+    found = exact.nearest(task.queries, measured(), max(RANKS), task.metric)
+    return {"mse": total / len(originals)} | task.recalls(found)
+
+
+def _checked(vectors: Any, dim: int) -> Any:
+    vectors = checks.as_matrix(vectors)
+    checks.check_vector_shape(vectors, dim)
+    if not len(vectors):
+        raise InputError(f"{checks.source(vectors)} has 0 vectors, and at least 1 is needed.")
+    return vectors

@@ -1,0 +1,300 @@
+"""`Index`: IVF-QINCo2 search over compressed vectors."""
+
+import dataclasses
+import functools
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+
+from qinco2_jax.codec import batches, checks, limits
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model
+from qinco2_jax.errors import InputError
+from qinco2_jax.search import coarse, evaluation, exact, metrics, index_file, tuning
+from qinco2_jax.search import ids as ids_lib
+from qinco2_jax.search import tables as tables_lib
+from qinco2_jax.search.lists import Lists, Segment
+from qinco2_jax.search.scan import Scanner
+from qinco2_jax.search.settings import Settings
+from qinco2_jax.search.stages import Candidates, Search
+from qinco2_jax.search.tables import Tables
+from qinco2_jax.storage import atomic
+from qinco2_jax.training import loop
+from qinco2_jax.training.config import TrainConfig
+
+_BLOCK_VALUES = 2**23
+
+
+class Index:
+    """Stores vectors as codes with int64 ids, and finds the nearest to a query.
+
+    Make one with `train`, `from_model` or `load`. Any number of threads may search while others
+    add or remove, and a change that fails leaves the index as it was.
+    """
+
+    def __init__(self, tables: Tables, lists: Lists, settings: Settings) -> None:
+        self._tables, self._lists, self._settings = tables, lists, settings
+        norms = None if tables.metric == "ip" else tables.norms
+        self._scanner = Scanner(tables.pairwise.additive.codebooks, norms)
+        self._changing = threading.Lock()
+
+    @classmethod
+    def train(
+        cls,
+        sample: Any,
+        code_size: int = 8,
+        metric: str | None = None,
+        *,
+        num_lists: int | None = None,
+        config: ModelConfig | None = None,
+        train_config: TrainConfig | None = None,
+        workdir: atomic.PathLike | None = None,
+        progress: bool = True,
+    ) -> "Index":
+        """Trains centroids, a model and the decoders, and returns an empty index.
+
+        Args:
+            sample: Vectors like those that will be added, or those themselves.
+            code_size: Codes for each vector: bytes, with the default codebook size.
+            metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
+            num_lists: By default `config`'s, or about 4 √n.
+            config: The rest of the architecture. The default is preset S.
+            train_config: As for `train`.
+            workdir: As for `train`.
+            progress: Whether to show progress bars.
+        """
+        sample, config = checks.as_matrix(sample), config or ModelConfig()
+        metric = metrics.choose_metric(metric, sample)
+        if num_lists is None:
+            num_lists = config.num_lists or coarse.choose_num_lists(len(sample), len(sample))
+        limits.check_int("num_lists", num_lists, 1)
+        config = dataclasses.replace(config, num_steps=code_size, num_lists=num_lists)
+        vectors = metrics.for_metric(sample, metric)
+        model = loop.train(vectors, config, train_config, workdir, progress=progress)
+        return cls.from_model(model, sample, metric, progress=progress)
+
+    @classmethod
+    def from_model(
+        cls,
+        model: Model,
+        sample: Any,
+        metric: str | None = None,
+        *,
+        num_lists: int | None = None,
+        progress: bool = True,
+    ) -> "Index":
+        """Fits the decoders for a model, with or without IVF, and returns an empty index.
+
+        For cosine, the model should have been trained on vectors of length 1. `num_lists` is for a
+        model without IVF. The other arguments are those of `train`.
+        """
+        sample, own = checks.as_matrix(sample), model.config.num_lists
+        checks.check_vector_shape(sample, model.dim)
+        metric = metrics.choose_metric(metric, sample)
+        if own and num_lists not in (None, own):
+            raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")
+        if num_lists is None:
+            num_lists = own or coarse.choose_num_lists(len(sample), len(sample))
+        limits.check_int("num_lists", num_lists, 1, limits.MAX_LISTS)
+        tables, nprobe = tables_lib.fit(jax.device_put(model), sample, metric, num_lists, progress)
+        steps = model.config.num_steps
+        entries = np.empty((0, steps + 1), tables_lib.entry_dtype(model))
+        empty = Segment(np.zeros(num_lists + 1, np.int64), np.empty(0, np.int64), entries)
+        return cls(tables, Lists((empty,)), Settings.untuned(nprobe, steps))
+
+    @classmethod
+    def load(cls, path: atomic.PathLike, mmap: bool = False) -> "Index":
+        """Reads an index. `mmap` leaves the lists on disk, and so does not verify them."""
+        return cls(*index_file.read(atomic.resolve(path), mmap))
+
+    def save(self, path: atomic.PathLike) -> None:
+        """Writes the index, with its model and settings, as one file, atomically."""
+        index_file.write(path, self._tables, self._lists, self._settings)
+
+    @property
+    def model(self) -> Model:
+        """The quantizer."""
+        return self._tables.model
+
+    @property
+    def metric(self) -> str:
+        """One of "l2", "ip" and "cosine"."""
+        return self._tables.metric
+
+    @property
+    def num_lists(self) -> int:
+        """How many inverted lists there are."""
+        return len(self._tables.coarse)
+
+    @property
+    def settings(self) -> dict[str, int | None]:
+        """The defaults of `search`."""
+        return self._settings.as_arguments()
+
+    def __len__(self) -> int:
+        return len(self._lists)
+
+    def __repr__(self) -> str:
+        return (
+            f"Index({len(self):,} vectors, {self.num_lists:,} lists, {self.metric}, {self.model})"
+        )
+
+    def memory_usage(self) -> dict[str, int]:
+        """Bytes: `vectors` grows with the index, and the others are fixed."""
+        tables, segments = self._tables, self._lists.segments
+        offsets = sum(segment.offsets.nbytes for segment in segments)
+        return {
+            "vectors": sum(segment.ids.nbytes + segment.entries.nbytes for segment in segments),
+            "model": 4 * self.model.num_parameters,
+            "lists": tables.coarse.nbytes + tables.centroid_codes.nbytes + offsets,
+            "additive": tables.pairwise.additive.codebooks.nbytes,
+            "pairwise": tables.pairwise.nbytes,
+        }
+
+    def add(self, vectors: Any, ids: Any = None, *, progress: bool = True, **options: Any) -> None:
+        """Encodes vectors and adds them.
+
+        Args:
+            vectors: An (n, d) array, the result of `open_vectors`, or one vector.
+            ids: New integers from 0 up. By default they go on from the largest ever added.
+            progress: Whether to show a progress bar.
+            **options: The search options of `encode`.
+        """
+        vectors = checks.as_matrix(vectors)
+        checks.check_vector_shape(vectors, self.model.dim)
+        new = None if ids is None else ids_lib.check_new(ids, len(vectors), self._lists)
+        targets = metrics.for_metric(vectors, self.metric)
+        codes = batches.encode_dataset(self.model, targets, progress=progress, **options)
+        is_zero = None
+        if self.metric == "cosine" and len(codes):
+            is_zero = np.concatenate([~block.any(axis=1) for block in exact.blocks_of(vectors)])
+        self._insert(codes, new, is_zero)
+
+    def add_codes(self, codes: Any, ids: Any = None) -> None:
+        """Adds whole codes that this index's model made; under cosine, of unit vectors."""
+        codes = checks.as_matrix(codes)
+        checks.check_code_shape(codes, self.model.config)
+        self._insert(
+            codes, None if ids is None else ids_lib.check_new(ids, len(codes), self._lists)
+        )
+
+    def remove(self, ids: Any) -> None:
+        """Removes vectors, all of which must be there. It reads every id, so remove in batches."""
+        wanted = ids_lib.as_ids(ids).ravel()
+        with self._changing:
+            rest = self._lists.without(wanted)
+            if len(self._lists) - len(rest) != len(np.unique(wanted)):
+                ids_lib.locate(self._lists, wanted)  # names the unknown one
+            self._lists = rest
+
+    def reconstruct(self, ids: Any) -> np.ndarray:
+        """The decoded vectors with these ids; under cosine, of length 1."""
+        wanted = ids_lib.as_ids(ids)
+        vectors = self._tables.decode(*ids_lib.locate(self._lists, wanted.ravel()))
+        vectors = metrics.unit_length(vectors) if self.metric == "cosine" else vectors
+        return vectors.reshape(*wanted.shape, self.model.dim)
+
+    def search(
+        self,
+        queries: Any,
+        k: int = 10,
+        *,
+        nprobe: int | None = None,
+        aq_shortlist: int | None = None,
+        pair_shortlist: int | None = None,
+        ef_search: int | None = None,
+        allowed_ids: Any = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Finds each query's nearest vectors. A shortlist below `k` is raised to it.
+
+        Args:
+            queries: (n, d), or one vector, which counts as one row.
+            k: Results for each query.
+            nprobe: Lists to scan. The default grows when the index or the filter holds few vectors.
+            aq_shortlist: Candidates that the additive scan passes on.
+            pair_shortlist: Candidates that the pairwise decoder passes to the network. 0 skips the
+                network; `aq_shortlist` or more skips the pairwise decoder.
+            ef_search: The width of the search for lists, if they have an HNSW graph.
+            allowed_ids: Only these ids are returned. Unknown ones are ignored.
+
+        Returns:
+            (n, k) distances and ids: squared L2 ascending, or similarity descending. Where there
+            are fewer than `k`, the id is -1 and the distance is infinitely bad.
+        """
+        limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
+        rows, lists = self._queries(queries), self._lists
+        limits.check_int("k times the number of queries", k * len(rows), 0, limits.MAX_RESULTS)
+        total = len(lists)
+        if allowed_ids is not None:
+            lists = Lists((lists.only(ids_lib.as_ids(allowed_ids).ravel()),))
+        settings = self._settings.widened(k, self.num_lists, total, len(lists)).overridden(
+            nprobe=nprobe,
+            aq_shortlist=aq_shortlist,
+            pair_shortlist=pair_shortlist,
+            ef_search=ef_search,
+        )
+        costs, ids = np.full((len(rows), k), np.inf, np.float32), np.full((len(rows), k), -1)
+        if len(rows) and len(lists):
+            found = self._run(rows, lists, settings, k)
+            costs[:, : found.ids.shape[1]], ids[:, : found.ids.shape[1]] = found.costs, found.ids
+        return costs if self.metric == "l2" else -costs, ids
+
+    def tune(
+        self, queries: Any, ground_truth: Any, *, k: int = 1, target_recall: float | None = None
+    ) -> list[tuning.OperatingPoint]:
+        """Tries settings, and returns the Pareto front of speed and recall, fastest first.
+
+        Args:
+            queries: A thousand or so, like those to come.
+            ground_truth: Each query's true nearest id, alone or in the first column.
+            k: The recall is R@k.
+            target_recall: If given, from 0 to 1, the fastest point that reaches it becomes the
+                default of `search`.
+        """
+        limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
+        if target_recall is not None:
+            limits.check_float("target_recall", target_recall, 0, 1)
+        rows, lists = self._queries(queries), self._lists
+        limits.check_int("The number of queries", len(rows), 1)
+        truth = evaluation.first_neighbors(ground_truth, len(rows))
+
+        tuner = tuning.Tuner(functools.partial(self._run, rows, lists), self._tables, lists, truth)
+        front = tuner.pareto_front(self._settings.nprobe, k)
+        if target_recall is not None:
+            self._settings = tuning.fastest(front, target_recall, k)
+        return front
+
+    def _run(self, queries: np.ndarray, lists: Lists, settings: Settings, k: int) -> Candidates:
+        return Search(self._tables, self._scanner, lists, settings, k)(queries)
+
+    def _queries(self, queries: Any) -> np.ndarray:
+        queries = checks.as_matrix(queries)
+        checks.check_vector_shape(queries, self.model.dim)
+        return checks.read_rows(metrics.for_metric(queries, self.metric))
+
+    def _insert(
+        self, codes: Any, ids: np.ndarray | None, is_zero: np.ndarray | None = None
+    ) -> None:
+        config = self.model.config
+        if codes.shape[1] != config.code_width:
+            raise InputError(
+                f"An index needs whole codes, of shape (n, {config.code_width}), not {codes.shape}."
+            )
+        step = max(1, _BLOCK_VALUES // self.model.dim)
+        lists = np.empty(len(codes), np.int32)
+        entries = np.empty((len(codes), config.num_steps + 1), tables_lib.entry_dtype(self.model))
+        for start in range(0, len(codes), step):
+            block = checks.read_codes(codes, config, start, start + step)
+            lists[start : start + step], entries[start : start + step] = self._tables.entries(block)
+        if is_zero is not None:
+            entries[is_zero, -1] = tables_lib.ZERO_VECTOR
+        with self._changing:
+            # Checked again, since another thread may have added the same ids in the meantime.
+            ids = (
+                ids_lib.following(self._lists, len(codes))
+                if ids is None
+                else ids_lib.check_new(ids, len(codes), self._lists)
+            )
+            self._lists = self._lists.added(Segment.build(self.num_lists, lists, ids, entries))

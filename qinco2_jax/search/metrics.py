@@ -1,0 +1,57 @@
+"""The metrics. Inside the package each is a cost, where lower is better."""
+
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.codec import checks, limits
+
+METRICS = ("l2", "ip", "cosine")
+
+
+def unit_length(vectors: np.ndarray) -> np.ndarray:
+    """Rows of length 1. A zero row stays zero, and so has similarity 0 with everything."""
+    norms = np.sqrt(np.einsum("...d,...d->...", vectors, vectors, dtype=np.float64))[..., None]
+    return (vectors / np.where(norms > 0, norms, 1)).astype(np.float32)
+
+
+class UnitRows:
+    """A lazy matrix with its rows scaled to length 1."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, vectors: Any) -> None:
+        self._vectors, self.shape, self.source = vectors, vectors.shape, checks.source(vectors)
+        self.files = getattr(vectors, "files", ())
+        self.is_random_access = getattr(
+            vectors, "is_random_access", isinstance(vectors, np.ndarray)
+        )
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        if isinstance(rows, slice):
+            return unit_length(checks.read_rows(self._vectors, rows.start or 0, rows.stop))
+        return unit_length(checks.take_rows(self._vectors, rows))
+
+
+def choose_metric(metric: str | None, vectors: Any) -> str:
+    """The caller's metric, or the one that the vectors' file declares, or L2."""
+    metric = metric or getattr(vectors, "metric", None) or "l2"
+    limits.check_choice("metric", metric, METRICS)
+    return metric
+
+
+def for_metric(vectors: Any, metric: str) -> Any:
+    """The vectors as a model for this metric sees them."""
+    return UnitRows(vectors) if metric == "cosine" else vectors
+
+
+def costs(queries: np.ndarray, neighbors: np.ndarray, metric: str) -> np.ndarray:
+    """The cost of each query's (k, dim) neighbours, in float64."""
+    if metric == "cosine":
+        queries, neighbors = unit_length(queries), unit_length(neighbors)
+    if metric == "l2":
+        return np.square(neighbors - queries[:, None].astype(np.float64)).sum(axis=-1)
+    return -np.einsum("qd,qkd->qk", queries, neighbors, dtype=np.float64)

@@ -1,0 +1,145 @@
+"""The three stages of a search: additive scan, pairwise re-ranking and network re-ranking."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import faiss
+import numpy as np
+
+from qinco2_jax import parallel
+from qinco2_jax.search import exact
+from qinco2_jax.search.lists import Lists
+from qinco2_jax.search.scan import Scanner
+from qinco2_jax.search.settings import Settings
+from qinco2_jax.search.tables import Tables, query_for_lists
+
+# Bounds on working memory. A search that needs more is done in parts, and never cut short.
+_DECODED_VALUES = 2**26
+_CHUNK_VALUES = 2**23
+_GATHERED_ROWS = 2**22
+_MIN_THREAD_QUERIES = 16
+
+
+class Candidates(NamedTuple):
+    """Arrays of (queries, candidates, ...). Id -1 is padding."""
+
+    costs: np.ndarray
+    ids: np.ndarray
+    lists: np.ndarray
+    entries: np.ndarray
+
+
+class Search:
+    """A search of one state of an index, which is not empty."""
+
+    def __init__(
+        self, tables: Tables, scanner: Scanner, lists: Lists, settings: Settings, k: int
+    ) -> None:
+        self._tables, self._scanner, self._lists = tables, scanner, lists
+        self._settings, self._k = settings.bounded(k, len(tables.coarse), len(lists)), k
+
+    def __call__(self, queries: np.ndarray) -> Candidates:
+        """The best `k` of each query, best first."""
+        decoded = max(1, self._settings.pair_shortlist) * queries.shape[1]
+        step = max(1, _DECODED_VALUES // decoded)
+        return _join([self._block(queries[s : s + step]) for s in range(0, len(queries), step)])
+
+    def _block(self, queries: np.ndarray) -> Candidates:
+        settings = self._settings
+        threads = min(
+            parallel.num_cores(), faiss.omp_get_max_threads(), len(queries) // _MIN_THREAD_QUERIES
+        )
+        per_query = (
+            settings.aq_shortlist + settings.nprobe // 16 + self._tables.model.config.num_steps
+        ) * queries.shape[1]
+        count = max(threads, min(len(queries), -(-len(queries) * per_query // _CHUNK_VALUES)))
+        chunks = np.array_split(queries, count)
+        if threads > 1:
+            candidates = _join(
+                list(parallel.map_ahead(self._shortlist_on_one_core, chunks, threads))
+            )
+        else:
+            candidates = _join([self._shortlist(chunk) for chunk in chunks])
+        if not settings.pair_shortlist:
+            return candidates
+        return self._rerank(queries, candidates, self._tables.decode, self._k)
+
+    def _shortlist_on_one_core(self, queries: np.ndarray) -> Candidates:
+        # This holds for the calling thread alone. NumPy's stage then runs in parallel too, and no
+        # OpenMP thread is left spinning when the network needs the cores.
+        faiss.omp_set_num_threads(1)
+        return self._shortlist(queries)
+
+    def _shortlist(self, queries: np.ndarray) -> Candidates:
+        settings, tables = self._settings, self._tables
+        shifted = query_for_lists(queries, tables.mean, tables.metric)
+        candidates = self._scan(
+            shifted, tables.coarse.probe(shifted, settings.nprobe, settings.ef_search)
+        )
+        if settings.pair_shortlist >= settings.aq_shortlist:
+            return candidates
+        return self._rerank(
+            queries, candidates, tables.approximate, settings.pair_shortlist or self._k
+        )
+
+    def _scan(self, queries: np.ndarray, probes: np.ndarray) -> Candidates:
+        probed, places = _distinct(np.maximum(probes, 0), len(self._tables.coarse))
+        if len(queries) > 1 and self._lists.sizes(probed).sum() > _GATHERED_ROWS:
+            half = len(queries) // 2
+            return _join(
+                [self._scan(queries[p], probes[p]) for p in (slice(half), slice(half, None))]
+            )
+        segment, count = self._lists.gather(probed), self._settings.aq_shortlist
+        local = np.where(probes < 0, -1, places)
+        rows = self._scanner(queries, local, segment, self._tables.bases(probed), count)
+        costs = np.zeros(rows.shape, np.float32)
+        if not len(segment):
+            entries = np.zeros((*rows.shape, segment.entries.shape[1]), segment.entries.dtype)
+            return Candidates(costs, rows, np.zeros_like(rows), entries)
+        safe = np.maximum(rows, 0)
+        return Candidates(
+            costs,
+            np.where(rows < 0, -1, segment.ids[safe]),
+            np.repeat(probed, np.diff(segment.offsets))[safe],
+            segment.entries.take(safe, axis=0),
+        )
+
+    def _rerank(
+        self,
+        queries: np.ndarray,
+        candidates: Candidates,
+        decode: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        count: int,
+    ) -> Candidates:
+        """Keeps the best `count`. A candidate is decoded once, however many queries share it."""
+        step, width = max(1, _DECODED_VALUES // queries.size), candidates.ids.shape[1]
+        costs = np.empty(candidates.ids.shape, np.float32)
+        for start in range(0, width, step):
+            _, ids, lists, entries = (field[:, start : start + step] for field in candidates)
+            distinct, places = np.unique(ids, return_inverse=True)
+            chosen = np.empty(len(distinct), np.int64)
+            chosen[places.ravel()] = np.arange(ids.size)
+            vectors = decode(
+                lists.ravel()[chosen], entries.reshape(ids.size, -1).take(chosen, axis=0)
+            )
+            rows = np.where(ids < 0, -1, places.reshape(ids.shape))
+            costs[:, start : start + step] = exact.indexed_costs(
+                queries, vectors, rows, self._tables.metric
+            )
+        best = np.arange(len(queries))[:, None], np.argsort(costs, axis=1, kind="stable")[:, :count]
+        return Candidates(*(field[best] for field in candidates._replace(costs=costs)))
+
+
+def _distinct(values: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with the inverse, by counting where that is quicker than sorting."""
+    if values.size < limit // 16:
+        distinct, places = np.unique(values, return_inverse=True)
+        return distinct, places.reshape(values.shape)
+    is_present = np.bincount(values.ravel(), minlength=limit) > 0
+    return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[values]
+
+
+def _join(parts: list[Candidates]) -> Candidates:
+    return (
+        parts[0] if len(parts) == 1 else Candidates(*map(np.concatenate, zip(*parts, strict=True)))
+    )
