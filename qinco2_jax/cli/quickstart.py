@@ -58,7 +58,7 @@ def _run(values: Flags) -> None:
     )
     task = evaluation.Task(database, _random_patches(right, 1000, rng))
     print(
-        f"Training on {len(training):,} patches of {training.shape[1]} bytes, for {values.max_seconds:g} s."
+        f"Training on {len(training):,} patches for {values.max_seconds:g} seconds."
     )
     model = loop.train(training, ModelConfig(num_steps=_CODE_BYTES), train_config)
     models.save(model, folder / "model")

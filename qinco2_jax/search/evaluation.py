@@ -111,7 +111,7 @@ class Task:
 def first_neighbors(ground_truth: Any, num_queries: int) -> np.ndarray:
     """The first column of ground truth, whose shape and type are checked."""
     source, ids = checks.source(ground_truth), np.asarray(ground_truth)
-    if ids.shape in ((num_queries,), (1, num_queries)) and num_queries > 1 or ids.ndim == 1:
+    if (ids.shape in ((num_queries,), (1, num_queries)) and num_queries > 1) or ids.ndim == 1:
         ids = ids.reshape(-1, 1)
     if ids.ndim != 2 or len(ids) != num_queries or not ids.shape[1]:
         raise InputError(

@@ -12,7 +12,7 @@ from qinco2_jax.codec import batches, checks, limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.search import coarse, evaluation, exact, metrics, index_file, tuning
+from qinco2_jax.search import coarse, evaluation, exact, index_file, metrics, tuning
 from qinco2_jax.search import ids as ids_lib
 from qinco2_jax.search import tables as tables_lib
 from qinco2_jax.search.lists import Lists, Segment

@@ -56,7 +56,7 @@ class Segment:
         return Segment(_offsets(sizes), self.ids.take(rows), self.entries.take(rows, axis=0))
 
     def find(self, ids: np.ndarray) -> np.ndarray:
-        """The rows that have one of these ids. It reads every id, since a map would triple the size."""
+        """The rows that have one of these ids. It reads all: a map would double the memory."""
         starts = range(0, len(self), _SCAN_ROWS)
         found = (s + np.flatnonzero(np.isin(self.ids[s : s + _SCAN_ROWS], ids)) for s in starts)
         return np.concatenate([np.empty(0, np.int64), *found])

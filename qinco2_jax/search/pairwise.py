@@ -120,7 +120,7 @@ class PairwiseDecoder:
         cells = _cells(codes.T[self.pairs[:, 0]], codes.T[self.pairs[:, 1]], size)
         rows = np.take_along_axis(self.cell_rows, cells, axis=1)
         vectors = self.additive.decode(codes[:, :columns])
-        # One scale for all tables lets the rows add up as small integers, in blocks that stay in cache.
+        # With one scale for all tables, the rows add up as small integers, a cache at a time.
         total_type, block = (
             np.int16 if len(rows) <= 256 else np.int32,
             max(1, 2**20 // (max(len(rows), 1) * dim)),

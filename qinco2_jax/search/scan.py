@@ -73,14 +73,12 @@ class Scanner:
 
     def _new_index(self) -> faiss.IndexIVFPQ:
         blocks, (_, size, dim) = self._steps + 1, self._codebooks.shape
-        index = faiss.IndexIVFPQ()
-        index.d, index.metric_type, index.by_residual = (
-            blocks * dim,
-            faiss.METRIC_INNER_PRODUCT,
-            True,
+        wide = blocks * dim
+        index = faiss.IndexIVFPQ(
+            faiss.IndexFlatIP(wide), wide, 1, blocks, self._bits, faiss.METRIC_INNER_PRODUCT
         )
-        index.pq = faiss.ProductQuantizer(blocks * dim, blocks, self._bits)
-        index.code_size, index.is_trained, index.own_invlists = index.pq.code_size, True, False
+        index.replace_invlists(None, False)  # each call lends it a quantizer and lists
+        index.is_trained = True
         tables = np.zeros((blocks, 2**self._bits, dim), np.float32)
         tables[:-1, :size] = self._codebooks
         if self._norms is not None:

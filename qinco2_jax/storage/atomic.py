@@ -78,7 +78,7 @@ def open_atomic(output: PathLike) -> Iterator[BinaryIO]:
 
 
 def publish(name: Path, path: Path) -> None:
-    """Renames a file or folder once its bytes are on the disk, keeping the old one's permissions."""
+    """Renames a file or folder once it is on the disk, keeping the old one's permissions."""
     for member in (*name.rglob("*"), name) if name.is_dir() else (name,):
         _sync(member)
     if path.exists():

@@ -180,23 +180,29 @@ def _paper(num_rows: int) -> dict[str, Any]:
 
 
 def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
-    # 27 passes over 50,000 vectors, 6 over a million, and one over 36 million or more.
-    samples = min(max(round(6000 * math.sqrt(num_rows)), num_rows), 40 * num_rows, _PAPER_SAMPLES)
-    epoch_size = (config.max_samples or samples) // 16
-    batch_size = min(max(_power_of_two(math.sqrt(num_rows) * 1.7), 256), 8192)
+    # 18 passes over 50,000 vectors, 4 over a million, and one over 16 million or more.
+    samples = min(max(round(4000 * math.sqrt(num_rows)), num_rows), 40 * num_rows, _PAPER_SAMPLES)
+    planned = config.max_samples or samples
+    batch_size = min(max(_power_of_two(math.sqrt(num_rows)), 512), 8192)
+    batch_size = min(batch_size, _power_of_two(max(num_rows // 16, 16)))
+    # Tuned on runs of 600 steps with preset S. Longer runs and larger networks go more gently.
+    length = max(1.0, planned / (config.batch_size or batch_size) / 600) ** 0.3
+    size = max(1.0, model.num_blocks * model.hidden_dim / 512) ** 0.5
+    noise = max(1.0, 512 / (config.batch_size or batch_size)) ** 0.5
     return _paper(num_rows) | {
         "max_samples": samples if config.max_seconds is None else 200 * num_rows,
-        "batch_size": min(batch_size, 512) if num_rows < 2_000_000 else batch_size,
+        "batch_size": batch_size,
         "optimizer": "muon",
-        "learning_rate": 3e-3,
+        "learning_rate": (0.008 if config.optimizer == "adamw" else 0.015) / length / size / noise,
+        "weight_decay": 0.4 / length,
         "schedule": "linear",
-        "warmup": 0.05,
+        "warmup": 0.01,
         "clip_norm": 1.0,
         "start": "rq",
         "step_weights": "balanced",
         "mixing": None,
-        "epoch_size": min(max(epoch_size, 32 * model.codebook_size), 10_000_000),
-        "validation_size": min(max(num_rows // 100, 1024), 10_000),
+        "epoch_size": min(max(planned // 10, 32 * model.codebook_size), 10_000_000),
+        "validation_size": min(max(num_rows // 400, 1024), 10_000),
     }
 
 

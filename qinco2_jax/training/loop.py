@@ -3,8 +3,8 @@
 import contextlib
 import dataclasses
 import itertools
-import time
 from collections.abc import Callable, Iterator
+from time import monotonic as now
 from typing import Any
 
 import jax
@@ -62,7 +62,7 @@ def run(
     should_stop: Callable[[], bool] = lambda: False,
 ) -> tuple[Model, float]:
     """`train` for a command, which records its flags, may be stopped, and prints the MSE."""
-    started = time.monotonic()
+    started = now()
     if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
         raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
     vectors = checks.as_matrix(vectors)
@@ -140,15 +140,17 @@ class Trainer:
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         recipe, counters = self._recipe, self._counters
         update, clock = step.make_step(recipe), _Clock(recipe.max_seconds, progress)
-        self._state, saved_at = step.replicate(self._state), time.monotonic()
+        self._state, saved_at = step.replicate(self._state), now()
         self._rate_since = saved_at, counters.step
         for batch in self._batches():
-            counters.seconds = time.monotonic() - self._origin
+            counters.seconds = now() - self._origin
             by_clock = clock.progress(counters.seconds)
-            control = self._control(
+            control = step.make_control(
                 max(by_clock, (counters.step + 0.5) * recipe.batch_size / recipe.max_samples),
-                time.monotonic() - saved_at >= self._config.checkpoint_seconds,
+                counters.mixing if recipe.mixing is None else recipe.mixing,
+                now() - saved_at >= self._config.checkpoint_seconds,
                 should_stop(),
+                counters.step_weights,
             )
             self._state, report = update(self._state, batch, self._layout.mask, control)
             report = hosts.to_host(report)
@@ -165,7 +167,7 @@ class Trainer:
                 return
             if report.control.should_save or report.control.should_stop:
                 self._save()
-                saved_at = time.monotonic()
+                saved_at = now()
             if report.control.should_stop:
                 raise Preempted(f"Stopped after {samples:,} samples. The same command resumes.")
 
@@ -204,13 +206,6 @@ class Trainer:
             threads=1,
         )
 
-    def _control(self, progress: float, should_save: bool, should_stop: bool) -> step.Control:
-        recipe, counters = self._recipe, self._counters
-        mixing = counters.mixing if recipe.mixing is None else recipe.mixing
-        values = (progress, mixing, should_save, should_stop, counters.step_weights)
-        per_device: list[Any] = [np.float32([v] * jax.local_device_count()) for v in values]
-        return step.Control(*per_device)
-
     def _measure_best(self, monitor: Monitor) -> None:
         """At the start, and when another search has made the earlier figure incomparable."""
         counters = self._counters
@@ -247,27 +242,19 @@ class Trainer:
         self._state = step.replicate(step.State(model, optimizer, step.no_usage(model)))
 
     def _weigh_steps(self, errors: np.ndarray) -> None:
-        balanced = self._recipe.step_weights == "balanced"
-        import os
-
-        weights = (
-            1 / np.maximum(errors, 1e-4 * errors[0] + 1e-12) ** float(os.environ.get("PW", 1))
-            if balanced
-            else np.ones_like(errors)
-        )
-        weights[-1] *= float(os.environ.get("LW", 1))
+        weights = np.ones_like(errors)
+        if self._recipe.step_weights == "balanced":
+            weights /= np.maximum(errors, 1e-4 * errors[0] + 1e-12)
         self._counters.step_weights = (weights / weights.mean()).tolist()
 
     def _step_metrics(self, report: step.Report) -> dict[str, Any]:
         counters, batch_size = self._counters, self._recipe.batch_size
         since, first_step = self._rate_since
-        self._rate_since = time.monotonic(), counters.step
+        self._rate_since = now(), counters.step
         return {
             "samples": counters.step * batch_size,
             "seconds": counters.seconds,
-            "samples_per_second": (counters.step - first_step)
-            * batch_size
-            / (time.monotonic() - since),
+            "samples_per_second": (counters.step - first_step) * batch_size / (now() - since),
             "loss": float(report.errors.steps.sum()),
             "preselector_loss": float(report.errors.preselector),
             "train_mse": self._in_data_units(report.errors.steps[-1]),

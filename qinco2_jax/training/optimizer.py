@@ -11,12 +11,12 @@ from qinco2_jax.codec.model import Params
 from qinco2_jax.training.config import Recipe
 
 _FINAL_RATE = 1e-3  # of the peak, as in the paper
-import os
 
-NS = int(os.environ.get("NS", 3))
-AL = float(os.environ.get("AL", 1))
-AWD = float(os.environ.get("AWD", 1))
-BETA = float(os.environ.get("BETA", 0.95))
+# Measured on SIFT. Muon's usual momentum of 0.95 is unstable at the rates that train fastest, three
+# preconditioned Newton-Schulz steps cost 40% less than five, and codewords need a higher rate.
+_MOMENTUM = 0.85
+_NEWTON_SCHULZ_STEPS = 3
+_CODEBOOK_RATE = 6.0
 
 
 def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
@@ -26,13 +26,13 @@ def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
     else:
         update = optax.contrib.muon(
             recipe.learning_rate,
-            ns_steps=NS,
-            beta=BETA,
-            preconditioning=os.environ.get("PRE", "schatten"),
-            adam_learning_rate=recipe.learning_rate * AL,
-            weight_decay=recipe.weight_decay,
-            adam_weight_decay=recipe.weight_decay * AWD / AL,
+            beta=_MOMENTUM,
+            ns_steps=_NEWTON_SCHULZ_STEPS,
+            preconditioning="schatten",
             consistent_rms=0.2,
+            weight_decay=recipe.weight_decay,
+            adam_learning_rate=recipe.learning_rate * _CODEBOOK_RATE,
+            adam_weight_decay=recipe.weight_decay / _CODEBOOK_RATE,
             muon_weight_dimension_numbers=_matrix_axes,
         )
     return optax.chain(optax.clip_by_global_norm(recipe.clip_norm), update)

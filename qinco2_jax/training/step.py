@@ -46,6 +46,15 @@ class Report(NamedTuple):
     control: Control
 
 
+def make_control(
+    progress: float, mixing: float, should_save: bool, should_stop: bool, step_weights: list[float]
+) -> Control:
+    """The same values for each of this host's devices."""
+    values = (progress, mixing, should_save, should_stop, step_weights)
+    per_device: list[Any] = [np.array([v] * jax.local_device_count(), np.float32) for v in values]
+    return Control(*per_device)
+
+
 def initial_state(model: Model, recipe: Recipe) -> State:
     """The state before the first step."""
     return State(model, jax.jit(make_optimizer(recipe).init)(_trainable(model)), no_usage(model))

@@ -11,7 +11,6 @@ tensorboard/
 import contextlib
 import fcntl
 import os
-from pathlib import Path
 from typing import Any
 
 from qinco2_jax.codec.model import Model

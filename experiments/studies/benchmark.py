@@ -1,0 +1,265 @@
+"""Speed and memory of encoding, decoding and training, as ratios to peers in the same run.
+
+    python experiments/studies/benchmark.py --size=small --model=sift_S.pt \\
+        --train_data=learn.bvecs --database=base.bvecs
+
+Contestants take turns, and each gets its median, because a shared machine's speed drifts.
+"""
+
+import functools
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import faiss
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import plain
+import qinco2_jax as qj
+import report
+import runner
+from qinco2_jax.cli import options
+from qinco2_jax.cli.command import Flags, define
+from qinco2_jax.codec import checks, limits
+from qinco2_jax.codec.model import abstract_model
+from qinco2_jax.search import baselines
+from qinco2_jax.training import hosts, step
+from qinco2_jax.training.config import resolve
+from runner import PAPER_SEARCH, Row, Study
+
+PARTS = ("encode", "decode", "shapes", "train")
+PLAIN = "plain transcription, A = 16, B = 32"
+SEARCHES = {"A = 16, B = 32": PAPER_SEARCH, "default": {}, "effort 0.15": {"effort": 0.15}}
+_PLAIN_BATCH = 8  # its fastest on a CPU
+
+Contestant = tuple[Callable[[], Any], int]  # a call, and the rows that it handles
+
+
+def race(contestants: dict[str, Contestant], rounds: int) -> dict[str, float]:
+    """Median microseconds a row, after one round to warm up."""
+    times = [
+        [runner.timed(call)[0] / rows for call, rows in contestants.values()]
+        for _ in range(rounds + 1)
+    ]
+    return dict(zip(contestants, (1e6 * np.median(times[1:], axis=0)).tolist(), strict=True))
+
+
+def plain_encode(model: qj.Model, x: np.ndarray) -> np.ndarray:
+    """The baseline."""
+    size = min(len(x), _PLAIN_BATCH if jax.default_backend() == "cpu" else 256)
+    return np.concatenate(
+        [plain.encode(model, x[s : s + size], **PAPER_SEARCH) for s in range(0, len(x), size)]
+    )
+
+
+def matrix_product() -> Contestant:
+    """A large float32 product, whose rows are millions of FLOP."""
+    a = jnp.ones((2048, 2048))
+    return lambda: [jnp.matmul(a, a, precision="highest") for _ in range(4)], 8 * 2048**3 // 10**6
+
+
+def decode_megaflop(config: qj.ModelConfig, dim: int) -> float:
+    """The products that decoding performs for each vector, without those it tabulates."""
+    embed = config.embed_dim or dim
+    products = (
+        dim * embed * (1 + (embed != dim)) + 2 * config.num_blocks * embed * config.hidden_dim
+    )
+    return 2e-6 * products * (config.code_width - 1)
+
+
+class Benchmark:
+    """Each method is one part."""
+
+    def __init__(self, study: Study) -> None:
+        self.study, self.rounds = study, 1 if study.values.size == "smoke" else 7
+        self.x = checks.read_rows(study.database, 0, min(2 * study.size.timed_rows, 4096))
+        self.few = self.x[: max(len(self.x) // 8, 1)]
+
+    @functools.cached_property
+    def model(self) -> qj.Model:
+        return qj.load(self.study.values.model) if self.study.values.model else self.study.model()
+
+    def encode(self) -> list[Row]:
+        model, x, few, config = self.model, self.x, self.few, self.model.config
+        encoders: dict[str, Callable[..., Any]] = {PLAIN: functools.partial(plain_encode, model)}
+        for name, search in SEARCHES.items():
+            encoders[f"encode_dataset, {name}"] = functools.partial(
+                qj.encode_dataset, model, progress=False, **search
+            )
+            encoders[f"jitted encode, {name}"] = functools.partial(
+                jax.jit(functools.partial(qj.encode, **search)), model
+            )
+        errors = {
+            name: runner.mse(x, qj.decode(model, encode(x))) for name, encode in encoders.items()
+        }
+        for method in self.study.choose(full=["RQ", "OPQ", "LSQ"], small=["RQ", "OPQ", "LSQ"]):
+            rows = self.study.values.faiss_rows or self.study.size.faiss_rows
+            codec = baselines.train_codec(method, config.num_steps, self.study.sample(rows))
+            encoders[f"Faiss {method}"] = codec.sa_encode
+            errors[f"Faiss {method}"] = runner.mse(x, codec.sa_decode(codec.sa_encode(x)))
+        peer = faiss.QINCo(
+            model.dim, config.codebook_size, config.num_blocks, config.num_steps, config.hidden_dim
+        )
+        encoders["faiss.QINCo (greedy, untrained)"] = lambda rows: peer.encode(faiss.Tensor2D(rows))
+        inputs = {name: few if "B = 32" in name or "QINCo" in name else x for name in encoders}
+        times = race(
+            {n: (functools.partial(f, inputs[n]), len(inputs[n])) for n, f in encoders.items()},
+            self.rounds,
+        )
+        return [
+            {
+                "encoder": name,
+                "mse": errors.get(name),
+                "encode_us": us,
+                "times_plain": times[PLAIN] / us,
+            }
+            for name, us in times.items()
+        ]
+
+    def decode(self) -> list[Row]:
+        model, config = self.model, self.model.config
+        codes = np.tile(qj.encode_dataset(model, self.x), (64, 1))
+        decoders = {
+            "plain transcription": plain.decode,
+            "jitted decode": qj.decode,
+            "decode_dataset": qj.decode_dataset,
+        }
+        contestants = {
+            n: (functools.partial(f, model, codes), len(codes)) for n, f in decoders.items()
+        }
+        times = race({**contestants, "peak": matrix_product()}, self.rounds)
+        at_peak = times["peak"] * decode_megaflop(config, model.dim)
+        return [
+            {
+                "decoder": name,
+                "decode_us": times[name],
+                "per_cent_of_peak": 100 * at_peak / times[name],
+            }
+            | {"peak_GFLOPS": 1e3 / times["peak"]}
+            for name in decoders
+        ]
+
+    def shape(self, preset: str, dim: int, steps: int) -> Row:
+        """Random weights and vectors, which cost the same as real ones."""
+        config, rng = (
+            qj.ModelConfig.preset(preset, num_steps=steps, **self.study.size.network),
+            np.random.default_rng(0),
+        )
+        model = jax.tree.map(
+            lambda leaf: jnp.asarray(
+                np.resize(rng.normal(0, 0.01, 10**5 + 3).astype(np.float32), leaf.shape)
+                if leaf.shape
+                else 1.0
+            ),
+            abstract_model(config, dim),
+        )
+        rows = int(np.clip(2e8 / model.num_parameters, 16, len(self.few)))
+        x = rng.normal(0, 0.01, (rows, dim)).astype(np.float32)
+
+        salt = np.float32(time.time() % 1 * 1e-9)  # a new program, which no cache has
+        salted = jax.jit(lambda model, x: qj.encode(model, x + salt))
+        seconds, encode = runner.timed(lambda: salted.lower(model, x).compile())
+        codes = jnp.tile(encode(model, x), (32, 1))
+        contestants = {
+            "plain": (lambda: plain.encode(model, x[:2], **PAPER_SEARCH), 2),
+            "encode": (lambda: encode(model, x), rows),
+            "decode": (lambda: qj.decode(model, codes), len(codes)),
+        }
+        if steps == 8:
+            contestants["train"] = _training_step(model)
+        times, memory = race(contestants, 1), encode.memory_analysis()
+        return {f"{name}_us": us for name, us in times.items()} | {
+            "times_plain": times["plain"] / times["encode"],
+            "compile_seconds": seconds,
+            "peak_MB": (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 1e6,
+        }
+
+    def train(self, flagfile: str) -> Row:
+        """The whole command, with an empty compilation cache, timed in vectors of the baseline."""
+        values = self.study.values
+        baseline = {PLAIN: (lambda: plain_encode(self.model, self.few), len(self.few))}
+        before = race(baseline, self.rounds)[PLAIN]
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "qinco2_jax", "train", f"--flagfile={flagfile}"]
+            command += [
+                f"--train_data={values.train_data or values.database}",
+                f"--workdir={folder}/run",
+            ]
+            env = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+            seconds, _ = runner.timed(lambda: subprocess.run(command, env=env, check=True))
+            model = qj.load(f"{folder}/run")
+        plain_us = (before + race(baseline, self.rounds)[PLAIN]) / 2
+        ours, theirs = (
+            runner.mse(self.x, qj.decode(m, qj.encode(m, self.x, **PAPER_SEARCH)))
+            for m in (model, self.model)
+        )
+        return {
+            "seconds": seconds,
+            "in_plain_vectors": 1e6 * seconds / plain_us,
+            "mse": ours,
+            "mse_of_model": theirs,
+        }
+
+
+def _training_step(model: qj.Model) -> Contestant:
+    recipe = resolve(qj.TrainConfig(batch_size=256), model.config, (10**6, model.dim))
+    layout, update = hosts.Layout(256, 256), step.make_step(recipe)
+    x = np.random.default_rng(0).normal(0, 0.01, (2, 256, model.dim))
+    control = step.make_control(0.01, 0, False, False, [1.0] * model.config.code_width)
+    states = [step.replicate(step.initial_state(model, recipe))]
+
+    def call() -> Any:
+        states[0], result = update(states[0], layout.arrange(x, x[0, 0]), layout.mask, control)
+        return result
+
+    return call, 256
+
+
+def run(study: Study) -> None:
+    bench, tables, parts = Benchmark(study), [], study.values.parts.split(",")
+    for part in parts:
+        limits.check_choice("A part", part, PARTS)
+    if "encode" in parts:
+        tables.append(
+            report.table(study.measure(bench.encode), "encoder", "mse", "encode_us", "times_plain")
+        )
+    if "decode" in parts:
+        columns = ("decoder", "decode_us", "per_cent_of_peak", "peak_GFLOPS")
+        tables.append(report.table(study.measure(bench.decode), *columns))
+    if "shapes" in parts:
+        grid = list(itertools.product("SML", (128, 768), (8, 16, 32)))
+        rows = [
+            study.measure(bench.shape, preset=p, dim=d, steps=m)[0]
+            for p, d, m in study.choose(full=grid, small=grid)
+        ]
+        costs = ("encode_us", "times_plain", "decode_us", "train_us", "compile_seconds", "peak_MB")
+        tables.append(report.table(rows, "preset", "dim", "steps", *costs))
+    if "train" in parts and study.values.flagfiles:
+        rows = [
+            study.measure(bench.train, flagfile=path)[0]
+            for path in study.values.flagfiles.split(",")
+        ]
+        tables.append(
+            report.table(rows, "flagfile", "seconds", "in_plain_vectors", "mse", "mse_of_model")
+        )
+    report.write_tables(study.path(".md"), *tables)
+
+
+def _define_flags(values: Flags) -> None:
+    options.define_model(values)
+    define(values, "parts", str, ",".join(PARTS), "What to measure.")
+    define(values, "flagfiles", str, None, "Training runs to time and compare with --model.")
+    define(values, "faiss_rows", int, None, "The vectors that Faiss trains on.")
+
+
+COMMAND = runner.command(__file__, __doc__, run, _define_flags)
+
+if __name__ == "__main__":
+    COMMAND.main()

@@ -1,0 +1,68 @@
+"""MSE and recall at 8 and 16 bytes: Faiss, then from QINCo to QINCo2 a change at a time.
+
+python experiments/studies/main_table.py --dataset=bigann1m --data_dir=data
+"""
+
+import report
+import runner
+from runner import Row, Study
+
+# The paper's table 3 for UNQ: (MSE, R@1). It did not run UNQ either.
+UNQ = {
+    ("bigann1m", 8): (15_100, 0.346),
+    ("bigann1m", 16): (5_700, 0.593),
+    ("deep1m", 8): (0.16, 0.267),
+    ("deep1m", 16): (0.07, 0.479),
+}
+
+
+def ladder(is_full: bool) -> dict[str, tuple[Row, Row, Row]]:
+    """Each rung's architecture, training and search."""
+    paper: Row = {"recipe": "paper"} if is_full else {"recipe": "paper", "batch_size": 256}
+    # QINCo's optimiser: Adam on small batches. Its plateau schedule and its scaling are not copied.
+    adam = {"batch_size": 1024, "learning_rate": 1e-3, "weight_decay": 0, "clip_norm": 1e9}
+    old = {"preset": "qinco1"} if is_full else {"preset": "qinco1", "num_blocks": 2}
+    new = {"preset": "L" if is_full else "S"}
+    greedy, preselected = {"beam_size": 1}, {"beam_size": 1, "num_candidates": 32}
+    beam, wider = runner.PAPER_SEARCH, {"num_candidates": 32, "beam_size": 64}
+    if not is_full:
+        beam, wider = {"num_candidates": 8, "beam_size": 4}, runner.PAPER_SEARCH
+    return {
+        "QINCo": (old, adam | paper, greedy),
+        "+ improved training": (old, paper, greedy),
+        "+ improved architecture": (new | {"preselector_blocks": None}, paper, greedy),
+        "+ pre-selection": (new, paper | preselected, preselected),
+        "+ beam search": (new, paper | beam, beam),
+        "+ larger beam (QINCo2)": (new, paper | beam, wider),
+        "our recipe and search": (new, {}, {}),
+    }
+
+
+def run(study: Study) -> None:
+    rungs = ladder(study.is_full)
+
+    def faiss(method: str, bytes: int) -> Row:
+        return study.faiss_scores(method.removeprefix("Faiss "), bytes)
+
+    def neural(method: str, bytes: int) -> Row:
+        architecture, train, search = rungs[method]
+        if not study.is_full:  # scoring all 256 codewords is slow, so every rung gets few samples
+            train = train | {"max_samples": (study.size.samples or 0) // 6}
+        return study.scores(study.model(**architecture, num_steps=bytes, train=train), **search)
+
+    for size in study.choose(full=[8, 16], small=[8, 16]):
+        for method in study.choose(full=["RQ", "OPQ", "LSQ"], small=["RQ", "OPQ", "LSQ"]):
+            study.measure(faiss, method=f"Faiss {method}", bytes=size)
+        if quoted := UNQ.get((study.values.dataset, size)):
+            scores = dict(zip(("mse", "recall_at_1"), quoted, strict=True))
+            study.rows.append({"method": "UNQ (quoted from the paper)", "bytes": size} | scores)
+        for method in study.choose(full=list(rungs), small=list(rungs)):
+            study.measure(neural, method=method, bytes=size)
+    columns = ("bytes", "method", "mse", "recall_at_1", "recall_at_10", "recall_at_100")
+    report.write_tables(study.path(".md"), report.table(study.rows, *columns))
+
+
+COMMAND = runner.command(__file__, __doc__, run)
+
+if __name__ == "__main__":
+    COMMAND.main()

@@ -1,0 +1,39 @@
+"""What each difference from the paper's recipe is worth: ours, with one setting put back.
+
+python experiments/studies/recipes.py --dataset=bigann1m --data_dir=data
+"""
+
+import report
+import runner
+from runner import Row, Study
+
+CHANGES: dict[str, Row] = {
+    "ours": {},
+    "AdamW at 8e-4": {"optimizer": "adamw", "learning_rate": 8e-4},
+    "AdamW at 8e-3": {"optimizer": "adamw", "learning_rate": 8e-3},
+    "the paper's start": {"start": "paper"},
+    "cosine, no warm-up": {"schedule": "cosine", "warmup": 0},
+    "equal step weights": {"step_weights": "equal"},
+    "batches of 8,192": {"batch_size": 8192},
+    "A = 8, B = 4 in training": {"num_candidates": 8, "beam_size": 4},
+    "all of the paper's, but A = 8, B = 2": {
+        "recipe": "paper",
+        "num_candidates": 8,
+        "beam_size": 2,
+    },
+}
+
+
+def run(study: Study) -> None:
+    def trained(recipe: str) -> Row:
+        return study.speed_and_error(study.model(train=CHANGES[recipe]))
+
+    for recipe in study.choose(full=list(CHANGES), small=list(CHANGES)):
+        study.measure(trained, recipe=recipe)
+    report.write_tables(study.path(".md"), report.table(study.rows, "recipe", "mse"))
+
+
+COMMAND = runner.command(__file__, __doc__, run)
+
+if __name__ == "__main__":
+    COMMAND.main()

@@ -1,0 +1,197 @@
+"""What the studies share: flags, data, trained models, and results that survive a restart."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import qinco2_jax as qj
+from qinco2_jax.cli import options, runtime
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.codec import checks, limits
+from qinco2_jax.search import baselines, evaluation, metrics
+from qinco2_jax.storage import atomic
+from qinco2_jax.training import data
+
+Row = dict[str, Any]
+
+PAPER_SEARCH = {"num_candidates": 16, "beam_size": 32}
+
+
+@dataclasses.dataclass(frozen=True)
+class Size:
+    """How much of everything a study uses. None means all, or the recipe's own."""
+
+    samples: int | None = None  # that a model trains on
+    train_rows: int | None = None
+    faiss_rows: int = 1_000_000  # that Faiss trains on
+    database_rows: int | None = None
+    query_rows: int | None = None
+    timed_rows: int = 10_000  # behind an MSE that is plotted against time
+    network: dict[str, int] = dataclasses.field(default_factory=dict)  # overrides the presets
+
+
+SIZES = {
+    "full": Size(),
+    "small": Size(60_000, None, 10_000, 5_000, 2_000, 512),
+    "smoke": Size(
+        256, 600, 600, 200, 20, 16, {"embed_dim": 8, "hidden_dim": 8, "codebook_size": 16}
+    ),
+}
+
+
+class Study:
+    """One run of a study. Models are shared by all studies with the same --output."""
+
+    def __init__(self, name: str, values: Flags) -> None:
+        limits.check_choice("size", values.size, tuple(SIZES))
+        self.name, self.values, self.size = name, values, SIZES[values.size]
+        self.is_full = values.size == "full"
+        self.folder = atomic.check_output(values.output, folder=True)
+        self.rows: list[Row] = []
+
+    def choose(self, *, full: Any, small: Any) -> Any:
+        """The paper's list of settings, or a shorter one. The smoke test takes its first entry."""
+        return {"full": full, "small": small, "smoke": small[:1]}[self.values.size]
+
+    @functools.cached_property
+    def metric(self) -> str:
+        """That of the search and the recall."""
+        return metrics.choose_metric(self.values.metric, options.open_part(self.values, "database"))
+
+    @functools.cached_property
+    def train_data(self) -> Any:
+        """The training vectors, unread."""
+        vectors = options.find_part(self.values, "train_data", "train")
+        vectors = options.open_part(self.values, "database") if vectors is None else vectors
+        return metrics.for_metric(vectors.head(self.size.train_rows or len(vectors)), self.metric)
+
+    @functools.cached_property
+    def database(self) -> Any:
+        """The vectors to compress, unread."""
+        vectors = options.open_part(self.values, "database")
+        return metrics.for_metric(
+            vectors.head(self.size.database_rows or len(vectors)), self.metric
+        )
+
+    @functools.cached_property
+    def task(self) -> evaluation.Task:
+        """The queries and their true neighbours."""
+        whole, queries, truth = options.open_benchmark(self.values)
+        if queries is None:
+            raise qj.InputError("Give --queries, or --dataset.")
+        count = self.size.query_rows or len(queries)
+        applies = truth is not None and len(whole) == len(self.database)
+        truth = truth.head(count) if truth is not None and applies else None
+        return evaluation.Task(self.database, queries.head(count), truth, self.metric)
+
+    def sample(self, count: int) -> np.ndarray:
+        """Training vectors from all over the set."""
+        total = len(self.train_data)
+        count = min(count, total)
+        return checks.take_rows(self.train_data, np.arange(count) * total // count)
+
+    def model(self, preset: str = "S", train: Row | None = None, **fields: Any) -> qj.Model:
+        """Trains a model, or resumes or loads it."""
+        config = qj.ModelConfig.preset(preset, **fields | self.size.network)
+        defaults: Row = {"max_samples": self.size.samples}
+        train_config = qj.TrainConfig(**defaults | (train or {}))
+        workdir = self.folder / "models" / self._key(repr(config), repr(train_config))
+        return qj.train(self.train_data, config, train_config, workdir, progress=self.is_full)
+
+    def measure(self, function: Callable[..., Row | list[Row]], **setting: Any) -> list[Row]:
+        """`function(**setting)`, unless an earlier run has the result. Each row has the setting."""
+        path = self.folder / "results" / f"{self._key(self.name, function.__name__, setting)}.json"
+        if not path.exists():
+            result = function(**setting)
+            rows = result if isinstance(result, list) else [result]
+            options.write_json(path, [setting | row for row in rows])
+        rows = json.loads(path.read_text())
+        print(*rows[-3:], sep="\n", flush=True)
+        self.rows += rows
+        return list(rows)
+
+    def scores(self, model: qj.Model, **search: Any) -> Row:
+        """MSE and recalls on the database."""
+        codes = qj.encode_dataset(model, self.database, **search)
+        return self.scores_of(qj.decode_dataset(model, block) for block in blocks(codes))
+
+    def scores_of(self, reconstructions: Iterable[np.ndarray]) -> Row:
+        """MSE and recalls of the database's reconstructions, given in blocks."""
+        return evaluation.score(self.database, reconstructions, self.task)
+
+    def faiss_scores(self, method: str, code_bytes: int) -> Row:
+        """MSE and recalls of Faiss's OPQ, RQ or LSQ."""
+        codec = baselines.train_codec(method, code_bytes, self.sample(self.size.faiss_rows))
+        return self.scores_of(codec.sa_decode(codec.sa_encode(x)) for x in blocks(self.database))
+
+    def speed_and_error(self, model: qj.Model, **search: Any) -> Row:
+        """Encoding time and MSE on the first rows of the database."""
+        x = checks.read_rows(self.database, 0, self.size.timed_rows)
+        qj.encode_dataset(model, x[:1], **search)  # compiles
+        seconds, codes = timed(lambda: qj.encode_dataset(model, x, progress=False, **search))
+        return {"encode_us": 1e6 * seconds / len(x), "mse": mse(x, qj.decode_dataset(model, codes))}
+
+    def path(self, suffix: str) -> Path:
+        """Where this study's table, plot or JSON goes."""
+        return self.folder / f"{self.name}{suffix}"
+
+    @functools.cached_property
+    def _inputs(self) -> Any:
+        names = ("size", "dataset", "train_data", "database", "queries", "metric", "model")
+        given = [self.values[name].value for name in names if name in self.values]
+        return [value for value in given if value], data.identify(self.database)
+
+    def _key(self, *parts: Any) -> str:
+        return hashlib.sha256(json.dumps([self._inputs, parts]).encode()).hexdigest()[:16]
+
+
+def blocks(rows: Any) -> Iterable[np.ndarray]:
+    """Consecutive parts that fit in memory."""
+    return (np.asarray(rows[start : start + 2**15]) for start in range(0, len(rows), 2**15))
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds that a call takes, and its result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def mse(x: np.ndarray, decoded: Any) -> float:
+    """Summed over dimensions and averaged over vectors."""
+    return float(np.square(x - np.asarray(decoded), dtype=np.float64).sum(axis=1).mean())
+
+
+def command(
+    file: str,
+    description: str | None,
+    run: Callable[[Study], None],
+    define_more: Callable[[Flags], None] = lambda values: None,
+) -> Command:
+    """The program for the study in `file`."""
+
+    def define_flags(values: Flags) -> None:
+        define(values, "size", str, "full", "full, small (for two CPU cores) or smoke (a test).")
+        define(values, "output", str, "runs/studies", "The folder for models and results.")
+        define_more(values)
+        define(values, "train_data", str, None, "The training vectors. By default, the database.")
+        define(values, "database", str, None, "The vectors to compress.")
+        options.define_queries(values)
+        options.define_metric(values)
+        options.define_dataset(values)
+
+    def run_study(values: Flags) -> None:
+        runtime.use_compilation_cache()
+        study = Study(Path(file).stem, values)
+        run(study)
+        options.write_json(study.path(".json"), study.rows)
+
+    return Command(description, define_flags, run_study)

@@ -1,0 +1,94 @@
+"""An index of many random codes: its memory, its query time, and its first mapped query.
+
+    python experiments/studies/scale.py --size=small --database=base.bvecs
+
+The data gives only the centroids and the decoders. Memory is read from /proc, so this needs Linux.
+"""
+
+import ctypes
+import functools
+import gc
+import os
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import qinco2_jax as qj
+import report
+import runner
+from runner import Row, Study
+
+
+def _counter(file: str, name: str) -> int:
+    return int(re.findall(rf"^{name}:\s+(\d+)", Path("/proc/self", file).read_text(), re.M)[0])
+
+
+def _anonymous_bytes() -> int:
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # so that memory which is free does not count
+    return 1024 * _counter("status", "RssAnon")
+
+
+def run(study: Study) -> None:
+    def grow(num_lists: int, vectors: int) -> list[Row]:
+        model = study.model(num_lists=num_lists, train={"max_samples": 0})
+        index = qj.Index.from_model(model, study.sample(max(100_000, num_lists)))
+        rng, queries = np.random.default_rng(0), study.sample(1000)
+
+        def add(count: int) -> None:
+            index.add_codes(
+                rng.integers(model.config.codebook_sizes, size=(count, 9), dtype=np.int32)
+            )
+
+        def microseconds(nprobe: int) -> float:
+            search = functools.partial(
+                index.search, queries, 1, nprobe=nprobe, aq_shortlist=16, pair_shortlist=4
+            )
+            return 1e6 * min(runner.timed(search)[0] for _ in range(3)) / len(queries)
+
+        add(1000)
+        microseconds(8)
+        empty, rows = _anonymous_bytes(), []
+        for size, probes in ((vectors // 10, [8, 80]), (vectors, [8])):
+            while len(index) < size:
+                add(min(size - len(index), 500_000))
+            memory = {"size": size, "bytes_per_vector": (_anonymous_bytes() - empty) / size}
+            for nprobe in probes:
+                rows.append(
+                    memory
+                    | {
+                        "nprobe": nprobe,
+                        "scanned": size * nprobe // num_lists,
+                        "query_us": microseconds(nprobe),
+                    }
+                )
+        with tempfile.TemporaryDirectory(dir=study.folder) as folder:
+            index.save(path := Path(folder, "a.index"))
+            with path.open("rb") as file:  # from the disk, not from the page cache
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            before = _counter("io", "read_bytes")
+            qj.Index.load(path, mmap=True).search(queries[:1], 1, nprobe=8)
+            read = _counter("io", "read_bytes") - before
+            rows[-1] |= {"file_MB": path.stat().st_size / 1e6, "first_query_read_MB": read / 1e6}
+        return rows
+
+    is_smoke = study.values.size == "smoke"
+    study.measure(grow, num_lists=64 if is_smoke else 16_384, vectors=20_000 if is_smoke else 10**7)
+    columns = (
+        "size",
+        "bytes_per_vector",
+        "nprobe",
+        "scanned",
+        "query_us",
+        "file_MB",
+        "first_query_read_MB",
+    )
+    report.write_tables(study.path(".md"), report.table(study.rows, *columns))
+
+
+COMMAND = runner.command(__file__, __doc__, run)
+
+if __name__ == "__main__":
+    COMMAND.main()

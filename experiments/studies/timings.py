@@ -1,0 +1,65 @@
+"""Encoding and decoding times, and parameter counts, as in the paper's appendix.
+
+python experiments/studies/timings.py --dataset=bigann1m --data_dir=data
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+import qinco2_jax as qj
+import report
+import runner
+from qinco2_jax.codec import checks
+from qinco2_jax.search import baselines
+from runner import Row, Study
+
+NEURAL: dict[str, tuple[Row, Row]] = {
+    "QINCo2-S, A = 8, B = 32": ({}, {"num_candidates": 8, "beam_size": 32}),
+    "QINCo2-S": ({}, {}),
+    "QINCo2-M": ({"preset": "M"}, {}),
+    "QINCo2-L": ({"preset": "L"}, {}),
+    "QINCo, L = 2": ({"preset": "qinco1", "num_blocks": 2}, {"beam_size": 1}),
+    "QINCo, L = 16": ({"preset": "qinco1"}, {"beam_size": 1}),
+}
+
+
+def run(study: Study) -> None:
+    x = checks.read_rows(study.database, 0, study.size.timed_rows // 2)
+
+    def times(encode: Callable, decode: Callable) -> Row:
+        many = np.repeat(encode(x[:16]), len(x), axis=0)
+        decode(many)  # both have now compiled
+        return {
+            "encode_us": 1e6 * runner.timed(lambda: encode(x))[0] / len(x),
+            "decode_us": 1e6 * runner.timed(lambda: decode(many))[0] / len(many),
+        }
+
+    def neural(method: str) -> Row:
+        architecture, search = NEURAL[method]
+        model = study.model(**architecture, train={"max_samples": 0})  # time does not need training
+        return {"parameters": model.num_parameters} | times(
+            lambda rows: qj.encode_dataset(model, rows, **search),
+            lambda codes: qj.decode_dataset(model, codes),
+        )
+
+    def faiss(method: str) -> Row:
+        codec = baselines.train_codec(
+            method.removeprefix("Faiss "), 8, study.sample(study.size.faiss_rows)
+        )
+        return times(codec.sa_encode, codec.sa_decode)
+
+    for method in study.choose(full=["RQ", "OPQ"], small=["RQ", "OPQ"]):
+        study.measure(faiss, method=f"Faiss {method}")
+    for method in study.choose(full=list(NEURAL), small=list(NEURAL)):
+        study.measure(neural, method=method)
+    report.write_tables(
+        study.path(".md"),
+        report.table(study.rows, "method", "parameters", "encode_us", "decode_us"),
+    )
+
+
+COMMAND = runner.command(__file__, __doc__, run)
+
+if __name__ == "__main__":
+    COMMAND.main()

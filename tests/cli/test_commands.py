@@ -1,0 +1,82 @@
+"""The commands in the order in which a user runs them."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import qinco2_jax as qj
+from tests import support
+
+X = support.clustered(2000)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", X)
+    np.save("q.npy", X[:50])
+
+
+def test_train_encode_decode_export_and_info(cli, tmp_path):
+    np.savez_compressed("x.npz", X)
+    cli("train", *support.TINY_FLAGS, train_data="x.npz", workdir="run", max_samples=20_000)
+    assert "Validation MSE" in cli("train", flagfile="run/flags.txt").out
+    cli("encode", model="run", input="x.npy", output="c.npy", beam_size=4, num_candidates=4)
+    cli("decode", model="run", input="c.npy", output="y.npy")
+    expected = qj.encode(qj.load("run"), X, beam_size=4, num_candidates=4)
+    np.testing.assert_array_equal(np.load("c.npy"), expected)
+    assert np.square(np.load("y.npy") - X).mean() < 0.1 * X.var()
+    cli("export", model="run", output="served", batch_size=2000)
+    decode = jax.export.deserialize(bytearray((tmp_path / "served.decode.jaxexp").read_bytes()))
+    np.testing.assert_allclose(decode.call(expected), np.load("y.npy"), atol=1e-5)
+    assert "num_steps: 3" in cli("info", "run").out
+    assert "kind: codes" in cli("info", "c.npy").out
+    assert "shape: (2000, 12)" in cli("info", "x.npy").out
+
+
+def test_from_vectors_to_results_without_a_model(cli):
+    flags = {"metric": "cosine", "max_samples": 5000, "queries": "q.npy", "target_recall": 0.3}
+    cli("build_index", *support.TINY_FLAGS, database="x.npy", output="a.index", **flags)
+    assert "vectors: 2000\nmetric: cosine\nlists: 32" in cli("info", "a.index").out
+    cli("search", "--mmap", index="a.index", queries="q.npy", k=10, output="r.npz", nprobe=8)
+    results = np.load("r.npz")
+    assert (np.diff(results["distances"]) <= 0).all() and results["distances"].max() <= 1.0001
+    assert (results["ids"] == np.arange(50)[:, None]).any(axis=1).mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("train --train_data=x.npy", "--workdir"),
+        ("train --workdir=run", "--train_data"),
+        ("train --train_data=q.npy --workdir=run", "at least 257"),
+        ("train --train_data=x.npy --workdir=x.npy", "not a folder"),
+        ("train --train_data=x.npy --workdir=run --preset=XL", "S, M, L"),
+        ("train --train_data=x.npy --workdir=run --num_processes=2", "--coordinator_address"),
+        ("encode --model=nowhere --input=x.npy --output=c.npy", "no model at nowhere"),
+        ("encode --model=x.npy --input=q.npy --output=c.npy", "not a model"),
+        ("encode --model={} --input=x.npy --output=c.npy --shard=2 --num_shards=2", "at most 1"),
+        ("encode --model={} --input=x.npy --output=c.npy --shard=1", "--num_shards"),
+        ("encode --model={} --input=x.npy --output=c.fvecs", ".npy"),
+        ("encode --model={} --input x.npy q.npy --output=c.npy", "quote a glob"),
+        ("build_index --model={} --database=x.npy --output=x.npy", "also an input"),
+        ("build_index --model={} --database=x.npy --output=a --metric=l1", "l2, ip, cosine"),
+        ("build_index --model={} --database=x.npy --output=a --num_steps=4", "trained already"),
+        ("search --index=x.npy --queries=q.npy --output=r.npz", "not a qinco2-jax index"),
+        ("search --index=nowhere --queries=q.npy --output=r.npz", "does not exist"),
+        ("fit", "not a command"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_writes_nothing(cli, model_path, tmp_path, arguments, message):
+    assert message in cli.error(*arguments.format(model_path).split())
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["q.npy", "x.npy"]
+
+
+def test_quickstart(cli, tmp_path):
+    printed = cli("quickstart", max_seconds=0, num_vectors=1000).out
+    errors = dict(re.findall(r"^(Faiss \w+|QINCo2) +([\d,]+) ", printed, re.M))
+    assert list(errors) == ["Faiss OPQ", "Faiss RQ", "QINCo2"]
+    assert (tmp_path / "runs/quickstart/quickstart.png").read_bytes().startswith(b"\x89PNG")
+    assert qj.load("runs/quickstart/model").dim == 192

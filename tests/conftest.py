@@ -1,0 +1,75 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+import qinco2_jax as qj
+from qinco2_jax.cli import main
+from tests import support
+
+os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes too: nothing looks for a TPU's metadata
+jax.config.update("jax_platforms", "cpu")
+hypothesis.settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """Shares compiled programs among tests and their children, outside the user's own cache."""
+    folder = tmp_path_factory.mktemp("cache")
+    os.environ["XDG_CACHE_HOME"] = str(folder)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "jax")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+    jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not os.environ.get("QINCO2_DATA_DIR"):
+        pytest.skip("QINCO2_DATA_DIR is not set")
+    return Path(os.environ["QINCO2_DATA_DIR"])
+
+
+@pytest.fixture(scope="session")
+def model():
+    return support.random_model()
+
+
+@pytest.fixture(scope="session")
+def model_path(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "model"
+    qj.save(model, path)
+    return path
+
+
+class Cli:
+    """Runs `qinco2` in this process. An exception that would be a traceback fails the test."""
+
+    def __init__(self, capsys):
+        self._capsys = capsys
+
+    def __call__(self, command, *arguments, **flags):
+        main.main([command, *map(str, arguments), *(f"--{k}={v}" for k, v in flags.items())])
+        return self._capsys.readouterr()
+
+    def error(self, command, *arguments, **flags):
+        with pytest.raises(SystemExit) as stop:
+            self(command, *arguments, **flags)
+        message = self._capsys.readouterr().err.strip().splitlines()[-1]
+        assert stop.value.code == 1 and message.startswith("Error: ")
+        return message
+
+
+@pytest.fixture
+def cli(capsys):
+    return Cli(capsys)

@@ -1,0 +1,287 @@
+import functools
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import settings, stateful
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import qinco2_jax as qj
+from qinco2_jax.codec import batches, coding
+from qinco2_jax.search import coarse, stages
+from tests import support
+
+X, QUERIES = support.clustered(3000), support.clustered(200, seed=1)
+EVERYTHING = {"nprobe": 10**9, "aq_shortlist": 10**9, "pair_shortlist": 10**9}
+
+
+def unit(x):
+    return x / np.linalg.norm(x, axis=-1, keepdims=True)
+
+
+@functools.cache
+def template(metric="l2", num_lists=32, codebook_size=16):
+    config = support.tiny_config(num_lists=num_lists, codebook_size=codebook_size)
+    sample = unit(X) if metric == "cosine" else X
+    model = qj.train(sample, config, qj.TrainConfig(max_samples=0), progress=False)
+    # Random matrices, so that the cheap decoders differ from the network.
+    noise = support.random_model(codebook_size=codebook_size, num_lists=num_lists).params["steps"][
+        "network"
+    ]
+    steps = model.params["steps"]
+    steps["network"] |= {name: noise[name] for name in ("up_0", "down_0")}
+    return qj.Index.from_model(model, X, metric)
+
+
+def empty(*arguments):
+    index = template(*arguments)
+    return qj.Index(index._tables, index._lists, index._settings)
+
+
+def filled(*arguments):
+    index = empty(*arguments)
+    index.add(X)
+    return index
+
+
+def brute_force(queries, decoded, metric, k):
+    if metric == "l2":
+        return np.sort(np.square(queries[:, None] - decoded).sum(axis=-1))[:, :k]
+    scores = unit(queries) @ unit(decoded).T if metric == "cosine" else queries @ decoded.T
+    return -np.sort(-scores)[:, :k]
+
+
+KINDS = [("l2", 32), ("ip", 32), ("cosine", 32), ("l2", 0), ("ip", 0), ("l2", 32, 300)]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_unlimited_search_is_brute_force_and_the_defaults_are_close(kind):
+    index, metric = filled(*kind), kind[0]
+    targets = unit(X) if metric == "cosine" else X
+    decoded = qj.decode_dataset(index.model, qj.encode_dataset(index.model, targets))
+    expected = brute_force(QUERIES, decoded, metric, 10)
+    distances, ids = index.search(QUERIES, 10, **EVERYTHING)
+    assert_allclose(distances, expected, rtol=1e-4, atol=1e-4)
+    assert_allclose(
+        brute_force(QUERIES[:1], decoded[ids[0]], metric, 10), expected[:1], rtol=1e-4, atol=1e-4
+    )
+    assert (
+        np.isclose(index.search(QUERIES, 1)[0], expected[:, :1], rtol=1e-4, atol=1e-4).mean()
+        >= 0.97
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_scan_ranks_by_the_additive_decoder(kind):
+    index = filled(*kind)
+    tables, (segment,) = index._tables, index._lists.segments
+    additive = np.empty_like(X)
+    additive[segment.ids] = tables.pairwise.additive.decode(segment.entries[:, :-1])
+    additive[segment.ids] += tables.mean + tables.bases(segment.lists_of(np.arange(len(X))))
+    queries = unit(QUERIES) if kind[0] == "cosine" else QUERIES
+    costs = (
+        -queries @ additive.T if kind[0] == "ip" else np.square(queries[:, None] - additive).sum(-1)
+    )
+    _, ids = index.search(QUERIES, 10, nprobe=10**9, aq_shortlist=10, pair_shortlist=10)
+    assert (
+        np.isclose(np.take_along_axis(costs, ids, 1).min(axis=1), costs.min(axis=1)).mean() > 0.95
+    )
+
+
+def test_splitting_the_work_changes_no_result(monkeypatch):
+    index = filled()
+    expected = index.search(QUERIES[:40], 5, aq_shortlist=300, pair_shortlist=100)[0]
+    for name in ("_DECODED_VALUES", "_CHUNK_VALUES", "_GATHERED_ROWS"):
+        with monkeypatch.context() as patch:
+            patch.setattr(stages, name, 700)
+            found = index.search(QUERIES[:40], 5, aq_shortlist=300, pair_shortlist=100)[0]
+        assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("knob", ["nprobe", "aq_shortlist", "pair_shortlist"])
+def test_each_knob_has_an_effect(knob):
+    index, wide = filled(), {"nprobe": 32, "aq_shortlist": 200, "pair_shortlist": 50}
+    assert (
+        index.search(QUERIES, 1, **wide | {knob: 1})[0].mean()
+        > index.search(QUERIES, 1, **wide)[0].mean()
+    )
+
+
+def test_many_lists_get_a_graph_whose_width_matters(monkeypatch, tmp_path):
+    monkeypatch.setattr(coarse, "MIN_HNSW_LISTS", 100)
+    x = np.random.default_rng(0).standard_normal((4000, 64), np.float32)
+    index = qj.Index.from_model(support.random_model(dim=64, num_lists=2000), x)
+    index.add(x)
+    index.save(tmp_path / "a.index")
+    index = qj.Index.load(tmp_path / "a.index")
+    narrow, wide = (index.search(x[:300], 1, nprobe=1, ef_search=ef)[1][:, 0] for ef in (1, 200))
+    assert np.mean(narrow == np.arange(300)) + 0.1 < np.mean(wide == np.arange(300))
+
+
+def test_shared_candidates_are_decoded_once_and_sizes_do_not_recompile(monkeypatch):
+    index, decoded, decode = filled(), [], batches.decode_dataset
+    for count in (1, 20, 200):
+        index.search(QUERIES[:count], 10)
+    qj.decode_dataset(index.model, np.zeros((5000, 4), int))
+    compiled = coding.decode_unchecked._cache_size()
+    for count in (2, 3, 17, 64, 150):
+        index.search(QUERIES[:count], 10)
+    assert coding.decode_unchecked._cache_size() == compiled
+    monkeypatch.setattr(
+        batches, "decode_dataset", lambda m, c, **o: decoded.append(len(c)) or decode(m, c, **o)
+    )
+    index.search(np.tile(QUERIES[:1], (100, 1)), 1, pair_shortlist=7)
+    assert decoded == [7]
+
+
+@pytest.mark.parametrize(("metric", "worst"), [("l2", np.inf), ("ip", -np.inf)])
+def test_too_few_results_are_padded(metric, worst):
+    index = empty(metric, 32)
+    assert (index.search(QUERIES, 2)[1] == -1).all()
+    index.add(X[:3], ids=[2**62, 0, 7])
+    distances, ids = index.search(QUERIES, 5)
+    assert (np.sort(ids) == [-1, -1, 0, 7, 2**62]).all() and (distances[:, 3:] == worst).all()
+    assert set(index.search(QUERIES, 2, nprobe=1)[1].ravel()) <= {-1, 0, 7, 2**62}
+    assert index.search(QUERIES[0], 5)[1].shape == (1, 5)
+    assert index.search(QUERIES[:0], 5)[1].shape == (0, 5)
+
+
+def test_a_filter_returns_its_ids_and_no_others():
+    index = filled()
+    assert (
+        np.sort(index.search(QUERIES, 3, allowed_ids={5, 2999, 10**6})[1]) == [-1, 5, 2999]
+    ).all()
+    assert (index.search(QUERIES, 3, allowed_ids=[])[1] == -1).all()
+    distances, ids = index.search(QUERIES, 3, allowed_ids=np.arange(0, 3000, 7), **EVERYTHING)
+    assert (ids % 7 == 0).all()
+    assert_allclose(
+        distances, brute_force(QUERIES, index.reconstruct(range(0, 3000, 7)), "l2", 3), rtol=1e-4
+    )
+
+
+def test_zero_vectors_have_cosine_zero():
+    index, zero = empty("cosine", 32), np.zeros((1, support.DIM))
+    index.add(np.vstack([X[:2], zero]))
+    assert_array_equal(index.search(zero, 3)[0], [[0, 0, 0]])
+    distances, ids = index.search(QUERIES, 3)
+    assert (distances[ids == 2] == 0).all() and np.isfinite(distances).all()
+
+
+def test_a_refused_change_leaves_the_index_as_it_was():
+    index = filled()
+    before = index.search(QUERIES, 3)
+    for change, message in [
+        (lambda: index.add(X[:2], [5000, 17]), "id 17 is already"),
+        (lambda: index.add(X[:2], [5000, 5000]), "id 5000 is given twice"),
+        (lambda: index.add(X[:2], [5000, -1]), "negative"),
+        (lambda: index.add(X[:2], [5000]), "1 ids for 2"),
+        (lambda: index.add(X[:1], [0.5]), "integers"),
+        (lambda: index.add(np.vstack([X, X[0] * np.nan])), "Row 3000"),
+        (lambda: index.add_codes([[32, 0, 0, 0]]), "code 32"),
+        (lambda: index.add_codes([[0, 0, 0]]), "whole codes"),
+        (lambda: index.remove([3, 4000]), "id 4000 is not"),
+        (lambda: index.reconstruct([-1]), "id -1 is not"),
+        (lambda: index.search(QUERIES, 0), "k must"),
+        (lambda: index.search(QUERIES, 10**9), "k must"),
+        (lambda: index.search(QUERIES, 1, nprobe=0), "nprobe must"),
+        (lambda: index.search(QUERIES.T), "transposed"),
+    ]:
+        with pytest.raises(qj.InputError, match=message):
+            change()
+    assert len(index) == 3000
+    assert_array_equal(index.search(QUERIES, 3), before)
+
+
+def test_threads_search_while_others_change_the_index():
+    index = filled()
+    expected = index.search(QUERIES, 3, allowed_ids=range(3000), nprobe=8)[0]
+
+    def work(number):
+        index.add(X[:20] + 100, ids=10_000 + 20 * number + np.arange(20))
+        index.remove([10_000 + 20 * number])
+        return index.search(QUERIES, 3, allowed_ids=range(3000), nprobe=8)[0]
+
+    with ThreadPoolExecutor(4) as pool:
+        for distances in pool.map(work, range(12)):
+            assert_allclose(distances, expected, rtol=1e-4)
+    assert len(index) == 3000 + 12 * 19
+
+
+def test_tune_finds_a_front_and_stores_a_point(tmp_path):
+    index = filled()
+    truth = np.square(QUERIES[:, None] - X).sum(axis=-1).argmin(axis=1)
+    front = index.tune(QUERIES, truth, k=5, target_recall=0.4)
+    assert all(
+        a.qps > b.qps and a.recall < b.recall for a, b in itertools.pairwise(front)
+    )
+    index.save(tmp_path / "a.index")
+    chosen = next(point for point in front if point.recall >= 0.4)
+    assert qj.Index.load(tmp_path / "a.index").settings == chosen.settings
+    with pytest.raises(qj.InputError, match="No setting reaches"):
+        index.tune(QUERIES[:100], truth[:100], target_recall=1)
+    with pytest.raises(qj.InputError, match="another database"):
+        index.tune(QUERIES, truth + 3000)
+    with pytest.raises(qj.InputError, match="another database"):
+        index.tune(QUERIES, np.roll(truth, 1))
+
+
+def test_a_mapped_index_reads_its_lists_from_the_file(tmp_path):
+    filled().save(tmp_path / "a.index")
+    index = qj.Index.load(tmp_path / "a.index", mmap=True)
+    (segment,) = index._lists.segments
+    assert all(
+        isinstance(a.base, np.memmap) and a.flags.aligned for a in (segment.ids, segment.entries)
+    )
+    assert index.memory_usage()["vectors"] == 3000 * (3 + 9)
+
+
+def test_the_index_behaves_as_a_dictionary(tmp_path):
+    model = template().model
+    codes = qj.encode_dataset(model, X[:60])
+    decoded = qj.decode_dataset(model, codes)
+    some = st.lists(st.integers(0, 59), unique=True, max_size=20)
+
+    class Machine(stateful.RuleBasedStateMachine):
+        def __init__(self):
+            super().__init__()
+            self.index, self.stored = empty(), {}
+
+        @stateful.rule(rows=some, as_codes=st.booleans(), shift=st.sampled_from([0, 50, 2**40]))
+        def add(self, rows, as_codes, shift):
+            add, source = (self.index.add_codes, codes) if as_codes else (self.index.add, X)
+            ids = [row + shift for row in rows]
+            if self.stored.keys() & ids:
+                with pytest.raises(qj.InputError):
+                    add(source[rows], ids)
+            else:
+                add(source[rows], ids)
+                self.stored |= dict(zip(ids, rows, strict=True))
+
+        @stateful.rule(step=st.integers(1, 4))
+        def remove(self, step):
+            self.index.remove(ids := list(self.stored)[::step])
+            self.stored = {id_: row for id_, row in self.stored.items() if id_ not in ids}
+
+        @stateful.rule(mmap=st.booleans())
+        def save_and_load(self, mmap):
+            self.index.save(tmp_path / "a.index")
+            self.index = qj.Index.load(tmp_path / "a.index", mmap)
+
+        @stateful.invariant()
+        def agrees(self):
+            vectors = decoded[list(self.stored.values())]
+            assert len(self.index) == len(self.stored)
+            assert_allclose(self.index.reconstruct(list(self.stored)), vectors, atol=1e-4)
+            distances, ids = self.index.search(QUERIES[:2], 200)
+            assert sorted(ids[0][ids[0] >= 0]) == sorted(self.stored)
+            assert_allclose(
+                distances[:, : len(vectors)],
+                brute_force(QUERIES[:2], vectors, "l2", 200),
+                rtol=1e-3,
+            )
+
+    stateful.run_state_machine_as_test(
+        Machine, settings=settings(max_examples=20, stateful_step_count=15)
+    )

@@ -1,0 +1,205 @@
+"""Saves that fail lose nothing, and stored things notice damage."""
+
+import errno
+import itertools
+import os
+import resource
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import qinco2_jax as qj
+from qinco2_jax.codec.model import fingerprint
+from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.storage import atomic, encoding, manifest
+from tests import support
+
+X = support.clustered(600)
+
+
+class Stored:
+    """One kind of stored thing, in two versions that `read` tells apart."""
+
+    def __init__(self, kind, folder):
+        self.kind, self.folder = kind, folder
+        self.models = [support.random_model(seed=seed) for seed in (0, 1)]
+        self.path = (
+            folder / "out" / {"model": "model", "codes": "codes.npy", "index": "a.index"}[kind]
+        )
+        self.vectors = qj.open_vectors(support.write_npy(folder / "x.npy", X))
+        if kind == "index":
+            self.indexes = [qj.Index.from_model(model, X, num_lists=4) for model in self.models]
+
+    def save(self, version):
+        if self.kind == "model":
+            qj.save(self.models[version], self.path)
+        elif self.kind == "codes":
+            encoding.encode_to_file(self.models[version], self.vectors, self.path, SearchOptions())
+        else:
+            self.indexes[version].save(self.path)
+
+    def read(self):
+        if self.kind == "codes":
+            expected = [qj.encode_dataset(model, X) for model in self.models]
+            version = [np.array_equal(np.load(self.path), codes) for codes in expected].index(True)
+            qj.open_codes(self.path, self.models[version])
+            return version
+        model = qj.load(self.path) if self.kind == "model" else qj.Index.load(self.path).model
+        return [fingerprint(known) for known in self.models].index(fingerprint(model))
+
+
+@pytest.fixture(scope="module", params=["model", "codes", "index"])
+def kind(request, tmp_path_factory):
+    return Stored(request.param, tmp_path_factory.mktemp(request.param))
+
+
+@pytest.fixture
+def stored(kind):
+    shutil.rmtree(kind.path.parent, ignore_errors=True)
+    kind.save(0)
+    return kind
+
+
+@pytest.mark.parametrize(
+    "error", [KeyboardInterrupt(), OSError(errno.EROFS, "Read-only file system")]
+)
+def test_a_failure_at_any_rename_leaves_a_whole_version(stored, monkeypatch, error):
+    publish, versions = atomic.publish, []
+    for failing in itertools.count():
+        calls = itertools.count()
+
+        def fail_once(name, path, calls=calls, failing=failing):
+            if next(calls) == failing:
+                raise error
+            publish(name, path)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(atomic, "publish", fail_once)
+            try:
+                stored.save(1)
+                break
+            except type(error):
+                versions.append(stored.read())
+        assert not list(stored.path.parent.glob("**/.*qinco2-tmp*"))
+        stored.save(0)
+    assert versions[0] == 0 and stored.read() == 1
+
+
+def test_a_kill_before_the_last_rename_leaves_the_old_version(stored):
+    script = f"""
+import os, pathlib
+from qinco2_jax.storage import atomic
+from tests.storage.test_safety import Stored
+stored, publish = Stored({stored.kind!r}, pathlib.Path({str(stored.folder)!r})), atomic.publish
+def die(name, path):
+    if path == stored.path or path.name == "model.json":
+        os.kill(os.getpid(), 9)
+    publish(name, path)
+atomic.publish = die
+stored.save(1)
+"""
+    support.finish(support.start("-c", script), -signal.SIGKILL)
+    assert stored.read() == 0
+    stored.save(1)
+    assert stored.read() == 1
+
+
+def test_running_out_of_space_leaves_the_old_version(stored):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    stored.read()  # so that nothing else has to be written under the limit
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1500, limits[1]))
+    try:
+        with pytest.raises(OSError) as failure:
+            stored.save(1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert stored.path.name in str(failure.value)
+    assert stored.read() == 0
+
+
+def test_a_folder_without_permission_is_refused_first(stored, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "access", lambda *_: False)  # root may write anywhere
+        with pytest.raises(qj.InputError, match="Cannot write"):
+            stored.save(1)
+    assert stored.read() == 0
+
+
+def open_strictly(stored):
+    if stored.kind == "codes":
+        return qj.open_codes(stored.path, stored.models[0])
+    return (qj.load if stored.kind == "model" else qj.Index.load)(stored.path)
+
+
+@given(data=st.data())
+def test_damage_is_noticed_or_harmless(stored, data):
+    files = sorted(path for path in stored.path.parent.rglob("*") if path.is_file())
+    path = files[data.draw(st.integers(0, 99)) % len(files)]
+    content = path.read_bytes()
+    place = data.draw(st.integers(0, 10**6)) % len(content)
+    rest = bytes([content[place] ^ 4]) + content[place + 1 :] if data.draw(st.booleans()) else b""
+    path.write_bytes(content[:place] + rest)
+    try:
+        open_strictly(stored)
+    except qj.InputError as error:
+        assert stored.path.name in str(error)
+    else:
+        assert stored.read() == 0
+    finally:
+        path.write_bytes(content)
+
+
+def test_a_newer_version_is_refused_by_name(stored, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(manifest.VERSIONS, stored.kind, 7)
+        stored.save(0)
+    with pytest.raises(qj.InputError, match=f"{stored.kind} format version 7"):
+        open_strictly(stored)
+
+
+def test_saving_a_model_never_replaces_other_things(model, tmp_path):
+    for path in (tmp_path / "notes.txt", tmp_path / "model.json"):
+        path.write_text("mine")
+        for target in (tmp_path, path):
+            with pytest.raises(qj.InputError, match="Choose"):
+                qj.save(model, target)
+        assert path.read_text() == "mine"
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+class TestReleasedFiles:
+    """Files that version 1 of each format wrote. They are never written again."""
+
+    folder = Path(__file__).parent / "released" / "v1"
+
+    @property
+    def expected(self):
+        return np.load(self.folder / "expected.npz")
+
+    def test_model_and_codes(self):
+        model = qj.load(self.folder / "run" / "best")
+        decoded = qj.decode_dataset(model, qj.open_codes(self.folder / "codes.npy", model))
+        np.testing.assert_allclose(decoded, self.expected["decoded"], atol=1e-4)
+
+    @pytest.mark.parametrize("mmap", [False, True])
+    def test_index(self, mmap):
+        index = qj.Index.load(self.folder / "a.index", mmap)
+        distances, _ = index.search(self.expected["x"][:10], 3)
+        np.testing.assert_allclose(distances, self.expected["distances"], atol=1e-3)
+        np.testing.assert_allclose(
+            index.reconstruct(range(200)), self.expected["decoded"], atol=1e-4
+        )
+
+    def test_a_run_resumes(self, tmp_path):
+        workdir = shutil.copytree(self.folder / "run", tmp_path / "run")
+        config, before = qj.load(workdir).config, (workdir / "metrics.jsonl").read_text()
+        qj.train(
+            self.expected["x"], config, qj.TrainConfig(max_samples=4000), workdir, progress=False
+        )
+        after = (workdir / "metrics.jsonl").read_text()
+        assert after.startswith(before) and len(after) > len(before)

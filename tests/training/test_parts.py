@@ -1,0 +1,153 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import plain
+import qinco2_jax as qj
+from qinco2_jax.training import (
+    data,
+    hosts,
+    initialize,
+    loss,
+    optimizer,
+    regularization,
+    resets,
+    step,
+)
+from qinco2_jax.training.config import resolve
+from tests import support
+
+
+def recipe_for(rows, **settings):
+    return resolve(qj.TrainConfig(**settings), support.tiny_config(), (rows, support.DIM))
+
+
+def test_the_papers_recipe_is_one_setting_away():
+    recipe = resolve(qj.TrainConfig(recipe="paper"), qj.ModelConfig(), (10**8, 128))
+    assert (recipe.max_samples, recipe.epoch_size, recipe.batch_size) == (7 * 10**8, 10**7, 8192)
+    assert (recipe.learning_rate, recipe.weight_decay, recipe.clip_norm) == (8e-4, 0.1, 0.1)
+    assert (recipe.search.num_candidates, recipe.search.beam_size) == (16, 32)
+    rates = [optimizer.schedule(recipe, progress) for progress in (0.0, 0.25, 1.0)]
+    np.testing.assert_allclose(rates, [1, 0.8537, 0.001], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [{}, {"embed_dim": 5}, {"outer_residual": False}, {"outer_residual": False, "embed_dim": 20}],
+)
+def test_the_start_is_exactly_rq(overrides):
+    x = support.clustered(500)
+    model = initialize.rq_model(support.tiny_config(**overrides), x, 0)
+    codes = np.random.default_rng(0).integers(16, size=(50, 3))
+    codebooks = [model.params["first_codebook"], *model.params["steps"]["preselector_codebook"]]
+    summed = sum(codebook[column] for codebook, column in zip(codebooks, codes.T, strict=True))
+    np.testing.assert_allclose(
+        plain.decode(model, codes), summed * model.scale + model.mean, atol=1e-4
+    )
+    np.testing.assert_allclose(model.mean, x.mean(axis=0), atol=1e-5)
+    assert model.scale == pytest.approx((x - x.mean(axis=0)).std(), rel=1e-5)
+
+
+def test_the_loss_is_each_steps_error_plus_the_preselectors(model):
+    x, codes = support.clustered(9), np.random.default_rng(0).integers(16, size=(9, 3))
+    steps = [(plain.decode(model, codes[:, :m]) - model.mean) / model.scale for m in (1, 2, 3)]
+    guesses = [
+        steps[m] + model.params["steps"]["preselector_codebook"][m][codes[:, m + 1]] for m in (0, 1)
+    ]
+    expected = sum(np.square(x - y)[:8].mean(axis=1).sum() for y in steps + guesses)
+    mask = np.float32([1] * 8 + [0])
+    value, (_, usage) = loss.loss_and_statistics(model, x, codes, mask, np.ones(3, np.float32))
+    assert value == pytest.approx(expected, rel=1e-5)
+    np.testing.assert_array_equal(usage.counts[1], np.bincount(codes[:8, 1], minlength=16))
+
+
+def test_only_unused_codewords_are_reset_near_the_residuals(model):
+    model, counts = jax.device_get(model), np.full((3, 16), 10)
+    counts[1, :2] = 0, 20
+    ones = np.ones((3, support.DIM))
+    usage = loss.Usage(counts, 160 * 50 * ones, 160 * (50**2 + 1) * ones)
+    reset = resets.reset_unused(model, usage, gain=2.0, seed=0, epoch=1).params["steps"]
+    changed = (reset["codebook"] != model.params["steps"]["codebook"]).any(axis=-1)
+    assert np.argwhere(changed).tolist() == [[0, 0]]
+    assert np.abs(reset["preselector_codebook"][0, 0] - 50).max() <= 3**0.5
+    np.testing.assert_allclose(2 * reset["codebook"][0, 0], reset["preselector_codebook"][0, 0])
+
+
+def test_mixing_follows_the_gap():
+    assert regularization.adapt(0.0, held_out=1.0, seen=1.0) == 0
+    raised = regularization.adapt(0.0, held_out=1.3, seen=1.0)
+    assert 0 < raised < regularization.adapt(raised, held_out=1.3, seen=1.0) < 1
+
+
+class Numbered:
+    """Rows that hold their own number, and a record of which were read."""
+
+    shape, dtype = (20_000, 1), np.dtype(np.float32)
+
+    def __init__(self):
+        self.read = set()
+
+    def __len__(self):
+        return self.shape[0]
+
+    def __getitem__(self, rows):
+        self.read.update(rows.tolist())
+        return rows[:, None]
+
+
+def test_a_pass_visits_the_training_rows_and_never_validation():
+    recipe = recipe_for(20_000, batch_size=128)
+    split = data.Split(Numbered(), recipe)
+    read = data.Batches(split, recipe, range(128))
+    batches = np.array([read(number)[..., 0] for number in range(160)])
+    held_out = split.validation()[:, 0]
+    assert set(batches[:, 0].ravel()) == set(range(20_000)) - set(held_out)
+    assert not np.isin(batches, held_out).any()
+    for rows in (held_out, batches[0, 0], split.sample(100)):
+        assert np.histogram(rows, 4, (0, 20_000))[0].min() > len(rows) / 8
+
+
+def test_hosts_read_their_own_share_of_the_same_batches():
+    recipe, sources = recipe_for(20_000, batch_size=200), [Numbered() for _ in range(3)]
+    shares = (range(200), range(77), range(77, 200))
+    whole, first, second = (
+        data.Batches(data.Split(source, recipe), recipe, share)(31)
+        for source, share in zip(sources, shares, strict=True)
+    )
+    np.testing.assert_array_equal(np.concatenate([first, second], axis=1), whole)
+    assert len(sources[1].read) < 0.5 * len(sources[0].read)
+
+
+def step_arguments(model, recipe, max_rows):
+    layout, x = hosts.Layout(50, max_rows), support.clustered(100).reshape(2, 50, -1)
+    control = step.make_control(0.5, 0.3, False, False, [1, 1, 1])
+    return (
+        hosts.to_host(step.initial_state(model, recipe)),
+        layout.arrange(x, x[0, 0]),
+        layout.mask,
+        control,
+    )
+
+
+def test_accumulating_gradients_gives_the_same_update(model):
+    recipe = recipe_for(1000, batch_size=50)
+    whole, parts = (
+        step.make_step(recipe)(*step_arguments(model, recipe, rows))[0] for rows in (50, 16)
+    )
+    support.assert_same_model(whole.model, parts.model, atol=1e-5)
+    np.testing.assert_array_equal(whole.usage.counts, parts.usage.counts)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_step_lowers_for_accelerators(model, platform):
+    recipe = recipe_for(1000, batch_size=50)
+    recipe = dataclasses.replace(
+        recipe, search=dataclasses.replace(recipe.search, precision="bfloat16")
+    )
+    exported = jax.export.export(jax.jit(step.make_step(recipe)), platforms=[platform])(
+        *step_arguments(model, recipe, 25)
+    )
+    assert exported.platforms == (platform,)
+    assert "all_reduce" in exported.mlir_module() and "bf16" in exported.mlir_module()

@@ -1,0 +1,88 @@
+"""Training on several devices and processes, on loopback, and under signals."""
+
+import json
+import signal
+import socket
+
+import pytest
+
+import qinco2_jax as qj
+from qinco2_jax.cli.train import PREEMPTED
+from tests import support
+
+# Rounding differs with the number of devices. A low rate keeps that from changing any code.
+FLAGS = ["--max_samples=2400", "--batch_size=60", "--epoch_size=800", "--learning_rate=1e-3"]
+TOLERANCE = 2e-4
+
+
+@pytest.fixture(scope="module")
+def launch(tmp_path_factory):
+    data = support.write_npy(tmp_path_factory.mktemp("data") / "x.npy", support.clustered(1000))
+    started = []
+
+    def launch(workdir, *flags, processes=1, devices=1):
+        command = [support.ROOT / "experiments/train.py", *support.TINY_FLAGS, *FLAGS, *flags]
+        command += [f"--train_data={data}", f"--workdir={workdir}"]
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
+        for number in range(processes):
+            cluster = [address, f"--num_processes={processes}", f"--process_id={number}"]
+            started.append(support.start(*command, *cluster * (processes > 1), devices=devices))
+        return started[-processes:]
+
+    yield launch
+    for process in started:
+        process.kill()
+
+
+@pytest.fixture(scope="module")
+def alone(launch, tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("alone")
+    support.finish(*launch(workdir))
+    model = qj.load(workdir)
+    assert model.params["steps"]["network"]["down_0"]["kernel"].any()  # it is not the start
+    return model
+
+
+def saved_step(workdir):
+    record = workdir / "checkpoint" / "checkpoint.json"
+    return json.loads(record.read_text())["progress"]["step"] if record.exists() else 0
+
+
+def test_four_devices_make_the_same_updates_as_one(launch, alone, tmp_path):
+    support.finish(*launch(tmp_path, devices=4))
+    support.assert_same_model(qj.load(tmp_path), alone, TOLERANCE)
+
+
+def test_two_hosts_survive_a_killed_worker_and_a_preemption(launch, alone, tmp_path):
+    leader, worker = launch(tmp_path, "--checkpoint_seconds=0", processes=2, devices=2)
+    support.wait_for(lambda: saved_step(tmp_path) >= 3, leader, worker)
+    worker.kill()
+    leader.kill()  # as a launcher does when a task dies
+    assert worker.wait() == leader.wait() == -signal.SIGKILL
+    first = saved_step(tmp_path)
+
+    leader, worker = launch(tmp_path, "--checkpoint_seconds=0", processes=2, devices=2)
+    support.wait_for(lambda: saved_step(tmp_path) > first, leader, worker)
+    worker.terminate()  # one host's signal stops all
+    assert all("resumes" in support.finish(process, PREEMPTED) for process in (leader, worker))
+    assert first < saved_step(tmp_path) < 40
+
+    outputs = [support.finish(process) for process in launch(tmp_path, processes=2, devices=2)]
+    assert ["Validation MSE" in output for output in outputs] == [True, False]
+    support.assert_same_model(qj.load(tmp_path), alone, TOLERANCE)
+
+    for process in launch(tmp_path, "--seed=1", processes=2, devices=2):
+        assert "seed was 0" in support.finish(process, 1)
+
+
+def test_a_run_killed_while_saving_resumes_on_other_devices(launch, alone, tmp_path):
+    (process,) = launch(tmp_path, "--checkpoint_seconds=0")
+    support.wait_for(
+        lambda: saved_step(tmp_path) >= 2 and any(tmp_path.glob("checkpoint/.arrays*")), process
+    )
+    process.kill()
+    process.wait()
+    support.finish(*launch(tmp_path, devices=4))
+    support.assert_same_model(qj.load(tmp_path), alone, TOLERANCE)
+    assert not list(tmp_path.glob("**/.*qinco2-tmp*"))

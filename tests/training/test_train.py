@@ -1,0 +1,164 @@
+import dataclasses
+import itertools
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import qinco2_jax as qj
+from qinco2_jax.training import loop
+from tests import support
+
+X, UNSEEN = support.clustered(2000), support.clustered(1000, seed=1)
+CONFIG = support.tiny_config()
+SHORT = qj.TrainConfig(max_samples=30_000, epoch_size=10_000)
+
+
+def train(x=X, config=CONFIG, workdir=None, **changes):
+    return qj.train(x, config, dataclasses.replace(SHORT, **changes), workdir, progress=False)
+
+
+def metrics(workdir):
+    return [json.loads(line) for line in (workdir / "metrics.jsonl").read_text().splitlines()]
+
+
+@pytest.fixture(scope="module")
+def workdir(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    train(workdir=folder, profile=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def error(workdir):
+    return support.mse(qj.load(workdir), UNSEEN)
+
+
+def test_training_beats_its_rq_start_on_a_small_set(error):
+    assert error < 0.9 * support.mse(train(max_samples=0), UNSEEN)
+
+
+def test_the_workdir_has_logs_and_a_profile(workdir):
+    log = metrics(workdir)
+    assert [entry["samples"] // 10_000 for entry in log] == [0, 1, 2, 3]
+    assert len(log[-1]["validation_mse_per_step"]) == len(log[-1]["codeword_usage"]) == 3
+    events = b"".join(path.read_bytes() for path in workdir.glob("tensorboard/events.*"))
+    for tag in (b"loss", b"validation_mse_per_step/2", b"codeword_usage/0", b"samples_per_second"):
+        assert tag in events
+    assert list(workdir.glob("tensorboard/plugins/profile/*/*.xplane.pb"))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "changes"),
+    [
+        ({"num_lists": 20}, {}),
+        ({"preselector_blocks": 1, "embed_dim": 8}, {}),
+        ({"preselector_blocks": None, "outer_residual": False}, {}),
+        ({"num_steps": 1}, {"learning_rate": 1e-3, "max_samples": 60_000}),
+        ({}, {"recipe": "paper", "batch_size": 32, "beam_size": 4, "max_samples": 60_000}),
+    ],
+)
+def test_every_kind_of_model_learns(overrides, changes, tmp_path):
+    model = train(config=support.tiny_config(**overrides), workdir=tmp_path, **changes)
+    log = metrics(tmp_path)
+    assert log[-1]["validation_mse"] < log[0]["validation_mse"]
+    support.assert_same_model(model, qj.load(tmp_path))
+
+
+def test_a_resumed_run_equals_an_uninterrupted_one(workdir, tmp_path):
+    for steps in (7, 50):  # inside the first epoch, and past its end
+        calls = itertools.count()
+        with pytest.raises(loop.Preempted):
+            loop.run(X, CONFIG, SHORT, tmp_path, False, should_stop=lambda: next(calls) == steps)  # noqa: B023
+    support.assert_same_model(train(workdir=tmp_path), qj.load(workdir))
+    assert [m["validation_mse"] for m in metrics(tmp_path)] == [
+        m["validation_mse"] for m in metrics(workdir)
+    ]
+
+
+def test_a_finished_run_is_not_trained_again(workdir):
+    before = metrics(workdir)
+    support.assert_same_model(train(workdir=workdir), qj.load(workdir))
+    assert metrics(workdir) == before
+
+
+def test_another_model_data_set_or_seed_is_refused_with_the_difference(workdir):
+    with pytest.raises(qj.InputError, match="hidden_dim was 16, is now 32"):
+        train(config=support.tiny_config(hidden_dim=32), workdir=workdir)
+    with pytest.raises(qj.InputError, match="rows was 2000, is now 1999"):
+        train(X[1:], workdir=workdir)
+    with pytest.raises(qj.InputError, match="data checksum"):
+        train(np.vstack([X[:1000], X[:1], X[1001:]]), workdir=workdir)
+    with pytest.raises(qj.InputError, match="seed was 0, is now 1"):
+        train(workdir=workdir, seed=1)
+
+
+def test_a_folder_that_is_not_ours_is_left_alone(tmp_path):
+    (tmp_path / "thesis.tex").write_text("mine")
+    with pytest.raises(qj.InputError, match="other contents"):
+        train(workdir=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["thesis.tex"]
+
+
+def test_divergence_stops_the_run_and_keeps_the_last_checkpoint(tmp_path):
+    good = train(workdir=tmp_path)
+    checkpoint = (tmp_path / "checkpoint" / "checkpoint.json").read_bytes()
+    with pytest.raises(qj.InputError, match="no longer finite"):
+        train(workdir=tmp_path, max_samples=60_000, learning_rate=1e20)
+    assert (tmp_path / "checkpoint" / "checkpoint.json").read_bytes() == checkpoint
+    support.assert_same_model(qj.load(tmp_path), good)
+
+
+def test_a_harmful_run_returns_its_rq_start():
+    harmed = train(max_samples=1000, optimizer="adamw", learning_rate=1.0)
+    support.assert_same_model(harmed, train(max_samples=0))
+
+
+def test_a_time_budget_drives_the_schedule(tmp_path, monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(loop, "now", lambda: next(ticks) * 0.01)
+    train(workdir=tmp_path, max_samples=None, max_seconds=3)
+    last = metrics(tmp_path)[-1]
+    assert last["seconds"] == pytest.approx(3, abs=0.1)
+    assert last["learning_rate"] < 1e-4 and last["samples"] > 10_000
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e6, 0), (1, 1e4)])
+def test_units_do_not_matter(error, scale, offset):
+    model = train(X * np.float32(scale) + np.float32(offset))
+    assert support.mse(model, UNSEEN * scale + offset) / scale**2 == pytest.approx(error, rel=0.1)
+
+
+def test_a_constant_feature_costs_nothing():
+    def flatten(x, value):
+        return np.where(np.arange(support.DIM) == 0, np.float32(value), x)
+
+    first, second = (support.mse(train(flatten(X, v)), flatten(UNSEEN, v)) for v in (0, 1000))
+    assert first == pytest.approx(second, rel=0.05)
+
+
+def test_sorted_data_trains_as_well_as_shuffled(error):
+    model = train(support.clustered(2000, ordered=True))
+    assert support.mse(model, UNSEEN) == pytest.approx(error, rel=0.1)
+
+
+def test_few_distinct_vectors_are_coded_exactly():
+    x = np.tile(X[:5], (400, 1))
+    model = train(x)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model))
+    assert support.mse(model, X[:5]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("x", "message"),
+    [
+        (X[:10], "at least 17 vectors"),
+        (X[:0], "at least 17 vectors"),
+        (np.ones_like(X), "all the same"),
+        (np.vstack([X, np.full((1, support.DIM), np.nan)]), "Row 2000 "),
+    ],
+)
+def test_unusable_data_is_refused(x, message):
+    with pytest.raises(qj.InputError, match=message):
+        train(x)
