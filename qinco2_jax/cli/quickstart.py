@@ -57,9 +57,7 @@ def _run(values: Flags) -> None:
         np.concatenate([_tiles(p) for p in right]),
     )
     task = evaluation.Task(database, _random_patches(right, 1000, rng))
-    print(
-        f"Training on {len(training):,} patches for {values.max_seconds:g} seconds."
-    )
+    print(f"Training on {len(training):,} patches for {values.max_seconds:g} seconds.")
     model = loop.train(training, ModelConfig(num_steps=_CODE_BYTES), train_config)
     models.save(model, folder / "model")
     decoded = {}

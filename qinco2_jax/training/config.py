@@ -60,7 +60,8 @@ class TrainConfig:
         clip_norm: The largest norm of a gradient.
         start: "rq" starts with exactly the error of RQ; "paper" adds its noise and random weights.
         step_weights: "equal" sums the steps' errors; "balanced" divides each by its size.
-        mixing: Regularisation: how much of another vector is blended into each, from 0 to 1.
+        mixing: Regularisation: how much of another vector is blended into each, from 0 to 1. The
+            tuned recipe follows the validation error.
         beam_size: The beam (B) of the search in training and validation.
         num_candidates: Its candidates for each hypothesis (A). 0 scores every codeword.
         budget: Instead of `num_candidates`, its candidates over all hypotheses.
@@ -194,14 +195,14 @@ def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, 
         "batch_size": batch_size,
         "optimizer": "muon",
         "learning_rate": (0.008 if config.optimizer == "adamw" else 0.015) / length / size / noise,
-        "weight_decay": 0.4 / length,
+        "weight_decay": 0.3 / length,
         "schedule": "linear",
         "warmup": 0.01,
         "clip_norm": 1.0,
         "start": "rq",
         "step_weights": "balanced",
         "mixing": None,
-        "epoch_size": min(max(planned // 10, 32 * model.codebook_size), 10_000_000),
+        "epoch_size": min(max(planned // 20, 32 * model.codebook_size), 10_000_000),
         "validation_size": min(max(num_rows // 400, 1024), 10_000),
     }
 

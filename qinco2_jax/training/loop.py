@@ -24,6 +24,7 @@ from qinco2_jax.training.validation import Validator
 from qinco2_jax.training.workdir import Workdir
 
 _SCALARS_EVERY = 50  # steps
+_RECENT_SAMPLES = 2048
 
 
 class Preempted(Exception):
@@ -92,6 +93,7 @@ class Counters:
     epoch: int = 0
     seconds: float = 0.0
     mixing: float = 0.0
+    train_error: float = 0.0  # a running mean
     step_weights: list[float] = dataclasses.field(default_factory=list)
     best_error: float = float("inf")
     search: str = ""  # the one that measured `best_error`
@@ -114,8 +116,7 @@ class Trainer:
         max_rows = config.micro_batch_size or tiling.gradient_rows(like.config, like.dim)
         self._layout = hosts.Layout(recipe.batch_size, max_rows)
         self._validator = Validator(recipe, max_rows)
-        self._held_out, self._seen = split.validation(), split.sample(recipe.validation_size)
-        self._seen = np.resize(self._seen, self._held_out.shape)
+        self._held_out = split.validation()
         saved = hosts.on_leader(lambda: self._workdir and self._workdir.read_progress())
         self._counters = Counters(**saved or {})
         self._state, self._best = self._restore(like) if saved else self._begin(like)
@@ -156,6 +157,8 @@ class Trainer:
             report = hosts.to_host(report)
             self._check_finite([report.errors, report.gradient_norm])
             counters.step += 1
+            weight = max(1 / counters.step, min(1.0, recipe.batch_size / _RECENT_SAMPLES))
+            counters.train_error += weight * (float(report.errors.steps[-1]) - counters.train_error)
             samples = counters.step * recipe.batch_size
             is_last = bool(report.control.progress >= 1) or samples >= recipe.max_samples
             monitor.advance(counters.step, 1.0 if is_last else float(report.control.progress))
@@ -228,9 +231,9 @@ class Trainer:
             (usage.counts > 0)[bool(model.config.num_lists) :].mean(1).tolist()
         )
         if recipe.mixing is None:
-            seen = self._validator.errors(model, self._seen)
-            metrics["seen_mse"] = self._in_data_units(seen[-1])
-            counters.mixing = regularization.adapt(counters.mixing, errors[-1], seen[-1])
+            counters.mixing = regularization.adapt(
+                counters.mixing, errors[-1], counters.train_error
+            )
         monitor.epoch(counters.step, metrics)
         counters.epoch += 1
         if not is_last:
@@ -257,7 +260,7 @@ class Trainer:
             "samples_per_second": (counters.step - first_step) * batch_size / (now() - since),
             "loss": float(report.errors.steps.sum()),
             "preselector_loss": float(report.errors.preselector),
-            "train_mse": self._in_data_units(report.errors.steps[-1]),
+            "train_mse": self._in_data_units(counters.train_error),
             "gradient_norm": float(report.gradient_norm),
             "learning_rate": float(report.learning_rate),
             "mixing": float(report.control.mixing),

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
+from qinco2_jax.cli import quickstart
 from tests import support
 
 X = support.clustered(2000)
@@ -74,7 +75,9 @@ def test_a_mistake_gets_one_line_and_writes_nothing(cli, model_path, tmp_path, a
     assert sorted(path.name for path in tmp_path.iterdir()) == ["q.npy", "x.npy"]
 
 
-def test_quickstart(cli, tmp_path):
+def test_quickstart(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(quickstart, "_CODE_BYTES", 2)
+    monkeypatch.setattr(quickstart, "_PHOTOGRAPHS", quickstart._PHOTOGRAPHS[:1])
     printed = cli("quickstart", max_seconds=0, num_vectors=1000).out
     errors = dict(re.findall(r"^(Faiss \w+|QINCo2) +([\d,]+) ", printed, re.M))
     assert list(errors) == ["Faiss OPQ", "Faiss RQ", "QINCo2"]

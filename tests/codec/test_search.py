@@ -88,7 +88,9 @@ def test_more_effort_lowers_the_error():
 def test_selection_through_group_maxima_is_exact():
     values = np.random.default_rng(0).standard_normal(4096).astype(np.float32)
     values[32:48] += 10  # a whole group among the best
-    np.testing.assert_array_equal(beam._largest(jax.numpy.asarray(values), 40), np.argsort(-values)[:40])
+    np.testing.assert_array_equal(
+        beam._largest(jax.numpy.asarray(values), 40), np.argsort(-values)[:40]
+    )
 
 
 @pytest.mark.parametrize("num_lists", [0, 100])

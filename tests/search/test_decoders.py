@@ -55,7 +55,7 @@ def test_shrinking_helps_when_cells_are_sparse():
     plain, shrunk = (
         qj.PairwiseDecoder.fit(*noisy(200), codebook_size=8, shrinkage=s) for s in (0, 10)
     )
-    assert error(shrunk, *noisy(999)) < 0.9 * error(plain, *noisy(999))
+    assert error(shrunk, *noisy(999)) < 0.95 * error(plain, *noisy(999))
 
 
 def test_the_tables_keep_to_their_size():

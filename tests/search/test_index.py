@@ -31,7 +31,7 @@ def template(metric="l2", num_lists=32, codebook_size=16):
         "network"
     ]
     steps = model.params["steps"]
-    steps["network"] |= {name: noise[name] for name in ("up_0", "down_0")}
+    steps["network"] |= {name: {"kernel": 4 * noise[name]["kernel"]} for name in ("up_0", "down_0")}
     return qj.Index.from_model(model, X, metric)
 
 
@@ -213,9 +213,7 @@ def test_tune_finds_a_front_and_stores_a_point(tmp_path):
     index = filled()
     truth = np.square(QUERIES[:, None] - X).sum(axis=-1).argmin(axis=1)
     front = index.tune(QUERIES, truth, k=5, target_recall=0.4)
-    assert all(
-        a.qps > b.qps and a.recall < b.recall for a, b in itertools.pairwise(front)
-    )
+    assert all(a.qps > b.qps and a.recall < b.recall for a, b in itertools.pairwise(front))
     index.save(tmp_path / "a.index")
     chosen = next(point for point in front if point.recall >= 0.4)
     assert qj.Index.load(tmp_path / "a.index").settings == chosen.settings

@@ -76,9 +76,9 @@ def test_only_unused_codewords_are_reset_near_the_residuals(model):
 
 
 def test_mixing_follows_the_gap():
-    assert regularization.adapt(0.0, held_out=1.0, seen=1.0) == 0
-    raised = regularization.adapt(0.0, held_out=1.3, seen=1.0)
-    assert 0 < raised < regularization.adapt(raised, held_out=1.3, seen=1.0) < 1
+    assert regularization.adapt(0.0, held_out=1.0, training=1.0) == 0
+    raised = regularization.adapt(0.0, held_out=1.3, training=1.0)
+    assert 0 < raised < regularization.adapt(raised, held_out=1.3, training=1.0) < 1
 
 
 class Numbered:

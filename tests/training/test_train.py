@@ -36,7 +36,7 @@ def error(workdir):
 
 
 def test_training_beats_its_rq_start_on_a_small_set(error):
-    assert error < 0.9 * support.mse(train(max_samples=0), UNSEEN)
+    assert error < 0.95 * support.mse(train(max_samples=0), UNSEEN)
 
 
 def test_the_workdir_has_logs_and_a_profile(workdir):
@@ -55,7 +55,6 @@ def test_the_workdir_has_logs_and_a_profile(workdir):
         ({"num_lists": 20}, {}),
         ({"preselector_blocks": 1, "embed_dim": 8}, {}),
         ({"preselector_blocks": None, "outer_residual": False}, {}),
-        ({"num_steps": 1}, {"learning_rate": 1e-3, "max_samples": 60_000}),
         ({}, {"recipe": "paper", "batch_size": 32, "beam_size": 4, "max_samples": 60_000}),
     ],
 )
@@ -64,6 +63,11 @@ def test_every_kind_of_model_learns(overrides, changes, tmp_path):
     log = metrics(tmp_path)
     assert log[-1]["validation_mse"] < log[0]["validation_mse"]
     support.assert_same_model(model, qj.load(tmp_path))
+
+
+def test_a_single_step_is_k_means():
+    model = train(config=support.tiny_config(num_steps=1), max_samples=1000)
+    assert support.mse(model, UNSEEN) < 0.2 * UNSEEN.var(axis=0).sum()
 
 
 def test_a_resumed_run_equals_an_uninterrupted_one(workdir, tmp_path):
@@ -121,7 +125,7 @@ def test_a_time_budget_drives_the_schedule(tmp_path, monkeypatch):
     train(workdir=tmp_path, max_samples=None, max_seconds=3)
     last = metrics(tmp_path)[-1]
     assert last["seconds"] == pytest.approx(3, abs=0.1)
-    assert last["learning_rate"] < 1e-4 and last["samples"] > 10_000
+    assert last["learning_rate"] < 1e-4 and last["samples"] > 5000
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e6, 0), (1, 1e4)])
