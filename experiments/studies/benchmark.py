@@ -36,7 +36,11 @@ from runner import PAPER_SEARCH, Row, Study
 
 PARTS = ("encode", "decode", "shapes", "train")
 PLAIN = "plain transcription, A = 16, B = 32"
-SEARCHES = {"A = 16, B = 32": PAPER_SEARCH, "default": {}, "effort 0.15": {"effort": 0.15}}
+SEARCHES: dict[str, Row] = {
+    "A = 16, B = 32": PAPER_SEARCH,
+    "default": {},
+    "effort 0.25": {"effort": 0.25},
+}
 _PLAIN_BATCH = 8  # its fastest on a CPU
 
 Contestant = tuple[Callable[[], Any], int]  # a call, and the rows that it handles
@@ -78,7 +82,7 @@ class Benchmark:
     """Each method is one part."""
 
     def __init__(self, study: Study) -> None:
-        self.study, self.rounds = study, 1 if study.values.size == "smoke" else 7
+        self.study, self.rounds = study, 1 if study.values.size == "smoke" else 5
         self.x = checks.read_rows(study.database, 0, min(2 * study.size.timed_rows, 4096))
         self.few = self.x[: max(len(self.x) // 8, 1)]
 
@@ -126,7 +130,7 @@ class Benchmark:
     def decode(self) -> list[Row]:
         model, config = self.model, self.model.config
         codes = np.tile(qj.encode_dataset(model, self.x), (64, 1))
-        decoders = {
+        decoders: dict[str, Callable[..., Any]] = {
             "plain transcription": plain.decode,
             "jitted decode": qj.decode,
             "decode_dataset": qj.decode_dataset,

@@ -22,7 +22,7 @@ from qinco2_jax.training import data
 
 Row = dict[str, Any]
 
-PAPER_SEARCH = {"num_candidates": 16, "beam_size": 32}
+PAPER_SEARCH: Row = {"num_candidates": 16, "beam_size": 32}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Size:
 
 SIZES = {
     "full": Size(),
-    "small": Size(60_000, None, 10_000, 5_000, 2_000, 512),
+    "small": Size(50_000, None, 10_000, 5_000, 2_000, 512),
     "smoke": Size(
         256, 600, 600, 200, 20, 16, {"embed_dim": 8, "hidden_dim": 8, "codebook_size": 16}
     ),

@@ -35,8 +35,8 @@ def define_dataset(values: Flags) -> None:
 def find_part(values: Flags, flag: str, part: str | None = None) -> Vectors | None:
     """The vectors that a flag names or, without it, a part of --dataset."""
     part = part or flag
-    if values[flag].value:
-        return open_vectors(values[flag].value, role=_ROLES[part])
+    if path := values[flag].value:
+        return open_vectors(path, role=_ROLES[part])
     return datasets.open_dataset(values.dataset, part, values.data_dir) if values.dataset else None
 
 

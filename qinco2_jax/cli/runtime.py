@@ -17,7 +17,7 @@ _CACHE_SECONDS = 0.2  # the shortest compilation worth keeping
 
 def use_compilation_cache() -> None:
     """Keeps compiled programs in the user's cache folder, unless JAX has been told otherwise."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with contextlib.suppress(OSError, RuntimeError):  # without a home, just compile
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qinco2-jax"

@@ -13,7 +13,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import SearchOptions, plan_search
 
 _TILES_PER_BATCH = 2
-_SMALL_DECODE_BATCHES = (32, 256)  # so that a few codes, as one query needs, decode at once
+_SMALL_DECODE_BATCHES = (16, 256)  # so that a few codes, as one query needs, decode at once
 
 
 def encode_dataset(
@@ -100,7 +100,7 @@ def _map_batches(
 ) -> Iterator[np.ndarray]:
     starts = rows[::batch_size]
     devices = jax.local_devices()[: len(starts)]
-    replicas = [_on_device(model, device) for device in devices]
+    replicas = [jax.device_put(model, device) for device in devices] if len(starts) > 1 else [model]
 
     def run(batch: int) -> np.ndarray:
         block = read(starts[batch], min(starts[batch] + batch_size, rows.stop))
@@ -113,10 +113,3 @@ def _map_batches(
     # On a CPU one batch cannot keep every core busy; elsewhere a second thread hides the reading.
     threads = parallel.num_cores() if devices[0].platform == "cpu" else 2 * len(devices)
     return parallel.map_ahead(run, range(len(starts)), threads)
-
-
-def _on_device(model: Model, device: jax.Device) -> Model:
-    def is_there(leaf: Any) -> bool:
-        return isinstance(leaf, jax.Array) and leaf.devices() == {device}
-
-    return model if all(map(is_there, jax.tree.leaves(model))) else jax.device_put(model, device)

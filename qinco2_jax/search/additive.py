@@ -57,7 +57,10 @@ class AdditiveDecoder:
     def decode(self, codes: Any) -> np.ndarray:
         """(n, dim) approximations."""
         columns, size, dim = self.codebooks.shape
-        return one_hot(checked_codes(codes, size, columns), size) @ self.codebooks.reshape(-1, dim)
+        codes = checked_codes(codes, size, columns)
+        if len(codes) <= 128:  # one query's shortlist, for which a sparse matrix costs more to make
+            return self.codebooks[np.arange(columns)[:, None], codes.T].sum(axis=0)
+        return one_hot(codes, size) @ self.codebooks.reshape(-1, dim)
 
 
 def one_hot(codes: np.ndarray, size: int) -> scipy.sparse.csr_array:

@@ -2,20 +2,24 @@
 
 With y = centroid + Σ codeword, the nearest y has the largest
 
-    q·centroid - |centroid|²/2 + Σ q·codeword - (|y|² - |centroid|²)/2.
+    (q·centroid - |centroid|²/2) + Σ q·codeword - (|y|² - |centroid|²)/2:
 
-Faiss's additive scanner builds a look-up table for every list that a query probes. Its IVFPQ
-scanner under the inner product builds one for each query, and computes just this sum if the query
-is repeated once for each codebook, with a last block of (1, 0, ...) for the two norms.
+a term for the list, and a look-up for each code and for the norm. Faiss's additive scanner builds
+these look-up tables anew for every list, which costs far more than scanning a short one. Its IVFPQ
+scanner under the inner product adds up just such terms, so we hand it ours. For a group of queries
+one matrix product gives the tables. They become its "codewords", with a dimension for each query,
+and the "query" is the unit vector that picks one dimension.
 """
 
 import itertools
-import queue
 
 import faiss
 import numpy as np
 
 from qinco2_jax.search.lists import Segment
+
+_GROUP = 12  # queries; fewer make the product inefficient, and more make the picking slow
+_MAX_TABLE_VALUES = 2**22
 
 
 class Scanner:
@@ -24,22 +28,18 @@ class Scanner:
     def __init__(self, codebooks: np.ndarray, norms: np.ndarray | None) -> None:
         """`norms` has the value of each norm code, or is None under the inner product."""
         steps, size, dim = codebooks.shape
-        self._steps, self._dim, self._uses_norms = steps, dim, norms is not None
         self._bits = max(8, (size - 1).bit_length())
-        self._codebooks, self._norms = codebooks, norms
-        self._idle: queue.SimpleQueue[faiss.IndexIVFPQ] = queue.SimpleQueue()
-        # Centroids are stored short, and padded with zeros only as Faiss asks for them.
-        places = np.append(np.arange(dim), steps * dim).astype(np.int32)
-        self._padding = faiss.RemapDimensionsTransform(
-            (steps + 1) * dim, dim + 1, faiss.swig_ptr(places)
-        )
+        if size < 2**self._bits:
+            codebooks = np.pad(codebooks, [(0, 0), (0, 2**self._bits - size), (0, 0)])
+        self._blocks, self._codewords = steps + 1, np.ascontiguousarray(codebooks).reshape(-1, dim)
+        self._norm_terms = np.zeros((0, 1)) if norms is None else -0.5 * norms[:, None]
 
     def __call__(
         self,
         queries: np.ndarray,
         probes: np.ndarray,
+        terms: np.ndarray,
         segment: Segment,
-        centroids: np.ndarray,
         count: int,
     ) -> np.ndarray:
         """Each query's best `count` rows of `segment`, padded with -1.
@@ -47,55 +47,49 @@ class Scanner:
         Args:
             queries: (n, dim).
             probes: (n, nprobe) lists of `segment`, or -1.
+            terms: (n, nprobe): each probe's term for the list.
             segment: The probed lists.
-            centroids: What each of those lists adds to its vectors.
             count: The shortlist's length.
         """
-        padded = np.zeros((len(queries), self._steps + 1, self._dim), np.float32)
-        padded[:, :-1], padded[:, -1, 0] = queries[:, None], self._uses_norms
-        flat = faiss.IndexFlatIP(self._dim + 1)
-        flat.add(np.column_stack([centroids, -0.5 * np.einsum("nd,nd->n", centroids, centroids)]))
-        quantizer = faiss.IndexPreTransform(self._padding, flat)
-        try:
-            index = self._idle.get_nowait()
-        except queue.Empty:
-            index = self._new_index()
-        lists = self._faiss_lists(segment, index.code_size)
-        index.quantizer, index.invlists = quantizer, lists
-        quantizer.thisown = lists.thisown = (
-            True  # the assignment gave them away; they end with this call
-        )
-        index.nlist, index.ntotal, index.nprobe = len(centroids), len(segment), probes.shape[1]
-        unused = np.zeros(probes.shape, np.float32)
-        _, rows = index.search_preassigned(padded.reshape(len(queries), -1), count, probes, unused)
-        self._idle.put(index)
-        return rows
-
-    def _new_index(self) -> faiss.IndexIVFPQ:
-        blocks, (_, size, dim) = self._steps + 1, self._codebooks.shape
-        wide = blocks * dim
+        group = min(len(queries), _GROUP, max(1, _MAX_TABLE_VALUES // len(self._codewords)))
+        width, num_lists = self._blocks * group, len(segment.offsets) - 1
+        quantizer = faiss.IndexFlatIP(width)
+        quantizer.add(np.zeros((num_lists + 1, width), np.float32))  # the last takes probe -1
+        list_terms = _view(quantizer.get_xb(), num_lists + 1, width)
         index = faiss.IndexIVFPQ(
-            faiss.IndexFlatIP(wide), wide, 1, blocks, self._bits, faiss.METRIC_INNER_PRODUCT
+            quantizer, width, num_lists, self._blocks, self._bits, faiss.METRIC_INNER_PRODUCT
         )
-        index.replace_invlists(None, False)  # each call lends it a quantizer and lists
-        index.is_trained = True
-        tables = np.zeros((blocks, 2**self._bits, dim), np.float32)
-        tables[:-1, :size] = self._codebooks
-        if self._norms is not None:
-            tables[-1, : len(self._norms), 0] = -0.5 * self._norms
-        faiss.copy_array_to_vector(tables.ravel(), index.pq.centroids)
-        return index
+        index.is_trained, index.ntotal, index.nprobe = True, len(segment), probes.shape[1]
+        self._fill_lists(index.invlists, segment)
+        tables = _view(index.pq.centroids.data(), self._blocks * 2**self._bits, group)
+        tables[len(self._codewords) :][: len(self._norm_terms)] = self._norm_terms
 
-    def _faiss_lists(self, segment: Segment, code_size: int) -> faiss.ArrayInvertedLists:
-        codes = segment.entries
+        # Faiss's own BLAS, unlike NumPy's, keeps to the calling thread's share of the cores.
+        product = faiss.LinearTransform(queries.shape[1], group, False)
+        product.A.resize(group * queries.shape[1])
+        product.is_trained = True
+        factors = _view(product.A.data(), group, queries.shape[1])
+        picks, rows = np.tile(np.eye(group, dtype=np.float32), self._blocks), []
+        for start in range(0, len(queries), group):
+            part, size = slice(start, start + group), min(group, len(queries) - start)
+            factors[:size] = queries[part]
+            product.apply_noalloc(
+                len(self._codewords), *map(faiss.swig_ptr, (self._codewords, tables))
+            )
+            list_terms[probes[part], np.arange(size)[:, None]] = terms[part]
+            rows.append(index.search_preassigned(picks[:size], count, probes[part], terms[part])[1])
+        return np.concatenate(rows)
+
+    def _fill_lists(self, lists: faiss.InvertedLists, segment: Segment) -> None:
+        codes, rows = segment.entries, np.arange(len(segment))
         if self._bits != 8:
             codes = faiss.pack_bitstrings(codes.astype(np.int32), self._bits)
-        lists, rows = (
-            faiss.ArrayInvertedLists(len(segment.offsets) - 1, code_size),
-            np.arange(len(segment)),
-        )
-        add, pointer, offsets = lists.add_entries, faiss.swig_ptr, segment.offsets.tolist()
-        for number, (start, stop) in enumerate(itertools.pairwise(offsets)):
+        add, pointer = lists.add_entries, faiss.swig_ptr
+        for number, (start, stop) in enumerate(itertools.pairwise(segment.offsets.tolist())):
             if stop > start:
                 add(number, stop - start, pointer(rows[start:]), pointer(codes[start:]))
-        return lists
+
+
+def _view(pointer: object, rows: int, columns: int) -> np.ndarray:
+    """Floats that a Faiss object owns, as a writable array."""
+    return faiss.rev_swig_ptr(pointer, rows * columns).reshape(rows, columns)

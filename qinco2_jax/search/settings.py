@@ -22,7 +22,7 @@ class Settings:
     @classmethod
     def untuned(cls, nprobe: int, num_steps: int) -> "Settings":
         """Longer codes need longer shortlists, since the cheap decoders fall further behind."""
-        return cls(nprobe, aq_shortlist=16 * num_steps, pair_shortlist=3 * num_steps)
+        return cls(nprobe, aq_shortlist=8 * num_steps, pair_shortlist=2 * num_steps)
 
     def as_arguments(self) -> dict[str, int | None]:
         """The keyword arguments of `Index.search`."""

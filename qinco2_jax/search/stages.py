@@ -1,6 +1,7 @@
 """The three stages of a search: additive scan, pairwise re-ranking and network re-ranking."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import faiss
@@ -17,6 +18,7 @@ from qinco2_jax.search.tables import Tables, query_for_lists
 _DECODED_VALUES = 2**26
 _CHUNK_VALUES = 2**23
 _GATHERED_ROWS = 2**22
+_GATHERED_LISTS = 2**14
 _MIN_THREAD_QUERIES = 16
 
 
@@ -40,35 +42,28 @@ class Search:
 
     def __call__(self, queries: np.ndarray) -> Candidates:
         """The best `k` of each query, best first."""
-        decoded = max(1, self._settings.pair_shortlist) * queries.shape[1]
-        step = max(1, _DECODED_VALUES // decoded)
-        return _join([self._block(queries[s : s + step]) for s in range(0, len(queries), step)])
-
-    def _block(self, queries: np.ndarray) -> Candidates:
-        settings = self._settings
-        threads = min(
-            parallel.num_cores(), faiss.omp_get_max_threads(), len(queries) // _MIN_THREAD_QUERIES
-        )
-        per_query = (
-            settings.aq_shortlist + settings.nprobe // 16 + self._tables.model.config.num_steps
-        ) * queries.shape[1]
-        count = max(threads, min(len(queries), -(-len(queries) * per_query // _CHUNK_VALUES)))
-        chunks = np.array_split(queries, count)
-        if threads > 1:
-            candidates = _join(
-                list(parallel.map_ahead(self._shortlist_on_one_core, chunks, threads))
+        step = max(1, _DECODED_VALUES // (max(1, self._settings.pair_shortlist) * queries.shape[1]))
+        with _faiss_on_one_core() as allowed:
+            cores = min(parallel.num_cores(), allowed)
+            return _join(
+                [self._block(queries[s : s + step], cores) for s in range(0, len(queries), step)]
             )
+
+    def _block(self, queries: np.ndarray, cores: int) -> Candidates:
+        settings, (count, dim) = self._settings, queries.shape
+        threads = max(1, min(cores, count // _MIN_THREAD_QUERIES))
+        values = count * (settings.aq_shortlist * dim + 8 * settings.nprobe)
+        chunks = np.array_split(
+            queries, min(count, threads * -(-values // (threads * _CHUNK_VALUES)))
+        )
+        if threads > 1:
+            parts = parallel.map_ahead(_faiss_on_one_core()(self._shortlist), chunks, threads)
         else:
-            candidates = _join([self._shortlist(chunk) for chunk in chunks])
+            parts = map(self._shortlist, chunks)
+        candidates = _join(list(parts))
         if not settings.pair_shortlist:
             return candidates
         return self._rerank(queries, candidates, self._tables.decode, self._k)
-
-    def _shortlist_on_one_core(self, queries: np.ndarray) -> Candidates:
-        # This holds for the calling thread alone. NumPy's stage then runs in parallel too, and no
-        # OpenMP thread is left spinning when the network needs the cores.
-        faiss.omp_set_num_threads(1)
-        return self._shortlist(queries)
 
     def _shortlist(self, queries: np.ndarray) -> Candidates:
         settings, tables = self._settings, self._tables
@@ -84,14 +79,18 @@ class Search:
 
     def _scan(self, queries: np.ndarray, probes: np.ndarray) -> Candidates:
         probed, places = _distinct(np.maximum(probes, 0), len(self._tables.coarse))
-        if len(queries) > 1 and self._lists.sizes(probed).sum() > _GATHERED_ROWS:
+        if len(queries) > 1 and (
+            len(probed) > _GATHERED_LISTS or self._lists.sizes(probed).sum() > _GATHERED_ROWS
+        ):
             half = len(queries) // 2
             return _join(
                 [self._scan(queries[p], probes[p]) for p in (slice(half), slice(half, None))]
             )
         segment, count = self._lists.gather(probed), self._settings.aq_shortlist
         local = np.where(probes < 0, -1, places)
-        rows = self._scanner(queries, local, segment, self._tables.bases(probed), count)
+        rows = self._scanner(
+            queries, local, self._tables.list_terms(queries, probes), segment, count
+        )
         costs = np.zeros(rows.shape, np.float32)
         if not len(segment):
             entries = np.zeros((*rows.shape, segment.entries.shape[1]), segment.entries.dtype)
@@ -128,6 +127,21 @@ class Search:
             )
         best = np.arange(len(queries))[:, None], np.argsort(costs, axis=1, kind="stable")[:, :count]
         return Candidates(*(field[best] for field in candidates._replace(costs=costs)))
+
+
+@contextlib.contextmanager
+def _faiss_on_one_core() -> Iterator[int]:
+    """Turns OpenMP off for this thread alone, and yields how many cores it had.
+
+    Our own threads also run NumPy's stage in parallel, and OpenMP's would be left spinning just
+    when the network needs the cores.
+    """
+    allowed = faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(1)
+    try:
+        yield allowed
+    finally:
+        faiss.omp_set_num_threads(allowed)
 
 
 def _distinct(values: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:

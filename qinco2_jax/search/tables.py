@@ -1,6 +1,7 @@
 """The part of an index that does not grow with it, and how it is fitted."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import faiss
@@ -43,7 +44,7 @@ class Tables:
     pairwise: PairwiseDecoder
     norms: np.ndarray
 
-    @property
+    @functools.cached_property
     def mean(self) -> np.ndarray:
         """The model's mean."""
         return np.asarray(self.model.mean)
@@ -53,6 +54,15 @@ class Tables:
         if self.model.config.num_lists:
             return self.coarse.centroids.take(lists, axis=0)
         return np.zeros((len(lists), self.model.dim), np.float32)
+
+    def list_terms(self, queries: np.ndarray, probes: np.ndarray) -> np.ndarray:
+        """What `bases` adds to the scan's score, but for a constant of each query."""
+        if not self.model.config.num_lists:
+            return np.zeros(probes.shape, np.float32)
+        kind, weight = ("ip", -1.0) if self.metric == "ip" else ("l2", -0.5)
+        return weight * exact.indexed_costs(
+            queries, self.coarse.centroids, np.maximum(probes, 0), kind
+        )
 
     def entries(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The list and the stored entry for each of the model's codes."""

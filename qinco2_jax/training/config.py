@@ -154,16 +154,15 @@ def resolve(config: TrainConfig, model: ModelConfig, shape: tuple[int, int]) -> 
     held_out = min(values["validation_size"], max(1, num_rows // 10), num_rows - needed + 1)
     if config.batch_size is None:
         values["batch_size"] = min(values["batch_size"], _power_of_two(num_rows - held_out))
-    search = _search(config, model)
-    return Recipe(
-        **{"max_seconds": None} | values | {"validation_size": held_out, "search": search}
-    )
+    values |= {"validation_size": held_out, "search": _search(config, model)}
+    return Recipe(**values)
 
 
 def _paper(num_rows: int) -> dict[str, Any]:
     epoch_size = min(num_rows, 10_000_000)
     return {
         "max_samples": 70 * epoch_size,
+        "max_seconds": None,
         "batch_size": 8192,
         "optimizer": "adamw",
         "learning_rate": 8e-4,
@@ -181,8 +180,8 @@ def _paper(num_rows: int) -> dict[str, Any]:
 
 
 def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
-    # 18 passes over 50,000 vectors, 4 over a million, and one over 16 million or more.
-    samples = min(max(round(4000 * math.sqrt(num_rows)), num_rows), 40 * num_rows, _PAPER_SAMPLES)
+    # 13 passes over 50,000 vectors, 3 over a million, and one over 9 million or more.
+    samples = min(max(round(3000 * math.sqrt(num_rows)), num_rows), 40 * num_rows, _PAPER_SAMPLES)
     planned = config.max_samples or samples
     batch_size = min(max(_power_of_two(math.sqrt(num_rows)), 512), 8192)
     batch_size = min(batch_size, _power_of_two(max(num_rows // 16, 16)))

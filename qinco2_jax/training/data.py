@@ -7,6 +7,7 @@ in its share of the batch, so the batches are the same on any number of hosts.
 
 import contextlib
 import functools
+import itertools
 import math
 import tempfile
 import zlib
@@ -66,7 +67,9 @@ class Batches:
     def __init__(self, split: Split, recipe: Recipe, share: range) -> None:
         self._split, self._seed, self._share = split, recipe.seed, share
         self._num_lanes = min(_MAX_LANES, recipe.batch_size)
-        self._lane_starts = np.arange(self._num_lanes + 1) * recipe.batch_size // self._num_lanes
+        self._lane_starts = [
+            i * recipe.batch_size // self._num_lanes for i in range(self._num_lanes + 1)
+        ]
         self._block_rows = max(
             1, min(_BLOCK_BYTES // (4 * split.dim), split.num_train // _MIN_BLOCKS)
         )
@@ -79,12 +82,10 @@ class Batches:
         """(2, rows, dim): the vectors, and for each an unrelated one to mix it with."""
         batch = np.empty((2, len(self._share), self._split.dim), np.float32)
         size, share = self._window_blocks * self._block_rows, self._share
-        for lane, (low, high) in enumerate(
-            zip(self._lane_starts, self._lane_starts[1:], strict=False)
-        ):
+        for lane, (low, high) in enumerate(itertools.pairwise(self._lane_starts)):
             position, stop = max(low, share.start), min(high, share.stop)
             while position < stop:
-                window, offset = divmod(step * int(high - low) + int(position - low), size)
+                window, offset = divmod(step * (high - low) + position - low, size)
                 count, rows = min(stop - position, size - offset), self._window(lane, window)
                 target = batch[:, position - share.start :][:, :count]
                 target[0] = rows[offset : offset + count]

@@ -125,7 +125,7 @@ class Trainer:
 
     def finish(self, show: bool, should_stop: Callable[[], bool]) -> tuple[Model, float]:
         """Trains to the end, and returns the best model with its validation MSE."""
-        counters, folder = self._counters, self._workdir and self._workdir.path
+        counters, folder = self._counters, self._workdir.path if self._workdir else None
         progress = self._progress_at_start()
         monitor = Monitor(
             folder, counters.step, progress, show and hosts.is_leader(), self._config.profile

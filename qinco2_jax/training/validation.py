@@ -19,4 +19,4 @@ class Validator:
         share = self._layout.share
         x = self._layout.arrange(vectors[share.start : share.stop], vectors[0])
         sums = [self._evaluate(model, x[:, i], self._layout.mask[:, i]) for i in range(x.shape[1])]
-        return np.sum(hosts.to_host(sums), axis=0, dtype=np.float64) / len(vectors)
+        return np.array(hosts.to_host(sums), np.float64).sum(axis=0) / len(vectors)

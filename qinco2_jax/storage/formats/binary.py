@@ -96,7 +96,7 @@ def _map_bytes(path: Path) -> np.ndarray:
     return map_file(path, np.uint8, (path.stat().st_size,), 0)
 
 
-def _bin_headers(raw: np.ndarray) -> list[tuple[int, int, int]]:
+def _bin_headers(raw: np.ndarray) -> list[tuple[int, ...]]:
     """The plausible readings of the header, as (its size, rows, dimension)."""
     sizes = [(struct.calcsize(layout), layout) for layout in ("<II", "<QQ")]
     headers = [

@@ -126,7 +126,7 @@ def open_parquet(path: Path, name: str | None, role: str) -> Matrix:
 
 
 def _to_rows(path: Path, lists: Any, dim: int, first_row: int) -> np.ndarray:
-    def refuse(is_wrong: np.ndarray, fault: str) -> None:
+    def refuse(is_wrong: Any, fault: str) -> None:
         if is_wrong.any():
             row = first_row + is_wrong.argmax()
             raise InputError(f"{path} has {fault} in row {row}. Remove or repair that row.")
