@@ -39,7 +39,7 @@ PLAIN = "plain transcription, A = 16, B = 32"
 SEARCHES: dict[str, Row] = {
     "A = 16, B = 32": PAPER_SEARCH,
     "default": {},
-    "effort 0.25": {"effort": 0.25},
+    "effort 0.23": {"effort": 0.23},
 }
 _PLAIN_BATCH = 8  # its fastest on a CPU
 
@@ -84,7 +84,7 @@ class Benchmark:
     def __init__(self, study: Study) -> None:
         self.study, self.rounds = study, 1 if study.values.size == "smoke" else 5
         self.x = checks.read_rows(study.database, 0, min(2 * study.size.timed_rows, 4096))
-        self.few = self.x[: max(len(self.x) // 8, 1)]
+        self.few = self.x[: max(len(self.x) * 3 // 32, 1)]
 
     @functools.cached_property
     def model(self) -> qj.Model:

@@ -73,14 +73,14 @@ def decode(model: Model, codes: Integer[ArrayLike, "... width"]) -> Float[Array,
     return decode_unchecked(model, array)
 
 
-@functools.partial(jax.jit, static_argnames=("options", "platform"))
+@functools.partial(jax.jit, static_argnames=("options", "tile"))
 def encode_unchecked(
-    model: Model, x: Array, options: SearchOptions, platform: str | None = None
+    model: Model, x: Array, options: SearchOptions, tile: int | None = None
 ) -> Array:
-    """`encode`, with tiles sized for `platform` (by default, this machine's)."""
+    """`encode`, `tile` rows at a time. The default suits this machine."""
     config = model.config
     plans = plan_search(config, options)
-    tile = tiling.encode_tile(config, model.dim, plans, platform)
+    tile_rows = tile or tiling.encode_tile(config, model.dim, options)
 
     @jax.custom_batching.custom_vmap
     def search(model: Model, x: Array) -> Array:
@@ -88,7 +88,7 @@ def encode_unchecked(
         codes = tiling.map_tiles(
             lambda rows: search_rows(normalize(model, rows)).astype(config.code_dtype),
             x.reshape(-1, model.dim),
-            tile,
+            tile_rows,
         )
         return codes.reshape(*x.shape[:-1], 1 + len(plans))
 
@@ -103,9 +103,9 @@ def encode_unchecked(
     return search(*jax.lax.stop_gradient((model, x)))
 
 
-@functools.partial(jax.jit, static_argnames="platform")
-def decode_unchecked(model: Model, codes: Array, platform: str | None = None) -> Array:
-    """`decode`, with tiles sized for `platform` (by default, this machine's)."""
+@functools.partial(jax.jit, static_argnames="tile")
+def decode_unchecked(model: Model, codes: Array, tile: int | None = None) -> Array:
+    """`decode`, `tile` rows at a time. The default suits this machine."""
     sizes = np.array(model.config.codebook_sizes[: codes.shape[-1]], np.int32)
 
     def decode_rows(rows: Array) -> Array:
@@ -114,7 +114,7 @@ def decode_unchecked(model: Model, codes: Array, platform: str | None = None) ->
         x_hat = reconstruct(model, jnp.where(valid, rows, 0))
         return jnp.where(valid.all(1, keepdims=True), x_hat * model.scale + model.mean, jnp.nan)
 
-    tile = tiling.decode_tile(model.config, model.dim, platform)
+    tile = tile or tiling.decode_tile(model.config, model.dim)
     x_hat = tiling.map_tiles(decode_rows, codes.reshape(-1, len(sizes)), tile)
     return x_hat.reshape(*codes.shape[:-1], model.dim)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qinco2_jax.codec import coding, limits
+from qinco2_jax.codec import coding, limits, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import SearchOptions
 
@@ -33,8 +33,10 @@ def export(
     codes = jax.ShapeDtypeStruct(
         (batch_size, search.code_width(model.config)), model.config.code_dtype
     )
-    encode = jax.jit(lambda x: coding.encode_unchecked(model, x, search, platforms[0]))
-    decode = jax.jit(lambda codes: coding.decode_unchecked(model, codes, platforms[0]))
+    encode_tile = tiling.encode_tile(model.config, model.dim, search, platforms[0])
+    decode_tile = tiling.decode_tile(model.config, model.dim, platforms[0])
+    encode = jax.jit(lambda x: coding.encode_unchecked(model, x, search, encode_tile))
+    decode = jax.jit(lambda codes: coding.decode_unchecked(model, codes, decode_tile))
     return (
         jax.export.export(encode, platforms=platforms)(x),
         jax.export.export(decode, platforms=platforms)(codes),

@@ -132,13 +132,13 @@ def _widths(config: ModelConfig, options: SearchOptions) -> list[_Width]:
 def _tuned_widths(steps: int, budget: int) -> list[_Width]:
     beam = _beam_for(budget)
     widths = [_Width(beam, budget=budget)] * steps
-    if steps > 2 and budget > 16:
+    if steps > 2 and budget >= 12:
         # Few first codewords are ever right, and the last step has to find one winner, not a beam.
-        widths[0] = _Width(round(0.4 * beam), budget=round(0.85 * budget))
+        widths[0] = _Width(max(4, round(0.4 * beam)), budget=round(0.85 * budget))
         widths[-1] = _Width(beam, budget=round(0.45 * budget))
     return widths
 
 
 def _beam_for(budget: int) -> int:
     """A line through the best pairs measured: 2 for 6, 8 for 16, 40 for 72."""
-    return max(1, round(0.58 * (budget - 3)))
+    return max(1, round(0.58 * budget - 1.4))
