@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from qinco2_jax.search.evaluation import evaluate
     from qinco2_jax.search.index import Index
     from qinco2_jax.search.pairwise import PairwiseDecoder
-    from qinco2_jax.training.loop import train
+    from qinco2_jax.training.run import train
 
 # These bring in Faiss, SciPy or optax, so they load on first use.
 _LAZY = {
@@ -30,7 +30,7 @@ _LAZY = {
     "Index": "search.index",
     "PairwiseDecoder": "search.pairwise",
     "evaluate": "search.evaluation",
-    "train": "training.loop",
+    "train": "training.run",
 }
 
 __all__ = [

@@ -68,9 +68,13 @@ def require(values: Flags, *names: str) -> None:
         raise InputError(f"Give {' and '.join(missing)}. See --help for an example.")
 
 
-def as_flagfile(values: Flags) -> str:
+def as_flagfile(values: Flags, skip: Sequence[str] = ()) -> str:
     """The flags that were given, in a form that `--flagfile` reads."""
-    return "".join(flagfile.format_line(n, values[n].value) for n in values if values[n].present)
+    return "".join(
+        flagfile.format_line(n, values[n].value)
+        for n in values
+        if values[n].present and n not in skip
+    )
 
 
 @dataclasses.dataclass(frozen=True)

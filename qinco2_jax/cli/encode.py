@@ -36,13 +36,13 @@ def _run(values: Flags) -> None:
     output = options.checked_output(values, vectors, values.model)
     if output.suffix.lower() != ".npy":
         raise InputError(f"Codes are written as a .npy file, but --output is {values.output}.")
-    targets = metrics.for_metric(vectors, metrics.choose_metric(values.metric, vectors))
+    metric = metrics.choose_metric(values.metric, vectors)
     runtime.use_compilation_cache()
-    runtime.join_cluster(values)
+    runtime.join_cluster(values, exit_seconds=7 * 24 * 3600)  # shards end at their own pace
     shard, num_shards = _shard(values)
-    path, done = encoding.encode_to_file(
-        models.load(values.model), targets, output, search, shard, num_shards
-    )
+    model = models.load(values.model)
+    targets = metrics.for_metric(vectors, metric, model)
+    path, done = encoding.encode_to_file(model, targets, output, search, shard, num_shards)
     print(f"Wrote {path}" + (f", of which {done:,} rows were done already." if done else "."))
 
 

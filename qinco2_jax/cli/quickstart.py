@@ -15,8 +15,8 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.errors import import_extra
 from qinco2_jax.search import baselines, evaluation
 from qinco2_jax.storage import atomic, models
-from qinco2_jax.training import loop
 from qinco2_jax.training.config import TrainConfig
+from qinco2_jax.training.run import train
 
 _SIDE = 8  # pixels; a patch has 8 x 8 x 3 = 192 values
 _CODE_BYTES = 8
@@ -58,7 +58,7 @@ def _run(values: Flags) -> None:
     )
     task = evaluation.Task(database, _random_patches(right, 1000, rng))
     print(f"Training on {len(training):,} patches for {values.max_seconds:g} seconds.")
-    model = loop.train(training, ModelConfig(num_steps=_CODE_BYTES), train_config)
+    model = train(training, ModelConfig(num_steps=_CODE_BYTES), train_config)
     models.save(model, folder / "model")
     decoded = {}
     for name in ("OPQ", "RQ"):

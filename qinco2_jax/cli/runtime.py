@@ -11,6 +11,14 @@ from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.codec import limits
 from qinco2_jax.errors import InputError
 
+CLUSTER_FLAGS = (
+    "coordinator_address",
+    "num_processes",
+    "process_id",
+    "local_device_ids",
+    "detect_cluster",
+)
+
 _LOOPBACK = ("127.", "localhost:", "[::1]:")
 _CACHE_SECONDS = 0.2  # the shortest compilation worth keeping
 
@@ -38,11 +46,14 @@ def define_cluster(values: Flags) -> None:
     )
 
 
-def join_cluster(values: Flags) -> None:
-    """Starts `jax.distributed` if the flags ask for it. Nothing is probed unless they say so."""
+def join_cluster(values: Flags, exit_seconds: int) -> None:
+    """Starts `jax.distributed` if the flags ask for it. Nothing is probed unless they say so.
+
+    A process that ends waits up to `exit_seconds` for the others, and then takes them down.
+    """
     explicit = (values.coordinator_address, values.num_processes, values.process_id)
     if values.detect_cluster:
-        jax.distributed.initialize(*explicit)
+        jax.distributed.initialize(*explicit, shutdown_timeout_seconds=exit_seconds)
     elif explicit != (None, None, None):
         if None in explicit:
             raise InputError("Give all of --coordinator_address, --num_processes and --process_id.")
@@ -60,6 +71,7 @@ def join_cluster(values: Flags) -> None:
         jax.distributed.initialize(
             *explicit,
             local_device_ids=[int(i) for i in devices.split(",")] if devices else None,
+            shutdown_timeout_seconds=exit_seconds,
             cluster_detection_method="deactivate",
             coordinator_bind_address=address if address.startswith(_LOOPBACK) else None,
         )

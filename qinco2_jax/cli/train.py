@@ -9,7 +9,7 @@ import threading
 from qinco2_jax.cli import command, options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.search import metrics
-from qinco2_jax.training import hosts, loop
+from qinco2_jax.training import hosts, run, trainer
 
 PREEMPTED = 75  # EX_TEMPFAIL: the exit status on which the launchers requeue
 
@@ -29,15 +29,15 @@ def _run(values: Flags) -> None:
     vectors = options.open_part(values, "train_data", "train")
     targets = metrics.for_metric(vectors, metrics.choose_metric(values.metric, vectors))
     runtime.use_compilation_cache()
-    runtime.join_cluster(values)
+    runtime.join_cluster(values, exit_seconds=100)  # enough for the leader's last checkpoint
     stopping = threading.Event()
     earlier = signal.signal(signal.SIGTERM, lambda *_: stopping.set())
     try:
-        flags = command.as_flagfile(values)
-        _, mse = loop.run(
+        flags = command.as_flagfile(values, skip=runtime.CLUSTER_FLAGS)
+        _, mse = run.train_and_report(
             targets, config, train_config, values.workdir, True, flags, stopping.is_set
         )
-    except loop.Preempted as stop:
+    except trainer.Preempted as stop:
         command.fail(str(stop), PREEMPTED)
     finally:
         signal.signal(signal.SIGTERM, earlier)

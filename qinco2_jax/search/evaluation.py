@@ -32,7 +32,7 @@ def evaluate(
 
     Args:
         model: The quantizer.
-        database: The vectors to compress. Under cosine they are scaled to length 1 first.
+        database: The vectors to compress. Under cosine they are scaled to one length first.
         queries: Without them, only the MSE is measured.
         ground_truth: Each query's nearest rows of the database. By default it is computed.
         metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
@@ -45,7 +45,7 @@ def evaluate(
     metric = metrics.choose_metric(metric, database)
     database = _checked(database, model.dim)
     task = None if queries is None else Task(database, queries, ground_truth, metric)
-    targets = metrics.for_metric(database, metric)
+    targets = metrics.for_metric(database, metric, model)
     codes = batches.encode_dataset(model, targets, progress=progress, **options)
     starts = range(0, len(codes), _BLOCK_ROWS)
     decoded = (batches.decode_dataset(model, codes[s : s + _BLOCK_ROWS]) for s in starts)

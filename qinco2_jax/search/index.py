@@ -21,8 +21,8 @@ from qinco2_jax.search.settings import Settings
 from qinco2_jax.search.stages import Candidates, Search
 from qinco2_jax.search.tables import Tables
 from qinco2_jax.storage import atomic
-from qinco2_jax.training import loop
 from qinco2_jax.training.config import TrainConfig
+from qinco2_jax.training.run import train
 
 _BLOCK_VALUES = 2**23
 
@@ -44,7 +44,7 @@ class Index:
     def train(
         cls,
         sample: Any,
-        code_size: int = 8,
+        code_size: int | None = None,
         metric: str | None = None,
         *,
         num_lists: int | None = None,
@@ -57,7 +57,8 @@ class Index:
 
         Args:
             sample: Vectors like those that will be added, or those themselves.
-            code_size: Codes for each vector: bytes, with the default codebook size.
+            code_size: Codes for each vector: bytes, with the default codebook size. By default
+                `config`'s, which is 8.
             metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
             num_lists: By default `config`'s, or about 4 √n.
             config: The rest of the architecture. The default is preset S.
@@ -70,9 +71,13 @@ class Index:
         if num_lists is None:
             num_lists = config.num_lists or coarse.choose_num_lists(len(sample), len(sample))
         limits.check_int("num_lists", num_lists, 1)
-        config = dataclasses.replace(config, num_steps=code_size, num_lists=num_lists)
+        config = dataclasses.replace(
+            config,
+            num_steps=config.num_steps if code_size is None else code_size,
+            num_lists=num_lists,
+        )
         vectors = metrics.for_metric(sample, metric)
-        model = loop.train(vectors, config, train_config, workdir, progress=progress)
+        model = train(vectors, config, train_config, workdir, progress=progress)
         return cls.from_model(model, sample, metric, progress=progress)
 
     @classmethod
@@ -87,8 +92,8 @@ class Index:
     ) -> "Index":
         """Fits the decoders for a model, with or without IVF, and returns an empty index.
 
-        For cosine, the model should have been trained on vectors of length 1. `num_lists` is for a
-        model without IVF. The other arguments are those of `train`.
+        For cosine, a model trained on vectors of length 1 does best. `num_lists` is for a model
+        without IVF. The other arguments are those of `train`.
         """
         sample, own = checks.as_matrix(sample), model.config.num_lists
         checks.check_vector_shape(sample, model.dim)
@@ -165,7 +170,7 @@ class Index:
         vectors = checks.as_matrix(vectors)
         checks.check_vector_shape(vectors, self.model.dim)
         new = None if ids is None else ids_lib.check_new(ids, len(vectors), self._lists)
-        targets = metrics.for_metric(vectors, self.metric)
+        targets = metrics.for_metric(vectors, self.metric, self.model)
         codes = batches.encode_dataset(self.model, targets, progress=progress, **options)
         is_zero = None
         if self.metric == "cosine" and len(codes):
@@ -173,7 +178,7 @@ class Index:
         self._insert(codes, new, is_zero)
 
     def add_codes(self, codes: Any, ids: Any = None) -> None:
-        """Adds whole codes that this index's model made; under cosine, of unit vectors."""
+        """Adds whole codes that this index's model made; under cosine, with that metric."""
         codes = checks.as_matrix(codes)
         checks.check_code_shape(codes, self.model.config)
         self._insert(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.codec import checks, limits
+from qinco2_jax.codec.model import Model
 
 METRICS = ("l2", "ip", "cosine")
 
@@ -15,12 +16,13 @@ def unit_length(vectors: np.ndarray) -> np.ndarray:
     return (vectors / np.where(norms > 0, norms, 1)).astype(np.float32)
 
 
-class UnitRows:
-    """A lazy matrix with its rows scaled to length 1."""
+class ScaledRows:
+    """A lazy matrix with its rows scaled to one length."""
 
     dtype = np.dtype(np.float32)
 
-    def __init__(self, vectors: Any) -> None:
+    def __init__(self, vectors: Any, length: float) -> None:
+        self._length = np.float32(length)
         self._vectors, self.shape, self.source = vectors, vectors.shape, checks.source(vectors)
         self.files = getattr(vectors, "files", ())
         self.is_random_access = getattr(
@@ -32,8 +34,10 @@ class UnitRows:
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         if isinstance(rows, slice):
-            return unit_length(checks.read_rows(self._vectors, rows.start or 0, rows.stop))
-        return unit_length(checks.take_rows(self._vectors, rows))
+            return self._length * unit_length(
+                checks.read_rows(self._vectors, rows.start or 0, rows.stop)
+            )
+        return self._length * unit_length(checks.take_rows(self._vectors, rows))
 
 
 def choose_metric(metric: str | None, vectors: Any) -> str:
@@ -43,9 +47,18 @@ def choose_metric(metric: str | None, vectors: Any) -> str:
     return metric
 
 
-def for_metric(vectors: Any, metric: str) -> Any:
-    """The vectors as a model for this metric sees them."""
-    return UnitRows(vectors) if metric == "cosine" else vectors
+def typical_length(model: Model) -> float:
+    """The root mean square length of the model's training vectors; exactly 1 if it is about 1."""
+    mean = np.asarray(model.mean, np.float64)
+    length = float(np.sqrt(mean @ mean + model.dim * float(model.scale) ** 2))
+    return 1.0 if abs(length - 1) < 0.05 else length
+
+
+def for_metric(vectors: Any, metric: str, model: Model | None = None) -> Any:
+    """The vectors to encode. Cosine ignores length, so all get the one that the model knows."""
+    if metric != "cosine":
+        return vectors
+    return ScaledRows(vectors, 1.0 if model is None else typical_length(model))
 
 
 def costs(queries: np.ndarray, neighbors: np.ndarray, metric: str) -> np.ndarray:

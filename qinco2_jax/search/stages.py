@@ -67,7 +67,7 @@ class Search:
 
     def _shortlist(self, queries: np.ndarray) -> Candidates:
         settings, tables = self._settings, self._tables
-        shifted = query_for_lists(queries, tables.mean, tables.metric)
+        shifted = query_for_lists(tables.query_length * queries, tables.mean, tables.metric)
         candidates = self._scan(
             shifted, tables.coarse.probe(shifted, settings.nprobe, settings.ef_search)
         )

@@ -49,6 +49,11 @@ class Tables:
         """The model's mean."""
         return np.asarray(self.model.mean)
 
+    @functools.cached_property
+    def query_length(self) -> float:
+        """What a query is multiplied by on its way to the lists."""
+        return metrics.typical_length(self.model) if self.metric == "cosine" else 1.0
+
     def bases(self, lists: np.ndarray) -> np.ndarray:
         """What each list adds to its vectors: the centroid, if it is a step of the model."""
         if self.model.config.num_lists:
@@ -107,7 +112,7 @@ def fit(
     if count < (needed := 2 if config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
     sample = checks.take_rows(
-        metrics.for_metric(vectors, metric), np.arange(count) * len(vectors) // count
+        metrics.for_metric(vectors, metric, model), np.arange(count) * len(vectors) // count
     )
     codes = batches.encode_dataset(model, sample, progress=progress, effort=_SAMPLE_EFFORT)
     mean = np.asarray(model.mean)
@@ -136,8 +141,8 @@ def fit(
 def query_for_lists(queries: np.ndarray, mean: np.ndarray, metric: str) -> np.ndarray:
     """Queries as the centroids and the scan need them.
 
-    Cosine goes by L2 there, which between unit vectors ranks the same way. Under the inner product
-    the mean adds a constant.
+    Cosine goes by L2 there, which ranks vectors of one length the same way. Under the inner
+    product the mean adds a constant.
     """
     return queries if metric == "ip" else queries - mean
 

@@ -5,6 +5,7 @@ Shard 2 of 8 of `codes.npy` is `codes-00002-of-00008.npy`, with a record of its 
 
 import glob
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +79,12 @@ def open_codes(path: atomic.PathLike, model: Model) -> Vectors:
     _check_shards(files, origins)
     codes = Vectors(str(path), files, name, "codes")
     checks.check_code_shape(codes, model.config)
+    if codes.shape[1] < model.config.code_width and None in origins:
+        warnings.warn(
+            f"{path} has {codes.shape[1]} columns, and this model's codes have "
+            f"{model.config.code_width}. Taking them as the first steps.",
+            stacklevel=2,
+        )
     return codes
 
 

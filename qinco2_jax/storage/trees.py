@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +17,7 @@ from qinco2_jax.errors import reading
 def write_tree(folder: Path, tree: Any) -> None:
     """Writes a new checkpoint from this process alone, and waits for it."""
     try:
-        with _checkpointer() as (checkpointer, args):
+        with _root_logger_untouched(), _checkpointer() as (checkpointer, args):
             checkpointer.save(folder, args=args.StandardSave(_by_name(tree)))
     except ValueError as error:  # how TensorStore reports the system's errors
         for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES):
@@ -28,7 +29,11 @@ def write_tree(folder: Path, tree: Any) -> None:
 def read_tree(folder: Path, like: Any) -> Any:
     """Reads a checkpoint as NumPy arrays, with the structure and the shapes of `like`."""
     leaves, structure = jax.tree.flatten_with_path(like)
-    with reading(folder, "Orbax checkpoint"), _checkpointer() as (checkpointer, args):
+    with (
+        reading(folder, "Orbax checkpoint"),
+        _root_logger_untouched(),
+        _checkpointer() as (checkpointer, args),
+    ):
         stored = checkpointer.restore(folder, args=args.StandardRestore())
         for path, leaf in leaves:
             if (shape := np.shape(stored[leaf_name(path)])) != leaf.shape:
@@ -46,6 +51,17 @@ def _by_name(tree: Any) -> dict[str, np.ndarray]:
 def leaf_name(path: Any) -> str:
     """The name under which the leaf at this path is stored."""
     return jax.tree_util.keystr(path, simple=True, separator=":")
+
+
+@contextlib.contextmanager
+def _root_logger_untouched() -> Iterator[None]:
+    """Orbax logs through absl, which configures the root logger if it finds no handler there."""
+    placeholder = logging.NullHandler()
+    logging.root.addHandler(placeholder)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(placeholder)
 
 
 @contextlib.contextmanager

@@ -175,13 +175,14 @@ def test_exported_programs_run_after_serialization(model, codes):
     assert products and all("HIGHEST" in line for line in products)
 
 
-def test_importing_is_light_and_changes_no_setting():
+def test_importing_is_light_and_changes_no_setting(model_path):
     script = """
 import logging, sys, jax
 before = dict(jax.config.values), list(logging.root.handlers)
 import qinco2_jax
 assert not {"faiss", "orbax.checkpoint"} & set(sys.modules)
-assert before[0].items() <= jax.config.values.items() and before[1] == logging.root.handlers
 assert all(getattr(qinco2_jax, name) for name in qinco2_jax.__all__)
+qinco2_jax.load(sys.argv[1])
+assert before[0].items() <= jax.config.values.items() and before[1] == logging.root.handlers
 """
-    support.finish(support.start("-c", script))
+    support.finish(support.start("-c", script, model_path))

@@ -169,6 +169,15 @@ def test_zero_vectors_have_cosine_zero():
     assert (distances[ids == 2] == 0).all() and np.isfinite(distances).all()
 
 
+def test_cosine_works_with_a_model_of_other_lengths():
+    index = qj.Index.from_model(template().model, X, "cosine")
+    index.add(X)
+    assert np.sum(index.reconstruct(range(3000)) * unit(X), axis=1).mean() > 0.97
+    assert_allclose(
+        index.search(QUERIES, 1)[0], index.search(QUERIES, 1, **EVERYTHING)[0], atol=0.01
+    )
+
+
 def test_a_refused_change_leaves_the_index_as_it_was():
     index = filled()
     before = index.search(QUERIES, 3)

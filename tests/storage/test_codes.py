@@ -55,6 +55,13 @@ def test_bad_codes_leave_the_output(run, cli, bad, message):
     assert np.load("y.npy") == [7]
 
 
+def test_short_codes_decode_with_a_warning_if_nothing_vouches_for_them(run):
+    run.encode(num_steps=2)
+    assert "Warning" not in run.decode().err
+    os.remove("c.npy.json")
+    assert "2 columns" in run.decode().err
+
+
 def test_an_output_that_would_harm_an_input_is_refused(run, cli, model_path):
     os.symlink("x.npy", "link.npy")
     os.link("x.npy", "hard.npy")

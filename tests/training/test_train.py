@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
-from qinco2_jax.training import loop
+from qinco2_jax.training import run, trainer
 from tests import support
 
 X, UNSEEN = support.clustered(2000), support.clustered(1000, seed=1)
@@ -73,8 +73,10 @@ def test_a_single_step_is_k_means():
 def test_a_resumed_run_equals_an_uninterrupted_one(workdir, tmp_path):
     for steps in (7, 50):  # inside the first epoch, and past its end
         calls = itertools.count()
-        with pytest.raises(loop.Preempted):
-            loop.run(X, CONFIG, SHORT, tmp_path, False, should_stop=lambda: next(calls) == steps)  # noqa: B023
+        with pytest.raises(trainer.Preempted):
+            run.train_and_report(
+                X, CONFIG, SHORT, tmp_path, False, should_stop=lambda: next(calls) == steps
+            )  # noqa: B023
     support.assert_same_model(train(workdir=tmp_path), qj.load(workdir))
     assert [m["validation_mse"] for m in metrics(tmp_path)] == [
         m["validation_mse"] for m in metrics(workdir)
@@ -121,7 +123,7 @@ def test_a_harmful_run_returns_its_rq_start():
 
 def test_a_time_budget_drives_the_schedule(tmp_path, monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(loop, "now", lambda: next(ticks) * 0.01)
+    monkeypatch.setattr(trainer, "now", lambda: next(ticks) * 0.01)
     train(workdir=tmp_path, max_samples=None, max_seconds=3)
     last = metrics(tmp_path)[-1]
     assert last["seconds"] == pytest.approx(3, abs=0.1)

@@ -1,4 +1,4 @@
-"""`train`: the loop around the step, with its epochs, checkpoints and limits."""
+"""The loop around the step: epochs, validation, checkpoints and the limits of a run."""
 
 import contextlib
 import dataclasses
@@ -11,14 +11,11 @@ import jax
 import numpy as np
 
 from qinco2_jax import parallel
-from qinco2_jax.codec import checks, tiling
-from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model, abstract_model
-from qinco2_jax.codec.plan import plan_search
+from qinco2_jax.codec import tiling
+from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training import data, hosts, initialize, regularization, resets, step
-from qinco2_jax.training.config import Recipe, TrainConfig, resolve
+from qinco2_jax.training.config import Recipe, TrainConfig
 from qinco2_jax.training.monitor import Monitor
 from qinco2_jax.training.validation import Validator
 from qinco2_jax.training.workdir import Workdir
@@ -29,60 +26,6 @@ _RECENT_SAMPLES = 2048
 
 class Preempted(Exception):
     """The run was asked to stop, and has saved a checkpoint."""
-
-
-def train(
-    vectors: Any,
-    config: ModelConfig | None = None,
-    train_config: TrainConfig | None = None,
-    workdir: PathLike | None = None,
-    *,
-    progress: bool = True,
-) -> Model:
-    """Trains a quantizer on every device, and returns the one with the lowest validation error.
-
-    Args:
-        vectors: An (n, d) array, or the result of `open_vectors`. It is not loaded whole.
-        config: The architecture. The default is preset S with 8 steps.
-        train_config: The default suits the data's size.
-        workdir: A folder for checkpoints, logs and the best model. The same call resumes there.
-        progress: Whether to show a progress bar.
-    """
-    return run(vectors, config or ModelConfig(), train_config or TrainConfig(), workdir, progress)[
-        0
-    ]
-
-
-def run(
-    vectors: Any,
-    config: ModelConfig,
-    train_config: TrainConfig,
-    workdir: PathLike | None,
-    show: bool = True,
-    flags: str | None = None,
-    should_stop: Callable[[], bool] = lambda: False,
-) -> tuple[Model, float]:
-    """`train` for a command, which records its flags, may be stopped, and prints the MSE."""
-    started = now()
-    if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
-        raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
-    vectors = checks.as_matrix(vectors)
-    checks.check_vector_shape(vectors, vectors.shape[1])
-    recipe = resolve(train_config, config, vectors.shape)
-    like = abstract_model(config, vectors.shape[1])
-    plan_search(config, recipe.search)  # refuses a search that the model cannot do
-    with contextlib.ExitStack() as stack:
-        vectors = stack.enter_context(data.random_access(vectors))
-        folder = None if workdir is None else Workdir(workdir)
-        if folder is not None:
-            described = {"model": dataclasses.asdict(config), "recipe": dataclasses.asdict(recipe)}
-            hosts.on_leader(
-                lambda: folder.claim(described | {"data": data.identify(vectors)}, flags, stack)
-            )
-        else:
-            hosts.on_leader(lambda: data.identify(vectors))
-        trainer = Trainer(like, data.Split(vectors, recipe), recipe, train_config, folder, started)
-        return trainer.finish(show, should_stop)
 
 
 @dataclasses.dataclass

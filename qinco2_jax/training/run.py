@@ -1,0 +1,72 @@
+"""`train`: checks the inputs, claims the workdir, and starts the trainer."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from qinco2_jax.codec import checks
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model, abstract_model
+from qinco2_jax.codec.plan import plan_search
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage.atomic import PathLike
+from qinco2_jax.training import data, hosts, trainer
+from qinco2_jax.training.config import TrainConfig, resolve
+from qinco2_jax.training.workdir import Workdir
+
+
+def train(
+    vectors: Any,
+    config: ModelConfig | None = None,
+    train_config: TrainConfig | None = None,
+    workdir: PathLike | None = None,
+    *,
+    progress: bool = True,
+) -> Model:
+    """Trains a quantizer on every device, and returns the one with the lowest validation error.
+
+    Args:
+        vectors: An (n, d) array, or the result of `open_vectors`. It is not loaded whole.
+        config: The architecture. The default is preset S with 8 steps.
+        train_config: The default suits the data's size.
+        workdir: A folder for checkpoints, logs and the best model. The same call resumes there.
+        progress: Whether to show a progress bar.
+    """
+    return train_and_report(
+        vectors, config or ModelConfig(), train_config or TrainConfig(), workdir, progress
+    )[0]
+
+
+def train_and_report(
+    vectors: Any,
+    config: ModelConfig,
+    train_config: TrainConfig,
+    workdir: PathLike | None,
+    show: bool = True,
+    flags: str | None = None,
+    should_stop: Callable[[], bool] = lambda: False,
+) -> tuple[Model, float]:
+    """`train` for a command, which records its flags, may be stopped, and prints the MSE."""
+    started = trainer.now()
+    if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
+        raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
+    vectors = checks.as_matrix(vectors)
+    checks.check_vector_shape(vectors, vectors.shape[1])
+    recipe = resolve(train_config, config, vectors.shape)
+    like = abstract_model(config, vectors.shape[1])
+    plan_search(config, recipe.search)  # refuses a search that the model cannot do
+    with contextlib.ExitStack() as stack:
+        vectors = stack.enter_context(data.random_access(vectors))
+        folder = None if workdir is None else Workdir(workdir)
+        if folder is not None:
+            described = {"model": dataclasses.asdict(config), "recipe": dataclasses.asdict(recipe)}
+            hosts.on_leader(
+                lambda: folder.claim(described | {"data": data.identify(vectors)}, flags, stack)
+            )
+        else:
+            hosts.on_leader(lambda: data.identify(vectors))
+        split = data.Split(vectors, recipe)
+        return trainer.Trainer(like, split, recipe, train_config, folder, started).finish(
+            show, should_stop
+        )

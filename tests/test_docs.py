@@ -1,0 +1,64 @@
+"""The manual's Python runs, its commands parse, and its links lead somewhere."""
+
+import dataclasses
+import importlib
+import re
+import shlex
+
+import numpy as np
+import pytest
+
+import qinco2_jax as qj
+from qinco2_jax.training import run
+from tests import support
+
+PAGES = sorted([*support.ROOT.glob("*.md"), *support.ROOT.glob("docs/*.md")])
+
+
+def pages_with(pattern):
+    pages = [page for page in PAGES if re.search(pattern, page.read_text(), re.M)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pages_with("^```python")
+def test_python_examples(page, model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("vectors.npy", support.clustered(600))
+    np.save("queries.npy", support.clustered(20, seed=1))
+    qj.save(model, "runs/mine")
+    resolve = run.resolve  # the examples train for minutes; here they stop at the start
+    monkeypatch.setattr(run, "resolve", lambda *a: dataclasses.replace(resolve(*a), max_samples=0))
+    exec("\n".join(blocks(page, "python")), {})
+
+
+COMMAND = r"(?:^qinco2 (\w+)|experiments/(\w+)\.py|experiments/studies/(\w+)\.py)( --.*)"
+
+
+@pages_with(COMMAND)
+def test_commands_parse(page, monkeypatch):
+    monkeypatch.chdir(support.ROOT)
+    text = "".join(blocks(page, "bash")).replace("\\\n", "")
+    found = re.findall(COMMAND, text, re.M)
+    assert found
+    for installed, script, study, flags in found:
+        module = importlib.import_module(study or f"qinco2_jax.cli.{installed or script}")
+        module.COMMAND.parse([flag for flag in shlex.split(flags, comments=True) if flag[0] != "$"])
+
+
+@pages_with(r"\]\((?!http)")
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_api_page_has_every_public_name():
+    text = (support.ROOT / "docs/api.md").read_text()
+    assert [name for name in qj.__all__ if f"`{name}" not in text] == []
