@@ -112,7 +112,11 @@ class Benchmark:
             model.dim, config.codebook_size, config.num_blocks, config.num_steps, config.hidden_dim
         )
         encoders["faiss.QINCo (greedy, untrained)"] = lambda rows: peer.encode(faiss.Tensor2D(rows))
-        inputs = {name: few if "B = 32" in name or "QINCo" in name else x for name in encoders}
+        # Each gets rows for about a second, so that neither start-up nor drift dominates.
+        inputs = dict.fromkeys(encoders, np.tile(x, (4, 1)))
+        inputs |= {name: x for name in encoders if "default" in name}
+        inputs |= {name: np.tile(few, (2, 1)) for name in encoders if "B = 32" in name}
+        inputs |= {name: few for name in encoders if name == PLAIN or "QINCo" in name}
         times = race(
             {n: (functools.partial(f, inputs[n]), len(inputs[n])) for n, f in encoders.items()},
             self.rounds,

@@ -47,11 +47,7 @@ def encode_blocks(
 ) -> Iterator[np.ndarray]:
     """The codes of consecutive blocks of `rows` (by default, all)."""
     checks.check_vector_shape(vectors, model.dim)
-    batch_size = tile = tiling.encode_tile(model.config, model.dim, options)
-    if jax.default_backend() == "cpu":
-        # Each core has a batch to itself, and tiles that fit its own cache are 15% faster.
-        tile = max(1, tile // 3)
-        batch_size = 6 * tile
+    tile, batch_size = _tile_and_batch(tiling.encode_tile(model.config, model.dim, options))
     return _map_batches(
         model,
         lambda replica, x: coding.encode_unchecked(replica, x, options, tile),
@@ -64,13 +60,14 @@ def encode_blocks(
 def decode_blocks(model: Model, codes: Any) -> Iterator[np.ndarray]:
     """The reconstructions of consecutive blocks of rows."""
     checks.check_code_shape(codes, model.config)
-    tile = tiling.decode_tile(model.config, model.dim)
+    tile, batch_size = _tile_and_batch(tiling.decode_tile(model.config, model.dim))
+    small = [size for size in _SMALL_DECODE_BATCHES if len(codes) <= 4 * size]
     return _map_batches(
         model,
-        coding.decode_unchecked,
+        lambda replica, rows: coding.decode_unchecked(replica, rows, tile),
         lambda start, stop: checks.read_codes(codes, model.config, start, stop),
         range(len(codes)),
-        min([tile, *(size for size in _SMALL_DECODE_BATCHES if len(codes) <= 4 * size)]),
+        min([batch_size, *small]),
     )
 
 
@@ -85,6 +82,14 @@ def with_progress(
         for block in blocks:
             yield block
             bar.update(len(block))
+
+
+def _tile_and_batch(rows: int) -> tuple[int, int]:
+    """On a CPU each core has a batch to itself, and tiles that fit its own cache are 15% faster."""
+    if jax.default_backend() != "cpu":
+        return rows, rows
+    tile = max(1, rows // 4)
+    return tile, 4 * tile
 
 
 def _fill(output: np.ndarray, blocks: Iterable[np.ndarray], label: str, progress: bool) -> None:
