@@ -175,16 +175,16 @@ class Benchmark:
         salted = jax.jit(lambda model, x: qj.encode(model, x + salt))
         seconds, encode = runner.timed(lambda: salted.lower(model, x).compile())
         codes = jnp.tile(encode(model, x), (32, 1))
-        contestants = {
-            "plain": (lambda: plain.encode(model, x[:2], **PAPER_SEARCH), 2),
+        contestants: dict[str, Contestant] = {
             "encode": (lambda: encode(model, x), rows),
             "decode": (lambda: qj.decode(model, codes), len(codes)),
         }
-        if steps == 8:
+        if steps == 8:  # these two compile slowly, and their cost is proportional to the steps
+            contestants["plain"] = (lambda: plain.encode(model, x[:4], **PAPER_SEARCH), 4)
             contestants["train"] = _training_step(model)
         times, memory = race(contestants, 1), encode.memory_analysis()
         return {f"{name}_us": us for name, us in times.items()} | {
-            "times_plain": times["plain"] / times["encode"],
+            "times_plain": times["plain"] / times["encode"] if "plain" in times else None,
             "compile_seconds": seconds,
             "peak_MB": (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 1e6,
         }

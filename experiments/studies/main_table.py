@@ -18,14 +18,17 @@ UNQ = {
 
 def ladder(is_full: bool) -> dict[str, tuple[Row, Row, Row]]:
     """Each rung's architecture, training and search."""
-    paper: Row = {"recipe": "paper"} if is_full else {"recipe": "paper", "batch_size": 256}
+    paper: Row = {"recipe": "paper"}
     # QINCo's optimiser: Adam on small batches. Its plateau schedule and its scaling are not copied.
     adam = {"batch_size": 1024, "learning_rate": 1e-3, "weight_decay": 0, "clip_norm": 1e9}
-    old = {"preset": "qinco1"} if is_full else {"preset": "qinco1", "num_blocks": 2}
-    new = {"preset": "L" if is_full else "S"}
+    old: Row = {"preset": "qinco1"}
+    new: Row = {"preset": "L"}
     greedy, preselected = {"beam_size": 1}, {"beam_size": 1, "num_candidates": 32}
     beam, wider = runner.PAPER_SEARCH, {"num_candidates": 32, "beam_size": 64}
-    if not is_full:
+    if not is_full:  # scoring all 256 codewords on a CPU leaves time for one block and few steps
+        paper |= {"batch_size": 256, "learning_rate": 4e-3}
+        old |= {"num_blocks": 1, "hidden_dim": 128}
+        new = {"preset": "S", "num_blocks": 1, "hidden_dim": 128}
         beam, wider = {"num_candidates": 8, "beam_size": 4}, runner.PAPER_SEARCH
     return {
         "QINCo": (old, adam | paper, greedy),
@@ -46,8 +49,8 @@ def run(study: Study) -> None:
 
     def neural(method: str, bytes: int) -> Row:
         architecture, train, search = rungs[method]
-        if not study.is_full:  # scoring all 256 codewords is slow, so every rung gets few samples
-            train = train | {"max_samples": (study.size.samples or 0) // 6}
+        if study.values.size == "small":
+            train = train | {"max_samples": 30_000}
         return study.scores(study.model(**architecture, num_steps=bytes, train=train), **search)
 
     for size in study.choose(full=[8, 16], small=[8, 16]):

@@ -40,7 +40,7 @@ class Size:
 
 SIZES = {
     "full": Size(),
-    "small": Size(50_000, None, 10_000, 5_000, 2_000, 512),
+    "small": Size(50_000, None, 10_000, 4_000, 2_000, 512),
     "smoke": Size(
         256, 600, 600, 200, 20, 16, {"embed_dim": 8, "hidden_dim": 8, "codebook_size": 16}
     ),
@@ -102,6 +102,8 @@ class Study:
         """Trains a model, or resumes or loads it."""
         config = qj.ModelConfig.preset(preset, **fields | self.size.network)
         defaults: Row = {"max_samples": self.size.samples}
+        if not self.is_full:  # validation would cost more than these short runs
+            defaults |= {"epoch_size": self.size.samples, "validation_size": 512}
         train_config = qj.TrainConfig(**defaults | (train or {}))
         workdir = self.folder / "models" / self._key(repr(config), repr(train_config))
         return qj.train(self.train_data, config, train_config, workdir, progress=self.is_full)

@@ -72,11 +72,9 @@ def test_a_single_step_is_k_means():
 
 def test_a_resumed_run_equals_an_uninterrupted_one(workdir, tmp_path):
     for steps in (7, 50):  # inside the first epoch, and past its end
-        calls = itertools.count()
+        answers = iter([False] * steps + [True])
         with pytest.raises(trainer.Preempted):
-            run.train_and_report(
-                X, CONFIG, SHORT, tmp_path, False, should_stop=lambda: next(calls) == steps
-            )  # noqa: B023
+            run.train_and_report(X, CONFIG, SHORT, tmp_path, False, should_stop=answers.__next__)
     support.assert_same_model(train(workdir=tmp_path), qj.load(workdir))
     assert [m["validation_mse"] for m in metrics(tmp_path)] == [
         m["validation_mse"] for m in metrics(workdir)
