@@ -43,7 +43,7 @@ if ! is_current; then
     fi
     echo "Installing qinco2-jax[$extras] in $venv"
     [[ -x $venv/bin/python && -x $venv/bin/pip ]] || "$python" -m venv "$venv"
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$root[$extras]"
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "${root}[$extras]"
     echo "$stamp" >"$venv/stamp"
   ) 9>"$venv/lock" >&2
 fi

@@ -1,7 +1,9 @@
 """Flagfiles as editors really save them. A line is understood or refused, never dropped."""
 
 import codecs
+import os
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -54,6 +56,8 @@ def read(path: Path) -> list[Setting]:
         if len(data) > _MAX_BYTES:
             raise ValueError("it is far too long")
         lines = _decode(data).translate(_INVISIBLE).splitlines()
+    if not any(line.strip() for line in lines):
+        raise InputError(f"The flagfile {path} is empty.")
     settings = (_parse(line.strip(), f"{path}, line {n}: ") for n, line in enumerate(lines, 1))
     return [setting for setting in settings if setting is not None]
 
@@ -95,4 +99,6 @@ def _parse(line: str, origin: str) -> Setting | None:
         value = value if value or "=" in separator else None
     if value and ("\ufffd" in value or "\0" in value):
         raise InputError(f"{origin}the value is not valid text. Save the file as UTF-8.")
+    if value and sys.getfilesystemencoding() == "ascii":  # a job without a locale
+        value = os.fsdecode(value.encode())
     return Setting(name, value, origin)

@@ -181,7 +181,7 @@ def _quantize_centroids(centroids: np.ndarray, size: int) -> np.ndarray:
     if len(centroids) <= size:
         return np.arange(len(centroids))[:, None]
     columns, residuals = [], centroids
-    for _ in range(min(_MAX_CENTROID_CODES, len(centroids).bit_length() // 4)):
+    for _ in range(min(_MAX_CENTROID_CODES, max(1, len(centroids).bit_length() // 4))):
         codebook = _kmeans(residuals, size)
         columns.append(faiss.knn(residuals, codebook, 1)[1][:, 0])
         residuals = residuals - codebook[columns[-1]]

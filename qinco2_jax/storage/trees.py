@@ -24,6 +24,8 @@ def write_tree(folder: Path, tree: Any) -> None:
             if os.strerror(code) in str(error):
                 raise OSError(code, os.strerror(code)) from error
         raise
+    for marker in folder.glob("commit_success.txt"):  # it names our path, and models get shared
+        marker.write_text("")
 
 
 def read_tree(folder: Path, like: Any) -> Any:

@@ -83,6 +83,11 @@ def test_a_recorded_value_reads_back(tmp_path, value):
     }
 
 
+def test_an_empty_flagfile_is_refused(tmp_path):
+    with pytest.raises(qj.InputError, match="is empty"):
+        parse(tmp_path / "a.flags", b"\n")
+
+
 def test_later_flags_win_and_includes_are_relative(tmp_path):
     (tmp_path / "base.flags").write_text("--seed=1\n--num_steps=4\n--profile\n--embed_dim=64\n")
     later = ["--num_steps", "16", "--noprofile", "--embed_dim=None"]
