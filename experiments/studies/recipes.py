@@ -10,12 +10,10 @@ from runner import Row, Study
 CHANGES: dict[str, Row] = {
     "ours": {},
     "AdamW at 8e-4": {"optimizer": "adamw", "learning_rate": 8e-4},
-    "AdamW at 8e-3": {"optimizer": "adamw", "learning_rate": 8e-3},
     "the paper's start": {"start": "paper"},
     "cosine, no warm-up": {"schedule": "cosine", "warmup": 0},
     "equal step weights": {"step_weights": "equal"},
     "batches of 8,192": {"batch_size": 8192},
-    "A = 8, B = 4 in training": {"num_candidates": 8, "beam_size": 4},
     "all of the paper's, but A = 8, B = 2": {
         "recipe": "paper",
         "num_candidates": 8,

@@ -40,7 +40,7 @@ class Size:
 
 SIZES = {
     "full": Size(),
-    "small": Size(50_000, None, 10_000, 4_000, 2_000, 512),
+    "small": Size(120_000, None, 10_000, 3_000, 2_000, 512),
     "smoke": Size(
         256, 600, 600, 200, 20, 16, {"embed_dim": 8, "hidden_dim": 8, "codebook_size": 16}
     ),

@@ -51,7 +51,8 @@ class Benchmark:
 
     def ours(self, index: str, bytes: int) -> list[Row]:
         study = self.study
-        model = self.given or study.model(num_steps=bytes, num_lists=self.num_lists)
+        train = {"max_samples": 320_000 // bytes} if study.values.size == "small" else {}
+        model = self.given or study.model(train=train, num_steps=bytes, num_lists=self.num_lists)
         is_quick = not (study.is_full or self.given)
         sample = study.sample(2 * study.size.faiss_rows) if is_quick else study.train_data
         built = qj.Index.from_model(model, sample, study.metric, num_lists=self.num_lists)

@@ -36,6 +36,7 @@ _FLOATS = {
     "mixing": (0, 1),
     "checkpoint_seconds": (0, 1e9),
 }
+_ASSUMED_STEPS_PER_SECOND = 6  # two CPU cores; it only tempers the rate of a short time budget
 _PAPER_SAMPLES = 700_000_000  # 70 epochs of 10 million
 
 
@@ -185,18 +186,24 @@ def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, 
     planned = config.max_samples or samples
     batch_size = min(max(_power_of_two(math.sqrt(num_rows)), 512), 8192)
     batch_size = min(batch_size, _power_of_two(max(num_rows // 16, 16)))
-    # Tuned on runs of 600 steps with preset S. Longer runs and larger networks go more gently.
-    length = max(1.0, planned / (config.batch_size or batch_size) / 600) ** 0.3
+    steps = planned / (config.batch_size or batch_size)
+    if config.max_seconds is not None:
+        steps = min(steps, max(1.0, _ASSUMED_STEPS_PER_SECOND * config.max_seconds))
+    # Tuned on runs of 600 steps with preset S. Longer runs and larger networks go more gently, and
+    # so do the shortest: the full rate first raises the error, and needs 300 steps to repay that.
+    length = max(1.0, steps / 600) ** 0.3
+    brevity = min(max(300 / steps, 1.0), 5.0)
     size = max(1.0, model.num_blocks * model.hidden_dim / 512) ** 0.5
     noise = max(1.0, 512 / (config.batch_size or batch_size)) ** 0.5
+    rate = 0.008 if config.optimizer == "adamw" else 0.015 / brevity
     return _paper(num_rows) | {
         "max_samples": samples if config.max_seconds is None else 200 * num_rows,
         "batch_size": batch_size,
         "optimizer": "muon",
-        "learning_rate": (0.008 if config.optimizer == "adamw" else 0.015) / length / size / noise,
+        "learning_rate": rate / length / size / noise,
         "weight_decay": 0.3 / length,
         "schedule": "linear",
-        "warmup": 0.01,
+        "warmup": min(max(8 / steps, 0.01), 0.1),
         "clip_norm": 1.0,
         "start": "rq",
         "step_weights": "balanced",

@@ -75,6 +75,12 @@ def test_only_unused_codewords_are_reset_near_the_residuals(model):
     np.testing.assert_allclose(2 * reset["codebook"][0, 0], reset["preselector_codebook"][0, 0])
 
 
+def test_short_and_long_runs_get_a_lower_rate():
+    short, tuned, long = (recipe_for(10**5, max_samples=512 * steps) for steps in (50, 500, 50_000))
+    assert short.learning_rate < tuned.learning_rate > long.learning_rate
+    assert recipe_for(10**5, max_seconds=5).learning_rate == short.learning_rate
+
+
 def test_mixing_follows_the_gap():
     assert regularization.adapt(0.0, held_out=1.0, training=1.0) == 0
     raised = regularization.adapt(0.0, held_out=1.3, training=1.0)
