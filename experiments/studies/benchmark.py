@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import faiss
@@ -203,6 +204,7 @@ class Benchmark:
             env = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
             seconds, _ = runner.timed(lambda: subprocess.run(command, env=env, check=True))
             model = qj.load(f"{folder}/run")
+        qj.save(model, self.study.folder / Path(flagfile).stem)
         plain_us = (before + race(baseline, self.rounds)[PLAIN]) / 2
         ours, theirs = (
             runner.mse(self.x, qj.decode(m, qj.encode(m, self.x, **PAPER_SEARCH)))

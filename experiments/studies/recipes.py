@@ -1,4 +1,4 @@
-"""What each difference from the paper's recipe is worth: ours, with one setting put back.
+"""What each difference from the paper's recipe is worth: ours, with one setting changed.
 
 python experiments/studies/recipes.py --dataset=bigann1m --data_dir=data
 """
@@ -10,7 +10,7 @@ from runner import Row, Study
 CHANGES: dict[str, Row] = {
     "ours": {},
     "AdamW at 8e-4": {"optimizer": "adamw", "learning_rate": 8e-4},
-    "the paper's start": {"start": "paper"},
+    "starting exactly at RQ": {"start": "rq"},
     "cosine, no warm-up": {"schedule": "cosine", "warmup": 0},
     "equal step weights": {"step_weights": "equal"},
     "batches of 8,192": {"batch_size": 8192},

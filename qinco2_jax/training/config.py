@@ -148,7 +148,7 @@ def resolve(config: TrainConfig, model: ModelConfig, shape: tuple[int, int]) -> 
             f"but the data has shape {tuple(shape)}. Give more rows, transpose it if its vectors "
             "are columns, or lower codebook_size or num_lists."
         )
-    values = _paper(num_rows) if config.recipe == "paper" else _tuned(config, model, num_rows)
+    values = _paper(num_rows) if config.recipe == "paper" else _tuned(config, model, shape)
     for field in dataclasses.fields(Recipe):
         if getattr(config, field.name, None) is not None:
             values[field.name] = getattr(config, field.name)
@@ -180,7 +180,8 @@ def _paper(num_rows: int) -> dict[str, Any]:
     }
 
 
-def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
+def _tuned(config: TrainConfig, model: ModelConfig, shape: tuple[int, int]) -> dict[str, Any]:
+    num_rows, dim = shape
     # 13 passes over 50,000 vectors, 3 over a million, and one over 9 million or more.
     samples = min(max(round(3000 * math.sqrt(num_rows)), num_rows), 40 * num_rows, _PAPER_SAMPLES)
     planned = config.max_samples or samples
@@ -205,7 +206,8 @@ def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, 
         "schedule": "linear",
         "warmup": min(max(8 / steps, 0.01), 0.1),
         "clip_norm": 1.0,
-        "start": "rq",
+        # With Muon the paper's start overtakes RQ's within 200 steps. Measured without projections.
+        "start": "paper" if steps >= 200 and model.embed_dim in (None, dim) else "rq",
         "step_weights": "balanced",
         "mixing": None,
         "epoch_size": min(max(planned // 20, 32 * model.codebook_size), 10_000_000),

@@ -23,7 +23,7 @@ from qinco2_jax.training.config import Recipe
 
 _MAX_LANES = 64
 _OPEN_BLOCKS = 512  # places in the file that feed the batches at any one time
-_BLOCK_BYTES = 2**18  # as float32; large enough for a network file system
+_BLOCK_BYTES = 2**16  # as float32; one read of a network file system, and 32 MB for all open blocks
 _MIN_BLOCKS = 8 * _OPEN_BLOCKS
 _SCAN_BYTES = 2**22
 _FULL_SCAN_BYTES = 2**31

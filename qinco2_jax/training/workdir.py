@@ -17,8 +17,9 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic, manifest, models, snapshots
 
-# These fix the start, the split and the order of the data. The rest may change on resuming.
-_FIXED_SETTINGS = ("seed", "batch_size", "optimizer", "start", "validation_size", "validation_rows")
+# These fix the split, the order of the data and the optimiser's state.
+# The rest may change on resuming.
+_FIXED_SETTINGS = ("seed", "batch_size", "optimizer", "validation_size", "validation_rows")
 _LOG_SUFFIXES = (".log", ".out", ".err")
 
 
