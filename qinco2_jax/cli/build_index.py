@@ -28,13 +28,7 @@ def _define_flags(values: Flags) -> None:
     options.define_metric(values)
     define(values, "codes", str, None, "Adds the --output of encode, instead of --database.")
     define(values, "effort", float, None, "How hard encoding searches. The default is 1.")
-    define(
-        values,
-        "target_recall",
-        float,
-        None,
-        "Stores the fastest settings with this R@1 on --queries.",
-    )
+    define(values, "target_recall", float, None, "Tunes for this R@1 on --queries.")
     options.define_queries(values)
     define(values, "workdir", str, None, "Makes the training, if there is one, resumable.")
     options.define_training(values)

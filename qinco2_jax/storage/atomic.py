@@ -1,6 +1,7 @@
 """Writing that never harms what is already there: a temporary name first, then a rename."""
 
 import contextlib
+import fcntl
 import glob
 import os
 import secrets
@@ -86,6 +87,27 @@ def publish(name: Path, path: Path) -> None:
     name.replace(path)
     with contextlib.suppress(OSError):  # some file systems cannot sync a folder
         _sync(path.parent)
+
+
+def lock(descriptor: int, busy: str | None = None) -> None:
+    """Locks an open file until it closes. It waits its turn, or with `busy` raises that."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (fcntl.LOCK_NB if busy else 0))
+    except BlockingIOError:
+        raise InputError(busy) from None
+    except OSError:
+        pass  # a file system without locks
+
+
+@contextlib.contextmanager
+def locked_folder(path: Path, busy: str | None = None) -> Iterator[None]:
+    """`lock`, on a folder, for the length of the block."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        lock(descriptor, busy)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def remove(path: Path) -> None:

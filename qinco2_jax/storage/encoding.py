@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import fcntl
 import os
 import time
 import zlib
@@ -91,12 +90,7 @@ class _Partial:
         record = codes.record_path(name)
         path.parent.mkdir(parents=True, exist_ok=True)
         with name.open("a+b") as file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"Another process is writing {path}. Wait for it.") from None
-            except OSError:
-                pass  # a file system without locks
+            atomic.lock(file.fileno(), f"Another process is writing {path}. Wait for it.")
             try:
                 yield cls(file, record, job)
             except InputError:

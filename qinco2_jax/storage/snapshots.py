@@ -7,11 +7,7 @@ New arrays go beside the old ones, the record is renamed into place, and only th
 arrays removed. A folder cannot be renamed over another, but a file can.
 """
 
-import contextlib
-import fcntl
-import os
 import secrets
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +24,7 @@ def write(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> None:
     """Stores `tree` with `content`, in a new or empty folder or over an earlier snapshot."""
     if folder.exists() and any(folder.iterdir()):
         _check_ours(folder, kind)
-        with _writers_lock(folder):
+        with atomic.locked_folder(folder):  # or two writers would remove each other's arrays
             current = _write_inside(folder, kind, content, tree)
             for old in set(folder.glob("arrays-" + "[0-9a-f]" * 8)) - {current}:
                 atomic.remove(old)
@@ -69,15 +65,3 @@ def _check_ours(folder: Path, kind: str) -> None:
             f"{folder} is a folder with other contents, not a qinco2-jax {kind}. "
             "Choose a new or empty folder."
         )
-
-
-@contextlib.contextmanager
-def _writers_lock(folder: Path) -> Iterator[None]:
-    """Keeps two writers from removing each other's arrays, where the file system has locks."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        with contextlib.suppress(OSError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(descriptor)

@@ -13,7 +13,8 @@ from qinco2_jax.training import kmeans
 
 _ROWS_PER_CODEWORD = 128
 _ROWS_PER_LIST = 64
-_MAX_SAMPLE_VALUES = 2**31
+_MAX_SAMPLE_VALUES = 2**30
+_MAX_RQ_ROWS = 2**18
 _PAPER_NOISE = 0.025
 _RQ, _PAPER = 10, 11  # random streams
 
@@ -34,6 +35,7 @@ def rq_model(config: ModelConfig, sample: np.ndarray, seed: int) -> Model:
     if config.num_lists:
         centroids, points = kmeans.kmeans(points, config.num_lists, rng)
         codebooks.append(np.asarray(centroids))
+        points = points[:: max(1, len(points) // _MAX_RQ_ROWS)]
     codebooks += kmeans.residual_codebooks(points, config.num_steps, config.codebook_size, rng)
     params: Params = {"first_codebook": codebooks[0]}
     if "steps" in like.params:

@@ -9,8 +9,6 @@ tensorboard/
 """
 
 import contextlib
-import fcntl
-import os
 from typing import Any
 
 from qinco2_jax.codec.model import Model
@@ -34,7 +32,8 @@ class Workdir:
         """Takes the folder until `stack` closes, refusing one that holds anything else."""
         record = atomic.check_output(self.path, folder=True) / "run.json"
         self.path.mkdir(parents=True, exist_ok=True)
-        self._lock(stack)
+        busy = f"Another process is training in {self.path}. Wait for it."
+        stack.enter_context(atomic.locked_folder(self.path, busy))
         if record.exists():
             earlier = manifest.read(record, "run")
             if self._checkpoint.exists() or (self.path / models.BEST_MODEL).exists():
@@ -69,16 +68,6 @@ class Workdir:
     def save_best(self, model: Model) -> None:
         """Replaces the best model."""
         models.save(model, self.path / models.BEST_MODEL)
-
-    def _lock(self, stack: contextlib.ExitStack) -> None:
-        descriptor = os.open(self.path, os.O_RDONLY)
-        stack.callback(os.close, descriptor)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"Another process is training in {self.path}. Wait for it.") from None
-        except OSError:
-            pass  # a file system without locks
 
     def _check_same(self, earlier: dict[str, Any], run: dict[str, Any]) -> None:
         compared = {"model": earlier["model"], "data": earlier["data"], "recipe": _FIXED_SETTINGS}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
+from qinco2_jax.storage import atomic
 from qinco2_jax.training import run, trainer
 from tests import support
 
@@ -103,6 +104,11 @@ def test_a_folder_that_is_not_ours_is_left_alone(tmp_path):
     with pytest.raises(qj.InputError, match="other contents"):
         train(workdir=tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["thesis.tex"]
+
+
+def test_a_workdir_in_use_is_refused(workdir):
+    with atomic.locked_folder(workdir), pytest.raises(qj.InputError, match="Another process"):
+        train(workdir=workdir)
 
 
 def test_divergence_stops_the_run_and_keeps_the_last_checkpoint(tmp_path):
