@@ -26,7 +26,7 @@ def ladder(is_full: bool) -> dict[str, tuple[Row, Row, Row]]:
     greedy, preselected = {"beam_size": 1}, {"beam_size": 1, "num_candidates": 32}
     beam, wider = runner.PAPER_SEARCH, {"num_candidates": 32, "beam_size": 64}
     if not is_full:  # scoring all 256 codewords on a CPU leaves time for one block and few steps
-        paper |= {"batch_size": 256, "learning_rate": 4e-3}
+        paper |= {"batch_size": 256, "learning_rate": 4e-3, "start": "rq"}
         old |= {"num_blocks": 1, "hidden_dim": 128}
         new = {"preset": "S", "num_blocks": 1, "hidden_dim": 128}
         beam, wider = {"num_candidates": 8, "beam_size": 4}, runner.PAPER_SEARCH
@@ -59,7 +59,7 @@ def run(study: Study) -> None:
         if quoted := UNQ.get((study.values.dataset, size)):
             scores = dict(zip(("mse", "recall_at_1"), quoted, strict=True))
             study.rows.append({"method": "UNQ (quoted from the paper)", "bytes": size} | scores)
-        for method in study.choose(full=list(rungs), small=list(rungs)):
+        for method in study.choose(full=list(rungs), small=list(rungs)[0 if size == 8 else 3 :]):
             study.measure(neural, method=method, bytes=size)
     columns = ("bytes", "method", "mse", "recall_at_1", "recall_at_10", "recall_at_100")
     report.write_tables(study.path(".md"), report.table(study.rows, *columns))

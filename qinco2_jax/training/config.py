@@ -197,6 +197,8 @@ def _tuned(config: TrainConfig, model: ModelConfig, shape: tuple[int, int]) -> d
     size = max(1.0, model.num_blocks * model.hidden_dim / 512) ** 0.5
     noise = max(1.0, 512 / (config.batch_size or batch_size)) ** 0.5
     rate = 0.008 if config.optimizer == "adamw" else 0.015 / brevity
+    # With Muon, the paper's start overtakes RQ's within 200 steps. Measured without projections.
+    recovers = config.optimizer != "adamw" and steps >= 200 and model.embed_dim in (None, dim)
     return _paper(num_rows) | {
         "max_samples": samples if config.max_seconds is None else 200 * num_rows,
         "batch_size": batch_size,
@@ -206,8 +208,7 @@ def _tuned(config: TrainConfig, model: ModelConfig, shape: tuple[int, int]) -> d
         "schedule": "linear",
         "warmup": min(max(8 / steps, 0.01), 0.1),
         "clip_norm": 1.0,
-        # With Muon the paper's start overtakes RQ's within 200 steps. Measured without projections.
-        "start": "paper" if steps >= 200 and model.embed_dim in (None, dim) else "rq",
+        "start": "paper" if recovers else "rq",
         "step_weights": "balanced",
         "mixing": None,
         "epoch_size": min(max(planned // 20, 32 * model.codebook_size), 10_000_000),
