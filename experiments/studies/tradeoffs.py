@@ -10,6 +10,8 @@ from runner import Row, Study
 
 def run(study: Study) -> None:
     def curve(panel: str, line: str, fields: Row, train: Row, searches: list[Row]) -> list[Row]:
+        if study.values.size == "small":
+            train = train | {"max_samples": 30_000}
         model = study.model("L" if study.is_full else "S", train, **base | fields)
         return [search | study.speed_and_error(model, **search) for search in searches]
 

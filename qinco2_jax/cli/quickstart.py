@@ -34,12 +34,14 @@ With the package installed, these are `qinco2 train` and `qinco2 encode`."""
 
 def _define_flags(values: Flags) -> None:
     define(values, "output", str, "runs/quickstart", "The folder for the model and the picture.")
-    define(values, "max_seconds", float, 75.0, "How long to train.")
+    define(values, "max_seconds", float, 120.0, "The longest that training may take.")
     define(values, "num_vectors", int, 100_000, "How many patches to train on.")
 
 
 def _run(values: Flags) -> None:
-    train_config = TrainConfig(max_seconds=values.max_seconds)
+    train_config = TrainConfig(
+        max_samples=3 * values.num_vectors // 2, max_seconds=values.max_seconds
+    )
     limits.check_int("num_vectors", values.num_vectors, 1000, 10**7)
     folder = atomic.check_output(values.output, folder=True)
     images, figures = (
@@ -57,7 +59,7 @@ def _run(values: Flags) -> None:
         np.concatenate([_tiles(p) for p in right]),
     )
     task = evaluation.Task(database, _random_patches(right, 1000, rng))
-    print(f"Training on {len(training):,} patches for {values.max_seconds:g} seconds.")
+    print(f"Training on {len(training):,} patches, for at most {values.max_seconds:g} seconds.")
     model = train(training, ModelConfig(num_steps=_CODE_BYTES), train_config)
     models.save(model, folder / "model")
     decoded = {}

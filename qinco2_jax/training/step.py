@@ -1,7 +1,7 @@
 """One update, and the validation pass, data-parallel over every device of every host."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from qinco2_jax.codec.coding import encode_unchecked, reconstruct
 from qinco2_jax.codec.model import Model, Params, normalize
 from qinco2_jax.training.config import Recipe
 from qinco2_jax.training.loss import Errors, Usage, loss_and_statistics
-from qinco2_jax.training.optimizer import make_optimizer, schedule
+from qinco2_jax.training.optimizer import make_optimizer, scale_to_residuals, schedule
 
 AXIS = "devices"
 
@@ -68,7 +68,9 @@ def no_usage(model: Model) -> Usage:
     return Usage(counts, *sums)
 
 
-def make_step(recipe: Recipe) -> Callable[..., tuple[State, Report]]:
+def make_step(
+    recipe: Recipe, step_sizes: Sequence[float] = ()
+) -> Callable[..., tuple[State, Report]]:
     """`(state, batch, mask, control) -> (state, report)`.
 
     Each device gets `batch` as (micro-batches, 2, rows, dim): vectors and their mixing partners.
@@ -95,6 +97,7 @@ def make_step(recipe: Recipe) -> Callable[..., tuple[State, Report]]:
         with jax.named_scope("update"):
             params, rate = _trainable(state.model), schedule(recipe, control.progress)
             updates, optimizer_state = optimizer.update(gradients, state.optimizer, params)
+            updates = scale_to_residuals(updates, step_sizes) if step_sizes else updates
             params = optax.apply_updates(params, optax.tree.scale(rate, updates))
         state = State(
             _with_params(state.model, params),

@@ -14,7 +14,7 @@ from qinco2_jax import parallel
 from qinco2_jax.codec import tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.training import data, hosts, initialize, regularization, resets, step
+from qinco2_jax.training import data, hosts, initialize, optimizer, regularization, resets, step
 from qinco2_jax.training.config import Recipe, TrainConfig
 from qinco2_jax.training.monitor import Monitor
 from qinco2_jax.training.validation import Validator
@@ -22,6 +22,7 @@ from qinco2_jax.training.workdir import Workdir
 
 _SCALARS_EVERY = 50  # steps
 _RECENT_SAMPLES = 2048
+_MIN_SIZE_FOR_RANDOM_START = 0.75
 
 
 class Preempted(Exception):
@@ -38,6 +39,8 @@ class Counters:
     mixing: float = 0.0
     train_error: float = 0.0  # a running mean
     step_weights: list[float] = dataclasses.field(default_factory=list)
+    step_sizes: list[float] = dataclasses.field(default_factory=list)
+    codeword_gain: float = 1.0
     best_error: float = float("inf")
     search: str = ""  # the one that measured `best_error`
 
@@ -83,7 +86,10 @@ class Trainer:
 
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         recipe, counters = self._recipe, self._counters
-        update, clock = step.make_step(recipe), _Clock(recipe.max_seconds, progress)
+        update, clock = (
+            step.make_step(recipe, counters.step_sizes),
+            _Clock(recipe.max_seconds, progress),
+        )
         self._state, saved_at = step.replicate(self._state), now()
         self._rate_since = saved_at, counters.step
         for batch in self._batches():
@@ -121,10 +127,16 @@ class Trainer:
         sample = self._split.sample(initialize.sample_size(like.config, like.dim))
         # Every host computes it, so that none times out waiting, and the leader's copy counts.
         rq = hosts.leaders_arrays(initialize.rq_model(like.config, sample, self._recipe.seed))
-        start = (
-            initialize.paper_model(rq, self._recipe.seed) if self._recipe.start == "paper" else rq
-        )
-        return hosts.to_host(step.initial_state(start, self._recipe)), rq
+        recipe, counters, start = self._recipe, self._counters, rq
+        if self._config.recipe == "tuned":
+            counters.step_sizes = optimizer.step_sizes(self._validator.errors(rq, self._held_out))
+        # The paper's random weights bury small residuals, so the recipe's choice of them yields.
+        is_fine = min(counters.step_sizes, default=1) < _MIN_SIZE_FOR_RANDOM_START
+        if recipe.start == "paper" and (self._config.start or not is_fine):
+            start = initialize.paper_model(rq, recipe.seed)
+        else:
+            counters.codeword_gain = initialize.codeword_gain(like.config, like.dim)
+        return hosts.to_host(step.initial_state(start, recipe)), rq
 
     def _restore(self, like: Model) -> tuple[step.State, Model]:
         shapes = {
@@ -180,12 +192,10 @@ class Trainer:
         monitor.epoch(counters.step, metrics)
         counters.epoch += 1
         if not is_last:
-            gain = (
-                initialize.codeword_gain(model.config, model.dim) if recipe.start == "rq" else 1.0
-            )
+            gain = counters.codeword_gain
             model = resets.reset_unused(model, usage, gain, recipe.seed, counters.epoch)
-        optimizer = hosts.to_host(self._state.optimizer)
-        self._state = step.replicate(step.State(model, optimizer, step.no_usage(model)))
+        moments = hosts.to_host(self._state.optimizer)
+        self._state = step.replicate(step.State(model, moments, step.no_usage(model)))
 
     def _weigh_steps(self, errors: np.ndarray) -> None:
         weights = np.ones_like(errors)

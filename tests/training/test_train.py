@@ -140,6 +140,12 @@ def test_units_do_not_matter(error, scale, offset):
     assert support.mse(model, UNSEEN * scale + offset) / scale**2 == pytest.approx(error, rel=0.1)
 
 
+def test_data_that_the_first_step_nearly_explains_is_still_learnt():
+    far = 50 * np.random.default_rng(0).standard_normal((4, support.DIM)).astype(np.float32)
+    x, unseen = (rows + far[np.arange(len(rows)) % 4] for rows in (X, UNSEEN))
+    assert support.mse(train(x), unseen) < 0.98 * support.mse(train(x, max_samples=0), unseen)
+
+
 def test_a_constant_feature_costs_nothing():
     def flatten(x, value):
         return np.where(np.arange(support.DIM) == 0, np.float32(value), x)
