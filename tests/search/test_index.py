@@ -104,8 +104,8 @@ def test_splitting_the_work_changes_no_result(monkeypatch):
 def test_each_knob_has_an_effect(knob):
     index, wide = filled(), {"nprobe": 32, "aq_shortlist": 200, "pair_shortlist": 50}
     assert (
-        index.search(QUERIES, 1, **wide | {knob: 1})[0].mean()
-        > index.search(QUERIES, 1, **wide)[0].mean()
+        index.search(QUERIES, 20, **wide | {knob: 1})[0].mean()
+        > index.search(QUERIES, 20, **wide)[0].mean()
     )
 
 

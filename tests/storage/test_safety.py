@@ -139,6 +139,7 @@ def open_strictly(stored):
 @given(data=st.data())
 def test_damage_is_noticed_or_harmless(stored, data):
     files = sorted(path for path in stored.path.parent.rglob("*") if path.is_file())
+    files = [path for path in files if path.stat().st_size]
     path = files[data.draw(st.integers(0, 99)) % len(files)]
     content = path.read_bytes()
     place = data.draw(st.integers(0, 10**6)) % len(content)
