@@ -50,11 +50,13 @@ def run(study: Study) -> None:
 
         add(1000)
         microseconds(8)
-        empty, rows = _anonymous_bytes(), []
+        grown, rows = 0, []
         for size, probes in ((vectors // 10, [8, 80]), (vectors, [8])):
+            before = _anonymous_bytes()  # searches leave buffers with the allocator, so skip those
             while len(index) < size:
                 add(min(size - len(index), 500_000))
-            memory = {"size": size, "bytes_per_vector": (_anonymous_bytes() - empty) / size}
+            grown += _anonymous_bytes() - before
+            memory = {"size": size, "bytes_per_vector": grown / size}
             for nprobe in probes:
                 rows.append(
                     memory

@@ -7,6 +7,7 @@ memory-mapped.
 import dataclasses
 import struct
 import zipfile
+from mmap import MADV_RANDOM
 from pathlib import Path
 from typing import IO, Any
 
@@ -82,7 +83,12 @@ def read(path: Path, mmap: bool) -> tuple[Tables, Lists, Settings]:
     with reading(path, "index"), zipfile.ZipFile(path) as archive:
 
         def array(name: str) -> np.ndarray:
-            return npy.read_member(path, archive, name, mmap and name in _MAPPED)
+            values = npy.read_member(path, archive, name, mmap and name in _MAPPED)
+            if isinstance(values.base, np.memmap):
+                # Otherwise the kernel reads megabytes around each scattered row.
+                mapping: Any = values.base.base
+                mapping.madvise(MADV_RANDOM)
+            return values
 
         like = models.described(record["model"], path)
         model = jax.tree.map_with_path(lambda p, _: array(f"model:{leaf_name(p)}"), like)

@@ -31,7 +31,9 @@ def template(metric="l2", num_lists=32, codebook_size=16):
         "network"
     ]
     steps = model.params["steps"]
-    steps["network"] |= {name: {"kernel": 4 * noise[name]["kernel"]} for name in ("up_0", "down_0")}
+    steps["network"] |= {
+        name: {"kernel": 0.7 * noise[name]["kernel"]} for name in ("up_0", "down_0", "from_context")
+    }
     return qj.Index.from_model(model, X, metric)
 
 
