@@ -26,14 +26,12 @@ def template(metric="l2", num_lists=32, codebook_size=16):
     config = support.tiny_config(num_lists=num_lists, codebook_size=codebook_size)
     sample = unit(X) if metric == "cosine" else X
     model = qj.train(sample, config, qj.TrainConfig(max_samples=0), progress=False)
-    # Random matrices, so that the cheap decoders differ from the network.
+    # Random matrices, so that the network is not the identity.
     noise = support.random_model(codebook_size=codebook_size, num_lists=num_lists).params["steps"][
         "network"
     ]
     steps = model.params["steps"]
-    steps["network"] |= {
-        name: {"kernel": 0.7 * noise[name]["kernel"]} for name in ("up_0", "down_0", "from_context")
-    }
+    steps["network"] |= {name: {"kernel": 4 * noise[name]["kernel"]} for name in ("up_0", "down_0")}
     return qj.Index.from_model(model, X, metric)
 
 
@@ -104,7 +102,10 @@ def test_splitting_the_work_changes_no_result(monkeypatch):
 
 @pytest.mark.parametrize("knob", ["nprobe", "aq_shortlist", "pair_shortlist"])
 def test_each_knob_has_an_effect(knob):
-    index, wide = filled(), {"nprobe": 32, "aq_shortlist": 200, "pair_shortlist": 50}
+    # Its network depends on the context, so the cheap decoders differ from it.
+    index = qj.Index.from_model(support.random_model(num_lists=32), X[:300])
+    index.add(X)
+    wide = {"nprobe": 32, "aq_shortlist": 200, "pair_shortlist": 50}
     assert (
         index.search(QUERIES, 20, **wide | {knob: 1})[0].mean()
         > index.search(QUERIES, 20, **wide)[0].mean()
