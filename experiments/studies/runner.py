@@ -106,6 +106,8 @@ class Study:
             defaults |= {"epoch_size": self.size.samples, "validation_size": 512}
         train_config = qj.TrainConfig(**defaults | (train or {}))
         workdir = self.folder / "models" / self._key(repr(config), repr(train_config))
+        if train_config.max_samples == 0 and (workdir / "best").exists():  # it has no checkpoint
+            return qj.load(workdir)
         return qj.train(self.train_data, config, train_config, workdir, progress=self.is_full)
 
     def measure(self, function: Callable[..., Row | list[Row]], **setting: Any) -> list[Row]:
