@@ -33,8 +33,9 @@ from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.search import baselines
 from qinco2_jax.training import hosts, step
 from qinco2_jax.training.config import resolve
-from runner import PAPER_SEARCH, Row, Study
+from runner import Row, Study
 
+PAPER_SEARCH = runner.paper_search()
 PARTS = ("encode", "decode", "shapes", "train")
 PLAIN = "plain transcription, A = 16, B = 32"
 SEARCHES: dict[str, Row] = {
@@ -84,7 +85,7 @@ class Benchmark:
 
     def __init__(self, study: Study) -> None:
         self.study, self.rounds = study, 1 if study.values.size == "smoke" else 5
-        self.x = checks.read_rows(study.database, 0, min(2 * study.size.timed_rows, 4096))
+        self.x = checks.read_rows(study.database, 0, min(study.size.timed_rows, 4096))
         self.few = self.x[: max(len(self.x) * 3 // 32, 1)]
 
     @functools.cached_property
@@ -104,7 +105,7 @@ class Benchmark:
         errors = {
             name: runner.mse(x, qj.decode(model, encode(x))) for name, encode in encoders.items()
         }
-        for method in self.study.choose(full=["RQ", "OPQ", "LSQ"], small=["RQ", "OPQ", "LSQ"]):
+        for method in self.study.choose(["RQ", "OPQ", "LSQ"]):
             rows = self.study.values.faiss_rows or self.study.size.faiss_rows
             codec = baselines.train_codec(method, config.num_steps, self.study.sample(rows))
             encoders[f"Faiss {method}"] = codec.sa_encode
@@ -157,18 +158,14 @@ class Benchmark:
 
     def shape(self, preset: str, dim: int, steps: int) -> Row:
         """Random weights and vectors, which cost the same as real ones."""
-        config, rng = (
-            qj.ModelConfig.preset(preset, num_steps=steps, **self.study.size.network),
-            np.random.default_rng(0),
-        )
-        model = jax.tree.map(
-            lambda leaf: jnp.asarray(
-                np.resize(rng.normal(0, 0.01, 10**5 + 3).astype(np.float32), leaf.shape)
-                if leaf.shape
-                else 1.0
-            ),
-            abstract_model(config, dim),
-        )
+        config = qj.ModelConfig.preset(preset, num_steps=steps, **self.study.size.network)
+        rng = np.random.default_rng(0)
+
+        def fill(leaf: jax.ShapeDtypeStruct) -> jax.Array:
+            values = rng.normal(0, 0.01, 10**5 + 3).astype(np.float32)
+            return jnp.asarray(np.resize(values, leaf.shape) if leaf.shape else 1.0)
+
+        model = jax.tree.map(fill, abstract_model(config, dim))
         rows = int(np.clip(2e8 / model.num_parameters, 16, len(self.few)))
         x = rng.normal(0, 0.01, (rows, dim)).astype(np.float32)
 
@@ -247,7 +244,7 @@ def run(study: Study) -> None:
         grid = list(itertools.product("SML", (128, 768), (8, 16, 32)))
         rows = [
             study.measure(bench.shape, preset=p, dim=d, steps=m)[0]
-            for p, d, m in study.choose(full=grid, small=grid)
+            for p, d, m in study.choose(grid)
         ]
         costs = ("encode_us", "times_plain", "decode_us", "train_us", "compile_seconds", "peak_MB")
         tables.append(report.table(rows, "preset", "dim", "steps", *costs))

@@ -3,7 +3,6 @@
 python experiments/studies/decoders.py --dataset=bigann1m --data_dir=data
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -25,10 +24,7 @@ DECODERS: dict[str, tuple[Any, Row]] = {
 
 
 def run(study: Study) -> None:
-    if study.values.size == "small":  # it trains little, and so can afford all the data
-        study.size = dataclasses.replace(
-            study.size, database_rows=100_000, query_rows=None, faiss_rows=400_000
-        )
+    study.resize_small(database_rows=100_000, query_rows=None, faiss_rows=400_000)
 
     def compare(bytes: int) -> list[Row]:
         model, task = given or study.model(num_steps=bytes), study.task
@@ -56,7 +52,7 @@ def run(study: Study) -> None:
     given = qj.load(study.values.model) if study.values.model else None
     if given and given.config.num_lists:
         raise qj.InputError("This study takes a model without IVF.")
-    for size in [given.config.num_steps] if given else study.choose(full=[8, 16], small=[8]):
+    for size in [given.config.num_steps] if given else study.choose([8, 16]):
         study.measure(compare, bytes=size)
     recalls = ("recall_at_1", "recall_after_reranking_10")
     report.write_tables(

@@ -5,7 +5,7 @@ python experiments/studies/main_table.py --dataset=bigann1m --data_dir=data
 
 import report
 import runner
-from runner import Row, Study
+from runner import Row, Study, paper_search
 
 # The paper's table 3 for UNQ: (MSE, R@1). It did not run UNQ either.
 UNQ = {
@@ -23,13 +23,13 @@ def ladder(is_full: bool) -> dict[str, tuple[Row, Row, Row]]:
     adam = {"batch_size": 1024, "learning_rate": 1e-3, "weight_decay": 0, "clip_norm": 1e9}
     old: Row = {"preset": "qinco1"}
     new: Row = {"preset": "L"}
-    greedy, preselected = {"beam_size": 1}, {"beam_size": 1, "num_candidates": 32}
-    beam, wider = runner.PAPER_SEARCH, {"num_candidates": 32, "beam_size": 64}
+    greedy, preselected = {"beam_size": 1}, paper_search(32, 1)
+    beam, wider = paper_search(), paper_search(32, 64)
     if not is_full:  # scoring all 256 codewords on a CPU leaves time for one block and few steps
         paper |= {"batch_size": 256, "learning_rate": 4e-3, "start": "rq"}
         old |= {"num_blocks": 1, "hidden_dim": 128}
         new = {"preset": "S", "num_blocks": 1, "hidden_dim": 128}
-        beam, wider = {"num_candidates": 8, "beam_size": 4}, runner.PAPER_SEARCH
+        beam, wider = paper_search(8, 4), paper_search()
     return {
         "QINCo": (old, adam | paper, greedy),
         "+ improved training": (old, paper, greedy),
@@ -42,24 +42,26 @@ def ladder(is_full: bool) -> dict[str, tuple[Row, Row, Row]]:
 
 
 def run(study: Study) -> None:
+    study.resize_small(samples=100_000)
     rungs = ladder(study.is_full)
 
     def faiss(method: str, bytes: int) -> Row:
-        return study.faiss_scores(method.removeprefix("Faiss "), bytes)
+        codec = study.faiss_codec(method, bytes)
+        return study.scores_of(
+            codec.sa_decode(codec.sa_encode(x)) for x in runner.blocks(study.database)
+        )
 
     def neural(method: str, bytes: int) -> Row:
         architecture, train, search = rungs[method]
-        if study.values.size == "small":
-            train = train | {"max_samples": 30_000}
         return study.scores(study.model(**architecture, num_steps=bytes, train=train), **search)
 
-    for size in study.choose(full=[8, 16], small=[8, 16]):
-        for method in study.choose(full=["RQ", "OPQ", "LSQ"], small=["RQ", "OPQ", "LSQ"]):
+    for size in study.choose([8, 16]):
+        for method in study.choose(["RQ", "OPQ", "LSQ"]):
             study.measure(faiss, method=f"Faiss {method}", bytes=size)
         if quoted := UNQ.get((study.values.dataset, size)):
             scores = dict(zip(("mse", "recall_at_1"), quoted, strict=True))
             study.rows.append({"method": "UNQ (quoted from the paper)", "bytes": size} | scores)
-        for method in study.choose(full=list(rungs), small=list(rungs)[0 if size == 8 else 3 :]):
+        for method in study.choose(list(rungs)):
             study.measure(neural, method=method, bytes=size)
     columns = ("bytes", "method", "mse", "recall_at_1", "recall_at_10", "recall_at_100")
     report.write_tables(study.path(".md"), report.table(study.rows, *columns))

@@ -9,25 +9,22 @@ import qinco2_jax as qj
 import report
 import runner
 from qinco2_jax.codec import checks
-from qinco2_jax.search import baselines
 from runner import Row, Study
 
 
 def run(study: Study) -> None:
-    x = checks.read_rows(study.database, 0, 4 * study.size.timed_rows)
+    x = checks.read_rows(study.database, 0, 2 * study.size.timed_rows)
 
     def prefixes(method: str, num_steps: int) -> list[Row]:
         model = study.model("L" if study.is_full else "S", num_steps=num_steps)
         codes = qj.encode_dataset(model, x)
-        errors = (
-            runner.mse(x, qj.decode_dataset(model, codes[:, :m])) for m in range(1, num_steps + 1)
-        )
-        return [{"bytes": m, "mse": error} for m, error in enumerate(errors, 1)]
+        return [
+            {"bytes": m, "mse": runner.mse(x, qj.decode_dataset(model, codes[:, :m]))}
+            for m in range(1, num_steps + 1)
+        ]
 
     def faiss(method: str, bytes: int) -> Row:
-        codec = baselines.train_codec(
-            method.removeprefix("Faiss "), bytes, study.sample(study.size.faiss_rows)
-        )
+        codec = study.faiss_codec(method, bytes)
         return {"mse": runner.mse(x, codec.sa_decode(codec.sa_encode(x)))}
 
     for steps in study.choose(full=[4, 8, 12, 16], small=[4, 8, 16]):
@@ -35,7 +32,7 @@ def run(study: Study) -> None:
     curve = [-np.log(row["mse"]) for row in longest], [row["bytes"] for row in longest]
     peers = []
     for method in study.choose(full=["RQ", "OPQ", "LSQ"], small=["RQ", "OPQ"]):
-        for size in study.choose(full=[4, 8, 16], small=[4, 8, 16]):
+        for size in study.choose([4, 8, 16]):
             (row,) = study.measure(faiss, method=f"Faiss {method}", bytes=size)
             needed = float(np.interp(-np.log(row["mse"]), *curve, right=np.nan))
             if np.isfinite(needed):  # otherwise no prefix is as good

@@ -9,16 +9,12 @@ from runner import Row, Study
 
 CHANGES: dict[str, Row] = {
     "ours": {},
-    "AdamW at 8e-4": {"optimizer": "adamw", "learning_rate": 8e-4},
+    "AdamW at 8e-4, starting at RQ": {"optimizer": "adamw", "learning_rate": 8e-4},
     "starting exactly at RQ": {"start": "rq"},
     "cosine, no warm-up": {"schedule": "cosine", "warmup": 0},
     "equal step weights": {"step_weights": "equal"},
     "batches of 8,192": {"batch_size": 8192},
-    "all of the paper's, but A = 8, B = 2": {
-        "recipe": "paper",
-        "num_candidates": 8,
-        "beam_size": 2,
-    },
+    "all of the paper's, but A = 8, B = 2": {"recipe": "paper"} | runner.paper_search(8, 2),
 }
 
 
@@ -26,7 +22,7 @@ def run(study: Study) -> None:
     def trained(recipe: str) -> Row:
         return study.speed_and_error(study.model(train=CHANGES[recipe]))
 
-    for recipe in study.choose(full=list(CHANGES), small=list(CHANGES)):
+    for recipe in study.choose(list(CHANGES)):
         study.measure(trained, recipe=recipe)
     report.write_tables(study.path(".md"), report.table(study.rows, "recipe", "mse"))
 

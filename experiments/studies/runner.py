@@ -22,7 +22,10 @@ from qinco2_jax.training import data
 
 Row = dict[str, Any]
 
-PAPER_SEARCH: Row = {"num_candidates": 16, "beam_size": 32}
+
+def paper_search(a: int = 16, b: int = 32) -> Row:
+    """The paper's search, with A candidates for each of B hypotheses."""
+    return {"num_candidates": a, "beam_size": b}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +33,6 @@ class Size:
     """How much of everything a study uses. None means all, or the recipe's own."""
 
     samples: int | None = None  # that a model trains on
-    train_rows: int | None = None
     faiss_rows: int = 1_000_000  # that Faiss trains on
     database_rows: int | None = None
     query_rows: int | None = None
@@ -40,11 +42,10 @@ class Size:
 
 SIZES = {
     "full": Size(),
-    "small": Size(120_000, None, 10_000, 3_000, 2_000, 512),
-    "smoke": Size(
-        256, 600, 600, 200, 20, 16, {"embed_dim": 8, "hidden_dim": 8, "codebook_size": 16}
-    ),
+    "small": Size(200_000, 30_000, 10_000, 5_000, 1_024),
+    "smoke": Size(256, 600, 200, 20, 32, {"embed_dim": 8, "hidden_dim": 8, "codebook_size": 16}),
 }
+_DATA_FLAGS = ("dataset", "queries", "ground_truth", "metric", "model", "num_lists", "faiss_rows")
 
 
 class Study:
@@ -57,9 +58,15 @@ class Study:
         self.folder = atomic.check_output(values.output, folder=True)
         self.rows: list[Row] = []
 
-    def choose(self, *, full: Any, small: Any) -> Any:
+    def choose(self, full: list[Any], small: list[Any] | None = None) -> list[Any]:
         """The paper's list of settings, or a shorter one. The smoke test takes its first entry."""
+        small = small or full
         return {"full": full, "small": small, "smoke": small[:1]}[self.values.size]
+
+    def resize_small(self, **fields: int | None) -> None:
+        """Fits the small size to what this study can afford. Call it before reading data."""
+        if self.values.size == "small":
+            self.size = dataclasses.replace(self.size, **fields)  # type: ignore[arg-type]
 
     @functools.cached_property
     def metric(self) -> str:
@@ -71,15 +78,14 @@ class Study:
         """The training vectors, unread."""
         vectors = options.find_part(self.values, "train_data", "train")
         vectors = options.open_part(self.values, "database") if vectors is None else vectors
-        return metrics.for_metric(vectors.head(self.size.train_rows or len(vectors)), self.metric)
+        return metrics.for_metric(vectors, self.metric)
 
     @functools.cached_property
     def database(self) -> Any:
         """The vectors to compress, unread."""
         vectors = options.open_part(self.values, "database")
-        return metrics.for_metric(
-            vectors.head(self.size.database_rows or len(vectors)), self.metric
-        )
+        vectors = vectors.head(self.size.database_rows or len(vectors))
+        return metrics.for_metric(vectors, self.metric)
 
     @functools.cached_property
     def task(self) -> evaluation.Task:
@@ -105,14 +111,15 @@ class Study:
         if not self.is_full:  # validation would cost more than these short runs
             defaults |= {"epoch_size": self.size.samples, "validation_size": 512}
         train_config = qj.TrainConfig(**defaults | (train or {}))
-        workdir = self.folder / "models" / self._key(repr(config), repr(train_config))
+        workdir = self.folder / "models" / _key(self._train_id, config, train_config)
         if train_config.max_samples == 0 and (workdir / "best").exists():  # it has no checkpoint
             return qj.load(workdir)
         return qj.train(self.train_data, config, train_config, workdir, progress=self.is_full)
 
     def measure(self, function: Callable[..., Row | list[Row]], **setting: Any) -> list[Row]:
         """`function(**setting)`, unless an earlier run has the result. Each row has the setting."""
-        path = self.folder / "results" / f"{self._key(self.name, function.__name__, setting)}.json"
+        key = _key(self._inputs, self.name, function.__name__, setting)
+        path = self.folder / "results" / f"{key}.json"
         if not path.exists():
             result = function(**setting)
             rows = result if isinstance(result, list) else [result]
@@ -131,10 +138,10 @@ class Study:
         """MSE and recalls of the database's reconstructions, given in blocks."""
         return evaluation.score(self.database, reconstructions, self.task)
 
-    def faiss_scores(self, method: str, code_bytes: int) -> Row:
-        """MSE and recalls of Faiss's OPQ, RQ or LSQ."""
-        codec = baselines.train_codec(method, code_bytes, self.sample(self.size.faiss_rows))
-        return self.scores_of(codec.sa_decode(codec.sa_encode(x)) for x in blocks(self.database))
+    def faiss_codec(self, method: str, code_bytes: int) -> Any:
+        """A trained "Faiss OPQ", "Faiss RQ" or "Faiss LSQ"."""
+        sample = self.sample(self.size.faiss_rows)
+        return baselines.train_codec(method.removeprefix("Faiss "), code_bytes, sample)
 
     def speed_and_error(self, model: qj.Model, **search: Any) -> Row:
         """Encoding time and MSE on the first rows of the database."""
@@ -148,13 +155,18 @@ class Study:
         return self.folder / f"{self.name}{suffix}"
 
     @functools.cached_property
-    def _inputs(self) -> Any:
-        names = ("size", "dataset", "train_data", "database", "queries", "metric", "model")
-        given = [self.values[name].value for name in names if name in self.values]
-        return [value for value in given if value], data.identify(self.database)
+    def _train_id(self) -> Row:
+        return data.identify(self.train_data)
 
-    def _key(self, *parts: Any) -> str:
-        return hashlib.sha256(json.dumps([self._inputs, parts]).encode()).hexdigest()[:16]
+    @functools.cached_property
+    def _inputs(self) -> Any:
+        """All that a result depends on, besides its setting."""
+        flags = {name: self.values[name].value for name in _DATA_FLAGS if name in self.values}
+        return flags, self.size, self._train_id, data.identify(self.database)
+
+
+def _key(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def blocks(rows: Any) -> Iterable[np.ndarray]:

@@ -5,7 +5,6 @@
 Our settings are tuned on the first fifth of the queries, and every index is scored on the rest.
 """
 
-import dataclasses
 import functools
 import time
 from collections.abc import Callable
@@ -23,10 +22,10 @@ from qinco2_jax.search import coarse, evaluation, exact, metrics
 from runner import Row, Study
 
 PEERS = {
-    "Faiss OPQ, IVF-PQ": "OPQ{bytes}_{dim},{ivf},PQ{bytes}np",
-    "Faiss OPQ, IVF-PQ fast-scan": "OPQ{nibbles}_{dim},{ivf},PQ{nibbles}x4fsr",
-    "Faiss IVF-RQ": "{ivf},RQ{bytes}x8_Nqint8",
     "Faiss IVF-RaBitQ": "{ivf},RaBitQ",
+    "Faiss IVF-RQ": "{ivf},RQ{bytes}x8_Nqint8",
+    "Faiss OPQ, IVF-PQ fast-scan": "OPQ{nibbles}_{dim},{ivf},PQ{nibbles}x4fsr",
+    "Faiss OPQ, IVF-PQ": "OPQ{bytes}_{dim},{ivf},PQ{bytes}np",
 }
 OURS = "IVF-QINCo2"
 _TIMED_SECONDS = 1.0  # after which a slow setting's speed is known well enough
@@ -51,8 +50,7 @@ class Benchmark:
 
     def ours(self, index: str, bytes: int) -> list[Row]:
         study = self.study
-        train = {"max_samples": 320_000 // bytes} if study.values.size == "small" else {}
-        model = self.given or study.model(train=train, num_steps=bytes, num_lists=self.num_lists)
+        model = self.given or study.model(num_steps=bytes, num_lists=self.num_lists)
         is_quick = not (study.is_full or self.given)
         sample = study.sample(2 * study.size.faiss_rows) if is_quick else study.train_data
         built = qj.Index.from_model(model, sample, study.metric, num_lists=self.num_lists)
@@ -126,19 +124,14 @@ def summarize(rows: list[Row]) -> list[Row]:
 
 
 def run(study: Study) -> None:
-    if study.values.model and study.values.size == "small":  # no training, so all the data
-        study.size = dataclasses.replace(
-            study.size, database_rows=None, query_rows=None, faiss_rows=100_000
-        )
+    if study.values.model:  # no training, so there is time for all the data
+        study.resize_small(database_rows=None, query_rows=None, faiss_rows=100_000)
+    else:
+        study.resize_small(database_rows=20_000)
     bench = Benchmark(study)
-    sizes = (
-        [bench.given.config.num_steps]
-        if bench.given
-        else study.choose(full=[8, 16, 32], small=[8, 16, 32])
-    )
-    for size in sizes:
+    for size in [bench.given.config.num_steps] if bench.given else study.choose([8, 16, 32]):
         study.measure(bench.ours, index=OURS, bytes=size)
-        for peer in study.choose(full=list(PEERS), small=list(PEERS)[::-1]):
+        for peer in study.choose(list(PEERS)):
             study.measure(bench.peer, index=peer, bytes=size)
     columns = ("recall_at_1", "qps", "latency_ms")
     defaults = [row for row in study.rows if row["setting"] == "default"]

@@ -11,11 +11,10 @@ import qinco2_jax as qj
 import report
 import runner
 from qinco2_jax.codec import checks
-from qinco2_jax.search import baselines
 from runner import Row, Study
 
 NEURAL: dict[str, tuple[Row, Row]] = {
-    "QINCo2-S, A = 8, B = 32": ({}, {"num_candidates": 8, "beam_size": 32}),
+    "QINCo2-S, A = 8, B = 32": ({}, runner.paper_search(8, 32)),
     "QINCo2-S": ({}, {}),
     "QINCo2-M": ({"preset": "M"}, {}),
     "QINCo2-L": ({"preset": "L"}, {}),
@@ -25,7 +24,7 @@ NEURAL: dict[str, tuple[Row, Row]] = {
 
 
 def run(study: Study) -> None:
-    x = checks.read_rows(study.database, 0, study.size.timed_rows // 2)
+    x = checks.read_rows(study.database, 0, study.size.timed_rows // 4)
 
     def times(encode: Callable, decode: Callable) -> Row:
         many = np.repeat(encode(x[:16]), len(x), axis=0)
@@ -44,14 +43,12 @@ def run(study: Study) -> None:
         )
 
     def faiss(method: str) -> Row:
-        codec = baselines.train_codec(
-            method.removeprefix("Faiss "), 8, study.sample(study.size.faiss_rows)
-        )
+        codec = study.faiss_codec(method, 8)
         return times(codec.sa_encode, codec.sa_decode)
 
-    for method in study.choose(full=["RQ", "OPQ"], small=["RQ", "OPQ"]):
+    for method in study.choose(["RQ", "OPQ"]):
         study.measure(faiss, method=f"Faiss {method}")
-    for method in study.choose(full=list(NEURAL), small=list(NEURAL)):
+    for method in study.choose(list(NEURAL)):
         study.measure(neural, method=method)
     report.write_tables(
         study.path(".md"),

@@ -1,76 +1,55 @@
 """Encoding time against MSE, over the pre-selector, the network, and A and B.
 
-python experiments/studies/tradeoffs.py --dataset=bigann1m --data_dir=data
+Example:
+    python experiments/studies/tradeoffs.py --dataset=bigann1m --data_dir=data
 """
 
 import report
 import runner
-from runner import Row, Study
+from runner import Row, Study, paper_search
 
 
 def run(study: Study) -> None:
-    def curve(panel: str, line: str, fields: Row, train: Row, searches: list[Row]) -> list[Row]:
-        if study.values.size == "small":
-            train = train | {"max_samples": 30_000}
-        model = study.model("L" if study.is_full else "S", train, **base | fields)
-        return [search | study.speed_and_error(model, **search) for search in searches]
+    base: Row = {"preset": "L", "num_blocks": 8} if study.is_full else {}
+
+    def curve(panel: str, line: str, model: Row, train: Row, searches: list[Row]) -> list[Row]:
+        trained = study.model(**base | model, train=train)
+        return [search | study.speed_and_error(trained, **search) for search in searches]
 
     def add(
-        panel: str, line: str, searches: list[Row], train: Row | None = None, **fields: int
+        panel: str, line: str, searches: list[Row], train: Row | None = None, **model: int
     ) -> None:
         study.measure(
-            curve, panel=panel, line=line, fields=fields, train=train or {}, searches=searches
+            curve, panel=panel, line=line, model=model, train=train or {}, searches=searches
         )
 
-    def paper(a: int, b: int) -> Row:
-        return {"num_candidates": a, "beam_size": b}
-
-    base: Row = {"num_blocks": 8} if study.is_full else {}
     pairs = [(4, 2), (8, 8), (16, 16)]
-    searches = [
-        paper(*p) for p in study.choose(full=[*pairs, (16, 32), (32, 64), (64, 128)], small=pairs)
-    ]
+    pairs = study.choose(full=[*pairs, (16, 32), (32, 64), (64, 128)], small=pairs)
+    searches = [paper_search(a, b) for a, b in pairs]
     for depth in study.choose(full=[0, 1, 2, 4], small=[0, 1]):
         add("Pre-selector depth", f"L_s = {depth}", searches, preselector_blocks=depth)
-    for depth in study.choose(full=[1, 2, 4, 8, 16], small=[2, 1, 4]):
+    for depth in study.choose(full=[1, 2, 4, 8, 16], small=[1, 2, 4]):
         add("Network depth", f"L = {depth}", searches, num_blocks=depth)
-    for embed, hidden in study.choose(
-        full=[(128, 256), (256, 256), (384, 384), (512, 512)], small=[(128, 256), (64, 128)]
-    ):
-        add(
-            "Network width",
-            f"d_e = {embed}, d_h = {hidden}",
-            searches,
-            embed_dim=embed,
-            hidden_dim=hidden,
-        )
-    over_a = [
-        paper(a, 16 if study.is_full else 4)
-        for a in study.choose(full=[2, 4, 8, 16, 24, 32, 64], small=[2, 8, 24, 64])
-    ]
+    widths = [(128, 256), (256, 256), (384, 384), (512, 512)]
+    for e, h in study.choose(full=widths, small=[(128, 64), (128, 256), (256, 256)]):
+        add("Network width", f"d_e = {e}, d_h = {h}", searches, embed_dim=e, hidden_dim=h)
+
+    fixed_a, fixed_b = (16, 16) if study.is_full else (8, 2)
+    all_a = study.choose(full=[2, 4, 8, 16, 24, 32, 64], small=[2, 8, 24, 64])
+    over_a = [paper_search(a, fixed_b) for a in all_a]
     for a in study.choose(full=[2, 4, 8, 16, 32], small=[2, 8]):
-        add(
-            "Varying A at evaluation",
-            f"trained with A = {a}",
-            over_a,
-            paper(a, 16 if study.is_full else 2),
-        )
-    over_b = [
-        paper(8, b) for b in study.choose(full=[1, 2, 4, 8, 16, 32, 64], small=[1, 4, 16, 64])
-    ]
-    for b in study.choose(full=[2, 4, 8, 16, 32], small=[2, 1, 4]):
-        add(
-            "Varying B at evaluation",
-            f"trained with B = {b}",
-            over_b,
-            paper(16 if study.is_full else 8, b),
-        )
+        add("Varying A at evaluation", f"trained with A = {a}", over_a, paper_search(a, fixed_b))
+    all_b = study.choose(full=[1, 2, 4, 8, 16, 32, 64], small=[1, 4, 16, 64])
+    over_b = [paper_search(8, b) for b in all_b]
+    for b in study.choose(full=[2, 4, 8, 16, 32], small=[1, 2, 4]):
+        add("Varying B at evaluation", f"trained with B = {b}", over_b, paper_search(fixed_a, b))
+
+    efforts = study.choose(full=[0.1, 0.25, 1, 4], small=[0.1, 0.25, 1])
     add("Our search", "the paper's (A, B)", searches)
-    add(
-        "Our search",
-        "effort",
-        [{"effort": e} for e in study.choose(full=[0.1, 0.25, 1, 4], small=[0.1, 0.25, 1])],
-    )
+    add("Our search", "effort", [{"effort": effort} for effort in efforts])
+
+    columns = ("panel", "line", "num_candidates", "beam_size", "effort", "encode_us", "mse")
+    report.write_tables(study.path(".md"), report.table(study.rows, *columns))
     report.plot(study.path(".png"), study.rows, "encode_us", "mse", "line", "panel", log="x")
 
 
