@@ -1,6 +1,7 @@
 """Builds a search index. Without --model it trains one first.
 
-qinco2 build_index --database=base.npy --metric=cosine --num_steps=8 --output=base.index
+Example:
+    qinco2 build_index --database=base.npy --metric=cosine --num_steps=8 --output=base.index
 """
 
 import dataclasses
@@ -78,12 +79,7 @@ def _empty_index(
         config, train_config = options.training_configs(values)
         config = dataclasses.replace(config, num_lists=num_lists)
         return Index.train(
-            sample,
-            config.num_steps,
-            metric,
-            config=config,
-            train_config=train_config,
-            workdir=values.workdir,
+            sample, metric=metric, config=config, train_config=train_config, workdir=values.workdir
         )
     given = command.given_fields(values, ModelConfig) | command.given_fields(values, TrainConfig)
     if unused := sorted(set(given) - {"num_lists"}):

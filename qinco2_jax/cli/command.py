@@ -33,17 +33,17 @@ class _Count(flags.IntegerParser):
         raise ValueError("expected a whole number")
 
 
+_PARSERS: dict[type, Any] = {int: _Count, float: flags.FloatParser, str: flags.ArgumentParser}
+_EXPECTED = {"int": "a whole number", "float": "a number", "bool": "true or false"}
+
+
 def define(values: Flags, name: str, kind: type, default: Any, description: str) -> None:
     """Adds a flag of type str, int, float or bool."""
     if kind is bool:
         flags.DEFINE_boolean(name, default, description, flag_values=values)
     else:
-        parsers: dict[type, Any] = {
-            int: _Count(),
-            float: flags.FloatParser(),
-            str: flags.ArgumentParser(),
-        }
-        flags.DEFINE(parsers[kind], name, default, description, values, flags.ArgumentSerializer())
+        parser = _PARSERS[kind]()
+        flags.DEFINE(parser, name, default, description, values, flags.ArgumentSerializer())
 
 
 def define_fields(values: Flags, config: type) -> None:
@@ -51,9 +51,8 @@ def define_fields(values: Flags, config: type) -> None:
     entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", inspect.getdoc(config) or "", re.M)
     descriptions = {name: " ".join(text.split()) for name, text in entries}
     for name, hint in typing.get_type_hints(config).items():
-        define(
-            values, name, (typing.get_args(hint) or [hint])[0], None, descriptions.get(name, name)
-        )
+        kind = (typing.get_args(hint) or [hint])[0]  # int for `int | None`
+        define(values, name, kind, None, descriptions.get(name, name))
 
 
 def given_fields(values: Flags, config: type) -> dict[str, Any]:
@@ -70,11 +69,8 @@ def require(values: Flags, *names: str) -> None:
 
 def as_flagfile(values: Flags, skip: Sequence[str] = ()) -> str:
     """The flags that were given, in a form that `--flagfile` reads."""
-    return "".join(
-        flagfile.format_line(n, values[n].value)
-        for n in values
-        if values[n].present and n not in skip
-    )
+    given = (name for name in values if values[name].present and name not in skip)
+    return "".join(flagfile.format_line(name, values[name].value) for name in given)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,17 +102,11 @@ class Command:
         """The description and the flags."""
         values, lines = Flags(), [(self.description or "").strip(), "", "Flags:"]
         self.define_flags(values)
-        define(
-            values, "flagfile", str, None, "A file of flags, one a line. Later flags override it."
-        )
+        define(values, "flagfile", str, None, "A file of flags, one a line. Later flags win.")
         for flag in map(values.__getitem__, values):
             default = "" if flag.default in (None, False) else f" Default: {flag.default}."
-            start = f"  --{flag.name} ".ljust(24)
-            lines.append(
-                textwrap.fill(
-                    flag.help + default, 100, initial_indent=start, subsequent_indent=" " * 24
-                )
-            )
+            text, start = flag.help + default, f"  --{flag.name} ".ljust(24)
+            lines += textwrap.wrap(text, 100, initial_indent=start, subsequent_indent=" " * 24)
         return "\n".join(lines)
 
     def main(self, arguments: Sequence[str] | None = None) -> None:
@@ -127,9 +117,7 @@ class Command:
             return
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: print(
-                    f"Warning: {message}", file=sys.stderr
-                )
+                warnings.showwarning = _show_warning
                 self.run(self.parse(arguments))
         except InputError as error:
             fail(f"Error: {error}")
@@ -166,16 +154,15 @@ def fail(message: str, status: int = 1) -> NoReturn:
     raise SystemExit(status)
 
 
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
 def _assign(values: Flags, setting: Setting) -> None:
     name, value, origin = setting
-    if (
-        name not in values
-        and value is None
-        and name[2:] in values
-        and name.startswith("no")
-        and values[name[2:]].boolean
-    ):
-        name, value = name[2:], "false"
+    negated = name.removeprefix("no")
+    if value is None and name not in values and negated in values and values[negated].boolean:
+        name, value = negated, "false"
     if name not in values:
         near = difflib.get_close_matches(name.lower(), list(values), 1)
         hint = f"Did you mean --{near[0]}?" if near else "See --help."
@@ -189,7 +176,5 @@ def _assign(values: Flags, setting: Setting) -> None:
     try:
         flag.parse("true" if value is None else value)
     except flags.Error:
-        kind = {"int": "a whole number", "float": "a number", "bool": "true or false"}[
-            flag.flag_type()
-        ]
+        kind = _EXPECTED[flag.flag_type()]
         raise InputError(f"{origin}--{name} takes {kind}, not {value!r}.") from None

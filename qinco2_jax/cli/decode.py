@@ -1,11 +1,11 @@
 """Reconstructs vectors from codes, as a float32 .npy file.
 
-qinco2 decode --model=runs/mine --input=codes.npy --output=decoded.npy
+Example:
+    qinco2 decode --model=runs/mine --input=codes.npy --output=decoded.npy
 """
 
 from qinco2_jax.cli import command, options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.errors import InputError
 from qinco2_jax.storage import codes, encoding, models
 
 
@@ -20,9 +20,7 @@ def _run(values: Flags) -> None:
     runtime.use_compilation_cache()
     model = models.load(values.model)
     rows = codes.open_codes(values.input, model)
-    output = options.checked_output(values, rows, values.input, values.model)
-    if output.suffix.lower() != ".npy":
-        raise InputError(f"Vectors are written as a .npy file, but --output is {values.output}.")
+    output = options.checked_output(values, rows, values.input, values.model, suffix=".npy")
     encoding.decode_to_file(model, rows, output)
     print(f"Wrote {len(rows):,} vectors to {output}.")
 

@@ -1,6 +1,7 @@
 """Fetches one of the paper's data sets. The same command resumes.
 
-qinco2 download --dataset=bigann1m --data_dir=data
+Example:
+    qinco2 download --dataset=bigann1m --data_dir=data
 """
 
 from qinco2_jax.cli import command, options

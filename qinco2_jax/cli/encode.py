@@ -1,6 +1,7 @@
 """Compresses vectors to a .npy file of codes. The same command resumes an interrupted run.
 
-qinco2 encode --model=runs/mine --input=vectors.npy --output=codes.npy
+Example:
+    qinco2 encode --model=runs/mine --input=vectors.npy --output=codes.npy
 """
 
 import os
@@ -33,9 +34,7 @@ def _run(values: Flags) -> None:
     command.require(values, "model", "output")
     search = SearchOptions(**options.search_options(values))
     vectors = options.open_part(values, "input", "database")
-    output = options.checked_output(values, vectors, values.model)
-    if output.suffix.lower() != ".npy":
-        raise InputError(f"Codes are written as a .npy file, but --output is {values.output}.")
+    output = options.checked_output(values, vectors, values.model, suffix=".npy")
     metric = metrics.choose_metric(values.metric, vectors)
     runtime.use_compilation_cache()
     runtime.join_cluster(values, exit_seconds=7 * 24 * 3600)  # shards end at their own pace

@@ -1,6 +1,7 @@
 """Measures a model's MSE on a database, and the recall of exhaustive search over its codes.
 
-qinco2 evaluate --model=runs/mine --database=base.npy --queries=queries.npy --output=scores.json
+Example:
+    qinco2 evaluate --model=runs/mine --database=base.npy --queries=queries.npy
 """
 
 import json
@@ -25,9 +26,8 @@ def _run(values: Flags) -> None:
     command.require(values, "model")
     search = options.search_options(values)
     database, queries, truth = options.open_benchmark(values)
-    output = values.output and options.checked_output(
-        values, database, queries, truth, values.model
-    )
+    inputs = database, queries, truth, values.model
+    output = options.checked_output(values, *inputs) if values.output else None
     runtime.use_compilation_cache()
     model = models.load(values.model)
     scores = evaluation.evaluate(model, database, queries, truth, metric=values.metric, **search)

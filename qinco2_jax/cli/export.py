@@ -1,6 +1,7 @@
 """Writes a model's encode and decode as StableHLO programs, for serving without this package.
 
-qinco2 export --model=runs/mine --batch_size=256 --platforms=cpu,cuda --output=serving/mine
+Example:
+    qinco2 export --model=runs/mine --batch_size=256 --platforms=cpu,cuda --output=serving/mine
 """
 
 from qinco2_jax.cli import command, options
@@ -12,9 +13,7 @@ from qinco2_jax.storage import atomic, models
 
 def _define_flags(values: Flags) -> None:
     options.define_model(values)
-    define(
-        values, "output", str, None, "The files are this with .encode.jaxexp and .decode.jaxexp."
-    )
+    define(values, "output", str, None, "Writes OUTPUT.encode.jaxexp and OUTPUT.decode.jaxexp.")
     define(values, "batch_size", int, 256, "The rows that each call takes.")
     define(values, "platforms", str, "cpu", "Any of cpu, cuda, rocm and tpu, with commas.")
     options.define_search(values)

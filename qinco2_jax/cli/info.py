@@ -1,6 +1,7 @@
 """Describes a model, an index, a code file or a vector file.
 
-qinco2 info runs/mine
+Example:
+    qinco2 info runs/mine
 """
 
 from typing import Any
@@ -42,14 +43,8 @@ def _describe(name: str) -> dict[str, Any]:
 
 
 def _of_model(model: Model) -> dict[str, Any]:
-    return (
-        {"dimension": model.dim}
-        | vars(model.config)
-        | {
-            "parameters": model.num_parameters,
-            "fingerprint": fingerprint(model),
-        }
-    )
+    weights = {"parameters": model.num_parameters, "fingerprint": fingerprint(model)}
+    return {"dimension": model.dim} | vars(model.config) | weights
 
 
 COMMAND = Command(__doc__, _define_flags, _run, positional="path")

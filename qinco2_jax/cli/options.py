@@ -68,12 +68,15 @@ def open_benchmark(values: Flags) -> tuple[Vectors, Vectors | None, Vectors | No
     return database, queries, truth
 
 
-def checked_output(values: Flags, *inputs: Vectors | str | None) -> Path:
-    """--output, unless it would harm one of the inputs or cannot be written."""
+def checked_output(values: Flags, *inputs: Vectors | str | None, suffix: str = "") -> Path:
+    """--output, unless it would harm one of the inputs, cannot be written or lacks the suffix."""
     paths: list[Any] = []
     for source in inputs:
         paths += source.files if isinstance(source, Vectors) else [source] if source else []
-    return atomic.check_output(values.output, paths)
+    output = atomic.check_output(values.output, paths)
+    if suffix and output.suffix.lower() != suffix:
+        raise InputError(f"This command writes a {suffix} file, but --output is {values.output}.")
+    return output
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -96,13 +99,8 @@ def search_options(values: Flags) -> dict[str, Any]:
 
 def define_training(values: Flags) -> None:
     """The fields of `ModelConfig` and `TrainConfig`."""
-    define(
-        values,
-        "preset",
-        str,
-        "S",
-        f"The architecture, whose fields flags override: {', '.join(PRESETS)}.",
-    )
+    presets = ", ".join(PRESETS)
+    define(values, "preset", str, "S", f"The architecture, whose fields flags override: {presets}.")
     define_fields(values, ModelConfig)
     define_fields(values, TrainConfig)
 

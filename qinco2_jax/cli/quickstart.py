@@ -1,6 +1,7 @@
 """Trains on patches of scikit-image's photographs, and compares the result with Faiss.
 
-qinco2 quickstart
+Example:
+    qinco2 quickstart
 """
 
 from pathlib import Path
@@ -39,25 +40,19 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    train_config = TrainConfig(
-        max_samples=3 * values.num_vectors // 2, max_seconds=values.max_seconds
-    )
-    limits.check_int("num_vectors", values.num_vectors, 1000, 10**7)
+    count = limits.check_int("num_vectors", values.num_vectors, 1000, 10**7)
+    train_config = TrainConfig(max_samples=3 * count // 2, max_seconds=values.max_seconds)
     folder = atomic.check_output(values.output, folder=True)
-    images, figures = (
-        import_extra(name, "quickstart") for name in ("skimage.data", "matplotlib.figure")
-    )
+    images = import_extra("skimage.data", "quickstart")
+    figures = import_extra("matplotlib.figure", "quickstart")
     runtime.use_compilation_cache()
     photographs = [getattr(images, name)() for name in _PHOTOGRAPHS]
     # The right quarter of each photograph is held out: no pixel of it is trained on.
-    left, right = zip(
-        *(np.split(p, [p.shape[1] * 3 // 4], axis=1) for p in photographs), strict=True
-    )
+    parts = [np.split(photo, [photo.shape[1] * 3 // 4], axis=1) for photo in photographs]
+    left, right = zip(*parts, strict=True)
     rng = np.random.default_rng(0)
-    training, database = (
-        _random_patches(left, values.num_vectors, rng),
-        np.concatenate([_tiles(p) for p in right]),
-    )
+    training = _random_patches(left, count, rng)
+    database = np.concatenate([_tiles(part) for part in right])
     task = evaluation.Task(database, _random_patches(right, 1000, rng))
     print(f"Training on {len(training):,} patches, for at most {values.max_seconds:g} seconds.")
     model = train(training, ModelConfig(num_steps=_CODE_BYTES), train_config)
@@ -72,9 +67,7 @@ def _run(values: Flags) -> None:
     print(f"{'':12}{'MSE':>10}{'R@1':>8}{'R@10':>8}")
     for name, vectors in decoded.items():
         scores = evaluation.score(database, [vectors], task)
-        print(
-            f"{name:12}{scores['mse']:10,.0f}{scores['recall_at_1']:8.1%}{scores['recall_at_10']:8.1%}"
-        )
+        print("{:12}{mse:10,.0f}{recall_at_1:8.1%}{recall_at_10:8.1%}".format(name, **scores))
     _draw(figures, {"Original": database} | decoded, right[0].shape, folder / "quickstart.png")
     print(f"\nThe picture is {folder / 'quickstart.png'}, and the model is beside it.\n{_NEXT}")
 
@@ -100,9 +93,8 @@ def _draw(figures: Any, patches: dict[str, np.ndarray], shape: tuple[int, ...], 
     for axes, (name, tiles) in zip(figure.subplots(1, len(patches)), patches.items(), strict=True):
         grid = tiles[: rows * columns].reshape(rows, columns, _SIDE, _SIDE, 3).swapaxes(1, 2)
         axes.imshow(grid.reshape(rows * _SIDE, -1, 3).clip(0, 255).astype(np.uint8))
-        axes.set_title(
-            f"{name}, {tiles.shape[1] if name == 'Original' else _CODE_BYTES} bytes a patch"
-        )
+        size = tiles.shape[1] if name == "Original" else _CODE_BYTES
+        axes.set_title(f"{name}, {size} bytes a patch")
         axes.set_axis_off()
     with atomic.open_atomic(path) as file:
         figure.savefig(file, format="png")

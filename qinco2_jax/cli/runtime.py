@@ -41,9 +41,7 @@ def define_cluster(values: Flags) -> None:
     define(values, "num_processes", int, None, "How many processes there are.")
     define(values, "process_id", int, None, "This one's number, from 0.")
     define(values, "local_device_ids", str, None, "This process's GPUs, as 0,1. By default all.")
-    define(
-        values, "detect_cluster", bool, False, "Instead, let JAX ask the cluster, as on a TPU pod."
-    )
+    define(values, "detect_cluster", bool, False, "Or let JAX ask the cluster, as on a TPU pod.")
 
 
 def join_cluster(values: Flags, exit_seconds: int) -> None:
@@ -57,10 +55,9 @@ def join_cluster(values: Flags, exit_seconds: int) -> None:
     elif explicit != (None, None, None):
         if None in explicit:
             raise InputError("Give all of --coordinator_address, --num_processes and --process_id.")
-        address, count = values.coordinator_address, values.num_processes
-        limits.check_int(
-            "process_id", values.process_id, 0, limits.check_int("num_processes", count, 1) - 1
-        )
+        address = values.coordinator_address
+        limits.check_int("num_processes", values.num_processes, 1)
+        limits.check_int("process_id", values.process_id, 0, values.num_processes - 1)
         if not re.fullmatch(r".+:\d{1,5}", address):
             raise InputError(f"--coordinator_address takes HOST:PORT, not {address!r}.")
         devices = values.local_device_ids

@@ -1,6 +1,7 @@
 """Searches an index, and writes an .npz file with `distances` and `ids`.
 
-qinco2 search --index=base.index --queries=queries.npy --k=10 --output=results.npz
+Example:
+    qinco2 search --index=base.index --queries=queries.npy --k=10 --output=results.npz
 """
 
 import time
@@ -9,7 +10,6 @@ import numpy as np
 
 from qinco2_jax.cli import command, options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.errors import InputError
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic
 
@@ -35,14 +35,12 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     command.require(values, "index", "output")
     queries = options.open_part(values, "queries")
-    output = options.checked_output(values, queries, values.index)
-    if output.suffix.lower() != ".npz":
-        raise InputError(f"Results are written as an .npz file, but --output is {values.output}.")
+    output = options.checked_output(values, queries, values.index, suffix=".npz")
     runtime.use_compilation_cache()
-    index, start = Index.load(values.index, values.mmap), time.perf_counter()
-    distances, ids = index.search(
-        queries, values.k, **{name: values[name].value for name in _KNOBS}
-    )
+    index = Index.load(values.index, values.mmap)
+    knobs = {name: values[name].value for name in _KNOBS}
+    start = time.perf_counter()
+    distances, ids = index.search(queries, values.k, **knobs)
     seconds = time.perf_counter() - start
     with atomic.open_atomic(output) as file:
         np.savez(file, distances=distances, ids=ids)

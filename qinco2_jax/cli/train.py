@@ -1,6 +1,7 @@
 """Trains a quantizer. The same command resumes an interrupted run.
 
-qinco2 train --train_data=vectors.npy --workdir=runs/mine --num_steps=8 --max_seconds=600
+Example:
+    qinco2 train --train_data=vectors.npy --workdir=runs/mine --num_steps=8 --max_seconds=600
 """
 
 import signal
@@ -42,9 +43,8 @@ def _run(values: Flags) -> None:
     finally:
         signal.signal(signal.SIGTERM, earlier)
     if hosts.is_leader():
-        print(
-            f"Validation MSE {mse:.6g}, with training's quick search. Use --model={values.workdir}."
-        )
+        advice = f"Use --model={values.workdir}."
+        print(f"Validation MSE {mse:.6g}, with training's quick search. {advice}")
 
 
 COMMAND = Command(__doc__, _define_flags, _run)

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Int
 from qinco2_jax.codec import model as model_lib
 from qinco2_jax.codec.model import Model, Params
 from qinco2_jax.codec.network import CodebookNetwork, Term
-from qinco2_jax.codec.plan import StepPlan
+from qinco2_jax.codec.plan import StepPlan, folds
 
 # The network repairs more of a large error than its pre-selector foresees, so a hypothesis's own
 # error counts a little less across hypotheses. On SIFT this is worth 0.14% of the MSE.
@@ -55,12 +55,8 @@ class BeamSearch:
         if not plans:
             return
         steps = jax.tree.map(lambda leaf: jnp.asarray(leaf[: len(plans)]), model.params["steps"])
-        # Folding trades an up-projection a candidate for one a hypothesis, and a wider gather.
-        fold = sum(p.candidates for p in plans) > 1.5 * sum(p.beam_in for p in plans)
-        network, preselector = (
-            _scorer(self._network, steps["codebook"], steps["network"], fold),
-            None,
-        )
+        network = _scorer(self._network, steps["codebook"], steps["network"], folds(plans))
+        preselector = None
         if "preselector_codebook" in steps:
             weights = steps.get("preselector_network")
             preselector = _scorer(self._preselector, steps["preselector_codebook"], weights, True)

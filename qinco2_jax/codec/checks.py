@@ -1,5 +1,6 @@
 """Checks of vectors and codes, where they enter from the caller."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,6 +30,13 @@ def as_matrix(rows: Any) -> Any:
     return rows
 
 
+def as_vectors(rows: Any, dim: int | None = None) -> Any:
+    """Like `as_matrix`, refusing anything but real vectors, of dimension `dim` if that is given."""
+    rows = as_matrix(rows)
+    check_vector_shape(rows, rows.shape[1] if dim is None else dim)
+    return rows
+
+
 def source(rows: Any) -> str:
     """How an error names these rows: by their file, if they have one."""
     return str(getattr(rows, "source", "The array"))
@@ -54,6 +62,19 @@ def check_vector_shape(x: Any, dim: int) -> None:
 def read_rows(vectors: Any, start: int = 0, stop: int | None = None) -> np.ndarray:
     """`vectors[start:stop]` as float32, refusing a value that is not finite."""
     return _finite(vectors, vectors[start:stop], range(start, vectors.shape[0]))
+
+
+def read_blocks(vectors: Any, max_values: int = 2**23) -> Iterator[np.ndarray]:
+    """Like `read_rows`, for all rows, in consecutive blocks."""
+    rows = max(1, max_values // vectors.shape[1])
+    for start in range(0, len(vectors), rows):
+        yield read_rows(vectors, start, start + rows)
+
+
+def take_evenly(vectors: Any, count: int) -> np.ndarray:
+    """Like `read_rows`, for `count` evenly spaced rows, or all if there are fewer."""
+    count = min(count, len(vectors))
+    return take_rows(vectors, np.arange(count) * len(vectors) // count)
 
 
 def take_rows(vectors: Any, rows: np.ndarray) -> np.ndarray:

@@ -29,12 +29,11 @@ def export(
     limits.check_int("The number of platforms", len(platforms), 1)
     for platform in platforms:
         limits.check_choice("A platform", platform, PLATFORMS)
+    config = model.config
     x = jax.ShapeDtypeStruct((batch_size, model.dim), jnp.float32)
-    codes = jax.ShapeDtypeStruct(
-        (batch_size, search.code_width(model.config)), model.config.code_dtype
-    )
-    encode_tile = tiling.encode_tile(model.config, model.dim, search, platforms[0])
-    decode_tile = tiling.decode_tile(model.config, model.dim, platforms[0])
+    codes = jax.ShapeDtypeStruct((batch_size, search.code_width(config)), config.code_dtype)
+    encode_tile = tiling.encode_tile(config, model.dim, search, platforms[0])
+    decode_tile = tiling.decode_tile(config, model.dim, platforms[0])
     encode = jax.jit(lambda x: coding.encode_unchecked(model, x, search, encode_tile))
     decode = jax.jit(lambda codes: coding.decode_unchecked(model, codes, decode_tile))
     return (

@@ -110,6 +110,11 @@ def plan_search(config: ModelConfig, options: SearchOptions) -> tuple[StepPlan, 
     return tuple(plans)
 
 
+def folds(plans: tuple[StepPlan, ...]) -> bool:
+    """Whether to trade an up-projection a candidate for one a hypothesis, and a wider gather."""
+    return sum(plan.candidates for plan in plans) > 1.5 * sum(plan.beam_in for plan in plans)
+
+
 def _widths(config: ModelConfig, options: SearchOptions) -> list[_Width]:
     steps, size = options.code_width(config) - 1, config.codebook_size
     beam, effort = options.beam_size, options.effort or 1.0

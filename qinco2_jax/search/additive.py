@@ -47,9 +47,8 @@ class AdditiveDecoder:
         else:
             for codebook, column in zip(codebooks, codes.T, strict=True):
                 counts = np.bincount(column, minlength=codebook_size)[:, None]
-                codebook[:] = (
-                    one_hot(column[:, None], codebook_size).T @ residuals / np.maximum(counts, 1)
-                )
+                sums = one_hot(column[:, None], codebook_size).T @ residuals
+                codebook[:] = sums / np.maximum(counts, 1)
                 residuals -= codebook[column]
         codebooks[0] += mean
         return cls(codebooks)
@@ -76,11 +75,8 @@ def one_hot(codes: np.ndarray, size: int) -> scipy.sparse.csr_array:
 def checked_codes(codes: Any, size: int, columns: int | None = None) -> np.ndarray:
     """Codes as an int32 matrix, refusing another width or a code out of range."""
     codes = np.asarray(codes)
-    if (
-        codes.ndim != 2
-        or codes.dtype.kind not in "iu"
-        or codes.shape[1] != (columns or max(1, codes.shape[1]))
-    ):
+    width = codes.shape[1] if codes.ndim == 2 else 0
+    if codes.dtype.kind not in "iu" or not width or columns not in (None, width):
         raise InputError(
             f"Codes must be integers of shape (n, {columns or 'columns'}), "
             f"not {codes.dtype} of shape {codes.shape}."

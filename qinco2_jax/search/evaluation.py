@@ -70,14 +70,12 @@ class Task:
         """R@k of rows found for each query. One that ties with the true neighbour is a hit."""
         step = max(1, 2**21 // (found.shape[1] * self.database.shape[1]))
         parts = [slice(start, start + step) for start in range(0, len(found), step)]
-        hits = np.concatenate(
-            [self._is_as_good(part, found[part], self.truth[part]) for part in parts]
-        )
+        hits = np.concatenate([self._is_as_good(p, found[p], self.truth[p]) for p in parts])
         return {f"recall_at_{k}": float(hits[:, :k].any(axis=1).mean()) for k in ranks}
 
     def _search(self, queries: np.ndarray) -> np.ndarray:
         # float32 may swap near ties, so the best few are compared again in float64.
-        rows = exact.nearest(queries, exact.blocks_of(self.database), 4, self.metric)
+        rows = exact.nearest(queries, checks.read_blocks(self.database), 4, self.metric)
         return rows[np.arange(len(rows)), self._costs(queries, rows).argmin(axis=1)]
 
     def _costs(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -148,8 +146,7 @@ def score(
 
 
 def _checked(vectors: Any, dim: int) -> Any:
-    vectors = checks.as_matrix(vectors)
-    checks.check_vector_shape(vectors, dim)
+    vectors = checks.as_vectors(vectors, dim)
     if not len(vectors):
         raise InputError(f"{checks.source(vectors)} has 0 vectors, and at least 1 is needed.")
     return vectors

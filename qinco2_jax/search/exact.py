@@ -1,23 +1,11 @@
 """Exact distances and exhaustive search, through Faiss."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
 
 import faiss
 import numpy as np
 
-from qinco2_jax.codec import checks
 from qinco2_jax.search.metrics import unit_length
-
-_BLOCK_VALUES = 2**23
-
-
-def blocks_of(vectors: Any) -> Iterator[np.ndarray]:
-    """Consecutive blocks of checked rows."""
-    rows = max(1, _BLOCK_VALUES // vectors.shape[1])
-    return (
-        checks.read_rows(vectors, start, start + rows) for start in range(0, len(vectors), rows)
-    )
 
 
 def nearest(queries: np.ndarray, blocks: Iterable[np.ndarray], k: int, metric: str) -> np.ndarray:
@@ -52,9 +40,8 @@ def indexed_costs(
     safe, result = np.maximum(rows, 0).astype(np.int64), np.empty(rows.shape, np.float32)
     kernel = faiss.fvec_L2sqr_by_idx if metric == "l2" else faiss.fvec_inner_products_by_idx
     if len(vectors):
-        kernel(
-            *map(faiss.swig_ptr, (result, queries, vectors, safe)), queries.shape[1], *rows.shape
-        )
+        pointers = map(faiss.swig_ptr, (result, queries, vectors, safe))
+        kernel(*pointers, queries.shape[1], *rows.shape)
         if metric == "cosine":
             norms = np.sqrt(np.einsum("nd,nd->n", vectors, vectors))
             result /= np.where(norms > 0, norms, 1)[safe]

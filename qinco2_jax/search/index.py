@@ -12,7 +12,7 @@ from qinco2_jax.codec import batches, checks, limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.search import coarse, evaluation, exact, index_file, metrics, tuning
+from qinco2_jax.search import coarse, evaluation, index_file, metrics, tuning
 from qinco2_jax.search import ids as ids_lib
 from qinco2_jax.search import tables as tables_lib
 from qinco2_jax.search.lists import Lists, Segment
@@ -95,8 +95,7 @@ class Index:
         For cosine, a model trained on vectors of length 1 does best. `num_lists` is for a model
         without IVF. The other arguments are those of `train`.
         """
-        sample, own = checks.as_matrix(sample), model.config.num_lists
-        checks.check_vector_shape(sample, model.dim)
+        sample, own = checks.as_vectors(sample, model.dim), model.config.num_lists
         metric = metrics.choose_metric(metric, sample)
         if own and num_lists not in (None, own):
             raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")
@@ -142,9 +141,8 @@ class Index:
         return len(self._lists)
 
     def __repr__(self) -> str:
-        return (
-            f"Index({len(self):,} vectors, {self.num_lists:,} lists, {self.metric}, {self.model})"
-        )
+        sizes = f"{len(self):,} vectors, {self.num_lists:,} lists"
+        return f"Index({sizes}, {self.metric}, {self.model})"
 
     def memory_usage(self) -> dict[str, int]:
         """Bytes: `vectors` grows with the index, and the others are fixed."""
@@ -167,23 +165,21 @@ class Index:
             progress: Whether to show a progress bar.
             **options: The search options of `encode`.
         """
-        vectors = checks.as_matrix(vectors)
-        checks.check_vector_shape(vectors, self.model.dim)
+        vectors = checks.as_vectors(vectors, self.model.dim)
         new = None if ids is None else ids_lib.check_new(ids, len(vectors), self._lists)
         targets = metrics.for_metric(vectors, self.metric, self.model)
         codes = batches.encode_dataset(self.model, targets, progress=progress, **options)
         is_zero = None
         if self.metric == "cosine" and len(codes):
-            is_zero = np.concatenate([~block.any(axis=1) for block in exact.blocks_of(vectors)])
+            is_zero = np.concatenate([~block.any(axis=1) for block in checks.read_blocks(vectors)])
         self._insert(codes, new, is_zero)
 
     def add_codes(self, codes: Any, ids: Any = None) -> None:
         """Adds whole codes that this index's model made; under cosine, with that metric."""
         codes = checks.as_matrix(codes)
         checks.check_code_shape(codes, self.model.config)
-        self._insert(
-            codes, None if ids is None else ids_lib.check_new(ids, len(codes), self._lists)
-        )
+        new = None if ids is None else ids_lib.check_new(ids, len(codes), self._lists)
+        self._insert(codes, new)
 
     def remove(self, ids: Any) -> None:
         """Removes vectors, all of which must be there. It reads every id, so remove in batches."""
@@ -275,8 +271,7 @@ class Index:
         return Search(self._tables, self._scanner, lists, settings, k)(queries)
 
     def _queries(self, queries: Any) -> np.ndarray:
-        queries = checks.as_matrix(queries)
-        checks.check_vector_shape(queries, self.model.dim)
+        queries = checks.as_vectors(queries, self.model.dim)
         return checks.read_rows(metrics.for_metric(queries, self.metric))
 
     def _insert(
@@ -296,10 +291,8 @@ class Index:
         if is_zero is not None:
             entries[is_zero, -1] = tables_lib.ZERO_VECTOR
         with self._changing:
-            # Checked again, since another thread may have added the same ids in the meantime.
-            ids = (
-                ids_lib.following(self._lists, len(codes))
-                if ids is None
-                else ids_lib.check_new(ids, len(codes), self._lists)
-            )
+            if ids is None:
+                ids = ids_lib.following(self._lists, len(codes))
+            else:  # again, since another thread may have added the same ids in the meantime
+                ids_lib.check_new(ids, len(codes), self._lists)
             self._lists = self._lists.added(Segment.build(self.num_lists, lists, ids, entries))

@@ -99,14 +99,8 @@ def read(path: Path, mmap: bool) -> tuple[Tables, Lists, Settings]:
             num_columns=model.config.num_steps + centroid_codes.shape[1],
         )
         coarse = Coarse(faiss.deserialize_index(array("coarse")))
-        tables = Tables(
-            jax.device_put(model),
-            record["metric"],
-            coarse,
-            centroid_codes,
-            pairwise,
-            array("norms"),
-        )
+        model = jax.device_put(model)
+        tables = Tables(model, record["metric"], coarse, centroid_codes, pairwise, array("norms"))
         segment = Segment(array("offsets"), array("ids"), array("entries"))
         return tables, Lists((segment,), record["next_id"]), Settings(**record["settings"])
 

@@ -32,11 +32,8 @@ class Segment:
     ) -> "Segment":
         """From entries in any order, with the list of each."""
         order = np.argsort(lists, kind="stable")
-        return cls(
-            _offsets(np.bincount(lists, minlength=num_lists)),
-            ids[order],
-            entries.take(order, axis=0),
-        )
+        offsets = _offsets(np.bincount(lists, minlength=num_lists))
+        return cls(offsets, ids[order], entries.take(order, axis=0))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -121,10 +118,8 @@ def merge(segments: Sequence[Segment]) -> Segment:
     if len(filled) <= 1:
         return (filled or segments)[0]
     offsets, like = np.sum([s.offsets for s in filled], axis=0), filled[0].entries
-    ids, entries = (
-        np.empty(offsets[-1], np.int64),
-        np.empty((offsets[-1], like.shape[1]), like.dtype),
-    )
+    ids = np.empty(offsets[-1], np.int64)
+    entries = np.empty((offsets[-1], like.shape[1]), like.dtype)
     starts = offsets[:-1].copy()
     for segment in filled:
         sizes = np.diff(segment.offsets)

@@ -25,19 +25,18 @@ class ScaledRows:
         self._length = np.float32(length)
         self._vectors, self.shape, self.source = vectors, vectors.shape, checks.source(vectors)
         self.files = getattr(vectors, "files", ())
-        self.is_random_access = getattr(
-            vectors, "is_random_access", isinstance(vectors, np.ndarray)
-        )
+        is_array = isinstance(vectors, np.ndarray)
+        self.is_random_access = is_array or getattr(vectors, "is_random_access", False)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         if isinstance(rows, slice):
-            return self._length * unit_length(
-                checks.read_rows(self._vectors, rows.start or 0, rows.stop)
-            )
-        return self._length * unit_length(checks.take_rows(self._vectors, rows))
+            block = checks.read_rows(self._vectors, rows.start or 0, rows.stop)
+        else:
+            block = checks.take_rows(self._vectors, rows)
+        return self._length * unit_length(block)
 
 
 def choose_metric(metric: str | None, vectors: Any) -> str:

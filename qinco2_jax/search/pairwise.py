@@ -78,21 +78,19 @@ class PairwiseDecoder:
         additive = additive or AdditiveDecoder.fit(codes, residuals, codebook_size=codebook_size)
         (columns, _, dim), width = additive.codebooks.shape, codes.shape[1]
         residuals -= additive.decode(codes[:, :columns])
-        count = (
-            2 * columns if num_pairs is None else limits.check_int("num_pairs", num_pairs, 0, 4096)
-        )
-        count = width // 2 if pairs == "consecutive" or width < 2 else count
+        count = 2 * columns
+        if num_pairs is not None:
+            count = limits.check_int("num_pairs", num_pairs, 0, 4096)
+        if pairs == "consecutive" or width < 2:
+            count = width // 2
 
         def cells_of(pair: Any) -> np.ndarray:
             return _cells(codes[:, pair[0]], codes[:, pair[1]], codebook_size)
 
         chooser = _Chooser(width, cells_of, shrinkage) if pairs == "greedy" and count else None
         cell_rows = np.zeros((count, min(codebook_size**2, _MAX_CELLS)), np.int32)
-        rows_each = min(
-            len(codes),
-            cell_rows.shape[1],
-            max(0, max_bytes - cell_rows.nbytes) // (max(count, 1) * dim),
-        )
+        affordable = max(0, max_bytes - cell_rows.nbytes) // (max(count, 1) * dim)
+        rows_each = min(len(codes), cell_rows.shape[1], affordable)
         table = np.zeros((1 + count * rows_each, dim), np.int8)  # untouched pages cost nothing
         scale = np.quantile(np.abs(residuals[:: len(codes) // 20_000 + 1]), 0.9995, axis=0) / 127
         scale = np.maximum(scale, 1e-30).astype(np.float32)
@@ -121,10 +119,8 @@ class PairwiseDecoder:
         rows = np.take_along_axis(self.cell_rows, cells, axis=1)
         vectors = self.additive.decode(codes[:, :columns])
         # With one scale for all tables, the rows add up as small integers, a cache at a time.
-        total_type, block = (
-            np.int16 if len(rows) <= 256 else np.int32,
-            max(1, 2**20 // (max(len(rows), 1) * dim)),
-        )
+        total_type = np.int16 if len(rows) <= 256 else np.int32
+        block = max(1, 2**20 // (max(len(rows), 1) * dim))
         for start in range(0, len(codes), block):
             gathered = self.table.take(rows[:, start : start + block], axis=0)
             vectors[start : start + block] += gathered.sum(axis=0, dtype=total_type) * self.scale
@@ -140,10 +136,9 @@ class _Chooser:
 
     def best(self, residuals: np.ndarray) -> tuple[int, ...]:
         # A random projection keeps the gains' proportions, at a fraction of the cost.
-        projection = np.random.default_rng(0).standard_normal(
-            (residuals.shape[1], _SKETCH_DIM), np.float32
-        )
-        sketch = residuals @ projection if residuals.shape[1] > _SKETCH_DIM else residuals
+        dim = residuals.shape[1]
+        projection = np.random.default_rng(0).standard_normal((dim, _SKETCH_DIM), np.float32)
+        sketch = residuals @ projection if dim > _SKETCH_DIM else residuals
         squares = np.einsum("nd,nd->n", sketch, sketch)
 
         def entry(pair: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
@@ -152,11 +147,9 @@ class _Chooser:
         if not self._queue:
             self._queue = sorted(map(entry, itertools.combinations(range(self._width), 2)))
         scored: list[tuple[float, tuple[int, ...]]] = []
-        while (
-            self._queue
-            and len(scored) < _MAX_RESCORED
-            and not (scored and min(scored) <= self._queue[0])
-        ):
+        while self._queue and len(scored) < _MAX_RESCORED:
+            if scored and min(scored) <= self._queue[0]:
+                break
             scored.append(entry(heapq.heappop(self._queue)[1]))
         for item in scored:
             heapq.heappush(self._queue, item)
@@ -166,10 +159,8 @@ class _Chooser:
         """How much the error falls when each vector is predicted from the rest of its cell."""
         counts, own = np.bincount(cells), np.bincount(cells, squares)
         sums = one_hot(cells[:, None], len(counts)).T @ residuals
-        joint, others = (
-            np.einsum("cd,cd->c", sums, sums),
-            np.maximum(counts - 1 + self._shrinkage, 1),
-        )
+        joint = np.einsum("cd,cd->c", sums, sums)
+        others = np.maximum(counts - 1 + self._shrinkage, 1)
         return float(np.sum(2 * (joint - own) / others - ((counts - 2) * joint + own) / others**2))
 
 

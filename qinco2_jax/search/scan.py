@@ -69,13 +69,12 @@ class Scanner:
         product.A.resize(group * queries.shape[1])
         product.is_trained = True
         factors = _view(product.A.data(), group, queries.shape[1])
+        pointers = faiss.swig_ptr(self._codewords), faiss.swig_ptr(tables)
         picks, rows = np.tile(np.eye(group, dtype=np.float32), self._blocks), []
         for start in range(0, len(queries), group):
             part, size = slice(start, start + group), min(group, len(queries) - start)
             factors[:size] = queries[part]
-            product.apply_noalloc(
-                len(self._codewords), *map(faiss.swig_ptr, (self._codewords, tables))
-            )
+            product.apply_noalloc(len(self._codewords), *pointers)
             list_terms[probes[part], np.arange(size)[:, None]] = terms[part]
             rows.append(index.search_preassigned(picks[:size], count, probes[part], terms[part])[1])
         return np.concatenate(rows)

@@ -31,9 +31,9 @@ class Settings:
     def widened(self, k: int, num_lists: int, size: int, allowed: int) -> "Settings":
         """These defaults, for `k` results among `allowed` of an index's `size` vectors."""
         allowed, extra = max(allowed, 1), max(0, k - self.suited_k)
-        nprobe = max(
-            self.nprobe * size / allowed, num_lists * _ROWS_PER_RESULT * k / allowed, self.nprobe
-        )
+        for_filter = self.nprobe * size / allowed
+        for_results = num_lists * _ROWS_PER_RESULT * k / allowed
+        nprobe = max(self.nprobe, for_filter, for_results)
         return Settings(
             math.ceil(nprobe),
             self.aq_shortlist + 4 * extra,
@@ -56,10 +56,10 @@ class Settings:
 
     def bounded(self, k: int, num_lists: int, size: int) -> "Settings":
         """No shortlist below `k`, and nothing beyond what exists."""
+        aq_shortlist = min(max(self.aq_shortlist, k), size)
         return Settings(
             min(self.nprobe, num_lists),
-            min(max(self.aq_shortlist, k), size),
-            self.pair_shortlist
-            and min(max(self.pair_shortlist, k), max(self.aq_shortlist, k), size),
+            aq_shortlist,
+            self.pair_shortlist and min(max(self.pair_shortlist, k), aq_shortlist),
             self.ef_search and min(self.ef_search, num_lists),
         )

@@ -1,7 +1,8 @@
 """The three stages of a search: additive scan, pairwise re-ranking and network re-ranking."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import faiss
@@ -45,22 +46,20 @@ class Search:
         step = max(1, _DECODED_VALUES // (max(1, self._settings.pair_shortlist) * queries.shape[1]))
         with _faiss_on_one_core() as allowed:
             cores = min(parallel.num_cores(), allowed)
-            return _join(
-                [self._block(queries[s : s + step], cores) for s in range(0, len(queries), step)]
-            )
+            starts = range(0, len(queries), step)
+            return _join(self._block(queries[s : s + step], cores) for s in starts)
 
     def _block(self, queries: np.ndarray, cores: int) -> Candidates:
         settings, (count, dim) = self._settings, queries.shape
         threads = max(1, min(cores, count // _MIN_THREAD_QUERIES))
         values = count * (settings.aq_shortlist * dim + 8 * settings.nprobe)
-        chunks = np.array_split(
-            queries, min(count, threads * -(-values // (threads * _CHUNK_VALUES)))
-        )
+        chunks_each = math.ceil(values / (threads * _CHUNK_VALUES))
+        chunks = np.array_split(queries, min(count, threads * chunks_each))
         if threads > 1:
             parts = parallel.map_ahead(_faiss_on_one_core()(self._shortlist), chunks, threads)
         else:
             parts = map(self._shortlist, chunks)
-        candidates = _join(list(parts))
+        candidates = _join(parts)
         if not settings.pair_shortlist:
             return candidates
         return self._rerank(queries, candidates, self._tables.decode, self._k)
@@ -68,14 +67,12 @@ class Search:
     def _shortlist(self, queries: np.ndarray) -> Candidates:
         settings, tables = self._settings, self._tables
         shifted = query_for_lists(tables.query_length * queries, tables.mean, tables.metric)
-        candidates = self._scan(
-            shifted, tables.coarse.probe(shifted, settings.nprobe, settings.ef_search)
-        )
+        probes = tables.coarse.probe(shifted, settings.nprobe, settings.ef_search)
+        candidates = self._scan(shifted, probes)
         if settings.pair_shortlist >= settings.aq_shortlist:
             return candidates
-        return self._rerank(
-            queries, candidates, tables.approximate, settings.pair_shortlist or self._k
-        )
+        kept = settings.pair_shortlist or self._k
+        return self._rerank(queries, candidates, tables.approximate, kept)
 
     def _scan(self, queries: np.ndarray, probes: np.ndarray) -> Candidates:
         probed, places = _distinct(np.maximum(probes, 0), len(self._tables.coarse))
@@ -83,14 +80,10 @@ class Search:
             len(probed) > _GATHERED_LISTS or self._lists.sizes(probed).sum() > _GATHERED_ROWS
         ):
             half = len(queries) // 2
-            return _join(
-                [self._scan(queries[p], probes[p]) for p in (slice(half), slice(half, None))]
-            )
+            return _join(self._scan(queries[p], probes[p]) for p in (np.s_[:half], np.s_[half:]))
         segment, count = self._lists.gather(probed), self._settings.aq_shortlist
-        local = np.where(probes < 0, -1, places)
-        rows = self._scanner(
-            queries, local, self._tables.list_terms(queries, probes), segment, count
-        )
+        terms = self._tables.list_terms(queries, probes)
+        rows = self._scanner(queries, np.where(probes < 0, -1, places), terms, segment, count)
         costs = np.zeros(rows.shape, np.float32)
         if not len(segment):
             entries = np.zeros((*rows.shape, segment.entries.shape[1]), segment.entries.dtype)
@@ -112,19 +105,16 @@ class Search:
     ) -> Candidates:
         """Keeps the best `count`. A candidate is decoded once, however many queries share it."""
         step, width = max(1, _DECODED_VALUES // queries.size), candidates.ids.shape[1]
-        costs = np.empty(candidates.ids.shape, np.float32)
+        costs, metric = np.empty(candidates.ids.shape, np.float32), self._tables.metric
         for start in range(0, width, step):
             _, ids, lists, entries = (field[:, start : start + step] for field in candidates)
             distinct, places = np.unique(ids, return_inverse=True)
             chosen = np.empty(len(distinct), np.int64)
             chosen[places.ravel()] = np.arange(ids.size)
-            vectors = decode(
-                lists.ravel()[chosen], entries.reshape(ids.size, -1).take(chosen, axis=0)
-            )
+            entries = entries.reshape(ids.size, -1).take(chosen, axis=0)
+            vectors = decode(lists.ravel()[chosen], entries)
             rows = np.where(ids < 0, -1, places.reshape(ids.shape))
-            costs[:, start : start + step] = exact.indexed_costs(
-                queries, vectors, rows, self._tables.metric
-            )
+            costs[:, start : start + step] = exact.indexed_costs(queries, vectors, rows, metric)
         best = np.arange(len(queries))[:, None], np.argsort(costs, axis=1, kind="stable")[:, :count]
         return Candidates(*(field[best] for field in candidates._replace(costs=costs)))
 
@@ -153,7 +143,6 @@ def _distinct(values: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[values]
 
 
-def _join(parts: list[Candidates]) -> Candidates:
-    return (
-        parts[0] if len(parts) == 1 else Candidates(*map(np.concatenate, zip(*parts, strict=True)))
-    )
+def _join(parts: Iterable[Candidates]) -> Candidates:
+    first, *rest = parts
+    return Candidates(*map(np.concatenate, zip(first, *rest, strict=True))) if rest else first

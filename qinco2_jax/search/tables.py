@@ -65,13 +65,16 @@ class Tables:
         if not self.model.config.num_lists:
             return np.zeros(probes.shape, np.float32)
         kind, weight = ("ip", -1.0) if self.metric == "ip" else ("l2", -0.5)
-        return weight * exact.indexed_costs(
-            queries, self.coarse.centroids, np.maximum(probes, 0), kind
-        )
+        lists = np.maximum(probes, 0)
+        return weight * exact.indexed_costs(queries, self.coarse.centroids, lists, kind)
 
     def entries(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The list and the stored entry for each of the model's codes."""
-        lists, steps = _split_codes(self.model, self.coarse, codes)
+        if self.model.config.num_lists:
+            lists, steps = codes[:, 0], codes[:, 1:]
+        else:  # by the decoded vector, so that codes from elsewhere land where their vectors would
+            decoded = batches.decode_dataset(self.model, codes, progress=False)
+            lists, steps = self.coarse.assign(decoded - self.mean), codes
         terms = _norm_terms(self.bases(lists), self.pairwise.additive.decode(steps))
         levels = np.searchsorted((self.norms[1:] + self.norms[:-1]) / 2, terms)
         return lists, np.column_stack([steps, levels]).astype(entry_dtype(self.model))
@@ -104,29 +107,25 @@ def fit(
     model: Model, vectors: Any, metric: str, num_lists: int, progress: bool
 ) -> tuple[Tables, int]:
     """Tables for data like `vectors`, and the nprobe that suits it."""
-    config, count = (
-        model.config,
-        min(len(vectors), _MAX_SAMPLE_ROWS, _MAX_SAMPLE_VALUES // model.dim),
-    )
-    count = min(len(vectors), max(count, num_lists))
+    config, wanted = model.config, min(_MAX_SAMPLE_ROWS, _MAX_SAMPLE_VALUES // model.dim)
+    count = min(len(vectors), max(wanted, num_lists))
     if count < (needed := 2 if config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
-    sample = checks.take_rows(
-        metrics.for_metric(vectors, metric, model), np.arange(count) * len(vectors) // count
-    )
+    sample = checks.take_evenly(metrics.for_metric(vectors, metric, model), count)
     codes = batches.encode_dataset(model, sample, progress=progress, effort=_SAMPLE_EFFORT)
     mean = np.asarray(model.mean)
+    targets = batches.decode_dataset(model, codes, progress=progress)
+    targets -= mean
     if config.num_lists:
         centroids = np.asarray(model.params["first_codebook"]) * np.asarray(model.scale)
     else:
         centroids = _kmeans(sample - mean, num_lists)
     coarse = Coarse.build(centroids, by_inner_product=metric == "ip")
-    lists, steps = _split_codes(model, coarse, codes)
+    lists = codes[:, 0] if config.num_lists else coarse.assign(targets)
+    steps = codes[:, -config.num_steps :]
     nprobe = _covering_nprobe(coarse, sample, lists, mean, metric)
     del sample
     bases = coarse.centroids[lists] if config.num_lists else np.zeros((1, model.dim), np.float32)
-    targets = batches.decode_dataset(model, codes, progress=progress)
-    targets -= mean
     targets -= bases
     size = config.codebook_size
     additive = AdditiveDecoder.fit(steps, targets, codebook_size=size)
@@ -145,14 +144,6 @@ def query_for_lists(queries: np.ndarray, mean: np.ndarray, metric: str) -> np.nd
     product the mean adds a constant.
     """
     return queries if metric == "ip" else queries - mean
-
-
-def _split_codes(model: Model, coarse: Coarse, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if model.config.num_lists:
-        return codes[:, 0], codes[:, 1:]
-    # By the decoded vector, so that codes from elsewhere land where their vectors would.
-    decoded = batches.decode_dataset(model, codes, progress=False)
-    return coarse.assign(decoded - np.asarray(model.mean)), codes
 
 
 def _norm_terms(bases: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -196,7 +187,7 @@ def _covering_nprobe(
     stride = len(sample) // max(50_000, 32 * len(coarse)) + 1
     sample, lists = sample[::stride], lists[::stride]
     rows = np.arange(len(sample))[:: len(sample) // 1000 + 1]
-    found = exact.nearest(sample[rows], exact.blocks_of(sample), 2, metric)
+    found = exact.nearest(sample[rows], checks.read_blocks(sample), 2, metric)
     neighbors = np.where(found[:, 0] == rows, found[:, 1], found[:, 0])
     order = coarse.probe(query_for_lists(sample[rows], mean, metric), min(len(coarse), 4096))
     is_there = order == lists[neighbors, None]

@@ -53,9 +53,8 @@ class Tuner:
     def pareto_front(self, nprobe: int, k: int) -> list[OperatingPoint]:
         """The settings that no other beats in both speed and recall, fastest first."""
         coarse = self._tables.coarse
-        start = Settings.untuned(max(nprobe, 8), self._tables.model.config.num_steps).widened(
-            k, 0, 1, 1
-        )
+        start = Settings.untuned(max(nprobe, 8), self._tables.model.config.num_steps)
+        start = start.widened(k, num_lists=0, size=1, allowed=1)  # the shortlists alone
         if self._measure(start, 100).recall < _MIN_PLAUSIBLE_RECALL:  # this also warms up
             raise InputError(
                 "The ground truth is for another database, other queries or another metric: "

@@ -29,7 +29,7 @@ def download(dataset: str, part: str, data_dir: atomic.PathLike, mirror: str | N
         return present
     path = atomic.check_output(atomic.resolve(data_dir) / source.name)
     url = f"{mirror.rstrip('/')}/{source.url.split('/', 3)[3]}" if mirror else source.url
-    fetched = path.with_name(f".qinco2-download-{url.rpartition('/')[2]}")
+    fetched = path.with_name(f".qinco2-download-{_file_name(url)}")
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic.naming(path):
         _fetch(url, fetched)
@@ -49,6 +49,10 @@ def download(dataset: str, part: str, data_dir: atomic.PathLike, mirror: str | N
     return path
 
 
+def _file_name(url: str) -> str:
+    return url.rpartition("/")[2]
+
+
 def _fetch(url: str, path: Path) -> None:
     have = path.stat().st_size if path.exists() else 0
     retry = "Run the command again to resume."
@@ -66,9 +70,7 @@ def _fetch(url: str, path: Path) -> None:
         have = 0  # the server starts over, as FTP always does
     length = response.headers.get("Content-Length")
     total = have + int(length) if length else None
-    bar = tqdm(
-        total=total, initial=have, desc=url.rpartition("/")[2], unit="B", unit_scale=True, delay=2
-    )
+    bar = tqdm(total=total, initial=have, desc=_file_name(url), unit="B", unit_scale=True, delay=2)
     with contextlib.closing(response), bar, path.open("ab" if have else "wb") as file:
         try:
             while block := response.read(_BLOCK_BYTES):

@@ -70,10 +70,9 @@ def decode_to_file(model: Model, code_rows: Vectors, output: Path) -> None:
 
 
 def _identify(vectors: Any) -> dict[str, Any]:
-    ends = np.concatenate(
-        [checks.read_rows(vectors, 0, 16), checks.read_rows(vectors, max(0, len(vectors) - 16))]
-    )
-    return {"shape": list(vectors.shape), "crc32_of_ends": zlib.crc32(ends.tobytes())}
+    first = checks.read_rows(vectors, 0, 16).tobytes()
+    last = checks.read_rows(vectors, max(0, len(vectors) - 16)).tobytes()
+    return {"shape": list(vectors.shape), "crc32_of_ends": zlib.crc32(first + last)}
 
 
 class _Partial:

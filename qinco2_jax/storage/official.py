@@ -34,9 +34,8 @@ def convert(root: dict[str, Any]) -> Model:
     if config.code_width > 1:
         steps = [_step(tensors, f"steps.{m}.", config, dim) for m in range(1, config.code_width)]
         params["steps"] = jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
-    model = Model(
-        config, tensors["data_mean"].reshape(dim), tensors["data_std"].reshape(()), params
-    )
+    mean, scale = tensors["data_mean"].reshape(dim), tensors["data_std"].reshape(())
+    model = Model(config, mean, scale, params)
 
     def checked(path: Any, leaf: np.ndarray, expected: jax.ShapeDtypeStruct) -> np.ndarray:
         if leaf.shape != expected.shape:

@@ -40,9 +40,8 @@ def read_tree(folder: Path, like: Any) -> Any:
         for path, leaf in leaves:
             if (shape := np.shape(stored[leaf_name(path)])) != leaf.shape:
                 raise ValueError(f"{leaf_name(path)} has shape {shape}, not {leaf.shape}")
-        return jax.tree.unflatten(
-            structure, [np.asarray(stored[leaf_name(p)], leaf.dtype) for p, leaf in leaves]
-        )
+        arrays = [np.asarray(stored[leaf_name(path)], leaf.dtype) for path, leaf in leaves]
+        return jax.tree.unflatten(structure, arrays)
 
 
 def _by_name(tree: Any) -> dict[str, np.ndarray]:

@@ -117,11 +117,10 @@ class Vectors:
         rows = np.asarray(key)
         if rows.dtype == bool and rows.shape == (len(self),):
             rows = np.flatnonzero(rows)
-        if rows.size and (
-            rows.dtype.kind not in "iu" or rows.min() < -len(self) or rows.max() >= len(self)
-        ):
-            raise IndexError(f"{self.source} has {len(self):,} rows, which {key!r} does not index.")
-        flat = rows.astype(np.int64).ravel() % max(1, len(self))
+        count, is_integer = len(self), rows.dtype.kind in "iu"
+        if rows.size and not (is_integer and rows.min() >= -count and rows.max() < count):
+            raise IndexError(f"{self.source} has {count:,} rows, which {key!r} does not index.")
+        flat = rows.astype(np.int64).ravel() % max(1, count)
         return self._take(flat).reshape(*rows.shape, self.shape[1])
 
     def head(self, count: int) -> "Vectors":
@@ -143,9 +142,8 @@ class Vectors:
             low, high = max(start, offset), min(stop, int(self._starts[shard + 1]))
             if low < high:
                 with reading(file, "vector file"):
-                    block[low - start : high - start] = self._open(file).read(
-                        low - offset, high - offset
-                    )
+                    rows = self._open(file).read(low - offset, high - offset)
+                    block[low - start : high - start] = rows
         return block
 
     def _take(self, rows: np.ndarray) -> np.ndarray:

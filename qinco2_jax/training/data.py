@@ -25,7 +25,7 @@ _MAX_LANES = 64
 _OPEN_BLOCKS = 512  # places in the file that feed the batches at any one time
 _BLOCK_BYTES = 2**16  # as float32; one read of a network file system, and 32 MB for all open blocks
 _MIN_BLOCKS = 8 * _OPEN_BLOCKS
-_SCAN_BYTES = 2**22
+_SCAN_VALUES = 2**20
 _FULL_SCAN_BYTES = 2**31
 
 # Independent random streams from one seed.
@@ -56,9 +56,8 @@ class Split:
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         """The training vectors with these numbers."""
-        return checks.take_rows(
-            self.vectors, rows + np.searchsorted(self._rows_before, rows, "right")
-        )
+        skipped = np.searchsorted(self._rows_before, rows, "right")
+        return checks.take_rows(self.vectors, rows + skipped)
 
 
 class Batches:
@@ -66,13 +65,10 @@ class Batches:
 
     def __init__(self, split: Split, recipe: Recipe, share: range) -> None:
         self._split, self._seed, self._share = split, recipe.seed, share
-        self._num_lanes = min(_MAX_LANES, recipe.batch_size)
-        self._lane_starts = [
-            i * recipe.batch_size // self._num_lanes for i in range(self._num_lanes + 1)
-        ]
-        self._block_rows = max(
-            1, min(_BLOCK_BYTES // (4 * split.dim), split.num_train // _MIN_BLOCKS)
-        )
+        self._num_lanes = lanes = min(_MAX_LANES, recipe.batch_size)
+        self._lane_starts = [i * recipe.batch_size // lanes for i in range(lanes + 1)]
+        rows_in_a_read = _BLOCK_BYTES // (4 * split.dim)
+        self._block_rows = max(1, min(rows_in_a_read, split.num_train // _MIN_BLOCKS))
         self._num_blocks = math.ceil(split.num_train / self._block_rows)
         self._window_blocks = _OPEN_BLOCKS // self._num_lanes
         self._windows: dict[int, tuple[int, np.ndarray]] = {}
@@ -100,10 +96,8 @@ class Batches:
             blocks = np.array([self._block_order(epoch)[place] for epoch, place in places])
             rows = (blocks[:, None] * self._block_rows + np.arange(self._block_rows)).ravel()
             vectors = self._split.take(rows % self._split.num_train)
-            order = np.random.default_rng([self._seed, _WINDOW, lane, number]).permutation(
-                len(rows)
-            )
-            self._windows[lane] = number, vectors[order]
+            rng = np.random.default_rng([self._seed, _WINDOW, lane, number])
+            self._windows[lane] = number, vectors[rng.permutation(len(rows))]
         return self._windows[lane][1]
 
     def _shuffle_blocks(self, epoch: int) -> np.ndarray:
@@ -117,9 +111,9 @@ def identify(vectors: Any) -> dict[str, int]:
     """
     (count, dim), checksum = vectors.shape, 0
     if 4 * count * dim > _FULL_SCAN_BYTES:
-        checksum = zlib.crc32(checks.take_rows(vectors, np.arange(4096) * count // 4096).data)
+        checksum = zlib.crc32(checks.take_evenly(vectors, 4096).data)
     else:
-        for block in _scan(vectors):
+        for block in checks.read_blocks(vectors, _SCAN_VALUES):
             checksum = zlib.crc32(block.data, checksum)
     return {"rows": int(count), "dimension": int(dim), "checksum": checksum}
 
@@ -134,17 +128,10 @@ def random_access(vectors: Any) -> Iterator[Any]:
     else:
         with tempfile.TemporaryFile() as file:
             with atomic.naming(Path(tempfile.gettempdir())):
-                for block in _scan(vectors):
+                for block in checks.read_blocks(vectors, _SCAN_VALUES):
                     file.write(block.data)
                 file.flush()
             yield np.memmap(file, np.float32, "r", shape=tuple(vectors.shape))
-
-
-def _scan(vectors: Any) -> Iterator[np.ndarray]:
-    rows = max(1, _SCAN_BYTES // (4 * vectors.shape[1]))
-    return (
-        checks.read_rows(vectors, start, start + rows) for start in range(0, len(vectors), rows)
-    )
 
 
 def _spread(rng: np.random.Generator, total: int, count: int) -> np.ndarray:

@@ -21,9 +21,8 @@ _RQ, _PAPER = 10, 11  # random streams
 
 def sample_size(config: ModelConfig, dim: int) -> int:
     """How many vectors the initialisation wants."""
-    wanted = max(
-        _ROWS_PER_CODEWORD * max(config.codebook_size, 256), _ROWS_PER_LIST * config.num_lists
-    )
+    for_codebooks = _ROWS_PER_CODEWORD * max(config.codebook_size, 256)
+    wanted = max(for_codebooks, _ROWS_PER_LIST * config.num_lists)
     return max(min(wanted, _MAX_SAMPLE_VALUES // dim), *config.codebook_sizes)
 
 
@@ -76,10 +75,8 @@ def codeword_gain(config: ModelConfig, dim: int) -> float:
 def _normalization(sample: np.ndarray) -> tuple[Any, Any]:
     """Each feature's mean, and one standard deviation for all."""
     mean = sample.mean(axis=0, dtype=np.float64)
-    squares = sum(
-        np.square(block - mean).sum() for block in np.array_split(sample, len(sample) // 1024 + 1)
-    )
-    scale = np.sqrt(squares / sample.size)
+    blocks = np.array_split(sample, len(sample) // 1024 + 1)
+    scale = np.sqrt(sum(np.square(block - mean).sum() for block in blocks) / sample.size)
     if scale < 1e-30 or scale < 3e-7 * np.sqrt(np.square(mean).mean()):
         raise InputError(
             "The training vectors are all the same, as far as float32 can tell. "

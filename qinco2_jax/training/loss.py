@@ -1,5 +1,6 @@
 """The loss for fixed codes: one pass through the network, whatever the search cost."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from qinco2_jax.codec.beam import take
 from qinco2_jax.codec.coding import reconstruct
 from qinco2_jax.codec.model import Model, Params, preselector
+from qinco2_jax.codec.network import CodebookNetwork
 
 
 class Usage(NamedTuple):
@@ -41,16 +43,7 @@ def loss_and_statistics(
     errors = jnp.square(x - reconstructions).mean(axis=-1) @ mask
     guess_errors = jnp.zeros(len(errors) - 1, jnp.float32)
     if "preselector_codebook" in model.params.get("steps", {}):
-
-        def guess(step: Params, column: Array, context: Array) -> Array:
-            codeword = take(step["preselector_codebook"], column)
-            if "preselector_network" not in step:
-                return codeword
-            weights = {"params": step["preselector_network"]}
-            return jnp.asarray(
-                preselector(model.config, model.dim).apply(weights, codeword, context)
-            )
-
+        guess = functools.partial(_guess, preselector(model.config, model.dim))
         guesses = jax.vmap(guess)(model.params["steps"], codes.T[1:], before[1:])
         guess_errors = jnp.square(residuals[1:] - guesses).mean(axis=-1) @ mask
     size, counted = model.config.codebook_size, mask.astype(jnp.int32)
@@ -61,3 +54,11 @@ def loss_and_statistics(
     )
     loss = step_weights @ errors + step_weights[1:] @ guess_errors
     return loss, (Errors(errors, guess_errors.sum()), usage)
+
+
+def _guess(module: CodebookNetwork, step: Params, column: Array, context: Array) -> Array:
+    """What one step's pre-selector expects its codes to add: g(c | x̂)."""
+    codeword = take(step["preselector_codebook"], column)
+    if "preselector_network" not in step:
+        return codeword
+    return module.bind({"params": step["preselector_network"]})(codeword, context)

@@ -33,9 +33,8 @@ def train(
         workdir: A folder for checkpoints, logs and the best model. The same call resumes there.
         progress: Whether to show a progress bar.
     """
-    return train_and_report(
-        vectors, config or ModelConfig(), train_config or TrainConfig(), workdir, progress
-    )[0]
+    config, train_config = config or ModelConfig(), train_config or TrainConfig()
+    return train_and_report(vectors, config, train_config, workdir, progress)[0]
 
 
 def train_and_report(
@@ -51,22 +50,20 @@ def train_and_report(
     started = trainer.now()
     if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
         raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
-    vectors = checks.as_matrix(vectors)
-    checks.check_vector_shape(vectors, vectors.shape[1])
+    vectors = checks.as_vectors(vectors)
     recipe = resolve(train_config, config, vectors.shape)
     like = abstract_model(config, vectors.shape[1])
     plan_search(config, recipe.search)  # refuses a search that the model cannot do
     with contextlib.ExitStack() as stack:
         vectors = stack.enter_context(data.random_access(vectors))
+        described = {
+            "model": dataclasses.asdict(config),
+            "recipe": dataclasses.asdict(recipe),
+            "data": hosts.on_leader(lambda: data.identify(vectors)),  # which also refuses a NaN
+        }
         folder = None if workdir is None else Workdir(workdir)
         if folder is not None:
-            described = {"model": dataclasses.asdict(config), "recipe": dataclasses.asdict(recipe)}
-            hosts.on_leader(
-                lambda: folder.claim(described | {"data": data.identify(vectors)}, flags, stack)
-            )
-        else:
-            hosts.on_leader(lambda: data.identify(vectors))
+            hosts.on_leader(lambda: folder.claim(described, flags, stack))
         split = data.Split(vectors, recipe)
-        return trainer.Trainer(like, split, recipe, train_config, folder, started).finish(
-            show, should_stop
-        )
+        run = trainer.Trainer(like, split, recipe, train_config, folder, started)
+        return run.finish(show, should_stop)

@@ -38,7 +38,10 @@ class Control(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a step says about itself. The errors are means over the batch."""
+    """What a step says about itself.
+
+    The errors are means over the batch. The rate is the schedule's, before `scale_to_residuals`.
+    """
 
     errors: Errors
     gradient_norm: Float[Array, ""]
@@ -82,9 +85,8 @@ def make_step(
         control = jax.lax.pmax(control, AXIS)
 
         def accumulate(total: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
-            return jax.tree.map(
-                jnp.add, total, _gradients(state.model, recipe, *inputs, control)
-            ), None
+            sums = _gradients(state.model, recipe, *inputs, control)
+            return jax.tree.map(jnp.add, total, sums), None
 
         if len(batch) == 1:
             sums = _gradients(state.model, recipe, batch[0], mask[0], control)
@@ -99,14 +101,9 @@ def make_step(
             updates, optimizer_state = optimizer.update(gradients, state.optimizer, params)
             updates = scale_to_residuals(updates, step_sizes) if step_sizes else updates
             params = optax.apply_updates(params, optax.tree.scale(rate, updates))
-        state = State(
-            _with_params(state.model, params),
-            optimizer_state,
-            jax.tree.map(jnp.add, state.usage, usage),
-        )
-        return state, Report(
-            errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control
-        )
+        usage = jax.tree.map(jnp.add, state.usage, usage)
+        report = Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
+        return State(_with_params(state.model, params), optimizer_state, usage), report
 
     return jax.pmap(step, AXIS, in_axes=(None, 0, 0, 0), out_axes=None, donate_argnums=0)
 

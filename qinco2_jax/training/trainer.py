@@ -44,6 +44,12 @@ class Counters:
     best_error: float = float("inf")
     search: str = ""  # the one that measured `best_error`
 
+    def count_step(self, error: float, batch_size: int) -> None:
+        """Notes a step whose batch had this error."""
+        self.step += 1
+        weight = max(1 / self.step, min(1.0, batch_size / _RECENT_SAMPLES))
+        self.train_error += weight * (error - self.train_error)
+
 
 class Trainer:
     """One run on one host. Every host makes the same calls in the same order."""
@@ -72,10 +78,8 @@ class Trainer:
     def finish(self, show: bool, should_stop: Callable[[], bool]) -> tuple[Model, float]:
         """Trains to the end, and returns the best model with its validation MSE."""
         counters, folder = self._counters, self._workdir.path if self._workdir else None
-        progress = self._progress_at_start()
-        monitor = Monitor(
-            folder, counters.step, progress, show and hosts.is_leader(), self._config.profile
-        )
+        progress, show = self._progress_at_start(), show and hosts.is_leader()
+        monitor = Monitor(folder, counters.step, progress, show, self._config.profile)
         with contextlib.closing(monitor):
             if counters.search != repr(self._recipe.search):
                 self._measure_best(monitor)
@@ -86,28 +90,24 @@ class Trainer:
 
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         recipe, counters = self._recipe, self._counters
-        update, clock = (
-            step.make_step(recipe, counters.step_sizes),
-            _Clock(recipe.max_seconds, progress),
-        )
+        update = step.make_step(recipe, counters.step_sizes)
+        clock = _Clock(recipe.max_seconds, progress)
         self._state, saved_at = step.replicate(self._state), now()
         self._rate_since = saved_at, counters.step
         for batch in self._batches():
             counters.seconds = now() - self._origin
-            by_clock = clock.progress(counters.seconds)
+            by_samples = (counters.step + 0.5) * recipe.batch_size / recipe.max_samples
             control = step.make_control(
-                max(by_clock, (counters.step + 0.5) * recipe.batch_size / recipe.max_samples),
-                counters.mixing if recipe.mixing is None else recipe.mixing,
-                now() - saved_at >= self._config.checkpoint_seconds,
-                should_stop(),
-                counters.step_weights,
+                progress=max(clock.progress(counters.seconds), by_samples),
+                mixing=counters.mixing if recipe.mixing is None else recipe.mixing,
+                should_save=now() - saved_at >= self._config.checkpoint_seconds,
+                should_stop=should_stop(),
+                step_weights=counters.step_weights,
             )
             self._state, report = update(self._state, batch, self._layout.mask, control)
             report = hosts.to_host(report)
             self._check_finite([report.errors, report.gradient_norm])
-            counters.step += 1
-            weight = max(1 / counters.step, min(1.0, recipe.batch_size / _RECENT_SAMPLES))
-            counters.train_error += weight * (float(report.errors.steps[-1]) - counters.train_error)
+            counters.count_step(float(report.errors.steps[-1]), recipe.batch_size)
             samples = counters.step * recipe.batch_size
             is_last = bool(report.control.progress >= 1) or samples >= recipe.max_samples
             monitor.advance(counters.step, 1.0 if is_last else float(report.control.progress))
@@ -182,13 +182,11 @@ class Trainer:
             self._best, counters.best_error, self._best_is_saved = model, float(errors[-1]), False
         self._weigh_steps(errors)
         metrics = self._step_metrics(report) | self._validation_metrics(errors)
-        metrics["codeword_usage"] = (
-            (usage.counts > 0)[bool(model.config.num_lists) :].mean(1).tolist()
-        )
+        is_used = usage.counts[-model.config.num_steps :] > 0
+        metrics["codeword_usage"] = is_used.mean(axis=1).tolist()
         if recipe.mixing is None:
-            counters.mixing = regularization.adapt(
-                counters.mixing, errors[-1], counters.train_error
-            )
+            held_out, training = errors[-1], counters.train_error
+            counters.mixing = regularization.adapt(counters.mixing, held_out, training)
         monitor.epoch(counters.step, metrics)
         counters.epoch += 1
         if not is_last:

@@ -1,4 +1,4 @@
-"""The error on held-out vectors, and how far the training vectors are ahead of them."""
+"""The error on held-out vectors."""
 
 import numpy as np
 

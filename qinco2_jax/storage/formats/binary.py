@@ -98,10 +98,8 @@ def _map_bytes(path: Path) -> np.ndarray:
 
 def _bin_headers(raw: np.ndarray) -> list[tuple[int, ...]]:
     """The plausible readings of the header, as (its size, rows, dimension)."""
-    sizes = [(struct.calcsize(layout), layout) for layout in ("<II", "<QQ")]
-    headers = [
-        (n, *struct.unpack(layout, raw[:n].tobytes())) for n, layout in sizes if n <= len(raw)
-    ]
+    start, layouts = raw[:16].tobytes(), map(struct.Struct, ("<II", "<QQ"))
+    headers = [(s.size, *s.unpack_from(start)) for s in layouts if s.size <= len(start)]
     return [header for header in headers if 1 <= header[2] <= MAX_DIM]
 
 

@@ -40,18 +40,15 @@ def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
     # The library validates the header. Its NumPy slices do not cover bfloat16, so we map the bytes.
     with import_extra("safetensors", "safetensors").safe_open(path, "numpy") as file:
         names = file.keys()
-        name = choose(
-            path, name, role, {key: len(file.get_slice(key).get_shape()) for key in names}
-        )
+        ranks = {key: len(file.get_slice(key).get_shape()) for key in names}
+    name = choose(path, name, role, ranks)
     with path.open("rb") as raw:
         length = int.from_bytes(raw.read(8), "little")
         entry = json.loads(raw.read(length))[name]
     if entry["dtype"] not in _SAFETENSORS_TYPES:
         raise InputError(f"{path} holds {entry['dtype']}. Convert it to float32.")
-    offset = 8 + length + entry["data_offsets"][0]
-    return from_array(
-        map_file(path, _SAFETENSORS_TYPES[entry["dtype"]], tuple(entry["shape"]), offset)
-    )
+    dtype, offset = _SAFETENSORS_TYPES[entry["dtype"]], 8 + length + entry["data_offsets"][0]
+    return from_array(map_file(path, dtype, tuple(entry["shape"]), offset))
 
 
 def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
@@ -69,14 +66,12 @@ def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
     distance = distance.decode() if isinstance(distance, bytes) else str(distance)
     metric = _HDF5_METRICS.get(distance.lower(), distance or None)
     claimed, stored = math.prod(data.shape) * data.dtype.itemsize, data.id.get_storage_size()
-    if data.external or (
-        claimed > _MAX_HDF5_RATIO * min(stored, path.stat().st_size) and not data.is_virtual
-    ):
+    is_too_much = claimed > _MAX_HDF5_RATIO * min(stored, path.stat().st_size)
+    if data.external or (is_too_much and not data.is_virtual):
         raise InputError(f"{path} claims shape {data.shape}, but does not hold that much data.")
-    if data.id.get_offset() is not None and data.dtype.kind in "iuf":  # contiguous
-        return from_array(
-            map_file(path, data.dtype, data.shape, data.id.get_offset()), metric=metric
-        )
+    offset = data.id.get_offset()  # None unless the values are contiguous
+    if offset is not None and data.dtype.kind in "iuf":
+        return from_array(map_file(path, data.dtype, data.shape, offset), metric=metric)
     if data.ndim == 1:
         return from_array(data[:], metric=metric)
     return Matrix(data.shape, data.dtype, lambda start, stop: data[start:stop], metric=metric)
@@ -108,9 +103,8 @@ def open_parquet(path: Path, name: str | None, role: str) -> Matrix:
     def group(number: int) -> np.ndarray:
         rows, done = np.empty((sizes[number], dim), dtype), 0
         for batch in file.iter_batches(_PARQUET_BATCH_ROWS, [number], [column]):
-            rows[done : done + len(batch)] = _to_rows(
-                path, batch.column(0), dim, starts[number] + done
-            )
+            first_row = starts[number] + done
+            rows[done : done + len(batch)] = _to_rows(path, batch.column(0), dim, first_row)
             done += len(batch)
         if done != len(rows):
             raise ValueError(f"row group {number} holds {done} of its {len(rows)} rows")

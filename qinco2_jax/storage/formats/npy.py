@@ -68,14 +68,13 @@ def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> No
 
 def _parse_header(file: IO[bytes]) -> Header:
     major, _ = np.lib.format.read_magic(file)
+    parse = np.lib.format.read_array_header_1_0
     if major != 1:
         (length,) = struct.unpack("<I", file.read(4))
         if length > 2**16:
             raise ValueError("the header is too long")
         file.seek(8)
-    parse = (
-        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    )
+        parse = np.lib.format.read_array_header_2_0
     shape, is_fortran, dtype = parse(file)
     return Header(shape, "F" if is_fortran else "C", dtype, file.tell())
 
