@@ -1,5 +1,6 @@
 """Speed and memory of encoding, decoding and training, as ratios to peers in the same run.
 
+Example:
     python experiments/studies/benchmark.py --size=small --model=sift_S.pt \\
         --train_data=learn.bvecs --database=base.bvecs
 
@@ -22,6 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import flops
 import plain
 import qinco2_jax as qj
 import report
@@ -57,27 +59,22 @@ def race(contestants: dict[str, Contestant], rounds: int) -> dict[str, float]:
     return dict(zip(contestants, (1e6 * np.median(times[1:], axis=0)).tolist(), strict=True))
 
 
+def on(rows: Any, function: Callable[..., Any], *first: Any) -> Contestant:
+    """`function(*first, rows)`."""
+    return functools.partial(function, *first, rows), len(rows)
+
+
 def plain_encode(model: qj.Model, x: np.ndarray) -> np.ndarray:
     """The baseline."""
     size = min(len(x), _PLAIN_BATCH if jax.default_backend() == "cpu" else 256)
-    return np.concatenate(
-        [plain.encode(model, x[s : s + size], **PAPER_SEARCH) for s in range(0, len(x), size)]
-    )
+    batches = (x[start : start + size] for start in range(0, len(x), size))
+    return np.concatenate([plain.encode(model, batch, **PAPER_SEARCH) for batch in batches])
 
 
 def matrix_product() -> Contestant:
     """A large float32 product, whose rows are millions of FLOP."""
     a = jnp.ones((2048, 2048))
     return lambda: [jnp.matmul(a, a, precision="highest") for _ in range(4)], 8 * 2048**3 // 10**6
-
-
-def decode_megaflop(config: qj.ModelConfig, dim: int) -> float:
-    """The products that decoding performs for each vector, without those it tabulates."""
-    embed = config.embed_dim or dim
-    products = (
-        dim * embed * (1 + (embed != dim)) + 2 * config.num_blocks * embed * config.hidden_dim
-    )
-    return 2e-6 * products * (config.code_width - 1)
 
 
 class Benchmark:
@@ -96,15 +93,11 @@ class Benchmark:
         model, x, few, config = self.model, self.x, self.few, self.model.config
         encoders: dict[str, Callable[..., Any]] = {PLAIN: functools.partial(plain_encode, model)}
         for name, search in SEARCHES.items():
-            encoders[f"encode_dataset, {name}"] = functools.partial(
-                qj.encode_dataset, model, progress=False, **search
-            )
-            encoders[f"jitted encode, {name}"] = functools.partial(
-                jax.jit(functools.partial(qj.encode, **search)), model
-            )
-        errors = {
-            name: runner.mse(x, qj.decode(model, encode(x))) for name, encode in encoders.items()
-        }
+            on_host = functools.partial(qj.encode_dataset, progress=False, **search)
+            jitted = jax.jit(functools.partial(qj.encode, **search))
+            encoders[f"encode_dataset, {name}"] = functools.partial(on_host, model)
+            encoders[f"jitted encode, {name}"] = functools.partial(jitted, model)
+        errors = {name: runner.mse(x, qj.decode(model, f(x))) for name, f in encoders.items()}
         for method in self.study.choose(["RQ", "OPQ", "LSQ"]):
             rows = self.study.values.faiss_rows or self.study.size.faiss_rows
             codec = baselines.train_codec(method, config.num_steps, self.study.sample(rows))
@@ -119,17 +112,9 @@ class Benchmark:
         inputs |= {name: x for name in encoders if "default" in name}
         inputs |= {name: np.tile(few, (2, 1)) for name in encoders if "B = 32" in name}
         inputs |= {name: few for name in encoders if name == PLAIN or "QINCo" in name}
-        times = race(
-            {n: (functools.partial(f, inputs[n]), len(inputs[n])) for n, f in encoders.items()},
-            self.rounds,
-        )
+        times = race({name: on(inputs[name], f) for name, f in encoders.items()}, self.rounds)
         return [
-            {
-                "encoder": name,
-                "mse": errors.get(name),
-                "encode_us": us,
-                "times_plain": times[PLAIN] / us,
-            }
+            dict(encoder=name, mse=errors.get(name), encode_us=us, times_plain=times[PLAIN] / us)
             for name, us in times.items()
         ]
 
@@ -141,19 +126,18 @@ class Benchmark:
             "jitted decode": qj.decode,
             "decode_dataset": qj.decode_dataset,
         }
-        contestants = {
-            n: (functools.partial(f, model, codes), len(codes)) for n, f in decoders.items()
-        }
-        times = race({**contestants, "peak": matrix_product()}, self.rounds)
-        at_peak = times["peak"] * decode_megaflop(config, model.dim)
+        contestants = {name: on(codes, f, model) for name, f in decoders.items()}
+        times = race(contestants | {"peak": matrix_product()}, self.rounds)
+        peak = times.pop("peak")
+        least = peak * flops.decode_megaflop(config, model.dim)
         return [
-            {
-                "decoder": name,
-                "decode_us": times[name],
-                "per_cent_of_peak": 100 * at_peak / times[name],
-            }
-            | {"peak_GFLOPS": 1e3 / times["peak"]}
-            for name in decoders
+            dict(
+                decoder=name,
+                decode_us=us,
+                per_cent_of_peak=100 * least / us,
+                peak_GFLOPS=1e3 / peak,
+            )
+            for name, us in times.items()
         ]
 
     def shape(self, preset: str, dim: int, steps: int) -> Row:
@@ -173,10 +157,7 @@ class Benchmark:
         salted = jax.jit(lambda model, x: qj.encode(model, x + salt))
         seconds, encode = runner.timed(lambda: salted.lower(model, x).compile())
         codes = jnp.tile(encode(model, x), (32, 1))
-        contestants: dict[str, Contestant] = {
-            "encode": (lambda: encode(model, x), rows),
-            "decode": (lambda: qj.decode(model, codes), len(codes)),
-        }
+        contestants = {"encode": on(x, encode, model), "decode": on(codes, qj.decode, model)}
         if steps == 8:  # these two compile slowly, and their cost is proportional to the steps
             contestants["plain"] = (lambda: plain.encode(model, x[:4], **PAPER_SEARCH), 4)
             contestants["train"] = _training_step(model)
@@ -189,15 +170,12 @@ class Benchmark:
 
     def train(self, flagfile: str) -> Row:
         """The whole command, with an empty compilation cache, timed in vectors of the baseline."""
-        values = self.study.values
-        baseline = {PLAIN: (lambda: plain_encode(self.model, self.few), len(self.few))}
+        train_data = self.study.values.train_data or self.study.values.database
+        baseline = {PLAIN: on(self.few, plain_encode, self.model)}
         before = race(baseline, self.rounds)[PLAIN]
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "qinco2_jax", "train", f"--flagfile={flagfile}"]
-            command += [
-                f"--train_data={values.train_data or values.database}",
-                f"--workdir={folder}/run",
-            ]
+            command += [f"--train_data={train_data}", f"--workdir={folder}/run"]
             env = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
             seconds, _ = runner.timed(lambda: subprocess.run(command, env=env, check=True))
             model = qj.load(f"{folder}/run")
@@ -234,9 +212,8 @@ def run(study: Study) -> None:
     for part in parts:
         limits.check_choice("A part", part, PARTS)
     if "encode" in parts:
-        tables.append(
-            report.table(study.measure(bench.encode), "encoder", "mse", "encode_us", "times_plain")
-        )
+        rows = study.measure(bench.encode)
+        tables.append(report.table(rows, "encoder", "mse", "encode_us", "times_plain"))
     if "decode" in parts:
         columns = ("decoder", "decode_us", "per_cent_of_peak", "peak_GFLOPS")
         tables.append(report.table(study.measure(bench.decode), *columns))
@@ -249,13 +226,10 @@ def run(study: Study) -> None:
         costs = ("encode_us", "times_plain", "decode_us", "train_us", "compile_seconds", "peak_MB")
         tables.append(report.table(rows, "preset", "dim", "steps", *costs))
     if "train" in parts and study.values.flagfiles:
-        rows = [
-            study.measure(bench.train, flagfile=path)[0]
-            for path in study.values.flagfiles.split(",")
-        ]
-        tables.append(
-            report.table(rows, "flagfile", "seconds", "in_plain_vectors", "mse", "mse_of_model")
-        )
+        paths = study.values.flagfiles.split(",")
+        rows = [study.measure(bench.train, flagfile=path)[0] for path in paths]
+        scores = ("seconds", "in_plain_vectors", "mse", "mse_of_model")
+        tables.append(report.table(rows, "flagfile", *scores))
     report.write_tables(study.path(".md"), *tables)
 
 

@@ -1,6 +1,7 @@
 """The approximate decoders' recall, alone and with the network re-ranking 10, and the pairs chosen.
 
-python experiments/studies/decoders.py --dataset=bigann1m --data_dir=data
+Example:
+    python experiments/studies/decoders.py --dataset=bigann1m --data_dir=data
 """
 
 from typing import Any

@@ -1,6 +1,7 @@
 """MSE and recall at 8 and 16 bytes: Faiss, then from QINCo to QINCo2 a change at a time.
 
-python experiments/studies/main_table.py --dataset=bigann1m --data_dir=data
+Example:
+    python experiments/studies/main_table.py --dataset=bigann1m --data_dir=data
 """
 
 import report

@@ -16,14 +16,9 @@ def network(weights: Any, outer_residual: bool, c: Array, x_hat: Array) -> Array
     """f(c | x_hat), for arguments of the same shape."""
     projected = "project_in" in weights
     embedded = c @ weights["project_in"]["kernel"] if projected else c
-    concat = jnp.concatenate(
-        [weights["from_codeword"]["kernel"], weights["from_context"]["kernel"]]
-    )
-    v = (
-        embedded
-        + jnp.concatenate([embedded, x_hat], -1) @ concat
-        + weights["from_codeword"]["bias"]
-    )
+    left, right = weights["from_codeword"], weights["from_context"]
+    concat = jnp.concatenate([left["kernel"], right["kernel"]])
+    v = embedded + jnp.concatenate([embedded, x_hat], -1) @ concat + left["bias"]
     for i in range(sum(name.startswith("up_") for name in weights)):
         v = v + jax.nn.relu(v @ weights[f"up_{i}"]["kernel"]) @ weights[f"down_{i}"]["kernel"]
     output = v @ weights["project_out"]["kernel"] if projected else v
@@ -45,9 +40,8 @@ def _pairs(codewords: Array, x_hat: Array) -> list[Array]:
 def _encode_one(model: Any, x: Array, num_candidates: int, beam_size: int) -> Array:
     config = model.config
     first = model.params["first_codebook"]
-    _, best = jax.lax.top_k(
-        -_distances(x, first), 1 if config.num_lists else min(beam_size, len(first))
-    )
+    count = 1 if config.num_lists else min(beam_size, len(first))
+    _, best = jax.lax.top_k(-_distances(x, first), count)
     x_hat, codes = first[best], best[:, None]
     for m in range(1, config.code_width):
         step = _step(model, m)
@@ -60,9 +54,8 @@ def _encode_one(model: Any, x: Array, num_candidates: int, beam_size: int) -> Ar
                 scores = (((x - x_hat)[:, None] - guess) ** 2).sum(-1)
             else:
                 scores = _distances(x - x_hat, step["preselector_codebook"])
-            count = (
-                max(num_candidates, beam_size) if config.num_lists and m == 1 else num_candidates
-            )
+            follows_centroid = config.num_lists and m == 1
+            count = max(num_candidates, beam_size) if follows_centroid else num_candidates
             _, candidates = jax.lax.top_k(-scores, min(count, config.codebook_size))
         pairs = _pairs(step["codebook"][candidates], x_hat)
         extended = x_hat[:, None] + network(step["network"], config.outer_residual, *pairs)

@@ -1,6 +1,7 @@
 """What each difference from the paper's recipe is worth: ours, with one setting changed.
 
-python experiments/studies/recipes.py --dataset=bigann1m --data_dir=data
+Example:
+    python experiments/studies/recipes.py --dataset=bigann1m --data_dir=data
 """
 
 import report

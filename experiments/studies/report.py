@@ -43,9 +43,8 @@ def plot(path: Path, rows: list[Row], x: str, y: str, line: str, panel: str, log
     for number, (title, members) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(lines, columns, number)
         for label, points in _group(members, line).items():
-            axes.plot(
-                *zip(*sorted((p[x], p[y]) for p in points), strict=True), "o-", ms=3, label=label
-            )
+            xs, ys = zip(*sorted((point[x], point[y]) for point in points), strict=True)
+            axes.plot(xs, ys, "o-", ms=3, label=label)
         axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS.get(y, y))
         axes.set(title=title if isinstance(title, str) else f"{title} {panel}")
         axes.set(xscale="log" if "x" in log else "linear", yscale="log" if "y" in log else "linear")

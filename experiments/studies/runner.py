@@ -100,9 +100,7 @@ class Study:
 
     def sample(self, count: int) -> np.ndarray:
         """Training vectors from all over the set."""
-        total = len(self.train_data)
-        count = min(count, total)
-        return checks.take_rows(self.train_data, np.arange(count) * total // count)
+        return checks.take_evenly(self.train_data, count)
 
     def model(self, preset: str = "S", train: Row | None = None, **fields: Any) -> qj.Model:
         """Trains a model, or resumes or loads it."""

@@ -1,5 +1,6 @@
 """An index of many random codes: its memory, its query time, and its first mapped query.
 
+Example:
     python experiments/studies/scale.py --size=small --database=base.bvecs
 
 The data gives only the centroids and the decoders. Memory is read from /proc, so this needs Linux.
@@ -38,9 +39,8 @@ def run(study: Study) -> None:
         rng, queries = np.random.default_rng(0), study.sample(1000)
 
         def add(count: int) -> None:
-            index.add_codes(
-                rng.integers(model.config.codebook_sizes, size=(count, 9), dtype=np.int32)
-            )
+            sizes = model.config.codebook_sizes
+            index.add_codes(rng.integers(sizes, size=(count, len(sizes)), dtype=np.int32))
 
         def microseconds(nprobe: int) -> float:
             search = functools.partial(
@@ -58,14 +58,8 @@ def run(study: Study) -> None:
             grown += _anonymous_bytes() - before
             memory = {"size": size, "bytes_per_vector": grown / size}
             for nprobe in probes:
-                rows.append(
-                    memory
-                    | {
-                        "nprobe": nprobe,
-                        "scanned": size * nprobe // num_lists,
-                        "query_us": microseconds(nprobe),
-                    }
-                )
+                work = {"nprobe": nprobe, "scanned": size * nprobe // num_lists}
+                rows.append(memory | work | {"query_us": microseconds(nprobe)})
         with tempfile.TemporaryDirectory(dir=study.folder) as folder:
             index.save(path := Path(folder, "a.index"))
             with path.open("rb") as file:  # from the disk, not from the page cache
@@ -78,16 +72,9 @@ def run(study: Study) -> None:
 
     is_smoke = study.values.size == "smoke"
     study.measure(grow, num_lists=64 if is_smoke else 16_384, vectors=20_000 if is_smoke else 10**7)
-    columns = (
-        "size",
-        "bytes_per_vector",
-        "nprobe",
-        "scanned",
-        "query_us",
-        "file_MB",
-        "first_query_read_MB",
-    )
-    report.write_tables(study.path(".md"), report.table(study.rows, *columns))
+    in_memory = ("size", "bytes_per_vector", "nprobe", "scanned", "query_us")
+    table = report.table(study.rows, *in_memory, "file_MB", "first_query_read_MB")
+    report.write_tables(study.path(".md"), table)
 
 
 COMMAND = runner.command(__file__, __doc__, run)

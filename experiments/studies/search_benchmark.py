@@ -1,5 +1,6 @@
 """Recall against speed, latency and memory, beside Faiss's IVF indexes in the same run.
 
+Example:
     python experiments/studies/search_benchmark.py --dataset=bigann1b --data_dir=data
 
 Our settings are tuned on the first fifth of the queries, and every index is scored on the rest.
@@ -18,6 +19,7 @@ import report
 import runner
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
+from qinco2_jax.codec import checks
 from qinco2_jax.search import coarse, evaluation, exact, metrics
 from runner import Row, Study
 
@@ -44,9 +46,8 @@ class Benchmark:
         )
         self.given = qj.load(study.values.model) if study.values.model else None
         chosen = coarse.choose_num_lists(len(study.database), len(study.train_data))
-        self.num_lists = (
-            (self.given and self.given.config.num_lists) or study.values.num_lists or chosen
-        )
+        own = self.given.config.num_lists if self.given else 0
+        self.num_lists = own or study.values.num_lists or chosen
 
     def ours(self, index: str, bytes: int) -> list[Row]:
         study = self.study
@@ -74,24 +75,21 @@ class Benchmark:
     def peer(self, index: str, bytes: int) -> list[Row]:
         study, dim = self.study, self.study.database.shape[1]
         ivf = f"IVF{self.num_lists}" + "_HNSW32" * (self.num_lists >= coarse.MIN_HNSW_LISTS)
-        layout = PEERS[index].format(
-            bytes=bytes, nibbles=2 * bytes, ivf=ivf, dim=dim + -dim % (2 * bytes)
-        )
-        built = faiss.index_factory(
-            dim, layout, faiss.METRIC_INNER_PRODUCT if study.metric == "ip" else faiss.METRIC_L2
-        )
+        padded_dim = dim + -dim % (2 * bytes)
+        layout = PEERS[index].format(bytes=bytes, nibbles=2 * bytes, ivf=ivf, dim=padded_dim)
+        kind = faiss.METRIC_INNER_PRODUCT if study.metric == "ip" else faiss.METRIC_L2
+        built = faiss.index_factory(dim, layout, kind)
         built.train(study.sample(max(study.size.faiss_rows, 39 * self.num_lists)))
         fixed = len(faiss.serialize_index(built))
-        for block in exact.blocks_of(study.database):
+        for block in checks.read_blocks(study.database):
             built.add(block)
         stored = len(faiss.serialize_index(built)) - fixed
         memory = {"bytes_per_vector": stored / built.ntotal, "fixed_MB": fixed / 1e6}
         rows: list[Row] = []
         for nprobe in 2 ** np.arange(min(self.num_lists, 4096).bit_length()):
             faiss.ParameterSpace().set_index_parameter(built, "nprobe", int(nprobe))
-            rows.append(
-                {"setting": f"{layout}, nprobe={nprobe}"} | memory | self._point(built.search)
-            )
+            setting = {"setting": f"{layout}, nprobe={nprobe}"}
+            rows.append(setting | memory | self._point(built.search))
             if len(rows) > 3 and rows[-1]["recall_at_1"] - rows[-2]["recall_at_1"] < 5e-4:
                 break  # it has levelled off
         return rows
@@ -109,7 +107,7 @@ class Benchmark:
 
 
 def summarize(rows: list[Row]) -> list[Row]:
-    """Each index at its best recall, and our speed where we first match that."""
+    """Each index at its best recall, and our speed and latency where we first match that."""
     summary = []
     for size, index in dict.fromkeys((row["bytes"], row["index"]) for row in rows):
         same_size = [row for row in rows if row["bytes"] == size]
@@ -117,9 +115,12 @@ def summarize(rows: list[Row]) -> list[Row]:
         # The fastest within a twentieth of a point, so that a flat tail does not count against it.
         top = max(row["recall_at_1"] for row in own)
         best = max((r for r in own if r["recall_at_1"] >= top - 5e-4), key=lambda r: r["qps"])
-        ours = [r["qps"] for r in same_size if r["index"] == OURS and r["recall_at_1"] >= top]
-        ratio = max(ours) / best["qps"] if ours and index != OURS else None
-        summary.append(best | {"recall_at_1": top, "our_speed_at_that_recall": ratio})
+        summary.append(best | {"recall_at_1": top})
+        ours = [r for r in same_size if r["index"] == OURS and r["recall_at_1"] >= top]
+        if ours and index != OURS:
+            match = max(ours, key=lambda r: r["qps"])
+            summary[-1]["our_speed_at_that_recall"] = match["qps"] / best["qps"]
+            summary[-1]["our_latency_ms"] = match["latency_ms"]
     return summary
 
 
@@ -134,18 +135,11 @@ def run(study: Study) -> None:
         for peer in study.choose(list(PEERS)):
             study.measure(bench.peer, index=peer, bytes=size)
     columns = ("recall_at_1", "qps", "latency_ms")
+    comparison = ("our_speed_at_that_recall", "our_latency_ms", "bytes_per_vector", "fixed_MB")
     defaults = [row for row in study.rows if row["setting"] == "default"]
     report.write_tables(
         study.path(".md"),
-        report.table(
-            summarize(study.rows),
-            "bytes",
-            "index",
-            *columns,
-            "our_speed_at_that_recall",
-            "bytes_per_vector",
-            "fixed_MB",
-        ),
+        report.table(summarize(study.rows), "bytes", "index", *columns, *comparison),
         report.table(defaults, "bytes", "setting", *columns, "recall_of_exhaustive_search"),
     )
     curves = [row for row in study.rows if row not in defaults]

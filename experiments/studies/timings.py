@@ -1,21 +1,25 @@
 """Encoding and decoding times, and parameter counts, as in the paper's appendix.
 
-python experiments/studies/timings.py --dataset=bigann1m --data_dir=data
+Example:
+    python experiments/studies/timings.py --dataset=bigann1m --data_dir=data
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
+import flops
 import qinco2_jax as qj
 import report
 import runner
 from qinco2_jax.codec import checks
+from qinco2_jax.codec.plan import SearchOptions
 from runner import Row, Study
 
 NEURAL: dict[str, tuple[Row, Row]] = {
     "QINCo2-S, A = 8, B = 32": ({}, runner.paper_search(8, 32)),
     "QINCo2-S": ({}, {}),
+    "QINCo2-S, effort 0.23": ({}, {"effort": 0.23}),
     "QINCo2-M": ({"preset": "M"}, {}),
     "QINCo2-L": ({"preset": "L"}, {}),
     "QINCo, L = 2": ({"preset": "qinco1", "num_blocks": 2}, {"beam_size": 1}),
@@ -37,8 +41,13 @@ def run(study: Study) -> None:
     def neural(method: str) -> Row:
         architecture, search = NEURAL[method]
         model = study.model(**architecture, train={"max_samples": 0})  # time does not need training
-        return {"parameters": model.num_parameters} | times(
-            lambda rows: qj.encode_dataset(model, rows, **search),
+        sizes = {
+            "parameters": model.num_parameters,
+            "encode_MFLOP": flops.encode_megaflop(model.config, model.dim, SearchOptions(**search)),
+            "decode_MFLOP": flops.decode_megaflop(model.config, model.dim),
+        }
+        return sizes | times(
+            lambda rows: qj.encode_dataset(model, rows, progress=False, **search),
             lambda codes: qj.decode_dataset(model, codes),
         )
 
@@ -50,10 +59,8 @@ def run(study: Study) -> None:
         study.measure(faiss, method=f"Faiss {method}")
     for method in study.choose(list(NEURAL)):
         study.measure(neural, method=method)
-    report.write_tables(
-        study.path(".md"),
-        report.table(study.rows, "method", "parameters", "encode_us", "decode_us"),
-    )
+    costs = ("parameters", "encode_MFLOP", "encode_us", "decode_MFLOP", "decode_us")
+    report.write_tables(study.path(".md"), report.table(study.rows, "method", *costs))
 
 
 COMMAND = runner.command(__file__, __doc__, run)

@@ -6,7 +6,11 @@ import json
 import numpy as np
 import pytest
 
+import flops
 import qinco2_jax as qj
+import rates
+import runner
+from qinco2_jax.codec.plan import SearchOptions
 from qinco2_jax.search import baselines
 from tests import support
 
@@ -45,3 +49,23 @@ def test_a_study_runs_and_resumes(folder, name, monkeypatch):
     monkeypatch.setattr(baselines, "train_codec", None)
     command.main(flags)
     assert json.loads(result.read_text()) == rows
+
+
+def test_a_result_is_not_reused_for_other_inputs(folder, tmp_path):
+    def result(train_rows):
+        np.save(tmp_path / "train.npy", support.clustered(train_rows, dim=16, seed=2))
+        files = [f"--train_data={tmp_path}/train.npy", f"--database={folder}/base.npy"]
+        values = rates.COMMAND.parse(["--size=smoke", f"--output={tmp_path}/out", *files])
+        study = runner.Study("rates", values)
+        return study.measure(lambda: {"rows": len(study.train_data)})
+
+    assert [result(300), result(400)] == [[{"rows": 300}], [{"rows": 400}]]
+
+
+def test_flop_counts_match_a_count_by_hand():
+    config = qj.ModelConfig(num_steps=2, codebook_size=8, num_blocks=1, embed_dim=4, hidden_dim=6)
+    search = SearchOptions(beam_size=2, num_candidates=3)
+    context, up, down, scores = 4 * 4, 4 * 6, 6 * 4, 8 * 4
+    assert flops.decode_megaflop(config, 4) == pytest.approx(2e-6 * (context + up + down))
+    products = scores + 2 * (scores + context + up) + 6 * down
+    assert flops.encode_megaflop(config, 4, search) == pytest.approx(2e-6 * products)
