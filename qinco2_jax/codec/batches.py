@@ -108,7 +108,10 @@ def _map_batches(
 ) -> Iterator[np.ndarray]:
     starts = rows[::batch_size]
     devices = jax.local_devices()[: len(starts)]
-    replicas = [jax.device_put(model, device) for device in devices] if len(starts) > 1 else [model]
+    if len(devices) > 1:
+        replicas = [jax.device_put(model, device) for device in devices]
+    else:  # naming the device would compile a second program
+        replicas = [jax.device_put(model) if len(starts) > 1 else model]
 
     def run(batch: int) -> np.ndarray:
         block = read(starts[batch], min(starts[batch] + batch_size, rows.stop))
