@@ -4,7 +4,9 @@ import dataclasses
 import decimal
 import difflib
 import inspect
+import os
 import re
+import signal
 import sys
 import textwrap
 import typing
@@ -119,8 +121,12 @@ class Command:
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning
                 self.run(self.parse(arguments))
+            sys.stdout.flush()
         except InputError as error:
             fail(f"Error: {error}")
+        except BrokenPipeError:  # a reader such as `head` has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
+            raise SystemExit(128 + signal.SIGPIPE) from None
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
             fail(f"Error: {where}{error.strerror or error}. Earlier files are unchanged.")

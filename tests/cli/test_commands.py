@@ -1,6 +1,8 @@
 """The commands in the order in which a user runs them."""
 
+import os
 import re
+import subprocess
 
 import jax
 import numpy as np
@@ -83,3 +85,13 @@ def test_quickstart(cli, tmp_path, monkeypatch):
     assert list(errors) == ["Faiss OPQ", "Faiss RQ", "QINCo2"]
     assert (tmp_path / "runs/quickstart/quickstart.png").read_bytes().startswith(b"\x89PNG")
     assert qj.load("runs/quickstart/model").dim == 192
+
+
+def test_a_reader_that_stops_early_is_no_error(tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    reader, writer = os.pipe()
+    os.close(reader)
+    arguments = "-m", "qinco2_jax", "info", tmp_path / "x.npy"
+    process = support.start(*arguments, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (process.communicate(timeout=300)[1], process.returncode) == ("", 141)
