@@ -31,7 +31,7 @@ def ladder(is_full: bool) -> dict[str, tuple[Row, Row, Row]]:
         old |= {"num_blocks": 1, "hidden_dim": 128}
         new = {"preset": "S", "num_blocks": 1, "hidden_dim": 128}
         beam, wider = paper_search(8, 4), paper_search()
-    return {
+    rungs: dict[str, tuple[Row, Row, Row]] = {
         "QINCo": (old, adam | paper, greedy),
         "+ improved training": (old, paper, greedy),
         "+ improved architecture": (new | {"preselector_blocks": None}, paper, greedy),
@@ -40,6 +40,10 @@ def ladder(is_full: bool) -> dict[str, tuple[Row, Row, Row]]:
         "+ larger beam (QINCo2)": (new, paper | beam, wider),
         "our recipe and search": (new, {}, {}),
     }
+    if not is_full:  # the other studies' model, to show what these small networks leave out
+        longer = dict.fromkeys(("max_samples", "epoch_size"), runner.SIZES["small"].samples)
+        rungs["ours, with preset S and twice the samples"] = ({}, longer, {})
+    return rungs
 
 
 def run(study: Study) -> None:

@@ -4,8 +4,10 @@ Example:
     python experiments/studies/recipes.py --dataset=bigann1m --data_dir=data
 """
 
+import qinco2_jax as qj
 import report
 import runner
+from qinco2_jax.codec import checks
 from runner import Row, Study
 
 CHANGES: dict[str, Row] = {
@@ -20,8 +22,11 @@ CHANGES: dict[str, Row] = {
 
 
 def run(study: Study) -> None:
+    x = checks.read_rows(study.database, 0, 2 * study.size.timed_rows)
+
     def trained(recipe: str) -> Row:
-        return study.speed_and_error(study.model(train=CHANGES[recipe]))
+        model = study.model(train=CHANGES[recipe])
+        return {"mse": runner.mse(x, qj.decode_dataset(model, qj.encode_dataset(model, x)))}
 
     for recipe in study.choose(list(CHANGES)):
         study.measure(trained, recipe=recipe)

@@ -144,8 +144,7 @@ class Study:
     def speed_and_error(self, model: qj.Model, **search: Any) -> Row:
         """Encoding time and MSE on the first rows of the database."""
         x = checks.read_rows(self.database, 0, self.size.timed_rows)
-        qj.encode_dataset(model, x[:1], **search)  # compiles
-        seconds, codes = timed(lambda: qj.encode_dataset(model, x, progress=False, **search))
+        seconds, codes = timed_warm(lambda: qj.encode_dataset(model, x, progress=False, **search))
         return {"encode_us": 1e6 * seconds / len(x), "mse": mse(x, qj.decode_dataset(model, codes))}
 
     def path(self, suffix: str) -> Path:
@@ -177,6 +176,12 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return time.perf_counter() - start, result
+
+
+def timed_warm(function: Callable[[], Any]) -> tuple[float, Any]:
+    """`timed` for the faster of two calls, after one that compiles."""
+    function()
+    return min(timed(function), timed(function), key=lambda result: result[0])
 
 
 def mse(x: np.ndarray, decoded: Any) -> float:

@@ -31,12 +31,10 @@ def run(study: Study) -> None:
     x = checks.read_rows(study.database, 0, study.size.timed_rows // 4)
 
     def times(encode: Callable, decode: Callable) -> Row:
-        many = np.repeat(encode(x[:16]), len(x), axis=0)
-        decode(many)  # both have now compiled
-        return {
-            "encode_us": 1e6 * runner.timed(lambda: encode(x))[0] / len(x),
-            "decode_us": 1e6 * runner.timed(lambda: decode(many))[0] / len(many),
-        }
+        encoding, codes = runner.timed_warm(lambda: encode(x))
+        many = np.tile(codes, (16, 1))
+        decoding, _ = runner.timed_warm(lambda: decode(many))
+        return {"encode_us": 1e6 * encoding / len(x), "decode_us": 1e6 * decoding / len(many)}
 
     def neural(method: str) -> Row:
         architecture, search = NEURAL[method]
