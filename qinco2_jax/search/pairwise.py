@@ -128,7 +128,11 @@ class PairwiseDecoder:
 
 
 class _Chooser:
-    """Lazy greedy selection: a pair's gain seldom grows, so only the leaders are scored again."""
+    """Lazy greedy selection: a pair's gain seldom grows, so only the leaders are scored again.
+
+    No pair returns before all have had a turn. Once the sample is overfitted every gain looks
+    negative, and a repeat, which changes almost nothing, would beat the pairs that still help.
+    """
 
     def __init__(self, width: int, cells_of: Callable[[Any], np.ndarray], shrinkage: float) -> None:
         self._cells_of, self._shrinkage, self._width = cells_of, shrinkage, width
@@ -151,9 +155,10 @@ class _Chooser:
             if scored and min(scored) <= self._queue[0]:
                 break
             scored.append(entry(heapq.heappop(self._queue)[1]))
-        for item in scored:
+        winner, *others = sorted(scored)
+        for item in others:
             heapq.heappush(self._queue, item)
-        return min(scored)[1]
+        return winner[1]
 
     def _gain(self, cells: np.ndarray, residuals: np.ndarray, squares: np.ndarray) -> float:
         """How much the error falls when each vector is predicted from the rest of its cell."""

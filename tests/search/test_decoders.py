@@ -47,6 +47,11 @@ def test_greedy_pairs_find_the_interaction_that_consecutive_ones_miss():
     assert greedy.errors[-1] == pytest.approx(error(greedy, *sample(5000)), rel=0.01)
 
 
+def test_no_pair_returns_before_all_have_had_a_turn():
+    decoder = qj.PairwiseDecoder.fit(*sample(100), codebook_size=8, num_pairs=6)
+    assert len(np.unique(decoder.pairs, axis=0)) == 6
+
+
 def test_shrinking_helps_when_cells_are_sparse():
     def noisy(count):
         codes, vectors = sample(count, pair_weight=0.2)
