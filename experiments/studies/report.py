@@ -34,7 +34,10 @@ def write_tables(path: Path, *tables: str) -> None:
 
 
 def plot(path: Path, rows: list[Row], x: str, y: str, line: str, panel: str, log: str = "") -> None:
-    """A panel for each value of `panel`, with a curve for each value of `line`."""
+    """A panel for each value of `panel`, with a curve for each value of `line`.
+
+    `log` names the logarithmic axes: "x", "y" or both.
+    """
     panels = _group(rows, panel)
     columns = min(len(panels), 3)
     lines = -(-len(panels) // columns)
@@ -47,11 +50,22 @@ def plot(path: Path, rows: list[Row], x: str, y: str, line: str, panel: str, log
             axes.plot(xs, ys, "o-", ms=3, label=label)
         axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS.get(y, y))
         axes.set(title=title if isinstance(title, str) else f"{title} {panel}")
-        axes.set(xscale="log" if "x" in log else "linear", yscale="log" if "y" in log else "linear")
+        for name in log:
+            axes.set(**{f"{name}scale": "log"})
+            _label_plainly(getattr(axes, f"{name}axis"))
         axes.grid(alpha=0.3)
         axes.legend(fontsize=8)
     with atomic.open_atomic(path) as file:
         figure.savefig(file, format="png", dpi=90)
+
+
+def _label_plainly(axis: Any) -> None:
+    """1, 2 and 5 of each decade, written out, in place of powers of ten that collide."""
+    axis.set_major_locator(
+        import_extra("matplotlib.ticker", "quickstart").LogLocator(subs=(1, 2, 5))
+    )
+    axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    axis.set_minor_formatter("")
 
 
 def _group(rows: list[Row], key: str) -> dict[Any, list[Row]]:
