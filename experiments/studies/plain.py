@@ -5,6 +5,7 @@ code with the package.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -33,7 +34,7 @@ def _distances(points: Array, codebook: Array) -> Array:
     return (points**2).sum(-1)[..., None] - 2 * points @ codebook.T + (codebook**2).sum(-1)
 
 
-def _pairs(codewords: Array, x_hat: Array) -> list[Array]:
+def _pairs(codewords: Array, x_hat: Array) -> Sequence[Array]:
     return jnp.broadcast_arrays(codewords, x_hat[:, None])
 
 

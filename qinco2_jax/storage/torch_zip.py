@@ -14,7 +14,7 @@ import numpy as np
 
 from qinco2_jax.errors import InputError, reading
 
-_STORAGE_TYPES = {
+_STORAGE_TYPES: dict[str, Any] = {
     "FloatStorage": np.float32,
     "DoubleStorage": np.float64,
     "HalfStorage": np.float16,
