@@ -72,3 +72,6 @@ def join_cluster(values: Flags, exit_seconds: int) -> None:
             cluster_detection_method="deactivate",
             coordinator_bind_address=address if address.startswith(_LOOPBACK) else None,
         )
+    if jax.process_count() > 1 and jax.default_backend() == "cpu":
+        # With JAX 0.12, a step that comes from the cache hangs in its collectives between CPUs.
+        jax.config.update("jax_enable_compilation_cache", False)
