@@ -73,5 +73,6 @@ def join_cluster(values: Flags, exit_seconds: int) -> None:
             coordinator_bind_address=address if address.startswith(_LOOPBACK) else None,
         )
     if jax.process_count() > 1 and jax.default_backend() == "cpu":
-        # With JAX 0.12, a step that comes from the cache hangs in its collectives between CPUs.
+        # Only process 0 writes the cache. With JAX 0.12 its cached step and the others' newly
+        # compiled ones then wait for each other for ever.
         jax.config.update("jax_enable_compilation_cache", False)
