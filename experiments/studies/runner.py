@@ -16,6 +16,7 @@ import qinco2_jax as qj
 from qinco2_jax.cli import options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec import checks, limits
+from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.search import baselines, evaluation, metrics
 from qinco2_jax.storage import atomic
 from qinco2_jax.training import data
@@ -159,6 +160,8 @@ class Study:
     def _inputs(self) -> Any:
         """All that a result depends on, besides its setting."""
         flags = {name: self.values[name].value for name in _DATA_FLAGS if name in self.values}
+        if flags.get("model"):  # it may have been trained further
+            flags["model"] = fingerprint(qj.load(flags["model"]))
         return flags, self.size, self._train_id, data.identify(self.database)
 
 
