@@ -160,8 +160,8 @@ class Study:
     def _inputs(self) -> Any:
         """All that a result depends on, besides its setting."""
         flags = {name: self.values[name].value for name in _DATA_FLAGS if name in self.values}
-        if flags.get("model"):  # it may have been trained further
-            flags["model"] = fingerprint(qj.load(flags["model"]))
+        if path := flags.get("model"):  # it may have been trained further
+            flags["model"] = fingerprint(qj.load(path))
         return flags, self.size, self._train_id, data.identify(self.database)
 
 
