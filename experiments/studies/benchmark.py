@@ -32,7 +32,6 @@ from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.codec import checks, limits
 from qinco2_jax.codec.model import abstract_model
-from qinco2_jax.search import baselines
 from qinco2_jax.training import hosts, step
 from qinco2_jax.training.config import resolve
 from runner import Row, Study
@@ -87,7 +86,7 @@ class Benchmark:
 
     @functools.cached_property
     def model(self) -> qj.Model:
-        return qj.load(self.study.values.model) if self.study.values.model else self.study.model()
+        return self.study.given_model or self.study.model()
 
     def encode(self) -> list[Row]:
         model, x, few, config = self.model, self.x, self.few, self.model.config
@@ -98,11 +97,10 @@ class Benchmark:
             encoders[f"encode_dataset, {name}"] = functools.partial(on_host, model)
             encoders[f"jitted encode, {name}"] = functools.partial(jitted, model)
         errors = {name: runner.mse(x, qj.decode(model, f(x))) for name, f in encoders.items()}
-        for method in self.study.choose(["RQ", "OPQ", "LSQ"]):
-            rows = self.study.values.faiss_rows or self.study.size.faiss_rows
-            codec = baselines.train_codec(method, config.num_steps, self.study.sample(rows))
-            encoders[f"Faiss {method}"] = codec.sa_encode
-            errors[f"Faiss {method}"] = runner.mse(x, codec.sa_decode(codec.sa_encode(x)))
+        for name in self.study.choose(["Faiss RQ", "Faiss OPQ", "Faiss LSQ"]):
+            codec = self.study.faiss_codec(name, config.num_steps, self.study.values.faiss_rows)
+            encoders[name] = codec.sa_encode
+            errors[name] = runner.mse(x, codec.sa_decode(codec.sa_encode(x)))
         peer = faiss.QINCo(
             model.dim, config.codebook_size, config.num_blocks, config.num_steps, config.hidden_dim
         )

@@ -12,6 +12,7 @@ import qinco2_jax as qj
 import report
 import runner
 from qinco2_jax.cli import options
+from qinco2_jax.codec import checks
 from qinco2_jax.search import exact, metrics
 from runner import Row, Study
 
@@ -36,7 +37,7 @@ def run(study: Study) -> None:
         queries = metrics.unit_length(task.queries) if task.metric == "cosine" else task.queries
 
         def recalls(approximations: np.ndarray) -> Row:
-            found = exact.nearest(queries, runner.blocks(approximations), 10, task.metric)
+            found = exact.nearest(queries, checks.read_blocks(approximations), 10, task.metric)
             best = exact.indexed_costs(queries, decoded, found, task.metric).argmin(axis=1)
             reranked = task.recalls(np.take_along_axis(found, best[:, None], 1), [1])
             return task.recalls(found, [1]) | {"recall_after_reranking_10": reranked["recall_at_1"]}
@@ -50,7 +51,7 @@ def run(study: Study) -> None:
         steps = zip([None, *decoder.pairs.tolist()], decoder.errors.tolist(), strict=True)
         return rows + [{"pair": pair or "additive", "mse": error} for pair, error in steps]
 
-    given = qj.load(study.values.model) if study.values.model else None
+    given = study.given_model
     if given and given.config.num_lists:
         raise qj.InputError("This study takes a model without IVF.")
     for size in [given.config.num_steps] if given else study.choose([8, 16]):

@@ -99,6 +99,11 @@ class Study:
         truth = truth.head(count) if truth is not None and applies else None
         return evaluation.Task(self.database, queries.head(count), truth, self.metric)
 
+    @functools.cached_property
+    def given_model(self) -> qj.Model | None:
+        """--model, in a study that has that flag."""
+        return qj.load(self.values.model) if "model" in self.values and self.values.model else None
+
     def sample(self, count: int) -> np.ndarray:
         """Training vectors from all over the set."""
         return checks.take_evenly(self.train_data, count)
@@ -131,15 +136,16 @@ class Study:
     def scores(self, model: qj.Model, **search: Any) -> Row:
         """MSE and recalls on the database."""
         codes = qj.encode_dataset(model, self.database, **search)
-        return self.scores_of(qj.decode_dataset(model, block) for block in blocks(codes))
+        blocks = (codes[start : start + 2**15] for start in range(0, len(codes), 2**15))
+        return self.scores_of(qj.decode_dataset(model, block) for block in blocks)
 
     def scores_of(self, reconstructions: Iterable[np.ndarray]) -> Row:
         """MSE and recalls of the database's reconstructions, given in blocks."""
         return evaluation.score(self.database, reconstructions, self.task)
 
-    def faiss_codec(self, method: str, code_bytes: int) -> Any:
+    def faiss_codec(self, method: str, code_bytes: int, rows: int | None = None) -> Any:
         """A trained "Faiss OPQ", "Faiss RQ" or "Faiss LSQ"."""
-        sample = self.sample(self.size.faiss_rows)
+        sample = self.sample(rows or self.size.faiss_rows)
         return baselines.train_codec(method.removeprefix("Faiss "), code_bytes, sample)
 
     def speed_and_error(self, model: qj.Model, **search: Any) -> Row:
@@ -160,18 +166,13 @@ class Study:
     def _inputs(self) -> Any:
         """All that a result depends on, besides its setting."""
         flags = {name: self.values[name].value for name in _DATA_FLAGS if name in self.values}
-        if path := flags.get("model"):  # it may have been trained further
-            flags["model"] = fingerprint(qj.load(path))
+        if self.given_model:  # by its weights, since it may have been trained further
+            flags["model"] = fingerprint(self.given_model)
         return flags, self.size, self._train_id, data.identify(self.database)
 
 
 def _key(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
-
-
-def blocks(rows: Any) -> Iterable[np.ndarray]:
-    """Consecutive parts that fit in memory."""
-    return (np.asarray(rows[start : start + 2**15]) for start in range(0, len(rows), 2**15))
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:

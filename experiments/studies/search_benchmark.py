@@ -44,7 +44,7 @@ class Benchmark:
         self.task = evaluation.Task(
             study.database, queries[split:], task.truth[split:], task.metric
         )
-        self.given = qj.load(study.values.model) if study.values.model else None
+        self.given = study.given_model
         chosen = coarse.choose_num_lists(len(study.database), len(study.train_data))
         own = self.given.config.num_lists if self.given else 0
         self.num_lists = own or study.values.num_lists or chosen
@@ -67,7 +67,7 @@ class Benchmark:
             for s in settings
         ]
         if len(built) <= 10**6:
-            decoded = runner.blocks(built.reconstruct(np.arange(len(built))))
+            decoded = checks.read_blocks(built.reconstruct(np.arange(len(built))))
             found = exact.nearest(self.task.queries, decoded, 1, study.metric)
             rows[0]["recall_of_exhaustive_search"] = self.task.recalls(found, [1])["recall_at_1"]
         return rows

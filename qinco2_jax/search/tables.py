@@ -70,11 +70,7 @@ class Tables:
 
     def entries(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The list and the stored entry for each of the model's codes."""
-        if self.model.config.num_lists:
-            lists, steps = codes[:, 0], codes[:, 1:]
-        else:  # by the decoded vector, so that codes from elsewhere land where their vectors would
-            decoded = batches.decode_dataset(self.model, codes, progress=False)
-            lists, steps = self.coarse.assign(decoded - self.mean), codes
+        lists, steps = _split_codes(self.model, self.coarse, codes)
         terms = _norm_terms(self.bases(lists), self.pairwise.additive.decode(steps))
         levels = np.searchsorted((self.norms[1:] + self.norms[:-1]) / 2, terms)
         return lists, np.column_stack([steps, levels]).astype(entry_dtype(self.model))
@@ -121,8 +117,7 @@ def fit(
     else:
         centroids = _kmeans(sample - mean, num_lists)
     coarse = Coarse.build(centroids, by_inner_product=metric == "ip")
-    lists = codes[:, 0] if config.num_lists else coarse.assign(targets)
-    steps = codes[:, -config.num_steps :]
+    lists, steps = _split_codes(model, coarse, codes, targets)
     nprobe = _covering_nprobe(coarse, sample, lists, mean, metric)
     del sample
     bases = coarse.centroids[lists] if config.num_lists else np.zeros((1, model.dim), np.float32)
@@ -144,6 +139,18 @@ def query_for_lists(queries: np.ndarray, mean: np.ndarray, metric: str) -> np.nd
     product the mean adds a constant.
     """
     return queries if metric == "ip" else queries - mean
+
+
+def _split_codes(
+    model: Model, coarse: Coarse, codes: np.ndarray, centered: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each code's list, and its steps. `centered` is the decoded codes less the mean, if known."""
+    if model.config.num_lists:
+        return codes[:, 0], codes[:, 1:]
+    # By the decoded vector, so that codes from elsewhere land where their vectors would.
+    if centered is None:
+        centered = batches.decode_dataset(model, codes, progress=False) - np.asarray(model.mean)
+    return coarse.assign(centered), codes
 
 
 def _norm_terms(bases: np.ndarray, offsets: np.ndarray) -> np.ndarray:

@@ -98,9 +98,8 @@ def test_working_memory_does_not_grow_with_the_rows(model, function):
 
 def test_datasets_of_any_size_compile_once(model, monkeypatch):
     monkeypatch.setattr(tiling, "_CPU_FLOATS", 100_000)
-    assert (
-        1 < tiling.encode_tile(model.config, model.dim, SearchOptions()) < 77
-    )  # some sizes need one batch
+    # So that some of the sizes below fit in one batch, and others do not.
+    assert 1 < tiling.encode_tile(model.config, model.dim, SearchOptions()) < 77
     x = support.clustered(5000)
     codes = qj.encode_dataset(model, x)
     compiled = coding.encode_unchecked._cache_size()
