@@ -6,15 +6,15 @@ The names below are the public API; the sub-packages are not.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from qinco2_jax.codec.batches import decode_dataset, encode_dataset
-from qinco2_jax.codec.coding import decode, encode
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.export import export
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.codes import open_codes
-from qinco2_jax.storage.models import load, save
-from qinco2_jax.storage.vectors import open_vectors
+from qinco2_jax.host.batches import decode_dataset, encode_dataset
+from qinco2_jax.host.coding import decode, encode
+from qinco2_jax.storage.foreign.vectors import open_vectors
+from qinco2_jax.storage.own.codes import open_codes
+from qinco2_jax.storage.own.models import load, save
 from qinco2_jax.training.config import TrainConfig
 
 if TYPE_CHECKING:

@@ -28,12 +28,12 @@ import plain
 import qinco2_jax as qj
 import report
 import runner
+from qinco2_jax import limits
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
-from qinco2_jax.codec import checks, limits
 from qinco2_jax.codec.model import abstract_model
-from qinco2_jax.training import hosts, step
-from qinco2_jax.training.config import resolve
+from qinco2_jax.training import hosts, update
+from qinco2_jax.training.recipe import resolve
 from runner import Row, Study
 
 PAPER_SEARCH = runner.paper_search()
@@ -81,7 +81,7 @@ class Benchmark:
 
     def __init__(self, study: Study) -> None:
         self.study, self.rounds = study, 1 if study.values.size == "smoke" else 5
-        self.x = checks.read_rows(study.database, 0, min(study.size.timed_rows, 4096))
+        self.x = study.database.read(0, min(study.size.timed_rows, 4096))
         self.few = self.x[: max(len(self.x) * 3 // 32, 1)]
 
     @functools.cached_property
@@ -193,13 +193,13 @@ class Benchmark:
 
 def _training_step(model: qj.Model) -> Contestant:
     recipe = resolve(qj.TrainConfig(batch_size=256), model.config, (10**6, model.dim))
-    layout, update = hosts.Layout(256, 256), step.make_step(recipe)
+    layout, apply = hosts.Layout(256, 256), update.make_update(recipe)
     x = np.random.default_rng(0).normal(0, 0.01, (2, 256, model.dim))
-    control = step.make_control(0.01, 0, False, False, [1.0] * model.config.code_width)
-    states = [step.replicate(step.initial_state(model, recipe))]
+    control = update.make_control(0.01, 0, False, False, [1.0] * model.config.code_width)
+    states = [update.replicate(update.initial_state(model, recipe))]
 
     def call() -> Any:
-        states[0], result = update(states[0], layout.arrange(x, x[0, 0]), layout.mask, control)
+        states[0], result = apply(states[0], layout.arrange(x, x[0, 0]), layout.mask, control)
         return result
 
     return call, 256

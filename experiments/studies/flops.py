@@ -4,7 +4,7 @@ Terms that are tabulated for each codeword are left out, since all vectors share
 """
 
 from qinco2_jax import ModelConfig
-from qinco2_jax.codec.plan import SearchOptions, folds, plan_search
+from qinco2_jax.codec.plan import EncodeOptions, folds, plan_beam
 
 
 def decode_megaflop(config: ModelConfig, dim: int) -> float:
@@ -13,9 +13,9 @@ def decode_megaflop(config: ModelConfig, dim: int) -> float:
     return 2e-6 * (context + candidate) * (config.code_width - 1)
 
 
-def encode_megaflop(config: ModelConfig, dim: int, search: SearchOptions) -> float:
+def encode_megaflop(config: ModelConfig, dim: int, search: EncodeOptions) -> float:
     """For a model whose pre-selector, if it has one, is a plain codebook."""
-    plans = plan_search(config, search)
+    plans = plan_beam(config, search)
     hypothesis, candidate = _products(config, dim)
     if folds(plans) and config.num_blocks:
         up_projection = (config.embed_dim or dim) * config.hidden_dim

@@ -6,7 +6,6 @@ Example:
 
 import report
 import runner
-from qinco2_jax.codec import checks
 from runner import Row, Study, paper_search
 
 # The paper's table 3 for UNQ: (MSE, R@1). It did not run UNQ either.
@@ -53,7 +52,7 @@ def run(study: Study) -> None:
 
     def faiss(method: str, bytes: int) -> Row:
         codec = study.faiss_codec(method, bytes)
-        blocks = checks.read_blocks(study.database)
+        blocks = study.database.blocks()
         return study.scores_of(codec.sa_decode(codec.sa_encode(x)) for x in blocks)
 
     def neural(method: str, bytes: int) -> Row:

@@ -12,14 +12,13 @@ import numpy as np
 import qinco2_jax as qj
 import report
 import runner
-from qinco2_jax.codec import checks
 from runner import Row, Study
 
 MADE, CUT = "Encoded for each length", "Cut from the full code"
 
 
 def run(study: Study) -> None:
-    x = checks.read_rows(study.database, 0, 2 * study.size.timed_rows)
+    x = study.database.read(0, 2 * study.size.timed_rows)
 
     def lengths(method: str, num_steps: int, **train: str) -> list[Row]:
         model = study.model("L" if study.is_full else "S", train, num_steps=num_steps)

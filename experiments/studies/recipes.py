@@ -7,7 +7,6 @@ Example:
 import qinco2_jax as qj
 import report
 import runner
-from qinco2_jax.codec import checks
 from runner import Row, Study
 
 CHANGES: dict[str, Row] = {
@@ -22,7 +21,7 @@ CHANGES: dict[str, Row] = {
 
 
 def run(study: Study) -> None:
-    x = checks.read_rows(study.database, 0, 2 * study.size.timed_rows)
+    x = study.database.read(0, 2 * study.size.timed_rows)
 
     def trained(recipe: str) -> Row:
         model = study.model(train=CHANGES[recipe])

@@ -13,11 +13,13 @@ import jax
 import numpy as np
 
 import qinco2_jax as qj
-from qinco2_jax.cli import options, runtime
+from qinco2_jax import limits
+from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.codec import checks, limits
 from qinco2_jax.codec.model import fingerprint
-from qinco2_jax.search import baselines, evaluation, metrics
+from qinco2_jax.host import metrics
+from qinco2_jax.host.rows import Rows
+from qinco2_jax.search import baselines, evaluation
 from qinco2_jax.storage import atomic
 from qinco2_jax.training import data
 
@@ -75,14 +77,14 @@ class Study:
         return metrics.choose_metric(self.values.metric, options.open_part(self.values, "database"))
 
     @functools.cached_property
-    def train_data(self) -> Any:
+    def train_data(self) -> Rows:
         """The training vectors, unread."""
         vectors = options.find_part(self.values, "train_data", "train")
         vectors = options.open_part(self.values, "database") if vectors is None else vectors
         return metrics.for_metric(vectors, self.metric)
 
     @functools.cached_property
-    def database(self) -> Any:
+    def database(self) -> Rows:
         """The vectors to compress, unread."""
         vectors = options.open_part(self.values, "database")
         vectors = vectors.head(self.size.database_rows or len(vectors))
@@ -106,7 +108,7 @@ class Study:
 
     def sample(self, count: int) -> np.ndarray:
         """Training vectors from all over the set."""
-        return checks.take_evenly(self.train_data, count)
+        return self.train_data.pick_evenly(count)
 
     def model(self, preset: str = "S", train: Row | None = None, **fields: Any) -> qj.Model:
         """Trains a model, or resumes or loads it."""
@@ -116,8 +118,6 @@ class Study:
             defaults |= {"epoch_size": self.size.samples, "validation_size": 512}
         train_config = qj.TrainConfig(**defaults | (train or {}))
         workdir = self.folder / "models" / _key(self._train_id, config, train_config)
-        if train_config.max_samples == 0 and (workdir / "best").exists():  # it has no checkpoint
-            return qj.load(workdir)
         return qj.train(self.train_data, config, train_config, workdir, progress=self.is_full)
 
     def measure(self, function: Callable[..., Row | list[Row]], **setting: Any) -> list[Row]:
@@ -135,22 +135,20 @@ class Study:
 
     def scores(self, model: qj.Model, **search: Any) -> Row:
         """MSE and recalls on the database."""
-        codes = qj.encode_dataset(model, self.database, **search)
-        blocks = (codes[start : start + 2**15] for start in range(0, len(codes), 2**15))
-        return self.scores_of(qj.decode_dataset(model, block) for block in blocks)
+        return evaluation.score_model(model, self.database, self.task, **search)
 
     def scores_of(self, reconstructions: Iterable[np.ndarray]) -> Row:
         """MSE and recalls of the database's reconstructions, given in blocks."""
         return evaluation.score(self.database, reconstructions, self.task)
 
-    def faiss_codec(self, method: str, code_bytes: int, rows: int | None = None) -> Any:
+    def faiss_codec(self, method: str, num_steps: int, rows: int | None = None) -> Any:
         """A trained "Faiss OPQ", "Faiss RQ" or "Faiss LSQ"."""
         sample = self.sample(rows or self.size.faiss_rows)
-        return baselines.train_codec(method.removeprefix("Faiss "), code_bytes, sample)
+        return baselines.train_codec(method.removeprefix("Faiss "), num_steps, sample)
 
     def speed_and_error(self, model: qj.Model, **search: Any) -> Row:
         """Encoding time and MSE on the first rows of the database."""
-        x = checks.read_rows(self.database, 0, self.size.timed_rows)
+        x = self.database.read(0, self.size.timed_rows)
         seconds, codes = timed_warm(lambda: qj.encode_dataset(model, x, progress=False, **search))
         return {"encode_us": 1e6 * seconds / len(x), "mse": mse(x, qj.decode_dataset(model, codes))}
 
@@ -212,7 +210,6 @@ def command(
         options.define_dataset(values)
 
     def run_study(values: Flags) -> None:
-        runtime.use_compilation_cache()
         study = Study(Path(file).stem, values)
         run(study)
         options.write_json(study.path(".json"), study.rows)

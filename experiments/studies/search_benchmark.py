@@ -19,8 +19,8 @@ import report
 import runner
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
-from qinco2_jax.codec import checks
-from qinco2_jax.search import coarse, evaluation, exact, metrics
+from qinco2_jax.host import metrics
+from qinco2_jax.search import coarse, evaluation, exact
 from runner import Row, Study
 
 PEERS = {
@@ -67,7 +67,7 @@ class Benchmark:
             for s in settings
         ]
         if len(built) <= 10**6:
-            decoded = checks.read_blocks(built.reconstruct(np.arange(len(built))))
+            decoded = [built.reconstruct(np.arange(len(built)))]
             found = exact.nearest(self.task.queries, decoded, 1, study.metric)
             rows[0]["recall_of_exhaustive_search"] = self.task.recalls(found, [1])["recall_at_1"]
         return rows
@@ -81,7 +81,7 @@ class Benchmark:
         built = faiss.index_factory(dim, layout, kind)
         built.train(study.sample(max(study.size.faiss_rows, 39 * self.num_lists)))
         fixed = len(faiss.serialize_index(built))
-        for block in checks.read_blocks(study.database):
+        for block in study.database.blocks():
             built.add(block)
         stored = len(faiss.serialize_index(built)) - fixed
         memory = {"bytes_per_vector": stored / built.ntotal, "fixed_MB": fixed / 1e6}

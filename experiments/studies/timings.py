@@ -12,8 +12,7 @@ import flops
 import qinco2_jax as qj
 import report
 import runner
-from qinco2_jax.codec import checks
-from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.codec.plan import EncodeOptions
 from runner import Row, Study
 
 NEURAL: dict[str, tuple[Row, Row]] = {
@@ -28,7 +27,7 @@ NEURAL: dict[str, tuple[Row, Row]] = {
 
 
 def run(study: Study) -> None:
-    x = checks.read_rows(study.database, 0, study.size.timed_rows // 4)
+    x = study.database.read(0, study.size.timed_rows // 4)
 
     def times(encode: Callable, decode: Callable) -> Row:
         encoding, codes = runner.timed_warm(lambda: encode(x))
@@ -41,7 +40,7 @@ def run(study: Study) -> None:
         model = study.model(**architecture, train={"max_samples": 0})  # time does not need training
         sizes = {
             "parameters": model.num_parameters,
-            "encode_MFLOP": flops.encode_megaflop(model.config, model.dim, SearchOptions(**search)),
+            "encode_MFLOP": flops.encode_megaflop(model.config, model.dim, EncodeOptions(**search)),
             "decode_MFLOP": flops.decode_megaflop(model.config, model.dim),
         }
         return sizes | times(

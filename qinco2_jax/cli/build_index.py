@@ -7,17 +7,18 @@ Example:
 import dataclasses
 from typing import Any
 
-from qinco2_jax.cli import command, options, runtime
+from qinco2_jax.cli import command, options
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.codec import checks
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
-from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
-from qinco2_jax.search import coarse, evaluation, metrics
+from qinco2_jax.host import metrics
+from qinco2_jax.host.rows import check_vector_shape
+from qinco2_jax.search import coarse, evaluation
 from qinco2_jax.search.index import Index
-from qinco2_jax.storage import codes, models
-from qinco2_jax.storage.vectors import Vectors
+from qinco2_jax.storage.foreign.vectors import Vectors
+from qinco2_jax.storage.own import codes, models
 from qinco2_jax.training.config import TrainConfig
 
 
@@ -37,9 +38,9 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    command.require(values, "output", *(["model"] if values.codes else []))
-    SearchOptions(effort=values.effort)
-    runtime.use_compilation_cache()
+    if values.codes and not values.model:
+        raise InputError("--codes needs the --model that made them.")
+    EncodeOptions(effort=values.effort)
     model = models.load(values.model) if values.model else None
     encoded = codes.open_codes(values.codes, model) if model and values.codes else None
     rows = options.open_part(values, "database") if encoded is None else encoded
@@ -51,7 +52,7 @@ def _run(values: Flags) -> None:
     )
     metric = values.metric or metrics.choose_metric(rows.metric, sample)
     if encoded is None:
-        checks.check_vector_shape(rows, model.dim if model else sample.shape[1])
+        check_vector_shape(rows, model.dim if model else sample.shape[1], rows.source)
     task = None
     if values.target_recall is not None:
         database, queries, truth = options.open_benchmark(values)
@@ -88,4 +89,4 @@ def _empty_index(
     return Index.from_model(model, sample, metric, num_lists=num_lists)
 
 
-COMMAND = Command(__doc__, _define_flags, _run)
+COMMAND = Command(__doc__, _define_flags, _run, required=("output",))

@@ -1,8 +1,9 @@
 """What every command shares: its absl flags, its help, and its way of failing."""
 
+import contextlib
 import dataclasses
 import decimal
-import difflib
+import functools
 import inspect
 import os
 import re
@@ -11,41 +12,41 @@ import sys
 import textwrap
 import typing
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
-from absl import flags
+import jax
+from absl import app, flags, logging
 
 from qinco2_jax.cli import flagfile
-from qinco2_jax.cli.flagfile import Setting
 from qinco2_jax.errors import InputError
 
 Flags = flags.FlagValues
 
 
-class _Count(flags.IntegerParser):
+def _count(text: str) -> int:
     """Also reads 2e6 and 2_000_000."""
-
-    def convert(self, argument: Any) -> int:
-        text = str(argument).strip()
-        if re.fullmatch(r"[+-]?\d[\d_]*|\d+(\.\d+)?[eE]\+?\d{1,2}", text):
-            number = decimal.Decimal(text)
-            if number == int(number):
-                return int(number)
+    number = re.fullmatch(r"[+-]?\d[\d_]*|\d+(\.\d+)?[eE]\+?\d{1,2}", text.strip())
+    if not number or (value := decimal.Decimal(number[0])) != int(value):
         raise ValueError("expected a whole number")
+    return int(value)
 
 
-_PARSERS: dict[type, Any] = {int: _Count, float: flags.FloatParser, str: flags.ArgumentParser}
-_EXPECTED = {"int": "a whole number", "float": "a number", "bool": "true or false"}
+class _Parser(flags.ArgumentParser):
+    def __init__(self, kind: Any, is_optional: bool) -> None:
+        self._convert = {int: _count, bool: flags.BooleanParser().parse}.get(kind, kind)
+        self._is_optional = is_optional
+
+    def parse(self, argument: Any) -> Any:
+        is_none = self._is_optional and argument in ("None", "none")
+        return None if is_none else self._convert(str(argument))
 
 
 def define(values: Flags, name: str, kind: type, default: Any, description: str) -> None:
     """Adds a flag of type str, int, float or bool."""
-    if kind is bool:
-        flags.DEFINE_boolean(name, default, description, flag_values=values)
-    else:
-        parser = _PARSERS[kind]()
-        flags.DEFINE(parser, name, default, description, values, flags.ArgumentSerializer())
+    parser = _Parser(kind, default is None)
+    flags.DEFINE(parser, name, default, description, values, boolean=kind is bool)
 
 
 def define_fields(values: Flags, config: type) -> None:
@@ -63,12 +64,6 @@ def given_fields(values: Flags, config: type) -> dict[str, Any]:
     return {n: values[n].value for n in names if n in values and values[n].present}
 
 
-def require(values: Flags, *names: str) -> None:
-    """Refuses to go on without these flags."""
-    if missing := [f"--{name}" for name in names if not values[name].value]:
-        raise InputError(f"Give {' and '.join(missing)}. See --help for an example.")
-
-
 def as_flagfile(values: Flags, skip: Sequence[str] = ()) -> str:
     """The flags that were given, in a form that `--flagfile` reads."""
     given = (name for name in values if values[name].present and name not in skip)
@@ -83,21 +78,34 @@ class Command:
         description: A summary line, and then an example.
         define_flags: Adds its flags, the most important first.
         run: Does the work.
+        required: The flags that must have a value.
         positional: The flag that a bare argument sets.
     """
 
     description: str | None
     define_flags: Callable[[Flags], None]
     run: Callable[[Flags], None]
+    required: tuple[str, ...] = ()
     positional: str | None = None
 
     def parse(self, arguments: Sequence[str]) -> Flags:
         """The flags' values. A later flag overrides an earlier one, in a flagfile or not."""
         values = Flags()
         self.define_flags(values)
-        for setting in flagfile.expand(list(self._split(values, arguments))):
-            _assign(values, setting)
-        values.mark_as_parsed()
+        values.append_flag_values(_shared_flags())
+        settings = list(flagfile.expand(arguments, values))
+        try:
+            for argument in values(["", *(setting.text for setting in settings)])[1:]:
+                if self.positional is None:
+                    raise flags.Error(f"Unexpected {argument!r}: use --name=value, quote a glob")
+                values[self.positional].parse(argument)
+            flags.mark_flags_as_required(self.required, values)
+            values.validate_all_flags()
+        except (flags.Error, ValueError) as error:
+            message = str(error).splitlines()[0].rstrip(".")
+            origin = next((s.origin for s in settings if s.is_named_in(message)), "")
+            raise InputError(f"{origin}{message.removeprefix('flag ')}. See --help.") from None
+        values.remove_flag_values(_shared_flags())
         return values
 
     def help(self) -> str:
@@ -105,6 +113,7 @@ class Command:
         values, lines = Flags(), [(self.description or "").strip(), "", "Flags:"]
         self.define_flags(values)
         define(values, "flagfile", str, None, "A file of flags, one a line. Later flags win.")
+        define(values, "helpfull", bool, None, "Also lists absl's own flags, and JAX's.")
         for flag in map(values.__getitem__, values):
             default = "" if flag.default in (None, False) else f" Default: {flag.default}."
             text, start = flag.help + default, f"  --{flag.name} ".ljust(24)
@@ -114,13 +123,17 @@ class Command:
     def main(self, arguments: Sequence[str] | None = None) -> None:
         """Runs as a program: a user's mistake ends it with one line and exit status 1."""
         arguments = sys.argv[1:] if arguments is None else arguments
-        if {"--help", "-h", "--helpfull", "--helpshort"} & set(arguments):
-            print(self.help())
+        if asked := {"--help", "-h", "--helpfull", "--helpshort"} & set(arguments):
+            print(self.help() + (f"\n{_shared_flags()}" if "--helpfull" in asked else ""))
             return
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning
-                self.run(self.parse(arguments))
+                try:
+                    app.run(self._run, ["qinco2", *arguments], flags_parser=self._parse_for_absl)
+                except SystemExit as stop:  # how `app.run` always ends
+                    if stop.code:
+                        raise
             sys.stdout.flush()
         except InputError as error:
             fail(f"Error: {error}")
@@ -137,21 +150,35 @@ class Command:
                 raise
             fail("Error: out of memory. Use a smaller model, search, k or --micro_batch_size.")
 
-    def _split(self, values: Flags, arguments: Sequence[str]) -> Iterator[Setting]:
-        remaining = iter(arguments)
-        for argument in remaining:
-            if not argument.startswith("-"):
-                if self.positional is None:
-                    raise InputError(
-                        f"Unexpected {argument!r}. Write --name=value, and quote a glob."
-                    )
-                yield Setting(self.positional, argument)
-                continue
-            name, equals, value = argument.lstrip("-").partition("=")
-            takes_value = name == "flagfile" or (name in values and not values[name].boolean)
-            following = next(remaining, None) if takes_value and not equals else None
-            is_value = following is not None and not following.startswith("--")
-            yield Setting(name, value if equals else following if is_value else None)
+    def _parse_for_absl(self, argv: list[str]) -> Flags:
+        _shared_flags().mark_as_parsed()
+        return self.parse(argv[1:])
+
+    def _run(self, values: Flags) -> None:
+        if not flags.FLAGS["verbosity"].present:  # or else Orbax would narrate every save
+            logging.set_verbosity(logging.WARNING)
+            logging.get_absl_logger().setLevel("ERROR")
+        _use_compilation_cache()
+        self.run(values)
+
+
+@functools.cache
+def _shared_flags() -> Flags:
+    """absl's own flags, and JAX's."""
+    jax.config.config_with_absl()
+    return flags.FLAGS
+
+
+def _use_compilation_cache() -> None:
+    """Keeps compiled programs in the user's cache folder, unless JAX has been told otherwise."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # without a home, just compile
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qinco2-jax"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def fail(message: str, status: int = 1) -> NoReturn:
@@ -162,25 +189,3 @@ def fail(message: str, status: int = 1) -> NoReturn:
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
-
-
-def _assign(values: Flags, setting: Setting) -> None:
-    name, value, origin = setting
-    negated = name.removeprefix("no")
-    if value is None and name not in values and negated in values and values[negated].boolean:
-        name, value = negated, "false"
-    if name not in values:
-        near = difflib.get_close_matches(name.lower(), list(values), 1)
-        hint = f"Did you mean --{near[0]}?" if near else "See --help."
-        raise InputError(f"{origin}--{name} is not a flag of this command. {hint}")
-    flag = values[name]
-    if value is None and not flag.boolean:
-        raise InputError(f"{origin}--{name} needs a value, as in --{name}=VALUE.")
-    if value in ("None", "none") and flag.default is None:
-        flag.value, flag.present = None, 1
-        return
-    try:
-        flag.parse("true" if value is None else value)
-    except flags.Error:
-        kind = _EXPECTED[flag.flag_type()]
-        raise InputError(f"{origin}--{name} takes {kind}, not {value!r}.") from None

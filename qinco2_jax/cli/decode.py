@@ -4,9 +4,9 @@ Example:
     qinco2 decode --model=runs/mine --input=codes.npy --output=decoded.npy
 """
 
-from qinco2_jax.cli import command, options, runtime
+from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.storage import codes, encoding, models
+from qinco2_jax.storage.own import codes, encoding, models
 
 
 def _define_flags(values: Flags) -> None:
@@ -16,8 +16,6 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    command.require(values, "model", "input", "output")
-    runtime.use_compilation_cache()
     model = models.load(values.model)
     rows = codes.open_codes(values.input, model)
     output = options.checked_output(values, rows, values.input, values.model, suffix=".npy")
@@ -25,4 +23,4 @@ def _run(values: Flags) -> None:
     print(f"Wrote {len(rows):,} vectors to {output}.")
 
 
-COMMAND = Command(__doc__, _define_flags, _run)
+COMMAND = Command(__doc__, _define_flags, _run, required=("model", "input", "output"))

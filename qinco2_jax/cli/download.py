@@ -4,9 +4,9 @@ Example:
     qinco2 download --dataset=bigann1m --data_dir=data
 """
 
-from qinco2_jax.cli import command, options
+from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.storage import datasets, download
+from qinco2_jax.storage.foreign import datasets, download
 
 
 def _define_flags(values: Flags) -> None:
@@ -16,7 +16,6 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    command.require(values, "dataset", "parts")
     parts = [part.strip() for part in values.parts.split(",")]
     for part in parts:
         datasets.source_of(values.dataset, part)  # refuses a wrong name before any transfer
@@ -24,4 +23,4 @@ def _run(values: Flags) -> None:
         print(f"{part}: {download.download(values.dataset, part, values.data_dir, values.mirror)}")
 
 
-COMMAND = Command(__doc__, _define_flags, _run)
+COMMAND = Command(__doc__, _define_flags, _run, required=("dataset",))

@@ -8,20 +8,20 @@ import os
 
 import jax
 
-from qinco2_jax.cli import command, options, runtime
-from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.codec import limits
-from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax import limits
+from qinco2_jax.cli import options, runtime
+from qinco2_jax.cli.command import Command, Flags, define, define_fields
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
-from qinco2_jax.search import metrics
-from qinco2_jax.storage import encoding, models
+from qinco2_jax.host import metrics
+from qinco2_jax.storage.own import encoding, models
 
 
 def _define_flags(values: Flags) -> None:
     options.define_model(values)
     define(values, "input", str, None, "A file of vectors, or a glob or folder of shards.")
     define(values, "output", str, None, "The code file. Shards go to NAME-00002-of-00008.npy.")
-    options.define_search(values)
+    define_fields(values, EncodeOptions)
     options.define_metric(values)
     define(values, "shard", int, None, "Which part of the input to encode, from 0.")
     define(values, "num_shards", int, None, "How many parts there are.")
@@ -31,17 +31,17 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    command.require(values, "model", "output")
-    search = SearchOptions(**options.search_options(values))
+    encoding_options = EncodeOptions(**options.encode_options(values))
     vectors = options.open_part(values, "input", "database")
     output = options.checked_output(values, vectors, values.model, suffix=".npy")
     metric = metrics.choose_metric(values.metric, vectors)
-    runtime.use_compilation_cache()
     runtime.join_cluster(values, exit_seconds=7 * 24 * 3600)  # shards end at their own pace
     shard, num_shards = _shard(values)
     model = models.load(values.model)
     targets = metrics.for_metric(vectors, metric, model)
-    path, done = encoding.encode_to_file(model, targets, output, search, shard, num_shards)
+    path, done = encoding.encode_to_file(
+        model, targets, output, encoding_options, shard, num_shards
+    )
     print(f"Wrote {path}" + (f", of which {done:,} rows were done already." if done else "."))
 
 
@@ -63,4 +63,4 @@ def _shard(values: Flags) -> tuple[int, int]:
     return (task, values.num_shards) if values.num_shards else (task - first, count)
 
 
-COMMAND = Command(__doc__, _define_flags, _run)
+COMMAND = Command(__doc__, _define_flags, _run, required=("model", "output"))

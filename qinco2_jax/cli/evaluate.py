@@ -6,10 +6,11 @@ Example:
 
 import json
 
-from qinco2_jax.cli import command, options, runtime
-from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.cli import options
+from qinco2_jax.cli.command import Command, Flags, define, define_fields
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.search import evaluation
-from qinco2_jax.storage import models
+from qinco2_jax.storage.own import models
 
 
 def _define_flags(values: Flags) -> None:
@@ -18,22 +19,20 @@ def _define_flags(values: Flags) -> None:
     options.define_queries(values)
     define(values, "output", str, None, "A JSON file for the scores, which are also printed.")
     options.define_metric(values)
-    options.define_search(values)
+    define_fields(values, EncodeOptions)
     options.define_dataset(values)
 
 
 def _run(values: Flags) -> None:
-    command.require(values, "model")
-    search = options.search_options(values)
+    arguments = options.encode_options(values)
     database, queries, truth = options.open_benchmark(values)
     inputs = database, queries, truth, values.model
     output = options.checked_output(values, *inputs) if values.output else None
-    runtime.use_compilation_cache()
     model = models.load(values.model)
-    scores = evaluation.evaluate(model, database, queries, truth, metric=values.metric, **search)
+    scores = evaluation.evaluate(model, database, queries, truth, metric=values.metric, **arguments)
     print(json.dumps(scores))
     if output:
         options.write_json(output, scores)
 
 
-COMMAND = Command(__doc__, _define_flags, _run)
+COMMAND = Command(__doc__, _define_flags, _run, required=("model",))

@@ -4,11 +4,13 @@ Example:
     qinco2 export --model=runs/mine --batch_size=256 --platforms=cpu,cuda --output=serving/mine
 """
 
-from qinco2_jax.cli import command, options
-from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.cli import options
+from qinco2_jax.cli.command import Command, Flags, define, define_fields
 from qinco2_jax.codec.export import export
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import import_extra
-from qinco2_jax.storage import atomic, models
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.own import models
 
 
 def _define_flags(values: Flags) -> None:
@@ -16,22 +18,23 @@ def _define_flags(values: Flags) -> None:
     define(values, "output", str, None, "Writes OUTPUT.encode.jaxexp and OUTPUT.decode.jaxexp.")
     define(values, "batch_size", int, 256, "The rows that each call takes.")
     define(values, "platforms", str, "cpu", "Any of cpu, cuda, rocm and tpu, with commas.")
-    options.define_search(values)
+    define_fields(values, EncodeOptions)
 
 
 def _run(values: Flags) -> None:
-    command.require(values, "model", "output")
     import_extra("flatbuffers", "export")
     paths = [
         atomic.check_output(f"{values.output}.{name}.jaxexp", [values.model])
         for name in ("encode", "decode")
     ]
-    search, platforms = options.search_options(values), values.platforms.split(",")
-    programs = export(models.load(values.model), values.batch_size, platforms=platforms, **search)
+    arguments, platforms = options.encode_options(values), values.platforms.split(",")
+    programs = export(
+        models.load(values.model), values.batch_size, platforms=platforms, **arguments
+    )
     for path, program in zip(paths, programs, strict=True):
         with atomic.open_atomic(path) as file:
             file.write(program.serialize())
         print(f"Wrote {path}.")
 
 
-COMMAND = Command(__doc__, _define_flags, _run)
+COMMAND = Command(__doc__, _define_flags, _run, required=("model", "output"))

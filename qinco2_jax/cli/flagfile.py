@@ -4,9 +4,11 @@ import codecs
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+from absl import flags
 
 from qinco2_jax.errors import InputError, reading
 
@@ -24,29 +26,39 @@ _MAX_BYTES = 2**20
 
 
 class Setting(NamedTuple):
-    """One flag. `value` is None for a bare `--name`, and `origin` begins an error about it."""
+    """One argument for absl. `origin` begins an error about it."""
 
-    name: str
-    value: str | None
+    text: str
     origin: str = ""
 
+    def is_named_in(self, message: str) -> bool:
+        """Whether an error of absl's is about this argument."""
+        return f"flag {self.text}:" in message or f"'{self.text[2:].partition('=')[0]}'" in message
 
-def expand(settings: Sequence[Setting], parents: tuple[Path, ...] = ()) -> Iterator[Setting]:
-    """The settings, with the contents of each `--flagfile` in its place."""
-    for setting in settings:
-        if setting.name != "flagfile":
-            yield setting
+
+def expand(
+    arguments: Iterable[str | Setting], known: flags.FlagValues, parents: tuple[Path, ...] = ()
+) -> Iterator[Setting]:
+    """The arguments, with the contents of each `--flagfile` in its place."""
+    remaining = (Setting(a) if isinstance(a, str) else a for a in arguments)
+    for text, origin in remaining:
+        name, equals, value = text.lstrip("-").partition("=") if text[:1] == "-" else ("", "", "")
+        if not equals and (name == "flagfile" or (name in known and not known[name].boolean)):
+            value = next(remaining, Setting("--")).text
+            if value.startswith("--"):  # absl would take the next flag for the value
+                raise InputError(f"{origin}--{name} needs a value, as in --{name}=VALUE.")
+            text = f"--{name}={value}"
+        if name != "flagfile":
+            yield Setting(text, origin)
             continue
-        if not setting.value:
-            raise InputError(f"{setting.origin}--flagfile needs a path.")
-        path = Path(setting.value).expanduser()
+        path = Path(value).expanduser()
         if parents and (parents[-1].parent / path).exists():  # beside its includer, or else here
             path = parents[-1].parent / path
         if path.resolve() in parents:
-            raise InputError(f"{setting.origin}{path} includes itself.")
-        if not path.exists():
-            raise InputError(f"{setting.origin}The flagfile {path} does not exist.")
-        yield from expand(read(path), (*parents, path.resolve()))
+            raise InputError(f"{origin}{path} includes itself.")
+        if not value or not path.exists():
+            raise InputError(f"{origin}The flagfile {value} does not exist.")
+        yield from expand(read(path), known, (*parents, path.resolve()))
 
 
 def read(path: Path) -> list[Setting]:
@@ -101,4 +113,4 @@ def _parse(line: str, origin: str) -> Setting | None:
         raise InputError(f"{origin}the value is not valid text. Save the file as UTF-8.")
     if value and sys.getfilesystemencoding() == "ascii":  # a job without a locale
         value = os.fsdecode(value.encode())
-    return Setting(name, value, origin)
+    return Setting(f"--{name}" if value is None else f"--{name}={value}", origin)

@@ -6,13 +6,13 @@ Example:
 
 from typing import Any
 
-from qinco2_jax.cli import command
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.search import index_file
 from qinco2_jax.search.index import Index
-from qinco2_jax.storage import atomic, codes, models
-from qinco2_jax.storage.vectors import open_vectors
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign.vectors import open_vectors
+from qinco2_jax.storage.own import codes, models
 
 
 def _define_flags(values: Flags) -> None:
@@ -20,7 +20,6 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    command.require(values, "path")
     for name, value in _describe(values.path).items():
         print(f"{name}: {value}")
 
@@ -47,4 +46,4 @@ def _of_model(model: Model) -> dict[str, Any]:
     return {"dimension": model.dim} | vars(model.config) | weights
 
 
-COMMAND = Command(__doc__, _define_flags, _run, positional="path")
+COMMAND = Command(__doc__, _define_flags, _run, required=("path",), positional="path")

@@ -7,10 +7,11 @@ from typing import Any
 
 from qinco2_jax.cli.command import Flags, define, define_fields, given_fields
 from qinco2_jax.codec.config import PRESETS, ModelConfig
-from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic, datasets
-from qinco2_jax.storage.vectors import Vectors, open_vectors
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign import datasets
+from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
 from qinco2_jax.training.config import TrainConfig
 
 _ROLES = {"train": "train", "database": "train", "queries": "test", "ground_truth": "neighbors"}
@@ -85,15 +86,10 @@ def write_json(path: Path, content: Any) -> None:
         file.write(json.dumps(content, indent=1).encode() + b"\n")
 
 
-def define_search(values: Flags) -> None:
-    """The options of `encode`."""
-    define_fields(values, SearchOptions)
-
-
-def search_options(values: Flags) -> dict[str, Any]:
-    """Those of `define_search` that were given, checked."""
-    given = given_fields(values, SearchOptions)
-    SearchOptions(**given)
+def encode_options(values: Flags) -> dict[str, Any]:
+    """The options of `encode` that were given, checked."""
+    given = given_fields(values, EncodeOptions)
+    EncodeOptions(**given)
     return given
 
 

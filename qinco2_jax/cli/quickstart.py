@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.cli import runtime
+from qinco2_jax import limits
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.codec import batches, limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.errors import import_extra
+from qinco2_jax.host import batches
 from qinco2_jax.search import baselines, evaluation
-from qinco2_jax.storage import atomic, models
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.own import models
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.run import train
 
 _SIDE = 8  # pixels; a patch has 8 x 8 x 3 = 192 values
-_CODE_BYTES = 8
+_NUM_STEPS = 8
 _PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry")  # in the wheel
 _FAISS_TRAINING_ROWS = 32_768
 
@@ -45,7 +46,6 @@ def _run(values: Flags) -> None:
     folder = atomic.check_output(values.output, folder=True)
     images = import_extra("skimage.data", "quickstart")
     figures = import_extra("matplotlib.figure", "quickstart")
-    runtime.use_compilation_cache()
     photographs = [getattr(images, name)() for name in _PHOTOGRAPHS]
     # The right quarter of each photograph is held out: no pixel of it is trained on.
     parts = [np.split(photo, [photo.shape[1] * 3 // 4], axis=1) for photo in photographs]
@@ -55,15 +55,15 @@ def _run(values: Flags) -> None:
     database = np.concatenate([_tiles(part) for part in right])
     task = evaluation.Task(database, _random_patches(right, 1000, rng))
     print(f"Training on {len(training):,} patches, for at most {values.max_seconds:g} seconds.")
-    model = train(training, ModelConfig(num_steps=_CODE_BYTES), train_config)
+    model = train(training, ModelConfig(num_steps=_NUM_STEPS), train_config)
     models.save(model, folder / "model")
     decoded = {}
     for name in ("OPQ", "RQ"):
         print(f"Training Faiss {name}.", flush=True)
-        codec = baselines.train_codec(name, _CODE_BYTES, training[:_FAISS_TRAINING_ROWS])
+        codec = baselines.train_codec(name, _NUM_STEPS, training[:_FAISS_TRAINING_ROWS])
         decoded[f"Faiss {name}"] = codec.sa_decode(codec.sa_encode(database))
     decoded["QINCo2"] = batches.decode_dataset(model, batches.encode_dataset(model, database))
-    print(f"\n{len(database):,} held-out patches in {_CODE_BYTES} bytes each:\n")
+    print(f"\n{len(database):,} held-out patches in {_NUM_STEPS} bytes each:\n")
     print(f"{'':12}{'MSE':>10}{'R@1':>8}{'R@10':>8}")
     for name, vectors in decoded.items():
         scores = evaluation.score(database, [vectors], task)
@@ -93,7 +93,7 @@ def _draw(figures: Any, patches: dict[str, np.ndarray], shape: tuple[int, ...], 
     for axes, (name, tiles) in zip(figure.subplots(1, len(patches)), patches.items(), strict=True):
         grid = tiles[: rows * columns].reshape(rows, columns, _SIDE, _SIDE, 3).swapaxes(1, 2)
         axes.imshow(grid.reshape(rows * _SIDE, -1, 3).clip(0, 255).astype(np.uint8))
-        size = tiles.shape[1] if name == "Original" else _CODE_BYTES
+        size = tiles.shape[1] if name == "Original" else _NUM_STEPS
         axes.set_title(f"{name}, {size} bytes a patch")
         axes.set_axis_off()
     with atomic.open_atomic(path) as file:

@@ -1,14 +1,11 @@
-"""The process-wide JAX settings that a command may change and the library may not."""
+"""Joining several processes into one run, which a command may do and the library may not."""
 
-import contextlib
-import os
 import re
-from pathlib import Path
 
 import jax
 
+from qinco2_jax import limits
 from qinco2_jax.cli.command import Flags, define
-from qinco2_jax.codec import limits
 from qinco2_jax.errors import InputError
 
 CLUSTER_FLAGS = (
@@ -20,19 +17,6 @@ CLUSTER_FLAGS = (
 )
 
 _LOOPBACK = ("127.", "localhost:", "[::1]:")
-_CACHE_SECONDS = 0.2  # the shortest compilation worth keeping
-
-
-def use_compilation_cache() -> None:
-    """Keeps compiled programs in the user's cache folder, unless JAX has been told otherwise."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # without a home, just compile
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qinco2-jax"
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", _CACHE_SECONDS)
 
 
 def define_cluster(values: Flags) -> None:

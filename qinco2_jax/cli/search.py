@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from qinco2_jax.cli import command, options, runtime
+from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic
@@ -33,10 +33,8 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    command.require(values, "index", "output")
     queries = options.open_part(values, "queries")
     output = options.checked_output(values, queries, values.index, suffix=".npz")
-    runtime.use_compilation_cache()
     index = Index.load(values.index, values.mmap)
     knobs = {name: values[name].value for name in _KNOBS}
     start = time.perf_counter()
@@ -47,4 +45,4 @@ def _run(values: Flags) -> None:
     print(f"Searched {len(queries):,} queries in {seconds:.2f} s, and wrote {output}.")
 
 
-COMMAND = Command(__doc__, _define_flags, _run)
+COMMAND = Command(__doc__, _define_flags, _run, required=("index", "output"))

@@ -9,7 +9,7 @@ import threading
 
 from qinco2_jax.cli import command, options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.search import metrics
+from qinco2_jax.host import metrics
 from qinco2_jax.training import hosts, run, trainer
 
 PREEMPTED = 75  # EX_TEMPFAIL: the exit status on which the launchers requeue
@@ -25,11 +25,9 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    command.require(values, "workdir")
     config, train_config = options.training_configs(values)
     vectors = options.open_part(values, "train_data", "train")
     targets = metrics.for_metric(vectors, metrics.choose_metric(values.metric, vectors))
-    runtime.use_compilation_cache()
     runtime.join_cluster(values, exit_seconds=100)  # enough for the leader's last checkpoint
     stopping = threading.Event()
     earlier = signal.signal(signal.SIGTERM, lambda *_: stopping.set())
@@ -47,4 +45,4 @@ def _run(values: Flags) -> None:
         print(f"Validation MSE {mse:.6g}, with training's quick search. {advice}")
 
 
-COMMAND = Command(__doc__, _define_flags, _run)
+COMMAND = Command(__doc__, _define_flags, _run, required=("workdir",))

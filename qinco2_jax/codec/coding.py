@@ -1,4 +1,4 @@
-"""`encode` and `decode`: pure functions that work under any JAX transformation."""
+"""Encoding and decoding of rows that have been checked, under any JAX transformation."""
 
 import functools
 from typing import Any
@@ -6,101 +6,42 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Integer
+from jaxtyping import Array, Float, Integer
 
-from qinco2_jax.codec import checks, tiling
+from qinco2_jax.codec import tiling
 from qinco2_jax.codec.beam import BeamSearch, take
 from qinco2_jax.codec.model import Model, network, normalize
-from qinco2_jax.codec.plan import SearchOptions, plan_search
-
-
-def encode(
-    model: Model,
-    x: Float[ArrayLike, "... dim"],
-    *,
-    effort: float | None = None,
-    beam_size: int | None = None,
-    num_candidates: int | None = None,
-    budget: int | None = None,
-    num_steps: int | None = None,
-    precision: str = "float32",
-) -> Integer[Array, "... width"]:
-    """Compresses vectors to codes. The options are static.
-
-    A NumPy input is checked for NaN and infinity. A JAX array is not, since that would make the
-    device wait: such a row gets arbitrary codes, and the other rows are unaffected.
-
-    Args:
-        model: The quantizer.
-        x: Vectors in the training data's units, with any leading axes.
-        effort: Trades speed for quality; time is about proportional to it. The default, 1,
-            matches the error of the paper's A = 16, B = 32.
-        beam_size: Hypotheses kept after each step (B). 1 is greedy search.
-        num_candidates: Codewords scored for each hypothesis (A), as in the paper. 0 scores all.
-        budget: Instead of `num_candidates`: (hypothesis, codeword) pairs scored in all, each step.
-        num_steps: Gives a shorter code than the model's.
-        precision: "bfloat16" scores candidates faster on GPUs and TPUs. The codes decode as usual.
-
-    Returns:
-        Codes of type `model.config.code_dtype`. An IVF model's begin with the list number.
-    """
-    options = SearchOptions(
-        effort=effort,
-        beam_size=beam_size,
-        num_candidates=num_candidates,
-        budget=budget,
-        num_steps=num_steps,
-        precision=precision,
-    )
-    array = checks.as_array(x)
-    checks.check_vector_shape(array, model.dim)
-    if not isinstance(array, jax.Array):
-        array = checks.read_rows(np.reshape(array, (-1, model.dim))).reshape(array.shape)
-    return encode_unchecked(model, array, options)
-
-
-def decode(model: Model, codes: Integer[ArrayLike, "... width"]) -> Float[Array, "... dim"]:
-    """Reconstructs vectors from codes, or from their first columns, at full float32 precision.
-
-    It is differentiable in the model. A code out of range raises an error if `codes` is a NumPy
-    array, and makes its row NaN if it is a JAX array.
-    """
-    array = checks.as_array(codes)
-    checks.check_code_shape(array, model.config)
-    if not isinstance(array, jax.Array):
-        rows = np.reshape(array, (-1, array.shape[-1]))
-        array = checks.read_codes(rows, model.config).reshape(array.shape)
-    return decode_unchecked(model, array)
+from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 
 
 @functools.partial(jax.jit, static_argnames=("options", "tile"))
 def encode_unchecked(
-    model: Model, x: Array, options: SearchOptions, tile: int | None = None
+    model: Model, x: Array, options: EncodeOptions, tile: int | None = None
 ) -> Array:
     """`encode`, `tile` rows at a time. The default suits this machine."""
     config = model.config
-    plans = plan_search(config, options)
+    plans = plan_beam(config, options)
     tile_rows = tile or tiling.encode_tile(config, model.dim, options)
 
     @jax.custom_batching.custom_vmap
-    def search(model: Model, x: Array) -> Array:
-        search_rows = jax.vmap(BeamSearch(model, plans, options.precision))
+    def encode(model: Model, x: Array) -> Array:
+        beam = jax.vmap(BeamSearch(model, plans, options.precision))
         codes = tiling.map_tiles(
-            lambda rows: search_rows(normalize(model, rows)).astype(config.code_dtype),
+            lambda rows: beam(normalize(model, rows)).astype(config.code_dtype),
             x.reshape(-1, model.dim),
             tile_rows,
         )
         return codes.reshape(*x.shape[:-1], 1 + len(plans))
 
-    @search.def_vmap
-    def search_mapped(_: int, is_mapped: list[Any], model: Model, x: Array) -> tuple[Array, bool]:
+    @encode.def_vmap
+    def encode_mapped(_: int, is_mapped: list[Any], model: Model, x: Array) -> tuple[Array, bool]:
         # A caller's vmap becomes one more leading axis. Otherwise it would multiply the tile.
         if not any(jax.tree.leaves(is_mapped[0])):
-            return search(model, x), True
+            return encode(model, x), True
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
-        return jax.vmap(search.fun, axes)(model, x), True
+        return jax.vmap(encode.fun, axes)(model, x), True
 
-    return search(*jax.lax.stop_gradient((model, x)))
+    return encode(*jax.lax.stop_gradient((model, x)))
 
 
 @functools.partial(jax.jit, static_argnames="tile")

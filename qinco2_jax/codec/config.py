@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.codec import limits
+from qinco2_jax import limits
 
 PRESETS: dict[str, dict[str, Any]] = {
     "S": {"num_blocks": 2, "embed_dim": 128, "hidden_dim": 256},
@@ -29,7 +29,6 @@ _RANGES = {
     "preselector_blocks": (0, limits.MAX_BLOCKS),
     "num_lists": (0, limits.MAX_LISTS),
 }
-_OPTIONAL = ("embed_dim", "preselector_blocks")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -58,10 +57,7 @@ class ModelConfig:
     num_lists: int = 0
 
     def __post_init__(self) -> None:
-        for name, (low, high) in _RANGES.items():
-            value = getattr(self, name)
-            if value is not None or name not in _OPTIONAL:
-                object.__setattr__(self, name, limits.check_int(name, value, low, high))
+        limits.check_fields(self, _RANGES, optional=("embed_dim", "preselector_blocks"))
 
     @classmethod
     def preset(cls, name: str, **overrides: Any) -> "ModelConfig":

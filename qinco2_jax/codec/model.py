@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qinco2_jax.codec import limits
+from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.network import CodebookNetwork
 

@@ -1,19 +1,25 @@
-"""From a caller's search options to the width of the beam search at each step."""
+"""From a caller's options to the width of the beam search at each step."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
-from qinco2_jax.codec import limits
+from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.network import PRECISIONS
 from qinco2_jax.errors import InputError
 
 _PAPER_BEAM_SIZE = 32
 _DEFAULT_BUDGET = 70  # the least that stays within 0.3% of the MSE of A = 16, B = 32 on SIFT
+_RANGES: dict[str, tuple] = {
+    "effort": (0.01, 256.0),
+    "beam_size": (1, limits.MAX_BEAM_SIZE),
+    "num_candidates": (0, limits.MAX_CODEBOOK_SIZE),
+    "budget": (1, limits.MAX_CANDIDATES),
+}
 
 
 class StepPlan(NamedTuple):
-    """One network step of the search.
+    """One network step of the beam search.
 
     Attributes:
         beam_in: Hypotheses that enter.
@@ -28,8 +34,19 @@ class StepPlan(NamedTuple):
     beam_out: int
 
 
+class EncodeArguments(TypedDict, total=False):
+    """`EncodeOptions`, as the `**options` of a public function."""
+
+    effort: float | None
+    beam_size: int | None
+    num_candidates: int | None
+    budget: int | None
+    num_steps: int | None
+    precision: str
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class SearchOptions:
+class EncodeOptions:
     """The keyword arguments of `encode`.
 
     Attributes:
@@ -50,31 +67,16 @@ class SearchOptions:
 
     def __post_init__(self) -> None:
         limits.check_choice("precision", self.precision, PRECISIONS)
-        for name, low, high in [
-            ("beam_size", 1, limits.MAX_BEAM_SIZE),
-            ("num_candidates", 0, limits.MAX_CODEBOOK_SIZE),
-            ("budget", 1, limits.MAX_CANDIDATES),
-        ]:
-            if getattr(self, name) is not None:
-                limits.check_int(name, getattr(self, name), low, high)
+        limits.check_fields(self, _RANGES, optional=_RANGES)
         if self.num_candidates is not None and self.budget is not None:
             raise InputError(
                 "Give num_candidates (for each hypothesis) or budget (for all), not both."
             )
-        if self.effort is not None:
-            limits.check_float("effort", self.effort, 0.01, 256)
-            if not self.is_tuned:
-                raise InputError(
-                    "effort sets beam_size and budget itself: give it or them, not both."
-                )
-
-    @property
-    def is_tuned(self) -> bool:
-        """Whether the widths are left to `effort`."""
-        return self.beam_size is None and self.num_candidates is None and self.budget is None
+        if self.effort and (self.beam_size, self.num_candidates, self.budget) != (None,) * 3:
+            raise InputError("effort sets beam_size and budget itself: give it or them, not both.")
 
     def code_width(self, config: ModelConfig) -> int:
-        """Columns of the codes that this search gives."""
+        """Columns of the codes that these options give."""
         steps = config.num_steps if self.num_steps is None else self.num_steps
         return limits.check_int("num_steps", steps, 1, config.num_steps) + bool(config.num_lists)
 
@@ -87,7 +89,7 @@ class _Width(NamedTuple):
     budget: int = 0
 
 
-def plan_search(config: ModelConfig, options: SearchOptions) -> tuple[StepPlan, ...]:
+def plan_beam(config: ModelConfig, options: EncodeOptions) -> tuple[StepPlan, ...]:
     """The plan of each step after the first, which has no network."""
     size = config.codebook_size
     widths = _widths(config, options)
@@ -115,7 +117,7 @@ def folds(plans: tuple[StepPlan, ...]) -> bool:
     return sum(plan.candidates for plan in plans) > 1.5 * sum(plan.beam_in for plan in plans)
 
 
-def _widths(config: ModelConfig, options: SearchOptions) -> list[_Width]:
+def _widths(config: ModelConfig, options: EncodeOptions) -> list[_Width]:
     steps, size = options.code_width(config) - 1, config.codebook_size
     beam, effort = options.beam_size, options.effort or 1.0
     if config.preselector_blocks is None:

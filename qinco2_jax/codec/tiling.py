@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import PRESELECTOR_HIDDEN_DIM
-from qinco2_jax.codec.plan import SearchOptions, plan_search
+from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 
 _CPU_FLOATS = 2_750_000  # fastest on two cores, for both the default and the paper's search
 _ASSUMED_DEVICE_BYTES = 8 * 2**30
@@ -25,14 +25,14 @@ def working_floats(platform: str | None = None) -> int:
 
 
 def encode_tile(
-    config: ModelConfig, dim: int, options: SearchOptions, platform: str | None = None
+    config: ModelConfig, dim: int, options: EncodeOptions, platform: str | None = None
 ) -> int:
     """Vectors to search at once."""
     per_score = 2 * dim + PRESELECTOR_HIDDEN_DIM if config.preselector_blocks else 1
     steps = [
         plan.candidates * _per_candidate(config, dim)
         + plan.beam_in * config.codebook_size * per_score
-        for plan in plan_search(config, options)
+        for plan in plan_beam(config, options)
     ]
     return _tile(max([dim + config.codebook_sizes[0], *steps]), platform)
 

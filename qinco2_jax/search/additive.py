@@ -1,13 +1,14 @@
 """Additive decoders: a vector as a sum of one table row for each code."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
-from qinco2_jax.codec import checks, limits
+from qinco2_jax import limits
 from qinco2_jax.errors import InputError
+from qinco2_jax.host.rows import RowsLike, as_rows
 
 _MAX_SWEEPS = 30
 _TOLERANCE = 1e-4
@@ -26,7 +27,12 @@ class AdditiveDecoder:
 
     @classmethod
     def fit(
-        cls, codes: Any, vectors: Any, *, codebook_size: int = 256, method: str = "least_squares"
+        cls,
+        codes: ArrayLike,
+        vectors: RowsLike,
+        *,
+        codebook_size: int = 256,
+        method: str = "least_squares",
     ) -> "AdditiveDecoder":
         """Fits the tables to vectors and their codes.
 
@@ -53,7 +59,7 @@ class AdditiveDecoder:
         codebooks[0] += mean
         return cls(codebooks)
 
-    def decode(self, codes: Any) -> np.ndarray:
+    def decode(self, codes: ArrayLike) -> np.ndarray:
         """(n, dim) approximations."""
         columns, size, dim = self.codebooks.shape
         codes = checked_codes(codes, size, columns)
@@ -72,7 +78,7 @@ def one_hot(codes: np.ndarray, size: int) -> scipy.sparse.csr_array:
     )
 
 
-def checked_codes(codes: Any, size: int, columns: int | None = None) -> np.ndarray:
+def checked_codes(codes: ArrayLike, size: int, columns: int | None = None) -> np.ndarray:
     """Codes as an int32 matrix, refusing another width or a code out of range."""
     codes = np.asarray(codes)
     width = codes.shape[1] if codes.ndim == 2 else 0
@@ -86,16 +92,16 @@ def checked_codes(codes: Any, size: int, columns: int | None = None) -> np.ndarr
     return codes.astype(np.int32)
 
 
-def training_pair(codes: Any, vectors: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+def training_pair(codes: ArrayLike, vectors: RowsLike, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Checked codes, and a copy of their vectors."""
     limits.check_int("codebook_size", size, 1, limits.MAX_CODEBOOK_SIZE)
-    codes, vectors = checked_codes(codes, size), checks.as_matrix(vectors)
-    if len(codes) != len(vectors) or not len(codes):
+    codes, rows = checked_codes(codes, size), as_rows(vectors)
+    if len(codes) != len(rows) or not len(codes):
         raise InputError(
             f"Fitting needs a vector for each code, and at least 1: "
-            f"there are {len(codes):,} codes and {len(vectors):,} vectors."
+            f"there are {len(codes):,} codes and {len(rows):,} vectors."
         )
-    return codes, np.array(checks.read_rows(vectors))
+    return codes, np.array(rows.read())
 
 
 def _least_squares(codes: np.ndarray, targets: np.ndarray, size: int) -> np.ndarray:

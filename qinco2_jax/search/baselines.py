@@ -4,13 +4,13 @@ import faiss
 import numpy as np
 
 
-def train_codec(name: str, code_bytes: int, vectors: np.ndarray) -> faiss.Index:
+def train_codec(name: str, num_steps: int, vectors: np.ndarray) -> faiss.Index:
     """A trained "OPQ", "RQ" or "LSQ", with Faiss's defaults. Use `sa_encode` and `sa_decode`."""
-    padded_dim = -(-vectors.shape[1] // code_bytes) * code_bytes
+    padded_dim = -(-vectors.shape[1] // num_steps) * num_steps
     layouts = {
-        "OPQ": f"OPQ{code_bytes}_{padded_dim},PQ{code_bytes}np",
-        "RQ": f"RQ{code_bytes}x8",
-        "LSQ": f"LSQ{code_bytes}x8",
+        "OPQ": f"OPQ{num_steps}_{padded_dim},PQ{num_steps}np",
+        "RQ": f"RQ{num_steps}x8",
+        "LSQ": f"LSQ{num_steps}x8",
     }
     codec = faiss.index_factory(vectors.shape[1], layouts[name])
     codec.train(vectors)

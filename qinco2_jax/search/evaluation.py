@@ -2,14 +2,16 @@
 
 import collections
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from qinco2_jax.codec import batches, checks
 from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.plan import EncodeArguments
 from qinco2_jax.errors import InputError
-from qinco2_jax.search import exact, metrics
+from qinco2_jax.host import batches, metrics
+from qinco2_jax.host.rows import Rows, RowsLike, as_rows, as_vectors
+from qinco2_jax.search import exact
 
 RANKS = (1, 10, 100)
 
@@ -20,13 +22,13 @@ _BLOCK_ROWS = 2**15
 
 def evaluate(
     model: Model,
-    database: Any,
-    queries: Any = None,
-    ground_truth: Any = None,
+    database: RowsLike,
+    queries: RowsLike | None = None,
+    ground_truth: RowsLike | None = None,
     *,
     metric: str | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: Unpack[EncodeArguments],
 ) -> dict[str, float]:
     """Encodes a database, and measures the error and the recall of exhaustive search.
 
@@ -37,15 +39,23 @@ def evaluate(
         ground_truth: Each query's nearest rows of the database. By default it is computed.
         metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
         progress: Whether to show a progress bar.
-        **options: The search options of `encode`.
+        **options: The options of `encode`.
 
     Returns:
         `mse` and, with queries, `recall_at_1`, `recall_at_10` and `recall_at_100`, from 0 to 1.
     """
-    metric = metrics.choose_metric(metric, database)
     database = _checked(database, model.dim)
+    metric = metrics.choose_metric(metric, database)
     task = None if queries is None else Task(database, queries, ground_truth, metric)
-    targets = metrics.for_metric(database, metric, model)
+    return score_model(
+        model, metrics.for_metric(database, metric, model), task, progress, **options
+    )
+
+
+def score_model(
+    model: Model, targets: Rows, task: "Task | None", progress: bool = True, **options: Any
+) -> dict[str, float]:
+    """`score` for a model's reconstructions of `targets`."""
     codes = batches.encode_dataset(model, targets, progress=progress, **options)
     starts = range(0, len(codes), _BLOCK_ROWS)
     decoded = (batches.decode_dataset(model, codes[s : s + _BLOCK_ROWS]) for s in starts)
@@ -56,31 +66,35 @@ class Task:
     """Queries with their true nearest neighbours in a database."""
 
     def __init__(
-        self, database: Any, queries: Any, ground_truth: Any = None, metric: str = "l2"
+        self,
+        database: RowsLike,
+        queries: RowsLike,
+        ground_truth: RowsLike | None = None,
+        metric: str = "l2",
     ) -> None:
-        self.database, self.metric = database, metric
-        self.queries = checks.read_rows(_checked(queries, database.shape[1]))
+        self.database, self.metric = as_rows(database), metric
+        self.queries = _checked(queries, self.database.shape[1]).read()
         if ground_truth is None:
             self.truth = self._search(self.queries)
         else:
             self.truth = first_neighbors(ground_truth, len(self.queries))
-            self._spot_check(checks.source(ground_truth))
+            self._spot_check(as_rows(ground_truth).source)
 
     def recalls(self, found: np.ndarray, ranks: Sequence[int] = RANKS) -> dict[str, float]:
         """R@k of rows found for each query. One that ties with the true neighbour is a hit."""
-        step = max(1, 2**21 // (found.shape[1] * self.database.shape[1]))
-        parts = [slice(start, start + step) for start in range(0, len(found), step)]
+        block = max(1, 2**21 // (found.shape[1] * self.database.shape[1]))
+        parts = [slice(start, start + block) for start in range(0, len(found), block)]
         hits = np.concatenate([self._is_as_good(p, found[p], self.truth[p]) for p in parts])
         return {f"recall_at_{k}": float(hits[:, :k].any(axis=1).mean()) for k in ranks}
 
     def _search(self, queries: np.ndarray) -> np.ndarray:
         # float32 may swap near ties, so the best few are compared again in float64.
-        rows = exact.nearest(queries, checks.read_blocks(self.database), 4, self.metric)
+        rows = exact.nearest(queries, self.database.blocks(), 4, self.metric)
         return rows[np.arange(len(rows)), self._costs(queries, rows).argmin(axis=1)]
 
     def _costs(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
         distinct, places = np.unique(np.maximum(rows, 0), return_inverse=True)
-        neighbors = checks.take_rows(self.database, distinct)[places.reshape(rows.shape)]
+        neighbors = self.database.pick(distinct)[places.reshape(rows.shape)]
         return np.where(rows < 0, np.inf, metrics.costs(queries, neighbors, self.metric))
 
     def _is_as_good(
@@ -106,9 +120,9 @@ class Task:
             )
 
 
-def first_neighbors(ground_truth: Any, num_queries: int) -> np.ndarray:
+def first_neighbors(ground_truth: RowsLike, num_queries: int) -> np.ndarray:
     """The first column of ground truth, whose shape and type are checked."""
-    source, ids = checks.source(ground_truth), np.asarray(ground_truth)
+    source, ids = as_rows(ground_truth).source, np.asarray(ground_truth)
     if (ids.shape in ((num_queries,), (1, num_queries)) and num_queries > 1) or ids.ndim == 1:
         ids = ids.reshape(-1, 1)
     if ids.ndim != 2 or len(ids) != num_queries or not ids.shape[1]:
@@ -122,16 +136,16 @@ def first_neighbors(ground_truth: Any, num_queries: int) -> np.ndarray:
 
 
 def score(
-    originals: Any, reconstructions: Iterable[np.ndarray], task: Task | None
+    originals: RowsLike, reconstructions: Iterable[np.ndarray], task: Task | None
 ) -> dict[str, float]:
     """The MSE and the recalls of any codec, given its reconstructions in consecutive blocks."""
-    total = 0.0
+    total, rows = 0.0, as_rows(originals)
 
     def measured() -> Iterator[np.ndarray]:
         nonlocal total
         start = 0
         for block in reconstructions:
-            original = checks.read_rows(originals, start, start + len(block))
+            original = rows.read(start, start + len(block))
             total += float(np.square(original - block, dtype=np.float64).sum())
             start += len(block)
             if task is not None and task.metric == "cosine":
@@ -140,13 +154,13 @@ def score(
 
     if task is None:
         collections.deque(measured(), maxlen=0)
-        return {"mse": total / len(originals)}
+        return {"mse": total / len(rows)}
     found = exact.nearest(task.queries, measured(), max(RANKS), task.metric)
-    return {"mse": total / len(originals)} | task.recalls(found)
+    return {"mse": total / len(rows)} | task.recalls(found)
 
 
-def _checked(vectors: Any, dim: int) -> Any:
-    vectors = checks.as_vectors(vectors, dim)
+def _checked(value: RowsLike, dim: int) -> Rows:
+    vectors = as_vectors(value, dim)
     if not len(vectors):
-        raise InputError(f"{checks.source(vectors)} has 0 vectors, and at least 1 is needed.")
+        raise InputError(f"{vectors.source} has 0 vectors, and at least 1 is needed.")
     return vectors

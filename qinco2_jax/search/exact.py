@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import faiss
 import numpy as np
 
-from qinco2_jax.search.metrics import unit_length
+from qinco2_jax.host.metrics import unit_length
 
 
 def nearest(queries: np.ndarray, blocks: Iterable[np.ndarray], k: int, metric: str) -> np.ndarray:

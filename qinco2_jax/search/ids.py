@@ -1,24 +1,28 @@
 """The caller's ids: checking them, and finding their entries."""
 
-from typing import Any
+from collections.abc import Set
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.lists import Lists
 
+Ids: TypeAlias = ArrayLike | Set[int]
+
 _MAX_ID = 2**63 - 1
 
 
-def as_ids(ids: Any) -> np.ndarray:
+def as_ids(ids: Ids) -> np.ndarray:
     """Integers of any shape, or a set of them, as int64."""
-    array = np.asarray(sorted(ids) if isinstance(ids, set | frozenset) else ids)
+    array = np.asarray(sorted(ids) if isinstance(ids, Set) else ids)
     if array.size and (array.dtype.kind not in "iu" or array.max() > _MAX_ID):
         raise InputError(f"Ids must be integers that fit in int64, not {array.dtype}.")
     return array.astype(np.int64, copy=False)
 
 
-def check_new(ids: Any, count: int, lists: Lists) -> np.ndarray:
+def check_new(ids: Ids, count: int, lists: Lists) -> np.ndarray:
     """Ids for `count` new vectors, refusing one that is negative, repeated or in use."""
     new = as_ids(ids).ravel()
     if len(new) != count:

@@ -3,18 +3,23 @@
 import dataclasses
 import functools
 import threading
-from typing import Any
+from collections.abc import Iterable
+from typing import Unpack
 
 import jax
 import numpy as np
 
-from qinco2_jax.codec import batches, checks, limits
+from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.plan import EncodeArguments
 from qinco2_jax.errors import InputError
-from qinco2_jax.search import coarse, evaluation, index_file, metrics, tuning
+from qinco2_jax.host import batches, metrics
+from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_rows, as_vectors, read_codes
+from qinco2_jax.search import coarse, evaluation, index_file, tuning
 from qinco2_jax.search import ids as ids_lib
 from qinco2_jax.search import tables as tables_lib
+from qinco2_jax.search.ids import Ids
 from qinco2_jax.search.lists import Lists, Segment
 from qinco2_jax.search.scan import Scanner
 from qinco2_jax.search.settings import Settings
@@ -43,7 +48,7 @@ class Index:
     @classmethod
     def train(
         cls,
-        sample: Any,
+        sample: RowsLike,
         code_size: int | None = None,
         metric: str | None = None,
         *,
@@ -66,7 +71,7 @@ class Index:
             workdir: As for `train`.
             progress: Whether to show progress bars.
         """
-        sample, config = checks.as_matrix(sample), config or ModelConfig()
+        sample, config = as_rows(sample), config or ModelConfig()
         metric = metrics.choose_metric(metric, sample)
         if num_lists is None:
             num_lists = config.num_lists or coarse.choose_num_lists(len(sample), len(sample))
@@ -84,7 +89,7 @@ class Index:
     def from_model(
         cls,
         model: Model,
-        sample: Any,
+        sample: RowsLike,
         metric: str | None = None,
         *,
         num_lists: int | None = None,
@@ -95,7 +100,7 @@ class Index:
         For cosine, a model trained on vectors of length 1 does best. `num_lists` is for a model
         without IVF. The other arguments are those of `train`.
         """
-        sample, own = checks.as_vectors(sample, model.dim), model.config.num_lists
+        sample, own = as_vectors(sample, model.dim), model.config.num_lists
         metric = metrics.choose_metric(metric, sample)
         if own and num_lists not in (None, own):
             raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")
@@ -103,10 +108,10 @@ class Index:
             num_lists = own or coarse.choose_num_lists(len(sample), len(sample))
         limits.check_int("num_lists", num_lists, 1, limits.MAX_LISTS)
         tables, nprobe = tables_lib.fit(jax.device_put(model), sample, metric, num_lists, progress)
-        steps = model.config.num_steps
-        entries = np.empty((0, steps + 1), tables_lib.entry_dtype(model))
+        num_steps = model.config.num_steps
+        entries = np.empty((0, num_steps + 1), tables_lib.entry_dtype(model))
         empty = Segment(np.zeros(num_lists + 1, np.int64), np.empty(0, np.int64), entries)
-        return cls(tables, Lists((empty,)), Settings.untuned(nprobe, steps))
+        return cls(tables, Lists((empty,)), Settings.untuned(nprobe, num_steps))
 
     @classmethod
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> "Index":
@@ -156,32 +161,37 @@ class Index:
             "pairwise": tables.pairwise.nbytes,
         }
 
-    def add(self, vectors: Any, ids: Any = None, *, progress: bool = True, **options: Any) -> None:
+    def add(
+        self,
+        vectors: RowsLike,
+        ids: Ids | None = None,
+        *,
+        progress: bool = True,
+        **options: Unpack[EncodeArguments],
+    ) -> None:
         """Encodes vectors and adds them.
 
         Args:
             vectors: An (n, d) array, the result of `open_vectors`, or one vector.
             ids: New integers from 0 up. By default they go on from the largest ever added.
             progress: Whether to show a progress bar.
-            **options: The search options of `encode`.
+            **options: The options of `encode`.
         """
-        vectors = checks.as_vectors(vectors, self.model.dim)
+        vectors = as_vectors(vectors, self.model.dim)
         new = None if ids is None else ids_lib.check_new(ids, len(vectors), self._lists)
         targets = metrics.for_metric(vectors, self.metric, self.model)
         codes = batches.encode_dataset(self.model, targets, progress=progress, **options)
-        is_zero = None
-        if self.metric == "cosine" and len(codes):
-            is_zero = np.concatenate([~block.any(axis=1) for block in checks.read_blocks(vectors)])
-        self._insert(codes, new, is_zero)
+        self._insert(
+            as_rows(codes), new, targets.zeros if isinstance(targets, metrics.ScaledRows) else ()
+        )
 
-    def add_codes(self, codes: Any, ids: Any = None) -> None:
+    def add_codes(self, codes: RowsLike, ids: Ids | None = None) -> None:
         """Adds whole codes that this index's model made; under cosine, with that metric."""
-        codes = checks.as_matrix(codes)
-        checks.check_code_shape(codes, self.model.config)
+        codes = as_codes(codes, self.model.config)
         new = None if ids is None else ids_lib.check_new(ids, len(codes), self._lists)
         self._insert(codes, new)
 
-    def remove(self, ids: Any) -> None:
+    def remove(self, ids: Ids) -> None:
         """Removes vectors, all of which must be there. It reads every id, so remove in batches."""
         wanted = ids_lib.as_ids(ids).ravel()
         with self._changing:
@@ -190,7 +200,7 @@ class Index:
                 ids_lib.locate(self._lists, wanted)  # names the unknown one
             self._lists = rest
 
-    def reconstruct(self, ids: Any) -> np.ndarray:
+    def reconstruct(self, ids: Ids) -> np.ndarray:
         """The decoded vectors with these ids; under cosine, of length 1."""
         wanted = ids_lib.as_ids(ids)
         vectors = self._tables.decode(*ids_lib.locate(self._lists, wanted.ravel()))
@@ -199,14 +209,14 @@ class Index:
 
     def search(
         self,
-        queries: Any,
+        queries: RowsLike,
         k: int = 10,
         *,
         nprobe: int | None = None,
         aq_shortlist: int | None = None,
         pair_shortlist: int | None = None,
         ef_search: int | None = None,
-        allowed_ids: Any = None,
+        allowed_ids: Ids | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Finds each query's nearest vectors. A shortlist below `k` is raised to it.
 
@@ -243,7 +253,12 @@ class Index:
         return costs if self.metric == "l2" else -costs, ids
 
     def tune(
-        self, queries: Any, ground_truth: Any, *, k: int = 1, target_recall: float | None = None
+        self,
+        queries: RowsLike,
+        ground_truth: RowsLike,
+        *,
+        k: int = 1,
+        target_recall: float | None = None,
     ) -> list[tuning.OperatingPoint]:
         """Tries settings, and returns the Pareto front of speed and recall, fastest first.
 
@@ -270,26 +285,25 @@ class Index:
     def _run(self, queries: np.ndarray, lists: Lists, settings: Settings, k: int) -> Candidates:
         return Search(self._tables, self._scanner, lists, settings, k)(queries)
 
-    def _queries(self, queries: Any) -> np.ndarray:
-        queries = checks.as_vectors(queries, self.model.dim)
-        return checks.read_rows(metrics.for_metric(queries, self.metric))
+    def _queries(self, queries: RowsLike) -> np.ndarray:
+        queries = as_vectors(queries, self.model.dim)
+        return metrics.for_metric(queries, self.metric).read()
 
-    def _insert(
-        self, codes: Any, ids: np.ndarray | None, is_zero: np.ndarray | None = None
-    ) -> None:
+    def _insert(self, codes: Rows, ids: np.ndarray | None, zeros: Iterable[int] = ()) -> None:
         config = self.model.config
         if codes.shape[1] != config.code_width:
             raise InputError(
                 f"An index needs whole codes, of shape (n, {config.code_width}), not {codes.shape}."
             )
-        step = max(1, _BLOCK_VALUES // self.model.dim)
         lists = np.empty(len(codes), np.int32)
         entries = np.empty((len(codes), config.num_steps + 1), tables_lib.entry_dtype(self.model))
-        for start in range(0, len(codes), step):
-            block = checks.read_codes(codes, config, start, start + step)
-            lists[start : start + step], entries[start : start + step] = self._tables.entries(block)
-        if is_zero is not None:
-            entries[is_zero, -1] = tables_lib.ZERO_VECTOR
+        block = max(1, _BLOCK_VALUES // self.model.dim)
+        for start in range(0, len(codes), block):
+            part = slice(start, start + block)
+            lists[part], entries[part] = self._tables.entries(
+                read_codes(codes, config, start, part.stop)
+            )
+        entries[list(zeros), -1] = tables_lib.ZERO_VECTOR
         with self._changing:
             if ids is None:
                 ids = ids_lib.following(self._lists, len(codes))

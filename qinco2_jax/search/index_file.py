@@ -22,9 +22,10 @@ from qinco2_jax.search.lists import Lists, Segment, merge
 from qinco2_jax.search.pairwise import PairwiseDecoder
 from qinco2_jax.search.settings import Settings
 from qinco2_jax.search.tables import Tables
-from qinco2_jax.storage import atomic, manifest, models
-from qinco2_jax.storage.formats import npy
-from qinco2_jax.storage.trees import leaf_name
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign.formats import npy
+from qinco2_jax.storage.own import manifest, models
+from qinco2_jax.storage.own.trees import leaf_name
 
 _RECORD = "index.json"
 _PAIRWISE_ARRAYS = ("pairs", "cell_rows", "table", "scale", "errors")

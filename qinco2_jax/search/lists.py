@@ -134,8 +134,8 @@ def merge(segments: Sequence[Segment]) -> Segment:
 def _stretches(offsets: np.ndarray) -> Iterator[slice]:
     """Runs of lists that are short enough for their row numbers to take little memory."""
     count = len(offsets) - 1
-    step = max(1, count * _SCAN_ROWS // 16 // int(offsets[-1]))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    block = max(1, count * _SCAN_ROWS // 16 // int(offsets[-1]))
+    return (slice(start, min(start + block, count)) for start in range(0, count, block))
 
 
 def _offsets(sizes: np.ndarray) -> np.ndarray:

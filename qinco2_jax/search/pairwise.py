@@ -12,8 +12,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qinco2_jax.codec import limits
+from qinco2_jax import limits
+from qinco2_jax.host.rows import RowsLike
 from qinco2_jax.search.additive import AdditiveDecoder, checked_codes, one_hot, training_pair
 
 MAX_TABLE_BYTES = 1_750_000_000  # with the other tables, under 2 GB at d = 768 and M = 32
@@ -48,8 +50,8 @@ class PairwiseDecoder:
     @classmethod
     def fit(
         cls,
-        codes: Any,
-        vectors: Any,
+        codes: ArrayLike,
+        vectors: RowsLike,
         *,
         codebook_size: int = 256,
         pairs: str = "greedy",
@@ -111,7 +113,7 @@ class PairwiseDecoder:
         """The size of the pairs' tables."""
         return self.cell_rows.nbytes + self.table.nbytes
 
-    def decode(self, codes: Any) -> np.ndarray:
+    def decode(self, codes: ArrayLike) -> np.ndarray:
         """(n, dim) approximations."""
         columns, size, dim = self.additive.codebooks.shape
         codes = checked_codes(codes, size, self.num_columns)

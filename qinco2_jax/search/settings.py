@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from qinco2_jax.codec import limits
+from qinco2_jax import limits
 
 _ROWS_PER_RESULT = 32  # the fewest that the default nprobe scans
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import faiss
 import numpy as np
 
-from qinco2_jax import parallel
+from qinco2_jax.host import parallel
 from qinco2_jax.search import exact
 from qinco2_jax.search.lists import Lists
 from qinco2_jax.search.scan import Scanner
@@ -43,11 +43,13 @@ class Search:
 
     def __call__(self, queries: np.ndarray) -> Candidates:
         """The best `k` of each query, best first."""
-        step = max(1, _DECODED_VALUES // (max(1, self._settings.pair_shortlist) * queries.shape[1]))
+        block = max(
+            1, _DECODED_VALUES // (max(1, self._settings.pair_shortlist) * queries.shape[1])
+        )
         with _faiss_on_one_core() as allowed:
             cores = min(parallel.num_cores(), allowed)
-            starts = range(0, len(queries), step)
-            return _join(self._block(queries[s : s + step], cores) for s in starts)
+            starts = range(0, len(queries), block)
+            return _join(self._block(queries[s : s + block], cores) for s in starts)
 
     def _block(self, queries: np.ndarray, cores: int) -> Candidates:
         settings, (count, dim) = self._settings, queries.shape
@@ -104,17 +106,17 @@ class Search:
         count: int,
     ) -> Candidates:
         """Keeps the best `count`. A candidate is decoded once, however many queries share it."""
-        step, width = max(1, _DECODED_VALUES // queries.size), candidates.ids.shape[1]
+        block, width = max(1, _DECODED_VALUES // queries.size), candidates.ids.shape[1]
         costs, metric = np.empty(candidates.ids.shape, np.float32), self._tables.metric
-        for start in range(0, width, step):
-            _, ids, lists, entries = (field[:, start : start + step] for field in candidates)
+        for start in range(0, width, block):
+            _, ids, lists, entries = (field[:, start : start + block] for field in candidates)
             distinct, places = np.unique(ids, return_inverse=True)
             chosen = np.empty(len(distinct), np.int64)
             chosen[places.ravel()] = np.arange(ids.size)
             entries = entries.reshape(ids.size, -1).take(chosen, axis=0)
             vectors = decode(lists.ravel()[chosen], entries)
             rows = np.where(ids < 0, -1, places.reshape(ids.shape))
-            costs[:, start : start + step] = exact.indexed_costs(queries, vectors, rows, metric)
+            costs[:, start : start + block] = exact.indexed_costs(queries, vectors, rows, metric)
         best = np.arange(len(queries))[:, None], np.argsort(costs, axis=1, kind="stable")[:, :count]
         return Candidates(*(field[best] for field in candidates._replace(costs=costs)))
 

@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import faiss
 import numpy as np
 
-from qinco2_jax.codec import batches, checks
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.search import exact, metrics
+from qinco2_jax.host import batches, metrics
+from qinco2_jax.host.rows import Rows, as_rows
+from qinco2_jax.search import exact
 from qinco2_jax.search.additive import AdditiveDecoder
 from qinco2_jax.search.coarse import Coarse
 from qinco2_jax.search.pairwise import PairwiseDecoder
@@ -100,14 +100,14 @@ def entry_dtype(model: Model) -> np.dtype:
 
 
 def fit(
-    model: Model, vectors: Any, metric: str, num_lists: int, progress: bool
+    model: Model, vectors: Rows, metric: str, num_lists: int, progress: bool
 ) -> tuple[Tables, int]:
     """Tables for data like `vectors`, and the nprobe that suits it."""
     config, wanted = model.config, min(_MAX_SAMPLE_ROWS, _MAX_SAMPLE_VALUES // model.dim)
     count = min(len(vectors), max(wanted, num_lists))
     if count < (needed := 2 if config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
-    sample = checks.take_evenly(metrics.for_metric(vectors, metric, model), count)
+    sample = metrics.for_metric(vectors, metric, model).pick_evenly(count)
     codes = batches.encode_dataset(model, sample, progress=progress, effort=_SAMPLE_EFFORT)
     mean = np.asarray(model.mean)
     targets = batches.decode_dataset(model, codes, progress=progress)
@@ -194,7 +194,7 @@ def _covering_nprobe(
     stride = len(sample) // max(50_000, 32 * len(coarse)) + 1
     sample, lists = sample[::stride], lists[::stride]
     rows = np.arange(len(sample))[:: len(sample) // 1000 + 1]
-    found = exact.nearest(sample[rows], checks.read_blocks(sample), 2, metric)
+    found = exact.nearest(sample[rows], as_rows(sample).blocks(), 2, metric)
     neighbors = np.where(found[:, 0] == rows, found[:, 1], found[:, 0])
     order = coarse.probe(query_for_lists(sample[rows], mean, metric), min(len(coarse), 4096))
     is_there = order == lists[neighbors, None]

@@ -1,4 +1,4 @@
-"""The training data: a held-out split, and batches that depend only on the seed and the step.
+"""The training data: a held-out split, and batches that depend only on the seed and their number.
 
 The training rows are cut into blocks, which each pass visits in a new order. A batch is made of
 lanes. Each lane reads a few blocks at a time and shuffles their rows. A host reads just the lanes
@@ -13,13 +13,12 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from qinco2_jax.codec import checks
+from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.storage import atomic
-from qinco2_jax.training.config import Recipe
+from qinco2_jax.training.recipe import Recipe
 
 _MAX_LANES = 64
 _OPEN_BLOCKS = 512  # places in the file that feed the batches at any one time
@@ -35,7 +34,7 @@ _SPLIT, _SAMPLE, _PASS, _WINDOW = range(4)
 class Split:
     """A data set as validation rows and training rows."""
 
-    def __init__(self, vectors: Any, recipe: Recipe) -> None:
+    def __init__(self, vectors: Rows, recipe: Recipe) -> None:
         self.vectors, self._seed = vectors, recipe.seed
         total, held_out = len(vectors), recipe.validation_size
         if recipe.validation_rows == "last":
@@ -47,7 +46,7 @@ class Split:
 
     def validation(self) -> np.ndarray:
         """The held-out vectors."""
-        return checks.take_rows(self.vectors, self._held_out)
+        return self.vectors.pick(self._held_out)
 
     def sample(self, count: int) -> np.ndarray:
         """Training vectors from all over the data set."""
@@ -57,11 +56,11 @@ class Split:
     def take(self, rows: np.ndarray) -> np.ndarray:
         """The training vectors with these numbers."""
         skipped = np.searchsorted(self._rows_before, rows, "right")
-        return checks.take_rows(self.vectors, rows + skipped)
+        return self.vectors.pick(rows + skipped)
 
 
 class Batches:
-    """Positions `share` of every batch. Call it with increasing steps, from one thread."""
+    """Positions `share` of every batch. Call it with increasing numbers, from one thread."""
 
     def __init__(self, split: Split, recipe: Recipe, share: range) -> None:
         self._split, self._seed, self._share = split, recipe.seed, share
@@ -74,14 +73,14 @@ class Batches:
         self._windows: dict[int, tuple[int, np.ndarray]] = {}
         self._block_order = functools.lru_cache(4)(self._shuffle_blocks)
 
-    def __call__(self, step: int) -> np.ndarray:
+    def __call__(self, number: int) -> np.ndarray:
         """(2, rows, dim): the vectors, and for each an unrelated one to mix it with."""
         batch = np.empty((2, len(self._share), self._split.dim), np.float32)
         size, share = self._window_blocks * self._block_rows, self._share
         for lane, (low, high) in enumerate(itertools.pairwise(self._lane_starts)):
             position, stop = max(low, share.start), min(high, share.stop)
             while position < stop:
-                window, offset = divmod(step * (high - low) + position - low, size)
+                window, offset = divmod(number * (high - low) + position - low, size)
                 count, rows = min(stop - position, size - offset), self._window(lane, window)
                 target = batch[:, position - share.start :][:, :count]
                 target[0] = rows[offset : offset + count]
@@ -104,34 +103,32 @@ class Batches:
         return np.random.default_rng([self._seed, _PASS, epoch]).permutation(self._num_blocks)
 
 
-def identify(vectors: Any) -> dict[str, int]:
+def identify(vectors: Rows) -> dict[str, int]:
     """What tells this data set from another. It also finds a NaN before any time is spent.
 
     Above 2 GB it looks at 4,096 rows only, and the rest is checked as training reads it.
     """
     (count, dim), checksum = vectors.shape, 0
     if 4 * count * dim > _FULL_SCAN_BYTES:
-        checksum = zlib.crc32(checks.take_evenly(vectors, 4096).data)
+        checksum = zlib.crc32(vectors.pick_evenly(4096).data)
     else:
-        for block in checks.read_blocks(vectors, _SCAN_VALUES):
+        for block in vectors.blocks(_SCAN_VALUES):
             checksum = zlib.crc32(block.data, checksum)
     return {"rows": int(count), "dimension": int(dim), "checksum": checksum}
 
 
 @contextlib.contextmanager
-def random_access(vectors: Any) -> Iterator[Any]:
+def random_access(vectors: Rows) -> Iterator[Rows]:
     """`vectors`, or a temporary memory-mapped copy if its format must be read in order."""
-    if isinstance(vectors, np.ndarray) or getattr(vectors, "is_random_access", False):
+    if vectors.is_random_access:
         yield vectors
-    elif hasattr(vectors, "block_until_ready"):  # a JAX array
-        yield np.asarray(vectors)
     else:
         with tempfile.TemporaryFile() as file:
             with atomic.naming(Path(tempfile.gettempdir())):
-                for block in checks.read_blocks(vectors, _SCAN_VALUES):
+                for block in vectors.blocks(_SCAN_VALUES):
                     file.write(block.data)
                 file.flush()
-            yield np.memmap(file, np.float32, "r", shape=tuple(vectors.shape))
+            yield as_rows(np.memmap(file, np.float32, "r", shape=vectors.shape))
 
 
 def _spread(rng: np.random.Generator, total: int, count: int) -> np.ndarray:

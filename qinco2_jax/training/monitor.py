@@ -10,16 +10,16 @@ from tqdm.auto import tqdm
 
 from qinco2_jax.storage import atomic
 
-_PROFILED_STEPS = range(3, 8)  # counted from this process's first, which compiles
+_PROFILED_UPDATES = range(3, 8)  # counted from this process's first, which compiles
 
 
 class Monitor:
-    """Reports from `first_step` on. With no folder and no bar it does nothing."""
+    """Reports from `first_update` on. With no folder and no bar it does nothing."""
 
     def __init__(
-        self, folder: Path | None, first_step: int, progress: float, show: bool, profile: bool
+        self, folder: Path | None, first_update: int, progress: float, show: bool, profile: bool
     ) -> None:
-        self._folder, self._first_step = folder, first_step
+        self._folder, self._first_update = folder, first_update
         self._profiles, self._profiler = profile and folder is not None, contextlib.ExitStack()
         self._board: Any = None
         self._bar = tqdm(
@@ -33,32 +33,32 @@ class Monitor:
         if folder is not None:
             import tensorboardX
 
-            _drop_later_lines(folder / "metrics.jsonl", first_step)
+            _drop_later_lines(folder / "metrics.jsonl", first_update)
             self._board = tensorboardX.SummaryWriter(
-                str(folder / "tensorboard"), purge_step=first_step + 1, flush_secs=10
+                str(folder / "tensorboard"), purge_step=first_update + 1, flush_secs=10
             )
 
-    def advance(self, step: int, progress: float) -> None:
-        """Notes that `step` steps are done."""
+    def advance(self, updates: int, progress: float) -> None:
+        """Notes that this many updates are done."""
         self._bar.update(max(0.0, min(progress, 1.0) - self._bar.n) * (1 - 1e-12))
-        if self._profiles and step - self._first_step == _PROFILED_STEPS.start:
+        if self._profiles and updates - self._first_update == _PROFILED_UPDATES.start:
             self._profiler.enter_context(jax.profiler.trace(f"{self._folder}/tensorboard"))
-        elif step - self._first_step == _PROFILED_STEPS.stop:
+        elif updates - self._first_update == _PROFILED_UPDATES.stop:
             self._profiler.close()
 
-    def scalars(self, step: int, values: dict[str, Any]) -> None:
+    def scalars(self, updates: int, values: dict[str, Any]) -> None:
         """Sends numbers, and lists of a number for each column of the code, to TensorBoard."""
         for name, value in values.items() if self._board else ():
             for column, number in enumerate(value) if isinstance(value, list) else [("", value)]:
-                self._board.add_scalar(f"{name}/{column}".rstrip("/"), number, step)
+                self._board.add_scalar(f"{name}/{column}".rstrip("/"), number, updates)
 
-    def epoch(self, step: int, values: dict[str, Any]) -> None:
+    def epoch(self, updates: int, values: dict[str, Any]) -> None:
         """Records a validation."""
         self._bar.set_postfix_str(f"validation MSE {values['validation_mse']:.6g}", refresh=False)
-        self.scalars(step, values)
+        self.scalars(updates, values)
         if self._folder is not None:
             with (self._folder / "metrics.jsonl").open("a") as file:
-                file.write(json.dumps({"step": step} | values) + "\n")
+                file.write(json.dumps({"step": updates} | values) + "\n")
 
     def close(self) -> None:
         """Flushes everything."""
@@ -68,11 +68,11 @@ class Monitor:
             self._board.close()
 
 
-def _drop_later_lines(path: Path, step: int) -> None:
+def _drop_later_lines(path: Path, updates: int) -> None:
     """Forgets what was logged after the checkpoint, since it will be done again."""
-    lines = path.read_bytes().splitlines(keepends=True) if path.exists() and step else []
+    lines = path.read_bytes().splitlines(keepends=True) if path.exists() and updates else []
     with atomic.open_atomic(path) as file:
         for line in lines:
             with contextlib.suppress(ValueError, KeyError, TypeError):
-                if line.endswith(b"\n") and json.loads(line)["step"] <= step:
+                if line.endswith(b"\n") and json.loads(line)["step"] <= updates:
                     file.write(line)

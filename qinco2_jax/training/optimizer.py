@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float
 
 from qinco2_jax.codec.model import Params
-from qinco2_jax.training.config import Recipe
+from qinco2_jax.training.recipe import Recipe
 
 _FINAL_RATE = 1e-3  # of the peak, as in the paper
 
@@ -23,7 +23,7 @@ _TUNED_RESIDUAL = 0.4  # as a share of the data's deviation
 
 
 def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
-    """The updates at the peak learning rate. The step scales them by `schedule`."""
+    """The updates at the peak learning rate. `schedule` scales them."""
     if recipe.optimizer == "adamw":
         update = optax.adamw(recipe.learning_rate, weight_decay=recipe.weight_decay)
     else:
@@ -41,7 +41,7 @@ def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(recipe.clip_norm), update)
 
 
-def step_sizes(start_errors: np.ndarray) -> list[float]:
+def residual_sizes(start_errors: np.ndarray) -> list[float]:
     """For each column of the code, how far its residuals are below those that we tuned on."""
     return np.clip(np.sqrt(start_errors) / _TUNED_RESIDUAL, 1e-3, 1).round(3).tolist()
 
@@ -49,7 +49,7 @@ def step_sizes(start_errors: np.ndarray) -> list[float]:
 def scale_to_residuals(updates: Params, sizes: Sequence[float]) -> Params:
     """Shrinks all updates for data that the first steps nearly explain, such as image patches.
 
-    Adam and Muon take steps of a fixed size, whose noise would swamp small residuals. What has a
+    Adam and Muon make updates of a fixed size, whose noise would swamp small residuals. What has a
     residual's units shrinks once more, by its own step's size.
     """
 
@@ -65,7 +65,7 @@ def scale_to_residuals(updates: Params, sizes: Sequence[float]) -> Params:
 
 
 def schedule(recipe: Recipe, progress: Float[Array, ""]) -> Float[Array, ""]:
-    """The share of the peak rate. It follows progress, not steps, so a clock can drive it."""
+    """The share of the peak rate. It follows progress, not a count, so a clock can drive it."""
     decay = (progress - recipe.warmup) / (1 - recipe.warmup)
     if recipe.schedule == "cosine":
         rate = optax.cosine_decay_schedule(1.0, 1, _FINAL_RATE)(jnp.maximum(decay, 0))

@@ -3,21 +3,21 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
-from qinco2_jax.codec import checks
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
-from qinco2_jax.codec.plan import plan_search
+from qinco2_jax.codec.plan import plan_beam
 from qinco2_jax.errors import InputError
+from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training import data, hosts, trainer
-from qinco2_jax.training.config import TrainConfig, resolve
+from qinco2_jax.training.config import TrainConfig
+from qinco2_jax.training.recipe import resolve
 from qinco2_jax.training.workdir import Workdir
 
 
 def train(
-    vectors: Any,
+    vectors: RowsLike,
     config: ModelConfig | None = None,
     train_config: TrainConfig | None = None,
     workdir: PathLike | None = None,
@@ -38,7 +38,7 @@ def train(
 
 
 def train_and_report(
-    vectors: Any,
+    vectors: RowsLike,
     config: ModelConfig,
     train_config: TrainConfig,
     workdir: PathLike | None,
@@ -50,10 +50,10 @@ def train_and_report(
     started = trainer.now()
     if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
         raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
-    vectors = checks.as_vectors(vectors)
+    vectors = as_vectors(vectors)
     recipe = resolve(train_config, config, vectors.shape)
     like = abstract_model(config, vectors.shape[1])
-    plan_search(config, recipe.search)  # refuses a search that the model cannot do
+    plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
     with contextlib.ExitStack() as stack:
         vectors = stack.enter_context(data.random_access(vectors))
         described = {

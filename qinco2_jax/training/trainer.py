@@ -1,4 +1,4 @@
-"""The loop around the step: epochs, validation, checkpoints and the limits of a run."""
+"""The loop around the update: epochs, validation, checkpoints and the limits of a run."""
 
 import contextlib
 import dataclasses
@@ -10,19 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from qinco2_jax import parallel
 from qinco2_jax.codec import tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.training import data, hosts, initialize, optimizer, regularization, resets, step
-from qinco2_jax.training.config import Recipe, TrainConfig
+from qinco2_jax.host import parallel
+from qinco2_jax.training import data, hosts, initialize, optimizer, regularization, resets, update
+from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.monitor import Monitor
+from qinco2_jax.training.recipe import Recipe, choose_start
 from qinco2_jax.training.validation import Validator
 from qinco2_jax.training.workdir import Workdir
 
-_SCALARS_EVERY = 50  # steps
+_SCALARS_EVERY = 50  # updates
 _RECENT_SAMPLES = 2048
-_MIN_SIZE_FOR_RANDOM_START = 0.75
 
 
 class Preempted(Exception):
@@ -33,21 +33,21 @@ class Preempted(Exception):
 class Counters:
     """The part of a checkpoint that is not arrays."""
 
-    step: int = 0
+    updates: int = 0
     epoch: int = 0
     seconds: float = 0.0
     mixing: float = 0.0
     train_error: float = 0.0  # a running mean
     step_weights: list[float] = dataclasses.field(default_factory=list)
-    step_sizes: list[float] = dataclasses.field(default_factory=list)
+    residual_sizes: list[float] = dataclasses.field(default_factory=list)
     codeword_gain: float = 1.0
     best_error: float = float("inf")
-    search: str = ""  # the one that measured `best_error`
+    encoding: str = ""  # the options that measured `best_error`
 
-    def count_step(self, error: float, batch_size: int) -> None:
-        """Notes a step whose batch had this error."""
-        self.step += 1
-        weight = max(1 / self.step, min(1.0, batch_size / _RECENT_SAMPLES))
+    def count_update(self, error: float, batch_size: int) -> None:
+        """Notes an update whose batch had this error."""
+        self.updates += 1
+        weight = max(1 / self.updates, min(1.0, batch_size / _RECENT_SAMPLES))
         self.train_error += weight * (error - self.train_error)
 
 
@@ -70,7 +70,10 @@ class Trainer:
         self._validator = Validator(recipe, max_rows)
         self._held_out = split.validation()
         saved = hosts.on_leader(lambda: self._workdir and self._workdir.read_progress())
+        if saved and not saved["updates"] and recipe.max_samples:
+            saved = None  # it never began, and its start was chosen for a run of another length
         self._counters = Counters(**saved or {})
+        self._start_errors: np.ndarray | None = None
         self._state, self._best = self._restore(like) if saved else self._begin(like)
         self._best_is_saved = False
         self._origin = started - self._counters.seconds
@@ -79,42 +82,42 @@ class Trainer:
         """Trains to the end, and returns the best model with its validation MSE."""
         counters, folder = self._counters, self._workdir.path if self._workdir else None
         progress, show = self._progress_at_start(), show and hosts.is_leader()
-        monitor = Monitor(folder, counters.step, progress, show, self._config.profile)
+        monitor = Monitor(folder, counters.updates, progress, show, self._config.profile)
         with contextlib.closing(monitor):
-            if counters.search != repr(self._recipe.search):
+            if counters.encoding != repr(self._recipe.encoding):
                 self._measure_best(monitor)
             if progress < 1:
                 self._train(progress, monitor, should_stop)
-            self._save(checkpoint=progress < 1)
+            self._save(checkpoint=progress < 1 or not counters.updates)
         return jax.device_put(self._best), self._in_data_units(counters.best_error)
 
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         recipe, counters = self._recipe, self._counters
-        update = step.make_step(recipe, counters.step_sizes)
+        apply = update.make_update(recipe, counters.residual_sizes)
         clock = _Clock(recipe.max_seconds, progress)
-        self._state, saved_at = step.replicate(self._state), now()
-        self._rate_since = saved_at, counters.step
+        self._state, saved_at = update.replicate(self._state), now()
+        self._rate_since = saved_at, counters.updates
         for batch in self._batches():
             counters.seconds = now() - self._origin
-            by_samples = (counters.step + 0.5) * recipe.batch_size / recipe.max_samples
-            control = step.make_control(
+            by_samples = (counters.updates + 0.5) * recipe.batch_size / recipe.max_samples
+            control = update.make_control(
                 progress=max(clock.progress(counters.seconds), by_samples),
                 mixing=counters.mixing if recipe.mixing is None else recipe.mixing,
                 should_save=now() - saved_at >= self._config.checkpoint_seconds,
                 should_stop=should_stop(),
                 step_weights=counters.step_weights,
             )
-            self._state, report = update(self._state, batch, self._layout.mask, control)
+            self._state, report = apply(self._state, batch, self._layout.mask, control)
             report = hosts.to_host(report)
             self._check_finite([report.errors, report.gradient_norm])
-            counters.count_step(float(report.errors.steps[-1]), recipe.batch_size)
-            samples = counters.step * recipe.batch_size
+            counters.count_update(float(report.errors.steps[-1]), recipe.batch_size)
+            samples = counters.updates * recipe.batch_size
             is_last = bool(report.control.progress >= 1) or samples >= recipe.max_samples
-            monitor.advance(counters.step, 1.0 if is_last else float(report.control.progress))
+            monitor.advance(counters.updates, 1.0 if is_last else float(report.control.progress))
             if is_last or samples % recipe.epoch_size < recipe.batch_size:
                 self._end_epoch(report, monitor, is_last)
-            elif counters.step % _SCALARS_EVERY == 0:
-                monitor.scalars(counters.step, self._step_metrics(report))
+            elif counters.updates % _SCALARS_EVERY == 0:
+                monitor.scalars(counters.updates, self._update_metrics(report))
             if is_last:
                 return
             if report.control.should_save or report.control.should_stop:
@@ -123,24 +126,24 @@ class Trainer:
             if report.control.should_stop:
                 raise Preempted(f"Stopped after {samples:,} samples. The same command resumes.")
 
-    def _begin(self, like: Model) -> tuple[step.State, Model]:
+    def _begin(self, like: Model) -> tuple[update.State, Model]:
         sample = self._split.sample(initialize.sample_size(like.config, like.dim))
         # Every host computes it, so that none times out waiting, and the leader's copy counts.
         rq = hosts.leaders_arrays(initialize.rq_model(like.config, sample, self._recipe.seed))
         recipe, counters, start = self._recipe, self._counters, rq
+        self._start_errors = self._validator.errors(rq, self._held_out)
         if self._config.recipe == "tuned":
-            counters.step_sizes = optimizer.step_sizes(self._validator.errors(rq, self._held_out))
-        # The paper's random weights bury small residuals, so the recipe's choice of them yields.
-        is_fine = min(counters.step_sizes, default=1) < _MIN_SIZE_FOR_RANDOM_START
-        if recipe.start == "paper" and (self._config.start or not is_fine):
+            counters.residual_sizes = optimizer.residual_sizes(self._start_errors)
+        shape = self._split.vectors.shape
+        if choose_start(self._config, like.config, shape, counters.residual_sizes) == "paper":
             start = initialize.paper_model(rq, recipe.seed)
         else:
             counters.codeword_gain = initialize.codeword_gain(like.config, like.dim)
-        return hosts.to_host(step.initial_state(start, recipe)), rq
+        return hosts.to_host(update.initial_state(start, recipe)), rq
 
-    def _restore(self, like: Model) -> tuple[step.State, Model]:
+    def _restore(self, like: Model) -> tuple[update.State, Model]:
         shapes = {
-            "state": jax.eval_shape(lambda m: step.initial_state(m, self._recipe), like),
+            "state": jax.eval_shape(lambda m: update.initial_state(m, self._recipe), like),
             "best": like,
         }
         arrays = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
@@ -150,7 +153,7 @@ class Trainer:
 
     def _progress_at_start(self) -> float:
         recipe, counters = self._recipe, self._counters
-        samples = counters.step * recipe.batch_size
+        samples = counters.updates * recipe.batch_size
         by_samples = samples / recipe.max_samples if recipe.max_samples else 1.0
         if recipe.max_seconds is None:
             return by_samples
@@ -160,20 +163,22 @@ class Trainer:
         read = data.Batches(self._split, self._recipe, self._layout.share)
         return parallel.map_ahead(
             lambda number: self._layout.arrange(read(number), self._held_out[0]),
-            itertools.count(self._counters.step),
+            itertools.count(self._counters.updates),
             threads=1,
         )
 
     def _measure_best(self, monitor: Monitor) -> None:
-        """At the start, and when another search has made the earlier figure incomparable."""
+        """At the start, and when other options have made the earlier figure incomparable."""
         counters = self._counters
-        errors = self._validator.errors(self._best, self._held_out)
-        counters.best_error, counters.search = float(errors[-1]), repr(self._recipe.search)
+        errors = self._start_errors
+        if errors is None:
+            errors = self._validator.errors(self._best, self._held_out)
+        counters.best_error, counters.encoding = float(errors[-1]), repr(self._recipe.encoding)
         self._weigh_steps(errors)
-        if counters.step == 0:
+        if counters.updates == 0:
             monitor.epoch(0, {"samples": 0} | self._validation_metrics(errors))
 
-    def _end_epoch(self, report: step.Report, monitor: Monitor, is_last: bool) -> None:
+    def _end_epoch(self, report: update.Report, monitor: Monitor, is_last: bool) -> None:
         recipe, counters = self._recipe, self._counters
         model, usage = hosts.to_host((self._state.model, self._state.usage))
         self._check_finite(model)
@@ -181,19 +186,19 @@ class Trainer:
         if errors[-1] < counters.best_error:
             self._best, counters.best_error, self._best_is_saved = model, float(errors[-1]), False
         self._weigh_steps(errors)
-        metrics = self._step_metrics(report) | self._validation_metrics(errors)
+        metrics = self._update_metrics(report) | self._validation_metrics(errors)
         is_used = usage.counts[-model.config.num_steps :] > 0
         metrics["codeword_usage"] = is_used.mean(axis=1).tolist()
         if recipe.mixing is None:
             held_out, training = errors[-1], counters.train_error
             counters.mixing = regularization.adapt(counters.mixing, held_out, training)
-        monitor.epoch(counters.step, metrics)
+        monitor.epoch(counters.updates, metrics)
         counters.epoch += 1
         if not is_last:
             gain = counters.codeword_gain
             model = resets.reset_unused(model, usage, gain, recipe.seed, counters.epoch)
         moments = hosts.to_host(self._state.optimizer)
-        self._state = step.replicate(step.State(model, moments, step.no_usage(model)))
+        self._state = update.replicate(update.State(model, moments, update.no_usage(model)))
 
     def _weigh_steps(self, errors: np.ndarray) -> None:
         weights = np.ones_like(errors)
@@ -201,14 +206,14 @@ class Trainer:
             weights /= np.maximum(errors, 1e-4 * errors[0] + 1e-12)
         self._counters.step_weights = (weights / weights.mean()).tolist()
 
-    def _step_metrics(self, report: step.Report) -> dict[str, Any]:
+    def _update_metrics(self, report: update.Report) -> dict[str, Any]:
         counters, batch_size = self._counters, self._recipe.batch_size
-        since, first_step = self._rate_since
-        self._rate_since = now(), counters.step
+        since, first_update = self._rate_since
+        self._rate_since = now(), counters.updates
         return {
-            "samples": counters.step * batch_size,
+            "samples": counters.updates * batch_size,
             "seconds": counters.seconds,
-            "samples_per_second": (counters.step - first_step) * batch_size / (now() - since),
+            "samples_per_second": (counters.updates - first_update) * batch_size / (now() - since),
             "loss": float(report.errors.steps.sum()),
             "preselector_loss": float(report.errors.preselector),
             "train_mse": self._in_data_units(counters.train_error),
@@ -228,8 +233,8 @@ class Trainer:
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
             self._save(checkpoint=False)
             raise InputError(
-                f"The loss is no longer finite at step {self._counters.step + 1}. A workdir keeps "
-                "its last good checkpoint and best model. Run again with a lower learning_rate."
+                f"The loss is no longer finite at update {self._counters.updates + 1}. A workdir "
+                "keeps its last good checkpoint and best model. Lower learning_rate and run again."
             )
 
     def _save(self, checkpoint: bool = True) -> None:
@@ -246,7 +251,7 @@ class Trainer:
 
 
 class _Clock:
-    """Progress against a time budget. It starts at the second step, once compiling is over."""
+    """Progress against a time budget. It starts at the second update, once compiling is over."""
 
     def __init__(self, budget: float | None, progress: float) -> None:
         self._budget, self._first, self._times = budget, progress, list[float]()

@@ -1,17 +1,27 @@
-"""The error on held-out vectors."""
+"""The error on held-out vectors, data-parallel like an update."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from qinco2_jax.codec.model import Model
-from qinco2_jax.training import hosts, step
-from qinco2_jax.training.config import Recipe
+from qinco2_jax.codec.coding import encode_unchecked, reconstruct
+from qinco2_jax.codec.model import Model, normalize
+from qinco2_jax.training import hosts
+from qinco2_jax.training.recipe import Recipe
+from qinco2_jax.training.update import AXIS
 
 
 class Validator:
-    """Measures a model with the search that training uses."""
+    """Measures a model with the beam that training uses."""
 
     def __init__(self, recipe: Recipe, max_rows: int) -> None:
-        self._evaluate = step.make_evaluation(recipe)
+        def evaluate(model: Model, x: Array, mask: Array) -> Array:
+            codes = encode_unchecked(model, x, recipe.encoding).astype(jnp.int32)
+            errors = jnp.square(normalize(model, x) - reconstruct(model, codes, every_step=True))
+            return jax.lax.psum(errors.mean(axis=-1) @ mask, AXIS)
+
+        self._evaluate = jax.pmap(evaluate, AXIS, in_axes=(None, 0, 0), out_axes=None)
         self._layout = hosts.Layout(recipe.validation_size, max_rows)
 
     def errors(self, model: Model, vectors: np.ndarray) -> np.ndarray:

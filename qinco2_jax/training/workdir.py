@@ -13,11 +13,13 @@ from typing import Any
 
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic, manifest, models, snapshots
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.own import manifest, models, snapshots
 
 # These fix the split, the order of the data and the optimiser's state.
 # The rest may change on resuming.
 _FIXED_SETTINGS = ("seed", "batch_size", "optimizer", "validation_size", "validation_rows")
+_VERSION_1_NAMES = {"step": "updates", "step_sizes": "residual_sizes", "search": "encoding"}
 _LOG_SUFFIXES = (".log", ".out", ".err")
 
 
@@ -54,7 +56,9 @@ class Workdir:
         """The checkpoint's counters, if there is a checkpoint."""
         if not self._checkpoint.exists():
             return None
-        return snapshots.read_record(self._checkpoint, "checkpoint")["progress"]
+        progress = snapshots.read_record(self._checkpoint, "checkpoint")["progress"]
+        progress = {_VERSION_1_NAMES.get(name, name): value for name, value in progress.items()}
+        return progress | {"encoding": progress["encoding"].replace("Search", "Encode")}
 
     def read_arrays(self, like: Any) -> Any:
         """The checkpoint's arrays."""

@@ -78,7 +78,7 @@ def test_a_mistake_gets_one_line_and_writes_nothing(cli, model_path, tmp_path, a
 
 
 def test_quickstart(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(quickstart, "_CODE_BYTES", 2)
+    monkeypatch.setattr(quickstart, "_NUM_STEPS", 2)
     monkeypatch.setattr(quickstart, "_PHOTOGRAPHS", quickstart._PHOTOGRAPHS[:1])
     printed = cli("quickstart", max_seconds=0, num_vectors=1000).out
     errors = dict(re.findall(r"^(Faiss \w+|QINCo2) +([\d,]+) ", printed, re.M))
@@ -95,3 +95,12 @@ def test_a_reader_that_stops_early_is_no_error(tmp_path):
     process = support.start(*arguments, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (process.communicate(timeout=300)[1], process.returncode) == ("", 141)
+
+
+def test_the_flags_of_absl_and_jax_work(tmp_path):
+    (tmp_path / "a.flags").write_text("\n".join([*support.TINY_FLAGS, "--max_samples=500"]))
+    flags = ["--flagfile=a.flags", "--train_data=x.npy", "--workdir=run", "--jax_debug_nans"]
+    flags += ["--verbosity=1", "--undefok=foo", "--foo=1", "--jax_log_compiles"]
+    output = support.finish(support.start(support.ROOT / "experiments/train.py", *flags))
+    assert "Compiling" in output and "Validation MSE" in output
+    assert "jax" not in (tmp_path / "run/flags.txt").read_text()

@@ -12,8 +12,12 @@ FLAGFILES = sorted((support.ROOT / "experiments/configs").rglob("*.flags"))
 
 def parse(path, content, *later):
     path.write_bytes(content)
-    values = train.COMMAND.parse([f"--flagfile={path}", *later])
-    return {name: values[name].value for name in values if values[name].present}
+    values = train.COMMAND.parse(["--workdir=w", f"--flagfile={path}", *later])
+    return {
+        name: values[name].value
+        for name in values
+        if values[name].value != "w" and values[name].present
+    }
 
 
 @pytest.mark.parametrize(
@@ -97,7 +101,7 @@ def test_later_flags_win_and_includes_are_relative(tmp_path):
 
 @pytest.mark.parametrize("path", FLAGFILES, ids=lambda path: path.stem)
 def test_every_flagfile_parses(path, tmp_path):
-    values = train.COMMAND.parse([f"--flagfile={path}"])
+    values = train.COMMAND.parse([f"--flagfile={path}", "--workdir=w"])
     configs = options.training_configs(values)
     (tmp_path / "again").write_text(command.as_flagfile(values))
     assert (
@@ -111,4 +115,4 @@ def test_every_flagfile_parses(path, tmp_path):
 def test_help_has_an_example_and_the_commands_own_flags(cli, name):
     text = cli(name, "--help").out
     assert f"qinco2 {name}" in text and "--flagfile" in text and "logtostderr" not in text
-    assert "not a flag" in cli.error(name, "--nonsense")
+    assert "Unknown command line flag" in cli.error(name, "--nonsense")

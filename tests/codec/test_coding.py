@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import plain
 import qinco2_jax as qj
 from qinco2_jax.codec import coding, tiling
-from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.codec.plan import EncodeOptions
 from tests import support
 
 X = support.clustered(24)
@@ -99,7 +99,7 @@ def test_working_memory_does_not_grow_with_the_rows(model, function):
 def test_datasets_of_any_size_compile_once(model, monkeypatch):
     monkeypatch.setattr(tiling, "_CPU_FLOATS", 100_000)
     # So that some of the sizes below fit in one batch, and others do not.
-    assert 1 < tiling.encode_tile(model.config, model.dim, SearchOptions()) < 77
+    assert 1 < tiling.encode_tile(model.config, model.dim, EncodeOptions()) < 77
     x = support.clustered(5000)
     codes = qj.encode_dataset(model, x)
     compiled = coding.encode_unchecked._cache_size()

@@ -11,7 +11,7 @@ import plain
 import qinco2_jax as qj
 from qinco2_jax.codec import beam
 from qinco2_jax.codec.model import abstract_model
-from qinco2_jax.codec.plan import SearchOptions, plan_search
+from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 from tests import support
 
 X = support.clustered(200)
@@ -97,7 +97,7 @@ def test_selection_through_group_maxima_is_exact():
 def test_the_compiled_steps_do_not_grow_with_the_code(num_lists):
     def distinct(num_steps):
         config = qj.ModelConfig(num_steps=num_steps, num_lists=num_lists)
-        return len(list(itertools.groupby(plan_search(config, SearchOptions()))))
+        return len(list(itertools.groupby(plan_beam(config, EncodeOptions()))))
 
     assert distinct(8) == distinct(32) == 3
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
-from qinco2_jax.codec import batches, coding
+from qinco2_jax.codec import coding
+from qinco2_jax.host import batches
 from qinco2_jax.search import coarse, stages
 from tests import support
 

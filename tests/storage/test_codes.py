@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
-from qinco2_jax.codec import batches
-from qinco2_jax.storage import encoding
+from qinco2_jax.host import batches
+from qinco2_jax.storage.own import encoding
 from tests import support
 
 X = support.clustered(9000)

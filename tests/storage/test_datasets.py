@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
-from qinco2_jax.storage import datasets
+from qinco2_jax.storage.foreign import datasets
 from tests import support
 
 ROWS = np.random.default_rng(0).integers(255, size=(500, 8), dtype=np.uint8)

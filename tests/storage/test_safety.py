@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 
 import qinco2_jax as qj
 from qinco2_jax.codec.model import fingerprint
-from qinco2_jax.codec.plan import SearchOptions
-from qinco2_jax.storage import atomic, encoding, manifest
+from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.own import encoding, manifest
 from tests import support
 
 X = support.clustered(600)
@@ -39,7 +40,7 @@ class Stored:
         if self.kind == "model":
             qj.save(self.models[version], self.path)
         elif self.kind == "codes":
-            encoding.encode_to_file(self.models[version], self.vectors, self.path, SearchOptions())
+            encoding.encode_to_file(self.models[version], self.vectors, self.path, EncodeOptions())
         else:
             self.indexes[version].save(self.path)
 

@@ -10,7 +10,7 @@ import flops
 import qinco2_jax as qj
 import rates
 import runner
-from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.search import baselines
 from tests import support
 
@@ -64,7 +64,7 @@ def test_a_result_is_not_reused_for_other_inputs(folder, tmp_path):
 
 def test_flop_counts_match_a_count_by_hand():
     config = qj.ModelConfig(num_steps=2, codebook_size=8, num_blocks=1, embed_dim=4, hidden_dim=6)
-    search = SearchOptions(beam_size=2, num_candidates=3)
+    search = EncodeOptions(beam_size=2, num_candidates=3)
     context, up, down, scores = 4 * 4, 4 * 6, 6 * 4, 8 * 4
     assert flops.decode_megaflop(config, 4) == pytest.approx(2e-6 * (context + up + down))
     products = scores + 2 * (scores + context + up) + 6 * down

@@ -6,6 +6,7 @@ import pytest
 
 import plain
 import qinco2_jax as qj
+from qinco2_jax.host.rows import as_rows
 from qinco2_jax.training import (
     data,
     hosts,
@@ -14,9 +15,9 @@ from qinco2_jax.training import (
     optimizer,
     regularization,
     resets,
-    step,
+    update,
 )
-from qinco2_jax.training.config import resolve
+from qinco2_jax.training.recipe import resolve
 from tests import support
 
 
@@ -28,7 +29,7 @@ def test_the_papers_recipe_is_one_setting_away():
     recipe = resolve(qj.TrainConfig(recipe="paper"), qj.ModelConfig(), (10**8, 128))
     assert (recipe.max_samples, recipe.epoch_size, recipe.batch_size) == (7 * 10**8, 10**7, 8192)
     assert (recipe.learning_rate, recipe.weight_decay, recipe.clip_norm) == (8e-4, 0.1, 0.1)
-    assert (recipe.search.num_candidates, recipe.search.beam_size) == (16, 32)
+    assert (recipe.encoding.num_candidates, recipe.encoding.beam_size) == (16, 32)
     rates = [optimizer.schedule(recipe, progress) for progress in (0.0, 0.25, 1.0)]
     np.testing.assert_allclose(rates, [1, 0.8537, 0.001], rtol=1e-3)
 
@@ -105,7 +106,7 @@ class Numbered:
 
 def test_a_pass_visits_the_training_rows_and_never_validation():
     recipe = recipe_for(20_000, batch_size=128)
-    split = data.Split(Numbered(), recipe)
+    split = data.Split(as_rows(Numbered()), recipe)
     read = data.Batches(split, recipe, range(128))
     batches = np.array([read(number)[..., 0] for number in range(160)])
     held_out = split.validation()[:, 0]
@@ -119,7 +120,7 @@ def test_hosts_read_their_own_share_of_the_same_batches():
     recipe, sources = recipe_for(20_000, batch_size=200), [Numbered() for _ in range(3)]
     shares = (range(200), range(77), range(77, 200))
     whole, first, second = (
-        data.Batches(data.Split(source, recipe), recipe, share)(31)
+        data.Batches(data.Split(as_rows(source), recipe), recipe, share)(31)
         for source, share in zip(sources, shares, strict=True)
     )
     np.testing.assert_array_equal(np.concatenate([first, second], axis=1), whole)
@@ -128,9 +129,9 @@ def test_hosts_read_their_own_share_of_the_same_batches():
 
 def step_arguments(model, recipe, max_rows):
     layout, x = hosts.Layout(50, max_rows), support.clustered(100).reshape(2, 50, -1)
-    control = step.make_control(0.5, 0.3, False, False, [1, 1, 1])
+    control = update.make_control(0.5, 0.3, False, False, [1, 1, 1])
     return (
-        hosts.to_host(step.initial_state(model, recipe)),
+        hosts.to_host(update.initial_state(model, recipe)),
         layout.arrange(x, x[0, 0]),
         layout.mask,
         control,
@@ -140,7 +141,7 @@ def step_arguments(model, recipe, max_rows):
 def test_accumulating_gradients_gives_the_same_update(model):
     recipe = recipe_for(1000, batch_size=50)
     whole, parts = (
-        step.make_step(recipe)(*step_arguments(model, recipe, rows))[0] for rows in (50, 16)
+        update.make_update(recipe)(*step_arguments(model, recipe, rows))[0] for rows in (50, 16)
     )
     support.assert_same_model(whole.model, parts.model, atol=1e-5)
     np.testing.assert_array_equal(whole.usage.counts, parts.usage.counts)
@@ -150,9 +151,9 @@ def test_accumulating_gradients_gives_the_same_update(model):
 def test_the_step_lowers_for_accelerators(model, platform):
     recipe = recipe_for(1000, batch_size=50)
     recipe = dataclasses.replace(
-        recipe, search=dataclasses.replace(recipe.search, precision="bfloat16")
+        recipe, encoding=dataclasses.replace(recipe.encoding, precision="bfloat16")
     )
-    exported = jax.export.export(jax.jit(step.make_step(recipe)), platforms=[platform])(
+    exported = jax.export.export(jax.jit(update.make_update(recipe)), platforms=[platform])(
         *step_arguments(model, recipe, 25)
     )
     assert exported.platforms == (platform,)

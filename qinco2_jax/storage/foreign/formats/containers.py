@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qinco2_jax.errors import InputError, import_extra
-from qinco2_jax.storage.formats.matrix import Matrix, choose, from_array, map_file
+from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file
 
 _SAFETENSORS_TYPES: dict[str, Any] = {
     "BF16": jnp.bfloat16,

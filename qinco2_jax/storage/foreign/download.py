@@ -11,8 +11,9 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from qinco2_jax.errors import InputError, reading
-from qinco2_jax.storage import atomic, datasets
-from qinco2_jax.storage.vectors import open_vectors
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign import datasets
+from qinco2_jax.storage.foreign.vectors import open_vectors
 
 _TIMEOUT_SECONDS = 60
 _BLOCK_BYTES = 2**20

@@ -1,22 +1,23 @@
 """The host side of coding: any number of rows, checked, in batches of a fixed size."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Unpack
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from qinco2_jax import parallel
-from qinco2_jax.codec import checks, coding, tiling
+from qinco2_jax.codec import coding, tiling
 from qinco2_jax.codec.model import Model
-from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
+from qinco2_jax.host import parallel
+from qinco2_jax.host.rows import Rows, RowsLike, as_array, as_codes, as_vectors, read_codes
 
 _SMALL_DECODE_BATCHES = (16, 256)  # so that a few codes, as one query needs, decode at once
 
 
 def encode_dataset(
-    model: Model, vectors: Any, *, progress: bool = True, **options: Any
+    model: Model, vectors: RowsLike, *, progress: bool = True, **options: Unpack[EncodeArguments]
 ) -> np.ndarray:
     """Encodes any number of rows on all local devices, compiling once.
 
@@ -24,48 +25,46 @@ def encode_dataset(
         model: The quantizer.
         vectors: An (n, d) array, the result of `open_vectors`, or one vector.
         progress: Whether a job of more than two seconds shows a progress bar.
-        **options: The search options of `encode`.
+        **options: The options of `encode`.
     """
-    search, vectors = SearchOptions(**options), checks.as_array(vectors)
-    matrix = checks.as_matrix(vectors)
-    codes = np.empty((len(matrix), search.code_width(model.config)), model.config.code_dtype)
-    _fill(codes, encode_blocks(model, matrix, search), "Encoding", progress)
-    return codes[0] if len(vectors.shape) == 1 else codes
+    encoding, array = EncodeOptions(**options), as_array(vectors)
+    matrix = as_vectors(array, model.dim)
+    codes = np.empty((len(matrix), encoding.code_width(model.config)), model.config.code_dtype)
+    _fill(codes, encode_blocks(model, matrix, encoding), "Encoding", progress)
+    return codes[0] if len(array.shape) == 1 else codes
 
 
-def decode_dataset(model: Model, codes: Any, *, progress: bool = True) -> np.ndarray:
+def decode_dataset(model: Model, codes: RowsLike, *, progress: bool = True) -> np.ndarray:
     """Decodes any number of rows on all local devices, refusing a code out of range."""
-    codes = checks.as_array(codes)
-    matrix = checks.as_matrix(codes)
+    array = as_array(codes)
+    matrix = as_codes(array, model.config)
     vectors = np.empty((len(matrix), model.dim), np.float32)
     _fill(vectors, decode_blocks(model, matrix), "Decoding", progress)
-    return vectors[0] if len(codes.shape) == 1 else vectors
+    return vectors[0] if len(array.shape) == 1 else vectors
 
 
 def encode_blocks(
-    model: Model, vectors: Any, options: SearchOptions, rows: range | None = None
+    model: Model, vectors: Rows, options: EncodeOptions, rows: range | None = None
 ) -> Iterator[np.ndarray]:
     """The codes of consecutive blocks of `rows` (by default, all)."""
-    checks.check_vector_shape(vectors, model.dim)
     tile, batch_size = _tile_and_batch(tiling.encode_tile(model.config, model.dim, options))
     return _map_batches(
         model,
         lambda replica, x: coding.encode_unchecked(replica, x, options, tile),
-        lambda start, stop: checks.read_rows(vectors, start, stop),
+        lambda start, stop: vectors.read(start, stop),
         range(len(vectors)) if rows is None else rows,
         batch_size,
     )
 
 
-def decode_blocks(model: Model, codes: Any) -> Iterator[np.ndarray]:
+def decode_blocks(model: Model, codes: Rows) -> Iterator[np.ndarray]:
     """The reconstructions of consecutive blocks of rows."""
-    checks.check_code_shape(codes, model.config)
     tile, batch_size = _tile_and_batch(tiling.decode_tile(model.config, model.dim))
     small = [size for size in _SMALL_DECODE_BATCHES if len(codes) <= 4 * size]
     return _map_batches(
         model,
         lambda replica, rows: coding.decode_unchecked(replica, rows, tile),
-        lambda start, stop: checks.read_codes(codes, model.config, start, stop),
+        lambda start, stop: read_codes(codes, model.config, start, stop),
         range(len(codes)),
         min([batch_size, *small]),
     )

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.codec.limits import MAX_DIM
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.formats.matrix import Matrix, from_array, map_file
+from qinco2_jax.limits import MAX_DIM
+from qinco2_jax.storage.foreign.formats.matrix import Matrix, from_array, map_file
 
 VECS_TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
 BIN_TYPES = {

@@ -9,7 +9,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.formats.matrix import Matrix, choose, from_array, map_file
+from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file
 
 _MAX_DEFLATE_RATIO = 1100
 

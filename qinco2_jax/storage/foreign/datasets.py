@@ -3,10 +3,10 @@
 import dataclasses
 from pathlib import Path
 
-from qinco2_jax.codec import limits
+from qinco2_jax import limits
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic
-from qinco2_jax.storage.vectors import Vectors, open_vectors
+from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
 
 PARTS = ("train", "database", "queries", "ground_truth")
 

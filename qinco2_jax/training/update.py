@@ -1,4 +1,4 @@
-"""One update, and the validation pass, data-parallel over every device of every host."""
+"""One update, data-parallel over every device of every host."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -10,11 +10,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from qinco2_jax.codec.coding import encode_unchecked, reconstruct
+from qinco2_jax.codec.coding import encode_unchecked
 from qinco2_jax.codec.model import Model, Params, normalize
-from qinco2_jax.training.config import Recipe
 from qinco2_jax.training.loss import Errors, Usage, loss_and_statistics
 from qinco2_jax.training.optimizer import make_optimizer, scale_to_residuals, schedule
+from qinco2_jax.training.recipe import Recipe
 
 AXIS = "devices"
 
@@ -28,7 +28,7 @@ class State(NamedTuple):
 
 
 class Control(NamedTuple):
-    """A host's view of the run. The step returns the maximum over hosts, so that all agree."""
+    """A host's view of the run. An update returns the maximum over hosts, so that all agree."""
 
     progress: Float[Array, ""]
     mixing: Float[Array, ""]
@@ -38,7 +38,7 @@ class Control(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a step says about itself.
+    """What an update says about itself.
 
     The errors are means over the batch. The rate is the schedule's, before `scale_to_residuals`.
     """
@@ -59,7 +59,7 @@ def make_control(
 
 
 def initial_state(model: Model, recipe: Recipe) -> State:
-    """The state before the first step."""
+    """The state before the first update."""
     return State(model, jax.jit(make_optimizer(recipe).init)(_trainable(model)), no_usage(model))
 
 
@@ -71,8 +71,8 @@ def no_usage(model: Model) -> Usage:
     return Usage(counts, *sums)
 
 
-def make_step(
-    recipe: Recipe, step_sizes: Sequence[float] = ()
+def make_update(
+    recipe: Recipe, residual_sizes: Sequence[float] = ()
 ) -> Callable[..., tuple[State, Report]]:
     """`(state, batch, mask, control) -> (state, report)`.
 
@@ -81,7 +81,7 @@ def make_step(
     """
     optimizer = make_optimizer(recipe)
 
-    def step(state: State, batch: Array, mask: Array, control: Control) -> tuple[State, Report]:
+    def update(state: State, batch: Array, mask: Array, control: Control) -> tuple[State, Report]:
         control = jax.lax.pmax(control, AXIS)
 
         def accumulate(total: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
@@ -99,32 +99,21 @@ def make_step(
         with jax.named_scope("update"):
             params, rate = _trainable(state.model), schedule(recipe, control.progress)
             updates, optimizer_state = optimizer.update(gradients, state.optimizer, params)
-            updates = scale_to_residuals(updates, step_sizes) if step_sizes else updates
+            updates = scale_to_residuals(updates, residual_sizes) if residual_sizes else updates
             params = optax.apply_updates(params, optax.tree.scale(rate, updates))
         usage = jax.tree.map(jnp.add, state.usage, usage)
         report = Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
         return State(_with_params(state.model, params), optimizer_state, usage), report
 
-    return jax.pmap(step, AXIS, in_axes=(None, 0, 0, 0), out_axes=None, donate_argnums=0)
+    return jax.pmap(update, AXIS, in_axes=(None, 0, 0, 0), out_axes=None, donate_argnums=0)
 
 
 def replicate(state: State) -> State:
-    """The state as a step returns it. A step would compile once more for any other form."""
+    """The state as an update returns it. That would compile once more for any other form."""
     return _replicate(state, np.zeros(jax.local_device_count()))
 
 
 _replicate = jax.pmap(lambda state, _: state, AXIS, in_axes=(None, 0), out_axes=None)
-
-
-def make_evaluation(recipe: Recipe) -> Callable[[Model, Any, Any], Array]:
-    """`(model, x, mask) ->` the summed error after each step, as in `Errors`."""
-
-    def evaluate(model: Model, x: Array, mask: Array) -> Array:
-        codes = encode_unchecked(model, x, recipe.search).astype(jnp.int32)
-        errors = jnp.square(normalize(model, x) - reconstruct(model, codes, every_step=True))
-        return jax.lax.psum(errors.mean(axis=-1) @ mask, AXIS)
-
-    return jax.pmap(evaluate, AXIS, in_axes=(None, 0, 0), out_axes=None)
 
 
 def _gradients(
@@ -134,7 +123,7 @@ def _gradients(
     own, other = pair - model.mean
     x = model.mean + jnp.sqrt(1 - control.mixing**2) * own + control.mixing * other
     with jax.named_scope("encode"):
-        codes = encode_unchecked(model, x, recipe.search).astype(jnp.int32)
+        codes = encode_unchecked(model, x, recipe.encoding).astype(jnp.int32)
 
     def loss(params: Params) -> tuple[Array, tuple[Errors, Usage]]:
         changed = _with_params(model, params)

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from qinco2_jax.codec import checks, limits
+from qinco2_jax import limits
 from qinco2_jax.errors import InputError, reading
-from qinco2_jax.storage.formats import binary, containers, npy
-from qinco2_jax.storage.formats.matrix import Matrix
+from qinco2_jax.host.rows import is_real
+from qinco2_jax.storage.foreign.formats import binary, containers, npy
+from qinco2_jax.storage.foreign.formats.matrix import Matrix
 
 _PLAIN: dict[str, Callable[[Path], Matrix]] = (
     {".npy": npy.open_npy}
@@ -44,7 +45,7 @@ def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
             matrix = binary.open_bin(path, holds_ids=role == "neighbors")
         else:
             matrix = _PLAIN[suffix](path)
-    if not checks.is_real(matrix.dtype):
+    if not is_real(matrix.dtype):
         raise InputError(f"{path} holds {matrix.dtype}, not real numbers.")
     if len(matrix.shape) != 2 or not 1 <= matrix.shape[1] <= limits.MAX_DIM:
         raise InputError(

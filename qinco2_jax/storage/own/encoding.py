@@ -11,29 +11,32 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from qinco2_jax.codec import batches, checks, limits
+from qinco2_jax import limits
 from qinco2_jax.codec.model import Model, fingerprint
-from qinco2_jax.codec.plan import SearchOptions
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic, codes, manifest
-from qinco2_jax.storage.formats import npy
-from qinco2_jax.storage.vectors import Vectors
+from qinco2_jax.host import batches
+from qinco2_jax.host.rows import Rows, check_vector_shape
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign.formats import npy
+from qinco2_jax.storage.foreign.vectors import Vectors
+from qinco2_jax.storage.own import codes, manifest
 
 _SAVE_SECONDS = 2.0
 
 
 def encode_to_file(
     model: Model,
-    vectors: Any,
+    vectors: Rows,
     output: Path,
-    options: SearchOptions,
+    options: EncodeOptions,
     shard: int = 0,
     num_shards: int = 1,
 ) -> tuple[Path, int]:
     """Encodes one shard of `vectors`. Returns its file, and how many rows were done already."""
     limits.check_int("num_shards", num_shards, 1, 99_999)
     limits.check_int("shard", shard, 0, num_shards - 1)
-    checks.check_vector_shape(vectors, model.dim)
+    check_vector_shape(vectors, model.dim, vectors.source)
     path = atomic.check_output(codes.shard_path(output, shard, num_shards), vectors.files)
     rows = range(len(vectors) * shard // num_shards, len(vectors) * (shard + 1) // num_shards)
     job = {
@@ -69,9 +72,9 @@ def decode_to_file(model: Model, code_rows: Vectors, output: Path) -> None:
             file.write(block.tobytes())
 
 
-def _identify(vectors: Any) -> dict[str, Any]:
-    first = checks.read_rows(vectors, 0, 16).tobytes()
-    last = checks.read_rows(vectors, max(0, len(vectors) - 16)).tobytes()
+def _identify(vectors: Rows) -> dict[str, Any]:
+    first = vectors.read(0, 16).tobytes()
+    last = vectors.read(max(0, len(vectors) - 16)).tobytes()
     return {"shape": list(vectors.shape), "crc32_of_ends": zlib.crc32(first + last)}
 
 

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError, reading
-from qinco2_jax.storage import formats
+from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage.atomic import PathLike
+from qinco2_jax.storage.foreign import formats
 
 _MAX_OPEN_FILES = 128
 _SCAN_VALUES = 2**22
@@ -57,7 +58,7 @@ def find_files(path: PathLike) -> tuple[list[Path], str | None]:
     return sorted((file.absolute() for file in files), key=_natural), name
 
 
-class Vectors:
+class Vectors(Rows):
     """A read-only matrix on disk. Index it like a NumPy array: only those rows are read.
 
     Attributes:
@@ -91,9 +92,6 @@ class Vectors:
         self._starts = np.cumsum(counts)
         self.shape = (int(self._starts[-1]), first.shape[1])
         self.metric = first.metric
-
-    def __len__(self) -> int:
-        return self.shape[0]
 
     def __repr__(self) -> str:
         return f"Vectors({self.source!r}, shape={self.shape}, dtype={self.dtype})"

@@ -1,6 +1,7 @@
 """Upper bounds on sizes, set above any real use, so that a typo fails at once."""
 
 import numbers
+from collections.abc import Container
 
 from qinco2_jax.errors import InputError
 
@@ -41,3 +42,15 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuses a value that is not among `choices`."""
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def check_fields(config: object, rules: dict[str, tuple], optional: Container[str]) -> None:
+    """Checks a frozen dataclass. A rule is a field's choices, or its lowest and highest value."""
+    for name, rule in rules.items():
+        if (value := getattr(config, name)) is None and name in optional:
+            continue
+        if isinstance(rule[0], str):
+            check_choice(name, value, rule)
+        else:
+            check = check_float if isinstance(rule[1], float) else check_int
+            object.__setattr__(config, name, check(name, value, *rule))

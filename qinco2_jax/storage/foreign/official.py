@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from qinco2_jax.codec import limits
+from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params, abstract_model
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.torch_zip import read_torch_file
+from qinco2_jax.storage.foreign.torch_zip import read_torch_file
 
 
 def load_official(path: Path) -> Model:

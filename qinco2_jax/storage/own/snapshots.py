@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic, manifest, trees
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.own import manifest, trees
 
 
 def record_path(folder: Path, kind: str) -> Path:

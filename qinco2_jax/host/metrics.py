@@ -1,11 +1,10 @@
 """The metrics. Inside the package each is a cost, where lower is better."""
 
-from typing import Any
-
 import numpy as np
 
-from qinco2_jax.codec import checks, limits
+from qinco2_jax import limits
 from qinco2_jax.codec.model import Model
+from qinco2_jax.host.rows import Rows
 
 METRICS = ("l2", "ip", "cosine")
 
@@ -16,32 +15,26 @@ def unit_length(vectors: np.ndarray) -> np.ndarray:
     return (vectors / np.where(norms > 0, norms, 1)).astype(np.float32)
 
 
-class ScaledRows:
-    """A lazy matrix with its rows scaled to one length."""
+class ScaledRows(Rows):
+    """Other rows, scaled to one length as they are read. `zeros` notes those that had none."""
 
-    dtype = np.dtype(np.float32)
-
-    def __init__(self, vectors: Any, length: float) -> None:
-        self._length = np.float32(length)
-        self._vectors, self.shape, self.source = vectors, vectors.shape, checks.source(vectors)
-        self.files = getattr(vectors, "files", ())
-        is_array = isinstance(vectors, np.ndarray)
-        self.is_random_access = is_array or getattr(vectors, "is_random_access", False)
-
-    def __len__(self) -> int:
-        return self.shape[0]
+    def __init__(self, vectors: Rows, length: float) -> None:
+        self._vectors, self._length, self.zeros = vectors, np.float32(length), set[int]()
+        self.shape, self.dtype, self.source = vectors.shape, np.dtype(np.float32), vectors.source
+        self.files, self.is_random_access = vectors.files, vectors.is_random_access
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         if isinstance(rows, slice):
-            block = checks.read_rows(self._vectors, rows.start or 0, rows.stop)
+            block = self._vectors.read(rows.start or 0, rows.stop)
+            self.zeros.update(np.flatnonzero(~block.any(axis=1)) + (rows.start or 0))
         else:
-            block = checks.take_rows(self._vectors, rows)
+            block = self._vectors.pick(rows)
         return self._length * unit_length(block)
 
 
-def choose_metric(metric: str | None, vectors: Any) -> str:
+def choose_metric(metric: str | None, vectors: Rows) -> str:
     """The caller's metric, or the one that the vectors' file declares, or L2."""
-    metric = metric or getattr(vectors, "metric", None) or "l2"
+    metric = metric or vectors.metric or "l2"
     limits.check_choice("metric", metric, METRICS)
     return metric
 
@@ -53,7 +46,7 @@ def typical_length(model: Model) -> float:
     return 1.0 if abs(length - 1) < 0.05 else length
 
 
-def for_metric(vectors: Any, metric: str, model: Model | None = None) -> Any:
+def for_metric(vectors: Rows, metric: str, model: Model | None = None) -> Rows:
     """The vectors to encode. Cosine ignores length, so all get the one that the model knows."""
     if metric != "cosine":
         return vectors

@@ -11,8 +11,9 @@ import numpy as np
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import InputError, reading
-from qinco2_jax.storage import atomic, snapshots
-from qinco2_jax.storage.official import load_official
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign.official import load_official
+from qinco2_jax.storage.own import snapshots
 
 BEST_MODEL = "best"  # its folder in a training workdir
 

@@ -9,11 +9,12 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from qinco2_jax.codec import checks
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic, manifest
-from qinco2_jax.storage.vectors import Vectors, find_files
+from qinco2_jax.host.rows import check_code_shape
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign.vectors import Vectors, find_files
+from qinco2_jax.storage.own import manifest
 
 _SHARD_NAME = re.compile(r"(.*)-(\d{5,})-of-(\d{5,})(\.[^.]*)?")
 
@@ -78,7 +79,7 @@ def open_codes(path: atomic.PathLike, model: Model) -> Vectors:
             )
     _check_shards(files, origins)
     codes = Vectors(str(path), files, name, "codes")
-    checks.check_code_shape(codes, model.config)
+    check_code_shape(codes, model.config, codes.source)
     if codes.shape[1] < model.config.code_width and None in origins:
         warnings.warn(
             f"{path} has {codes.shape[1]} columns, and this model's codes have "

@@ -1,0 +1,1 @@
+"""From the caller's objects to the codec: checked rows, metrics, batches and threads."""

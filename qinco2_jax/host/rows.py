@@ -1,0 +1,159 @@
+"""`Rows`, the matrix that the package reads vectors and codes from."""
+
+import abc
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.errors import InputError
+
+
+class Rows(abc.ABC):
+    """A matrix that may be on disk. `as_rows` makes one of whatever a caller passes."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    source: str = "The array"  # how an error names it
+    files: tuple[Path, ...] = ()
+    metric: str | None = None  # the one that its file declares
+    is_random_access: bool = True  # whether scattered rows are cheap to read
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @abc.abstractmethod
+    def __getitem__(self, rows: slice | np.ndarray, /) -> np.ndarray:
+        """A stretch of rows, or those with these increasing numbers, unchecked."""
+
+    def locate(self, row: int) -> str:
+        """How an error names one row."""
+        return f"Row {row}"
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """`self[start:stop]` as float32, refusing a value that is not finite."""
+        return self._finite(self[start:stop], range(start, len(self)))
+
+    def blocks(self, max_values: int = 2**23) -> Iterator[np.ndarray]:
+        """`read` for all rows, in consecutive blocks."""
+        block = max(1, max_values // self.shape[1])
+        return (self.read(start, start + block) for start in range(0, len(self), block))
+
+    def pick(self, rows: np.ndarray) -> np.ndarray:
+        """`read` for increasing row numbers."""
+        return self._finite(self[rows], rows)
+
+    def pick_evenly(self, count: int) -> np.ndarray:
+        """`read` for `count` evenly spaced rows, or all if there are fewer."""
+        count = min(count, len(self))
+        return self.pick(np.arange(count) * len(self) // max(count, 1))
+
+    def _finite(self, values: np.ndarray, rows: range | np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            block = np.ascontiguousarray(values, np.float32)
+        if not np.isfinite(block).all():
+            row = int(rows[int(np.isfinite(block).all(axis=1).argmin())])
+            raise InputError(
+                f"{self.locate(row)} has a NaN, an infinity or a value too large for float32. "
+                "Remove or repair that row (the first is row 0)."
+            )
+        return block
+
+
+RowsLike: TypeAlias = Rows | ArrayLike
+
+
+class _ArrayRows(Rows):
+    def __init__(self, array: Any) -> None:
+        self._array, self.shape, self.dtype = array, tuple(array.shape), array.dtype
+        self.is_random_access = isinstance(array, np.ndarray)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        return np.asarray(self._array[rows])
+
+
+def as_array(value: Any) -> Any:
+    """`value` itself if it has a shape and slices like an array, however lazily; else an array."""
+    if isinstance(getattr(value, "dtype", None), np.dtype) and hasattr(value, "shape"):
+        return value
+    try:
+        return np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Expected an array with one vector a row: {error}") from None
+
+
+def as_rows(value: RowsLike) -> Rows:
+    """The boundary at which a caller's object becomes `Rows`. One vector becomes one row."""
+    if isinstance(value, Rows):
+        return value
+    array = as_array(value)
+    if len(array.shape) not in (1, 2):
+        raise InputError(f"The array has shape {array.shape}, not (rows, columns).")
+    is_loaded = len(array.shape) == 1 or isinstance(array, jax.Array)
+    return _ArrayRows(np.atleast_2d(np.asarray(array)) if is_loaded else array)
+
+
+def as_vectors(value: RowsLike, dim: int | None = None) -> Rows:
+    """`as_rows`, refusing anything but real vectors, of dimension `dim` if that is given."""
+    rows = as_rows(value)
+    check_vector_shape(rows, rows.shape[1] if dim is None else dim, rows.source)
+    return rows
+
+
+def as_codes(value: RowsLike, config: ModelConfig) -> Rows:
+    """`as_rows`, refusing anything but this model's codes or their first columns."""
+    rows = as_rows(value)
+    check_code_shape(rows, config, rows.source)
+    return rows
+
+
+def is_real(dtype: np.dtype) -> bool:
+    """Whether this is a type of real numbers; bfloat16 is one."""
+    return dtype.kind in "biuf" or jnp.issubdtype(dtype, jnp.floating)
+
+
+def check_vector_shape(x: Rows | jax.Array, dim: int, source: str = Rows.source) -> None:
+    """Refuses anything but real numbers whose last axis is `dim`."""
+    if not is_real(x.dtype):
+        raise InputError(f"{source} holds {x.dtype}, not real numbers.")
+    if x.shape[-1:] != (dim,):
+        transposed = len(x.shape) == 2 and x.shape[0] == dim
+        raise InputError(
+            f"{source} has shape {tuple(x.shape)}, but shape (n, {dim}) is needed. "
+            + ("It looks transposed: put one vector a row." if transposed else "Is it other data?")
+        )
+
+
+def check_code_shape(
+    codes: Rows | jax.Array, config: ModelConfig, source: str = Rows.source
+) -> None:
+    """Refuses anything but integers that are as wide as the model's codes, or a prefix."""
+    if not jnp.issubdtype(codes.dtype, jnp.integer):
+        raise InputError(f"{source} holds {codes.dtype}, but codes are integers.")
+    if not codes.shape or not 1 <= codes.shape[-1] <= config.code_width:
+        raise InputError(
+            f"{source} has shape {tuple(codes.shape)}, "
+            f"but this model's codes have shape (n, {config.code_width})."
+        )
+
+
+def read_codes(
+    codes: Rows, config: ModelConfig, start: int = 0, stop: int | None = None
+) -> np.ndarray:
+    """`codes[start:stop]` in the model's code type, refusing a code out of range."""
+    block = codes[start:stop]
+    sizes = np.array(config.codebook_sizes[: block.shape[1]])
+    wrong = (block < 0) | (block >= sizes)
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        raise InputError(
+            f"{codes.source} has the code {block[row, column]} in row {start + row}, column "
+            f"{column}, out of this model's range of 0 to {sizes[column] - 1}. "
+            "Did another model make these codes?"
+        )
+    return block.astype(config.code_dtype)

@@ -1,0 +1,1 @@
+"""Reading other people's files: vectors, named data sets and official checkpoints."""

@@ -1,0 +1,1 @@
+"""Keeping our own files safe: models, codes, and their versions and checksums."""

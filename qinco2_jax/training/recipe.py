@@ -1,0 +1,151 @@
+"""The rules that fill in a `TrainConfig`, each with its reason."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.errors import InputError
+from qinco2_jax.training.config import TrainConfig
+
+_PAPER_EPOCHS, _PAPER_EPOCH_SIZE, _PAPER_BATCH_SIZE = 70, 10_000_000, 8192
+# The run on which the rates were tuned: preset S on SIFT.
+_TUNED_UPDATES, _TUNED_BATCH_SIZE, _TUNED_HIDDEN_UNITS = 600, 512, 512
+_TUNED_RATES, _TUNED_DECAY = {"muon": 0.015, "adamw": 0.008}, 0.3
+_UPDATES_PER_SECOND = 6  # on two CPU cores; it only tempers the rate of a short time budget
+_TIMED_PASSES = 200  # the most that a time budget makes
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The settings of `TrainConfig` that decide a run's result. The defaults are the paper's."""
+
+    max_samples: int
+    max_seconds: float | None = None
+    seed: int
+    batch_size: int
+    optimizer: str = "adamw"
+    learning_rate: float = 8e-4
+    schedule: str = "cosine"
+    warmup: float = 0.0
+    weight_decay: float = 0.1
+    clip_norm: float = 0.1
+    step_weights: str = "equal"
+    mixing: float | None = 0.0  # None: follow the gap between validation and training error
+    encoding: EncodeOptions
+    epoch_size: int
+    validation_size: int
+    validation_rows: str = "random"
+
+
+def resolve(config: TrainConfig, model: ModelConfig, shape: tuple[int, ...]) -> Recipe:
+    """Fills in `config` for a data set of this shape."""
+    num_rows, needed = shape[0], max(model.codebook_sizes) + 1
+    if num_rows < needed:
+        raise InputError(
+            f"Training needs at least {needed:,} vectors, for {needed - 1:,} "
+            f"{'lists' if model.num_lists == needed - 1 else 'codewords'} and validation, "
+            f"but the data has shape {tuple(shape)}. Give more rows, transpose it if its vectors "
+            "are columns, or lower codebook_size or num_lists."
+        )
+    values = _paper(num_rows) if config.recipe == "paper" else _tuned(config, model, num_rows)
+    for field in dataclasses.fields(Recipe):
+        if getattr(config, field.name, None) is not None:
+            values[field.name] = getattr(config, field.name)
+    held_out = min(values["validation_size"], max(1, num_rows // 10), num_rows - needed + 1)
+    if config.batch_size is None:
+        values["batch_size"] = min(values["batch_size"], _power_of_two(num_rows - held_out))
+    values |= {"validation_size": held_out, "encoding": _encoding(config, model)}
+    return Recipe(**values)
+
+
+def _paper(num_rows: int) -> dict[str, Any]:
+    epoch_size = min(num_rows, _PAPER_EPOCH_SIZE)
+    sizes = {"batch_size": _PAPER_BATCH_SIZE, "epoch_size": epoch_size, "validation_size": 10_000}
+    return sizes | {"max_samples": _PAPER_EPOCHS * epoch_size}
+
+
+def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
+    samples, updates = _samples(num_rows), _updates(config, num_rows)
+    length = max(1.0, updates / _TUNED_UPDATES) ** 0.3  # a longer run goes more gently
+    # Twenty validations a run, each after enough samples to tell that a codeword is unused.
+    epoch_size = max((config.max_samples or samples) // 20, 32 * model.codebook_size)
+    return {
+        "max_samples": samples if config.max_seconds is None else _TIMED_PASSES * num_rows,
+        "batch_size": _batch_size(config, num_rows),
+        "optimizer": "muon",
+        "learning_rate": _learning_rate(config, model, num_rows, length),
+        "weight_decay": _TUNED_DECAY / length,
+        "schedule": "linear",
+        "warmup": min(max(8 / updates, 0.01), 0.1),  # the moments settle in about 8 updates
+        "clip_norm": 1.0,
+        "step_weights": "balanced",
+        "mixing": None,
+        "epoch_size": min(epoch_size, _PAPER_EPOCH_SIZE),
+        "validation_size": min(max(num_rows // 400, 1024), 10_000),  # up to the paper's
+    }
+
+
+def choose_start(
+    config: TrainConfig, model: ModelConfig, shape: tuple[int, ...], residual_sizes: Sequence[float]
+) -> str:
+    """The first weights. This rule waits for RQ's errors, so it is no part of `resolve`."""
+    if config.start or config.recipe == "paper":
+        return config.start or "paper"
+    # With Muon, the paper's start overtakes RQ's within 200 updates. Measured without projections.
+    recovers = config.optimizer != "adamw" and _updates(config, shape[0]) >= 200
+    buries_residuals = min(residual_sizes) < 0.75  # its random weights swamp small ones
+    is_plain = model.embed_dim in (None, shape[1])
+    return "paper" if recovers and is_plain and not buries_residuals else "rq"
+
+
+def _samples(num_rows: int) -> int:
+    """13 passes over 50,000 vectors, 3 over a million, and one over 9 million or more."""
+    samples = max(round(3000 * math.sqrt(num_rows)), num_rows)
+    return min(samples, 40 * num_rows, _PAPER_EPOCHS * _PAPER_EPOCH_SIZE)
+
+
+def _batch_size(config: TrainConfig, num_rows: int) -> int:
+    """Small batches learn most from few samples. A pass over little data still has 16 of them."""
+    size = min(max(_power_of_two(math.sqrt(num_rows)), _TUNED_BATCH_SIZE), _PAPER_BATCH_SIZE)
+    return config.batch_size or min(size, _power_of_two(max(num_rows // 16, 16)))
+
+
+def _updates(config: TrainConfig, num_rows: int) -> float:
+    updates = (config.max_samples or _samples(num_rows)) / _batch_size(config, num_rows)
+    if config.max_seconds is None:
+        return updates
+    return min(updates, max(1.0, _UPDATES_PER_SECOND * config.max_seconds))
+
+
+def _learning_rate(config: TrainConfig, model: ModelConfig, num_rows: int, length: float) -> float:
+    rate = _TUNED_RATES[config.optimizer or "muon"]
+    if config.optimizer != "adamw":
+        # Muon's full rate first raises the error, and needs 300 updates to repay that.
+        rate /= min(max(300 / _updates(config, num_rows), 1.0), 5.0)
+    size = max(1.0, model.num_blocks * model.hidden_dim / _TUNED_HIDDEN_UNITS) ** 0.5
+    noise = max(1.0, _TUNED_BATCH_SIZE / _batch_size(config, num_rows)) ** 0.5
+    return rate / length / size / noise
+
+
+def _encoding(config: TrainConfig, model: ModelConfig) -> EncodeOptions:
+    is_paper = config.recipe == "paper"
+    beam, candidates, budget = config.beam_size, config.num_candidates, config.budget
+    if model.preselector_blocks is None:
+        beam = beam or 1  # as QINCo1 trains
+    elif candidates is not None or (is_paper and budget is None):
+        beam = beam or (32 if is_paper else 2)
+        if candidates is None:
+            candidates = 32 if beam == 1 else 16
+    elif budget is None:
+        beam = beam or 2
+        budget = 2 * beam + 2
+    return EncodeOptions(
+        beam_size=beam, num_candidates=candidates, budget=budget, precision=config.precision
+    )
+
+
+def _power_of_two(limit: float) -> int:
+    return 2 ** int(math.log2(limit))
