@@ -6,6 +6,8 @@ import os
 from collections.abc import Iterator
 from types import ModuleType
 
+_PACKAGES = {"skimage": "scikit-image", "cv2": "opencv-python-headless"}
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause and, where there is one, the remedy.
@@ -35,7 +37,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        package = {"skimage": "scikit-image"}.get(root := module.partition(".")[0], root)
+        package = _PACKAGES.get(root := module.partition(".")[0], root)
         raise InputError(
             f"This needs {package}: run `pip install {package}`, "
             f"or `pip install '.[{extra}]'` in a clone of qinco2-jax."

@@ -50,7 +50,7 @@ def _run(values: Flags) -> None:
     output = options.checked_output(
         values, rows, sample, values.model, values.queries, values.ground_truth, values.database
     )
-    metric = values.metric or metrics.choose_metric(rows.metric, sample)
+    metric = metrics.choose_metric(values.metric, rows if rows.metric else sample, model)
     if encoded is None:
         check_vector_shape(rows, model.dim if model else sample.shape[1], rows.source)
     task = None

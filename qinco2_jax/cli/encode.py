@@ -34,10 +34,11 @@ def _run(values: Flags) -> None:
     encoding_options = EncodeOptions(**options.encode_options(values))
     vectors = options.open_part(values, "input", "database")
     output = options.checked_output(values, vectors, values.model, suffix=".npy")
-    metric = metrics.choose_metric(values.metric, vectors)
     runtime.join_cluster(values, exit_seconds=7 * 24 * 3600)  # shards end at their own pace
     shard, num_shards = _shard(values)
     model = models.load(values.model)
+    metric = metrics.choose_metric(values.metric, vectors, model)
+    model = metrics.under_metric(model, metric)
     targets = metrics.for_metric(vectors, metric, model)
     path, done = encoding.encode_to_file(
         model, targets, output, encoding_options, shard, num_shards

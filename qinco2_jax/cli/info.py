@@ -43,7 +43,11 @@ def _describe(name: str) -> dict[str, Any]:
 
 def _of_model(model: Model) -> dict[str, Any]:
     weights = {"parameters": model.num_parameters, "fingerprint": fingerprint(model)}
-    return {"dimension": model.dim} | vars(model.config) | weights
+    return (
+        {"dimension": model.dim, "trained for": model.metric or "any metric"}
+        | vars(model.config)
+        | weights
+    )
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("path",), positional="path")

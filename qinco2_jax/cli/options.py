@@ -24,7 +24,9 @@ def define_model(values: Flags) -> None:
 
 def define_metric(values: Flags) -> None:
     """--metric."""
-    define(values, "metric", str, None, "l2, ip or cosine. By default an HDF5 file's own, or l2.")
+    define(
+        values, "metric", str, None, "l2, ip or cosine. By default the model's or file's, or l2."
+    )
 
 
 def define_dataset(values: Flags) -> None:

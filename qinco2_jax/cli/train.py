@@ -9,7 +9,6 @@ import threading
 
 from qinco2_jax.cli import command, options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.host import metrics
 from qinco2_jax.training import hosts, run, trainer
 
 PREEMPTED = 75  # EX_TEMPFAIL: the exit status on which the launchers requeue
@@ -27,14 +26,14 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     config, train_config = options.training_configs(values)
     vectors = options.open_part(values, "train_data", "train")
-    targets = metrics.for_metric(vectors, metrics.choose_metric(values.metric, vectors))
+    metric = values.metric or vectors.metric
     runtime.join_cluster(values, exit_seconds=100)  # enough for the leader's last checkpoint
     stopping = threading.Event()
     earlier = signal.signal(signal.SIGTERM, lambda *_: stopping.set())
     try:
         flags = command.as_flagfile(values, skip=runtime.CLUSTER_FLAGS)
         _, mse = run.train_and_report(
-            targets, config, train_config, values.workdir, True, flags, stopping.is_set
+            vectors, config, train_config, values.workdir, True, flags, stopping.is_set, metric
         )
     except trainer.Preempted as stop:
         command.fail(str(stop), PREEMPTED)

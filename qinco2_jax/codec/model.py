@@ -32,12 +32,15 @@ class Model:
             `steps` holds every later step, stacked on a leading axis so that one compiled step
             serves all: `codebook` and `network`, and with a pre-selector `preselector_codebook`
             and perhaps `preselector_network`. A one-step model has no `steps`.
+        metric: The one that it was trained for, if that was given. Under "cosine", encoding scales
+            each vector to length 1 first.
     """
 
     config: ModelConfig = dataclasses.field(metadata={"static": True})
     mean: Float[Array, " dim"]
     scale: Float[Array, ""]
     params: Params
+    metric: str | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def dim(self) -> int:
@@ -99,7 +102,12 @@ def abstract_model(config: ModelConfig, dim: int) -> Model:
 
 def normalize(model: Model, x: Float[Array, "... dim"]) -> Float[Array, "... dim"]:
     """From the caller's units to the model's."""
-    return (x.astype(jnp.float32) - model.mean) / model.scale
+    x = x.astype(jnp.float32)
+    if model.metric == "cosine":
+        peak = jnp.abs(x).max(axis=-1, keepdims=True)  # so that no square overflows
+        x /= jnp.where(peak > 0, peak, 1)
+        x /= jnp.maximum(jnp.linalg.norm(x, axis=-1, keepdims=True), 1)  # zero stays zero
+    return (x - model.mean) / model.scale
 
 
 def fingerprint(model: Model) -> str:

@@ -11,7 +11,8 @@ from qinco2_jax.codec import coding, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
 from qinco2_jax.host import parallel
-from qinco2_jax.host.rows import Rows, RowsLike, as_array, as_codes, as_vectors, read_codes
+from qinco2_jax.host.objects import as_array
+from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_codes
 
 _SMALL_DECODE_BATCHES = (16, 256)  # so that a few codes, as one query needs, decode at once
 
@@ -105,6 +106,7 @@ def _map_batches(
     rows: range,
     batch_size: int,
 ) -> Iterator[np.ndarray]:
+    parallel.check_not_forked()
     starts = rows[::batch_size]
     devices = jax.local_devices()[: len(starts)]
     if len(devices) > 1:

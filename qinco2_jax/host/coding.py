@@ -7,7 +7,9 @@ from jaxtyping import Array, ArrayLike, Float, Integer
 from qinco2_jax.codec.coding import decode_unchecked, encode_unchecked
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.host.rows import as_array, as_rows, check_code_shape, check_vector_shape, read_codes
+from qinco2_jax.host.objects import as_array
+from qinco2_jax.host.parallel import check_not_forked
+from qinco2_jax.host.rows import as_rows, check_code_shape, check_vector_shape, read_codes
 
 
 def encode(
@@ -48,6 +50,7 @@ def encode(
         num_steps=num_steps,
         precision=precision,
     )
+    check_not_forked()
     array = as_array(x)
     check_vector_shape(array, model.dim)
     if not isinstance(array, jax.Array):
@@ -61,6 +64,7 @@ def decode(model: Model, codes: Integer[ArrayLike, "... width"]) -> Float[Array,
     It is differentiable in the model. A code out of range raises an error if `codes` is a NumPy
     array, and makes its row NaN if it is a JAX array.
     """
+    check_not_forked()
     array = as_array(codes)
     check_code_shape(array, model.config)
     if not isinstance(array, jax.Array):

@@ -1,5 +1,7 @@
 """The metrics. Inside the package each is a cost, where lower is better."""
 
+import dataclasses
+
 import numpy as np
 
 from qinco2_jax import limits
@@ -32,18 +34,23 @@ class ScaledRows(Rows):
         return self._length * unit_length(block)
 
 
-def choose_metric(metric: str | None, vectors: Rows) -> str:
-    """The caller's metric, or the one that the vectors' file declares, or L2."""
-    metric = metric or vectors.metric or "l2"
+def choose_metric(metric: str | None, vectors: Rows, model: Model | None = None) -> str:
+    """The caller's metric, or the model's, or the one that the vectors' file declares, or L2."""
+    metric = metric or (model.metric if model else None) or vectors.metric or "l2"
     limits.check_choice("metric", metric, METRICS)
     return metric
+
+
+def under_metric(model: Model, metric: str) -> Model:
+    """`model`, which forgets its own metric if the caller has chosen another."""
+    return model if model.metric in (None, metric) else dataclasses.replace(model, metric=None)
 
 
 def typical_length(model: Model) -> float:
     """The root mean square length of the model's training vectors; exactly 1 if it is about 1."""
     mean = np.asarray(model.mean, np.float64)
     length = float(np.sqrt(mean @ mean + model.dim * float(model.scale) ** 2))
-    return 1.0 if abs(length - 1) < 0.05 else length
+    return 1.0 if abs(length - 1) < 0.05 or model.metric == "cosine" else length
 
 
 def for_metric(vectors: Rows, metric: str, model: Model | None = None) -> Rows:

@@ -1,6 +1,7 @@
 """`Rows`, the matrix that the package reads vectors and codes from."""
 
 import abc
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,6 +13,9 @@ from numpy.typing import ArrayLike
 
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.errors import InputError
+from qinco2_jax.host.objects import as_array
+
+_FULL_SCAN_BYTES = 2**31
 
 
 class Rows(abc.ABC):
@@ -53,6 +57,14 @@ class Rows(abc.ABC):
         count = min(count, len(self))
         return self.pick(np.arange(count) * len(self) // max(count, 1))
 
+    def checksum(self) -> int:
+        """Tells these rows from others, and finds a NaN. Above 2 GB it covers only 4,096 rows."""
+        is_large = 4 * len(self) * self.shape[1] > _FULL_SCAN_BYTES
+        checksum = 0
+        for block in [self.pick_evenly(4096)] if is_large else self.blocks(2**20):
+            checksum = zlib.crc32(block.data, checksum)
+        return checksum
+
     def _finite(self, values: np.ndarray, rows: range | np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             block = np.ascontiguousarray(values, np.float32)
@@ -75,16 +87,6 @@ class _ArrayRows(Rows):
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         return np.asarray(self._array[rows])
-
-
-def as_array(value: Any) -> Any:
-    """`value` itself if it has a shape and slices like an array, however lazily; else an array."""
-    if isinstance(getattr(value, "dtype", None), np.dtype) and hasattr(value, "shape"):
-        return value
-    try:
-        return np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Expected an array with one vector a row: {error}") from None
 
 
 def as_rows(value: RowsLike) -> Rows:

@@ -37,7 +37,7 @@ def evaluate(
         database: The vectors to compress. Under cosine they are scaled to one length first.
         queries: Without them, only the MSE is measured.
         ground_truth: Each query's nearest rows of the database. By default it is computed.
-        metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
+        metric: "l2", "ip" or "cosine". The default is the model's, or the file's, or else "l2".
         progress: Whether to show a progress bar.
         **options: The options of `encode`.
 
@@ -45,7 +45,8 @@ def evaluate(
         `mse` and, with queries, `recall_at_1`, `recall_at_10` and `recall_at_100`, from 0 to 1.
     """
     database = _checked(database, model.dim)
-    metric = metrics.choose_metric(metric, database)
+    metric = metrics.choose_metric(metric, database, model)
+    model = metrics.under_metric(model, metric)
     task = None if queries is None else Task(database, queries, ground_truth, metric)
     return score_model(
         model, metrics.for_metric(database, metric, model), task, progress, **options

@@ -81,8 +81,7 @@ class Index:
             num_steps=config.num_steps if code_size is None else code_size,
             num_lists=num_lists,
         )
-        vectors = metrics.for_metric(sample, metric)
-        model = train(vectors, config, train_config, workdir, progress=progress)
+        model = train(sample, config, train_config, workdir, metric=metric, progress=progress)
         return cls.from_model(model, sample, metric, progress=progress)
 
     @classmethod
@@ -101,7 +100,8 @@ class Index:
         without IVF. The other arguments are those of `train`.
         """
         sample, own = as_vectors(sample, model.dim), model.config.num_lists
-        metric = metrics.choose_metric(metric, sample)
+        metric = metrics.choose_metric(metric, sample, model)
+        model = metrics.under_metric(model, metric)
         if own and num_lists not in (None, own):
             raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")
         if num_lists is None:

@@ -44,7 +44,7 @@ def check_output(output: PathLike, inputs: Iterable[PathLike] = (), folder: bool
 def temporary(path: Path) -> Iterator[Path]:
     """A free hidden name beside `path`. Whatever has that name at the end is removed."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    prefix = f".{path.name[:100]}.qinco2-tmp-"
+    prefix = f".{os.fsencode(path.name)[:100].decode(errors='ignore')}.qinco2-tmp-"
     for old in path.parent.glob(f"{glob.escape(prefix)}*"):  # left by a killed writer
         with contextlib.suppress(OSError):
             if time.time() - old.stat().st_mtime > _ABANDONED_SECONDS:

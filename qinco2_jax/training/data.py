@@ -10,12 +10,12 @@ import functools
 import itertools
 import math
 import tempfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from qinco2_jax.host import twins
 from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.storage import atomic
 from qinco2_jax.training.recipe import Recipe
@@ -25,24 +25,44 @@ _OPEN_BLOCKS = 512  # places in the file that feed the batches at any one time
 _BLOCK_BYTES = 2**16  # as float32; one read of a network file system, and 32 MB for all open blocks
 _MIN_BLOCKS = 8 * _OPEN_BLOCKS
 _SCAN_VALUES = 2**20
-_FULL_SCAN_BYTES = 2**31
+_MAX_TWIN_PRODUCTS = 2e11  # a few seconds; a larger data set is not memorised anyway
+_COMMON = 0.01  # of the rows
 
 # Independent random streams from one seed.
-_SPLIT, _SAMPLE, _PASS, _WINDOW = range(4)
+_SPLIT, _SAMPLE, _PASS, _WINDOW, _FAMILIES = range(5)
+
+
+def hold_out(vectors: Rows, recipe: Recipe, with_twins: bool) -> tuple[list[int], list[int]]:
+    """The validation rows, and all the rows that training skips: those, and perhaps their twins."""
+    total, count = len(vectors), recipe.validation_size
+    if recipe.validation_rows == "last":
+        return ([*range(total - count, total)],) * 2
+    rows = _spread(np.random.default_rng([recipe.seed, _SPLIT]), total, count)
+    if not with_twins or total * count * vectors.shape[1] > _MAX_TWIN_PRODUCTS:
+        return (rows.tolist(),) * 2
+    owners = twins.find_twins(vectors.pick(rows), vectors.blocks(_SCAN_VALUES))
+    owners[rows] = np.where(owners[rows] < 0, np.arange(count), owners[rows])
+    sizes = np.bincount(owners[owners >= 0], minlength=count)
+    # A vector that is this common will come again, so it is right to train on it.
+    is_common = sizes > max(_COMMON * total, 8)
+    # Whole families are held out, in a random order, for as long as training can spare them.
+    order = np.random.default_rng([recipe.seed, _FAMILIES]).permutation(count)
+    is_kept = np.empty(count, bool)
+    is_kept[order] = np.cumsum(np.where(is_common, 0, sizes)[order]) <= max(count, total // 5)
+    validation = rows[(is_kept | is_common)[owners[rows]]]
+    skipped = np.flatnonzero((owners >= 0) & (is_kept & ~is_common)[owners])
+    if not len(validation):
+        return (rows.tolist(),) * 2
+    return validation.tolist(), np.union1d(validation, skipped).tolist()
 
 
 class Split:
     """A data set as validation rows and training rows."""
 
-    def __init__(self, vectors: Rows, recipe: Recipe) -> None:
-        self.vectors, self._seed = vectors, recipe.seed
-        total, held_out = len(vectors), recipe.validation_size
-        if recipe.validation_rows == "last":
-            self._held_out = np.arange(total - held_out, total)
-        else:
-            self._held_out = _spread(np.random.default_rng([self._seed, _SPLIT]), total, held_out)
-        self._rows_before = self._held_out - np.arange(held_out)
-        self.num_train, self.dim = total - held_out, vectors.shape[1]
+    def __init__(self, vectors: Rows, seed: int, held_out: list[int], skipped: list[int]) -> None:
+        self.vectors, self._seed, self._held_out = vectors, seed, np.array(held_out)
+        self._rows_before = np.array(skipped) - np.arange(len(skipped))
+        self.num_train, self.dim = len(vectors) - len(skipped), vectors.shape[1]
 
     def validation(self) -> np.ndarray:
         """The held-out vectors."""
@@ -104,17 +124,8 @@ class Batches:
 
 
 def identify(vectors: Rows) -> dict[str, int]:
-    """What tells this data set from another. It also finds a NaN before any time is spent.
-
-    Above 2 GB it looks at 4,096 rows only, and the rest is checked as training reads it.
-    """
-    (count, dim), checksum = vectors.shape, 0
-    if 4 * count * dim > _FULL_SCAN_BYTES:
-        checksum = zlib.crc32(vectors.pick_evenly(4096).data)
-    else:
-        for block in vectors.blocks(_SCAN_VALUES):
-            checksum = zlib.crc32(block.data, checksum)
-    return {"rows": int(count), "dimension": int(dim), "checksum": checksum}
+    """What tells this data set from another."""
+    return {"rows": len(vectors), "dimension": vectors.shape[1], "checksum": vectors.checksum()}
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.codec.plan import plan_beam
 from qinco2_jax.errors import InputError
+from qinco2_jax.host import metrics, parallel
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training import data, hosts, trainer
@@ -22,6 +23,7 @@ def train(
     train_config: TrainConfig | None = None,
     workdir: PathLike | None = None,
     *,
+    metric: str | None = None,
     progress: bool = True,
 ) -> Model:
     """Trains a quantizer on every device, and returns the one with the lowest validation error.
@@ -31,10 +33,12 @@ def train(
         config: The architecture. The default is preset S with 8 steps.
         train_config: The default suits the data's size.
         workdir: A folder for checkpoints, logs and the best model. The same call resumes there.
+        metric: "l2", "ip" or "cosine", which the model remembers. Under cosine, training and
+            encoding scale each vector to length 1.
         progress: Whether to show a progress bar.
     """
     config, train_config = config or ModelConfig(), train_config or TrainConfig()
-    return train_and_report(vectors, config, train_config, workdir, progress)[0]
+    return train_and_report(vectors, config, train_config, workdir, progress, metric=metric)[0]
 
 
 def train_and_report(
@@ -45,8 +49,10 @@ def train_and_report(
     show: bool = True,
     flags: str | None = None,
     should_stop: Callable[[], bool] = lambda: False,
+    metric: str | None = None,
 ) -> tuple[Model, float]:
     """`train` for a command, which records its flags, may be stopped, and prints the MSE."""
+    parallel.check_not_forked()
     started = trainer.now()
     if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
         raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
@@ -54,16 +60,26 @@ def train_and_report(
     recipe = resolve(train_config, config, vectors.shape)
     like = abstract_model(config, vectors.shape[1])
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
+    metrics.choose_metric(metric or "l2", vectors)
     with contextlib.ExitStack() as stack:
-        vectors = stack.enter_context(data.random_access(vectors))
+        folder = None if workdir is None else Workdir(workdir)
+        earlier = hosts.on_leader(lambda: folder and folder.claim(stack))
+        metric = metric or (earlier or {}).get("metric")
+        rows = stack.enter_context(data.random_access(metrics.for_metric(vectors, metric or "l2")))
+        identity = hosts.on_leader(lambda: data.identify(rows))  # which also refuses a NaN
+        with_twins = earlier.get("holds_out_twins", False) if earlier else True
+        held_out, skipped = hosts.on_leader(lambda: data.hold_out(rows, recipe, with_twins))
         described = {
             "model": dataclasses.asdict(config),
+            "metric": metric,
             "recipe": dataclasses.asdict(recipe),
-            "data": hosts.on_leader(lambda: data.identify(vectors)),  # which also refuses a NaN
+            "data": identity,
+            "holds_out_twins": with_twins,
+            "rows": {"training": len(rows) - len(skipped), "validation": len(held_out)},
         }
-        folder = None if workdir is None else Workdir(workdir)
         if folder is not None:
-            hosts.on_leader(lambda: folder.claim(described, flags, stack))
-        split = data.Split(vectors, recipe)
+            hosts.on_leader(lambda: folder.open_run(described, flags))
+        split = data.Split(rows, recipe.seed, held_out, skipped)
+        like = dataclasses.replace(like, metric=metric)
         run = trainer.Trainer(like, split, recipe, train_config, folder, started)
         return run.finish(show, should_stop)

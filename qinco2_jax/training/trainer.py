@@ -67,8 +67,10 @@ class Trainer:
         self._workdir = workdir if hosts.is_leader() else None
         max_rows = config.micro_batch_size or tiling.gradient_rows(like.config, like.dim)
         self._layout = hosts.Layout(recipe.batch_size, max_rows)
-        self._validator = Validator(recipe, max_rows)
         self._held_out = split.validation()
+        self._validator = Validator(recipe, len(self._held_out), max_rows)
+        # Mixed vectors do not have length 1, so only the finished model is given its metric.
+        self._metric, like = like.metric, dataclasses.replace(like, metric=None)
         saved = hosts.on_leader(lambda: self._workdir and self._workdir.read_progress())
         if saved and not saved["updates"] and recipe.max_samples:
             saved = None  # it never began, and its start was chosen for a run of another length
@@ -89,7 +91,10 @@ class Trainer:
             if progress < 1:
                 self._train(progress, monitor, should_stop)
             self._save(checkpoint=progress < 1 or not counters.updates)
-        return jax.device_put(self._best), self._in_data_units(counters.best_error)
+        return jax.device_put(self._result()), self._in_data_units(counters.best_error)
+
+    def _result(self) -> Model:
+        return dataclasses.replace(self._best, metric=self._metric)
 
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         recipe, counters = self._recipe, self._counters
@@ -135,7 +140,10 @@ class Trainer:
         if self._config.recipe == "tuned":
             counters.residual_sizes = optimizer.residual_sizes(self._start_errors)
         shape = self._split.vectors.shape
-        if choose_start(self._config, like.config, shape, counters.residual_sizes) == "paper":
+        choice = choose_start(self._config, like.config, shape, counters.residual_sizes)
+        if self._workdir:
+            self._workdir.amend_recipe(start=choice)
+        if choice == "paper":
             start = initialize.paper_model(rq, recipe.seed)
         else:
             counters.codeword_gain = initialize.codeword_gain(like.config, like.dim)
@@ -246,7 +254,7 @@ class Trainer:
             arrays = {"state": state, "best": self._best}
             self._workdir.save_checkpoint(dataclasses.asdict(self._counters), arrays)
         if not self._best_is_saved:
-            self._workdir.save_best(self._best)
+            self._workdir.save_best(self._result())
             self._best_is_saved = True
 
 

@@ -38,10 +38,7 @@ class Control(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What an update says about itself.
-
-    The errors are means over the batch. The rate is the schedule's, before `scale_to_residuals`.
-    """
+    """What an update says about itself. The errors are means over the batch."""
 
     errors: Errors
     gradient_norm: Float[Array, ""]
@@ -79,7 +76,7 @@ def make_update(
     Each device gets `batch` as (micro-batches, 2, rows, dim): vectors and their mixing partners.
     `mask` is 0 on the rows that pad the batch to the devices.
     """
-    optimizer = make_optimizer(recipe)
+    optimizer, peak = make_optimizer(recipe), recipe.learning_rate * min(residual_sizes, default=1)
 
     def update(state: State, batch: Array, mask: Array, control: Control) -> tuple[State, Report]:
         control = jax.lax.pmax(control, AXIS)
@@ -102,7 +99,7 @@ def make_update(
             updates = scale_to_residuals(updates, residual_sizes) if residual_sizes else updates
             params = optax.apply_updates(params, optax.tree.scale(rate, updates))
         usage = jax.tree.map(jnp.add, state.usage, usage)
-        report = Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
+        report = Report(errors, optax.tree.norm(gradients), rate * peak, control)
         return State(_with_params(state.model, params), optimizer_state, usage), report
 
     return jax.pmap(update, AXIS, in_axes=(None, 0, 0, 0), out_axes=None, donate_argnums=0)

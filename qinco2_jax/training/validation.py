@@ -15,14 +15,14 @@ from qinco2_jax.training.update import AXIS
 class Validator:
     """Measures a model with the beam that training uses."""
 
-    def __init__(self, recipe: Recipe, max_rows: int) -> None:
+    def __init__(self, recipe: Recipe, num_rows: int, max_rows: int) -> None:
         def evaluate(model: Model, x: Array, mask: Array) -> Array:
             codes = encode_unchecked(model, x, recipe.encoding).astype(jnp.int32)
             errors = jnp.square(normalize(model, x) - reconstruct(model, codes, every_step=True))
             return jax.lax.psum(errors.mean(axis=-1) @ mask, AXIS)
 
         self._evaluate = jax.pmap(evaluate, AXIS, in_axes=(None, 0, 0), out_axes=None)
-        self._layout = hosts.Layout(recipe.validation_size, max_rows)
+        self._layout = hosts.Layout(num_rows, max_rows)
 
     def errors(self, model: Model, vectors: np.ndarray) -> np.ndarray:
         """The normalised error after each step. Every host passes the same vectors."""

@@ -9,7 +9,10 @@ tensorboard/
 """
 
 import contextlib
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
@@ -29,17 +32,20 @@ class Workdir:
     def __init__(self, path: atomic.PathLike) -> None:
         self.path = atomic.resolve(path)
         self._checkpoint = self.path / "checkpoint"
+        self._record: dict[str, Any] | None = None
 
-    def claim(self, run: dict[str, Any], flags: str | None, stack: contextlib.ExitStack) -> None:
-        """Takes the folder until `stack` closes, refusing one that holds anything else."""
+    def claim(self, stack: contextlib.ExitStack) -> dict[str, Any] | None:
+        """Takes the folder until `stack` closes, and returns the record of a run that has begun."""
         record = atomic.check_output(self.path, folder=True) / "run.json"
-        self.path.mkdir(parents=True, exist_ok=True)
+        if not self.path.exists():
+            self.path.mkdir(parents=True, exist_ok=True)
+            stack.callback(_remove_if_empty, self.path)
         busy = f"Another process is training in {self.path}. Wait for it."
         stack.enter_context(atomic.locked_folder(self.path, busy))
         if record.exists():
             earlier = manifest.read(record, "run")
             if self._checkpoint.exists() or (self.path / models.BEST_MODEL).exists():
-                self._check_same(earlier, run)
+                self._record = earlier
         elif any(p.name[0] != "." and p.suffix not in _LOG_SUFFIXES for p in self.path.iterdir()):
             raise InputError(
                 f"{self.path} is a folder with other contents, not a workdir. "
@@ -47,10 +53,26 @@ class Workdir:
             )
         for leftover in self.path.glob("**/.*.qinco2-tmp-*"):  # the lock shows that none is in use
             atomic.remove(leftover)
-        manifest.write(record, "run", run)
+        return self._record
+
+    def open_run(self, run: dict[str, Any], flags: str | None) -> None:
+        """Records a run, refusing one that differs from the earlier, or could not be saved."""
+        if self._record is not None:
+            self._check_same(self._record, run)
+            run["recipe"]["start"] = self._record["recipe"].get("start")
+        with atomic.temporary(self.path / "trial") as trial:
+            snapshots.write(trial, "checkpoint", {}, {"values": np.arange(3.0)})
+        self._record = run
+        self.amend_recipe()
         if flags is not None:
             with atomic.open_atomic(self.path / "flags.txt") as file:
                 file.write(flags.encode(errors="surrogateescape"))
+
+    def amend_recipe(self, **facts: Any) -> None:
+        """Adds to the record what the run decided once it had seen the data."""
+        assert self._record is not None
+        self._record["recipe"] |= facts
+        manifest.write(self.path / "run.json", "run", self._record)
 
     def read_progress(self) -> dict[str, Any] | None:
         """The checkpoint's counters, if there is a checkpoint."""
@@ -86,3 +108,8 @@ class Workdir:
                 f"{self.path} holds a different run: {'; '.join(differences)}. "
                 "Restore the settings to resume it, or choose a new workdir."
             )
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()

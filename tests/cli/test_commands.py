@@ -82,7 +82,8 @@ def test_quickstart(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(quickstart, "_PHOTOGRAPHS", quickstart._PHOTOGRAPHS[:1])
     printed = cli("quickstart", max_seconds=0, num_vectors=1000).out
     errors = dict(re.findall(r"^(Faiss \w+|QINCo2) +([\d,]+) ", printed, re.M))
-    assert list(errors) == ["Faiss OPQ", "Faiss RQ", "QINCo2"]
+    opq, rq, ours = (int(errors[n].replace(",", "")) for n in ("Faiss OPQ", "Faiss RQ", "QINCo2"))
+    assert 0.5 * rq < ours < 1.05 * rq < 1.05 * opq  # untrained, ours is RQ with a wider beam
     assert (tmp_path / "runs/quickstart/quickstart.png").read_bytes().startswith(b"\x89PNG")
     assert qj.load("runs/quickstart/model").dim == 192
 

@@ -83,7 +83,7 @@ def test_shards_join_and_an_incomplete_set_is_refused(
     qj.save(support.random_model(seed=1), "other")
     run.encode(shard=1, num_shards=3, model="other")
     assert "another model" in run.decode(cli.error)
-    np.save("z.npy", X[::-1])
+    np.save("z.npy", np.vstack([X[:4501], X[:1], X[4502:]]))
     run.encode(shard=1, num_shards=3, input="z.npy")
     assert "another input" in run.decode(cli.error)
     for name, value in {"ID": "2", "MIN": "1", "COUNT": "3"}.items():

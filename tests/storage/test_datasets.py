@@ -1,5 +1,6 @@
 """Named data sets, and downloads from a loopback server."""
 
+import dataclasses
 import gzip
 import http.server
 import io
@@ -112,3 +113,26 @@ def test_a_1m_database_is_the_first_million_rows(tmp_path):
     assert datasets.open_dataset("bigann1m", "database", tmp_path)[:].shape == (1_000_000, 1)
     with pytest.raises(qj.InputError, match="1,000,005 of the 1,000,000,000"):
         datasets.open_dataset("bigann1b", "database", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "needed"),
+    [("bigann1b", "bigann/bigann_learn.bvecs", "100"), ("deep1b", "deep1b/learn.fvecs", "350")],
+)
+def test_a_short_training_file_is_refused(cli, tmp_path, name, file, needed):
+    (tmp_path / file).parent.mkdir()
+    support.write_vecs(tmp_path / file, ROWS if "bvecs" in file else ROWS.astype("f4"))
+    error = cli.error("train", dataset=name, data_dir=tmp_path, workdir=tmp_path / "run")
+    assert f"500 of the {needed},000,000 rows" in error and "qinco2 download" in error
+
+
+def test_download_completes_a_short_training_file(cli, server, flags, content, monkeypatch):
+    learn, *rest = datasets.DATASETS["bigann1b"]
+    monkeypatch.setitem(
+        datasets.DATASETS, "bigann1b", (dataclasses.replace(learn, rows=500), *rest)
+    )
+    server.files[LEARN] = content[:1200]
+    server.files["/local/texmex/corpus/bigann_learn.bvecs.gz"] = gzip.compress(content)
+    for name in ("bigann1m", "bigann1b"):
+        cli("download", **flags | {"dataset": name})
+    assert len(datasets.open_dataset("bigann1b", "train", flags["data_dir"])) == 500

@@ -1,5 +1,6 @@
 """Saves that fail lose nothing, and stored things notice damage."""
 
+import dataclasses
 import errno
 import itertools
 import os
@@ -17,7 +18,8 @@ import qinco2_jax as qj
 from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.storage import atomic
-from qinco2_jax.storage.own import encoding, manifest
+from qinco2_jax.storage.own import encoding, manifest, trees
+from qinco2_jax.training import trainer
 from tests import support
 
 X = support.clustered(600)
@@ -172,6 +174,47 @@ def test_saving_a_model_never_replaces_other_things(model, tmp_path):
                 qj.save(model, target)
         assert path.read_text() == "mine"
     assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "run[1]",
+        "a*?{b,c}",
+        "100%25 #1\\",
+        "x.orbax-checkpoint-tmp",
+        "語" * 80,
+        "caf\udce9",
+        "a:b\n",
+    ],
+    ids=ascii,
+)
+def test_any_path_that_the_file_system_allows_loads(model, tmp_path, name):
+    for version in (support.random_model(seed=1), model):
+        qj.save(version, tmp_path / name / name)
+    support.assert_same_model(qj.load(tmp_path / name / name), model)
+
+
+def test_a_workdir_under_an_odd_path_resumes(tmp_path):
+    for _ in range(2):
+        model = qj.train(X, support.tiny_config(), qj.TrainConfig(max_samples=0), tmp_path / "r[1]")
+    support.assert_same_model(qj.load(tmp_path / "r[1]"), model)
+
+
+def test_a_save_that_cannot_be_read_replaces_nothing(model, tmp_path, monkeypatch):
+    path, other = tmp_path / "run[1]" / "model", support.random_model(seed=1)
+    qj.save(model, path)
+    for broken in ({"scale": np.float32("nan")}, {"config": support.tiny_config(hidden_dim=3)}):
+        with pytest.raises(qj.InputError, match="could not be loaded"):
+            qj.save(dataclasses.replace(other, **broken), path)
+    with monkeypatch.context() as patch:
+        patch.setattr(trees, "write_tree", lambda folder, tree: folder.mkdir())
+        with pytest.raises(qj.InputError, match="does not read back"):
+            qj.save(other, path)
+        patch.setattr(trainer, "Trainer", None)  # training must not begin
+        with pytest.raises(qj.InputError, match="does not read back"):
+            qj.train(X, support.tiny_config(), workdir=tmp_path / "run")
+    support.assert_same_model(qj.load(path), model)
 
 
 class TestReleasedFiles:

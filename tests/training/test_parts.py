@@ -104,9 +104,14 @@ class Numbered:
         return rows[:, None]
 
 
+def split_of(source, recipe):
+    rows = as_rows(source)
+    return data.Split(rows, recipe.seed, *data.hold_out(rows, recipe, with_twins=False))
+
+
 def test_a_pass_visits_the_training_rows_and_never_validation():
     recipe = recipe_for(20_000, batch_size=128)
-    split = data.Split(as_rows(Numbered()), recipe)
+    split = split_of(Numbered(), recipe)
     read = data.Batches(split, recipe, range(128))
     batches = np.array([read(number)[..., 0] for number in range(160)])
     held_out = split.validation()[:, 0]
@@ -120,7 +125,7 @@ def test_hosts_read_their_own_share_of_the_same_batches():
     recipe, sources = recipe_for(20_000, batch_size=200), [Numbered() for _ in range(3)]
     shares = (range(200), range(77), range(77, 200))
     whole, first, second = (
-        data.Batches(data.Split(as_rows(source), recipe), recipe, share)(31)
+        data.Batches(split_of(source, recipe), recipe, share)(31)
         for source, share in zip(sources, shares, strict=True)
     )
     np.testing.assert_array_equal(np.concatenate([first, second], axis=1), whole)

@@ -178,3 +178,20 @@ def test_few_distinct_vectors_are_coded_exactly():
 def test_unusable_data_is_refused(x, message):
     with pytest.raises(qj.InputError, match=message):
         train(x)
+
+
+def test_the_records_say_what_the_run_did(tmp_path):
+    far = 50 * np.random.default_rng(0).standard_normal((4, support.DIM)).astype(np.float32)
+    train(X + far[np.arange(len(X)) % 4], workdir=tmp_path, epoch_size=3000)
+    recipe = json.loads((tmp_path / "run.json").read_text())["recipe"]
+    counters = json.loads((tmp_path / "checkpoint/checkpoint.json").read_text())["progress"]
+    assert recipe["start"] == "rq"  # the residuals are too small for the paper's
+    peak = recipe["learning_rate"] * min(counters["residual_sizes"])
+    assert metrics(tmp_path)[1]["learning_rate"] == pytest.approx(0.91 * peak, rel=0.03)
+    assert peak < 0.1 * recipe["learning_rate"]
+
+
+def test_a_run_without_samples_has_a_checkpoint_and_can_be_extended(workdir, tmp_path):
+    train(workdir=tmp_path, max_samples=0)
+    assert (tmp_path / "checkpoint").exists()
+    support.assert_same_model(train(workdir=tmp_path), qj.load(workdir))

@@ -1,6 +1,7 @@
 """The paper's data sets, under the local names that the official implementation uses."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 from qinco2_jax import limits
@@ -10,6 +11,7 @@ from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
 
 PARTS = ("train", "database", "queries", "ground_truth")
 
+_FEWEST_TRAINING_ROWS = 10_000_000
 _META = "https://dl.fbaipublicfiles.com/QINCo/datasets/"
 _TEXMEX = "ftp://ftp.irisa.fr/local/texmex/corpus/"
 _YANDEX = "https://storage.yandexcloud.net/yandex-research/ann-datasets/DEEP/"
@@ -22,7 +24,7 @@ class Source:
     Attributes:
         name: Its path below the data folder.
         url: Where it comes from. A `.gz` is unpacked.
-        rows: The rows that are used, if the file may hold more.
+        rows: The rows that it must have. A database uses no more than these.
         member: The file's name inside the tar archive at `url`.
         other_name: Another local file that serves as well.
     """
@@ -93,7 +95,10 @@ DATASETS: dict[str, tuple[Source, ...]] = {
     ),
     "deep1b": (
         Source(
-            "deep1b/learn.350M.fbin", f"{_YANDEX}learn.350M.fbin", other_name="deep1b/learn.fvecs"
+            "deep1b/learn.350M.fbin",
+            f"{_YANDEX}learn.350M.fbin",
+            350_000_000,
+            other_name="deep1b/learn.fvecs",
         ),
         Source(
             "deep1b/base.1B.fbin", f"{_YANDEX}base.1B.fbin", 10**9, other_name="deep1b/base.fvecs"
@@ -132,10 +137,14 @@ def open_dataset(dataset: str, part: str, data_dir: atomic.PathLike) -> Vectors:
     if path is None:
         raise InputError(f"{Path(data_dir) / source.name} is missing. {remedy}")
     vectors = open_vectors(path)
-    if part != "database" or source.rows is None:
-        return vectors
-    if len(vectors) < source.rows:
+    if source.rows and len(vectors) < source.rows:
         raise InputError(
             f"{path} has {len(vectors):,} of the {source.rows:,} rows needed. {remedy}"
         )
-    return vectors.head(source.rows)
+    if part == "train" and len(vectors) < _FEWEST_TRAINING_ROWS:
+        warnings.warn(
+            f"{path} has {len(vectors):,} rows, and the paper trains on at least "
+            f"{_FEWEST_TRAINING_ROWS:,}. Remove it if it was cut short. {remedy}",
+            stacklevel=2,
+        )
+    return vectors.head(source.rows) if part == "database" and source.rows else vectors

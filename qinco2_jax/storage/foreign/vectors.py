@@ -2,12 +2,9 @@
 
 import copy
 import functools
-import glob
 import operator
-import os
-import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +14,7 @@ from qinco2_jax.errors import InputError, reading
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.storage.foreign import formats
+from qinco2_jax.storage.foreign.shards import find_files
 
 _MAX_OPEN_FILES = 128
 _SCAN_VALUES = 2**22
@@ -27,35 +25,11 @@ def open_vectors(path: PathLike, *, role: str = "train") -> "Vectors":
 
     Args:
         path: A file, or a glob or folder of shards, which join in natural order. `file.npz:name`
-            picks one of several matrices, in .npz, .safetensors, .hdf5 and .parquet files.
+            picks one of several matrices, in .npz, .safetensors, .hdf5 and table files.
         role: The matrix to take if a file has several and none is picked. An ann-benchmarks file
             has "train", "test" and "neighbors".
     """
     return Vectors(str(path), *find_files(path), role)
-
-
-def find_files(path: PathLike) -> tuple[list[Path], str | None]:
-    """The files that `path` stands for, in order, and the matrix that it picks."""
-    pattern, name = os.path.expanduser(path), None
-    if not pattern:
-        raise InputError("The path is empty.")
-    if not os.path.exists(pattern):
-        before, colon, after = pattern.rpartition(":")
-        if colon and (os.path.exists(before) or glob.glob(before)):
-            pattern, name = before, after
-    if os.path.isfile(pattern):
-        return [Path(pattern).absolute()], name
-    if os.path.isdir(pattern):
-        files = [p for p in Path(pattern).iterdir() if p.suffix.lower() in formats.SUFFIXES]
-        files = [p for p in files if not p.name.startswith(".")]
-        if not files:
-            raise InputError(f"{path} is a folder with no {', '.join(formats.SUFFIXES)} files.")
-    else:
-        files = [Path(p) for p in glob.glob(pattern, recursive=True) if os.path.isfile(p)]
-        files = [p for p in files if not p.name.endswith(".npy.json")]  # the records of code files
-        if not files:
-            raise InputError(f"{path} does not exist, or matches no regular file.")
-    return sorted((file.absolute() for file in files), key=_natural), name
 
 
 class Vectors(Rows):
@@ -72,26 +46,39 @@ class Vectors(Rows):
 
     def __init__(self, source: str, files: Sequence[Path], name: str | None, role: str) -> None:
         self.source, self.files = source, tuple(files)
-        self._open = functools.lru_cache(_MAX_OPEN_FILES)(
-            lambda file: formats.open_matrix(file, name, role)
-        )
-        first = self._open(files[0])
-        counts, self.dtype, self.is_random_access = [0], first.dtype.newbyteorder("="), True
+        self._choice = name, role
+        self._open = self._opener()
+        first: formats.Matrix | None = None
+        counts, dtypes = [0], set()
         for file in files:
             matrix = self._open(file)
+            counts.append(matrix.shape[0])
+            if not matrix.shape[1]:  # an empty table, as Spark leaves
+                continue
+            if first is None:
+                first, first_file = matrix, file
             if matrix.shape[1] != first.shape[1]:
                 raise InputError(
-                    f"{file} has shape {matrix.shape}, but {files[0]} has {first.shape}."
+                    f"{file} has shape {matrix.shape}, but {first_file} has {first.shape}."
                 )
+            if matrix.columns and first.columns not in ((), matrix.columns):
+                raise InputError(f"{file} has its vectors in other columns than {first_file}.")
             if matrix.warning:
                 warnings.warn(matrix.warning, stacklevel=3)
-            if matrix.dtype.newbyteorder("=") != self.dtype:
-                self.dtype = _common_type(self.dtype, matrix.dtype)
+            dtypes.add(matrix.dtype.newbyteorder("="))
             self.is_random_access &= matrix.take is not None
-            counts.append(matrix.shape[0])
+        if first is None:
+            raise InputError(f"{source} is empty: it has 0 vectors, and at least 1 is needed.")
         self._starts = np.cumsum(counts)
-        self.shape = (int(self._starts[-1]), first.shape[1])
-        self.metric = first.metric
+        self.shape, self.metric = (int(self._starts[-1]), first.shape[1]), first.metric
+        self.dtype = functools.reduce(_common_type, dtypes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_open"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._open = self._opener()
 
     def __repr__(self) -> str:
         return f"Vectors({self.source!r}, shape={self.shape}, dtype={self.dtype})"
@@ -132,6 +119,10 @@ class Vectors(Rows):
         shard = int(np.searchsorted(self._starts, row, "right")) - 1
         return f"{self.files[shard]}: row {row - self._starts[shard]}"
 
+    def _opener(self) -> Callable[[Path], formats.Matrix]:
+        name, role = self._choice
+        return functools.lru_cache(_MAX_OPEN_FILES)(lambda p: formats.open_matrix(p, name, role))
+
     def _read(self, start: int, stop: int) -> np.ndarray:
         block = np.empty((stop - start, self.shape[1]), self.dtype)
         first = np.searchsorted(self._starts, start, "right") - 1
@@ -165,9 +156,3 @@ def _take_sorted(matrix: formats.Matrix, rows: np.ndarray) -> np.ndarray:
 
 def _common_type(first: np.dtype, second: np.dtype) -> np.dtype:
     return np.result_type(*(d if d.kind in "biuf" else np.float32 for d in (first, second)))
-
-
-def _natural(path: Path) -> list[Any]:
-    """Sorts part2 before part10."""
-    pieces = re.split(r"(\d+)", str(path))
-    return [int(piece) if position % 2 else piece for position, piece in enumerate(pieces)]

@@ -13,7 +13,8 @@ from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import check_code_shape
 from qinco2_jax.storage import atomic
-from qinco2_jax.storage.foreign.vectors import Vectors, find_files
+from qinco2_jax.storage.foreign.shards import find_files
+from qinco2_jax.storage.foreign.vectors import Vectors
 from qinco2_jax.storage.own import manifest
 
 _SHARD_NAME = re.compile(r"(.*)-(\d{5,})-of-(\d{5,})(\.[^.]*)?")
@@ -107,11 +108,11 @@ def _find_codes(path: atomic.PathLike) -> tuple[list[Path], str | None]:
 
 
 def _check_shards(files: list[Path], origins: list[dict[str, Any] | None]) -> None:
-    jobs: dict[Path, tuple[Any, ...]] = {}
+    jobs: dict[Path, dict[str, Any]] = {}
     present = set(files)
     for file, origin in zip(files, origins, strict=True):
         match = _SHARD_NAME.fullmatch(file.name)
-        if not match:
+        if not match or (origin and origin["num_shards"] == 1 and len(files) == 1):
             if origin and origin["num_shards"] > 1:
                 raise InputError(
                     f"{file} is one of {origin['num_shards']} shards: keep their names."
@@ -120,10 +121,13 @@ def _check_shards(files: list[Path], origins: list[dict[str, Any] | None]) -> No
         whole, num_shards = file.with_name(match[1] + (match[4] or "")), int(match[3])
         if origin and (origin["shard"], origin["num_shards"]) != (int(match[2]), num_shards):
             raise InputError(f"{file} holds shard {origin['shard']}, not the one in its name.")
-        job = (num_shards, origin and origin["input"])
+        job = {"num_shards": num_shards, "is_bare": not origin} | (
+            origin["input"] if origin else {}
+        )
         if whole not in jobs:
             _check_all_present(whole, num_shards, present)
-        if jobs.setdefault(whole, job) != job:
+        known = jobs.setdefault(whole, {})  # an earlier release recorded less of the input
+        if any(known.setdefault(name, value) != value for name, value in job.items()):
             raise InputError(
                 f"{file} comes from another input or shard count than the shards before it. "
                 "Remove the older shards."

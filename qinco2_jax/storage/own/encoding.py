@@ -42,7 +42,7 @@ def encode_to_file(
     job = {
         "model": fingerprint(model),
         "options": dataclasses.asdict(options),
-        "input": _identify(vectors),
+        "input": _identify(vectors, num_shards),
         "shard": shard,
         "num_shards": num_shards,
     }
@@ -72,10 +72,10 @@ def decode_to_file(model: Model, code_rows: Vectors, output: Path) -> None:
             file.write(block.tobytes())
 
 
-def _identify(vectors: Rows) -> dict[str, Any]:
-    first = vectors.read(0, 16).tobytes()
-    last = vectors.read(max(0, len(vectors) - 16)).tobytes()
-    return {"shape": list(vectors.shape), "crc32_of_ends": zlib.crc32(first + last)}
+def _identify(vectors: Rows, num_shards: int) -> dict[str, Any]:
+    ends = vectors.read(0, 16).tobytes() + vectors.read(max(0, len(vectors) - 16)).tobytes()
+    identity = {"shape": list(vectors.shape), "crc32_of_ends": zlib.crc32(ends)}
+    return identity | ({"crc32": vectors.checksum()} if num_shards > 1 else {})
 
 
 class _Partial:

@@ -11,6 +11,7 @@ import numpy as np
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import InputError, reading
+from qinco2_jax.host.parallel import check_not_forked
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.official import load_official
 from qinco2_jax.storage.own import snapshots
@@ -25,11 +26,19 @@ def save(model: Model, path: atomic.PathLike) -> None:
     """
     if not isinstance(model, Model):
         raise InputError(f"save takes a Model and then a path, not a {type(model).__name__}.")
+    check_not_forked()
+    shapes = jax.tree.map(np.shape, (model, described(describe(model), Path(path))))
+    if shapes[0].params != shapes[1].params or not _is_usable(model):
+        raise InputError(
+            "This model could not be loaded again, so it was not saved: "
+            "its weights are not finite, or do not have the shapes of its config."
+        )
     snapshots.write(atomic.check_output(path, folder=True), "model", describe(model), model)
 
 
 def load(path: atomic.PathLike) -> Model:
     """Reads a saved model, a training workdir's best model, or an official `.pt` checkpoint."""
+    check_not_forked()
     location = atomic.resolve(path)
     if not location.exists():
         raise InputError(f"There is no model at {path}: the path does not exist.")
@@ -39,7 +48,7 @@ def load(path: atomic.PathLike) -> Model:
         model = load_official(location)
     else:
         raise InputError(f"{path} is not a model: give a saved model, a workdir or a .pt file.")
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)) or model.scale <= 0:
+    if not _is_usable(model):
         raise InputError(f"{path} is damaged: it has weights that are not finite, or no scale.")
     return jax.device_put(model)
 
@@ -52,13 +61,18 @@ def is_model(path: Path) -> bool:
 
 def describe(model: Model) -> dict[str, Any]:
     """What a record must say for the model's arrays to be read back."""
-    return {"config": dataclasses.asdict(model.config), "dim": model.dim}
+    return {"config": dataclasses.asdict(model.config), "dim": model.dim, "metric": model.metric}
 
 
 def described(record: dict[str, Any], path: Path) -> Model:
     """The abstract model that `describe` described."""
     with reading(path, "model"):
-        return abstract_model(ModelConfig(**record["config"]), record["dim"])
+        model = abstract_model(ModelConfig(**record["config"]), record["dim"])
+        return dataclasses.replace(model, metric=record.get("metric"))
+
+
+def _is_usable(model: Model) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)) and bool(model.scale > 0)
 
 
 def _load_folder(location: Path) -> Model:

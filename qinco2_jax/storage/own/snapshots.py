@@ -3,13 +3,16 @@
     model/model.json          the record; it names the current arrays and their checksums
     model/arrays-1a2b3c4d/    an Orbax checkpoint
 
-New arrays go beside the old ones, the record is renamed into place, and only then are the old
-arrays removed. A folder cannot be renamed over another, but a file can.
+New arrays go beside the old ones, are read back, the record is renamed into place, and only then
+are the old arrays removed. A folder cannot be renamed over another, but a file can.
 """
 
 import secrets
 from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic
@@ -53,10 +56,25 @@ def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -
     with atomic.temporary(folder / "arrays") as name:
         name.mkdir()  # Orbax makes temporary names of its own, which must go when this one does
         trees.write_tree(name / "tree", tree)
+        _check_readable(name / "tree", tree, folder)
         atomic.publish(name / "tree", arrays)
     located = {"arrays": arrays.name, "files": manifest.list_files(arrays)}
     manifest.write(record_path(folder, kind), kind, content | located)
     return arrays
+
+
+def _check_readable(arrays: Path, tree: Any, folder: Path) -> None:
+    """Orbax can report success for a save that it cannot read."""
+    tree = jax.tree.map(np.asarray, tree)
+    try:
+        same = jax.tree.map(np.array_equal, trees.read_tree(arrays, tree), tree)
+    except InputError:
+        same = False
+    if not jax.tree.all(same):
+        raise InputError(
+            f"What was written in {folder} does not read back, so nothing was replaced. "
+            "Choose another folder or file system."
+        )
 
 
 def _check_ours(folder: Path, kind: str) -> None:

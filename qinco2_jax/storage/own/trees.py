@@ -4,6 +4,8 @@ import contextlib
 import errno
 import logging
 import os
+import re
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,12 +15,14 @@ import numpy as np
 
 from qinco2_jax.errors import reading
 
+_PLAIN_PATH = re.compile(r"(?!.*(orbax-checkpoint|__lock))[\w./-]{1,1000}", re.ASCII)
+
 
 def write_tree(folder: Path, tree: Any) -> None:
     """Writes a new checkpoint from this process alone, and waits for it."""
     try:
-        with _root_logger_untouched(), _checkpointer() as (checkpointer, args):
-            checkpointer.save(folder, args=args.StandardSave(_by_name(tree)))
+        with _plainly_named(folder) as path, _checkpointer() as (checkpointer, args):
+            checkpointer.save(path, args=args.StandardSave(_by_name(tree)))
     except ValueError as error:  # how TensorStore reports the system's errors
         for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES):
             if os.strerror(code) in str(error):
@@ -33,10 +37,10 @@ def read_tree(folder: Path, like: Any) -> Any:
     leaves, structure = jax.tree.flatten_with_path(like)
     with (
         reading(folder, "Orbax checkpoint"),
-        _root_logger_untouched(),
+        _plainly_named(folder) as plain,
         _checkpointer() as (checkpointer, args),
     ):
-        stored = checkpointer.restore(folder, args=args.StandardRestore())
+        stored = checkpointer.restore(plain, args=args.StandardRestore())
         for path, leaf in leaves:
             if (shape := np.shape(stored[leaf_name(path)])) != leaf.shape:
                 raise ValueError(f"{leaf_name(path)} has shape {shape}, not {leaf.shape}")
@@ -52,6 +56,18 @@ def _by_name(tree: Any) -> dict[str, np.ndarray]:
 def leaf_name(path: Any) -> str:
     """The name under which the leaf at this path is stored."""
     return jax.tree_util.keystr(path, simple=True, separator=":")
+
+
+@contextlib.contextmanager
+def _plainly_named(folder: Path) -> Iterator[Path]:
+    """`folder`, or a link's name for it: Orbax takes some paths for glob patterns or URLs."""
+    if _PLAIN_PATH.fullmatch(str(folder)):
+        yield folder
+        return
+    base = None if _PLAIN_PATH.fullmatch(tempfile.gettempdir()) else "/tmp"
+    with tempfile.TemporaryDirectory(dir=base) as links:
+        Path(links, "link").symlink_to(folder.parent)
+        yield Path(links, "link", folder.name)
 
 
 @contextlib.contextmanager
@@ -72,5 +88,8 @@ def _checkpointer() -> Iterator[tuple[Any, Any]]:
     me = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
     handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
-    with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+    with (
+        _root_logger_untouched(),
+        ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer,
+    ):
         yield checkpointer, ocp.args

@@ -6,8 +6,8 @@ from pathlib import Path
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError, reading
 from qinco2_jax.host.rows import is_real
-from qinco2_jax.storage.foreign.formats import binary, containers, npy
-from qinco2_jax.storage.foreign.formats.matrix import Matrix
+from qinco2_jax.storage.foreign.formats import binary, containers, npy, tables
+from qinco2_jax.storage.foreign.formats.matrix import Matrix, format_of
 
 _PLAIN: dict[str, Callable[[Path], Matrix]] = (
     {".npy": npy.open_npy}
@@ -19,14 +19,18 @@ _CONTAINERS = {
     ".safetensors": containers.open_safetensors,
     ".hdf5": containers.open_hdf5,
     ".h5": containers.open_hdf5,
-    ".parquet": containers.open_parquet,
+    ".parquet": tables.open_parquet,
+    ".arrow": tables.open_arrow,
+    ".feather": tables.open_arrow,
 }
 SUFFIXES = (*_PLAIN, *_CONTAINERS)
 
 
 def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
     """Opens one file. In a container, `name` picks a matrix, and else `role` may."""
-    suffix = path.suffix.lower()
+    suffix = format_of(path)
+    if not suffix and role == "neighbors":  # as big-ann names its ground truth
+        suffix = ".bin"
     if suffix not in SUFFIXES:
         raise InputError(
             f"{path} is not in a supported format: {', '.join(SUFFIXES)}. Convert it first; for "
@@ -45,6 +49,8 @@ def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
             matrix = binary.open_bin(path, holds_ids=role == "neighbors")
         else:
             matrix = _PLAIN[suffix](path)
+    if matrix.columns and matrix.shape == (0, 0):  # a table without rows has no dimension
+        return matrix
     if not is_real(matrix.dtype):
         raise InputError(f"{path} holds {matrix.dtype}, not real numbers.")
     if len(matrix.shape) != 2 or not 1 <= matrix.shape[1] <= limits.MAX_DIM:

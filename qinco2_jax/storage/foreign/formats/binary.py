@@ -12,7 +12,7 @@ import numpy as np
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.limits import MAX_DIM
-from qinco2_jax.storage.foreign.formats.matrix import Matrix, from_array, map_file
+from qinco2_jax.storage.foreign.formats.matrix import Matrix, format_of, from_array, map_file
 
 VECS_TYPES = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
 BIN_TYPES = {
@@ -30,7 +30,7 @@ _MAX_CLAIMED_BYTES = 10**12
 
 def open_vecs(path: Path) -> Matrix:
     """A .?vecs file. Each row's dimension is checked as the row is read."""
-    dtype, raw = np.dtype(VECS_TYPES[path.suffix.lower()]), _map_bytes(path)
+    dtype, raw = np.dtype(VECS_TYPES[format_of(path)]), _map_bytes(path)
     if not _is_vecs(raw, dtype.itemsize):
         _refuse_misnamed(path, raw)
     dim = int.from_bytes(raw[:4].tobytes(), "little", signed=True)
@@ -67,7 +67,7 @@ def open_vecs(path: Path) -> Matrix:
 
 def open_bin(path: Path, holds_ids: bool = False) -> Matrix:
     """A .?bin file, whole or cut to its first rows. A plain .bin holds float32, or ids."""
-    suffix = ".ibin" if holds_ids else path.suffix.lower()
+    suffix = ".ibin" if holds_ids else format_of(path)
     dtype, raw = np.dtype(BIN_TYPES[suffix]), _map_bytes(path)
     headers = _bin_headers(raw)
     # Ground truth may be followed by a float32 distance for each id.
@@ -79,7 +79,7 @@ def open_bin(path: Path, holds_ids: bool = False) -> Matrix:
     if not headers:
         raise InputError(
             f"{path} does not begin with a row count and a dimension of 1 to {MAX_DIM:,}: "
-            f"it is damaged, or not a {path.suffix} file."
+            f"it is damaged, or not a {format_of(path)} file."
         )
     offset, count, dim = headers[0]
     held, extra = divmod(len(raw) - offset, dim * dtype.itemsize)
@@ -122,6 +122,6 @@ def _refuse_misnamed(path: Path, raw: np.ndarray) -> None:
         ]
     if likely:
         raise InputError(
-            f"{path} is not a {path.suffix} file: its bytes look like {' or '.join(likely)}. "
+            f"{path} is not a {format_of(path)} file: its bytes look like {' or '.join(likely)}. "
             "Rename it."
         )

@@ -1,6 +1,7 @@
 """What every reader returns, and the rules that they share."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ class Matrix:
         take: The rows with these numbers, if scattered rows are cheap to read.
         warning: Something odd that did not stop the reading.
         metric: The metric that the file declares.
+        columns: Those of a table that hold the vectors.
     """
 
     shape: tuple[int, ...]
@@ -29,6 +31,12 @@ class Matrix:
     take: Callable[[np.ndarray], np.ndarray] | None = None
     warning: str | None = None
     metric: str | None = None
+    columns: tuple[str, ...] = ()
+
+
+def format_of(path: Path) -> str:
+    """The suffix that tells a file's format. big-ann's tools add one more to a subset's name."""
+    return Path(re.sub(r"\.crop_nb_\d+$", "", path.name.lower()) or "_").suffix
 
 
 def from_array(array: np.ndarray, **fields: Any) -> Matrix:

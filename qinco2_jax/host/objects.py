@@ -1,0 +1,60 @@
+"""Other libraries' objects as arrays: data frame columns, Arrow arrays, tensors and lists."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from qinco2_jax.errors import InputError
+
+
+def as_array(value: Any) -> Any:
+    """`value` itself if it is a JAX array or a lazy matrix, such as h5py's; else a NumPy array."""
+    if isinstance(value, jax.Array) or (type(value) is np.ndarray and value.dtype != object):
+        return value
+    if hasattr(value, "nnz") or hasattr(value, "nse") or getattr(value, "is_sparse", 0) is True:
+        raise InputError(
+            "This is a sparse matrix, and dense vectors are needed. Convert it with .toarray() or, "
+            "if it is very wide, reduce it first, as with scikit-learn's TruncatedSVD."
+        )
+    if np.ma.isMaskedArray(value) and value.mask.any():
+        row = np.argwhere(np.atleast_2d(value.mask))[0, 0]
+        raise InputError(f"Row {row} has a masked value. Remove or fill that row.")
+    dtype, is_matrix = getattr(value, "dtype", None), len(getattr(value, "shape", ())) == 2
+    is_lazy = is_matrix and isinstance(dtype, np.dtype) and not isinstance(value, np.ndarray)
+    if is_lazy and dtype != np.dtype(object):
+        return value
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"Expected an array with one vector a row: {error}") from None
+    return _stacked(array) if array.dtype == object and array.ndim and array.size else array
+
+
+def _stacked(cells: np.ndarray) -> np.ndarray:
+    """A column of vectors, or a table of numbers, that NumPy holds as objects."""
+    if cells.ndim == 2 and cells.shape[1] == 1 and np.ndim(cells[0, 0]):
+        cells = cells[:, 0]
+    rows: list[np.ndarray] = []
+    for number, cell in enumerate(cells):
+        row = _numbers(cell)
+        if row is None or row.ndim != 1:
+            raise InputError(
+                f"Row {number} is not a vector of numbers: {str(cell)[:40]!r}. Remove or repair "
+                "that row or, of a data frame, give only the column of vectors."
+            )
+        if rows and len(row) != len(rows[0]):
+            raise InputError(f"Row {number} has {len(row)} values, but row 0 has {len(rows[0])}.")
+        rows.append(row)
+    return np.stack(rows)
+
+
+def _numbers(cell: Any) -> np.ndarray | None:
+    try:
+        row = np.asarray(cell)
+        row = np.array(row.tolist()) if row.dtype == object else row
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    if row.dtype.kind in "OSU":
+        return None
+    return row[0] if row.ndim == 2 and len(row) == 1 else row  # as a model gives one embedding

@@ -1,0 +1,106 @@
+"""Which columns of an Arrow schema hold the vectors. Any doubt is an error, never a guess."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from qinco2_jax.errors import InputError, import_extra
+
+_VECTOR_NAME = re.compile(r"(^|[_ .])(emb|embed|embeddings?|vec|vectors?|features)$", re.I)
+_TOKEN_NAME = re.compile(r"(^|_)(ids|mask|tokens?|labels|offsets?|offset_mapping)$", re.I)
+_ID_NAME = re.compile(r"(^|_)(id|idx|index|key|label|row)$|^__index_level_|^unnamed: 0$", re.I)
+_NUMBERED = re.compile(r"(.*?)(\d+)")
+_LISTED = 12
+
+
+def choose(path: Path, schema: Any, name: str | None, role: str) -> list[str]:
+    """One column of vectors, or one column of numbers for each dimension."""
+    kinds = {field.name: field.type for field in schema}
+    lists = [
+        key for key, kind in kinds.items() if nesting(kind)[0] and _is_number(nesting(kind)[1])
+    ]
+    if name is None:
+        chosen = [role] if role in lists else _vector_column(kinds, lists, role)
+        chosen = chosen or ([] if lists else _number_columns(schema, kinds))
+    else:
+        chosen = [name] if name in kinds else name.split(",")
+        if name not in lists and not all(_is_number(kinds.get(key)) for key in chosen):
+            chosen = []
+    if not chosen:
+        fault = f"has no vectors in '{name}'" if name else "has no one clear column of vectors"
+        raise InputError(
+            f"{path} {fault}. It has: {_listing(list(kinds))}, of types "
+            f"{_listing([str(kind) for kind in kinds.values()])}. "
+            f"Choose one as {path.name}:NAME, or columns of numbers as {path.name}:A,B,C."
+        )
+    return chosen
+
+
+def nesting(kind: Any) -> tuple[int, Any]:
+    """How deep in lists a column's values are, and their type."""
+    kind = getattr(kind, "storage_type", kind)  # a tensor
+    if is_spark_vector(kind):
+        kind = kind.field("values").type
+    if not hasattr(kind, "value_field"):
+        return 0, kind
+    depth, inner = nesting(kind.value_type)
+    return depth + 1, inner
+
+
+def is_spark_vector(kind: Any) -> bool:
+    """Whether this is the struct in which Spark ML stores a vector."""
+    return _types().is_struct(kind) and [f.name for f in kind] == [
+        "type",
+        "size",
+        "indices",
+        "values",
+    ]
+
+
+def _vector_column(kinds: dict[str, Any], lists: list[str], role: str) -> list[str]:
+    types = _types()
+    integers = [key for key in lists if types.is_integer(nesting(kinds[key])[1])]
+    if role == "neighbors":
+        return integers if len(integers) == 1 else []
+    candidates = [key for key in lists if not (key in integers and _TOKEN_NAME.search(key))]
+    if len(candidates) != 1:
+        return []
+    if not _VECTOR_NAME.search(only := candidates[0]):
+        others = [key for key in kinds if key != only and not _is_number(kinds[key])]
+        may_be_tokens = only in integers and nesting(kinds[only])[1].bit_width > 8
+        # The real vectors may be in a column that cannot be read, as when they are text.
+        if any(
+            _VECTOR_NAME.search(k) or (may_be_tokens and not _ID_NAME.search(k)) for k in others
+        ):
+            return []
+    return candidates
+
+
+def _number_columns(schema: Any, kinds: dict[str, Any]) -> list[str]:
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    names = [key for key in kinds if key not in index and not _ID_NAME.search(key)]
+    numbers = [key for key in names if _is_number(kinds[key])]
+    floats = [key for key in numbers if _types().is_floating(kinds[key])]
+    numbered = {key: match for key in numbers if (match := _NUMBERED.fullmatch(key))}
+    if len(numbers) < 2 or any(_VECTOR_NAME.search(key) for key in names):
+        return []
+    if len(numbered) > 1 and len({match[1] for match in numbered.values()}) == 1:
+        rivals = set(floats or numbers) - set(numbered)
+        return [] if rivals else sorted(numbered, key=lambda key: int(numbered[key][2]))
+    is_uniform = numbers == names and len(floats) in (0, len(numbers))
+    has_families = len(numbered) == len(numbers) > len({m[1] for m in numbered.values()}) > 1
+    return numbers if is_uniform and not has_families else []
+
+
+def _is_number(kind: Any) -> bool:
+    types = _types()
+    return kind is not None and (types.is_floating(kind) or types.is_integer(kind))
+
+
+def _types() -> Any:
+    return import_extra("pyarrow", "parquet").types
+
+
+def _listing(items: list[str]) -> str:
+    more = f" and {len(items) - _LISTED:,} more" if len(items) > _LISTED else ""
+    return (", ".join(items[:_LISTED]) or "none") + more
