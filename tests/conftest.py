@@ -27,9 +27,11 @@ def compilation_cache(tmp_path_factory):
     """Shares compiled programs among tests and their children, outside the user's own cache."""
     folder = tmp_path_factory.mktemp("cache")
     os.environ["XDG_CACHE_HOME"] = str(folder)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "jax")
+    is_worker = "PYTEST_XDIST_WORKER" in os.environ
+    shared = folder.parents[1] if is_worker else folder
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "jax"))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
-    jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+    jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 

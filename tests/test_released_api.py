@@ -101,7 +101,7 @@ def test_the_library(tmp_path):
     index.save(path=tmp_path / "a.index")
     index = qj.Index.load(path=tmp_path / "a.index", mmap=True)
     assert (len(index), index.metric, index.num_lists) == (399, "l2", 4)
-    assert index.settings.keys() == SEARCH.keys()
+    assert index.settings.keys() >= SEARCH.keys()
     assert {"vectors", "model", "lists", "additive", "pairwise"} <= index.memory_usage().keys()
     np.testing.assert_allclose(index.reconstruct(ids=[7]), decoded[[7]], atol=1e-5)
     distances, ids = index.search(queries=decoded[7], k=1, allowed_ids=[7, 8], **SEARCH)

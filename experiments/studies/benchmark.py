@@ -34,7 +34,7 @@ from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.training import hosts, update
 from qinco2_jax.training.recipe import resolve
-from runner import Row, Study
+from runner import Contestant, Row, Study, on, race
 
 PAPER_SEARCH = runner.paper_search()
 PARTS = ("encode", "decode", "shapes", "train")
@@ -45,22 +45,6 @@ SEARCHES: dict[str, Row] = {
     "effort 0.23": {"effort": 0.23},
 }
 _PLAIN_BATCH = 8  # its fastest on a CPU
-
-Contestant = tuple[Callable[[], Any], int]  # a call, and the rows that it handles
-
-
-def race(contestants: dict[str, Contestant], rounds: int) -> dict[str, float]:
-    """Median microseconds a row, after one round to warm up."""
-    times = [
-        [runner.timed(call)[0] / rows for call, rows in contestants.values()]
-        for _ in range(rounds + 1)
-    ]
-    return dict(zip(contestants, (1e6 * np.median(times[1:], axis=0)).tolist(), strict=True))
-
-
-def on(rows: Any, function: Callable[..., Any], *first: Any) -> Contestant:
-    """`function(*first, rows)`."""
-    return functools.partial(function, *first, rows), len(rows)
 
 
 def plain_encode(model: qj.Model, x: np.ndarray) -> np.ndarray:

@@ -10,12 +10,12 @@ from qinco2_jax.codec.plan import EncodeOptions, folds, plan_beam
 def decode_megaflop(config: ModelConfig, dim: int) -> float:
     """One candidate and one context for each step that has a network."""
     context, candidate = _products(config, dim)
-    return 2e-6 * (context + candidate) * (config.code_width - 1)
+    return 2e-6 * (context + candidate) * (config.network_width - 1)
 
 
-def encode_megaflop(config: ModelConfig, dim: int, search: EncodeOptions) -> float:
+def encode_megaflop(config: ModelConfig, dim: int, options: EncodeOptions) -> float:
     """For a model whose pre-selector, if it has one, is a plain codebook."""
-    plans = plan_beam(config, search)
+    plans = plan_beam(config, options)
     hypothesis, candidate = _products(config, dim)
     if folds(plans) and config.num_blocks:
         up_projection = (config.embed_dim or dim) * config.hidden_dim

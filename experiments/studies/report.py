@@ -15,6 +15,7 @@ LABELS = {
     "recall_at_100": "R@100",
     "encode_us": "encoding, µs a vector",
     "decode_us": "decoding, µs a vector",
+    "value": "",
     "qps": "queries a second",
 }
 

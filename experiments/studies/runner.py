@@ -24,6 +24,7 @@ from qinco2_jax.storage import atomic
 from qinco2_jax.training import data
 
 Row = dict[str, Any]
+Contestant = tuple[Callable[[], Any], int]  # a call, and the rows that it handles
 
 
 def paper_search(a: int = 16, b: int = 32) -> Row:
@@ -48,7 +49,10 @@ SIZES = {
     "small": Size(200_000, 30_000, 10_000, 5_000, 1_024),
     "smoke": Size(256, 600, 200, 20, 32, {"embed_dim": 8, "hidden_dim": 8, "codebook_size": 16}),
 }
+DEFAULT_TRAINING: Row = dict.fromkeys(("max_samples", "epoch_size", "validation_size"))
+_DATA_FLAGS: tuple[str, ...]
 _DATA_FLAGS = ("dataset", "queries", "ground_truth", "metric", "model", "num_lists", "faiss_rows")
+_DATA_FLAGS += ("effort", "precision", "k", "exact")
 
 
 class Study:
@@ -111,7 +115,7 @@ class Study:
         return self.train_data.pick_evenly(count)
 
     def model(self, preset: str = "S", train: Row | None = None, **fields: Any) -> qj.Model:
-        """Trains a model, or resumes or loads it."""
+        """Trains a model, or resumes or loads it. `train=DEFAULT_TRAINING` is a user's run."""
         config = qj.ModelConfig.preset(preset, **fields | self.size.network)
         defaults: Row = {"max_samples": self.size.samples}
         if not self.is_full:  # validation would cost more than these short runs
@@ -122,7 +126,7 @@ class Study:
 
     def measure(self, function: Callable[..., Row | list[Row]], **setting: Any) -> list[Row]:
         """`function(**setting)`, unless an earlier run has the result. Each row has the setting."""
-        key = _key(self._inputs, self.name, function.__name__, setting)
+        key = self.key(function.__name__, setting)
         path = self.folder / "results" / f"{key}.json"
         if not path.exists():
             result = function(**setting)
@@ -132,6 +136,11 @@ class Study:
         print(*rows[-3:], sep="\n", flush=True)
         self.rows += rows
         return list(rows)
+
+    def key(self, *parts: Any, ignoring: tuple[str, ...] = ()) -> str:
+        """A name for what depends on `parts`, on the data, and on the flags but those ignored."""
+        flags, *rest = self._inputs
+        return _key({n: v for n, v in flags.items() if n not in ignoring}, rest, self.name, parts)
 
     def scores(self, model: qj.Model, **search: Any) -> Row:
         """MSE and recalls on the database."""
@@ -164,6 +173,7 @@ class Study:
     def _inputs(self) -> Any:
         """All that a result depends on, besides its setting."""
         flags = {name: self.values[name].value for name in _DATA_FLAGS if name in self.values}
+        flags = {name: value for name, value in flags.items() if value is not None}
         if self.given_model:  # by its weights, since it may have been trained further
             flags["model"] = fingerprint(self.given_model)
         return flags, self.size, self._train_id, data.identify(self.database)
@@ -184,6 +194,20 @@ def timed_warm(function: Callable[[], Any]) -> tuple[float, Any]:
     """`timed` for the faster of two calls, after one that compiles."""
     function()
     return min(timed(function), timed(function), key=lambda result: result[0])
+
+
+def race(contestants: dict[str, Contestant], rounds: int) -> dict[str, float]:
+    """Median microseconds a row, after one round to warm up."""
+    times = [
+        [runner.timed(call)[0] / rows for call, rows in contestants.values()]
+        for _ in range(rounds + 1)
+    ]
+    return dict(zip(contestants, (1e6 * np.median(times[1:], axis=0)).tolist(), strict=True))
+
+
+def on(rows: Any, function: Callable[..., Any], *first: Any) -> Contestant:
+    """`function(*first, rows)`."""
+    return functools.partial(function, *first, rows), len(rows)
 
 
 def mse(x: np.ndarray, decoded: Any) -> float:

@@ -4,7 +4,6 @@ Example:
     qinco2 build_index --database=base.npy --metric=cosine --num_steps=8 --output=base.index
 """
 
-import dataclasses
 from typing import Any
 
 from qinco2_jax.cli import command, options
@@ -15,19 +14,26 @@ from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import check_vector_shape
-from qinco2_jax.search import coarse, evaluation
+from qinco2_jax.search import evaluation
+from qinco2_jax.search.ids import check_new
 from qinco2_jax.search.index import Index
+from qinco2_jax.storage.foreign.ids import read_ids
 from qinco2_jax.storage.foreign.vectors import Vectors
 from qinco2_jax.storage.own import codes, models
 from qinco2_jax.training.config import TrainConfig
 
 
 def _define_flags(values: Flags) -> None:
-    define(values, "database", str, None, "The vectors to add. Their ids are their row numbers.")
+    define(values, "database", str, None, "The vectors to add. By default ids are row numbers.")
+    options.define_ids(values)
     define(values, "output", str, None, "The index file.")
     options.define_model(values)
     define(values, "train_data", str, None, "The sample to fit on. By default, the database.")
     options.define_metric(values)
+    define(values, "expected_size", int, None, "The vectors that it will hold, if more will come.")
+    define(
+        values, "pairwise", bool, None, "Fits a pairwise decoder. By default only if it is huge."
+    )
     define(values, "codes", str, None, "Adds the --output of encode, instead of --database.")
     define(values, "effort", float, None, "How hard encoding searches. The default is 1.")
     define(values, "target_recall", float, None, "Tunes for this R@1 on --queries.")
@@ -47,27 +53,38 @@ def _run(values: Flags) -> None:
     sample = options.find_part(values, "train_data", "train")
     if sample is None:
         sample = options.open_part(values, "database")
+    ids, id_files = read_ids(values.ids) if values.ids else (None, [])
+    if ids is not None:
+        check_new(ids, len(rows), None)  # before the training
     output = options.checked_output(
-        values, rows, sample, values.model, values.queries, values.ground_truth, values.database
+        values,
+        *map(str, id_files),
+        rows,
+        sample,
+        values.model,
+        values.queries,
+        values.ground_truth,
+        values.database,
     )
     metric = metrics.choose_metric(values.metric, rows if rows.metric else sample, model)
     if encoded is None:
         check_vector_shape(rows, model.dim if model else sample.shape[1], rows.source)
     task = None
     if values.target_recall is not None:
-        database, queries, truth = options.open_benchmark(values)
+        database, queries, given = options.open_benchmark(values)
         if queries is None:
             raise InputError("--target_recall needs --queries to tune on.")
-        task = evaluation.Task(database, queries, truth, metric)
+        task = evaluation.Task(database, queries, given, metric)
     index = _empty_index(values, model, sample, metric, len(rows))
     if encoded is None:
-        index.add(rows, effort=values.effort)
+        index.add(rows, ids, effort=values.effort)
     else:
-        index.add_codes(encoded)
+        index.add_codes(encoded, ids)
     index.save(output)  # before tuning, which may find the target out of reach
     print(f"Wrote {len(index):,} vectors in {index.num_lists:,} lists to {output}.")
     if task is not None:
-        index.tune(task.queries, task.truth, target_recall=values.target_recall)
+        truth = task.truth if ids is None else ids[task.truth]
+        index.tune(task.queries, truth, target_recall=values.target_recall)
         index.save(output)
         print(f"Its settings are now {index.settings}.")
 
@@ -75,18 +92,16 @@ def _run(values: Flags) -> None:
 def _empty_index(
     values: Flags, model: Model | None, sample: Vectors, metric: str, size: int
 ) -> Index:
-    num_lists: Any = values.num_lists or coarse.choose_num_lists(size, len(sample))
+    sizing: dict[str, Any] = {"num_lists": values.num_lists or None, "pairwise": values.pairwise}
+    sizing["expected_size"] = max(size, 1) if values.expected_size is None else values.expected_size
     if model is None:
         config, train_config = options.training_configs(values)
-        config = dataclasses.replace(config, num_lists=num_lists)
-        return Index.train(
-            sample, metric=metric, config=config, train_config=train_config, workdir=values.workdir
-        )
+        sizing |= {"config": config, "train_config": train_config, "workdir": values.workdir}
+        return Index.train(sample, metric=metric, **sizing)
     given = command.given_fields(values, ModelConfig) | command.given_fields(values, TrainConfig)
     if unused := sorted(set(given) - {"num_lists"}):
         raise InputError(f"--{unused[0]} is for training, but --model is trained already.")
-    num_lists = values.num_lists if model.config.num_lists else num_lists
-    return Index.from_model(model, sample, metric, num_lists=num_lists)
+    return Index.from_model(model, sample, metric, **sizing)
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("output",))

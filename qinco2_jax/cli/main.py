@@ -13,6 +13,7 @@ COMMANDS = {
     "decode": "reconstruct vectors from codes",
     "evaluate": "measure MSE and recall",
     "build_index": "build a search index",
+    "add": "add vectors to an index",
     "search": "search an index",
     "info": "describe a model, an index or a file",
     "export": "write encode and decode as StableHLO",

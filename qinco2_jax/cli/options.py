@@ -51,6 +51,11 @@ def open_part(values: Flags, flag: str, part: str | None = None) -> Vectors:
     return vectors
 
 
+def define_ids(values: Flags) -> None:
+    """--ids."""
+    define(values, "ids", str, None, "An integer for each row: a file, or as in x.parquet:id.")
+
+
 def define_queries(values: Flags) -> None:
     """--queries and --ground_truth."""
     define(values, "queries", str, None, "Vectors to search for. An HDF5 database brings its own.")

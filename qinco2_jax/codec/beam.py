@@ -62,8 +62,8 @@ class BeamSearch:
             preselector = _scorer(self._preselector, steps["preselector_codebook"], weights, True)
         self._scorers = network, preselector
 
-    def __call__(self, x: Float[Array, " dim"]) -> Int[Array, " width"]:
-        """The best codes found for `x`."""
+    def __call__(self, x: Float[Array, " dim"]) -> Beam:
+        """The best hypotheses found for `x`."""
         beam_size = self._plans[0].beam_in if self._plans else 1
         first = _largest(closeness(x[None], self._first_codebook)[0], beam_size)
         codes = jnp.broadcast_to(first[:, None], (beam_size, 1 + len(self._plans)))
@@ -77,7 +77,7 @@ class BeamSearch:
             else:
                 beam = jax.lax.fori_loop(start, start + count, extend, beam)
             start += count
-        return beam.codes[0]
+        return beam
 
     def _extend(self, x: Float[Array, " dim"], plan: StepPlan, step: Any, beam: Beam) -> Beam:
         network, preselector = jax.tree.map(lambda leaf: leaf[step], self._scorers)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
-from qinco2_jax.codec import tiling
+from qinco2_jax.codec import product, tiling
 from qinco2_jax.codec.beam import BeamSearch, take
 from qinco2_jax.codec.model import Model, network, normalize
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
@@ -25,13 +25,22 @@ def encode_unchecked(
 
     @jax.custom_batching.custom_vmap
     def encode(model: Model, x: Array) -> Array:
-        beam = jax.vmap(BeamSearch(model, plans, options.precision))
+        search = BeamSearch(model, plans, options.precision)
+
+        def encode_one(x: Array) -> Array:
+            beam = search(x)
+            if not (num_groups := options.product_steps(config)):
+                return beam.codes[0]
+            residuals = x - beam.reconstructions
+            best, rest = product.encode_best(model.params["product"], residuals, num_groups)
+            return jnp.concatenate([beam.codes[best], rest])
+
         codes = tiling.map_tiles(
-            lambda rows: beam(normalize(model, rows)).astype(config.code_dtype),
+            lambda rows: jax.vmap(encode_one)(normalize(model, rows)).astype(config.code_dtype),
             x.reshape(-1, model.dim),
             tile_rows,
         )
-        return codes.reshape(*x.shape[:-1], 1 + len(plans))
+        return codes.reshape(*x.shape[:-1], options.code_width(config))
 
     @encode.def_vmap
     def encode_mapped(_: int, is_mapped: list[Any], model: Model, x: Array) -> tuple[Array, bool]:
@@ -63,7 +72,14 @@ def decode_unchecked(model: Model, codes: Array, tile: int | None = None) -> Arr
 def reconstruct(
     model: Model, codes: Integer[Array, "rows width"], every_step: bool = False
 ) -> Float[Array, "*width rows dim"]:
-    """The normalised reconstruction: the last, or the one after every step."""
+    """The normalised reconstruction: the last, or the one after each of the network's steps."""
+    if codes.shape[1] > (split := model.config.network_width):
+        x_hat = reconstruct(model, codes[:, :split], every_step)
+        return (
+            x_hat
+            if every_step
+            else x_hat + product.decode(model.params["product"], codes[:, split:])
+        )
     module, (count, width) = network(model.config, model.dim), codes.shape
     first = take(jnp.asarray(model.params["first_codebook"]), codes[:, 0])
     if width == 1:

@@ -22,6 +22,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 _RANGES = {
     "num_steps": (1, limits.MAX_STEPS),
+    "network_steps": (1, limits.MAX_NETWORK_STEPS),
     "codebook_size": (2, limits.MAX_CODEBOOK_SIZE),
     "num_blocks": (0, limits.MAX_BLOCKS),
     "embed_dim": (1, limits.MAX_DIM),
@@ -37,6 +38,8 @@ class ModelConfig:
 
     Attributes:
         num_steps: Codes per vector (M). With the default codebook size, its bytes.
+        network_steps: How many of them come from the network. Product codes, which cost far less,
+            make up the rest. Left out, the tuned recipe chooses; in a model, None means all.
         codebook_size: Codewords per step (K).
         num_blocks: Residual blocks in each step's network (L).
         embed_dim: Width of the network (d_e). None means the vectors' dimension.
@@ -48,6 +51,7 @@ class ModelConfig:
     """
 
     num_steps: int = 8
+    network_steps: int | None = None
     codebook_size: int = 256
     num_blocks: int = 2
     embed_dim: int | None = 128
@@ -57,7 +61,11 @@ class ModelConfig:
     num_lists: int = 0
 
     def __post_init__(self) -> None:
-        limits.check_fields(self, _RANGES, optional=("embed_dim", "preselector_blocks"))
+        limits.check_fields(
+            self, _RANGES, optional=("network_steps", "embed_dim", "preselector_blocks")
+        )
+        if self.network_steps is not None:
+            limits.check_int("network_steps", self.network_steps, 1, self.num_steps)
 
     @classmethod
     def preset(cls, name: str, **overrides: Any) -> "ModelConfig":
@@ -69,6 +77,16 @@ class ModelConfig:
     def code_width(self) -> int:
         """Columns of a full code: the steps, and before them the list of an IVF model."""
         return self.num_steps + bool(self.num_lists)
+
+    @property
+    def product_steps(self) -> int:
+        """How many product codes end a code."""
+        return self.num_steps - (self.network_steps or self.num_steps)
+
+    @property
+    def network_width(self) -> int:
+        """Columns before the product codes."""
+        return self.code_width - self.product_steps
 
     @property
     def codebook_sizes(self) -> tuple[int, ...]:

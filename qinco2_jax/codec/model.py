@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qinco2_jax import limits
+from qinco2_jax.codec import product
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.network import CodebookNetwork
 
@@ -31,7 +32,8 @@ class Model:
         params: `first_codebook`, (K, d) or the (num_lists, d) IVF centroids, has no network.
             `steps` holds every later step, stacked on a leading axis so that one compiled step
             serves all: `codebook` and `network`, and with a pre-selector `preselector_codebook`
-            and perhaps `preselector_network`. A one-step model has no `steps`.
+            and perhaps `preselector_network`. A one-step model has no `steps`. `product` holds the
+            product codes, if there are any.
         metric: The one that it was trained for, if that was given. Under "cosine", encoding scales
             each vector to length 1 first.
     """
@@ -78,6 +80,9 @@ def preselector(config: ModelConfig, dim: int, precision: str = "float32") -> Co
 def abstract_model(config: ModelConfig, dim: int) -> Model:
     """A model whose leaves are only shapes and types. Nothing is allocated."""
     limits.check_int("The vectors' dimension", dim, 1, limits.MAX_DIM)
+    limits.check_int(
+        "network_steps", config.num_steps - config.product_steps, 1, limits.MAX_NETWORK_STEPS
+    )
     vector = jax.ShapeDtypeStruct((dim,), jnp.float32)
 
     def weights(module: CodebookNetwork) -> Params:
@@ -93,11 +98,22 @@ def abstract_model(config: ModelConfig, dim: int) -> Model:
     if config.preselector_blocks:
         step["preselector_network"] = weights(preselector(config, dim))
     params = {"first_codebook": floats(config.num_lists or config.codebook_size, dim)}
-    if config.code_width > 1:
-        params["steps"] = jax.tree.map(lambda x: floats(config.code_width - 1, *x.shape), step)
+    if config.network_width > 1:
+        params["steps"] = jax.tree.map(lambda x: floats(config.network_width - 1, *x.shape), step)
+    if config.product_steps:
+        shapes = product.shapes(config.product_steps, config.codebook_size, dim)
+        params["product"] = {name: floats(*shape) for name, shape in shapes.items()}
     model = Model(config, floats(dim), floats(), params)
     limits.check_int("The number of parameters", model.num_parameters, 1, limits.MAX_PARAMETERS)
     return model
+
+
+def network_only(model: Model) -> Model:
+    """The model without its product codes."""
+    num_steps = model.config.num_steps - model.config.product_steps
+    config = dataclasses.replace(model.config, num_steps=num_steps, network_steps=None)
+    params = {name: value for name, value in model.params.items() if name != "product"}
+    return dataclasses.replace(model, config=config, params=params)
 
 
 def normalize(model: Model, x: Float[Array, "... dim"]) -> Float[Array, "... dim"]:

@@ -10,6 +10,7 @@ from qinco2_jax.errors import InputError
 
 _PAPER_BEAM_SIZE = 32
 _DEFAULT_BUDGET = 70  # the least that stays within 0.3% of the MSE of A = 16, B = 32 on SIFT
+_MAX_FINALISTS = 16  # hypotheses that are given product codes
 _RANGES: dict[str, tuple] = {
     "effort": (0.01, 256.0),
     "beam_size": (1, limits.MAX_BEAM_SIZE),
@@ -80,6 +81,10 @@ class EncodeOptions:
         steps = config.num_steps if self.num_steps is None else self.num_steps
         return limits.check_int("num_steps", steps, 1, config.num_steps) + bool(config.num_lists)
 
+    def product_steps(self, config: ModelConfig) -> int:
+        """How many of those are product codes."""
+        return max(0, self.code_width(config) - config.network_width)
+
 
 class _Width(NamedTuple):
     """What the options ask of one step, before the codebook's size limits it."""
@@ -107,7 +112,9 @@ def plan_beam(config: ModelConfig, options: EncodeOptions) -> tuple[StepPlan, ..
             candidates = beam * min(width.per_hypothesis, size)
         plans.append(StepPlan(beam, candidates, bool(width.budget), min(next_beam, candidates)))
         beam = plans[-1].beam_out
-    if plans and plans[-1] not in plans[:-1]:  # it compiles by itself anyway
+    if plans and options.product_steps(config):
+        plans[-1] = plans[-1]._replace(beam_out=min(plans[-1].beam_out, _MAX_FINALISTS))
+    elif plans and plans[-1] not in plans[:-1]:  # it compiles by itself anyway
         plans[-1] = plans[-1]._replace(beam_out=1)
     return tuple(plans)
 
@@ -118,7 +125,7 @@ def folds(plans: tuple[StepPlan, ...]) -> bool:
 
 
 def _widths(config: ModelConfig, options: EncodeOptions) -> list[_Width]:
-    steps, size = options.code_width(config) - 1, config.codebook_size
+    steps, size = min(options.code_width(config), config.network_width) - 1, config.codebook_size
     beam, effort = options.beam_size, options.effort or 1.0
     if config.preselector_blocks is None:
         if steps and (options.num_candidates or options.budget):

@@ -29,12 +29,15 @@ def encode_tile(
 ) -> int:
     """Vectors to search at once."""
     per_score = 2 * dim + PRESELECTOR_HIDDEN_DIM if config.preselector_blocks else 1
+    plans = plan_beam(config, options)
+    finalists = plans[-1].beam_out if plans else 1
+    product = finalists * options.product_steps(config) * config.codebook_size
     steps = [
         plan.candidates * _per_candidate(config, dim)
         + plan.beam_in * config.codebook_size * per_score
-        for plan in plan_beam(config, options)
+        for plan in plans
     ]
-    return _tile(max([dim + config.codebook_sizes[0], *steps]), platform)
+    return _tile(max([dim + config.codebook_sizes[0], product // 4, *steps]), platform)
 
 
 def decode_tile(config: ModelConfig, dim: int, platform: str | None = None) -> int:
@@ -45,7 +48,7 @@ def decode_tile(config: ModelConfig, dim: int, platform: str | None = None) -> i
 def gradient_rows(config: ModelConfig, dim: int) -> int:
     """Vectors whose activations, of every step and block, one device keeps for the gradient."""
     per_block = (config.embed_dim or dim) + 2 * config.hidden_dim
-    floats = config.code_width * (6 * dim + config.num_blocks * per_block)
+    floats = config.network_width * (6 * dim + config.num_blocks * per_block)
     return max(1, max(4 * working_floats(), _MIN_GRADIENT_FLOATS) // floats)
 
 

@@ -14,13 +14,15 @@ from qinco2_jax.host import parallel
 from qinco2_jax.host.objects import as_array
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_codes
 
-_SMALL_DECODE_BATCHES = (16, 256)  # so that a few codes, as one query needs, decode at once
+# A few rows go in a small batch. Each size compiles once, so the sizes are few.
+_SMALL_ENCODE_BATCHES = (1, 16, 256, 4096)
+_SMALL_DECODE_BATCHES = (16, 64, 256, 4096)
 
 
 def encode_dataset(
     model: Model, vectors: RowsLike, *, progress: bool = True, **options: Unpack[EncodeArguments]
 ) -> np.ndarray:
-    """Encodes any number of rows on all local devices, compiling once.
+    """Encodes any number of rows on all local devices, in batches of a few fixed sizes.
 
     Args:
         model: The quantizer.
@@ -48,26 +50,26 @@ def encode_blocks(
     model: Model, vectors: Rows, options: EncodeOptions, rows: range | None = None
 ) -> Iterator[np.ndarray]:
     """The codes of consecutive blocks of `rows` (by default, all)."""
+    rows = range(len(vectors)) if rows is None else rows
     tile, batch_size = _tile_and_batch(tiling.encode_tile(model.config, model.dim, options))
     return _map_batches(
         model,
         lambda replica, x: coding.encode_unchecked(replica, x, options, tile),
         lambda start, stop: vectors.read(start, stop),
-        range(len(vectors)) if rows is None else rows,
-        batch_size,
+        rows,
+        _batch_for(len(rows), batch_size, _SMALL_ENCODE_BATCHES),
     )
 
 
 def decode_blocks(model: Model, codes: Rows) -> Iterator[np.ndarray]:
     """The reconstructions of consecutive blocks of rows."""
     tile, batch_size = _tile_and_batch(tiling.decode_tile(model.config, model.dim))
-    small = [size for size in _SMALL_DECODE_BATCHES if len(codes) <= 4 * size]
     return _map_batches(
         model,
         lambda replica, rows: coding.decode_unchecked(replica, rows, tile),
         lambda start, stop: read_codes(codes, model.config, start, stop),
         range(len(codes)),
-        min([batch_size, *small]),
+        _batch_for(len(codes), batch_size, _SMALL_DECODE_BATCHES),
     )
 
 
@@ -90,6 +92,10 @@ def _tile_and_batch(rows: int) -> tuple[int, int]:
         return rows, rows
     tile = max(1, rows // 4)
     return tile, 4 * tile
+
+
+def _batch_for(count: int, largest: int, small: tuple[int, ...]) -> int:
+    return min([largest, *(size for size in small if count <= 2 * size)])
 
 
 def _fill(output: np.ndarray, blocks: Iterable[np.ndarray], label: str, progress: bool) -> None:

@@ -4,8 +4,10 @@ import faiss
 import numpy as np
 
 
-def train_codec(name: str, num_steps: int, vectors: np.ndarray) -> faiss.Index:
-    """A trained "OPQ", "RQ" or "LSQ", with Faiss's defaults. Use `sa_encode` and `sa_decode`."""
+def train_codec(
+    name: str, num_steps: int, vectors: np.ndarray, rounds: int | None = None
+) -> faiss.Index:
+    """A trained "OPQ", "RQ" or "LSQ", for `sa_encode` and `sa_decode`. `rounds` shortens OPQ's."""
     padded_dim = -(-vectors.shape[1] // num_steps) * num_steps
     layouts = {
         "OPQ": f"OPQ{num_steps}_{padded_dim},PQ{num_steps}np",
@@ -13,5 +15,7 @@ def train_codec(name: str, num_steps: int, vectors: np.ndarray) -> faiss.Index:
         "LSQ": f"LSQ{num_steps}x8",
     }
     codec = faiss.index_factory(vectors.shape[1], layouts[name])
+    if rounds and name == "OPQ":
+        faiss.downcast_VectorTransform(codec.chain.at(0)).niter = rounds
     codec.train(vectors)
     return codec

@@ -35,6 +35,25 @@ class Coarse:
         index.add(centroids)
         return cls(index)
 
+    @classmethod
+    def from_graph(cls, centroids: np.ndarray, graph: np.ndarray) -> "Coarse":
+        """From the centroids, and what `graph` gave."""
+        index = faiss.deserialize_index(graph, faiss.IO_FLAG_SKIP_STORAGE)
+        flat = faiss.IndexFlat(centroids.shape[1], index.metric_type)
+        flat.add(centroids)
+        if (index.ntotal, index.d) != centroids.shape:
+            raise ValueError("the graph is for other centroids")
+        flat.this.disown()
+        index.storage, index.own_fields = flat, True
+        return cls(index)
+
+    def graph(self) -> np.ndarray:
+        """The HNSW graph as bytes, without the centroids."""
+        return faiss.serialize_index(self.index, faiss.IO_FLAG_SKIP_STORAGE)
+
+    def __reduce__(self) -> tuple[type, tuple[faiss.Index]]:
+        return Coarse, (self.index,)
+
     def __len__(self) -> int:
         return len(self.centroids)
 

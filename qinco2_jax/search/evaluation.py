@@ -89,8 +89,9 @@ class Task:
         return {f"recall_at_{k}": float(hits[:, :k].any(axis=1).mean()) for k in ranks}
 
     def _search(self, queries: np.ndarray) -> np.ndarray:
-        # float32 may swap near ties, so the best few are compared again in float64.
-        rows = exact.nearest(queries, self.database.blocks(), 4, self.metric)
+        # float32 may swap near ties, so the best few are compared again in float64. Of equal
+        # rows the first wins, as in an index.
+        rows = np.sort(exact.nearest(queries, self.database.blocks(), 4, self.metric))
         return rows[np.arange(len(rows)), self._costs(queries, rows).argmin(axis=1)]
 
     def _costs(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:

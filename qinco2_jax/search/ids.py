@@ -22,8 +22,8 @@ def as_ids(ids: Ids) -> np.ndarray:
     return array.astype(np.int64, copy=False)
 
 
-def check_new(ids: Ids, count: int, lists: Lists) -> np.ndarray:
-    """Ids for `count` new vectors, refusing one that is negative, repeated or in use."""
+def check_new(ids: Ids, count: int, lists: Lists | None) -> np.ndarray:
+    """Ids for `count` new vectors, refusing one that is negative, repeated or in `lists`."""
     new = as_ids(ids).ravel()
     if len(new) != count:
         raise InputError(f"There are {len(new):,} ids for {count:,} vectors.")
@@ -34,8 +34,11 @@ def check_new(ids: Ids, count: int, lists: Lists) -> np.ndarray:
         )
     if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
         raise InputError(f"The id {repeated[0]} is given twice. Nothing was added.")
-    if count and ordered[0] < lists.next_id and len(used := lists.only(new)):
-        raise InputError(f"The id {used.ids.min()} is already in the index. Nothing was added.")
+    if count and lists and ordered[0] < lists.next_id and len(used := lists.only(new)):
+        raise InputError(
+            f"The id {used.ids.min()} is already in the index. Nothing was added. "
+            "To give it the new vector, use replace."
+        )
     return new
 
 
@@ -54,3 +57,11 @@ def locate(lists: Lists, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(found.ids)
     rows = order[np.searchsorted(found.ids, ids, sorter=order)]
     return found.lists_of(rows), found.entries[rows]
+
+
+def check_truth(lists: Lists, ids: np.ndarray) -> None:
+    """Refuses ground truth that names an unknown id."""
+    try:
+        locate(lists, ids)
+    except InputError as error:
+        raise InputError(f"The ground truth is for another database. {error}") from None

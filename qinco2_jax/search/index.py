@@ -14,16 +14,18 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import batches, metrics
+from qinco2_jax.host import batches, metrics, parallel
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_rows, as_vectors, read_codes
-from qinco2_jax.search import coarse, evaluation, index_file, tuning
+from qinco2_jax.search import coarse, evaluation, fitting, index_file, tuning
 from qinco2_jax.search import ids as ids_lib
 from qinco2_jax.search import tables as tables_lib
+from qinco2_jax.search.filters import Filter
 from qinco2_jax.search.ids import Ids
-from qinco2_jax.search.lists import Lists, Segment
-from qinco2_jax.search.scan import Scanner
-from qinco2_jax.search.settings import Settings
-from qinco2_jax.search.stages import Candidates, Search
+from qinco2_jax.search.lists import Lists, Segment, Selection
+from qinco2_jax.search.originals import Originals, OriginalsLike
+from qinco2_jax.search.scan import Candidates, Scanner
+from qinco2_jax.search.settings import Settings, bounded, resolve
+from qinco2_jax.search.stages import Search
 from qinco2_jax.search.tables import Tables
 from qinco2_jax.storage import atomic
 from qinco2_jax.training.config import TrainConfig
@@ -41,9 +43,11 @@ class Index:
 
     def __init__(self, tables: Tables, lists: Lists, settings: Settings) -> None:
         self._tables, self._lists, self._settings = tables, lists, settings
-        norms = None if tables.metric == "ip" else tables.norms
-        self._scanner = Scanner(tables.pairwise.additive.codebooks, norms)
+        self._scanner = Scanner(tables)
         self._changing = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[Tables, Lists, Settings]]:
+        return Index, (self._tables, self._lists, self._settings)
 
     @classmethod
     def train(
@@ -52,6 +56,8 @@ class Index:
         code_size: int | None = None,
         metric: str | None = None,
         *,
+        expected_size: int | None = None,
+        pairwise: bool | None = None,
         num_lists: int | None = None,
         config: ModelConfig | None = None,
         train_config: TrainConfig | None = None,
@@ -65,6 +71,9 @@ class Index:
             code_size: Codes for each vector: bytes, with the default codebook size. By default
                 `config`'s, which is 8.
             metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
+            expected_size: How many vectors the index will hold (n). By default, the sample's size.
+            pairwise: Whether to fit the paper's pairwise decoder. By default only a very large
+                index gets one, since its tables take hundreds of megabytes.
             num_lists: By default `config`'s, or about 4 √n.
             config: The rest of the architecture. The default is preset S.
             train_config: As for `train`.
@@ -72,9 +81,9 @@ class Index:
             progress: Whether to show progress bars.
         """
         sample, config = as_rows(sample), config or ModelConfig()
-        metric = metrics.choose_metric(metric, sample)
+        metric, size = metric or sample.metric, _expected(expected_size, sample)
         if num_lists is None:
-            num_lists = config.num_lists or coarse.choose_num_lists(len(sample), len(sample))
+            num_lists = config.num_lists or coarse.choose_num_lists(size, len(sample))
         limits.check_int("num_lists", num_lists, 1)
         config = dataclasses.replace(
             config,
@@ -82,7 +91,9 @@ class Index:
             num_lists=num_lists,
         )
         model = train(sample, config, train_config, workdir, metric=metric, progress=progress)
-        return cls.from_model(model, sample, metric, progress=progress)
+        return cls.from_model(
+            model, sample, metric, expected_size=size, pairwise=pairwise, progress=progress
+        )
 
     @classmethod
     def from_model(
@@ -91,6 +102,8 @@ class Index:
         sample: RowsLike,
         metric: str | None = None,
         *,
+        expected_size: int | None = None,
+        pairwise: bool | None = None,
         num_lists: int | None = None,
         progress: bool = True,
     ) -> "Index":
@@ -101,21 +114,23 @@ class Index:
         """
         sample, own = as_vectors(sample, model.dim), model.config.num_lists
         metric = metrics.choose_metric(metric, sample, model)
-        model = metrics.under_metric(model, metric)
+        model, size = metrics.under_metric(model, metric), _expected(expected_size, sample)
         if own and num_lists not in (None, own):
             raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")
         if num_lists is None:
-            num_lists = own or coarse.choose_num_lists(len(sample), len(sample))
+            num_lists = own or coarse.choose_num_lists(size, len(sample))
         limits.check_int("num_lists", num_lists, 1, limits.MAX_LISTS)
-        tables, nprobe = tables_lib.fit(jax.device_put(model), sample, metric, num_lists, progress)
-        num_steps = model.config.num_steps
-        entries = np.empty((0, num_steps + 1), tables_lib.entry_dtype(model))
+        parallel.check_not_forked()
+        pair_bytes, model = fitting.pairwise_bytes(model, size, pairwise), jax.device_put(model)
+        tables, settings = fitting.fit(model, sample, metric, num_lists, pair_bytes, progress)
+        entries = np.empty((0, tables.entry_width), tables_lib.entry_dtype(model))
         empty = Segment(np.zeros(num_lists + 1, np.int64), np.empty(0, np.int64), entries)
-        return cls(tables, Lists((empty,)), Settings.untuned(nprobe, num_steps))
+        return cls(tables, Lists((empty,)), settings)
 
     @classmethod
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> "Index":
         """Reads an index. `mmap` leaves the lists on disk, and so does not verify them."""
+        parallel.check_not_forked()
         return cls(*index_file.read(atomic.resolve(path), mmap))
 
     def save(self, path: atomic.PathLike) -> None:
@@ -140,7 +155,7 @@ class Index:
     @property
     def settings(self) -> dict[str, int | None]:
         """The defaults of `search`."""
-        return self._settings.as_arguments()
+        return self._settings.for_size(len(self)).as_arguments()
 
     def __len__(self) -> int:
         return len(self._lists)
@@ -156,9 +171,11 @@ class Index:
         return {
             "vectors": sum(segment.ids.nbytes + segment.entries.nbytes for segment in segments),
             "model": 4 * self.model.num_parameters,
-            "lists": tables.coarse.nbytes + tables.centroid_codes.nbytes + offsets,
-            "additive": tables.pairwise.additive.codebooks.nbytes,
-            "pairwise": tables.pairwise.nbytes,
+            "lists": tables.coarse.nbytes + offsets,
+            "additive": tables.additive.codebooks.nbytes,
+            "pairwise": sum(
+                t.nbytes for t in (tables.pairwise, tables.centroid_codes) if t is not None
+            ),
         }
 
     def add(
@@ -166,6 +183,7 @@ class Index:
         vectors: RowsLike,
         ids: Ids | None = None,
         *,
+        replace: bool = False,
         progress: bool = True,
         **options: Unpack[EncodeArguments],
     ) -> None:
@@ -174,22 +192,21 @@ class Index:
         Args:
             vectors: An (n, d) array, the result of `open_vectors`, or one vector.
             ids: New integers from 0 up. By default they go on from the largest ever added.
+            replace: Whether an id that is in use gets the new vector. Otherwise it is refused.
             progress: Whether to show a progress bar.
             **options: The options of `encode`.
         """
         vectors = as_vectors(vectors, self.model.dim)
-        new = None if ids is None else ids_lib.check_new(ids, len(vectors), self._lists)
+        new = self._new_ids(ids, len(vectors), replace)
         targets = metrics.for_metric(vectors, self.metric, self.model)
         codes = batches.encode_dataset(self.model, targets, progress=progress, **options)
-        self._insert(
-            as_rows(codes), new, targets.zeros if isinstance(targets, metrics.ScaledRows) else ()
-        )
+        zeros = targets.zeros if isinstance(targets, metrics.ScaledRows) else ()
+        self._insert(as_rows(codes), new, replace, zeros)
 
-    def add_codes(self, codes: RowsLike, ids: Ids | None = None) -> None:
+    def add_codes(self, codes: RowsLike, ids: Ids | None = None, *, replace: bool = False) -> None:
         """Adds whole codes that this index's model made; under cosine, with that metric."""
         codes = as_codes(codes, self.model.config)
-        new = None if ids is None else ids_lib.check_new(ids, len(codes), self._lists)
-        self._insert(codes, new)
+        self._insert(codes, self._new_ids(ids, len(codes), replace), replace)
 
     def remove(self, ids: Ids) -> None:
         """Removes vectors, all of which must be there. It reads every id, so remove in batches."""
@@ -207,6 +224,12 @@ class Index:
         vectors = metrics.unit_length(vectors) if self.metric == "cosine" else vectors
         return vectors.reshape(*wanted.shape, self.model.dim)
 
+    def prepare_filter(self, ids: Ids) -> Filter:
+        """A value for `allowed_ids` that costs next to nothing to use, even after changes."""
+        prepared = Filter(ids)
+        prepared.select(self._lists)
+        return prepared
+
     def search(
         self,
         queries: RowsLike,
@@ -216,7 +239,9 @@ class Index:
         aq_shortlist: int | None = None,
         pair_shortlist: int | None = None,
         ef_search: int | None = None,
-        allowed_ids: Ids | None = None,
+        allowed_ids: Ids | Filter | None = None,
+        originals: OriginalsLike | None = None,
+        exact_shortlist: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Finds each query's nearest vectors. A shortlist below `k` is raised to it.
 
@@ -225,31 +250,42 @@ class Index:
             k: Results for each query.
             nprobe: Lists to scan. The default grows when the index or the filter holds few vectors.
             aq_shortlist: Candidates that the additive scan passes on.
-            pair_shortlist: Candidates that the pairwise decoder passes to the network. 0 skips the
-                network; `aq_shortlist` or more skips the pairwise decoder.
+            pair_shortlist: The most candidates that go to the network. 0 skips it. If it is below
+                `aq_shortlist`, and the index has a pairwise decoder, that chooses them.
             ef_search: The width of the search for lists, if they have an HNSW graph.
-            allowed_ids: Only these ids are returned. Unknown ones are ignored.
+            allowed_ids: Only these ids are returned. Unknown ones are ignored. To use the same ids
+                again, pass the result of `prepare_filter`.
+            originals: The indexed vectors, for exact distances: a matrix or `open_vectors` result
+                whose row numbers are the ids, or a function from an array of ids to their rows.
+            exact_shortlist: Candidates whose originals are read. They come straight from the scan,
+                unless a longer `pair_shortlist` asks the network to choose them.
 
         Returns:
             (n, k) distances and ids: squared L2 ascending, or similarity descending. Where there
             are fewer than `k`, the id is -1 and the distance is infinitely bad.
         """
-        limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
+        k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
         rows, lists = self._queries(queries), self._lists
         limits.check_int("k times the number of queries", k * len(rows), 0, limits.MAX_RESULTS)
-        total = len(lists)
+        parts, total = lists.everything, len(lists)
         if allowed_ids is not None:
-            lists = Lists((lists.only(ids_lib.as_ids(allowed_ids).ravel()),))
-        settings = self._settings.widened(k, self.num_lists, total, len(lists)).overridden(
-            nprobe=nprobe,
-            aq_shortlist=aq_shortlist,
-            pair_shortlist=pair_shortlist,
-            ef_search=ef_search,
-        )
-        costs, ids = np.full((len(rows), k), np.inf, np.float32), np.full((len(rows), k), -1)
-        if len(rows) and len(lists):
-            found = self._run(rows, lists, settings, k)
-            costs[:, : found.ids.shape[1]], ids[:, : found.ids.shape[1]] = found.costs, found.ids
+            parts = (
+                allowed_ids if isinstance(allowed_ids, Filter) else Filter(allowed_ids)
+            ).select(lists)
+        given = (nprobe, aq_shortlist, pair_shortlist, ef_search, exact_shortlist)
+        sizes = self.num_lists, total, _count(parts)
+        has_pairs = self._tables.pairwise is not None
+        settings = resolve(self._settings, has_pairs, originals is not None, k, *sizes, *given)
+        exact = None if originals is None else Originals(originals, self._tables)
+        if len(rows) and parts:
+            found = self._run(rows, parts, settings, settings.exact_shortlist if exact else k)
+            costs, ids = (exact.rerank(rows, found, k) if exact else found)[:2]
+        else:
+            costs, ids = np.empty((len(rows), 0), np.float32), np.empty((len(rows), 0), np.int64)
+        if ids.shape[1] < k:
+            padding = [(0, 0), (0, k - ids.shape[1])]
+            costs = np.pad(costs, padding, constant_values=np.inf)
+            ids = np.pad(ids, padding, constant_values=-1)
         return costs if self.metric == "l2" else -costs, ids
 
     def tune(
@@ -276,37 +312,65 @@ class Index:
         limits.check_int("The number of queries", len(rows), 1)
         truth = evaluation.first_neighbors(ground_truth, len(rows))
 
-        tuner = tuning.Tuner(functools.partial(self._run, rows, lists), self._tables, lists, truth)
-        front = tuner.pareto_front(self._settings.nprobe, k)
+        ids_lib.check_truth(lists, truth)
+        start = self._settings.for_size(len(lists))
+        search = functools.partial(self._run, rows, lists.everything)
+        front = tuning.Tuner(search, self._tables, truth).pareto_front(start, k)
         if target_recall is not None:
-            self._settings = tuning.fastest(front, target_recall, k)
+            self._settings = tuning.fastest(front, start, target_recall, k)
         return front
 
-    def _run(self, queries: np.ndarray, lists: Lists, settings: Settings, k: int) -> Candidates:
-        return Search(self._tables, self._scanner, lists, settings, k)(queries)
+    def _run(
+        self, queries: np.ndarray, parts: list[Selection], settings: Settings, k: int
+    ) -> Candidates:
+        settings = bounded(settings, k, self.num_lists, _count(parts))
+        return Search(self._tables, self._scanner, parts, settings, k)(queries)
 
     def _queries(self, queries: RowsLike) -> np.ndarray:
-        queries = as_vectors(queries, self.model.dim)
-        return metrics.for_metric(queries, self.metric).read()
+        parallel.check_not_forked()
+        rows = as_vectors(queries, self._tables.mean.size).read()
+        return metrics.unit_length(rows) if self.metric == "cosine" else rows
 
-    def _insert(self, codes: Rows, ids: np.ndarray | None, zeros: Iterable[int] = ()) -> None:
+    def _new_ids(self, ids: Ids | None, count: int, replace: bool) -> np.ndarray | None:
+        if ids is None and replace:
+            raise InputError("replace needs the ids of the vectors to replace.")
+        return (
+            None if ids is None else ids_lib.check_new(ids, count, None if replace else self._lists)
+        )
+
+    def _insert(
+        self, codes: Rows, ids: np.ndarray | None, replace: bool, zeros: Iterable[int] = ()
+    ) -> None:
         config = self.model.config
         if codes.shape[1] != config.code_width:
             raise InputError(
                 f"An index needs whole codes, of shape (n, {config.code_width}), not {codes.shape}."
             )
-        lists = np.empty(len(codes), np.int32)
-        entries = np.empty((len(codes), config.num_steps + 1), tables_lib.entry_dtype(self.model))
+        tables, lists = self._tables, np.empty(len(codes), np.int32)
+        entries = np.empty((len(codes), tables.entry_width), tables_lib.entry_dtype(self.model))
         block = max(1, _BLOCK_VALUES // self.model.dim)
         for start in range(0, len(codes), block):
-            part = slice(start, start + block)
-            lists[part], entries[part] = self._tables.entries(
-                read_codes(codes, config, start, part.stop)
+            part, checked = (
+                slice(start, start + block),
+                read_codes(codes, config, start, start + block),
             )
+            lists[part], steps = tables_lib.split_codes(self.model, tables.coarse, checked)
+            entries[part] = tables.entries(lists[part], steps)
         entries[list(zeros), -1] = tables_lib.ZERO_VECTOR
         with self._changing:
+            rest = self._lists
             if ids is None:
-                ids = ids_lib.following(self._lists, len(codes))
+                ids = ids_lib.following(rest, len(codes))
+            elif replace:
+                rest = rest.without(ids)
             else:  # again, since another thread may have added the same ids in the meantime
-                ids_lib.check_new(ids, len(codes), self._lists)
-            self._lists = self._lists.added(Segment.build(self.num_lists, lists, ids, entries))
+                ids_lib.check_new(ids, len(codes), rest)
+            self._lists = rest.added(Segment.build(self.num_lists, lists, ids, entries))
+
+
+def _expected(size: int | None, sample: Rows) -> int:
+    return max(1, len(sample)) if size is None else limits.check_int("expected_size", size, 1)
+
+
+def _count(parts: list[Selection]) -> int:
+    return sum(int(part.offsets[-1]) for part in parts)

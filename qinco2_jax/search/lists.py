@@ -5,7 +5,9 @@ loses nothing, and a segment may be a read-only memory map.
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +20,17 @@ class Segment:
 
     Attributes:
         offsets: (lists + 1,).
-        ids: (rows,) int64.
-        entries: (rows, steps + 1): each vector's codes, and then its quantized norm.
+        ids: (rows,) int64, or uint32 as a file may have them.
+        entries: (rows, columns): each vector's codes, and then those of its norm.
     """
 
     offsets: np.ndarray
     ids: np.ndarray
     entries: np.ndarray
+
+    def __post_init__(self) -> None:
+        for array in (self.offsets, self.ids, self.entries):
+            array.flags.writeable = False  # like a mapped file's, so that one kernel serves both
 
     @classmethod
     def build(
@@ -41,16 +47,6 @@ class Segment:
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
         """The list that holds each row."""
         return np.searchsorted(self.offsets, rows, "right") - 1
-
-    def sizes(self, lists: np.ndarray) -> np.ndarray:
-        """The length of each of these lists."""
-        return self.offsets[lists + 1] - self.offsets[lists]
-
-    def select(self, lists: np.ndarray) -> "Segment":
-        """A copy of these lists alone, numbered from 0."""
-        sizes = self.sizes(lists)
-        rows = _ranges(self.offsets[lists], sizes)
-        return Segment(_offsets(sizes), self.ids.take(rows), self.entries.take(rows, axis=0))
 
     def find(self, ids: np.ndarray) -> np.ndarray:
         """The rows that have one of these ids. It reads all: a map would double the memory."""
@@ -70,6 +66,21 @@ class Segment:
         return Segment(offsets, np.delete(self.ids, rows), np.delete(self.entries, rows, axis=0))
 
 
+class Selection(NamedTuple):
+    """What a scan visits of a segment. `offsets` index `allowed` or, if that is empty, its rows."""
+
+    segment: Segment
+    offsets: np.ndarray
+    allowed: np.ndarray
+
+    @classmethod
+    def of(cls, segment: Segment, rows: np.ndarray | None = None) -> "Selection":
+        """These increasing rows, or all."""
+        offsets = segment.offsets if rows is None else np.searchsorted(rows, segment.offsets)
+        offsets.flags.writeable = False
+        return cls(segment, offsets, np.empty(0, np.int64) if rows is None else rows)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Lists:
     """All the entries of an index.
@@ -85,6 +96,11 @@ class Lists:
 
     def __len__(self) -> int:
         return sum(map(len, self.segments))
+
+    @functools.cached_property
+    def everything(self) -> list[Selection]:
+        """What a scan without a filter visits."""
+        return [Selection.of(segment) for segment in self.segments if len(segment)]
 
     def added(self, segment: Segment) -> "Lists":
         """With more entries."""
@@ -102,14 +118,6 @@ class Lists:
     def only(self, ids: np.ndarray) -> Segment:
         """The entries that have these ids."""
         return merge([s.keep(s.find(ids)) for s in self.segments])
-
-    def gather(self, lists: np.ndarray) -> Segment:
-        """A copy of these lists alone, numbered from 0."""
-        return merge([s.select(lists) for s in self.segments])
-
-    def sizes(self, lists: np.ndarray) -> np.ndarray:
-        """The length of each of these lists."""
-        return np.sum([s.sizes(lists) for s in self.segments], axis=0)
 
 
 def merge(segments: Sequence[Segment]) -> Segment:

@@ -1,94 +1,107 @@
-"""The first stage: Faiss scans the probed lists with the additive decoder.
+"""The first stage: scanning the probed lists where they lie.
 
-With y = centroid + Σ codeword, the nearest y has the largest
+It takes a vector to be y = centroid + Σ codeword, with a codeword of the additive decoder for each
+of the network's codes, and one for each product code. Then
 
-    (q·centroid - |centroid|²/2) + Σ q·codeword - (|y|² - |centroid|²)/2:
+    |q - y|²  =  |q - centroid|²  -  2 Σ q·codeword  +  (|y|² - |centroid|²)
 
-a term for the list, and a look-up for each code and for the norm. Faiss's additive scanner builds
-these look-up tables anew for every list, which costs far more than scanning a short one. Its IVFPQ
-scanner under the inner product adds up just such terms, so we hand it ours. For a group of queries
-one matrix product gives the tables. They become its "codewords", with a dimension for each query,
-and the "query" is the unit vector that picks one dimension.
+is a term for the list, a look-up for each code in a table made for the query, and a look-up for
+the stored norm. The inner product needs no norm.
 """
 
-import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import faiss
 import numpy as np
 
-from qinco2_jax.search.lists import Segment
+from qinco2_jax.search import exact, kernel
+from qinco2_jax.search.lists import Selection
+from qinco2_jax.search.tables import Tables, entry_dtype
 
-_GROUP = 12  # queries; fewer make the product inefficient, and more make the picking slow
-_MAX_TABLE_VALUES = 2**22
+_TABLE_VALUES = 2**17  # for a group of queries, so that their tables stay in the cache
+_FEW_QUERIES = 4  # below it, a matrix product spends its time packing the matrix
+
+
+class Candidates(NamedTuple):
+    """Arrays of (queries, candidates, ...), cheapest first. Id -1 is padding."""
+
+    costs: np.ndarray
+    ids: np.ndarray
+    lists: np.ndarray
+    entries: np.ndarray
+
+    def best(self, costs: np.ndarray, count: int) -> "Candidates":
+        """The `count` cheapest of each query, by new costs."""
+        kept = np.arange(len(costs))[:, None], np.argsort(costs, axis=1, kind="stable")[:, :count]
+        return Candidates(*(field[kept] for field in self._replace(costs=costs)))
+
+
+def join(parts: Iterable[Candidates], axis: int = 0) -> Candidates:
+    """The candidates of more queries or, along axis 1, more for the same queries."""
+    first, *rest = parts
+    if not rest:
+        return first
+    return Candidates(*(np.concatenate(f, axis) for f in zip(first, *rest, strict=True)))
 
 
 class Scanner:
-    """Safe to call from several threads."""
+    """Built once for an index. Safe to call from several threads."""
 
-    def __init__(self, codebooks: np.ndarray, norms: np.ndarray | None) -> None:
-        """`norms` has the value of each norm code, or is None under the inner product."""
-        steps, size, dim = codebooks.shape
-        self._bits = max(8, (size - 1).bit_length())
-        if size < 2**self._bits:
-            codebooks = np.pad(codebooks, [(0, 0), (0, 2**self._bits - size), (0, 0)])
-        self._blocks, self._codewords = steps + 1, np.ascontiguousarray(codebooks).reshape(-1, dim)
-        self._norm_terms = np.zeros((0, 1)) if norms is None else -0.5 * norms[:, None]
+    def __init__(self, tables: Tables) -> None:
+        self._tables, is_ip = tables, tables.metric == "ip"
+        self._num_additive, _, dim = tables.additive.codebooks.shape
+        axes, codebooks = tables.product
+        rows = np.vstack([tables.additive.codebooks.reshape(-1, dim), axes.reshape(-1, dim)])
+        # Faiss's BLAS, unlike NumPy's, keeps to the calling thread's share of the cores.
+        self._multiply = faiss.LinearTransform(dim, len(rows), False)
+        faiss.copy_array_to_vector((-1 if is_ip else -2) * rows.ravel(), self._multiply.A)
+        self._multiply.is_trained = True
+        self._groups = np.ascontiguousarray(codebooks.swapaxes(1, 2))
+        self._norms = np.zeros((len(tables.norms), 256), np.float32)
+        self._norms[:, : tables.norms.shape[1]] = 0 if is_ip else tables.norms
+        # As wide as the codes' type, so that not even a damaged file leads outside it.
+        self._shape = tables.entry_width, 256 ** entry_dtype(tables.model).itemsize
+        self._group = max(2 * _FEW_QUERIES, _TABLE_VALUES // (self._shape[0] * self._shape[1]))
 
     def __call__(
-        self,
-        queries: np.ndarray,
-        probes: np.ndarray,
-        terms: np.ndarray,
-        segment: Segment,
-        count: int,
-    ) -> np.ndarray:
-        """Each query's best `count` rows of `segment`, padded with -1.
+        self, queries: np.ndarray, probes: np.ndarray, parts: list[Selection], count: int
+    ) -> Candidates:
+        """Each query's best `count` entries of the probed lists. Queries are as the lists' own."""
+        groups = (slice(s, s + self._group) for s in range(0, len(queries), self._group))
+        return join(self._scan(queries[group], probes[group], parts, count) for group in groups)
 
-        Args:
-            queries: (n, dim).
-            probes: (n, nprobe) lists of `segment`, or -1.
-            terms: (n, nprobe): each probe's term for the list.
-            segment: The probed lists.
-            count: The shortlist's length.
-        """
-        group = min(len(queries), _GROUP, max(1, _MAX_TABLE_VALUES // len(self._codewords)))
-        width, num_lists = self._blocks * group, len(segment.offsets) - 1
-        quantizer = faiss.IndexFlatIP(width)
-        quantizer.add(np.zeros((num_lists + 1, width), np.float32))  # the last takes probe -1
-        list_terms = _view(quantizer.get_xb(), num_lists + 1, width)
-        index = faiss.IndexIVFPQ(
-            quantizer, width, num_lists, self._blocks, self._bits, faiss.METRIC_INNER_PRODUCT
-        )
-        index.is_trained, index.ntotal, index.nprobe = True, len(segment), probes.shape[1]
-        self._fill_lists(index.invlists, segment)
-        tables = _view(index.pq.centroids.data(), self._blocks * 2**self._bits, group)
-        tables[len(self._codewords) :][: len(self._norm_terms)] = self._norm_terms
+    def _scan(
+        self, queries: np.ndarray, probes: np.ndarray, parts: list[Selection], count: int
+    ) -> Candidates:
+        tables, terms, found = self._tables_for(queries), self._terms(queries, probes), []
+        for segment, offsets, allowed in parts:
+            costs, rows, lists = kernel.scan(
+                tables, probes, terms, offsets, allowed, segment.entries, count
+            )
+            ids = segment.ids.take(rows).astype(np.int64, copy=False)
+            ids[rows < 0] = -1
+            found.append(Candidates(costs, ids, lists, segment.entries.take(rows, axis=0)))
+        merged = join(found, axis=1)
+        return merged.best(merged.costs, count) if len(found) > 1 else merged
 
-        # Faiss's own BLAS, unlike NumPy's, keeps to the calling thread's share of the cores.
-        product = faiss.LinearTransform(queries.shape[1], group, False)
-        product.A.resize(group * queries.shape[1])
-        product.is_trained = True
-        factors = _view(product.A.data(), group, queries.shape[1])
-        pointers = faiss.swig_ptr(self._codewords), faiss.swig_ptr(tables)
-        picks, rows = np.tile(np.eye(group, dtype=np.float32), self._blocks), []
-        for start in range(0, len(queries), group):
-            part, size = slice(start, start + group), min(group, len(queries) - start)
-            factors[:size] = queries[part]
-            product.apply_noalloc(len(self._codewords), *pointers)
-            list_terms[probes[part], np.arange(size)[:, None]] = terms[part]
-            rows.append(index.search_preassigned(picks[:size], count, probes[part], terms[part])[1])
-        return np.concatenate(rows)
+    def _tables_for(self, queries: np.ndarray) -> np.ndarray:
+        multiply, pointer = self._multiply, faiss.swig_ptr
+        products = np.empty((len(queries), multiply.d_out), np.float32)
+        if len(queries) >= _FEW_QUERIES:
+            multiply.apply_noalloc(len(queries), pointer(queries), pointer(products))
+        else:
+            for query, row in zip(queries, products, strict=True):
+                arguments = pointer(row), pointer(query), multiply.A.data(), len(query), len(row)
+                faiss.fvec_inner_products_ny(*arguments)
+        tables = np.empty((len(queries), *self._shape), np.float32)
+        tables[:, -len(self._norms) :, :256] = self._norms
+        kernel.fill_tables(products, self._num_additive, self._groups, tables)
+        return tables
 
-    def _fill_lists(self, lists: faiss.InvertedLists, segment: Segment) -> None:
-        codes, rows = segment.entries, np.arange(len(segment))
-        if self._bits != 8:
-            codes = faiss.pack_bitstrings(codes.astype(np.int32), self._bits)
-        add, pointer = lists.add_entries, faiss.swig_ptr
-        for number, (start, stop) in enumerate(itertools.pairwise(segment.offsets.tolist())):
-            if stop > start:
-                add(number, stop - start, pointer(rows[start:]), pointer(codes[start:]))
-
-
-def _view(pointer: object, rows: int, columns: int) -> np.ndarray:
-    """Floats that a Faiss object owns, as a writable array."""
-    return faiss.rev_swig_ptr(pointer, rows * columns).reshape(rows, columns)
+    def _terms(self, queries: np.ndarray, probes: np.ndarray) -> np.ndarray:
+        tables = self._tables
+        kind = "ip" if tables.metric == "ip" else "l2"
+        if tables.model.config.num_lists:
+            return exact.indexed_costs(queries, tables.coarse.centroids, probes, kind)
+        return exact.indexed_costs(queries, np.zeros_like(queries[:1]), 0 * probes, kind)

@@ -9,10 +9,8 @@ import numpy as np
 from faiss.contrib.evaluation import OperatingPointsWithRanges
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.search import ids
-from qinco2_jax.search.lists import Lists
+from qinco2_jax.search.scan import Candidates
 from qinco2_jax.search.settings import Settings
-from qinco2_jax.search.stages import Candidates
 from qinco2_jax.search.tables import Tables
 
 _MAX_TRIALS = 120
@@ -38,23 +36,23 @@ class Tuner:
     """Runs `search(settings, k)` on fixed queries whose true nearest ids are known."""
 
     def __init__(
-        self,
-        search: Callable[[Settings, int], Candidates],
-        tables: Tables,
-        lists: Lists,
-        truth: np.ndarray,
+        self, search: Callable[[Settings, int], Candidates], tables: Tables, truth: np.ndarray
     ) -> None:
-        self._search, self._tables, self._num_queries = search, tables, len(truth)
-        try:
-            self._lists, self._entries = ids.locate(lists, truth)
-        except InputError as error:
-            raise InputError(f"The ground truth is for another database. {error}") from None
+        self._search, self._tables, self._truth = search, tables, truth
 
-    def pareto_front(self, nprobe: int, k: int) -> list[OperatingPoint]:
+    def pareto_front(self, defaults: Settings, k: int) -> list[OperatingPoint]:
         """The settings that no other beats in both speed and recall, fastest first."""
-        coarse = self._tables.coarse
-        start = Settings.untuned(max(nprobe, 8), self._tables.model.config.num_steps)
-        start = start.widened(k, num_lists=0, size=1, allowed=1)  # the shortlists alone
+        coarse, has_pairs = self._tables.coarse, self._tables.pairwise is not None
+        # The calibrated shortlist, whatever an earlier tuning has made the default.
+        length = defaults.pruned_up_to // 2 or 2 * self._tables.model.config.num_steps
+        start = dataclasses.replace(
+            defaults,
+            nprobe=max(defaults.nprobe, 8),
+            aq_shortlist=4 * length if has_pairs else length,
+            pair_shortlist=length,
+            ef_search=None,
+            suited_k=10,
+        ).widened(k, num_lists=0, size=1, allowed=1)  # the shortlists alone
         if self._measure(start, 100).recall < _MIN_PLAUSIBLE_RECALL:  # this also warms up
             raise InputError(
                 "The ground truth is for another database, other queries or another metric: "
@@ -62,7 +60,7 @@ class Tuner:
             )
         space = OperatingPointsWithRanges()
         space.add_range("nprobe", _ladder(1, min(len(coarse), 2 * start.nprobe), 1.6))
-        space.add_range("aq_shortlist", _ladder(k, 2 * start.aq_shortlist, 2))
+        space.add_range("aq_shortlist", _ladder(k, 2 * start.aq_shortlist, 2) if has_pairs else [0])
         space.add_range("pair_shortlist", [0, *_ladder(max(k, 2), 2 * start.pair_shortlist, 2)])
         space.add_range("ef_per_probe", [1, 2, 4] if coarse.has_graph else [0])
         points = [self._measure(start, k)]
@@ -70,7 +68,8 @@ class Tuner:
             key = space.cno_to_key(number)
             values = space.get_parameters(key)
             ef_search = values.pop("ef_per_probe") * max(values["nprobe"], 8)
-            settings = Settings(**values, ef_search=ef_search or None)
+            values["aq_shortlist"] = values["aq_shortlist"] or max(k, values["pair_shortlist"])
+            settings = dataclasses.replace(start, **values, ef_search=ef_search or None)
             # Faiss skips a trial when narrower and wider ones show that it cannot win.
             is_distinct = settings.pair_shortlist <= settings.aq_shortlist
             if len(points) < _MAX_TRIALS and is_distinct and space.should_run_experiment(key):
@@ -85,19 +84,19 @@ class Tuner:
     def _measure(self, settings: Settings, k: int) -> OperatingPoint:
         start = time.perf_counter()
         found = self._search(settings, k)
-        qps = self._num_queries / (time.perf_counter() - start)
-        # The originals are gone, so a duplicate of the true neighbour is known by its codes.
-        hits = (found.entries == self._entries[:, None]).all(axis=2)
-        hits &= (found.lists == self._lists[:, None]) & (found.ids >= 0)
+        qps = len(self._truth) / (time.perf_counter() - start)
+        hits = found.ids == self._truth[:, None]
         return OperatingPoint(float(hits.any(axis=1).mean()), qps, settings.as_arguments())
 
 
-def fastest(front: list[OperatingPoint], target_recall: float, k: int) -> Settings:
+def fastest(
+    front: list[OperatingPoint], defaults: Settings, target_recall: float, k: int
+) -> Settings:
     """The fastest settings that reach the target."""
     for point in front:
         if point.recall >= target_recall:
             arguments: dict[str, Any] = point.settings
-            return Settings(**arguments, suited_k=k)
+            return dataclasses.replace(defaults, **arguments, suited_k=k)
     raise InputError(
         f"No setting reaches a recall of {target_recall:g}; the best is {front[-1].recall:.4f}. "
         "Lower the target, raise k, or use longer codes."

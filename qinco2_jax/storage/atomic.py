@@ -110,6 +110,17 @@ def locked_folder(path: Path, busy: str | None = None) -> Iterator[None]:
         os.close(descriptor)
 
 
+@contextlib.contextmanager
+def locked_file(path: Path) -> Iterator[None]:
+    """`lock`, for the length of the block, on a file that the lock's holder may replace."""
+    while True:
+        with path.open("rb") as file:
+            lock(file.fileno())
+            if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                yield
+                return
+
+
 def remove(path: Path) -> None:
     """Removes a file or folder of ours, if it is there."""
     if path.is_dir():

@@ -26,7 +26,7 @@ _BLOCK_BYTES = 2**16  # as float32; one read of a network file system, and 32 MB
 _MIN_BLOCKS = 8 * _OPEN_BLOCKS
 _SCAN_VALUES = 2**20
 _MAX_TWIN_PRODUCTS = 2e11  # a few seconds; a larger data set is not memorised anyway
-_COMMON = 0.01  # of the rows
+_MAX_FAMILY = 16
 
 # Independent random streams from one seed.
 _SPLIT, _SAMPLE, _PASS, _WINDOW, _FAMILIES = range(5)
@@ -44,11 +44,11 @@ def hold_out(vectors: Rows, recipe: Recipe, with_twins: bool) -> tuple[list[int]
     owners[rows] = np.where(owners[rows] < 0, np.arange(count), owners[rows])
     sizes = np.bincount(owners[owners >= 0], minlength=count)
     # A vector that is this common will come again, so it is right to train on it.
-    is_common = sizes > max(_COMMON * total, 8)
+    is_common = sizes > _MAX_FAMILY
     # Whole families are held out, in a random order, for as long as training can spare them.
     order = np.random.default_rng([recipe.seed, _FAMILIES]).permutation(count)
     is_kept = np.empty(count, bool)
-    is_kept[order] = np.cumsum(np.where(is_common, 0, sizes)[order]) <= max(count, total // 5)
+    is_kept[order] = np.cumsum(np.where(is_common, 0, sizes)[order]) <= 2 * count
     validation = rows[(is_kept | is_common)[owners[rows]]]
     skipped = np.flatnonzero((owners >= 0) & (is_kept & ~is_common)[owners])
     if not len(validation):
@@ -60,7 +60,7 @@ class Split:
     """A data set as validation rows and training rows."""
 
     def __init__(self, vectors: Rows, seed: int, held_out: list[int], skipped: list[int]) -> None:
-        self.vectors, self._seed, self._held_out = vectors, seed, np.array(held_out)
+        self.vectors, self.seed, self._held_out = vectors, seed, np.array(held_out)
         self._rows_before = np.array(skipped) - np.arange(len(skipped))
         self.num_train, self.dim = len(vectors) - len(skipped), vectors.shape[1]
 
@@ -70,7 +70,7 @@ class Split:
 
     def sample(self, count: int) -> np.ndarray:
         """Training vectors from all over the data set."""
-        rng = np.random.default_rng([self._seed, _SAMPLE])
+        rng = np.random.default_rng([self.seed, _SAMPLE])
         return self.take(_spread(rng, self.num_train, min(count, self.num_train)))
 
     def take(self, rows: np.ndarray) -> np.ndarray:

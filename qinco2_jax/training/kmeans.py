@@ -40,16 +40,19 @@ def residual_codebooks(
     return codebooks
 
 
+def nearest(points: Array, centroids: Array, tile: int) -> Int[Array, " rows"]:
+    """Each point's nearest centroid, found for `tile` points at a time."""
+
+    def of_tile(rows: Array) -> Array:
+        scores = closeness(rows, centroids)
+        is_best = scores == scores.max(axis=1, keepdims=True)  # faster than argmax on a CPU
+        return jnp.where(is_best, jnp.arange(len(centroids), dtype=jnp.int32), 0).max(axis=1)
+
+    return tiling.map_tiles(of_tile, points, tile)
+
+
 @functools.partial(jax.jit, static_argnames="tile")
 def _lloyd(points: Array, chosen: Array, shrink: float, tile: int) -> tuple[Array, Array]:
-    def nearest(centroids: Array) -> Int[Array, " rows"]:
-        def of_tile(rows: Array) -> Array:
-            scores = closeness(rows, centroids)
-            is_best = scores == scores.max(axis=1, keepdims=True)  # faster than argmax on a CPU
-            return jnp.where(is_best, jnp.arange(len(centroids), dtype=jnp.int32), 0).max(axis=1)
-
-        return tiling.map_tiles(of_tile, points, tile)
-
     def relocate(centroids: Array, labels: Array, counts: Array) -> Array:
         def to_earlier(numbers: Array) -> Array:
             distances = -closeness(centroids[numbers], centroids, 1.0)
@@ -67,7 +70,7 @@ def _lloyd(points: Array, chosen: Array, shrink: float, tile: int) -> tuple[Arra
         return jnp.where(is_idle[:, None], split + shrink * (points[rows] - split), centroids)
 
     def improve(iteration: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels = nearest(state[0])
+        labels = nearest(points, state[0], tile)
         counts = jnp.bincount(labels, length=size).astype(jnp.float32)
         means = jax.ops.segment_sum(points, labels, size) / jnp.maximum(counts, 1)[:, None]
         centroids = jnp.where(counts[:, None] > 0, means, state[0])

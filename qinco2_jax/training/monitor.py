@@ -1,7 +1,10 @@
 """What a run shows: a progress bar, metrics.jsonl, TensorBoard scalars and a profile."""
 
 import contextlib
+import datetime
 import json
+import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +14,8 @@ from tqdm.auto import tqdm
 from qinco2_jax.storage import atomic
 
 _PROFILED_UPDATES = range(3, 8)  # counted from this process's first, which compiles
+_TIMED_UPDATES = range(2, 14)
+_WITH_VALIDATION = 1.1
 
 
 class Monitor:
@@ -22,6 +27,7 @@ class Monitor:
         self._folder, self._first_update = folder, first_update
         self._profiles, self._profiler = profile and folder is not None, contextlib.ExitStack()
         self._board: Any = None
+        self._timed_from = 0.0, 0.0
         self._bar = tqdm(
             total=1.0,
             initial=min(progress, 1.0),
@@ -38,8 +44,19 @@ class Monitor:
                 str(folder / "tensorboard"), purge_step=first_update + 1, flush_secs=10
             )
 
+    def say(self, text: str) -> None:
+        """Prints a line above the bar, if there is one."""
+        if not self._bar.disable:
+            self._bar.write(text, file=sys.stderr)
+
     def advance(self, updates: int, progress: float) -> None:
         """Notes that this many updates are done."""
+        if updates - self._first_update == _TIMED_UPDATES.start:
+            self._timed_from = time.monotonic(), progress
+        elif updates - self._first_update == _TIMED_UPDATES.stop and progress > self._timed_from[1]:
+            pace = (time.monotonic() - self._timed_from[0]) / (progress - self._timed_from[1])
+            left = datetime.timedelta(seconds=round(_WITH_VALIDATION * pace * (1 - progress)))
+            self.say(f"At this speed, the rest should take about {left}.")
         self._bar.update(max(0.0, min(progress, 1.0) - self._bar.n) * (1 - 1e-12))
         if self._profiles and updates - self._first_update == _PROFILED_UPDATES.start:
             self._profiler.enter_context(jax.profiler.trace(f"{self._folder}/tensorboard"))

@@ -15,6 +15,8 @@ _PAPER_EPOCHS, _PAPER_EPOCH_SIZE, _PAPER_BATCH_SIZE = 70, 10_000_000, 8192
 _TUNED_UPDATES, _TUNED_BATCH_SIZE, _TUNED_HIDDEN_UNITS = 600, 512, 512
 _TUNED_RATES, _TUNED_DECAY = {"muon": 0.015, "adamw": 0.008}, 0.3
 _UPDATES_PER_SECOND = 6  # on two CPU cores; it only tempers the rate of a short time budget
+_SHORT_CODE = 16  # steps, which all have a network
+_MAX_ROTATED_DIM = 8192  # beyond it, finding the principal axes takes too long
 _TIMED_PASSES = 200  # the most that a time budget makes
 
 
@@ -86,6 +88,30 @@ def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, 
         "epoch_size": min(epoch_size, _PAPER_EPOCH_SIZE),
         "validation_size": min(max(num_rows // 400, 1024), 10_000),  # up to the paper's
     }
+
+
+def choose_network_steps(
+    config: TrainConfig, model: ModelConfig, shape: tuple[int, ...]
+) -> ModelConfig:
+    """`model`, with product codes after the first steps if its code is long."""
+    num_rows, dim = shape
+    is_open = config.recipe == "tuned" and model.network_steps is None
+    if not is_open or model.num_steps <= _SHORT_CODE or dim > _MAX_ROTATED_DIM:
+        return model
+    # Later steps gain 1% each over product codes on embeddings, which have many dimensions and
+    # often few rows to learn from. On SIFT they gain several times that, and cost less.
+    learns_more = dim < 256 or num_rows >= 1_000_000
+    return dataclasses.replace(model, network_steps=_SHORT_CODE if learns_more else 10)
+
+
+def describe(model: ModelConfig, recipe: Recipe) -> str:
+    """What a run is about to do."""
+    steps = f"{model.num_steps - model.product_steps} network steps"
+    steps += f" and {model.product_steps} product codes" if model.product_steps else ""
+    limit = f"{recipe.max_samples:,} samples"
+    if recipe.max_seconds is not None:
+        limit = f"{recipe.max_seconds:g} seconds or {limit}"
+    return f"Training {steps}, for {limit}, in batches of {recipe.batch_size:,}."
 
 
 def choose_start(

@@ -13,7 +13,7 @@ from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training import data, hosts, trainer
 from qinco2_jax.training.config import TrainConfig
-from qinco2_jax.training.recipe import resolve
+from qinco2_jax.training.recipe import choose_network_steps, resolve
 from qinco2_jax.training.workdir import Workdir
 
 
@@ -58,13 +58,18 @@ def train_and_report(
         raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
     vectors = as_vectors(vectors)
     recipe = resolve(train_config, config, vectors.shape)
-    like = abstract_model(config, vectors.shape[1])
+    is_open = config.network_steps is None
+    config = choose_network_steps(train_config, config, vectors.shape)
+    abstract_model(config, vectors.shape[1])  # refuses one that is too large
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
     metrics.choose_metric(metric or "l2", vectors)
     with contextlib.ExitStack() as stack:
         folder = None if workdir is None else Workdir(workdir)
         earlier = hosts.on_leader(lambda: folder and folder.claim(stack))
-        metric = metric or (earlier or {}).get("metric")
+        if earlier is not None:  # what the caller leaves open stays as it was
+            metric, before = metric or earlier.get("metric"), earlier["model"].get("network_steps")
+            if is_open and earlier["model"]["num_steps"] == config.num_steps:
+                config = dataclasses.replace(config, network_steps=before)
         rows = stack.enter_context(data.random_access(metrics.for_metric(vectors, metric or "l2")))
         identity = hosts.on_leader(lambda: data.identify(rows))  # which also refuses a NaN
         with_twins = earlier.get("holds_out_twins", False) if earlier else True
@@ -80,6 +85,6 @@ def train_and_report(
         if folder is not None:
             hosts.on_leader(lambda: folder.open_run(described, flags))
         split = data.Split(rows, recipe.seed, held_out, skipped)
-        like = dataclasses.replace(like, metric=metric)
+        like = dataclasses.replace(abstract_model(config, split.dim), metric=metric)
         run = trainer.Trainer(like, split, recipe, train_config, folder, started)
         return run.finish(show, should_stop)

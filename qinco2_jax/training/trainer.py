@@ -11,44 +11,33 @@ import jax
 import numpy as np
 
 from qinco2_jax.codec import tiling
-from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.model import Model, network_only
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import parallel
-from qinco2_jax.training import data, hosts, initialize, optimizer, regularization, resets, update
+from qinco2_jax.training import (
+    completion,
+    data,
+    hosts,
+    initialize,
+    optimizer,
+    regularization,
+    resets,
+    update,
+)
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.monitor import Monitor
-from qinco2_jax.training.recipe import Recipe, choose_start
+from qinco2_jax.training.progress import Clock, Counters
+from qinco2_jax.training.recipe import Recipe, choose_start, describe
 from qinco2_jax.training.validation import Validator
 from qinco2_jax.training.workdir import Workdir
 
 _SCALARS_EVERY = 50  # updates
-_RECENT_SAMPLES = 2048
+_REFIT_NOISE = 1.02  # the last fit is for a wider beam than validation has
+_ROUNDING_COST = 1.002  # the most that shorter weights may multiply the error by
 
 
 class Preempted(Exception):
     """The run was asked to stop, and has saved a checkpoint."""
-
-
-@dataclasses.dataclass
-class Counters:
-    """The part of a checkpoint that is not arrays."""
-
-    updates: int = 0
-    epoch: int = 0
-    seconds: float = 0.0
-    mixing: float = 0.0
-    train_error: float = 0.0  # a running mean
-    step_weights: list[float] = dataclasses.field(default_factory=list)
-    residual_sizes: list[float] = dataclasses.field(default_factory=list)
-    codeword_gain: float = 1.0
-    best_error: float = float("inf")
-    encoding: str = ""  # the options that measured `best_error`
-
-    def count_update(self, error: float, batch_size: int) -> None:
-        """Notes an update whose batch had this error."""
-        self.updates += 1
-        weight = max(1 / self.updates, min(1.0, batch_size / _RECENT_SAMPLES))
-        self.train_error += weight * (error - self.train_error)
 
 
 class Trainer:
@@ -68,9 +57,10 @@ class Trainer:
         max_rows = config.micro_batch_size or tiling.gradient_rows(like.config, like.dim)
         self._layout = hosts.Layout(recipe.batch_size, max_rows)
         self._held_out = split.validation()
-        self._validator = Validator(recipe, len(self._held_out), max_rows)
+        self._validator = Validator(recipe, self._held_out, max_rows)
         # Mixed vectors do not have length 1, so only the finished model is given its metric.
         self._metric, like = like.metric, dataclasses.replace(like, metric=None)
+        self._model_config = like.config
         saved = hosts.on_leader(lambda: self._workdir and self._workdir.read_progress())
         if saved and not saved["updates"] and recipe.max_samples:
             saved = None  # it never began, and its start was chosen for a run of another length
@@ -86,12 +76,17 @@ class Trainer:
         progress, show = self._progress_at_start(), show and hosts.is_leader()
         monitor = Monitor(folder, counters.updates, progress, show, self._config.profile)
         with contextlib.closing(monitor):
+            monitor.say(describe(self._model_config, self._recipe))
             if counters.encoding != repr(self._recipe.encoding):
                 self._measure_best(monitor)
             if progress < 1:
                 self._train(progress, monitor, should_stop)
+            if progress < 1 or self._start_errors is not None:
+                self._complete_best()
             self._save(checkpoint=progress < 1 or not counters.updates)
-        return jax.device_put(self._result()), self._in_data_units(counters.best_error)
+        return jax.device_put(self._result()), self._in_data_units(
+            counters.final_error or counters.best_error
+        )
 
     def _result(self) -> Model:
         return dataclasses.replace(self._best, metric=self._metric)
@@ -99,7 +94,7 @@ class Trainer:
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         recipe, counters = self._recipe, self._counters
         apply = update.make_update(recipe, counters.residual_sizes)
-        clock = _Clock(recipe.max_seconds, progress)
+        clock = Clock(recipe.max_seconds, progress)
         self._state, saved_at = update.replicate(self._state), now()
         self._rate_since = saved_at, counters.updates
         for batch in self._batches():
@@ -132,11 +127,12 @@ class Trainer:
                 raise Preempted(f"Stopped after {samples:,} samples. The same command resumes.")
 
     def _begin(self, like: Model) -> tuple[update.State, Model]:
+        like = network_only(like)
         sample = self._split.sample(initialize.sample_size(like.config, like.dim))
         # Every host computes it, so that none times out waiting, and the leader's copy counts.
         rq = hosts.leaders_arrays(initialize.rq_model(like.config, sample, self._recipe.seed))
         recipe, counters, start = self._recipe, self._counters, rq
-        self._start_errors = self._validator.errors(rq, self._held_out)
+        self._start_errors = self._validator.errors(rq)
         if self._config.recipe == "tuned":
             counters.residual_sizes = optimizer.residual_sizes(self._start_errors)
         shape = self._split.vectors.shape
@@ -147,11 +143,13 @@ class Trainer:
             start = initialize.paper_model(rq, recipe.seed)
         else:
             counters.codeword_gain = initialize.codeword_gain(like.config, like.dim)
-        return hosts.to_host(update.initial_state(start, recipe)), rq
+        return hosts.to_host(update.initial_state(start, recipe)), self._completed(rq)
 
     def _restore(self, like: Model) -> tuple[update.State, Model]:
         shapes = {
-            "state": jax.eval_shape(lambda m: update.initial_state(m, self._recipe), like),
+            "state": jax.eval_shape(
+                lambda m: update.initial_state(m, self._recipe), network_only(like)
+            ),
             "best": like,
         }
         arrays = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
@@ -180,21 +178,24 @@ class Trainer:
         counters = self._counters
         errors = self._start_errors
         if errors is None:
-            errors = self._validator.errors(self._best, self._held_out)
-        counters.best_error, counters.encoding = float(errors[-1]), repr(self._recipe.encoding)
+            errors = self._validator.errors(network_only(self._best))
+        counters.best_error, counters.final_error = self._whole_error(self._best, errors), None
+        counters.encoding = repr(self._recipe.encoding)
         self._weigh_steps(errors)
         if counters.updates == 0:
-            monitor.epoch(0, {"samples": 0} | self._validation_metrics(errors))
+            monitor.epoch(0, {"samples": 0} | self._validation_metrics(errors, counters.best_error))
 
     def _end_epoch(self, report: update.Report, monitor: Monitor, is_last: bool) -> None:
         recipe, counters = self._recipe, self._counters
         model, usage = hosts.to_host((self._state.model, self._state.usage))
         self._check_finite(model)
-        errors = self._validator.errors(model, self._held_out)
-        if errors[-1] < counters.best_error:
-            self._best, counters.best_error, self._best_is_saved = model, float(errors[-1]), False
+        errors = self._validator.errors(model)
+        whole = self._completed(model)
+        if (error := self._whole_error(whole, errors)) < counters.best_error:
+            self._best, counters.best_error, self._best_is_saved = whole, error, False
+            counters.final_error = None
         self._weigh_steps(errors)
-        metrics = self._update_metrics(report) | self._validation_metrics(errors)
+        metrics = self._update_metrics(report) | self._validation_metrics(errors, error)
         is_used = usage.counts[-model.config.num_steps :] > 0
         metrics["codeword_usage"] = is_used.mean(axis=1).tolist()
         if recipe.mixing is None:
@@ -207,6 +208,32 @@ class Trainer:
             model = resets.reset_unused(model, usage, gain, recipe.seed, counters.epoch)
         moments = hosts.to_host(self._state.optimizer)
         self._state = update.replicate(update.State(model, moments, update.no_usage(model)))
+
+    def _completed(self, model: Model, is_final: bool = False) -> Model:
+        return completion.with_product(model, self._model_config, self._split, is_final)
+
+    def _whole_error(self, model: Model, network_errors: np.ndarray | None = None) -> float:
+        if network_errors is None or model.config.product_steps:
+            return float(self._validator.errors(model)[-1])
+        return float(network_errors[-1])
+
+    def _complete_best(self) -> None:
+        """What is too slow to do at every validation, each kept if validation agrees."""
+        counters = self._counters
+        error = counters.final_error or counters.best_error
+
+        def consider(model: Model, tolerance: float) -> float:
+            if (new := self._whole_error(model)) > tolerance * error:
+                return error
+            self._best, self._best_is_saved = model, False
+            return new
+
+        config = self._model_config
+        if config.product_steps:
+            error = consider(self._completed(self._best, is_final=True), _REFIT_NOISE)
+        if (config.num_lists or config.product_steps) and self._config.recipe == "tuned":
+            error = consider(completion.with_short_weights(self._best), _ROUNDING_COST)
+        counters.final_error = error
 
     def _weigh_steps(self, errors: np.ndarray) -> None:
         weights = np.ones_like(errors)
@@ -230,9 +257,9 @@ class Trainer:
             "mixing": float(report.control.mixing),
         }
 
-    def _validation_metrics(self, errors: np.ndarray) -> dict[str, Any]:
+    def _validation_metrics(self, errors: np.ndarray, whole: float) -> dict[str, Any]:
         per_step = [self._in_data_units(error) for error in errors]
-        return {"validation_mse": per_step[-1], "validation_mse_per_step": per_step}
+        return {"validation_mse": self._in_data_units(whole), "validation_mse_per_step": per_step}
 
     def _in_data_units(self, error: Any) -> float:
         return float(error) * self._best.dim * float(self._best.scale) ** 2
@@ -256,19 +283,3 @@ class Trainer:
         if not self._best_is_saved:
             self._workdir.save_best(self._result())
             self._best_is_saved = True
-
-
-class _Clock:
-    """Progress against a time budget. It starts at the second update, once compiling is over."""
-
-    def __init__(self, budget: float | None, progress: float) -> None:
-        self._budget, self._first, self._times = budget, progress, list[float]()
-
-    def progress(self, seconds: float) -> float:
-        if self._budget is None:
-            return 0.0
-        if seconds >= self._budget:
-            return 1.0
-        self._times = [*self._times, seconds][:2]
-        since = self._times[-1]
-        return self._first + (1 - self._first) * (seconds - since) / (self._budget - since)

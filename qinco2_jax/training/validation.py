@@ -15,18 +15,21 @@ from qinco2_jax.training.update import AXIS
 class Validator:
     """Measures a model with the beam that training uses."""
 
-    def __init__(self, recipe: Recipe, num_rows: int, max_rows: int) -> None:
+    def __init__(self, recipe: Recipe, vectors: np.ndarray, max_rows: int) -> None:
         def evaluate(model: Model, x: Array, mask: Array) -> Array:
             codes = encode_unchecked(model, x, recipe.encoding).astype(jnp.int32)
-            errors = jnp.square(normalize(model, x) - reconstruct(model, codes, every_step=True))
+            x_hat = reconstruct(model, codes, every_step=True)
+            if model.config.product_steps:
+                x_hat = jnp.concatenate([x_hat, reconstruct(model, codes)[None]])
+            errors = jnp.square(normalize(model, x) - x_hat)
             return jax.lax.psum(errors.mean(axis=-1) @ mask, AXIS)
 
         self._evaluate = jax.pmap(evaluate, AXIS, in_axes=(None, 0, 0), out_axes=None)
-        self._layout = hosts.Layout(num_rows, max_rows)
+        self._vectors, self._layout = vectors, hosts.Layout(len(vectors), max_rows)
 
-    def errors(self, model: Model, vectors: np.ndarray) -> np.ndarray:
-        """The normalised error after each step. Every host passes the same vectors."""
-        share = self._layout.share
+    def errors(self, model: Model) -> np.ndarray:
+        """The normalised error after each network step, and then after the product codes."""
+        share, vectors = self._layout.share, self._vectors
         x = self._layout.arrange(vectors[share.start : share.stop], vectors[0])
         sums = [self._evaluate(model, x[:, i], self._layout.mask[:, i]) for i in range(x.shape[1])]
         return np.array(hosts.to_host(sums), np.float64).sum(axis=0) / len(vectors)

@@ -96,6 +96,7 @@ class Workdir:
         models.save(model, self.path / models.BEST_MODEL)
 
     def _check_same(self, earlier: dict[str, Any], run: dict[str, Any]) -> None:
+        earlier, run = (r | {"model": _with_network_steps(r["model"])} for r in (earlier, run))
         compared = {"model": earlier["model"], "data": earlier["data"], "recipe": _FIXED_SETTINGS}
         differences = [
             f"{group} {name} was {earlier[group][name]}, is now {run[group][name]}"
@@ -108,6 +109,10 @@ class Workdir:
                 f"{self.path} holds a different run: {'; '.join(differences)}. "
                 "Restore the settings to resume it, or choose a new workdir."
             )
+
+
+def _with_network_steps(model: dict[str, Any]) -> dict[str, Any]:
+    return model | {"network_steps": model.get("network_steps") or model["num_steps"]}
 
 
 def _remove_if_empty(folder: Path) -> None:

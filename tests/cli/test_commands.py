@@ -6,6 +6,7 @@ import subprocess
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import qinco2_jax as qj
@@ -47,6 +48,23 @@ def test_from_vectors_to_results_without_a_model(cli):
     results = np.load("r.npz")
     assert (np.diff(results["distances"]) <= 0).all() and results["distances"].max() <= 1.0001
     assert (results["ids"] == np.arange(50)[:, None]).any(axis=1).mean() > 0.9
+
+
+def test_an_index_with_ids_grows_and_is_searched_exactly(cli, model_path):
+    pd.DataFrame({"id": np.arange(1000)[::-1], "e": list(X[:1000][::-1])}).to_parquet("a.parquet")
+    flags = {"model": model_path, "database": "a.parquet", "output": "a.index"}
+    assert "column of integers" in cli.error("build_index", ids="a.parquet:e", **flags)
+    cli("build_index", ids="a.parquet:id", expected_size=2000, **flags)
+    np.save("b.npy", X[990:])
+    np.savetxt("b.txt", np.arange(990, 2000), "%d")
+    flags = {"index": "a.index", "database": "b.npy", "ids": "b.txt"}
+    assert "id 990 is already" in cli.error("add", **flags)
+    assert "Added 1,000 vectors and replaced 10" in cli("add", "--replace", **flags).out
+    flags = {"index": "a.index", "queries": "q.npy", "output": "r.npz", "nprobe": 99}
+    cli("search", originals="x.npy", exact_shortlist=2000, **flags)
+    assert (np.load("r.npz")["ids"][:, 0] == np.arange(50)).all()
+    assert (np.load("r.npz")["distances"][:, 0] == 0).all()
+    assert "50 rows" in cli.error("search", originals="q.npy", **flags)
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,9 @@ def unit(x):
 
 
 @functools.cache
-def template(metric="l2", num_lists=32, codebook_size=16):
-    config = support.tiny_config(num_lists=num_lists, codebook_size=codebook_size)
+def template(metric="l2", num_lists=32, codebook_size=16, num_steps=3, pairwise=None):
+    sizes = {"codebook_size": codebook_size, "num_steps": num_steps, "network_steps": 3}
+    config = support.tiny_config(num_lists=num_lists, **sizes)
     sample = unit(X) if metric == "cosine" else X
     model = qj.train(sample, config, qj.TrainConfig(max_samples=0), progress=False)
     # Random matrices, so that the network is not the identity.
@@ -33,7 +34,7 @@ def template(metric="l2", num_lists=32, codebook_size=16):
     ]
     steps = model.params["steps"]
     steps["network"] |= {name: {"kernel": 4 * noise[name]["kernel"]} for name in ("up_0", "down_0")}
-    return qj.Index.from_model(model, X, metric)
+    return qj.Index.from_model(model, X, metric, pairwise=pairwise)
 
 
 def empty(*arguments):
@@ -55,6 +56,7 @@ def brute_force(queries, decoded, metric, k):
 
 
 KINDS = [("l2", 32), ("ip", 32), ("cosine", 32), ("l2", 0), ("ip", 0), ("l2", 32, 300)]
+KINDS += [("l2", 32, 16, 7), ("ip", 0, 16, 7), ("cosine", 32, 16, 7, True), ("l2", 0, 16, 3, True)]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -79,7 +81,10 @@ def test_the_scan_ranks_by_the_additive_decoder(kind):
     index = filled(*kind)
     tables, (segment,) = index._tables, index._lists.segments
     additive = np.empty_like(X)
-    additive[segment.ids] = tables.pairwise.additive.decode(segment.entries[:, :-1])
+    additive[segment.ids] = tables.additive.decode(segment.entries[:, :3])
+    codes = qj.encode_dataset(index.model, unit(X) if kind[0] == "cosine" else X)
+    network = codes[:, : index.model.config.network_width]
+    additive += np.asarray(qj.decode(index.model, codes) - qj.decode(index.model, network))
     additive[segment.ids] += tables.mean + tables.bases(segment.lists_of(np.arange(len(X))))
     queries = unit(QUERIES) if kind[0] == "cosine" else QUERIES
     costs = (
@@ -94,7 +99,7 @@ def test_the_scan_ranks_by_the_additive_decoder(kind):
 def test_splitting_the_work_changes_no_result(monkeypatch):
     index = filled()
     expected = index.search(QUERIES[:40], 5, aq_shortlist=300, pair_shortlist=100)[0]
-    for name in ("_DECODED_VALUES", "_CHUNK_VALUES", "_GATHERED_ROWS"):
+    for name in ("_DECODED_VALUES", "_CHUNK_VALUES"):
         with monkeypatch.context() as patch:
             patch.setattr(stages, name, 700)
             found = index.search(QUERIES[:40], 5, aq_shortlist=300, pair_shortlist=100)[0]
@@ -104,7 +109,7 @@ def test_splitting_the_work_changes_no_result(monkeypatch):
 @pytest.mark.parametrize("knob", ["nprobe", "aq_shortlist", "pair_shortlist"])
 def test_each_knob_has_an_effect(knob):
     # Its network depends on the context, so the cheap decoders differ from it.
-    index = qj.Index.from_model(support.random_model(num_lists=32), X[:300])
+    index = qj.Index.from_model(support.random_model(num_lists=32), X[:300], pairwise=True)
     index.add(X)
     wide = {"nprobe": 32, "aq_shortlist": 200, "pair_shortlist": 50}
     assert (
@@ -121,14 +126,16 @@ def test_many_lists_get_a_graph_whose_width_matters(monkeypatch, tmp_path):
     index.save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index")
     narrow, wide = (index.search(x[:300], 1, nprobe=1, ef_search=ef)[1][:, 0] for ef in (1, 200))
+    settings = {"nprobe": 100, "ef_search": 4}  # the graph then finds fewer lists than asked
+    alone = [index.search(query, **settings)[1][0] for query in x[:40]]
+    assert_array_equal(index.search(x[:40], **settings)[1], alone)
     assert np.mean(narrow == np.arange(300)) + 0.1 < np.mean(wide == np.arange(300))
 
 
 def test_shared_candidates_are_decoded_once_and_sizes_do_not_recompile(monkeypatch):
     index, decoded, decode = filled(), [], batches.decode_dataset
-    for count in (1, 20, 200):
-        index.search(QUERIES[:count], 10)
-    qj.decode_dataset(index.model, np.zeros((5000, 4), int))
+    for count in (1, 64, 256, 4096, 50_000):
+        qj.decode_dataset(index.model, np.zeros((count, 4), int))
     compiled = coding.decode_unchecked._cache_size()
     for count in (2, 3, 17, 64, 150):
         index.search(QUERIES[:count], 10)
@@ -137,7 +144,7 @@ def test_shared_candidates_are_decoded_once_and_sizes_do_not_recompile(monkeypat
         batches, "decode_dataset", lambda m, c, **o: decoded.append(len(c)) or decode(m, c, **o)
     )
     index.search(np.tile(QUERIES[:1], (100, 1)), 1, pair_shortlist=7)
-    assert decoded == [7]
+    assert len(decoded) == 1 and decoded[0] <= 7
 
 
 @pytest.mark.parametrize(("metric", "worst"), [("l2", np.inf), ("ip", -np.inf)])
@@ -190,6 +197,8 @@ def test_a_refused_change_leaves_the_index_as_it_was():
         (lambda: index.add(X[:2], [5000, 5000]), "id 5000 is given twice"),
         (lambda: index.add(X[:2], [5000, -1]), "negative"),
         (lambda: index.add(X[:2], [5000]), "1 ids for 2"),
+        (lambda: index.add(X[:2], replace=True), "needs the ids"),
+        (lambda: index.add(X[:2] * [[1], [np.inf]], [0, 1], replace=True), "Row 1"),
         (lambda: index.add(X[:1], [0.5]), "integers"),
         (lambda: index.add(np.vstack([X, X[0] * np.nan])), "Row 3000"),
         (lambda: index.add_codes([[32, 0, 0, 0]]), "code 32"),
@@ -227,9 +236,13 @@ def test_tune_finds_a_front_and_stores_a_point(tmp_path):
     truth = np.square(QUERIES[:, None] - X).sum(axis=-1).argmin(axis=1)
     front = index.tune(QUERIES, truth, k=5, target_recall=0.4)
     assert all(a.qps > b.qps and a.recall < b.recall for a, b in itertools.pairwise(front))
+    for point in front:
+        found = index.search(QUERIES, 5, **point.settings)[1]
+        assert point.recall == (found == truth[:, None]).any(axis=1).mean()
     index.save(tmp_path / "a.index")
     chosen = next(point for point in front if point.recall >= 0.4)
     assert qj.Index.load(tmp_path / "a.index").settings == chosen.settings
+    assert (index.search(QUERIES, 5)[1] == truth[:, None]).any(axis=1).mean() >= chosen.recall
     with pytest.raises(qj.InputError, match="No setting reaches"):
         index.tune(QUERIES[:100], truth[:100], target_recall=1)
     with pytest.raises(qj.InputError, match="another database"):
@@ -245,7 +258,7 @@ def test_a_mapped_index_reads_its_lists_from_the_file(tmp_path):
     assert all(
         isinstance(a.base, np.memmap) and a.flags.aligned for a in (segment.ids, segment.entries)
     )
-    assert index.memory_usage()["vectors"] == 3000 * (3 + 9)
+    assert index.memory_usage()["vectors"] == 3000 * (index._tables.entry_width + 4)
 
 
 def test_the_index_behaves_as_a_dictionary(tmp_path):
@@ -258,6 +271,7 @@ def test_the_index_behaves_as_a_dictionary(tmp_path):
         def __init__(self):
             super().__init__()
             self.index, self.stored = empty(), {}
+            self.even = self.index.prepare_filter(range(0, 200, 2))
 
         @stateful.rule(rows=some, as_codes=st.booleans(), shift=st.sampled_from([0, 50, 2**40]))
         def add(self, rows, as_codes, shift):
@@ -269,6 +283,12 @@ def test_the_index_behaves_as_a_dictionary(tmp_path):
             else:
                 add(source[rows], ids)
                 self.stored |= dict(zip(ids, rows, strict=True))
+
+        @stateful.rule(rows=some, as_codes=st.booleans())
+        def replace(self, rows, as_codes):
+            add, source = (self.index.add_codes, codes) if as_codes else (self.index.add, X)
+            add(source[rows], range(len(rows)), replace=True)
+            self.stored |= dict(enumerate(rows))
 
         @stateful.rule(step=st.integers(1, 4))
         def remove(self, step):
@@ -285,6 +305,8 @@ def test_the_index_behaves_as_a_dictionary(tmp_path):
             vectors = decoded[list(self.stored.values())]
             assert len(self.index) == len(self.stored)
             assert_allclose(self.index.reconstruct(list(self.stored)), vectors, atol=1e-4)
+            ids = self.index.search(QUERIES[0], 200, allowed_ids=self.even)[1]
+            assert set(ids[ids >= 0]) == self.stored.keys() & range(0, 200, 2)
             distances, ids = self.index.search(QUERIES[:2], 200)
             assert sorted(ids[0][ids[0] >= 0]) == sorted(self.stored)
             assert_allclose(
@@ -296,3 +318,96 @@ def test_the_index_behaves_as_a_dictionary(tmp_path):
     stateful.run_state_machine_as_test(
         Machine, settings=settings(max_examples=20, stateful_step_count=15)
     )
+
+
+@pytest.mark.parametrize("kind", KINDS[:3] + KINDS[6:8])
+def test_without_the_network_distances_are_approximate(kind):
+    index = filled(*kind)
+    distances, ids = index.search(QUERIES, 3, pair_shortlist=0)
+    pairs = zip(QUERIES, index.reconstruct(ids), strict=True)
+    decoded = np.array(
+        [[brute_force(q[None], y[None], kind[0], 1)[0, 0] for y in ys] for q, ys in pairs]
+    )
+    assert np.abs(distances - decoded).mean() < 0.3 * np.abs(decoded).mean()
+    assert (np.diff(distances if kind[0] == "l2" else -distances) >= 0).all()
+
+
+@pytest.mark.parametrize("kind", KINDS[:3] + KINDS[-2:])
+def test_originals_give_exact_distances_and_only_the_shortlist_is_read(kind, tmp_path):
+    index, asked = filled(*kind), []
+    expected = brute_force(QUERIES, X, kind[0], 10)
+    for originals in (X, qj.open_vectors(support.write_vecs(tmp_path / "x.fvecs", X))):
+        distances, ids = index.search(QUERIES, 10, originals=originals)
+        assert np.isclose(distances, expected, rtol=1e-4, atol=1e-5).mean() > 0.9
+        assert_allclose(brute_force(QUERIES[:1], X[ids[0]], kind[0], 10), distances[:1], rtol=1e-4)
+    for knobs in ({}, {"pair_shortlist": 100}):
+        fetch = lambda ids: asked.append(len(ids)) or X[ids]  # noqa: E731
+        index.search(QUERIES[0], 5, originals=fetch, exact_shortlist=12, **knobs)
+    assert asked == [12, 12]
+
+
+def test_other_originals_are_refused_but_drifted_ones_are_not():
+    index = filled()
+    for originals, message in [
+        (np.roll(X, 1, axis=0), "not the indexed vectors"),
+        (support.clustered(3000, seed=5), "not the indexed vectors"),
+        (unit(X), "not the indexed vectors"),
+        (X[:100], "has 100 rows"),
+        (X[:, :5], "shape"),
+        (lambda ids: X[:3], "gave 3 rows"),
+    ]:
+        for queries in (QUERIES, QUERIES[0]):
+            with pytest.raises(qj.InputError, match=message):
+                index.search(queries, originals=originals)
+    with pytest.raises(qj.InputError, match="needs originals"):
+        index.search(QUERIES, exact_shortlist=20)
+    drifted, index = 1.5 * X[:500, ::-1] + 1, empty()
+    index.add(drifted, effort=0.01)
+    ids = index.search(drifted[:50], 1, originals=drifted, nprobe=32, exact_shortlist=500)[1]
+    assert_array_equal(ids[:, 0], range(50))
+
+
+def test_the_margin_spares_the_network_but_not_a_long_shortlist(monkeypatch):
+    model = qj.train(X, support.tiny_config(num_lists=32), qj.TrainConfig(max_samples=0))
+    index, decoded, decode = qj.Index.from_model(model, X), [], batches.decode_dataset
+    index.add(X)
+    monkeypatch.setattr(
+        batches, "decode_dataset", lambda m, c, **o: decoded.append(len(c)) or decode(m, c, **o)
+    )
+    for query in QUERIES[:20]:
+        index.search(query, 1)
+    assert np.mean(decoded) < 0.7 * index.settings["pair_shortlist"]
+    index.search(QUERIES[0], 1, pair_shortlist=300, nprobe=32)
+    assert decoded[-1] == 300
+
+
+def test_one_row_is_encoded_as_one_row(monkeypatch):
+    index, shapes, encode = empty(), [], coding.encode_unchecked
+    monkeypatch.setattr(
+        coding, "encode_unchecked", lambda m, x, *a: shapes.append(len(x)) or encode(m, x, *a)
+    )
+    index.add(X[0])
+    assert shapes == [1]
+
+
+@pytest.mark.parametrize("kind", [KINDS[0], KINDS[3], KINDS[8]])
+def test_a_file_holds_nothing_twice_and_gives_the_same_answers(kind, tmp_path):
+    index = filled(*kind)
+    index.save(tmp_path / "a.index")
+    loaded = qj.Index.load(tmp_path / "a.index")
+    support.assert_same_model(loaded.model, index.model)
+    assert_array_equal(loaded.search(QUERIES), index.search(QUERIES))
+    stored = np.load(tmp_path / "a.index")
+    assert ("centroids" in stored) == (not kind[1]) and ("pairwise:table" in stored) == (
+        len(kind) > 4
+    )
+    assert stored["additive"].dtype == np.float16 and stored["ids"].dtype == np.uint32
+    assert (stored["model:params:first_codebook"].dtype == np.float16) == bool(kind[1])
+
+
+def test_only_a_large_index_gets_pairs():
+    sizes = [
+        qj.Index.from_model(template().model, X[:300], expected_size=n).memory_usage()["pairwise"]
+        for n in (10**6, 10**8)
+    ]
+    assert sizes[0] == 0 < sizes[1]

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 
 import flops
+import make_data
 import qinco2_jax as qj
 import rates
+import report
 import runner
+import search_benchmark
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.search import baselines
 from tests import support
@@ -24,6 +27,7 @@ STUDIES = {
     "recipes": "mse",
     "benchmark": "times_plain",
     "scale": "query_us",
+    "code_sizes": "product_fit_seconds",
 }
 
 
@@ -69,3 +73,50 @@ def test_flop_counts_match_a_count_by_hand():
     assert flops.decode_megaflop(config, 4) == pytest.approx(2e-6 * (context + up + down))
     products = scores + 2 * (scores + context + up) + 6 * down
     assert flops.encode_megaflop(config, 4, search) == pytest.approx(2e-6 * products)
+
+
+def test_a_peer_is_compared_at_its_fastest_setting_near_its_best():
+    def points(index, *values):
+        return [dict(index=index, recall=r, qps=q, latency_ms=1e3 / q) for r, q in values]
+
+    rows = points(search_benchmark.OURS, (0.29, 900), (0.35, 600), (0.5, 50))
+    rows += points("weak", (0.2, 5000), (0.3, 400), (0.304, 10)) + points("strong", (0.6, 70))
+    ours, weak, strong = search_benchmark.summarize(search_benchmark.choose_points(rows))
+    assert (ours["qps"], weak["recall"], weak["qps"]) == (50, 0.3, 400)
+    assert (weak["our_speed"], weak["our_latency"]) == pytest.approx((1.5, 1 / 1.5))
+    assert "our_speed" not in strong and "our_speed" not in ours
+
+
+def test_bytes_saved_are_read_off_our_curve():
+    curve = [{"bytes": 2, "mse": 16.0}, {"bytes": 4, "mse": 4.0}]
+    expected = {"our_bytes_at_equal_error": 3, "per_cent_saved": 62.5}
+    assert rates._saving({"bytes": 8, "mse": 8.0}, curve) == pytest.approx(expected)
+    assert rates._saving({"bytes": 8, "mse": 3.0}, curve) == {}
+
+
+def test_scores_and_tables_of_known_numbers():
+    assert runner.mse(np.zeros((2, 2)), [[3, 4], [1, 0]]) == 13
+    table = report.table([{"recall_at_1": 0.4567, "mse": 12345.6}], "recall_at_1", "mse", "qps")
+    assert table.splitlines()[-1] == "| 45.7 | 12,346 |  |"
+
+
+def test_the_data_script_takes_each_picture_and_definition_once(tmp_path):
+    names = [
+        "A/contents/images/1x1.jpg",
+        "A/contents/images/9x9.jpg",
+        "b.jpg",
+        "b_9x9.jpg",
+        "c.JPG",
+    ]
+    for size, name in enumerate(names):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(bytes(size))
+    assert make_data.photographs(tmp_path) == [tmp_path / names[i] for i in (1, 3, 4)]
+    lines = [
+        "  1 A licence | text",
+        '01 n | a cat; "it purrs"  ',
+        "02 n | a cat  ",
+        "03 n | a dog  ",
+    ]
+    (tmp_path / "data.noun").write_text("\n".join(lines))
+    assert make_data.definitions(tmp_path) == ["a cat", "a dog"]

@@ -29,7 +29,7 @@ def split_of(x):
     return split.validation(), split.take(np.arange(split.num_train))
 
 
-@pytest.mark.parametrize(("copies", "jitter"), [(2, 0), (2, 0.03), (10, 0.03), (25, 0)])
+@pytest.mark.parametrize(("copies", "jitter"), [(2, 0), (2, 0.03), (10, 0.03)])
 def test_no_twin_of_a_validation_row_is_trained_on(copies, jitter):
     x = np.repeat(X[: 4000 // copies], copies, axis=0) + jitter * X[::-1]
     validation, training = split_of(RNG.permutation(x))

@@ -46,10 +46,11 @@ def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
         elif name:
             raise InputError(f"{path} holds one matrix without a name: leave out ':{name}'.")
         elif suffix == ".bin":
-            matrix = binary.open_bin(path, holds_ids=role == "neighbors")
+            matrix = binary.open_bin(path, holds_ids=role in ("neighbors", "ids"))
         else:
             matrix = _PLAIN[suffix](path)
-    if matrix.columns and matrix.shape == (0, 0):  # a table without rows has no dimension
+    # A table without rows has no dimension, and ids may come as one long row.
+    if (matrix.columns and matrix.shape == (0, 0)) or role == "ids":
         return matrix
     if not is_real(matrix.dtype):
         raise InputError(f"{path} holds {matrix.dtype}, not real numbers.")

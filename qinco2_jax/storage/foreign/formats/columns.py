@@ -19,6 +19,8 @@ def choose(path: Path, schema: Any, name: str | None, role: str) -> list[str]:
     lists = [
         key for key, kind in kinds.items() if nesting(kind)[0] and _is_number(nesting(kind)[1])
     ]
+    if role == "ids":
+        return _id_column(path, kinds, name)
     if name is None:
         chosen = [role] if role in lists else _vector_column(kinds, lists, role)
         chosen = chosen or ([] if lists else _number_columns(schema, kinds))
@@ -55,6 +57,16 @@ def is_spark_vector(kind: Any) -> bool:
         "indices",
         "values",
     ]
+
+
+def _id_column(path: Path, kinds: dict[str, Any], name: str | None) -> list[str]:
+    name = name or (next(iter(kinds)) if len(kinds) == 1 else "")
+    if name not in kinds or not _types().is_integer(kinds[name]):
+        raise InputError(
+            f"Ids must be a column of integers, named as {path.name}:NAME. It has: "
+            f"{_listing([f'{key} ({kind})' for key, kind in kinds.items()])}."
+        )
+    return [name]
 
 
 def _vector_column(kinds: dict[str, Any], lists: list[str], role: str) -> list[str]:

@@ -1,0 +1,57 @@
+"""Product codes: the cheap steps that follow the network's in a long code.
+
+What the network leaves of a vector is turned onto its principal axes. The axes are dealt into
+groups, and each code names the nearest codeword of one group:
+
+    residual ≈ Σ_g  axes_g · codebooks_g[code_g]
+
+The groups are orthogonal, so their codes are chosen independently, and any prefix decodes.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+Product = dict[str, Array]  # "axes" and "codebooks"
+
+_MAX_GROUP_DIM = 64  # one code has too few bits for more axes than this
+
+
+def shapes(num_groups: int, codebook_size: int, dim: int) -> dict[str, tuple[int, ...]]:
+    """Every group has as many axes. Those that it does not need are zero."""
+    group_dim = min(-(-dim // num_groups), _MAX_GROUP_DIM)
+    return {
+        "axes": (num_groups, group_dim, dim),
+        "codebooks": (num_groups, codebook_size, group_dim),
+    }
+
+
+def encode_best(
+    product: Product, residuals: Float[Array, "finalists dim"], num_groups: int
+) -> tuple[Int[Array, ""], Int[Array, " groups"]]:
+    """Which of one vector's residuals the first groups code best, and its codes.
+
+    A residual's error here is largely luck, so the beam's best hypothesis seldom wins.
+    """
+    codebooks = product["codebooks"][:num_groups]
+    parts = jnp.einsum("nd,gwd->gnw", residuals, product["axes"][:num_groups], precision="highest")
+    best = jnp.zeros((), jnp.int32)
+    if len(residuals) > 1:
+        errors = jnp.square(residuals).sum(axis=1) - gains(parts, codebooks).max(axis=2).sum(axis=0)
+        best = errors.argmin()
+    return best, gains(parts[:, best, None], codebooks)[:, 0].argmax(axis=1)
+
+
+def decode(product: Product, codes: Int[Array, "rows groups"]) -> Float[Array, "rows dim"]:
+    """The residuals that these codes stand for."""
+    num_groups = codes.shape[1]
+    parts = jnp.asarray(product["codebooks"])[jnp.arange(num_groups), codes]
+    return jnp.einsum("ngw,gwd->nd", parts, product["axes"][:num_groups], precision="highest")
+
+
+def gains(
+    parts: Float[Array, "groups rows width"], codebooks: Float[Array, "groups size width"]
+) -> Float[Array, "groups rows size"]:
+    """How much each codeword c takes off a part p's squared length: 2 p·c - |c|²."""
+    left = jnp.concatenate([parts, jnp.ones_like(parts[..., :1])], axis=-1)
+    right = jnp.concatenate([2 * codebooks, -jnp.square(codebooks).sum(-1, keepdims=True)], axis=-1)
+    return jnp.einsum("gnw,gkw->gnk", left, right, precision="highest")

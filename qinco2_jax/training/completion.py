@@ -1,0 +1,49 @@
+"""From a network in training to the model that users get: product codes, and shorter weights."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model, network_only
+from qinco2_jax.host import batches
+from qinco2_jax.training import data, hosts, product
+
+# Rows for each codeword, and rounds of k-means. Twice the last gains under 0.5% on embeddings.
+_QUICK, _THOROUGH = (12, 2), (128, 10)
+_MAX_VALUES = 2**27
+_SAMPLE_EFFORT = 0.05  # a wider beam leaves smaller residuals, but of the same shape
+_SCALE_ROWS = 512
+_PRODUCT = 30  # a random stream
+
+
+def with_product(model: Model, config: ModelConfig, split: data.Split, is_final: bool) -> Model:
+    """`model`'s network, followed by the product codes of `config`. Every host calls it."""
+    if not config.product_steps:
+        return dataclasses.replace(model, config=config)
+    network = network_only(model)
+    per_codeword, rounds = _THOROUGH if is_final else _QUICK
+    count = max(per_codeword * config.codebook_size, 4 * model.dim)
+    sample = split.sample(min(count, _MAX_VALUES // model.dim))
+    residuals = _residuals(network, sample, _SAMPLE_EFFORT)
+    if is_final:
+        # The network has partly memorised these rows, and users encode with the default effort.
+        held_out = split.validation()
+        unseen = _residuals(network, held_out[:: len(held_out) // _SCALE_ROWS or 1], None)
+        ratio = np.square(unseen).mean() / max(np.square(residuals).mean(), 1e-30)
+        residuals *= np.clip(np.sqrt(ratio), 0.5, 2)
+    fitted = product.fit(config, residuals, rounds, np.random.default_rng([split.seed, _PRODUCT]))
+    params = network.params | {"product": hosts.leaders_arrays(fitted)}
+    return dataclasses.replace(model, config=config, params=params)
+
+
+def with_short_weights(model: Model) -> Model:
+    """Weights that float16 holds exactly, so that an index stores them in half the space."""
+    params = jax.tree.map(lambda w: w.clip(-65504, 65504).astype("f2").astype("f4"), model.params)
+    return dataclasses.replace(model, params=params)
+
+
+def _residuals(network: Model, x: np.ndarray, effort: float | None) -> np.ndarray:
+    codes = batches.encode_dataset(network, x, progress=False, effort=effort)
+    return (x - batches.decode_dataset(network, codes, progress=False)) / np.asarray(network.scale)
