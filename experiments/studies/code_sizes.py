@@ -92,7 +92,9 @@ def run(study: Study) -> None:
     rows = list(ours.values())
     for bits in study.choose([1, 2, 3, 4]):
         rows += study.measure(bench.rabitq, method="Faiss RaBitQ", bits=bits)
-    for method, given in (("Faiss OPQ", values.opq_bytes), ("Faiss RQ", values.rq_bytes)):
+    for method, given in study.choose(
+        [("Faiss OPQ", values.opq_bytes), ("Faiss RQ", values.rq_bytes)]
+    ):
         for size in (
             map(int, filter(None, given.split(","))) if given is not None else sorted(sizes)
         ):

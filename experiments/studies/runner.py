@@ -199,8 +199,7 @@ def timed_warm(function: Callable[[], Any]) -> tuple[float, Any]:
 def race(contestants: dict[str, Contestant], rounds: int) -> dict[str, float]:
     """Median microseconds a row, after one round to warm up."""
     times = [
-        [runner.timed(call)[0] / rows for call, rows in contestants.values()]
-        for _ in range(rounds + 1)
+        [timed(call)[0] / rows for call, rows in contestants.values()] for _ in range(rounds + 1)
     ]
     return dict(zip(contestants, (1e6 * np.median(times[1:], axis=0)).tolist(), strict=True))
 

@@ -72,9 +72,10 @@ class Benchmark:
         def search(knobs: Row, queries: np.ndarray, k: int) -> np.ndarray:
             return index.search(queries, k, **knobs, **extra)[1]
 
+        settings.insert(0, {})
         rows = [
             self._point(facts, json.dumps(s) if s else "default", functools.partial(search, s))
-            for s in [{}, *settings]
+            for s in settings
         ]
         starts = range(0, len(index), 2**18)
         decoded = (index.reconstruct(range(s, min(s + 2**18, len(index)))) for s in starts)

@@ -74,12 +74,15 @@ def calibrate(
         lags = np.take_along_axis(stages.lags(tables, queries, candidates.costs, k), places, 1)
         return least(lags, counted, _MARGIN_LOSS)
 
+    # Even a scan without error passes a few on, since later data may be less like the sample.
+    fourth = stages.lags(tables, queries, candidates.costs, 1)[:, 3]
+    floor = float(np.median(np.where(np.isfinite(fourth), fourth, 0)))
     return Settings(
         nprobe,
         aq_shortlist,
         pair_shortlist,
         exact_shortlist=exact_shortlist,
-        margin=_MARGIN_SLACK * max(margin(1, earned_first), margin(_K, earned)) or None,
+        margin=_MARGIN_SLACK * max(margin(1, earned_first), margin(_K, earned), floor),
         pruned_up_to=2 * pair_shortlist,
         suited_size=len(kept),
     )
