@@ -5,12 +5,13 @@
 #
 # QINCO2_ACCELERATOR  cpu, cuda12 or tpu; by default, what this machine has
 # QINCO2_VENV         where the environment lives; by default .venv-ACCELERATOR in the project
-# QINCO2_PYTHON       the Python that makes it; by default python3
+# QINCO2_PYTHON       the Python that makes it; by default the first that is new enough, or
+#                     else one that uv fetches
 set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
 detect() {
-  if nvidia-smi -L 2>/dev/null | grep -q GPU; then
+  if [[ $(nvidia-smi -L 2>/dev/null) == *GPU* ]]; then
     echo cuda12
   elif grep -qsx 0x1ae0 /sys/bus/pci/devices/*/vendor &&
     { [[ -e /dev/accel0 ]] || [[ -e /dev/vfio/0 ]]; }; then # a Google chip, and a TPU's driver
@@ -18,6 +19,19 @@ detect() {
   else
     echo cpu
   fi
+}
+
+is_suitable() { "$1" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; }
+
+find_python() {
+  local python uv
+  for python in python3 python3.{13,12,11,14}; do
+    if is_suitable "$python"; then echo "$python" && return; fi
+  done
+  if ! uv=$(command -v uv); then # as on a stock TPU VM, which has Python 3.10
+    python3 -m pip install --quiet --upgrade --target "$venv/uv" uv >&2 && uv=$venv/uv/bin/uv
+  fi
+  "$uv" python install 3.12 >&2 && "$uv" python find --managed-python 3.12
 }
 
 accelerator=${QINCO2_ACCELERATOR:-$(detect)}
@@ -37,9 +51,9 @@ if ! is_current; then
     # The tasks of one job start together. One installs, and the others wait.
     if command -v flock >/dev/null; then flock 9 || true; fi
     is_current && exit
-    python=${QINCO2_PYTHON:-python3}
-    if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
-      echo "Error: qinco2-jax needs Python 3.11 or later. Name one in QINCO2_PYTHON." && exit 1
+    python=${QINCO2_PYTHON:-$(find_python || true)}
+    if ! is_suitable "$python"; then
+      echo "Error: qinco2-jax needs Python 3.11 or later, with venv. Name one in QINCO2_PYTHON." && exit 1
     fi
     echo "Installing qinco2-jax[$extras] in $venv"
     [[ -x $venv/bin/python && -x $venv/bin/pip ]] || "$python" -m venv "$venv"

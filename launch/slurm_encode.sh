@@ -8,4 +8,5 @@
 #SBATCH --job-name=qinco2-encode
 #SBATCH --requeue
 #SBATCH --open-mode=append
+if [[ ${1:-} == *.py ]]; then exec launch/run.sh "$@"; fi # such as experiments/doctor.py
 exec launch/run.sh experiments/encode.py --shard_from=slurm "$@"

@@ -1,9 +1,11 @@
 #!/usr/bin/env bash
-# Trains with one task for each GPU, and requeues itself when it is preempted or out of time.
+# Trains with one task for each GPU or node, and requeues itself when it is preempted or out of time.
 # Submit it from the project's root, with your cluster's resources:
 #
 #   sbatch --nodes=2 --ntasks-per-node=4 --gpus-per-node=4 --time=24:00:00 launch/slurm_train.sh \
 #     --flagfile=experiments/configs/paper/bigann_l8.flags --data_dir=data --workdir=runs/bigann_l8
+#
+# A first argument such as experiments/doctor.py runs that instead.
 #
 #SBATCH --job-name=qinco2-train
 #SBATCH --requeue
@@ -16,10 +18,17 @@ host=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
 ((SLURM_JOB_NUM_NODES > 1)) || host=127.0.0.1
 export COORDINATOR=$host:$((20000 + SLURM_JOB_ID % 10000))
 
-# shellcheck disable=SC2016 # each task expands these itself
-srun --kill-on-bad-exit=0 --wait=60 bash -c 'exec launch/run.sh experiments/train.py "$@" \
-  --coordinator_address="$COORDINATOR" --num_processes="$SLURM_NTASKS" \
-  --process_id="$SLURM_PROCID" --local_device_ids="$SLURM_LOCALID"' task "$@"
+script=experiments/train.py
+if [[ ${1:-} == *.py ]]; then script=$1 && shift; fi
+srun --kill-on-bad-exit=0 --wait=60 launch/slurm_task.sh "$script" "$@"
 status=$?
-if ((status == 75)); then scontrol requeue "$SLURM_JOB_ID"; fi
+
+# scancel sends SIGTERM too, and Slurm would requeue even a cancelled job. Only after the time
+# limit's warning, or in a preemption's grace time, does the job still count as running.
+if ((status == 75)); then
+  job=$(scontrol show job "$SLURM_JOB_ID")
+  if [[ ! $job =~ JobState=(CANCELLED|COMPLETING) || $job =~ PreemptTime=[0-9] ]]; then
+    scontrol requeue "$SLURM_JOB_ID"
+  fi
+fi
 exit "$status"

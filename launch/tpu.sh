@@ -3,7 +3,8 @@
 #
 #   launch/tpu.sh [--dry_run] NAME ZONE experiments/train.py --train_data=... --workdir=...
 #
-# Paths are those of the workers. The command must have --detect_cluster, as train and encode do.
+# Paths, and QINCO2_PYTHON, are those of the workers. The command must have --detect_cluster, as
+# train, encode and doctor do.
 set -euo pipefail
 show=false
 if [[ ${1:-} == --dry_run ]]; then show=true && shift; fi
@@ -11,11 +12,30 @@ if (($# < 3)); then echo "Usage: $0 [--dry_run] NAME ZONE SCRIPT [FLAGS]" >&2 &&
 name=$1 zone=$2 && shift 2
 
 call() { if $show; then printf '%q ' "$@" && echo; else "$@"; fi; }
-tpu() { call gcloud compute tpus tpu-vm "$@" --zone="$zone" --worker=all; }
+tpu() { call gcloud compute tpus tpu-vm "$@" --zone="$zone" --worker="${worker:-all}"; }
+
+workdir='' previous=''
+for argument; do
+  [[ $argument == --workdir=* ]] && workdir=${argument#*=}
+  [[ $previous == --workdir ]] && workdir=$argument
+  previous=$argument
+done
+if [[ -n $workdir && $workdir != *://* ]]; then
+  # Any worker may come to lead a restarted run, and it must find the checkpoint.
+  folder=$(printf %q "$workdir") && mark=$folder/.qinco2-mark-$$
+  enter="mkdir -p qinco2-jax && cd qinco2-jax"
+  worker=0 tpu ssh "$name" --command="$enter && mkdir -p $folder && touch $mark"
+  is_shared=true && tpu ssh "$name" --command="$enter && test -e $mark" || is_shared=false
+  worker=0 tpu ssh "$name" --command="$enter && rm -f $mark"
+  if ! $is_shared; then
+    echo "Error: the workers of $name do not share $workdir. Use a gs:// workdir." >&2 && exit 1
+  fi
+fi
 
 archive=$(mktemp)
 trap 'rm -f "$archive"' EXIT
 call git -C "$(dirname "${BASH_SOURCE[0]}")/.." archive --format=tar --output="$archive" HEAD
 tpu scp "$archive" "$name:qinco2-jax.tar"
+python=${QINCO2_PYTHON:+QINCO2_PYTHON=$(printf %q "$QINCO2_PYTHON")}
 tpu ssh "$name" --command="mkdir -p qinco2-jax && tar -xf qinco2-jax.tar -C qinco2-jax && cd qinco2-jax \
-&& QINCO2_ACCELERATOR=tpu launch/run.sh $(printf '%q ' "$@")--detect_cluster"
+&& QINCO2_ACCELERATOR=tpu $python launch/run.sh $(printf '%q ' "$@")--detect_cluster"

@@ -1,12 +1,17 @@
 """The one exception that stands for a user's mistake, and the boundaries that raise it."""
 
 import contextlib
+import errno
 import importlib
 import os
 from collections.abc import Iterator
 from types import ModuleType
 
-_PACKAGES = {"skimage": "scikit-image", "cv2": "opencv-python-headless"}
+_PACKAGES = {
+    "skimage": "scikit-image",
+    "upath": "universal-pathlib",
+    "cv2": "opencv-python-headless",
+}
 
 
 class InputError(ValueError):
@@ -26,10 +31,22 @@ def reading(path: str | os.PathLike, kind: str) -> Iterator[None]:
     except FileNotFoundError as error:
         raise InputError(f"{error.filename or path} does not exist.") from None
     except (PermissionError, IsADirectoryError) as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except Exception as error:
-        cause = (str(error).splitlines() or [type(error).__name__])[0][:200]
+        cause = first_line(error)
+        if is_from_a_server(error) or (isinstance(error, OSError) and "://" in str(path)):
+            raise OSError(errno.EIO, cause, str(path)) from error
         raise InputError(f"{path} is damaged or is not a valid {kind} ({cause}).") from error
+
+
+def is_from_a_server(error: Exception) -> bool:
+    """Whether an object store's client has given up."""
+    return type(error).__module__.startswith(("aiohttp", "botocore", "fsspec", "gcsfs", "google"))
+
+
+def first_line(error: Exception) -> str:
+    """Enough of another library's error to name its cause."""
+    return (str(error).splitlines() or [type(error).__name__])[0][:200]
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -5,12 +5,14 @@ import hypothesis
 import jax
 import pytest
 
+import bucket_server
 import qinco2_jax as qj
 from qinco2_jax.cli import main
 from tests import support
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes too: nothing looks for a TPU's metadata
 jax.config.update("jax_platforms", "cpu")
+os.environ.update(bucket_server.client_settings("http://127.0.0.1:1"))  # until a test has a server
 hypothesis.settings.register_profile(
     "quick",
     derandomize=True,

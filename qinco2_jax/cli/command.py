@@ -20,7 +20,7 @@ import jax
 from absl import app, flags, logging
 
 from qinco2_jax.cli import flagfile
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, first_line, is_from_a_server
 
 Flags = flags.FlagValues
 
@@ -145,8 +145,10 @@ class Command:
             fail(f"Error: {where}{error.strerror or error}. Earlier files are unchanged.")
         except KeyboardInterrupt:
             fail("Interrupted. Earlier files are unchanged.", 130)
-        except (MemoryError, RuntimeError) as error:
-            if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+        except Exception as error:
+            if is_from_a_server(error):
+                fail(f"Error: the object store failed: {first_line(error)}")
+            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             fail("Error: out of memory. Use a smaller model, search, k or --micro_batch_size.")
 

@@ -6,8 +6,6 @@ Example:
 
 import os
 
-import jax
-
 from qinco2_jax import limits
 from qinco2_jax.cli import options, runtime
 from qinco2_jax.cli.command import Command, Flags, define, define_fields
@@ -34,26 +32,26 @@ def _run(values: Flags) -> None:
     encoding_options = EncodeOptions(**options.encode_options(values))
     vectors = options.open_part(values, "input", "database")
     output = options.checked_output(values, vectors, values.model, suffix=".npy")
-    runtime.join_cluster(values, exit_seconds=7 * 24 * 3600)  # shards end at their own pace
-    shard, num_shards = _shard(values)
-    model = models.load(values.model)
-    metric = metrics.choose_metric(values.metric, vectors, model)
-    model = metrics.under_metric(model, metric)
-    targets = metrics.for_metric(vectors, metric, model)
-    path, done = encoding.encode_to_file(
-        model, targets, output, encoding_options, shard, num_shards
-    )
-    print(f"Wrote {path}" + (f", of which {done:,} rows were done already." if done else "."))
+    with runtime.working_alone(values) as process:
+        shard, num_shards = _shard(values, process)
+        model = models.load(values.model)
+        metric = metrics.choose_metric(values.metric, vectors, model)
+        model = metrics.under_metric(model, metric)
+        targets = metrics.for_metric(vectors, metric, model)
+        path, done = encoding.encode_to_file(
+            model, targets, output, encoding_options, shard, num_shards
+        )
+        print(f"Wrote {path}" + (f", of which {done:,} rows were done already." if done else "."))
 
 
-def _shard(values: Flags) -> tuple[int, int]:
+def _shard(values: Flags, process: tuple[int, int]) -> tuple[int, int]:
     if values.shard_from is None:
         if (values.shard is None) != (values.num_shards is None) and values.num_shards != 1:
             raise InputError("Give both --shard and --num_shards.")
         return values.shard or 0, 1 if values.num_shards is None else values.num_shards
     limits.check_choice("shard_from", values.shard_from, ("slurm", "process"))
     if values.shard_from == "process":
-        return jax.process_index(), jax.process_count()
+        return process
     try:
         task, first, count = (
             int(os.environ[f"SLURM_ARRAY_TASK_{key}"]) for key in ("ID", "MIN", "COUNT")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from absl import flags
 
 from qinco2_jax.errors import InputError, reading
+from qinco2_jax.storage import buckets
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,9 +52,9 @@ def expand(
         if name != "flagfile":
             yield Setting(text, origin)
             continue
-        path = Path(value).expanduser()
-        if parents and (parents[-1].parent / path).exists():  # beside its includer, or else here
-            path = parents[-1].parent / path
+        path = buckets.locate(value)
+        if parents and not buckets.is_url(value) and (parents[-1].parent / str(path)).exists():
+            path = parents[-1].parent / str(path)  # beside its includer, or else here
         if path.resolve() in parents:
             raise InputError(f"{origin}{path} includes itself.")
         if not value or not path.exists():

@@ -16,6 +16,7 @@ COMMANDS = {
     "add": "add vectors to an index",
     "search": "search an index",
     "info": "describe a model, an index or a file",
+    "doctor": "check a machine, a cluster and a workdir",
     "export": "write encode and decode as StableHLO",
     "download": "fetch one of the paper's data sets",
 }

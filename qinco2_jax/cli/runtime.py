@@ -1,8 +1,11 @@
 """Joining several processes into one run, which a command may do and the library may not."""
 
+import contextlib
 import re
+from collections.abc import Iterator
 
 import jax
+from jax._src import distributed
 
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Flags, define
@@ -16,6 +19,7 @@ CLUSTER_FLAGS = (
     "detect_cluster",
 )
 
+_WEEK_MILLISECONDS = 7 * 24 * 3600 * 1000
 _LOOPBACK = ("127.", "localhost:", "[::1]:")
 
 
@@ -28,35 +32,60 @@ def define_cluster(values: Flags) -> None:
     define(values, "detect_cluster", bool, False, "Or let JAX ask the cluster, as on a TPU pod.")
 
 
-def join_cluster(values: Flags, exit_seconds: int) -> None:
-    """Starts `jax.distributed` if the flags ask for it. Nothing is probed unless they say so.
-
-    A process that ends waits up to `exit_seconds` for the others, and then takes them down.
-    """
+def join_cluster(values: Flags) -> None:
+    """Starts `jax.distributed` if the flags ask for it. Nothing is probed unless they say so."""
     explicit = (values.coordinator_address, values.num_processes, values.process_id)
+    devices = _checked(values)
+    if not values.detect_cluster and explicit[0] is None:
+        return
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    jax.distributed.initialize(
+        *explicit,
+        local_device_ids=devices,
+        cluster_detection_method=None if values.detect_cluster else "deactivate",
+        coordinator_bind_address=explicit[0] if str(explicit[0]).startswith(_LOOPBACK) else None,
+    )
+    if jax.process_count() > 1 and jax.default_backend() != "tpu":
+        # Only process 0 writes the cache, and a process that finds a program there does not join
+        # those that compile it. On a CPU or a GPU they then wait for each other for ever.
+        jax.config.update("jax_enable_compilation_cache", False)
+
+
+@contextlib.contextmanager
+def working_alone(values: Flags) -> Iterator[tuple[int, int]]:
+    """This process's number, and how many there are, for work that they do not share.
+
+    Joined processes abort if one ends five minutes before another. So they join only if JAX has to
+    find their numbers, and then wait for each other before they end.
+    """
     if values.detect_cluster:
-        jax.distributed.initialize(*explicit, shutdown_timeout_seconds=exit_seconds)
-    elif explicit != (None, None, None):
+        join_cluster(values)
+        yield jax.process_index(), jax.process_count()
+        wait_for_all()
+        return
+    if devices := _checked(values):
+        for name in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
+            jax.config.update(name, ",".join(map(str, devices)))
+    yield values.process_id or 0, values.num_processes or 1
+
+
+def wait_for_all() -> None:
+    """A barrier without the time limits of JAX's public ones."""
+    if (client := distributed.global_state.client) is not None:
+        client.wait_at_barrier("qinco2-finished", _WEEK_MILLISECONDS)
+
+
+def _checked(values: Flags) -> list[int] | None:
+    """--local_device_ids, once all the flags have been found to make sense."""
+    address, devices = values.coordinator_address, values.local_device_ids
+    explicit = (address, values.num_processes, values.process_id)
+    if explicit != (None, None, None) and not values.detect_cluster:
         if None in explicit:
             raise InputError("Give all of --coordinator_address, --num_processes and --process_id.")
-        address = values.coordinator_address
         limits.check_int("num_processes", values.num_processes, 1)
         limits.check_int("process_id", values.process_id, 0, values.num_processes - 1)
-        if not re.fullmatch(r".+:\d{1,5}", address):
-            raise InputError(f"--coordinator_address takes HOST:PORT, not {address!r}.")
-        devices = values.local_device_ids
-        if devices and not re.fullmatch(r"\d+(,\d+)*", devices):
-            raise InputError(f"--local_device_ids takes numbers such as 0,1, not {devices!r}.")
-        # The command handles SIGTERM itself.
-        jax.config.update("jax_enable_preemption_service", False)
-        jax.distributed.initialize(
-            *explicit,
-            local_device_ids=[int(i) for i in devices.split(",")] if devices else None,
-            shutdown_timeout_seconds=exit_seconds,
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=address if address.startswith(_LOOPBACK) else None,
-        )
-    if jax.process_count() > 1 and jax.default_backend() == "cpu":
-        # Only process 0 writes the cache. With JAX 0.12 its cached step and the others' newly
-        # compiled ones then wait for each other for ever.
-        jax.config.update("jax_enable_compilation_cache", False)
+    if address is not None and not re.fullmatch(r".+:\d{1,5}", address):
+        raise InputError(f"--coordinator_address takes HOST:PORT, not {address!r}.")
+    if devices and not re.fullmatch(r"\d+(,\d+)*", devices):
+        raise InputError(f"--local_device_ids takes numbers such as 0,1, not {devices!r}.")
+    return [int(number) for number in devices.split(",")] if devices else None

@@ -7,8 +7,12 @@ Example:
 import signal
 import threading
 
+import jax
+
 from qinco2_jax.cli import command, options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage import atomic
 from qinco2_jax.training import hosts, run, trainer
 
 PREEMPTED = 75  # EX_TEMPFAIL: the exit status on which the launchers requeue
@@ -27,7 +31,11 @@ def _run(values: Flags) -> None:
     config, train_config = options.training_configs(values)
     vectors = options.open_part(values, "train_data", "train")
     metric = values.metric or vectors.metric
-    runtime.join_cluster(values, exit_seconds=100)  # enough for the leader's last checkpoint
+    workdir = atomic.resolve(values.workdir)
+    runtime.join_cluster(values)
+    # Only the leader uses the workdir, but which of a pod's workers leads may change.
+    if jax.default_backend() == "tpu" and not hosts.share_folder(workdir):
+        raise InputError(f"The pod's workers do not share {workdir}. Use a gs:// workdir.")
     stopping = threading.Event()
     earlier = signal.signal(signal.SIGTERM, lambda *_: stopping.set())
     try:

@@ -15,8 +15,8 @@ from qinco2_jax.host.objects import as_array
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_codes
 
 # A few rows go in a small batch. Each size compiles once, so the sizes are few.
-_SMALL_ENCODE_BATCHES = (1, 16, 256, 4096)
-_SMALL_DECODE_BATCHES = (16, 64, 256, 4096)
+_SMALL_ENCODE_BATCHES = tuple(4**power for power in range(8))
+_SMALL_DECODE_BATCHES = _SMALL_ENCODE_BATCHES[2:]
 
 
 def encode_dataset(

@@ -27,7 +27,7 @@ from qinco2_jax.search.scan import Candidates, Scanner
 from qinco2_jax.search.settings import Settings, bounded, resolve
 from qinco2_jax.search.stages import Search
 from qinco2_jax.search.tables import Tables
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.run import train
 
@@ -131,7 +131,8 @@ class Index:
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> "Index":
         """Reads an index. `mmap` leaves the lists on disk, and so does not verify them."""
         parallel.check_not_forked()
-        return cls(*index_file.read(atomic.resolve(path), mmap))
+        with buckets.local_copy(atomic.resolve(path)) as file:  # a map outlives its file's name
+            return cls(*index_file.read(file, mmap))
 
     def save(self, path: atomic.PathLike) -> None:
         """Writes the index, with its model and settings, as one file, atomically."""

@@ -1,39 +1,51 @@
-"""Writing that never harms what is already there: a temporary name first, then a rename."""
+"""Writing that never harms what is already there: a temporary name first, then a rename.
+
+For a path in a bucket the temporary name is local, and an upload takes the place of the rename.
+"""
 
 import contextlib
 import fcntl
 import glob
+import hashlib
 import os
 import secrets
 import shutil
+import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, first_line
+from qinco2_jax.storage import buckets
 
 PathLike = str | os.PathLike
 
+_TRIAL = ".qinco2-trial-"
 _ABANDONED_SECONDS = 24 * 3600
 
 
 def resolve(path: PathLike) -> Path:
     """An absolute path, with `~` and links followed."""
-    return Path(path).expanduser().resolve()
+    return buckets.locate(path).resolve()
 
 
 def check_output(output: PathLike, inputs: Iterable[PathLike] = (), folder: bool = False) -> Path:
     """Refuses, before any work is done, an output that would harm an input or cannot be written."""
     path = resolve(output)
     for source in map(resolve, inputs):
-        same = path.exists() and source.exists() and path.samefile(source)
+        same = str(path) == str(source)
+        if not (buckets.is_url(path) or buckets.is_url(source)):
+            same = path.exists() and source.exists() and path.samefile(source)
         if same or source in path.parents:
             relation = "is also an input" if same else f"is inside the input {source}"
             raise InputError(f"The output {output} {relation}. Choose another name.")
     if path.exists() and not (path.is_dir() if folder else path.is_file()):
         kind = "a folder" if folder else "a regular file"
         raise InputError(f"The output {output} exists and is not {kind}. Choose another name.")
+    if buckets.is_url(path):
+        _try_bucket(path / _TRIAL if folder else path.with_name(_TRIAL))
+        return path
     parent = next(p for p in (path, *path.parents) if p.exists() and (folder or p != path))
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise InputError(f"Cannot write {output}: {parent} is not a folder that you can write to.")
@@ -43,6 +55,10 @@ def check_output(output: PathLike, inputs: Iterable[PathLike] = (), folder: bool
 @contextlib.contextmanager
 def temporary(path: Path) -> Iterator[Path]:
     """A free hidden name beside `path`. Whatever has that name at the end is removed."""
+    if buckets.is_url(path):
+        with tempfile.TemporaryDirectory() as folder, naming(path):
+            yield Path(folder, "new")
+        return
     path.parent.mkdir(parents=True, exist_ok=True)
     prefix = f".{os.fsencode(path.name)[:100].decode(errors='ignore')}.qinco2-tmp-"
     for old in path.parent.glob(f"{glob.escape(prefix)}*"):  # left by a killed writer
@@ -71,7 +87,7 @@ def naming(path: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def open_atomic(output: PathLike) -> Iterator[BinaryIO]:
     """A file that takes the place of `output` only if the block succeeds."""
-    path = check_output(output)
+    path = resolve(output) if buckets.is_url(output) else check_output(output)
     with temporary(path) as name:
         with name.open("wb") as file:
             yield file
@@ -80,6 +96,10 @@ def open_atomic(output: PathLike) -> Iterator[BinaryIO]:
 
 def publish(name: Path, path: Path) -> None:
     """Renames a file or folder once it is on the disk, keeping the old one's permissions."""
+    if buckets.is_url(path):
+        buckets.upload(name, path)
+        remove(name)
+        return
     for member in (*name.rglob("*"), name) if name.is_dir() else (name,):
         _sync(member)
     if path.exists():
@@ -102,6 +122,9 @@ def lock(descriptor: int, busy: str | None = None) -> None:
 @contextlib.contextmanager
 def locked_folder(path: Path, busy: str | None = None) -> Iterator[None]:
     """`lock`, on a folder, for the length of the block."""
+    if buckets.is_url(path):
+        yield
+        return
     descriptor = os.open(path, os.O_RDONLY)
     try:
         lock(descriptor, busy)
@@ -113,6 +136,9 @@ def locked_folder(path: Path, busy: str | None = None) -> Iterator[None]:
 @contextlib.contextmanager
 def locked_file(path: Path) -> Iterator[None]:
     """`lock`, for the length of the block, on a file that the lock's holder may replace."""
+    if buckets.is_url(path):
+        yield
+        return
     while True:
         with path.open("rb") as file:
             lock(file.fileno())
@@ -123,11 +149,42 @@ def locked_file(path: Path) -> Iterator[None]:
 
 def remove(path: Path) -> None:
     """Removes a file or folder of ours, if it is there."""
-    if path.is_dir():
+    if buckets.is_url(path):
+        buckets.remove(path)
+    elif path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:
         with contextlib.suppress(OSError):
             path.unlink()
+
+
+def members(folder: Path) -> list[Path]:
+    """What a folder holds, if it exists."""
+    return list(folder.iterdir()) if folder.is_dir() else []
+
+
+def modified(path: Path) -> int:
+    """When a file was last written, in nanoseconds."""
+    return round(1e9 * path.stat().st_mtime) if buckets.is_url(path) else path.stat().st_mtime_ns
+
+
+def growing(path: Path, name: str) -> Path:
+    """Where work on `path` can grow, and be found again: beside it or, for a bucket, locally."""
+    if not buckets.is_url(path):
+        return path.with_name(name)
+    digest = hashlib.sha256(str(path).encode()).hexdigest()[:16]
+    return Path(tempfile.gettempdir(), f"qinco2-{os.getuid()}-{digest}{name}")
+
+
+def _try_bucket(prefix: Path) -> None:
+    trial = prefix.with_name(prefix.name + secrets.token_hex(4))
+    try:
+        with open_atomic(trial) as file:
+            file.write(b"trial")
+        trial.read_bytes()
+        remove(trial)
+    except Exception as error:
+        raise InputError(f"Cannot write in {prefix.parent}: {first_line(error)}") from error
 
 
 def _sync(path: Path) -> None:

@@ -11,6 +11,7 @@ import itertools
 import math
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from qinco2_jax.storage import atomic
 from qinco2_jax.training.recipe import Recipe
 
 _MAX_LANES = 64
+_READERS = 8
 _OPEN_BLOCKS = 512  # places in the file that feed the batches at any one time
 _BLOCK_BYTES = 2**16  # as float32; one read of a network file system, and 32 MB for all open blocks
 _MIN_BLOCKS = 8 * _OPEN_BLOCKS
@@ -90,7 +92,8 @@ class Batches:
         self._block_rows = max(1, min(rows_in_a_read, split.num_train // _MIN_BLOCKS))
         self._num_blocks = math.ceil(split.num_train / self._block_rows)
         self._window_blocks = _OPEN_BLOCKS // self._num_lanes
-        self._windows: dict[int, tuple[int, np.ndarray]] = {}
+        self._windows: dict[tuple[int, int], Future[np.ndarray]] = {}
+        self._readers = ThreadPoolExecutor(_READERS)
         self._block_order = functools.lru_cache(4)(self._shuffle_blocks)
 
     def __call__(self, number: int) -> np.ndarray:
@@ -109,15 +112,22 @@ class Batches:
         return batch
 
     def _window(self, lane: int, number: int) -> np.ndarray:
-        if self._windows.get(lane, (None,))[0] != number:
-            first = (number * self._num_lanes + lane) * self._window_blocks
-            places = (divmod(first + i, self._num_blocks) for i in range(self._window_blocks))
-            blocks = np.array([self._block_order(epoch)[place] for epoch, place in places])
-            rows = (blocks[:, None] * self._block_rows + np.arange(self._block_rows)).ravel()
-            vectors = self._split.take(rows % self._split.num_train)
-            rng = np.random.default_rng([self._seed, _WINDOW, lane, number])
-            self._windows[lane] = number, vectors[rng.permutation(len(rows))]
-        return self._windows[lane][1]
+        """A lane's window. The next is read meanwhile, which hides a bucket's latency."""
+        if (lane, number + 1) not in self._windows:
+            self._windows.pop((lane, number - 1), None)
+            for wanted in (number, number + 1):
+                if (lane, wanted) not in self._windows:
+                    self._windows[lane, wanted] = self._readers.submit(self._read, lane, wanted)
+        return self._windows[lane, number].result()
+
+    def _read(self, lane: int, number: int) -> np.ndarray:
+        first = (number * self._num_lanes + lane) * self._window_blocks
+        places = (divmod(first + i, self._num_blocks) for i in range(self._window_blocks))
+        blocks = np.array([self._block_order(epoch)[place] for epoch, place in places])
+        rows = (blocks[:, None] * self._block_rows + np.arange(self._block_rows)).ravel()
+        vectors = self._split.take(rows % self._split.num_train)
+        rng = np.random.default_rng([self._seed, _WINDOW, lane, number])
+        return vectors[rng.permutation(len(rows))]
 
     def _shuffle_blocks(self, epoch: int) -> np.ndarray:
         return np.random.default_rng([self._seed, _PASS, epoch]).permutation(self._num_blocks)

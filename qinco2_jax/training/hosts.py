@@ -1,16 +1,23 @@
 """How a batch is shared among hosts and devices, and how hosts agree."""
 
+import collections
 import json
+import secrets
+import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, is_from_a_server
+from qinco2_jax.storage import atomic, buckets
 
 Tree = TypeVar("Tree")
+
+_NFS_SECONDS = 5
 
 
 class Layout:
@@ -44,6 +51,36 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
+def describe() -> str:
+    """The devices of the whole run."""
+    kinds = collections.Counter(device.device_kind for device in jax.devices())
+    devices = " and ".join(f"{count} x {kind}" for kind, count in kinds.items())
+    return f"{devices}, in {jax.process_count()} process{'es' * (jax.process_count() > 1)}"
+
+
+def meet() -> None:
+    """Waits for every host. CPU hosts connect at their first meeting, and allow it only 30 s."""
+    leaders_arrays(np.zeros((), np.int32))
+
+
+def share_folder(folder: Path) -> bool:
+    """Whether every host sees what the leader writes there."""
+    if jax.process_count() == 1 or buckets.is_url(folder):
+        return True
+
+    def leave_mark() -> str:
+        with atomic.open_atomic(folder / (name := f".qinco2-mark-{secrets.token_hex(4)}")):
+            return name
+
+    mark = folder / on_leader(leave_mark)
+    for _ in range(_NFS_SECONDS):  # a network file system may remember an older listing
+        if is_shared := multihost_utils.process_allgather(mark in atomic.members(folder)).all():
+            break
+        time.sleep(1)
+    on_leader(lambda: atomic.remove(mark))
+    return bool(is_shared)
+
+
 def to_host(tree: Tree) -> Tree:
     """A copy in NumPy of arrays that are the same on every device."""
 
@@ -64,7 +101,9 @@ def on_leader(function: Callable[[], Any]) -> Any:
         return function()
     try:
         outcome = {"result": function() if is_leader() else None}
-    except (InputError, OSError) as error:
+    except Exception as error:
+        if not (isinstance(error, InputError | OSError) or is_from_a_server(error)):
+            raise
         outcome = {"error": str(error)}
     text = np.frombuffer(json.dumps(outcome).encode(), np.uint8)
     length = int(leaders_arrays(np.asarray(len(text), np.int32)))

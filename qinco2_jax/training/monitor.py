@@ -3,7 +3,9 @@
 import contextlib
 import datetime
 import json
+import shutil
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ from typing import Any
 import jax
 from tqdm.auto import tqdm
 
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, buckets
 
 _PROFILED_UPDATES = range(3, 8)  # counted from this process's first, which compiles
 _TIMED_UPDATES = range(2, 14)
@@ -27,7 +29,7 @@ class Monitor:
         self._folder, self._first_update = folder, first_update
         self._profiles, self._profiler = profile and folder is not None, contextlib.ExitStack()
         self._board: Any = None
-        self._timed_from = 0.0, 0.0
+        self._timed_from, self._cleanup = (0.0, 0.0), contextlib.ExitStack()
         self._bar = tqdm(
             total=1.0,
             initial=min(progress, 1.0),
@@ -39,10 +41,14 @@ class Monitor:
         if folder is not None:
             import tensorboardX
 
-            _drop_later_lines(folder / "metrics.jsonl", first_update)
+            self._lines = _lines_up_to(folder / "metrics.jsonl", first_update)
+            self._events = folder / "tensorboard"
+            if buckets.is_url(folder):
+                self._events = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
             self._board = tensorboardX.SummaryWriter(
-                str(folder / "tensorboard"), purge_step=first_update + 1, flush_secs=10
+                str(self._events), purge_step=first_update + 1, flush_secs=10
             )
+            self._publish()
 
     def say(self, text: str) -> None:
         """Prints a line above the bar, if there is one."""
@@ -59,7 +65,7 @@ class Monitor:
             self.say(f"At this speed, the rest should take about {left}.")
         self._bar.update(max(0.0, min(progress, 1.0) - self._bar.n) * (1 - 1e-12))
         if self._profiles and updates - self._first_update == _PROFILED_UPDATES.start:
-            self._profiler.enter_context(jax.profiler.trace(f"{self._folder}/tensorboard"))
+            self._profiler.enter_context(jax.profiler.trace(self._events))
         elif updates - self._first_update == _PROFILED_UPDATES.stop:
             self._profiler.close()
 
@@ -74,22 +80,36 @@ class Monitor:
         self._bar.set_postfix_str(f"validation MSE {values['validation_mse']:.6g}", refresh=False)
         self.scalars(updates, values)
         if self._folder is not None:
-            with (self._folder / "metrics.jsonl").open("a") as file:
-                file.write(json.dumps({"step": updates} | values) + "\n")
+            self._lines.append(json.dumps({"step": updates} | values).encode() + b"\n")
+            self._publish()
 
     def close(self) -> None:
         """Flushes everything."""
         self._profiler.close()
         self._bar.close()
         if self._board is not None:
-            self._board.close()
+            with self._cleanup:
+                self._board.close()
+                self._upload_events()
+
+    def _publish(self) -> None:
+        assert self._folder is not None
+        with atomic.open_atomic(self._folder / "metrics.jsonl") as file:
+            file.writelines(self._lines)
+        self._upload_events()
+
+    def _upload_events(self) -> None:
+        if self._folder is not None and buckets.is_url(self._folder):
+            with tempfile.TemporaryDirectory() as still:  # the writer may be adding to them
+                shutil.copytree(self._events, still, dirs_exist_ok=True)
+                buckets.upload(Path(still), self._folder / "tensorboard")
 
 
-def _drop_later_lines(path: Path, updates: int) -> None:
-    """Forgets what was logged after the checkpoint, since it will be done again."""
-    lines = path.read_bytes().splitlines(keepends=True) if path.exists() and updates else []
-    with atomic.open_atomic(path) as file:
-        for line in lines:
-            with contextlib.suppress(ValueError, KeyError, TypeError):
-                if line.endswith(b"\n") and json.loads(line)["step"] <= updates:
-                    file.write(line)
+def _lines_up_to(path: Path, updates: int) -> list[bytes]:
+    """What was logged after the checkpoint is forgotten, since it will be done again."""
+    kept = []
+    for line in path.read_bytes().splitlines(keepends=True) if updates and path.exists() else []:
+        with contextlib.suppress(ValueError, KeyError, TypeError):
+            if line.endswith(b"\n") and json.loads(line)["step"] <= updates:
+                kept.append(line)
+    return kept

@@ -62,6 +62,7 @@ def train_and_report(
     config = choose_network_steps(train_config, config, vectors.shape)
     abstract_model(config, vectors.shape[1])  # refuses one that is too large
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
+    hosts.meet()  # before the leader goes off to check the data
     metrics.choose_metric(metric or "l2", vectors)
     with contextlib.ExitStack() as stack:
         folder = None if workdir is None else Workdir(workdir)

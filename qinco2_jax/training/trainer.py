@@ -77,6 +77,7 @@ class Trainer:
         monitor = Monitor(folder, counters.updates, progress, show, self._config.profile)
         with contextlib.closing(monitor):
             monitor.say(describe(self._model_config, self._recipe))
+            monitor.say(f"Devices: {hosts.describe()}.")
             if counters.encoding != repr(self._recipe.encoding):
                 self._measure_best(monitor)
             if progress < 1:
@@ -273,13 +274,16 @@ class Trainer:
             )
 
     def _save(self, checkpoint: bool = True) -> None:
-        if self._workdir is None:
-            return
-        if checkpoint:
-            state = hosts.to_host(self._state)
-            self._check_finite(state)
-            arrays = {"state": state, "best": self._best}
-            self._workdir.save_checkpoint(dataclasses.asdict(self._counters), arrays)
-        if not self._best_is_saved:
-            self._workdir.save_best(self._result())
-            self._best_is_saved = True
+        """The other hosts wait: one that ended during a long upload would take the leader down."""
+        state = hosts.to_host(self._state) if checkpoint else None
+        self._check_finite(state)
+
+        def write() -> None:
+            if self._workdir and checkpoint:
+                arrays = {"state": state, "best": self._best}
+                self._workdir.save_checkpoint(dataclasses.asdict(self._counters), arrays)
+            if self._workdir and not self._best_is_saved:
+                self._workdir.save_best(self._result())
+
+        hosts.on_leader(write)
+        self._best_is_saved = True

@@ -16,13 +16,13 @@ import numpy as np
 
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.storage.own import manifest, models, snapshots
 
 # These fix the split, the order of the data and the optimiser's state.
 # The rest may change on resuming.
 _FIXED_SETTINGS = ("seed", "batch_size", "optimizer", "validation_size", "validation_rows")
-_VERSION_1_NAMES = {"step": "updates", "step_sizes": "residual_sizes", "search": "encoding"}
+_STORED_NAMES = {"updates": "step", "residual_sizes": "step_sizes", "encoding": "search"}
 _LOG_SUFFIXES = (".log", ".out", ".err")
 
 
@@ -37,22 +37,26 @@ class Workdir:
     def claim(self, stack: contextlib.ExitStack) -> dict[str, Any] | None:
         """Takes the folder until `stack` closes, and returns the record of a run that has begun."""
         record = atomic.check_output(self.path, folder=True) / "run.json"
-        if not self.path.exists():
+        if not (buckets.is_url(self.path) or self.path.exists()):
             self.path.mkdir(parents=True, exist_ok=True)
             stack.callback(_remove_if_empty, self.path)
         busy = f"Another process is training in {self.path}. Wait for it."
         stack.enter_context(atomic.locked_folder(self.path, busy))
         if record.exists():
             earlier = manifest.read(record, "run")
-            if self._checkpoint.exists() or (self.path / models.BEST_MODEL).exists():
+            if snapshots.exists(self._checkpoint) or snapshots.exists(
+                self.path / models.BEST_MODEL
+            ):
                 self._record = earlier
-        elif any(p.name[0] != "." and p.suffix not in _LOG_SUFFIXES for p in self.path.iterdir()):
+        elif any(
+            p.name[0] != "." and p.suffix not in _LOG_SUFFIXES for p in atomic.members(self.path)
+        ):
             raise InputError(
                 f"{self.path} is a folder with other contents, not a workdir. "
                 "Choose a new or empty folder."
             )
-        for leftover in self.path.glob("**/.*.qinco2-tmp-*"):  # the lock shows that none is in use
-            atomic.remove(leftover)
+        for leftover in [] if buckets.is_url(self.path) else self.path.glob("**/.*.qinco2-tmp-*"):
+            atomic.remove(leftover)  # the lock shows that none is in use
         return self._record
 
     def open_run(self, run: dict[str, Any], flags: str | None) -> None:
@@ -76,10 +80,11 @@ class Workdir:
 
     def read_progress(self) -> dict[str, Any] | None:
         """The checkpoint's counters, if there is a checkpoint."""
-        if not self._checkpoint.exists():
+        if not snapshots.exists(self._checkpoint):
             return None
         progress = snapshots.read_record(self._checkpoint, "checkpoint")["progress"]
-        progress = {_VERSION_1_NAMES.get(name, name): value for name, value in progress.items()}
+        names = {stored: name for name, stored in _STORED_NAMES.items()}
+        progress = {names.get(name, name): value for name, value in progress.items()}
         return progress | {"encoding": progress["encoding"].replace("Search", "Encode")}
 
     def read_arrays(self, like: Any) -> Any:
@@ -89,6 +94,7 @@ class Workdir:
 
     def save_checkpoint(self, progress: dict[str, Any], arrays: Any) -> None:
         """Replaces the checkpoint."""
+        progress = {_STORED_NAMES.get(name, name): value for name, value in progress.items()}
         snapshots.write(self._checkpoint, "checkpoint", {"progress": progress}, arrays)
 
     def save_best(self, model: Model) -> None:

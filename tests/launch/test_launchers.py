@@ -66,27 +66,96 @@ def test_local_ends_the_others_when_one_dies(project):
     run(project, "launch/local.sh", "2", "train", status=3, QINCO2_PORT="1")
 
 
-@pytest.mark.parametrize("status", [0, 1, 75])
-def test_slurm_training_requeues_only_after_a_preemption(project, status):
+def slurm(project, *arguments, status=0, job="JobState=RUNNING PreemptTime=None", **variables):
     script(project / "launch/run.sh", f'printf "%s\\n" "$@"; exit {status}')
-    script(
-        project / "bin/srun",
-        'while [[ $1 == --* ]]; do shift; done; SLURM_PROCID=5 SLURM_LOCALID=1 "$@"',
-    )
-    script(project / "bin/scontrol", '[[ $1 == show ]] && printf "node1\\nnode2\\n" || echo "$@"')
-    job = {"SLURM_JOB_ID": "7", "SLURM_JOB_NODELIST": "node[1-2]", "SLURM_JOB_NUM_NODES": "2"}
-    lines = run(
-        project, "launch/slurm_train.sh", "--workdir=a b", status=status, SLURM_NTASKS="8", **job
-    )
-    assert lines.splitlines() == [
+    script(project / "bin/srun", 'while [[ $1 == --* ]]; do shift; done; "$@"')
+    answers = f'hostnames) printf "node1\\nnode2\\n";; job) echo {job};; *) echo "$@";;'
+    script(project / "bin/scontrol", f"case $2 in {answers} esac")
+    names = {"JOB_ID": "7", "JOB_NODELIST": "node[1-2]", "JOB_NUM_NODES": "2", "NTASKS": "8"}
+    names |= {"PROCID": "5", "LOCALID": "1", "NODEID": "1"}
+    variables = {f"SLURM_{name}": value for name, value in names.items()} | variables
+    variables.setdefault("CUDA_VISIBLE_DEVICES", "")
+    return run(
+        project, "launch/slurm_train.sh", *arguments, status=status, **variables
+    ).splitlines()
+
+
+@pytest.mark.parametrize(
+    ("status", "job", "requeues"),
+    [
+        (0, "JobState=RUNNING", False),
+        (1, "JobState=RUNNING", False),
+        (75, "JobState=RUNNING PreemptTime=None", True),
+        (75, "JobState=COMPLETING PreemptTime=2026-01-01T00:00:00", True),
+        (75, "JobState=COMPLETING PreemptTime=None", False),  # scancel
+    ],
+)
+def test_slurm_requeues_after_a_preemption_but_not_after_scancel(project, status, job, requeues):
+    assert slurm(project, "--workdir=a b", status=status, job=job) == [
         "experiments/train.py",
         "--workdir=a b",
         "--coordinator_address=node1:20007",
         "--num_processes=8",
         "--process_id=5",
         "--local_device_ids=1",
-        *["requeue 7"] * (status == 75),
+        *["requeue 7"] * requeues,
     ]
+
+
+@pytest.mark.parametrize(
+    ("visible", "tasks", "others", "expected"),
+    [
+        ("0,1,2,3", "4(x2)", {}, "1"),
+        ("0,1,2,3", "6,2", {}, "1,3"),
+        ("0,1,2,3", "1(x2)", {"SLURM_LOCALID": "0"}, None),
+        ("1", "4(x2)", {"SLURM_GPUS_PER_TASK": "1"}, None),
+        ("2,3", "2(x2)", {"SLURM_TRES_PER_TASK": "gres/gpu=2"}, None),
+    ],
+)
+def test_slurms_tasks_use_every_gpu_once(project, visible, tasks, others, expected):
+    variables = {"CUDA_VISIBLE_DEVICES": visible, "SLURM_STEP_TASKS_PER_NODE": tasks} | others
+    lines = slurm(project, "experiments/doctor.py", **variables)
+    assert lines[0] == "experiments/doctor.py"
+    assert lines[4:] == ([f"--local_device_ids={expected}"] if expected else [])
+
+
+def fake_python(path, project):
+    return script(
+        path,
+        '[[ $2 == venv ]] && mkdir -p "$3/bin" && cp "$0" "$3/bin/python"\n'
+        f'[[ $2 == pip ]] && echo "{path.name} ${{@: -1}}" >> {project}/installs; true',
+    )
+
+
+@pytest.mark.parametrize("source", ["python3.12", "uv"])
+def test_run_finds_a_newer_python_and_several_gpus(project, source):
+    (project / "pyproject.toml").touch()
+    script(project / "bin/nvidia-smi", "for i in 0 1 2 3; do echo GPU $i; sleep 0.02; done")
+    for name in ("3", "3.11", "3.12", "3.13", "3.14"):
+        script(project / f"bin/python{name}", "exit 1")
+    python = fake_python(project / ("bin" if source != "uv" else "fetched") / source, project)
+    script(project / "bin/uv", f"[[ $2 == find ]] && echo {python}; true")
+    run(project, "launch/run.sh", "-V")
+    assert (project / "installs").read_text() == f"{source} {project}[dev,cuda12]\n"
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_pod_needs_a_shared_workdir(project, is_shared):
+    """Two workers, each with a home of its own."""
+    script(project / "bin/git", "true")
+    script(
+        project / "bin/gcloud",
+        f"""[[ $4 == ssh && $6 != *run.sh* ]] || {{ echo "$@"; exit; }}
+for home in 0 1; do
+  [[ $8 == --worker=all || $home == 0 ]] || continue
+  mkdir -p {project}/$home && (cd {project}/$home && bash -c "${{6#*=}}") || exit
+done""",
+    )
+    workdir = project / "nfs/run" if is_shared else "runs/mine"
+    arguments = "launch/tpu.sh", "pod", "zone", "experiments/train.py", f"--workdir={workdir}"
+    printed = run(project, *arguments, status=int(not is_shared), QINCO2_PYTHON="python3.12")
+    assert ("QINCO2_PYTHON=python3.12 launch/run.sh" in printed) == is_shared
+    assert not list(project.rglob(".qinco2-mark-*"))
 
 
 def test_the_tpu_dry_run_prints_and_calls_nothing(project):

@@ -121,11 +121,17 @@ def test_a_pass_visits_the_training_rows_and_never_validation():
         assert np.histogram(rows, 4, (0, 20_000))[0].min() > len(rows) / 8
 
 
+def first_batch(read):
+    batch = read(31)
+    read._readers.shutdown()  # so that what it reads ahead is counted
+    return batch
+
+
 def test_hosts_read_their_own_share_of_the_same_batches():
     recipe, sources = recipe_for(20_000, batch_size=200), [Numbered() for _ in range(3)]
     shares = (range(200), range(77), range(77, 200))
     whole, first, second = (
-        data.Batches(split_of(source, recipe), recipe, share)(31)
+        first_batch(data.Batches(split_of(source, recipe), recipe, share))
         for source, share in zip(sources, shares, strict=True)
     )
     np.testing.assert_array_equal(np.concatenate([first, second], axis=1), whole)

@@ -4,11 +4,13 @@ import json
 import signal
 import socket
 
+import numpy as np
 import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.cli.train import PREEMPTED
 from tests import support
+from tests.storage.test_buckets import put, s3  # noqa: F401
 
 # Rounding differs with the number of devices. A low rate keeps that from changing any code.
 FLAGS = ["--max_samples=2400", "--batch_size=60", "--epoch_size=800", "--learning_rate=1e-3"]
@@ -21,8 +23,8 @@ def launch(tmp_path_factory):
     started = []
 
     def launch(workdir, *flags, processes=1, devices=1):
-        command = [support.ROOT / "experiments/train.py", *support.TINY_FLAGS, *FLAGS, *flags]
-        command += [f"--train_data={data}", f"--workdir={workdir}"]
+        command = [support.ROOT / "experiments/train.py", *support.TINY_FLAGS, *FLAGS]
+        command += [f"--train_data={data}", f"--workdir={workdir}", *flags]
         with socket.create_server(("127.0.0.1", 0)) as free:
             address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
         for number in range(processes):
@@ -74,6 +76,28 @@ def test_two_hosts_survive_a_killed_worker_and_a_preemption(launch, alone, tmp_p
 
     for process in launch(tmp_path, "--seed=1", processes=2, devices=2):
         assert "seed was 0" in support.finish(process, 1)
+
+
+def test_two_hosts_killed_while_uploading_resume_from_the_bucket(launch, alone, s3, tmp_path):  # noqa: F811
+    for number, part in enumerate(np.split(support.clustered(1000), 4)):
+        put(support.write_npy(tmp_path / "part.npy", part), f"s3://bucket/x/{number}.npy")
+    flags = "s3://bucket/run", "--train_data=s3://bucket/x"
+    processes = launch(*flags, "--checkpoint_seconds=0", processes=2)
+    records = []
+
+    def kill_during_the_third_save(method, key):
+        if method == "PUT" and key.endswith("checkpoint.json"):
+            records.append(key)
+        elif method == "PUT" and len(records) == 2 and "checkpoint/" in key and "/d/" in key:
+            for process in processes:
+                process.kill()
+
+    s3.intercept = kill_during_the_third_save
+    assert [process.wait(300) for process in processes] == [-signal.SIGKILL] * 2
+    s3.intercept = lambda *_: None
+    outputs = [support.finish(process) for process in launch(*flags, processes=2)]
+    assert "Devices: 2 x cpu, in 2 processes" in outputs[0] and "Training:   5%" in outputs[0]
+    support.assert_same_model(qj.load("s3://bucket/run"), alone, TOLERANCE)
 
 
 def test_a_run_killed_while_saving_resumes_on_other_devices(launch, alone, tmp_path):

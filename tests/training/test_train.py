@@ -186,7 +186,7 @@ def test_the_records_say_what_the_run_did(tmp_path):
     recipe = json.loads((tmp_path / "run.json").read_text())["recipe"]
     counters = json.loads((tmp_path / "checkpoint/checkpoint.json").read_text())["progress"]
     assert recipe["start"] == "rq"  # the residuals are too small for the paper's
-    peak = recipe["learning_rate"] * min(counters["residual_sizes"])
+    peak = recipe["learning_rate"] * min(counters["step_sizes"])
     assert metrics(tmp_path)[1]["learning_rate"] == pytest.approx(0.91 * peak, rel=0.03)
     assert peak < 0.1 * recipe["learning_rate"]
 

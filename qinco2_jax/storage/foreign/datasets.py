@@ -135,7 +135,7 @@ def open_dataset(dataset: str, part: str, data_dir: atomic.PathLike) -> Vectors:
     )
     path = local_file(source, data_dir)
     if path is None:
-        raise InputError(f"{Path(data_dir) / source.name} is missing. {remedy}")
+        raise InputError(f"{atomic.resolve(data_dir) / source.name} is missing. {remedy}")
     vectors = open_vectors(path)
     if source.rows and len(vectors) < source.rows:
         raise InputError(

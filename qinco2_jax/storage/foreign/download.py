@@ -30,8 +30,8 @@ def download(dataset: str, part: str, data_dir: atomic.PathLike, mirror: str | N
         return present
     path = atomic.check_output(atomic.resolve(data_dir) / source.name)
     url = f"{mirror.rstrip('/')}/{source.url.split('/', 3)[3]}" if mirror else source.url
-    fetched = path.with_name(f".qinco2-download-{_file_name(url)}")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    fetched = atomic.growing(path, f".qinco2-download-{_file_name(url)}")
+    fetched.parent.mkdir(parents=True, exist_ok=True)
     with atomic.naming(path):
         _fetch(url, fetched)
     with atomic.temporary(path) as folder:

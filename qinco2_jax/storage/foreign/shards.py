@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from qinco2_jax.errors import InputError, reading
+from qinco2_jax.storage import buckets
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.storage.foreign.formats import SUFFIXES
 from qinco2_jax.storage.foreign.formats.matrix import format_of
@@ -20,17 +21,19 @@ _NUMBERED = re.compile(r"(.+)-(\d{5,})-of-(\d{5,})")
 
 def find_files(path: PathLike) -> tuple[list[Path], str | None]:
     """The files that `path` stands for, in order, and the matrix that it picks."""
-    pattern, name = os.path.expanduser(path), None
+    pattern, name = str(path), None
     if not pattern:
         raise InputError("The path is empty.")
-    if not os.path.exists(pattern):
+    if not _is_there(pattern):
         before, colon, after = pattern.rpartition(":")
-        if colon and (os.path.exists(before) or _matches(before)):
+        if colon and not after.startswith("//") and (_is_there(before) or _matches(before)):
             pattern, name = before, after
-    if os.path.isfile(pattern):
-        return [Path(pattern).absolute()], name
-    if os.path.isdir(pattern):
-        files = _one_split(Path(pattern))
+    if _is_there(pattern):
+        if (place := buckets.locate(pattern)).is_file():
+            return [place.absolute()], name
+        if not place.is_dir():
+            raise InputError(f"{path} is not a regular file.")
+        files = _one_split(place)
     elif not (files := _matches(pattern)):
         raise InputError(f"{path} does not exist, or matches no regular file.")
     elif len(splits := {_split(file.name) for file in files} - {""}) > 1:
@@ -38,11 +41,21 @@ def find_files(path: PathLike) -> tuple[list[Path], str | None]:
     return sorted((file.absolute() for file in files), key=_natural), name
 
 
+def _is_there(name: str) -> bool:
+    path = buckets.locate(name)
+    return path.exists() if buckets.is_url(name) else os.path.exists(path)
+
+
 def _matches(pattern: str) -> list[Path]:
     # A folder that exists is meant as it is written, even if it is called run[1].
-    folder = next((p for p in Path(pattern).parents if os.path.isdir(p)), Path())
-    found = glob.glob(str(Path(pattern).relative_to(folder)), root_dir=folder, recursive=True)
-    files = (folder / name for name in found if not name.endswith(".npy.json"))  # code records
+    whole = buckets.locate(pattern)
+    folder = next((p for p in whole.parents if _is_there(str(p))), whole.parent)
+    rest = "/".join(whole.parts[len(folder.parts) :])
+    if buckets.is_url(pattern):
+        found = list(folder.glob(rest))
+    else:
+        found = [folder / name for name in glob.glob(rest, root_dir=folder, recursive=True)]
+    files = (file for file in found if not file.name.endswith(".npy.json"))  # records of codes
     return [file for file in files if file.is_file()]
 
 
@@ -50,7 +63,7 @@ def _one_split(folder: Path) -> list[Path]:
     groups: dict[tuple[str, ...], list[Path]] = {}
     for file in _files_below(folder):
         # Spark's partitions, such as year=2024, are parts of one table.
-        parents = [p for p in file.relative_to(folder).parts[:-1] if "=" not in p or _split(p)]
+        parents = [p for p in file.parts[len(folder.parts) : -1] if "=" not in p or _split(p)]
         groups.setdefault((*parents, _split(file.name)), []).append(file)
     if not groups:
         raise InputError(f"{folder} is a folder with no {', '.join(SUFFIXES)} files.")
@@ -89,9 +102,10 @@ def _split(name: str) -> str:
 def _pattern(files: list[Path]) -> str:
     if len(files) == 1:
         return str(files[0])
-    folder, word = os.path.commonpath(files), _split(files[0].name)
-    if not word or any(str(file.parent) != folder for file in files):
-        return folder
+    folder = next(p for p in files[0].parents if all(p in file.parents for file in files))
+    word = _split(files[0].name)
+    if not word or any(file.parent != folder for file in files):
+        return str(folder)
     start = "" if all(file.name.startswith(word) for file in files) else "*"
     return (
         f"{folder}/{start}{word}{'-' if _NUMBERED.match(files[0].name) else ''}*{files[0].suffix}"

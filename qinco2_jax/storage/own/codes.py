@@ -12,7 +12,7 @@ from typing import Any
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import check_code_shape
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.storage.foreign.shards import find_files
 from qinco2_jax.storage.foreign.vectors import Vectors
 from qinco2_jax.storage.own import manifest
@@ -27,7 +27,7 @@ def record_path(path: Path) -> Path:
 
 def partial_path(path: Path) -> Path:
     """Where a code file grows until it is whole."""
-    return path.with_name(f".{path.name}.qinco2-partial")
+    return atomic.growing(path, f".{path.name}.qinco2-partial")
 
 
 def shard_path(path: Path, shard: int, num_shards: int) -> Path:
@@ -91,7 +91,7 @@ def open_codes(path: atomic.PathLike, model: Model) -> Vectors:
 
 
 def _find_codes(path: atomic.PathLike) -> tuple[list[Path], str | None]:
-    whole = Path(path).expanduser().absolute()
+    whole = buckets.locate(path).absolute()
     pattern = f"{glob.escape(whole.stem)}-[0-9]*-of-[0-9]*{glob.escape(whole.suffix)}"
     shards = sorted(whole.parent.glob(pattern))
     if shards and whole.exists():

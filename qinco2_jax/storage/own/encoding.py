@@ -47,10 +47,10 @@ def encode_to_file(
         "num_shards": num_shards,
     }
     # Times tell whether work can be reused. They stay out of the record, whose bytes repeat.
-    changed = max(file.stat().st_mtime_ns for file in vectors.files)
+    changed = max(map(atomic.modified, vectors.files))
     with contextlib.suppress(InputError, OSError):
         origin = codes.read_origin(path) or {}
-        if path.stat().st_mtime_ns > changed and job.items() <= origin.items() and num_shards > 1:
+        if atomic.modified(path) > changed and job.items() <= origin.items() and num_shards > 1:
             return path, len(rows)
     shape = (len(rows), options.code_width(model.config))
     with atomic.naming(path), _Partial.open(path, job | {"changed": changed}) as partial:
@@ -90,7 +90,7 @@ class _Partial:
     def open(cls, path: Path, job: dict[str, Any]) -> Iterator["_Partial"]:
         name = codes.partial_path(path)
         record = codes.record_path(name)
-        path.parent.mkdir(parents=True, exist_ok=True)
+        name.parent.mkdir(parents=True, exist_ok=True)
         with name.open("a+b") as file:
             atomic.lock(file.fileno(), f"Another process is writing {path}. Wait for it.")
             try:

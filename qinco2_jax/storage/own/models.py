@@ -12,7 +12,7 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import InputError, reading
 from qinco2_jax.host.parallel import check_not_forked
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.storage.foreign.official import load_official
 from qinco2_jax.storage.own import snapshots
 
@@ -27,7 +27,7 @@ def save(model: Model, path: atomic.PathLike) -> None:
     if not isinstance(model, Model):
         raise InputError(f"save takes a Model and then a path, not a {type(model).__name__}.")
     check_not_forked()
-    shapes = jax.tree.map(np.shape, (model, described(describe(model), Path(path))))
+    shapes = jax.tree.map(np.shape, (model, described(describe(model), atomic.resolve(path))))
     if shapes[0].params != shapes[1].params or not _is_usable(model):
         raise InputError(
             "This model could not be loaded again, so it was not saved: "
@@ -44,10 +44,13 @@ def load(path: atomic.PathLike) -> Model:
         raise InputError(f"There is no model at {path}: the path does not exist.")
     if location.is_dir():
         model = _load_folder(location)
-    elif location.suffix.lower() in (".pt", ".pth") or zipfile.is_zipfile(location):
-        model = load_official(location)
     else:
-        raise InputError(f"{path} is not a model: give a saved model, a workdir or a .pt file.")
+        with location.open("rb") as file:
+            is_zip = zipfile.is_zipfile(file)
+        if not is_zip and location.suffix.lower() not in (".pt", ".pth"):
+            raise InputError(f"{path} is not a model: give a saved model, a workdir or a .pt file.")
+        with buckets.local_copy(location) as copy:
+            model = load_official(copy)
     if not _is_usable(model):
         raise InputError(f"{path} is damaged: it has weights that are not finite, or no scale.")
     return jax.device_put(model)

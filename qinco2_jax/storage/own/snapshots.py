@@ -7,6 +7,7 @@ New arrays go beside the old ones, are read back, the record is renamed into pla
 are the old arrays removed. A folder cannot be renamed over another, but a file can.
 """
 
+import re
 import secrets
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,10 @@ import jax
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.storage.own import manifest, trees
+
+_ARRAYS = re.compile(r"arrays-[0-9a-f]{8}")
 
 
 def record_path(folder: Path, kind: str) -> Path:
@@ -24,14 +27,23 @@ def record_path(folder: Path, kind: str) -> Path:
     return folder / f"{kind}.json"
 
 
+def exists(folder: Path) -> bool:
+    """Whether there is more than what a first upload leaves when it is killed."""
+    if not buckets.is_url(folder):
+        return folder.exists()
+    return any(not _ARRAYS.fullmatch(path.name) for path in atomic.members(folder))
+
+
 def write(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> None:
     """Stores `tree` with `content`, in a new or empty folder or over an earlier snapshot."""
-    if folder.exists() and any(folder.iterdir()):
-        _check_ours(folder, kind)
+    if buckets.is_url(folder) or atomic.members(folder):
+        if exists(folder):
+            _check_ours(folder, kind)
         with atomic.locked_folder(folder):  # or two writers would remove each other's arrays
             current = _write_inside(folder, kind, content, tree)
-            for old in set(folder.glob("arrays-" + "[0-9a-f]" * 8)) - {current}:
-                atomic.remove(old)
+            for old in atomic.members(folder):
+                if _ARRAYS.fullmatch(old.name) and old.name != current.name:
+                    atomic.remove(old)
         return
     with atomic.temporary(folder) as name:
         name.mkdir()
@@ -46,9 +58,9 @@ def read_record(folder: Path, kind: str) -> dict[str, Any]:
 
 def read_arrays(folder: Path, record: dict[str, Any], like: Any) -> Any:
     """The tree that was stored, once every file has been found whole."""
-    arrays = folder / Path(record["arrays"]).name
-    manifest.check_files(arrays, record["files"])
-    return trees.read_tree(arrays, like)
+    with buckets.local_copy(folder / Path(record["arrays"]).name) as arrays:
+        manifest.check_files(arrays, record["files"])
+        return trees.read_tree(arrays, like)
 
 
 def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> Path:
@@ -57,8 +69,8 @@ def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -
         name.mkdir()  # Orbax makes temporary names of its own, which must go when this one does
         trees.write_tree(name / "tree", tree)
         _check_readable(name / "tree", tree, folder)
+        located = {"arrays": arrays.name, "files": manifest.list_files(name / "tree")}
         atomic.publish(name / "tree", arrays)
-    located = {"arrays": arrays.name, "files": manifest.list_files(arrays)}
     manifest.write(record_path(folder, kind), kind, content | located)
     return arrays
 

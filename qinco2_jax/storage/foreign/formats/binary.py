@@ -37,8 +37,8 @@ def open_vecs(path: Path) -> Matrix:
     if not 1 <= dim <= MAX_DIM:
         raise InputError(f"{path} claims dimension {dim:,} in row 0, outside 1 to {MAX_DIM:,}.")
     layout = np.dtype([("dim", "<i4"), ("values", dtype, (dim,))])
-    count, extra = divmod(len(raw), layout.itemsize)
-    records = raw[: len(raw) - extra].view(layout)
+    count, extra = divmod(raw.shape[0], layout.itemsize)
+    records = map_file(path, layout, (count,), 0)
 
     def checked(block: np.ndarray, rows: Any) -> np.ndarray:
         wrong = np.flatnonzero(block["dim"] != dim)
@@ -49,11 +49,11 @@ def open_vecs(path: Path) -> Matrix:
             )
         return block["values"]
 
-    if extra or records["dim"][-1] != dim:
+    if extra or records[count - 1 :]["dim"][0] != dim:
         # A row of another length shifts all later ones: find it, or else blame the end.
         for start in range(0, count, 2**20):
             checked(records[start : start + 2**20], range(start, count))
-        last = raw[len(raw) - extra :][:4].tobytes()
+        last = raw[raw.shape[0] - extra :][:4].tobytes()
         if len(last) == 4 and (other := struct.unpack("<i", last)[0]) != dim:
             raise InputError(f"{path} has dimension {other} in row {count}, but {dim} in row 0.")
         raise InputError(f"{path} ends in the middle of row {count}. Copy it again.")
@@ -73,7 +73,7 @@ def open_bin(path: Path, holds_ids: bool = False) -> Matrix:
     # Ground truth may be followed by a float32 distance for each id.
     cell_sizes = (4, 8) if dtype == "<i4" else (dtype.itemsize,)
     for offset, count, dim in headers:
-        if any(offset + count * dim * size == len(raw) for size in cell_sizes):
+        if any(offset + count * dim * size == raw.shape[0] for size in cell_sizes):
             return from_array(map_file(path, dtype, (count, dim), offset))
     _refuse_misnamed(path, raw)
     if not headers:
@@ -82,43 +82,44 @@ def open_bin(path: Path, holds_ids: bool = False) -> Matrix:
             f"it is damaged, or not a {format_of(path)} file."
         )
     offset, count, dim = headers[0]
-    held, extra = divmod(len(raw) - offset, dim * dtype.itemsize)
+    held, extra = divmod(raw.shape[0] - offset, dim * dtype.itemsize)
     claim = f"its header claims {count:,} rows of {dim:,}"
     if held >= count or not held or count * dim * dtype.itemsize > _MAX_CLAIMED_BYTES:
-        raise InputError(f"{path} has {len(raw):,} bytes, but {claim} {dtype} values.")
+        raise InputError(f"{path} has {raw.shape[0]:,} bytes, but {claim} {dtype} values.")
     if extra:
         raise InputError(f"{path} ends in the middle of row {held}; {claim}. Copy it again.")
     warning = f"{path} holds {held:,} rows, but {claim}. Using the {held:,} that are there."
     return from_array(map_file(path, dtype, (held, dim), offset), warning=warning)
 
 
-def _map_bytes(path: Path) -> np.ndarray:
+def _map_bytes(path: Path) -> Any:
     return map_file(path, np.uint8, (path.stat().st_size,), 0)
 
 
-def _bin_headers(raw: np.ndarray) -> list[tuple[int, ...]]:
+def _bin_headers(raw: Any) -> list[tuple[int, ...]]:
     """The plausible readings of the header, as (its size, rows, dimension)."""
     start, layouts = raw[:16].tobytes(), map(struct.Struct, ("<II", "<QQ"))
     headers = [(s.size, *s.unpack_from(start)) for s in layouts if s.size <= len(start)]
     return [header for header in headers if 1 <= header[2] <= MAX_DIM]
 
 
-def _is_vecs(raw: np.ndarray, itemsize: int) -> bool:
+def _is_vecs(raw: Any, itemsize: int) -> bool:
     dim = int.from_bytes(raw[:4].tobytes(), "little")
     length = 4 + dim * itemsize
-    if not 1 <= dim <= MAX_DIM or len(raw) % length:
+    if not 1 <= dim <= MAX_DIM or raw.shape[0] % length:
         return False
-    return bool((raw.reshape(-1, length)[:16, :4] == raw[:4]).all())
+    rows = raw[: 16 * length].reshape(-1, length)
+    return bool((rows[:, :4] == rows[0, :4]).all())
 
 
-def _refuse_misnamed(path: Path, raw: np.ndarray) -> None:
+def _refuse_misnamed(path: Path, raw: Any) -> None:
     """Raises if the bytes are exactly a file of another of these formats."""
     likely = [s for s, dtype in VECS_TYPES.items() if _is_vecs(raw, np.dtype(dtype).itemsize)]
     for offset, count, dim in _bin_headers(raw):
         likely += [
             suffix
             for suffix, dtype in BIN_TYPES.items()
-            if suffix != ".bin" and offset + count * dim * np.dtype(dtype).itemsize == len(raw)
+            if suffix != ".bin" and offset + count * dim * np.dtype(dtype).itemsize == raw.shape[0]
         ]
     if likely:
         raise InputError(

@@ -2,6 +2,7 @@
 
 import json
 import math
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qinco2_jax.errors import InputError, import_extra
-from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file
+from qinco2_jax.storage.buckets import is_url
+from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file, openable
 
 _SAFETENSORS_TYPES: dict[str, Any] = {
     "BF16": jnp.bfloat16,
@@ -29,19 +31,27 @@ _HDF5_METRICS = {
     "dot": "ip",
     "ip": "ip",
 }
+_MAX_SAFETENSORS_HEADER = 10**8  # the format's
 _MAX_HDF5_RATIO = 1100  # the most that deflate can compress
 
 
 def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
     """One tensor, memory-mapped."""
-    # The library validates the header. Its NumPy slices do not cover bfloat16, so we map the bytes.
-    with import_extra("safetensors", "safetensors").safe_open(path, "numpy") as file:
-        names = file.keys()
-        ranks = {key: len(file.get_slice(key).get_shape()) for key in names}
-    name = choose(path, name, role, ranks)
+    size = path.stat().st_size
     with path.open("rb") as raw:
-        length = int.from_bytes(raw.read(8), "little")
-        entry = json.loads(raw.read(length))[name]
+        start = raw.read(8)
+        length = int.from_bytes(start, "little")
+        header = raw.read(min(length, size, _MAX_SAFETENSORS_HEADER))
+    # The library validates the header. Its NumPy slices do not cover bfloat16, so we map the bytes.
+    with tempfile.NamedTemporaryFile() if is_url(path) else path.open("rb") as local:
+        if is_url(path):  # it takes only a local file, but a hollow one will do
+            local.write(start + header)
+            local.truncate(size)
+            local.flush()
+        with import_extra("safetensors", "safetensors").safe_open(local.name, "numpy") as file:
+            names = file.keys()
+            ranks = {key: len(file.get_slice(key).get_shape()) for key in names}
+    entry = json.loads(header)[choose(path, name, role, ranks)]
     if entry["dtype"] not in _SAFETENSORS_TYPES:
         raise InputError(f"{path} holds {entry['dtype']}. Convert it to float32.")
     dtype, offset = _SAFETENSORS_TYPES[entry["dtype"]], 8 + length + entry["data_offsets"][0]
@@ -51,7 +61,7 @@ def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
 def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
     """One dataset; in an ann-benchmarks file, the one for `role`."""
     h5py = import_extra("h5py", "hdf5")
-    file, ranks = h5py.File(path, "r"), {}
+    file, ranks = h5py.File(openable(path), "r"), {}
 
     def note(key: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError
+from qinco2_jax.storage import buckets
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,21 +40,28 @@ def format_of(path: Path) -> str:
     return Path(re.sub(r"\.crop_nb_\d+$", "", path.name.lower()) or "_").suffix
 
 
-def from_array(array: np.ndarray, **fields: Any) -> Matrix:
+def from_array(array: Any, **fields: Any) -> Matrix:
     """An array or a memory map. One axis means one vector."""
-    rows = array[None] if array.ndim == 1 else array
+    rows = array[:][None] if array.ndim == 1 else array
     return Matrix(
         rows.shape, rows.dtype, lambda start, stop: rows[start:stop], rows.__getitem__, **fields
     )
 
 
-def map_file(
-    path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any = "C"
-) -> np.ndarray:
-    """A read-only memory map, which may be empty."""
+def map_file(path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any = "C") -> Any:
+    """A read-only memory map, which may be empty; or its like for an object in a bucket."""
     if 0 in shape:
         return np.empty(shape, dtype)
+    if buckets.is_url(path):
+        if order == "C":
+            return buckets.RemoteArray(path, dtype, shape, offset)
+        return buckets.RemoteArray(path, dtype, shape[::-1], offset)[:].T  # rows are scattered
     return np.asarray(np.memmap(path, dtype, "r", offset, shape, order))
+
+
+def openable(path: Path) -> Any:
+    """What to give a library that takes a local path or an open file."""
+    return path.open("rb") if buckets.is_url(path) else path
 
 
 def choose(path: Path, name: str | None, role: str, ranks: dict[str, int]) -> str:

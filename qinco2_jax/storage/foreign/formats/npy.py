@@ -9,7 +9,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file
+from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file, openable
 
 _MAX_DEFLATE_RATIO = 1100
 
@@ -32,7 +32,7 @@ def open_npy(path: Path) -> Matrix:
 
 def open_npz(path: Path, name: str | None, role: str) -> Matrix:
     """One array of a .npz file. A compressed one has to be read whole."""
-    with zipfile.ZipFile(path) as archive:
+    with zipfile.ZipFile(openable(path)) as archive:
         ranks = {}
         for member in archive.namelist():
             with archive.open(member) as file:

@@ -9,24 +9,25 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError, import_extra
+from qinco2_jax.storage.buckets import is_url
 from qinco2_jax.storage.foreign.formats import columns as columns_lib
-from qinco2_jax.storage.foreign.formats.matrix import Matrix
+from qinco2_jax.storage.foreign.formats.matrix import Matrix, openable
 
 _BATCH_ROWS = 8192
 
 
 def open_parquet(path: Path, name: str | None, role: str) -> Matrix:
     """A Parquet file, whose groups are its row groups."""
-    file = import_extra("pyarrow.parquet", "parquet").ParquetFile(path)
+    file = import_extra("pyarrow.parquet", "parquet").ParquetFile(openable(path))
     columns = columns_lib.choose(path, file.schema_arrow, name, role)
     sizes = [file.metadata.row_group(g).num_rows for g in range(file.num_row_groups)]
     return _matrix(path, columns, sizes, lambda g, rows: file.iter_batches(rows, [g], columns))
 
 
 def open_arrow(path: Path, name: str | None, role: str) -> Matrix:
-    """An Arrow file or stream, memory-mapped unless it is compressed."""
+    """An Arrow file or stream, memory-mapped unless it is compressed or in a bucket."""
     arrow = import_extra("pyarrow", "parquet")
-    source = arrow.memory_map(str(path))
+    source = arrow.BufferReader(path.read_bytes()) if is_url(path) else arrow.memory_map(str(path))
     is_file = source.read_at(6, 0) == b"ARROW1"
     source.seek(0)
     table = (arrow.ipc.open_file if is_file else arrow.ipc.open_stream)(source).read_all()

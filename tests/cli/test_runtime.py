@@ -1,0 +1,106 @@
+"""The settings that prevent faults which only a cluster could show, and the doctor."""
+
+import socket
+
+import jax
+import numpy as np
+import pytest
+
+import qinco2_jax as qj
+from qinco2_jax.cli import doctor, encode, runtime
+from qinco2_jax.codec import coding, tiling
+from tests import support
+
+JOINED = ["--coordinator_address=127.0.0.1:1", "--num_processes=2", "--process_id=1"]
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """What would have been asked of JAX, which is never really told to look for a cluster."""
+    calls = {}
+    monkeypatch.setattr(jax.config, "update", calls.__setitem__)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **given: calls.update(given))
+    monkeypatch.setattr(runtime, "wait_for_all", lambda: calls.update(waited=True))
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    return calls
+
+
+def flags(*arguments):
+    return encode.COMMAND.parse(["--model=m", "--output=c.npy", *arguments])
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu", "tpu"])
+def test_a_detected_cluster_gets_the_same_settings(calls, monkeypatch, backend):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    with runtime.working_alone(flags("--detect_cluster", "--local_device_ids=2,3")):
+        assert "waited" not in calls
+    assert calls["local_device_ids"] == [2, 3] and calls["waited"]
+    assert calls["jax_enable_preemption_service"] is False
+    assert calls.get("jax_enable_compilation_cache", True) == (backend == "tpu")
+
+
+def test_numbered_encoders_do_not_join(calls):
+    with runtime.working_alone(flags(*JOINED, "--local_device_ids=1")) as process:
+        assert process == (1, 2)
+    assert calls == {"jax_cuda_visible_devices": "1", "jax_rocm_visible_devices": "1"}
+
+
+def test_small_batches_stay_small_on_a_large_device(model, monkeypatch):
+    sent = []
+
+    def record(width):
+        return lambda _, rows, *__: sent.append(len(rows)) or np.zeros((len(rows), width))
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(tiling, "working_floats", lambda _: 80 * 2**30 // 64)
+    monkeypatch.setattr(coding, "encode_unchecked", record(3))
+    monkeypatch.setattr(coding, "decode_unchecked", record(support.DIM))
+    sizes = set()
+    for count in (1, 3, 17, 33, 600, 1025, 9000, 40_000):
+        for function, rows in (
+            (qj.encode_dataset, np.ones((count, 12))),
+            (qj.decode_dataset, np.ones((count, 3), int)),
+        ):
+            sent.clear()
+            function(model, rows)
+            assert sum(sent) <= max(2 * count, 16 * (function is qj.decode_dataset))
+            sizes |= set(sent)
+    assert len(sizes) <= 9
+
+
+def test_the_doctor_checks_two_processes(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
+    program = f"""
+from qinco2_jax.cli import doctor, runtime
+doctor._MODEL = doctor.ModelConfig(**{support.TINY!r})
+doctor._DIM, doctor._ROWS, doctor._TIMED_SECONDS = 12, 2000, 0
+doctor.COMMAND.main()
+runtime.wait_for_all()
+"""
+    processes = [
+        support.start(
+            "-c",
+            program,
+            address,
+            "--num_processes=2",
+            f"--process_id={n}",
+            f"--workdir={tmp_path}/{n}",
+        )
+        for n in range(2)
+    ]
+    output = support.finish(processes[0]) + support.finish(processes[1])
+    for text in ("2 x cpu, in 2 processes", "100% equal codes", "read back", "do not share"):
+        assert text in output
+    assert "FAILED" not in output and not list(tmp_path.rglob(".*"))
+
+
+def test_the_doctor_notices_wrong_decoding_and_unused_hardware(model, tmp_path, monkeypatch):
+    x, decode, shifts = support.clustered(16), doctor.coding.decode, iter([0.01])
+    assert doctor.compare_with_cpu(model, x)[1]
+    monkeypatch.setattr(doctor.coding, "decode", lambda *a: decode(*a) + next(shifts, 0))
+    assert not doctor.compare_with_cpu(model, x)[1]
+    assert doctor.accelerator_present(tmp_path) is None
+    (tmp_path / "dev").mkdir()
+    (tmp_path / "dev/nvidia0").touch()
+    assert doctor.accelerator_present(tmp_path) == "GPU"
