@@ -18,7 +18,7 @@ from qinco2_jax.search.settings import Settings
 from qinco2_jax.search.tables import Tables
 
 _K = 10
-_QUERIES = 600  # of each kind
+_QUERIES = 500  # of each kind
 _MAX_ROWS = 200_000
 _MAX_PROBES, _MAX_SHORTLIST = 4096, 1024
 # The share of recall that each stage may lose.
@@ -34,7 +34,7 @@ def calibrate(
     sample, decoded, lists, entries = (a[:: stride or 1] for a in (sample, decoded, lists, entries))
     if len(sample) < 20 * _K:  # too few to tell
         return Settings(num_lists, 64, 64, exact_shortlist=16 * _K)
-    rows, is_new, kept = _split(sample)
+    rows, kinds, kept = _split(sample)
     queries = metrics.unit_length(sample[rows]) if tables.metric == "cosine" else sample[rows]
     truth, found = (
         kept[exact.nearest(queries, as_rows(a[kept]).blocks(), _K, tables.metric)]
@@ -46,8 +46,7 @@ def calibrate(
     def least(needs: np.ndarray, counted: np.ndarray, loss: float) -> float:
         """What all but `loss` of the nearest neighbours need, and of the nearest ten."""
         needs = np.where(counted & np.isfinite(needs), needs, 0)  # infinite: lost before this stage
-        kinds = [needs[kind] for kind in (is_new, ~is_new) if kind.any()]
-        parts = [part for kind in kinds for part in (kind[:, 0], kind)]
+        parts = [needs[kinds == kind, :k] for kind in np.unique(kinds) for k in (1, _K)]
         return max(float(np.quantile(part, 1 - loss, method="higher")) for part in parts)
 
     shifted = tables.for_lists(queries)
@@ -89,20 +88,22 @@ def calibrate(
 
 
 def _split(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The queries' rows, which of them are new, and the database's rows.
+    """The queries' rows, their kinds, and the database's rows.
 
-    A familiar query may have twins in the database, and a new one has none. Users have both.
+    An indexed query is in the database, a familiar one may have twins there, and a new one has
+    none. Users have all three.
     """
     count = min(_QUERIES, len(sample) // 10)
-    familiar, new = np.split(np.random.default_rng(0).permutation(len(sample))[: 2 * count], 2)
+    chosen = np.random.default_rng(0).permutation(len(sample))[: 3 * count]
+    indexed, familiar, new = np.split(chosen, 3)
     owners = twins.find_twins(sample[new], as_rows(sample).blocks())
     sizes = np.bincount(owners[owners >= 0], minlength=count)
     is_taken = (sizes > 0) & (sizes <= len(sample) // 50)
     is_taken &= np.cumsum(sizes * is_taken) <= len(sample) // 5
     is_kept = ~((owners >= 0) & is_taken[owners])
-    rows = np.concatenate([familiar, new[is_taken]])
-    is_kept[rows] = False
-    return rows, np.arange(len(rows)) >= count, np.flatnonzero(is_kept)
+    rows = np.concatenate([indexed, familiar, new[is_taken]])
+    is_kept[rows[count:]] = False
+    return rows, np.arange(len(rows)) // count, np.flatnonzero(is_kept)
 
 
 def _places(ranked: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from qinco2_jax.host import batches
 from qinco2_jax.training import data, hosts, product
 
 # Rows for each codeword, and rounds of k-means. Twice the last gains under 0.5% on embeddings.
-_QUICK, _THOROUGH = (12, 2), (128, 10)
+_QUICK, _THOROUGH = (8, 1), (128, 10)
 _MAX_VALUES = 2**27
 _SAMPLE_EFFORT = 0.05  # a wider beam leaves smaller residuals, but of the same shape
 _SCALE_ROWS = 512
@@ -24,7 +24,7 @@ def with_product(model: Model, config: ModelConfig, split: data.Split, is_final:
         return dataclasses.replace(model, config=config)
     network = network_only(model)
     per_codeword, rounds = _THOROUGH if is_final else _QUICK
-    count = max(per_codeword * config.codebook_size, 4 * model.dim)
+    count = max(per_codeword * config.codebook_size, 2 * model.dim)
     sample = split.sample(min(count, _MAX_VALUES // model.dim))
     residuals = _residuals(network, sample, _SAMPLE_EFFORT)
     if is_final:

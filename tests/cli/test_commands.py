@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import skimage.data
 
 import qinco2_jax as qj
 from qinco2_jax.cli import quickstart
@@ -101,7 +102,9 @@ def test_quickstart(cli, tmp_path, monkeypatch):
     printed = cli("quickstart", max_seconds=0, num_vectors=1000).out
     errors = dict(re.findall(r"^(Faiss \w+|QINCo2) +([\d,]+) ", printed, re.M))
     opq, rq, ours = (int(errors[n].replace(",", "")) for n in ("Faiss OPQ", "Faiss RQ", "QINCo2"))
-    assert 0.5 * rq < ours < 1.05 * rq < 1.05 * opq  # untrained, ours is RQ with a wider beam
+    held_out = quickstart._tiles(skimage.data.astronaut()[:, 384:])
+    assert ours == pytest.approx(support.mse(qj.load("runs/quickstart/model"), held_out), abs=1)
+    assert max(ours, rq) < opq and ours < 1.3 * rq  # untrained, ours is RQ from fewer rows
     assert (tmp_path / "runs/quickstart/quickstart.png").read_bytes().startswith(b"\x89PNG")
     assert qj.load("runs/quickstart/model").dim == 192
 

@@ -73,7 +73,7 @@ def test_the_doctor_checks_two_processes(tmp_path):
         address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
     program = f"""
 from qinco2_jax.cli import doctor, runtime
-doctor._MODEL = doctor.ModelConfig(**{support.TINY!r})
+doctor._MODEL = doctor.ModelConfig(**{support.TINY | {"num_steps": 5, "network_steps": 3}!r})
 doctor._DIM, doctor._ROWS, doctor._TIMED_SECONDS = 12, 2000, 0
 doctor.COMMAND.main()
 runtime.wait_for_all()

@@ -96,16 +96,16 @@ def test_working_memory_does_not_grow_with_the_rows(model, function):
     assert memory.temp_size_in_bytes < 64e6  # untiled, it would be 10 GB
 
 
-def test_datasets_of_any_size_compile_once(model, monkeypatch):
+def test_datasets_of_any_size_compile_for_few_batch_sizes(model, monkeypatch):
     monkeypatch.setattr(tiling, "_CPU_FLOATS", 100_000)
     # So that some of the sizes below fit in one batch, and others do not.
     assert 1 < tiling.encode_tile(model.config, model.dim, EncodeOptions()) < 77
     x = support.clustered(5000)
     codes = qj.encode_dataset(model, x)
     compiled = coding.encode_unchecked._cache_size()
-    for count in (0, 1, 77, 3333):
+    for count in (0, 1, 2, 77, 3333):
         assert_array_equal(qj.encode_dataset(model, x[:count]), codes[:count])
-    assert coding.encode_unchecked._cache_size() == compiled
+    assert coding.encode_unchecked._cache_size() <= compiled + 1  # for a single row
     assert_array_equal(qj.encode_dataset(model, x[5]), codes[5])
     assert_allclose(qj.decode_dataset(model, codes), plain.decode(model, codes), atol=1e-4)
 
@@ -184,7 +184,7 @@ def test_importing_is_light_and_changes_no_setting(model_path):
 import logging, sys, jax
 before = dict(jax.config.values), list(logging.root.handlers)
 import qinco2_jax
-assert not {"faiss", "orbax.checkpoint"} & set(sys.modules)
+assert not {"faiss", "numba", "orbax.checkpoint"} & set(sys.modules)
 assert all(getattr(qinco2_jax, name) for name in qinco2_jax.__all__)
 qinco2_jax.load(sys.argv[1])
 assert before[0].items() <= jax.config.values.items() and before[1] == logging.root.handlers

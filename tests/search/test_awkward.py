@@ -49,6 +49,9 @@ def recalls(traits, seed, num_lists):
     is_nearest = true <= true.min(axis=1, keepdims=True) + 1e-4
     brute = np.argsort(distances(queries, index.reconstruct(range(ROWS))), kind="stable")[:, :10]
     found = index.search(queries, 10)[1]
+    own = index.search(x[:200], 1)[0]  # an indexed vector finds its own code, or a better one
+    limit = np.square(index.reconstruct(range(200)) - x[:200]).sum(axis=1)
+    assert np.mean(own[:, 0] <= 1.001 * limit + 1e-4) >= 0.97
     return [np.take_along_axis(is_nearest, ids, 1).any(axis=1).mean() for ids in (found, brute)]
 
 

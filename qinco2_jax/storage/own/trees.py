@@ -83,13 +83,11 @@ def _root_logger_untouched() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _checkpointer() -> Iterator[tuple[Any, Any]]:
-    import orbax.checkpoint as ocp
+    with _root_logger_untouched():
+        import orbax.checkpoint as ocp
 
-    me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-    handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
-    with (
-        _root_logger_untouched(),
-        ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer,
-    ):
-        yield checkpointer, ocp.args
+        me = jax.process_index()
+        alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+        handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
+        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+            yield checkpointer, ocp.args
