@@ -16,7 +16,7 @@ from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_code
 
 # A few rows go in a small batch. Each size compiles once, so the sizes are few.
 _SMALL_ENCODE_BATCHES = tuple(4**power for power in range(8))
-_SMALL_DECODE_BATCHES = _SMALL_ENCODE_BATCHES[2:]
+_SMALL_DECODE_BATCHES = (16, 32, 64, 128, *_SMALL_ENCODE_BATCHES[4:])  # one query's shortlist
 
 
 def encode_dataset(
@@ -95,7 +95,9 @@ def _tile_and_batch(rows: int) -> tuple[int, int]:
 
 
 def _batch_for(count: int, largest: int, small: tuple[int, ...]) -> int:
-    return min([largest, *(size for size in small if count <= 2 * size)])
+    """One batch if that is at most half padding, or else two."""
+    single = [size for size in small if count <= size <= max(2 * count, small[0])]
+    return min([largest, *(single or [size for size in small if count <= 2 * size])])
 
 
 def _fill(output: np.ndarray, blocks: Iterable[np.ndarray], label: str, progress: bool) -> None:

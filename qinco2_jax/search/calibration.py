@@ -22,7 +22,7 @@ _QUERIES = 500  # of each kind
 _MAX_ROWS = 200_000
 _MAX_PROBES, _MAX_SHORTLIST = 4096, 1024
 # The share of recall that each stage may lose.
-_PROBE_LOSS, _SHORTLIST_LOSS, _MARGIN_LOSS, _EXACT_LOSS = 0.006, 0.003, 0.002, 0.015
+_PROBE_LOSS, _SHORTLIST_LOSS, _MARGIN_LOSS, _EXACT_LOSS = 0.006, 0.005, 0.005, 0.015
 _MARGIN_SLACK = 1.1  # the decoders were fitted to this sample, and do a little worse on others
 
 

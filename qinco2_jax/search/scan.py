@@ -15,7 +15,7 @@ from typing import NamedTuple
 import faiss
 import numpy as np
 
-from qinco2_jax.search import exact, kernel
+from qinco2_jax.search import kernel
 from qinco2_jax.search.lists import Selection
 from qinco2_jax.search.tables import Tables, entry_dtype
 
@@ -49,7 +49,10 @@ class Scanner:
     """Built once for an index. Safe to call from several threads."""
 
     def __init__(self, tables: Tables) -> None:
-        self._tables, is_ip = tables, tables.metric == "ip"
+        self._is_ip = is_ip = tables.metric == "ip"
+        has_lists = tables.model.config.num_lists
+        self._bases = tables.coarse.centroids if has_lists else tables.bases(np.zeros(1, int))
+        self._coarse = tables.coarse  # which owns the centroids
         self._num_additive, _, dim = tables.additive.codebooks.shape
         axes, codebooks = tables.product
         rows = np.vstack([tables.additive.codebooks.reshape(-1, dim), axes.reshape(-1, dim)])
@@ -74,7 +77,8 @@ class Scanner:
     def _scan(
         self, queries: np.ndarray, probes: np.ndarray, parts: list[Selection], count: int
     ) -> Candidates:
-        tables, terms, found = self._tables_for(queries), self._terms(queries, probes), []
+        tables, found = self._tables_for(queries), []
+        terms = kernel.list_terms(queries, self._bases, probes, self._is_ip)
         for segment, offsets, allowed in parts:
             costs, rows, lists = kernel.scan(
                 tables, probes, terms, offsets, allowed, segment.entries, count
@@ -98,10 +102,3 @@ class Scanner:
         tables[:, -len(self._norms) :, :256] = self._norms
         kernel.fill_tables(products, self._num_additive, self._groups, tables)
         return tables
-
-    def _terms(self, queries: np.ndarray, probes: np.ndarray) -> np.ndarray:
-        tables = self._tables
-        kind = "ip" if tables.metric == "ip" else "l2"
-        if tables.model.config.num_lists:
-            return exact.indexed_costs(queries, tables.coarse.centroids, probes, kind)
-        return exact.indexed_costs(queries, np.zeros_like(queries[:1]), 0 * probes, kind)

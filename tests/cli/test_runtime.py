@@ -65,7 +65,7 @@ def test_small_batches_stay_small_on_a_large_device(model, monkeypatch):
             function(model, rows)
             assert sum(sent) <= max(2 * count, 16 * (function is qj.decode_dataset))
             sizes |= set(sent)
-    assert len(sizes) <= 9
+    assert len(sizes) <= 12
 
 
 def test_the_doctor_checks_two_processes(tmp_path):

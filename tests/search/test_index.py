@@ -134,7 +134,7 @@ def test_many_lists_get_a_graph_whose_width_matters(monkeypatch, tmp_path):
 
 def test_shared_candidates_are_decoded_once_and_sizes_do_not_recompile(monkeypatch):
     index, decoded, decode = filled(), [], batches.decode_dataset
-    for count in (1, 64, 256, 1024, 4096, 16_384, 50_000):
+    for count in (1, 32, 64, 128, 256, 1024, 4096, 16_384, 50_000):
         qj.decode_dataset(index.model, np.zeros((count, 4), int))
     compiled = coding.decode_unchecked._cache_size()
     for count in (2, 3, 17, 64, 150):
