@@ -217,7 +217,7 @@ def test_a_save_that_cannot_be_read_replaces_nothing(model, tmp_path, monkeypatc
     support.assert_same_model(qj.load(path), model)
 
 
-class TestReleasedFiles:
+class TestVersion1:
     """Files that version 1 of each format wrote. They are never written again."""
 
     folder = Path(__file__).parent / "released" / "v1"
@@ -236,9 +236,18 @@ class TestReleasedFiles:
         index = qj.Index.load(self.folder / "a.index", mmap)
         distances, _ = index.search(self.expected["x"][:10], 3)
         np.testing.assert_allclose(distances, self.expected["distances"], atol=1e-3)
-        np.testing.assert_allclose(
-            index.reconstruct(range(200)), self.expected["decoded"], atol=1e-4
-        )
+        decoded = self.expected["decoded"]
+        if index.metric == "cosine":
+            decoded = decoded / np.linalg.norm(decoded, axis=1, keepdims=True)
+        np.testing.assert_allclose(index.reconstruct(range(len(index))), decoded, atol=1e-4)
+
+    def test_an_index_is_saved_again_without_loss(self, tmp_path):
+        index, x = qj.Index.load(self.folder / "a.index"), self.expected["x"]
+        index.add(x[:5])
+        index.save(tmp_path / "a.index")
+        again = qj.Index.load(tmp_path / "a.index")
+        assert again.memory_usage()["pairwise"] == index.memory_usage()["pairwise"]
+        np.testing.assert_array_equal(again.search(x), index.search(x))
 
     def test_a_run_resumes(self, tmp_path):
         workdir = shutil.copytree(self.folder / "run", tmp_path / "run")
@@ -248,3 +257,13 @@ class TestReleasedFiles:
         )
         after = (workdir / "metrics.jsonl").read_text()
         assert after.startswith(before) and len(after) > len(before)
+
+
+class TestVersion2(TestVersion1):
+    """With product codes, a metric, shards and 16-bit tables."""
+
+    folder = Path(__file__).parent / "released" / "v2"
+
+    def test_an_index_with_pairs(self):
+        distances, _ = qj.Index.load(self.folder / "pairs.index").search(self.expected["x"][:10], 3)
+        np.testing.assert_allclose(distances, self.expected["pair_distances"], atol=1e-3)
