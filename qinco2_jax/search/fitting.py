@@ -12,7 +12,7 @@ from qinco2_jax.host import batches, metrics
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.search import calibration
 from qinco2_jax.search import tables as tables_lib
-from qinco2_jax.search.additive import AdditiveDecoder
+from qinco2_jax.search.additive import AdditiveDecoder, fit_with_lists
 from qinco2_jax.search.coarse import Coarse
 from qinco2_jax.search.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
 from qinco2_jax.search.settings import Settings
@@ -44,7 +44,7 @@ def fit(
 ) -> tuple[Tables, Settings]:
     """Tables for data like `vectors`, and the settings that suit it."""
     config, rng = model.config, np.random.default_rng(0)
-    wanted = _PAIRWISE_SAMPLE_ROWS if pair_bytes else max(_SAMPLE_ROWS, 16 * num_lists)
+    wanted = _PAIRWISE_SAMPLE_ROWS if pair_bytes else max(_SAMPLE_ROWS, 32 * num_lists)
     count = min(len(vectors), max(min(wanted, _MAX_SAMPLE_VALUES // model.dim), num_lists))
     if count < (needed := 2 if config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
@@ -68,11 +68,15 @@ def fit(
         targets = batches.decode_dataset(model, prefixes, progress=progress) - mean
     if config.num_lists:
         targets -= coarse.centroids[lists]
-    additive = AdditiveDecoder.fit(network_steps, targets, codebook_size=config.codebook_size)
-    tables = Tables(model, metric, coarse, _shortened(additive, negligible), np.empty((0, 0)))
+    size = config.codebook_size
+    additive, offsets = fit_with_lists(network_steps, size, lists, num_lists, targets)
+    additive = AdditiveDecoder(_shortened(additive.codebooks, negligible))
+    offsets = _shortened(offsets, negligible)
+    tables = Tables(model, metric, coarse, additive, np.empty((0, 0)), offsets)
     norms = _norm_levels(tables.norm_terms(lists, steps), np.inf if metric == "ip" else negligible)
     tables = dataclasses.replace(tables, norms=norms)
     if pair_bytes:
+        targets -= offsets[lists]
         tables = _with_pairs(tables, lists, network_steps, targets, pair_bytes, rng)
     del targets
     entries, some = tables.entries(lists, steps), slice(None, None, count // 4096 + 1)
@@ -110,12 +114,12 @@ def _bytes_per_pair(model: Model, size: int) -> int:
     return size**2 * (model.dim + 4)
 
 
-def _shortened(additive: AdditiveDecoder, negligible: float) -> AdditiveDecoder:
+def _shortened(table: np.ndarray, negligible: float) -> np.ndarray:
     """With 11 bits of each value, as a file stores in 16, unless that would show."""
-    unit = np.float32(2.0 ** (np.ceil(np.log2(np.abs(additive.codebooks).max() or 1.0)) - 15))
-    rounded = (additive.codebooks / unit).astype(np.float16).astype(np.float32) * unit
-    added = np.square(rounded - additive.codebooks).sum(axis=2).mean(axis=1).sum()
-    return AdditiveDecoder(rounded) if added < _NEGLIGIBLE * negligible else additive
+    unit = np.float32(2.0 ** (np.ceil(np.log2(np.abs(table).max() or 1.0)) - 15))
+    rounded = (table / unit).astype(np.float16).astype(np.float32) * unit
+    added = np.square(rounded - table).sum(axis=-1).mean(axis=-1).sum()
+    return rounded if added < _NEGLIGIBLE * negligible else table
 
 
 def _norm_levels(terms: np.ndarray, negligible: float) -> np.ndarray:

@@ -173,7 +173,7 @@ class Index:
             "vectors": sum(segment.ids.nbytes + segment.entries.nbytes for segment in segments),
             "model": 4 * self.model.num_parameters,
             "lists": tables.coarse.nbytes + offsets,
-            "additive": tables.additive.codebooks.nbytes,
+            "additive": tables.additive.codebooks.nbytes + tables.bases.nbytes,
             "pairwise": sum(
                 t.nbytes for t in (tables.pairwise, tables.centroid_codes) if t is not None
             ),

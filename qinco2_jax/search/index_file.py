@@ -41,6 +41,8 @@ def write(path: atomic.PathLike, tables: Tables, lists: Lists, settings: Setting
     segment, coarse = merge(lists.segments), tables.coarse
     floats = {f"model:{leaf_name(p)}": leaf for p, leaf in jax.tree.leaves_with_path(tables.model)}
     floats["additive"] = tables.additive.codebooks
+    if tables.list_offsets is not None:
+        floats["list_offsets"] = tables.list_offsets
     if not tables.model.config.num_lists:  # or else the model has them
         floats["centroids"] = coarse.centroids
     arrays: dict[str, Any] = {"norms": tables.norms} | vars(segment)
@@ -128,6 +130,7 @@ def read(path: Path, mmap: bool) -> tuple[Tables, Lists, Settings]:
             coarse=coarse,
             additive=additive,
             norms=np.atleast_2d(array("norms")),
+            list_offsets=array("list_offsets") if "list_offsets" in names else None,
             pairwise=pairwise,
             centroid_codes=centroid_codes,
             usual_error=record.get("usual_error", 0.0),
@@ -141,6 +144,7 @@ def _check_shapes(tables: Tables, segment: Segment) -> None:
     """The scan trusts these, and a mapped array's header has no checksum."""
     is_whole = segment.entries.shape == (len(segment), tables.entry_width)
     is_whole &= segment.entries.dtype == entry_dtype(tables.model)
+    is_whole &= tables.bases.shape == tables.coarse.centroids.shape
     is_whole &= len(segment.offsets) == len(tables.coarse) + 1 and segment.offsets[0] == 0
     if not is_whole or segment.offsets[-1] != len(segment) or np.diff(segment.offsets).min() < 0:
         raise ValueError("its lists do not match its tables")

@@ -47,13 +47,13 @@ def fill_tables(
 
 @_compiled(fastmath=True)
 def list_terms(
-    queries: np.ndarray, centroids: np.ndarray, probes: np.ndarray, is_ip: bool
+    queries: np.ndarray, bases: np.ndarray, probes: np.ndarray, is_ip: bool
 ) -> np.ndarray:
-    """The cost of each probe's centroid. A single centroid serves all lists."""
+    """The cost of each probed list's base."""
     terms = np.empty(probes.shape, np.float32)
     for query in range(len(queries)):
         for probe in range(probes.shape[1]):
-            q, c = queries[query], centroids[min(max(probes[query, probe], 0), len(centroids) - 1)]
+            q, c = queries[query], bases[max(probes[query, probe], 0)]
             total = np.float32(0)
             for axis in range(len(q)):
                 total += -q[axis] * c[axis] if is_ip else (q[axis] - c[axis]) ** 2

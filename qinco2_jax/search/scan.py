@@ -1,9 +1,9 @@
 """The first stage: scanning the probed lists where they lie.
 
-It takes a vector to be y = centroid + Σ codeword, with a codeword of the additive decoder for each
-of the network's codes, and one for each product code. Then
+It takes a vector to be y = base + Σ codeword: its list's base, a codeword of the additive decoder
+for each of the network's codes, and one for each product code. Then
 
-    |q - y|²  =  |q - centroid|²  -  2 Σ q·codeword  +  (|y|² - |centroid|²)
+    |q - y|²  =  |q - base|²  -  2 Σ q·codeword  +  (|y|² - |base|²)
 
 is a term for the list, a look-up for each code in a table made for the query, and a look-up for
 the stored norm. The inner product needs no norm.
@@ -50,9 +50,7 @@ class Scanner:
 
     def __init__(self, tables: Tables) -> None:
         self._is_ip = is_ip = tables.metric == "ip"
-        has_lists = tables.model.config.num_lists
-        self._bases = tables.coarse.centroids if has_lists else tables.bases(np.zeros(1, int))
-        self._coarse = tables.coarse  # which owns the centroids
+        self._tables = tables
         self._num_additive, _, dim = tables.additive.codebooks.shape
         axes, codebooks = tables.product
         rows = np.vstack([tables.additive.codebooks.reshape(-1, dim), axes.reshape(-1, dim)])
@@ -78,7 +76,7 @@ class Scanner:
         self, queries: np.ndarray, probes: np.ndarray, parts: list[Selection], count: int
     ) -> Candidates:
         tables, found = self._tables_for(queries), []
-        terms = kernel.list_terms(queries, self._bases, probes, self._is_ip)
+        terms = kernel.list_terms(queries, self._tables.bases, probes, self._is_ip)
         for segment, offsets, allowed in parts:
             costs, rows, lists = kernel.scan(
                 tables, probes, terms, offsets, allowed, segment.entries, count

@@ -24,6 +24,7 @@ class Tables:
         coarse: The lists' centroids: an IVF model's own, or else k-means of the sample.
         additive: Decodes the network's codes, to a vector's offset from `bases`.
         norms: (norm codes, 255) increasing levels. Each code refines the sum of the earlier ones.
+        list_offsets: (lists, dim), fitted with `additive`. Version 1 indexes have none.
         pairwise: If there is one, it corrects `additive`, from the codes and `centroid_codes`.
         centroid_codes: (lists, a few) RQ codes of the centroids, which pairs may use.
         usual_error: A squared error that few of the sample's approximations exceed.
@@ -34,6 +35,7 @@ class Tables:
     coarse: Coarse
     additive: AdditiveDecoder
     norms: np.ndarray
+    list_offsets: np.ndarray | None = None
     pairwise: PairwiseDecoder | None = None
     centroid_codes: np.ndarray | None = None
     usual_error: float = 0.0
@@ -72,11 +74,12 @@ class Tables:
             return queries
         return (queries if self.length == 1 else self.length * queries) - self.mean
 
-    def bases(self, lists: np.ndarray) -> np.ndarray:
-        """What each list adds to its vectors: the centroid, if it is a step of the model."""
-        if self.model.config.num_lists:
-            return self.coarse.centroids.take(lists, axis=0)
-        return np.zeros((len(lists), self.model.dim), np.float32)
+    @functools.cached_property
+    def bases(self) -> np.ndarray:
+        """What each list adds to its vectors: its offset, and its centroid if that is a step."""
+        centroids = self.coarse.centroids
+        bases = centroids if self.model.config.num_lists else np.zeros_like(centroids)
+        return bases if self.list_offsets is None else bases + self.list_offsets
 
     def offsets(self, entries: np.ndarray) -> np.ndarray:
         """What the scan takes entries, or their codes, to add to `bases`."""
@@ -87,7 +90,7 @@ class Tables:
     def norm_terms(self, lists: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """|base + offset|² - |base|², whose range is narrow even when the lists lie far apart."""
         offsets = self.offsets(steps)
-        return np.einsum("nd,nd->n", offsets, offsets + 2 * self.bases(lists))
+        return np.einsum("nd,nd->n", offsets, offsets + 2 * self.bases[lists])
 
     def entries(self, lists: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """What the lists hold for codes without their list numbers."""
@@ -104,8 +107,7 @@ class Tables:
         else:
             codes = [entries[:, : len(self.additive.codebooks)], self.centroid_codes[lists]]
             vectors = self.pairwise.decode(np.hstack(codes)) + self._tail(entries)
-        if self.model.config.num_lists:
-            vectors += self.bases(lists)
+        vectors += self.bases[lists]
         return self._with_zeros(np.add(vectors, self.mean, out=vectors), entries)
 
     def decode(self, lists: np.ndarray, entries: np.ndarray) -> np.ndarray:

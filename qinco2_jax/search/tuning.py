@@ -14,6 +14,7 @@ from qinco2_jax.search.settings import Settings
 from qinco2_jax.search.tables import Tables
 
 _MAX_TRIALS = 120
+_STEADY_SECONDS = 0.05
 _MIN_PLAUSIBLE_RECALL = 0.05  # R@100; the paper's hardest data set has 0.24
 
 
@@ -82,9 +83,12 @@ class Tuner:
         return front
 
     def _measure(self, settings: Settings, k: int) -> OperatingPoint:
-        start = time.perf_counter()
-        found = self._search(settings, k)
-        qps = len(self._truth) / (time.perf_counter() - start)
+        seconds: list[float] = []
+        while len(seconds) < 2 or (len(seconds) < 5 and sum(seconds) < _STEADY_SECONDS):
+            start = time.perf_counter()  # the first call may compile
+            found = self._search(settings, k)
+            seconds.append(time.perf_counter() - start)
+        qps = len(self._truth) / min(seconds)
         hits = found.ids == self._truth[:, None]
         return OperatingPoint(float(hits.any(axis=1).mean()), qps, settings.as_arguments())
 

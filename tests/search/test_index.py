@@ -85,7 +85,7 @@ def test_the_scan_ranks_by_the_additive_decoder(kind):
     codes = qj.encode_dataset(index.model, unit(X) if kind[0] == "cosine" else X)
     network = codes[:, : index.model.config.network_width]
     additive += np.asarray(qj.decode(index.model, codes) - qj.decode(index.model, network))
-    additive[segment.ids] += tables.mean + tables.bases(segment.lists_of(np.arange(len(X))))
+    additive[segment.ids] += tables.mean + tables.bases[segment.lists_of(np.arange(len(X)))]
     queries = unit(QUERIES) if kind[0] == "cosine" else QUERIES
     costs = (
         -queries @ additive.T if kind[0] == "ip" else np.square(queries[:, None] - additive).sum(-1)
