@@ -82,7 +82,7 @@ class Sizes:
 def run(study: Study) -> None:
     study.resize_small(database_rows=None)
     bench, values = Sizes(study), study.values
-    sizes = study.choose([24, 8, 32, 64, 96, 192])
+    sizes = study.choose([int(size) for size in values.bytes.split(",")])
     ours = {
         size: study.measure(bench.ours, method=OURS, bytes=size)[0]
         for size in sorted({*sizes, *bench.trained}, key=lambda size: size not in bench.trained)
@@ -112,6 +112,7 @@ def run(study: Study) -> None:
 
 
 def _define_flags(values: Flags) -> None:
+    define(values, "bytes", str, "24,8,32,64,96,192", "Our sizes.")
     define(values, "trained_bytes", str, "96", "The long codes that are trained from the start.")
     define(values, "opq_bytes", str, None, "OPQ's sizes, as 8,32. By default, ours.")
     define(values, "rq_bytes", str, None, "RQ's sizes. By default, ours, which takes hours.")

@@ -270,9 +270,8 @@ class Index:
         limits.check_int("k times the number of queries", k * len(rows), 0, limits.MAX_RESULTS)
         parts, total = lists.everything, len(lists)
         if allowed_ids is not None:
-            parts = (
-                allowed_ids if isinstance(allowed_ids, Filter) else Filter(allowed_ids)
-            ).select(lists)
+            prepared = allowed_ids if isinstance(allowed_ids, Filter) else Filter(allowed_ids)
+            parts = prepared.select(lists)
         given = (nprobe, aq_shortlist, pair_shortlist, ef_search, exact_shortlist)
         sizes = self.num_lists, total, _count(parts)
         has_pairs = self._tables.pairwise is not None
@@ -335,9 +334,8 @@ class Index:
     def _new_ids(self, ids: Ids | None, count: int, replace: bool) -> np.ndarray | None:
         if ids is None and replace:
             raise InputError("replace needs the ids of the vectors to replace.")
-        return (
-            None if ids is None else ids_lib.check_new(ids, count, None if replace else self._lists)
-        )
+        in_use = None if replace else self._lists
+        return None if ids is None else ids_lib.check_new(ids, count, in_use)
 
     def _insert(
         self, codes: Rows, ids: np.ndarray | None, replace: bool, zeros: Iterable[int] = ()
@@ -351,10 +349,8 @@ class Index:
         entries = np.empty((len(codes), tables.entry_width), tables_lib.entry_dtype(self.model))
         block = max(1, _BLOCK_VALUES // self.model.dim)
         for start in range(0, len(codes), block):
-            part, checked = (
-                slice(start, start + block),
-                read_codes(codes, config, start, start + block),
-            )
+            part = slice(start, start + block)
+            checked = read_codes(codes, config, start, part.stop)
             lists[part], steps = tables_lib.split_codes(self.model, tables.coarse, checked)
             entries[part] = tables.entries(lists[part], steps)
         entries[list(zeros), -1] = tables_lib.ZERO_VECTOR

@@ -14,7 +14,7 @@ from qinco2_jax.search.tables import Tables
 
 OriginalsLike: TypeAlias = RowsLike | Callable[[np.ndarray], RowsLike]
 
-_CHECKED_ROWS = 16
+_CHECKED_ROWS = range(6, 16)
 _CHECK_EFFORT = 0.02  # so low that a stored code is seldom worse
 
 
@@ -42,7 +42,8 @@ class Originals:
             )
         else:
             vectors = self._source.pick(wanted.ids)
-        some = slice(None, None, -(-len(vectors) // _CHECKED_ROWS))
+        count = min(max(len(vectors) // 16, _CHECKED_ROWS.start), _CHECKED_ROWS.stop)
+        some = slice(None, None, -(-len(vectors) // count))
         self._check(vectors[some], Candidates(*(field[some] for field in wanted)))
         return vectors
 

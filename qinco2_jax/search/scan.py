@@ -17,7 +17,7 @@ import numpy as np
 
 from qinco2_jax.search import kernel
 from qinco2_jax.search.lists import Selection
-from qinco2_jax.search.tables import Tables, entry_dtype
+from qinco2_jax.search.tables import ZERO_VECTOR, Tables, entry_dtype
 
 _TABLE_VALUES = 2**17  # for a group of queries, so that their tables stay in the cache
 _FEW_QUERIES = 4  # below it, a matrix product spends its time packing the matrix
@@ -61,6 +61,8 @@ class Scanner:
         self._groups = np.ascontiguousarray(codebooks.swapaxes(1, 2))
         self._norms = np.zeros((len(tables.norms), 256), np.float32)
         self._norms[:, : tables.norms.shape[1]] = 0 if is_ip else tables.norms
+        if tables.metric == "cosine":  # as far as a vector at a right angle, not half as far
+            self._norms[-1, ZERO_VECTOR] = tables.length**2
         # As wide as the codes' type, so that not even a damaged file leads outside it.
         self._shape = tables.entry_width, 256 ** entry_dtype(tables.model).itemsize
         self._group = max(2 * _FEW_QUERIES, _TABLE_VALUES // (self._shape[0] * self._shape[1]))

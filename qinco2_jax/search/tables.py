@@ -124,7 +124,10 @@ class Tables:
             return 0
         codes = entries[:, len(self.additive.codebooks) : self.model.config.num_steps]
         parts = codebooks[np.arange(len(axes)), codes].reshape(len(codes), -1)
-        return parts @ axes.reshape(-1, self.model.dim)
+        # For a few rows, waking the threads of NumPy's BLAS takes longer than the product.
+        return np.einsum(
+            "na,ad->nd", parts, axes.reshape(-1, self.model.dim), optimize=len(parts) > 16
+        )
 
     def _with_zeros(self, vectors: np.ndarray, entries: np.ndarray) -> np.ndarray:
         if self.metric == "cosine":

@@ -180,6 +180,16 @@ def test_zero_vectors_have_cosine_zero():
     assert (distances[ids == 2] == 0).all() and np.isfinite(distances).all()
 
 
+def test_many_zero_vectors_do_not_crowd_out_distant_neighbours():
+    x, queries = np.split(np.random.default_rng(0).standard_normal((1100, 64), np.float32), [1000])
+    x[::2], config = 0, support.tiny_config(num_steps=8, embed_dim=None)
+    index = qj.Index.train(
+        x, None, "cosine", config=config, train_config=qj.TrainConfig(max_samples=0)
+    )
+    index.add(x)
+    assert (index.search(queries, 5)[1] % 2 == 1).all()
+
+
 def test_cosine_works_with_a_model_of_other_lengths():
     index = qj.Index.from_model(template().model, X, "cosine")
     index.add(X)
