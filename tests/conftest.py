@@ -13,6 +13,9 @@ from tests import support
 os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes too: nothing looks for a TPU's metadata
 jax.config.update("jax_platforms", "cpu")
 os.environ.update(bucket_server.client_settings("http://127.0.0.1:1"))  # until a test has a server
+# Compiling takes most of the suite's time, and its programs are too small to need optimising.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
 hypothesis.settings.register_profile(
     "quick",
     derandomize=True,

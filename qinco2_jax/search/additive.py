@@ -80,7 +80,7 @@ def fit_with_lists(
     """
     mean, split = targets.mean(axis=0, dtype=np.float64).astype(np.float32), codes.shape[1] * size
     design = scipy.sparse.hstack([one_hot(codes, size), one_hot(lists[:, None], num_lists)], "csr")
-    ridge = np.repeat(np.float32([0, _LIST_SHRINKAGE]), [split, num_lists])
+    ridge = np.repeat(np.array([0, _LIST_SHRINKAGE], np.float32), [split, num_lists])
     solution = _least_squares(design, targets - mean, ridge)
     solution[:size] += mean
     return AdditiveDecoder(solution[:split].reshape(-1, size, len(mean))), solution[split:]

@@ -1,5 +1,6 @@
 """The settings that prevent faults which only a cluster could show, and the doctor."""
 
+import re
 import socket
 
 import jax
@@ -73,9 +74,12 @@ def test_the_doctor_checks_two_processes(tmp_path):
         address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
     program = f"""
 from qinco2_jax.cli import doctor, runtime
-doctor._MODEL = doctor.ModelConfig(**{support.TINY | {"num_steps": 5, "network_steps": 3}!r})
+doctor._MODEL = doctor.ModelConfig(**{support.TINY!r})
 doctor._DIM, doctor._ROWS, doctor._TIMED_SECONDS = 12, 2000, 0
 doctor.COMMAND.main()
+long = doctor.ModelConfig(**{support.TINY!r} | dict(num_steps=5, network_steps=3))
+model = doctor.run.train(doctor._vectors(), long, doctor.TrainConfig(max_samples=0))
+print("With product codes:", doctor.fingerprint(model))
 runtime.wait_for_all()
 """
     processes = [
@@ -92,6 +96,8 @@ runtime.wait_for_all()
     output = support.finish(processes[0]) + support.finish(processes[1])
     for text in ("2 x cpu, in 2 processes", "100% equal codes", "read back", "do not share"):
         assert text in output
+    first, second = re.findall(r"With product codes: (\w+)", output)
+    assert first == second
     assert "FAILED" not in output and not list(tmp_path.rglob(".*"))
 
 

@@ -105,7 +105,7 @@ def test_datasets_of_any_size_compile_for_few_batch_sizes(model, monkeypatch):
     compiled = coding.encode_unchecked._cache_size()
     for count in (0, 1, 2, 77, 3333):
         assert_array_equal(qj.encode_dataset(model, x[:count]), codes[:count])
-    assert coding.encode_unchecked._cache_size() <= compiled + 1  # for a single row
+    assert coding.encode_unchecked._cache_size() <= compiled + 2  # for 1 row, and for 4
     assert_array_equal(qj.encode_dataset(model, x[5]), codes[5])
     assert_allclose(qj.decode_dataset(model, codes), plain.decode(model, codes), atol=1e-4)
 

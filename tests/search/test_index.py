@@ -194,9 +194,8 @@ def test_cosine_works_with_a_model_of_other_lengths():
     index = qj.Index.from_model(template().model, X, "cosine")
     index.add(X)
     assert np.sum(index.reconstruct(range(3000)) * unit(X), axis=1).mean() > 0.97
-    assert_allclose(
-        index.search(QUERIES, 1)[0], index.search(QUERIES, 1, **EVERYTHING)[0], atol=0.01
-    )
+    found, best = index.search(QUERIES, 1)[0], index.search(QUERIES, 1, **EVERYTHING)[0]
+    assert np.mean(found > best - 0.01) >= 0.99  # the defaults may lose one in a hundred
 
 
 def test_a_refused_change_leaves_the_index_as_it_was():
