@@ -9,6 +9,7 @@ from types import ModuleType
 
 _PACKAGES = {
     "skimage": "scikit-image",
+    "sentence_transformers": "sentence-transformers",
     "upath": "universal-pathlib",
     "cv2": "opencv-python-headless",
 }

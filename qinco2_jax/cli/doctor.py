@@ -5,7 +5,9 @@ Example:
 """
 
 import glob
+import json
 import secrets
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -50,7 +52,7 @@ def _run(values: Flags) -> None:
         print(f"Warning: this machine has a {hardware}, but JAX uses the CPU. {advice}")
 
     x = _vectors()
-    (_, start), (model, after) = _train(x, 0), _train(x, _UPDATES)
+    model, start, after = _train(x)
     report(f"Training: MSE from {start:.4g} to {after:.4g} in {_UPDATES} updates.", after < start)
     report(*compare_with_cpu(model, x[:_COMPARED_ROWS]))
     codes = batches.encode_dataset(model, x[:_COMPARED_ROWS], progress=False)
@@ -103,12 +105,23 @@ def _vectors() -> np.ndarray:
     )
 
 
-def _train(x: np.ndarray, updates: int) -> tuple[Model, float]:
-    batch_size = max(256, jax.device_count())
+def _train(x: np.ndarray) -> tuple[Model, float, float]:
+    """A model, and its error after the first sixth of its updates and after all.
+
+    It begins with random weights, whose error must fall. RQ's takes longer to improve on.
+    """
+    size = max(256, jax.device_count())
     config = TrainConfig(
-        max_samples=updates * batch_size, batch_size=batch_size, learning_rate=1e-3
+        max_samples=_UPDATES * size,
+        epoch_size=_UPDATES * size // 6,
+        batch_size=size,
+        start="paper",
+        learning_rate=0.005,
     )
-    return run.train_and_report(x, _MODEL, config, None, show=bool(updates))
+    with tempfile.TemporaryDirectory() as folder:
+        model = run.train(x, _MODEL, config, folder)
+        log = hosts.on_leader(Path(folder, "metrics.jsonl").read_text).splitlines()
+    return model, json.loads(log[1])["validation_mse"], json.loads(log[-1])["validation_mse"]
 
 
 def _rate(function: Callable[[np.ndarray], object], rows: np.ndarray) -> float:
