@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from qinco2_jax.codec import model as model_lib
 from qinco2_jax.codec.model import Model, Params
-from qinco2_jax.codec.network import CodebookNetwork, Term
+from qinco2_jax.codec.network import CodebookNetwork, Term, matmul
 from qinco2_jax.codec.plan import StepPlan, folds
 
 # The network repairs more of a large error than its pre-selector foresees, so a hypothesis's own
@@ -33,6 +33,7 @@ class Beam(NamedTuple):
     """The hypotheses so far, best first."""
 
     reconstructions: Float[Array, "beam dim"]
+    errors: Float[Array, " beam"]
     codes: Int[Array, "beam width"]
 
 
@@ -51,7 +52,7 @@ class BeamSearch:
         self._network = model_lib.network(model.config, model.dim, precision)
         self._preselector = model_lib.preselector(model.config, model.dim, precision)
         self._first_codebook = jnp.asarray(model.params["first_codebook"])
-        self._plans = plans
+        self._plans, self._precision = plans, precision
         if not plans:
             return
         steps = jax.tree.map(lambda leaf: jnp.asarray(leaf[: len(plans)]), model.params["steps"])
@@ -67,7 +68,8 @@ class BeamSearch:
         beam_size = self._plans[0].beam_in if self._plans else 1
         first = _largest(closeness(x[None], self._first_codebook)[0], beam_size)
         codes = jnp.broadcast_to(first[:, None], (beam_size, 1 + len(self._plans)))
-        beam = Beam(take(self._first_codebook, first), codes)
+        reconstructions = take(self._first_codebook, first)
+        beam = Beam(reconstructions, _squares(x - reconstructions), codes)
         start = 0
         # Steps with the same plan compile as one loop, so compile time does not grow with M.
         for plan, group in itertools.groupby(self._plans):
@@ -86,12 +88,12 @@ class BeamSearch:
         with jax.named_scope("network"):
             candidates = _reconstruct(self._network, network, beam, parents, codes)
         with jax.named_scope("select"):
-            errors = jnp.sum(jnp.square(x - candidates), axis=-1)
-            best = _largest(-errors.ravel(), plan.beam_out)
+            errors = _squares(x - candidates).ravel()
+            best = _largest(-errors, plan.beam_out)
             parents, codes = (take(a.ravel(), best) for a in jnp.broadcast_arrays(parents, codes))
             is_column = jnp.arange(beam.codes.shape[1]) == step + 1
             history = jnp.where(is_column, codes[:, None], take(beam.codes, parents))
-            return Beam(take(candidates.reshape(-1, len(x)), best), history)
+            return Beam(take(candidates.reshape(-1, len(x)), best), take(errors, best), history)
 
     def _preselect(
         self, x: Float[Array, " dim"], plan: StepPlan, beam: Beam, scorer: Scorer | None, size: int
@@ -101,12 +103,13 @@ class BeamSearch:
         codes = jnp.arange(size, dtype=jnp.int32)[None]
         if scorer is None or plan.candidates == plan.beam_in * size:
             return parents, codes
-        residuals = x - beam.reconstructions
         if scorer.weights is None:
-            scores = closeness(residuals, scorer.codebook, _ERROR_WEIGHT)
+            residuals = x - beam.reconstructions
+            scores = matmul(residuals, 2 * scorer.codebook.T, self._precision)
+            scores -= _squares(scorer.codebook) + _ERROR_WEIGHT * beam.errors[:, None]
         else:
             guesses = _reconstruct(self._preselector, scorer, beam, parents, codes)
-            scores = -jnp.sum(jnp.square(x - guesses), axis=-1)
+            scores = -_squares(x - guesses)
         if plan.joint:
             pairs = _largest(scores.ravel(), plan.candidates)
             return jax.lax.div(pairs, jnp.int32(size)), jax.lax.rem(pairs, jnp.int32(size))
@@ -127,6 +130,10 @@ def closeness(
     left = jnp.hstack([points, norms(points), jnp.ones_like(points[:, :1])])
     right = jnp.hstack([2 * codebook, jnp.full_like(codebook[:, :1], -weight), -norms(codebook)])
     return jnp.matmul(left, right.T, precision="highest")
+
+
+def _squares(rows: Array) -> Array:
+    return jnp.sum(jnp.square(rows), axis=-1)
 
 
 def _scorer(
@@ -161,7 +168,8 @@ def _largest(values: Array, count: int) -> Array:
     # the maxima on all, which takes a tenth off the default search.
     groups = values.reshape(-1, _GROUP)
     kept = jax.lax.top_k(groups.max(axis=1), count)[1]
-    best = jax.lax.top_k(take(groups, kept).ravel(), count)[1]
+    # Fused with the ravel, the gather would go one number at a time.
+    best = jax.lax.top_k(jax.lax.optimization_barrier(take(groups, kept)).ravel(), count)[1]
     return take(kept, best // _GROUP) * _GROUP + best % _GROUP
 
 

@@ -79,9 +79,14 @@ class ModelConfig:
         return self.num_steps + bool(self.num_lists)
 
     @property
+    def num_network_steps(self) -> int:
+        """`network_steps`, which is never None."""
+        return self.network_steps or self.num_steps
+
+    @property
     def product_steps(self) -> int:
         """How many product codes end a code."""
-        return self.num_steps - (self.network_steps or self.num_steps)
+        return self.num_steps - self.num_network_steps
 
     @property
     def network_width(self) -> int:

@@ -1,5 +1,6 @@
 """StableHLO programs, for serving a model without this package."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Unpack
 
@@ -26,7 +27,7 @@ def export(
     Args:
         model: The quantizer.
         batch_size: The rows that each call takes.
-        platforms: Where the programs will run. The first sets the tile size.
+        platforms: Where the programs will run. The first sets the tile size and the precision.
         **options: The options of `encode`.
     """
     encoding = EncodeOptions(**options)
@@ -35,6 +36,8 @@ def export(
     for platform in platforms:
         limits.check_choice("A platform", platform, PLATFORMS)
     config = model.config
+    precision = encoding.scoring_precision(config, platforms[0])
+    encoding = dataclasses.replace(encoding, precision=precision)
     x = jax.ShapeDtypeStruct((batch_size, model.dim), jnp.float32)
     codes = jax.ShapeDtypeStruct((batch_size, encoding.code_width(config)), config.code_dtype)
     encode_tile = tiling.encode_tile(config, model.dim, encoding, platforms[0])

@@ -80,9 +80,7 @@ def preselector(config: ModelConfig, dim: int, precision: str = "float32") -> Co
 def abstract_model(config: ModelConfig, dim: int) -> Model:
     """A model whose leaves are only shapes and types. Nothing is allocated."""
     limits.check_int("The vectors' dimension", dim, 1, limits.MAX_DIM)
-    limits.check_int(
-        "network_steps", config.num_steps - config.product_steps, 1, limits.MAX_NETWORK_STEPS
-    )
+    limits.check_int("network_steps", config.num_network_steps, 1, limits.MAX_NETWORK_STEPS)
     vector = jax.ShapeDtypeStruct((dim,), jnp.float32)
 
     def weights(module: CodebookNetwork) -> Params:
@@ -110,7 +108,7 @@ def abstract_model(config: ModelConfig, dim: int) -> Model:
 
 def network_only(model: Model) -> Model:
     """The model without its product codes."""
-    num_steps = model.config.num_steps - model.config.product_steps
+    num_steps = model.config.num_network_steps
     config = dataclasses.replace(model.config, num_steps=num_steps, network_steps=None)
     params = {name: value for name, value in model.params.items() if name != "product"}
     return dataclasses.replace(model, config=config, params=params)

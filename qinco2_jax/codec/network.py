@@ -11,14 +11,13 @@ that a search computes each once and only adds them for each (x̂, c) pair. This
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-PRECISIONS = ("float32", "bfloat16")
+PRECISIONS = ("auto", "float32", "bfloat16")  # `EncodeOptions` resolves the first
 
 
 class Term(NamedTuple):
@@ -31,11 +30,15 @@ class Term(NamedTuple):
     hidden: Float[Array, "... hidden"] | None
 
 
-def _dot_general(lhs: Array, rhs: Array, dims: Any, *, inputs: str, **_: Any) -> Array:
+def matmul(
+    left: Float[Array, "... inner"], right: Float[Array, "inner columns"], precision: str
+) -> Float[Array, "... columns"]:
+    """A float32 product, whose inputs are first rounded to `precision`."""
     # GPUs and TPUs round a float32 product's inputs unless told otherwise, and stored codes
     # would then decode differently from one device to the next.
-    precision = jax.lax.Precision.HIGHEST if inputs == "float32" else None
-    return jax.lax.dot_general(lhs.astype(inputs), rhs.astype(inputs), dims, precision, jnp.float32)
+    passes = "highest" if precision == "float32" else None
+    left, right = left.astype(precision), right.astype(precision)
+    return jnp.matmul(left, right, precision=passes, preferred_element_type=jnp.float32)
 
 
 class CodebookNetwork(nn.Module):
@@ -52,7 +55,7 @@ class CodebookNetwork(nn.Module):
         linear = functools.partial(
             nn.Dense,
             use_bias=False,
-            dot_general=functools.partial(_dot_general, inputs=self.precision),
+            dot_general=lambda left, right, *_, **__: matmul(left, right, self.precision),
         )
         if self.embed_dim != self.dim:
             self.project_in = linear(self.embed_dim)

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple, TypedDict
 
-from qinco2_jax import limits
+from qinco2_jax import hardware, limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.network import PRECISIONS
 from qinco2_jax.errors import InputError
@@ -56,7 +56,7 @@ class EncodeOptions:
         num_candidates: With it, the paper's search: codewords for each hypothesis (A). 0 is all.
         budget: Or else the best (hypothesis, codeword) pairs that each step scores.
         num_steps: Gives a shorter code than the model's.
-        precision: float32, or bfloat16 to score candidates faster on GPUs and TPUs.
+        precision: Of the scores: float32, bfloat16, or auto for the faster on this hardware.
     """
 
     effort: float | None = None
@@ -64,7 +64,7 @@ class EncodeOptions:
     num_candidates: int | None = None
     budget: int | None = None
     num_steps: int | None = None
-    precision: str = "float32"
+    precision: str = "auto"
 
     def __post_init__(self) -> None:
         limits.check_choice("precision", self.precision, PRECISIONS)
@@ -80,6 +80,13 @@ class EncodeOptions:
         """Columns of the codes that these options give."""
         steps = config.num_steps if self.num_steps is None else self.num_steps
         return limits.check_int("num_steps", steps, 1, config.num_steps) + bool(config.num_lists)
+
+    def scoring_precision(self, config: ModelConfig, platform: str | None = None) -> str:
+        """`precision`, with "auto" resolved. The paper's searches are there to be reproduced."""
+        if self.precision != "auto":
+            return self.precision
+        is_papers = self.num_candidates is not None or config.preselector_blocks is None
+        return "float32" if is_papers else hardware.fastest_precision(platform)
 
     def product_steps(self, config: ModelConfig) -> int:
         """How many of those are product codes."""

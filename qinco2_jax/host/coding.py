@@ -21,7 +21,7 @@ def encode(
     num_candidates: int | None = None,
     budget: int | None = None,
     num_steps: int | None = None,
-    precision: str = "float32",
+    precision: str = "auto",
 ) -> Integer[Array, "... width"]:
     """Compresses vectors to codes. The options are static.
 
@@ -37,7 +37,8 @@ def encode(
         num_candidates: Codewords scored for each hypothesis (A), as in the paper. 0 scores all.
         budget: Instead of `num_candidates`: (hypothesis, codeword) pairs scored in all, each step.
         num_steps: Gives a shorter code than the model's.
-        precision: "bfloat16" scores candidates faster on GPUs and TPUs. The codes decode as usual.
+        precision: Of the candidates' scores: "float32" or "bfloat16". "auto" takes bfloat16 where
+            the hardware has it, except for the paper's search. Decoding is always exact.
 
     Returns:
         Codes of type `model.config.code_dtype`. An IVF model's begin with the list number.

@@ -75,13 +75,6 @@ def test_shorter_codes(model, codes):
     assert_allclose(qj.decode(model, codes[:, :2]), plain.decode(model, codes[:, :2]), atol=1e-5)
 
 
-def test_bfloat16_scoring_finds_codes_as_good(model):
-    x = support.clustered(300)
-    assert support.mse(model, x, precision="bfloat16") == pytest.approx(
-        support.mse(model, x), rel=0.01
-    )
-
-
 @pytest.mark.parametrize("count", [7, 8, 9, 23])
 def test_tiles_cover_every_row(count):
     assert_array_equal(

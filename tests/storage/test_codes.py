@@ -130,6 +130,11 @@ def test_an_interrupted_run_resumes(run, cli, codes, monkeypatch):
     assert sorted(os.listdir()) == ["c.npy", "c.npy.json", "x.npy"]
 
 
+def test_auto_precision_resumes_what_another_began(run, monkeypatch):
+    interrupt(run, monkeypatch, precision="float32")  # the default of earlier releases
+    assert "done already" in run.encode().out
+
+
 @pytest.mark.parametrize("change", ["input", "options", "partial"])
 def test_stale_work_is_not_resumed(run, model, monkeypatch, change):
     interrupt(run, monkeypatch, **({"effort": 0.9} if change == "options" else {}))

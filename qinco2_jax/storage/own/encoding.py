@@ -50,7 +50,7 @@ def encode_to_file(
     changed = max(map(atomic.modified, vectors.files))
     with contextlib.suppress(InputError, OSError):
         origin = codes.read_origin(path) or {}
-        if atomic.modified(path) > changed and job.items() <= origin.items() and num_shards > 1:
+        if atomic.modified(path) > changed and _is_done_by(job, origin) and num_shards > 1:
             return path, len(rows)
     shape = (len(rows), options.code_width(model.config))
     with atomic.naming(path), _Partial.open(path, job | {"changed": changed}) as partial:
@@ -70,6 +70,13 @@ def decode_to_file(model: Model, code_rows: Vectors, output: Path) -> None:
         npy.write_header(file, (len(code_rows), model.dim), np.dtype(np.float32))
         for block in batches.with_progress(blocks, len(code_rows), "Decoding"):
             file.write(block.tobytes())
+
+
+def _is_done_by(job: dict[str, Any], earlier: dict[str, Any]) -> bool:
+    """Whether an earlier job's codes serve this one. Any precision serves "auto"."""
+    if job["options"]["precision"] == "auto" and "options" in earlier:
+        earlier = earlier | {"options": earlier["options"] | {"precision": "auto"}}
+    return job.items() <= earlier.items()
 
 
 def _identify(vectors: Rows, num_shards: int) -> dict[str, Any]:
@@ -107,7 +114,7 @@ class _Partial:
         """Keeps what an earlier run of the same job saved, and returns its row count."""
         with contextlib.suppress(InputError):
             saved = manifest.read(self._record, "progress")
-            if saved["job"] == self._job:
+            if _is_done_by(self._job, saved["job"]):
                 self.file.truncate(saved["bytes"])
                 if manifest.file_checksum(Path(self.file.name)) == saved["crc32"]:
                     self._rows, self._checksum = saved["rows"], saved["crc32"]
