@@ -18,10 +18,12 @@ from qinco2_jax.search.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
 from qinco2_jax.search.settings import Settings
 from qinco2_jax.search.tables import Tables
 from qinco2_jax.training import kmeans
+from qinco2_jax.training.recipe import affordable_rows
 
 _SAMPLE_ROWS, _PAIRWISE_SAMPLE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
 _MAX_SAMPLE_VALUES = 2**27
 _SAMPLE_EFFORT = 0.1  # the decoders learn what codes decode to, so the codes need not be the best
+_LEAST_ROWS, _FLOP_A_PARAMETER = 8192, 8  # under a time budget
 _ROWS_PER_LIST = 64
 _MAX_CENTROID_CODES = 5  # the paper's
 _MAX_NORM_CODES = 4
@@ -40,11 +42,19 @@ def pairwise_bytes(model: Model, expected_size: int, pairwise: bool | None) -> i
 
 
 def fit(
-    model: Model, vectors: Rows, metric: str, num_lists: int, pair_bytes: int, progress: bool
+    model: Model,
+    vectors: Rows,
+    metric: str,
+    num_lists: int,
+    pair_bytes: int,
+    progress: bool,
+    max_seconds: float | None,
 ) -> tuple[Tables, Settings]:
     """Tables for data like `vectors`, and the settings that suit it."""
     config, rng = model.config, np.random.default_rng(0)
     wanted = _PAIRWISE_SAMPLE_ROWS if pair_bytes else max(_SAMPLE_ROWS, 32 * num_lists)
+    flop = _FLOP_A_PARAMETER * model.num_parameters
+    wanted = affordable_rows(wanted, max(_LEAST_ROWS, 4 * num_lists), flop, max_seconds)
     count = min(len(vectors), max(min(wanted, _MAX_SAMPLE_VALUES // model.dim), num_lists))
     if count < (needed := 2 if config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
@@ -55,14 +65,13 @@ def fit(
     negligible = _NEGLIGIBLE * float(np.median(errors[_distinct(codes)]))
     if config.num_lists:
         coarse = Coarse.build(tables_lib.own_centroids(model), metric == "ip")
-        lists, steps = codes[:, 0], codes[:, 1:]
     else:
         points = sample[:: count // (_ROWS_PER_LIST * num_lists) or 1] - mean
         coarse = Coarse.build(_kmeans(points, num_lists, rng), metric == "ip")
-        lists, steps = coarse.assign(decoded - mean), codes
+    lists, steps = tables_lib.split_codes(model, coarse, codes, decoded)
 
     # The approximate decoders stand in for the network alone: product codes are additive already.
-    network_steps, targets = steps[:, : config.num_steps - config.product_steps], decoded - mean
+    network_steps, targets = steps[:, : config.num_network_steps], decoded - mean
     if config.product_steps:
         prefixes = codes[:, : config.network_width]
         targets = batches.decode_dataset(model, prefixes, progress=progress) - mean
@@ -116,7 +125,7 @@ def _bytes_per_pair(model: Model, size: int) -> int:
 
 def _shortened(table: np.ndarray, negligible: float) -> np.ndarray:
     """With 11 bits of each value, as a file stores in 16, unless that would show."""
-    unit = np.float32(2.0 ** (np.ceil(np.log2(np.abs(table).max() or 1.0)) - 15))
+    unit = np.float32(2.0 ** tables_lib.float16_exponent(table))
     rounded = (table / unit).astype(np.float16).astype(np.float32) * unit
     added = np.square(rounded - table).sum(axis=-1).mean(axis=-1).sum()
     return rounded if added < _NEGLIGIBLE * negligible else table

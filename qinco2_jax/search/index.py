@@ -32,6 +32,9 @@ from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.run import train
 
 _BLOCK_VALUES = 2**23
+_TRAINING_SHARE = (
+    0.7  # of a time budget. The rest is for product codes, the decoders and compiling.
+)
 
 
 class Index:
@@ -76,7 +79,7 @@ class Index:
                 index gets one, since its tables take hundreds of megabytes.
             num_lists: By default `config`'s, or about 4 √n.
             config: The rest of the architecture. The default is preset S.
-            train_config: As for `train`.
+            train_config: As for `train`. Its `max_seconds` covers the decoders too.
             workdir: As for `train`.
             progress: Whether to show progress bars.
         """
@@ -90,10 +93,11 @@ class Index:
             num_steps=config.num_steps if code_size is None else code_size,
             num_lists=num_lists,
         )
+        seconds = train_config.max_seconds if isinstance(train_config, TrainConfig) else None
+        if train_config and seconds:
+            train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
         model = train(sample, config, train_config, workdir, metric=metric, progress=progress)
-        return cls.from_model(
-            model, sample, metric, expected_size=size, pairwise=pairwise, progress=progress
-        )
+        return cls._fit(model, sample, metric, size, pairwise, None, progress, seconds)
 
     @classmethod
     def from_model(
@@ -112,9 +116,24 @@ class Index:
         For cosine, a model trained on vectors of length 1 does best. `num_lists` is for a model
         without IVF. The other arguments are those of `train`.
         """
-        sample, own = as_vectors(sample, model.dim), model.config.num_lists
-        metric = metrics.choose_metric(metric, sample, model)
-        model, size = metrics.under_metric(model, metric), _expected(expected_size, sample)
+        sample = as_vectors(sample, model.dim)
+        size = _expected(expected_size, sample)
+        return cls._fit(model, sample, metric, size, pairwise, num_lists, progress, None)
+
+    @classmethod
+    def _fit(
+        cls,
+        model: Model,
+        sample: Rows,
+        metric: str | None,
+        size: int,
+        pairwise: bool | None,
+        num_lists: int | None,
+        progress: bool,
+        max_seconds: float | None,
+    ) -> "Index":
+        metric, own = metrics.choose_metric(metric, sample, model), model.config.num_lists
+        model = metrics.under_metric(model, metric)
         if own and num_lists not in (None, own):
             raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")
         if num_lists is None:
@@ -122,7 +141,9 @@ class Index:
         limits.check_int("num_lists", num_lists, 1, limits.MAX_LISTS)
         parallel.check_not_forked()
         pair_bytes, model = fitting.pairwise_bytes(model, size, pairwise), jax.device_put(model)
-        tables, settings = fitting.fit(model, sample, metric, num_lists, pair_bytes, progress)
+        tables, settings = fitting.fit(
+            model, sample, metric, num_lists, pair_bytes, progress, max_seconds
+        )
         entries = np.empty((0, tables.entry_width), tables_lib.entry_dtype(model))
         empty = Segment(np.zeros(num_lists + 1, np.int64), np.empty(0, np.int64), entries)
         return cls(tables, Lists((empty,)), settings)

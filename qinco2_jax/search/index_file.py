@@ -21,7 +21,7 @@ from qinco2_jax.search.coarse import Coarse
 from qinco2_jax.search.lists import Lists, Segment, merge
 from qinco2_jax.search.pairwise import PairwiseDecoder
 from qinco2_jax.search.settings import Settings
-from qinco2_jax.search.tables import Tables, entry_dtype, own_centroids
+from qinco2_jax.search.tables import Tables, entry_dtype, float16_exponent, own_centroids
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.formats import npy
 from qinco2_jax.storage.own import manifest, models
@@ -152,7 +152,7 @@ def _check_shapes(tables: Tables, segment: Segment) -> None:
 
 def _packed(values: np.ndarray) -> tuple[np.ndarray, int]:
     """float16 values and a power of two, if those give `values` back exactly."""
-    for exponent in (0, int(np.ceil(np.log2(np.abs(values).max() or 1.0))) - 15):
+    for exponent in (0, float16_exponent(values)):
         with np.errstate(over="ignore"):
             short = np.ldexp(values, -exponent).astype(np.float16)
         if np.array_equal(np.ldexp(short.astype(np.float32), exponent), values):

@@ -14,7 +14,7 @@ from qinco2_jax.search.tables import Tables
 
 OriginalsLike: TypeAlias = RowsLike | Callable[[np.ndarray], RowsLike]
 
-_CHECKED_ROWS = range(6, 16)
+_FEWEST_CHECKED, _MOST_CHECKED = 6, 16  # rows of a call
 _CHECK_EFFORT = 0.02  # so low that a stored code is seldom worse
 
 
@@ -42,7 +42,7 @@ class Originals:
             )
         else:
             vectors = self._source.pick(wanted.ids)
-        count = min(max(len(vectors) // 16, _CHECKED_ROWS.start), _CHECKED_ROWS.stop)
+        count = min(max(len(vectors) // 16, _FEWEST_CHECKED), _MOST_CHECKED)
         some = slice(None, None, -(-len(vectors) // count))
         self._check(vectors[some], Candidates(*(field[some] for field in wanted)))
         return vectors

@@ -150,10 +150,18 @@ def nearest_level(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
 
 
-def split_codes(model: Model, coarse: Coarse, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def float16_exponent(values: np.ndarray) -> int:
+    """The power of two to divide by, so that the largest value just fits in float16."""
+    return int(np.ceil(np.log2(np.abs(values).max() or 1.0))) - 15
+
+
+def split_codes(
+    model: Model, coarse: Coarse, codes: np.ndarray, decoded: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each code's list, and its steps."""
     if model.config.num_lists:
         return codes[:, 0], codes[:, 1:]
     # By the decoded vector, so that codes from elsewhere land where their vectors would.
-    decoded = batches.decode_dataset(model, codes, progress=False)
+    if decoded is None:
+        decoded = batches.decode_dataset(model, codes, progress=False)
     return coarse.assign(decoded - np.asarray(model.mean)), codes

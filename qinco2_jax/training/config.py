@@ -44,7 +44,7 @@ class TrainConfig:
         micro_batch_size: The most that a device differentiates at once. Larger shares accumulate
             gradients. By default it follows the device's memory.
         optimizer: "muon" (on the network's matrices, with AdamW on the rest) or "adamw".
-        learning_rate: The peak of the schedule.
+        learning_rate: The peak of the schedule. The tuned recipe lowers its own if it does harm.
         schedule: The decay after the warm-up: "linear" or "cosine".
         warmup: The share of the run in which the learning rate rises.
         weight_decay: Decoupled weight decay.
@@ -56,7 +56,7 @@ class TrainConfig:
         beam_size: The beam (B) in training and validation.
         num_candidates: Its candidates for each hypothesis (A). 0 scores every codeword.
         budget: Instead of `num_candidates`, its candidates over all hypotheses.
-        precision: "bfloat16" scores its candidates faster on accelerators. Gradients stay float32.
+        precision: Of the candidates' scores, as for `encode`. Gradients stay float32.
         epoch_size: Samples between validations and resets of unused codewords.
         validation_size: Vectors held out. It shrinks to a tenth of a small data set.
         validation_rows: "random", or "last" for the end of the file, as in the paper.
@@ -82,7 +82,7 @@ class TrainConfig:
     beam_size: int | None = None
     num_candidates: int | None = None
     budget: int | None = None
-    precision: str = "float32"
+    precision: str = "auto"
     epoch_size: int | None = None
     validation_size: int | None = None
     validation_rows: str | None = None

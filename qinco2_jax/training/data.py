@@ -114,7 +114,8 @@ class Batches:
     def _window(self, lane: int, number: int) -> np.ndarray:
         """A lane's window. The next is read meanwhile, which hides a bucket's latency."""
         if (lane, number + 1) not in self._windows:
-            self._windows.pop((lane, number - 1), None)
+            for old in [key for key in self._windows if key[0] == lane and key[1] < number]:
+                del self._windows[old]
             for wanted in (number, number + 1):
                 if (lane, wanted) not in self._windows:
                     self._windows[lane, wanted] = self._readers.submit(self._read, lane, wanted)

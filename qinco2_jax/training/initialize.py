@@ -10,20 +10,25 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params, abstract_model
 from qinco2_jax.errors import InputError
 from qinco2_jax.training import kmeans
+from qinco2_jax.training.recipe import affordable_rows
 
 _ROWS_PER_CODEWORD = 128
 _ROWS_PER_LIST = 64
 _MAX_SAMPLE_VALUES = 2**30
-_MAX_RQ_ROWS = 2**18
+_LEAST_ROWS = 8  # for each of either, however short the time
+_MAX_RQ_ROWS = 2**16
 _PAPER_NOISE = 0.025
 _RQ, _PAPER = 10, 11  # random streams
 
 
-def sample_size(config: ModelConfig, dim: int) -> int:
+def sample_size(config: ModelConfig, dim: int, max_seconds: float | None = None) -> int:
     """How many vectors the initialisation wants."""
     for_codebooks = _ROWS_PER_CODEWORD * max(config.codebook_size, 256)
     wanted = max(for_codebooks, _ROWS_PER_LIST * config.num_lists)
-    return max(min(wanted, _MAX_SAMPLE_VALUES // dim), *config.codebook_sizes)
+    sizes = config.codebook_sizes
+    flop = 2 * kmeans.ITERATIONS * dim * sum(sizes)
+    wanted = affordable_rows(wanted, _LEAST_ROWS * max(sizes), flop, max_seconds)
+    return max(min(wanted, _MAX_SAMPLE_VALUES // dim), *sizes)
 
 
 def rq_model(config: ModelConfig, sample: np.ndarray, seed: int) -> Model:
@@ -34,7 +39,9 @@ def rq_model(config: ModelConfig, sample: np.ndarray, seed: int) -> Model:
     if config.num_lists:
         centroids, points = kmeans.kmeans(points, config.num_lists, rng)
         codebooks.append(np.asarray(centroids))
-        points = points[:: max(1, len(points) // _MAX_RQ_ROWS)]
+        points = points[
+            :: max(1, len(points) // max(_MAX_RQ_ROWS, _ROWS_PER_CODEWORD * config.codebook_size))
+        ]
     codebooks += kmeans.residual_codebooks(points, config.num_steps, config.codebook_size, rng)
     params: Params = {"first_codebook": codebooks[0]}
     if "steps" in like.params:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from qinco2_jax.codec import tiling
 from qinco2_jax.codec.beam import closeness
 
-_ITERATIONS = 10  # the paper's
+ITERATIONS = 10  # the paper's
 _IDLE = 0.02  # of a centroid's mean error: what merging it with another would add
 _LARGE = 1e30
 
@@ -74,10 +74,10 @@ def _lloyd(points: Array, chosen: Array, shrink: float, tile: int) -> tuple[Arra
         counts = jnp.bincount(labels, length=size).astype(jnp.float32)
         means = jax.ops.segment_sum(points, labels, size) / jnp.maximum(counts, 1)[:, None]
         centroids = jnp.where(counts[:, None] > 0, means, state[0])
-        is_early = iteration < _ITERATIONS // 2  # the rest let them settle
+        is_early = iteration < ITERATIONS // 2  # the rest let them settle
         return jax.lax.cond(is_early, relocate, lambda c, *_: c, centroids, labels, counts), labels
 
     mean, size = points.mean(axis=0), len(chosen)
     start = mean + shrink * (points[chosen] - mean), jnp.zeros(len(points), jnp.int32)
-    centroids, labels = jax.lax.fori_loop(0, _ITERATIONS, improve, start)
+    centroids, labels = jax.lax.fori_loop(0, ITERATIONS, improve, start)
     return centroids, points - centroids[labels]

@@ -1,11 +1,9 @@
 """The optimiser and its schedule."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Float
 
@@ -14,12 +12,12 @@ from qinco2_jax.training.recipe import Recipe
 
 _FINAL_RATE = 1e-3  # of the peak, as in the paper
 
-# Measured on SIFT. Muon's usual momentum of 0.95 is unstable at the rates that train fastest, three
-# preconditioned Newton-Schulz steps cost 40% less than five, and codewords need a higher rate.
+# Muon's usual momentum of 0.95 is unstable at the rates that train fastest, three
+# preconditioned Newton-Schulz steps cost 40% less than five, and codewords need a higher rate: at
+# half of this one embeddings lose 1%, and at twice it images lose 2 to 4%.
 _MOMENTUM = 0.85
 _NEWTON_SCHULZ_STEPS = 3
-_CODEBOOK_RATE = 6.0
-_TUNED_RESIDUAL = 0.4  # as a share of the data's deviation
+_CODEBOOK_RATE = 2.0
 
 
 def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
@@ -39,29 +37,6 @@ def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
             muon_weight_dimension_numbers=_matrix_axes,
         )
     return optax.chain(optax.clip_by_global_norm(recipe.clip_norm), update)
-
-
-def residual_sizes(start_errors: np.ndarray) -> list[float]:
-    """For each column of the code, how far its residuals are below those that we tuned on."""
-    return np.clip(np.sqrt(start_errors) / _TUNED_RESIDUAL, 1e-3, 1).round(3).tolist()
-
-
-def scale_to_residuals(updates: Params, sizes: Sequence[float]) -> Params:
-    """Shrinks all updates for data that the first steps nearly explain, such as image patches.
-
-    Adam and Muon make updates of a fixed size, whose noise would swamp small residuals. What has a
-    residual's units shrinks once more, by its own step's size.
-    """
-
-    def scaled(path: Any, update: Array) -> Array:
-        names = {entry.key for entry in path}
-        if "first_codebook" in names:
-            return update * sizes[0]
-        if names & {"codebook", "preselector_codebook", "from_context", "bias"}:
-            return update * np.array(sizes[1:], np.float32).reshape(-1, *[1] * (update.ndim - 1))
-        return update
-
-    return jax.tree.map_with_path(scaled, optax.tree.scale(min(sizes), updates))
 
 
 def schedule(recipe: Recipe, progress: Float[Array, ""]) -> Float[Array, ""]:

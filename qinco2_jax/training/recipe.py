@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any
+
+import jax
 
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions
@@ -11,10 +12,13 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.training.config import TrainConfig
 
 _PAPER_EPOCHS, _PAPER_EPOCH_SIZE, _PAPER_BATCH_SIZE = 70, 10_000_000, 8192
-# The run on which the rates were tuned: preset S on SIFT.
-_TUNED_UPDATES, _TUNED_BATCH_SIZE, _TUNED_HIDDEN_UNITS = 600, 512, 512
-_TUNED_RATES, _TUNED_DECAY = {"muon": 0.015, "adamw": 0.008}, 0.3
+# The run on which the rates were tuned: preset S on SIFT, embeddings and images.
+_TUNED_UPDATES, _TUNED_BATCH_SIZE, _TUNED_BLOCKS = 600, 512, 2
+_TUNED_RATES, _TUNED_DECAY = {"muon": 0.02, "adamw": 0.008}, 0.3
 _UPDATES_PER_SECOND = 6  # on two CPU cores; it only tempers the rate of a short time budget
+_CPU_FLOPS = 4e10  # of k-means or encoding on two slow cores
+_HARMFUL_RISE, _LEAST_RATE = 1.15, 1 / 16
+_INDEX_SAMPLES = 700_000
 _SHORT_CODE = 16  # steps, which all have a network
 _MAX_ROTATED_DIM = 8192  # beyond it, finding the principal axes takes too long
 _TIMED_PASSES = 200  # the most that a time budget makes
@@ -30,6 +34,7 @@ class Recipe:
     batch_size: int
     optimizer: str = "adamw"
     learning_rate: float = 8e-4
+    start: str = "paper"
     schedule: str = "cosine"
     warmup: float = 0.0
     weight_decay: float = 0.1
@@ -70,20 +75,23 @@ def _paper(num_rows: int) -> dict[str, Any]:
 
 
 def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
-    samples, updates = _samples(num_rows), _updates(config, num_rows)
+    samples, batch_size = _samples(model, num_rows), _batch_size(config, num_rows)
+    updates = (config.max_samples or samples) / batch_size
+    if config.max_seconds is not None:
+        updates = min(updates, max(1.0, _UPDATES_PER_SECOND * config.max_seconds))
     length = max(1.0, updates / _TUNED_UPDATES) ** 0.3  # a longer run goes more gently
     # Twenty validations a run, each after enough samples to tell that a codeword is unused.
     epoch_size = max((config.max_samples or samples) // 20, 32 * model.codebook_size)
     return {
         "max_samples": samples if config.max_seconds is None else _TIMED_PASSES * num_rows,
-        "batch_size": _batch_size(config, num_rows),
+        "batch_size": batch_size,
         "optimizer": "muon",
-        "learning_rate": _learning_rate(config, model, num_rows, length),
+        "learning_rate": _learning_rate(config, model, updates, batch_size) / length,
         "weight_decay": _TUNED_DECAY / length,
         "schedule": "linear",
         "warmup": min(max(8 / updates, 0.01), 0.1),  # the moments settle in about 8 updates
         "clip_norm": 1.0,
-        "step_weights": "balanced",
+        "start": "rq",
         "mixing": None,
         "epoch_size": min(epoch_size, _PAPER_EPOCH_SIZE),
         "validation_size": min(max(num_rows // 400, 1024), 10_000),  # up to the paper's
@@ -106,7 +114,7 @@ def choose_network_steps(
 
 def describe(model: ModelConfig, recipe: Recipe) -> str:
     """What a run is about to do."""
-    steps = f"{model.num_steps - model.product_steps} network steps"
+    steps = f"{model.num_network_steps} network steps"
     steps += f" and {model.product_steps} product codes" if model.product_steps else ""
     limit = f"{recipe.max_samples:,} samples"
     if recipe.max_seconds is not None:
@@ -114,22 +122,27 @@ def describe(model: ModelConfig, recipe: Recipe) -> str:
     return f"Training {steps}, for {limit}, in batches of {recipe.batch_size:,}."
 
 
-def choose_start(
-    config: TrainConfig, model: ModelConfig, shape: tuple[int, ...], residual_sizes: Sequence[float]
-) -> str:
-    """The first weights. This rule waits for RQ's errors, so it is no part of `resolve`."""
-    if config.start or config.recipe == "paper":
-        return config.start or "paper"
-    # With Muon, the paper's start overtakes RQ's within 200 updates. Measured without projections.
-    recovers = config.optimizer != "adamw" and _updates(config, shape[0]) >= 200
-    buries_residuals = min(residual_sizes) < 0.75  # its random weights swamp small ones
-    is_plain = model.embed_dim in (None, shape[1])
-    return "paper" if recovers and is_plain and not buries_residuals else "rq"
+def corrected_rate(share: float, error: float, start_error: float) -> float:
+    """The share of the recipe's own rate to go on with, after a validation.
+
+    The noise of a good rate first raises the error by up to a tenth, which the decay takes back.
+    """
+    return max(share / 2, _LEAST_RATE) if error > _HARMFUL_RISE * start_error else share
 
 
-def _samples(num_rows: int) -> int:
+def affordable_rows(wanted: int, least: int, flop_a_row: float, max_seconds: float | None) -> int:
+    """The rows of a fit that has to share a time budget. It gets a tenth, on a slow machine."""
+    if max_seconds is None:
+        return wanted
+    speed = _CPU_FLOPS if jax.default_backend() == "cpu" else 100 * _CPU_FLOPS
+    return min(wanted, max(least, int(max_seconds / 10 * speed / flop_a_row)))
+
+
+def _samples(model: ModelConfig, num_rows: int) -> int:
     """13 passes over 50,000 vectors, 3 over a million, and one over 9 million or more."""
     samples = max(round(3000 * math.sqrt(num_rows)), num_rows)
+    if model.num_lists:  # an index's recall gains little from more
+        samples = min(samples, max(3 * num_rows, _INDEX_SAMPLES))
     return min(samples, 40 * num_rows, _PAPER_EPOCHS * _PAPER_EPOCH_SIZE)
 
 
@@ -139,21 +152,16 @@ def _batch_size(config: TrainConfig, num_rows: int) -> int:
     return config.batch_size or min(size, _power_of_two(max(num_rows // 16, 16)))
 
 
-def _updates(config: TrainConfig, num_rows: int) -> float:
-    updates = (config.max_samples or _samples(num_rows)) / _batch_size(config, num_rows)
-    if config.max_seconds is None:
-        return updates
-    return min(updates, max(1.0, _UPDATES_PER_SECOND * config.max_seconds))
-
-
-def _learning_rate(config: TrainConfig, model: ModelConfig, num_rows: int, length: float) -> float:
+def _learning_rate(
+    config: TrainConfig, model: ModelConfig, updates: float, batch_size: int
+) -> float:
     rate = _TUNED_RATES[config.optimizer or "muon"]
     if config.optimizer != "adamw":
-        # Muon's full rate first raises the error, and needs 300 updates to repay that.
-        rate /= min(max(300 / _updates(config, num_rows), 1.0), 5.0)
-    size = max(1.0, model.num_blocks * model.hidden_dim / _TUNED_HIDDEN_UNITS) ** 0.5
-    noise = max(1.0, _TUNED_BATCH_SIZE / _batch_size(config, num_rows)) ** 0.5
-    return rate / length / size / noise
+        # Muon's full rate first raises the error, and needs 400 updates to repay that.
+        rate /= min(max(400 / updates, 1.0), 5.0)
+    depth = max(1.0, model.num_blocks / _TUNED_BLOCKS) ** 0.5
+    noise = max(1.0, _TUNED_BATCH_SIZE / batch_size) ** 0.5
+    return rate / depth / noise
 
 
 def _encoding(config: TrainConfig, model: ModelConfig) -> EncodeOptions:

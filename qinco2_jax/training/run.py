@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Callable
 
+from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.codec.plan import plan_beam
@@ -63,7 +64,7 @@ def train_and_report(
     abstract_model(config, vectors.shape[1])  # refuses one that is too large
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
     hosts.meet()  # before the leader goes off to check the data
-    metrics.choose_metric(metric or "l2", vectors)
+    limits.check_choice("metric", metric or "l2", metrics.METRICS)
     with contextlib.ExitStack() as stack:
         folder = None if workdir is None else Workdir(workdir)
         earlier = hosts.on_leader(lambda: folder and folder.claim(stack))

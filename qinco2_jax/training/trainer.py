@@ -19,15 +19,15 @@ from qinco2_jax.training import (
     data,
     hosts,
     initialize,
-    optimizer,
     regularization,
     resets,
+    scaling,
     update,
 )
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.monitor import Monitor
 from qinco2_jax.training.progress import Clock, Counters
-from qinco2_jax.training.recipe import Recipe, choose_start, describe
+from qinco2_jax.training.recipe import Recipe, corrected_rate, describe
 from qinco2_jax.training.validation import Validator
 from qinco2_jax.training.workdir import Workdir
 
@@ -63,7 +63,7 @@ class Trainer:
         self._model_config = like.config
         saved = hosts.on_leader(lambda: self._workdir and self._workdir.read_progress())
         if saved and not saved["updates"] and recipe.max_samples:
-            saved = None  # it never began, and its start was chosen for a run of another length
+            saved = None  # it never began, and its start may have been fitted for a shorter run
         self._counters = Counters(**saved or {})
         self._start_errors: np.ndarray | None = None
         self._state, self._best = self._restore(like) if saved else self._begin(like)
@@ -94,7 +94,7 @@ class Trainer:
 
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         recipe, counters = self._recipe, self._counters
-        apply = update.make_update(recipe, counters.residual_sizes)
+        apply = update.make_update(recipe, self._scales())
         clock = Clock(recipe.max_seconds, progress)
         self._state, saved_at = update.replicate(self._state), now()
         self._rate_since = saved_at, counters.updates
@@ -107,6 +107,7 @@ class Trainer:
                 should_save=now() - saved_at >= self._config.checkpoint_seconds,
                 should_stop=should_stop(),
                 step_weights=counters.step_weights,
+                rate_share=counters.rate_share if self._config.learning_rate is None else 1.0,
             )
             self._state, report = apply(self._state, batch, self._layout.mask, control)
             report = hosts.to_host(report)
@@ -127,22 +128,27 @@ class Trainer:
             if report.control.should_stop:
                 raise Preempted(f"Stopped after {samples:,} samples. The same command resumes.")
 
+    def _scales(self) -> scaling.Scales | None:
+        if not (sizes := self._counters.residual_sizes):  # the paper's recipe
+            return None
+        sample = (self._split.sample(scaling.SAMPLE_ROWS) - self._best.mean) / self._best.scale
+        return hosts.leaders_arrays(scaling.measure(np.asarray(sample), sizes, self._recipe.seed))
+
     def _begin(self, like: Model) -> tuple[update.State, Model]:
         like = network_only(like)
-        sample = self._split.sample(initialize.sample_size(like.config, like.dim))
+        sample = self._split.sample(
+            initialize.sample_size(like.config, like.dim, self._recipe.max_seconds)
+        )
         # Every host computes it, so that none times out waiting, and the leader's copy counts.
         rq = hosts.leaders_arrays(initialize.rq_model(like.config, sample, self._recipe.seed))
         recipe, counters, start = self._recipe, self._counters, rq
         self._start_errors = self._validator.errors(rq)
         if self._config.recipe == "tuned":
-            counters.residual_sizes = optimizer.residual_sizes(self._start_errors)
-        shape = self._split.vectors.shape
-        choice = choose_start(self._config, like.config, shape, counters.residual_sizes)
-        if self._workdir:
-            self._workdir.amend_recipe(start=choice)
-        if choice == "paper":
+            counters.residual_sizes = scaling.residual_sizes(self._start_errors)
+        if recipe.start == "paper":
             start = initialize.paper_model(rq, recipe.seed)
         else:
+            counters.start_error = float(self._start_errors[-1])
             counters.codeword_gain = initialize.codeword_gain(like.config, like.dim)
         return hosts.to_host(update.initial_state(start, recipe)), self._completed(rq)
 
@@ -203,6 +209,11 @@ class Trainer:
             held_out, training = errors[-1], counters.train_error
             counters.mixing = regularization.adapt(counters.mixing, held_out, training)
         monitor.epoch(counters.updates, metrics)
+        is_own_rate = self._config.recipe == "tuned" and self._config.learning_rate is None
+        if is_own_rate and counters.start_error:
+            counters.rate_share = corrected_rate(
+                counters.rate_share, float(errors[-1]), counters.start_error
+            )
         counters.epoch += 1
         if not is_last:
             gain = counters.codeword_gain
@@ -211,7 +222,9 @@ class Trainer:
         self._state = update.replicate(update.State(model, moments, update.no_usage(model)))
 
     def _completed(self, model: Model, is_final: bool = False) -> Model:
-        return completion.with_product(model, self._model_config, self._split, is_final)
+        return completion.with_product(
+            model, self._model_config, self._split, is_final, self._recipe.max_seconds
+        )
 
     def _whole_error(self, model: Model, network_errors: np.ndarray | None = None) -> float:
         if network_errors is None or model.config.product_steps:

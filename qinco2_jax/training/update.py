@@ -1,8 +1,9 @@
 """One update, data-parallel over every device of every host."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,13 @@ from jaxtyping import Array, Float
 from qinco2_jax.codec.coding import encode_unchecked
 from qinco2_jax.codec.model import Model, Params, normalize
 from qinco2_jax.training.loss import Errors, Usage, loss_and_statistics
-from qinco2_jax.training.optimizer import make_optimizer, scale_to_residuals, schedule
+from qinco2_jax.training.optimizer import make_optimizer, schedule
 from qinco2_jax.training.recipe import Recipe
+from qinco2_jax.training.scaling import Scales, scale_updates, shrink_context
 
 AXIS = "devices"
+
+Tree = TypeVar("Tree")
 
 
 class State(NamedTuple):
@@ -35,6 +39,7 @@ class Control(NamedTuple):
     should_save: Float[Array, ""]
     should_stop: Float[Array, ""]
     step_weights: Float[Array, " width"]
+    rate_share: Float[Array, ""]
 
 
 class Report(NamedTuple):
@@ -47,10 +52,15 @@ class Report(NamedTuple):
 
 
 def make_control(
-    progress: float, mixing: float, should_save: bool, should_stop: bool, step_weights: list[float]
+    progress: float,
+    mixing: float,
+    should_save: bool,
+    should_stop: bool,
+    step_weights: list[float],
+    rate_share: float = 1.0,
 ) -> Control:
     """The same values for each of this host's devices."""
-    values = (progress, mixing, should_save, should_stop, step_weights)
+    values = (progress, mixing, should_save, should_stop, step_weights, rate_share)
     per_device: list[Any] = [np.array([v] * jax.local_device_count(), np.float32) for v in values]
     return Control(*per_device)
 
@@ -69,16 +79,18 @@ def no_usage(model: Model) -> Usage:
 
 
 def make_update(
-    recipe: Recipe, residual_sizes: Sequence[float] = ()
+    recipe: Recipe, scales: Scales | None = None
 ) -> Callable[..., tuple[State, Report]]:
     """`(state, batch, mask, control) -> (state, report)`.
 
     Each device gets `batch` as (micro-batches, 2, rows, dim): vectors and their mixing partners.
     `mask` is 0 on the rows that pad the batch to the devices.
     """
-    optimizer, peak = make_optimizer(recipe), recipe.learning_rate * min(residual_sizes, default=1)
+    optimizer = make_optimizer(recipe)
 
-    def update(state: State, batch: Array, mask: Array, control: Control) -> tuple[State, Report]:
+    def update(
+        scales: Scales | None, state: State, batch: Array, mask: Array, control: Control
+    ) -> tuple[State, Report]:
         control = jax.lax.pmax(control, AXIS)
 
         def accumulate(total: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
@@ -94,18 +106,22 @@ def make_update(
         gradients, (errors, usage) = jax.lax.psum(sums, AXIS)
         gradients, errors = jax.tree.map(lambda x: x / recipe.batch_size, (gradients, errors))
         with jax.named_scope("update"):
-            params, rate = _trainable(state.model), schedule(recipe, control.progress)
-            updates, optimizer_state = optimizer.update(gradients, state.optimizer, params)
-            updates = scale_to_residuals(updates, residual_sizes) if residual_sizes else updates
+            params = _trainable(state.model)
+            rate = control.rate_share * schedule(recipe, control.progress)
+            seen = shrink_context(gradients, scales) if scales else gradients
+            updates, optimizer_state = optimizer.update(seen, state.optimizer, params)
+            updates = scale_updates(updates, scales) if scales else updates
             params = optax.apply_updates(params, optax.tree.scale(rate, updates))
         usage = jax.tree.map(jnp.add, state.usage, usage)
-        report = Report(errors, optax.tree.norm(gradients), rate * peak, control)
+        report = Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
         return State(_with_params(state.model, params), optimizer_state, usage), report
 
-    return jax.pmap(update, AXIS, in_axes=(None, 0, 0, 0), out_axes=None, donate_argnums=0)
+    # As an argument, the scales leave the program the same for all data of one shape.
+    mapped = jax.pmap(update, AXIS, in_axes=(None, None, 0, 0, 0), out_axes=None, donate_argnums=1)
+    return functools.partial(mapped, scales and replicate(scales))
 
 
-def replicate(state: State) -> State:
+def replicate(state: Tree) -> Tree:
     """The state as an update returns it. That would compile once more for any other form."""
     return _replicate(state, np.zeros(jax.local_device_count()))
 

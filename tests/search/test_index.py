@@ -1,5 +1,6 @@
 import functools
 import itertools
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qinco2_jax as qj
 from qinco2_jax.codec import coding
 from qinco2_jax.host import batches
-from qinco2_jax.search import coarse, stages
+from qinco2_jax.search import calibration, coarse, fitting, stages
+from qinco2_jax.training import recipe
 from tests import support
 
 X, QUERIES = support.clustered(3000), support.clustered(200, seed=1)
@@ -420,3 +422,17 @@ def test_only_a_large_index_gets_pairs():
         for n in (10**6, 10**8)
     ]
     assert sizes[0] == 0 < sizes[1]
+
+
+def test_a_time_budget_is_shared_by_training_and_fitting(tmp_path, monkeypatch):
+    monkeypatch.setattr(recipe, "_CPU_FLOPS", 1.0)
+    monkeypatch.setattr(fitting, "_LEAST_ROWS", 150)
+    fitted, calibrate = [], calibration.calibrate
+    monkeypatch.setattr(calibration, "calibrate", lambda *a: fitted.append(a[1]) or calibrate(*a))
+    budget = qj.TrainConfig(max_seconds=100, max_samples=0)
+    config = support.tiny_config(num_lists=32)
+    index = qj.Index.train(X, config=config, train_config=budget, workdir=tmp_path, progress=False)
+    assert json.loads((tmp_path / "run.json").read_text())["recipe"]["max_seconds"] == 70
+    assert len(fitted[0]) == 150
+    index.add(X)
+    assert (index.search(X[:50], 10, originals=X)[1][:, 0] == np.arange(50)).mean() > 0.9

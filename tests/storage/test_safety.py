@@ -3,6 +3,7 @@
 import dataclasses
 import errno
 import itertools
+import json
 import os
 import resource
 import shutil
@@ -267,3 +268,14 @@ class TestVersion2(TestVersion1):
     def test_an_index_with_pairs(self):
         distances, _ = qj.Index.load(self.folder / "pairs.index").search(self.expected["x"][:10], 3)
         np.testing.assert_allclose(distances, self.expected["pair_distances"], atol=1e-3)
+
+
+def test_a_version_3_checkpoint_resumes_at_its_corrected_rate(tmp_path):
+    workdir = shutil.copytree(Path(__file__).parent / "released/v3/run", tmp_path / "run")
+    x, config = np.load(TestVersion1.folder / "expected.npz")["x"], qj.load(workdir).config
+    longer = qj.TrainConfig(max_samples=2000, epoch_size=1024)
+    qj.train(x, config, longer, workdir, progress=False)
+    peak = json.loads((workdir / "run.json").read_text())["recipe"]["learning_rate"]
+    log = [json.loads(line) for line in (workdir / "metrics.jsonl").read_text().splitlines()]
+    halfway = next(entry for entry in log if entry["samples"] == 1024)
+    assert halfway["learning_rate"] == pytest.approx(0.5 * 0.55 * peak, rel=0.05)

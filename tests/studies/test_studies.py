@@ -25,6 +25,7 @@ STUDIES = {
     "search_benchmark": "latency_ms",
     "timings": "decode_us",
     "recipes": "mse",
+    "long_runs": "mse",
     "benchmark": "times_plain",
     "scale": "query_us",
     "code_sizes": "product_fit_seconds",

@@ -15,6 +15,7 @@ from qinco2_jax.training import (
     optimizer,
     regularization,
     resets,
+    scaling,
     update,
 )
 from qinco2_jax.training.recipe import resolve
@@ -80,6 +81,29 @@ def test_short_and_long_runs_get_a_lower_rate():
     short, tuned, long = (recipe_for(10**5, max_samples=512 * steps) for steps in (50, 500, 50_000))
     assert short.learning_rate < tuned.learning_rate > long.learning_rate
     assert recipe_for(10**5, max_seconds=5).learning_rate == short.learning_rate
+
+
+def test_the_context_learns_as_if_its_large_axes_were_shrunk():
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.standard_normal((6, 6)))[0]
+    sample = rng.standard_normal((20_000, 6)) * [8, 2, 0.1, 0.1, 0.1, 0.1] @ axes
+    scales = scaling.measure(sample, [1.0, 1.0, 0.5], seed=0)
+    updates = {
+        "from_context": {"kernel": np.stack([axes.T] * 2)},
+        "up_0": {"kernel": np.ones((2, 6, 512))},
+        "codebook": np.ones((2, 4, 6)),
+    }
+    scaled = scaling.scale_updates(updates, scales)
+    deviations = (sample @ np.asarray(scaled["from_context"]["kernel"])).std(axis=1)
+    np.testing.assert_allclose(deviations[:, :3], [[1, 1, 0.1], [0.5, 0.5, 0.1]], rtol=0.03)
+    np.testing.assert_allclose(scaled["codebook"][:, 0, 0], [1, 0.5])
+    np.testing.assert_allclose(scaled["up_0"]["kernel"], 0.5)
+
+
+def test_a_time_budget_shortens_k_means_down_to_a_floor():
+    config = qj.ModelConfig(num_lists=2048)
+    rows = [initialize.sample_size(config, 128, seconds) for seconds in (None, 1e4, 100, 0)]
+    assert rows[0] == rows[1] == 64 * 2048 > rows[2] > rows[3] == 8 * 2048
 
 
 def test_mixing_follows_the_gap():

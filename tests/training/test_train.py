@@ -8,7 +8,7 @@ import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.storage import atomic
-from qinco2_jax.training import run, trainer
+from qinco2_jax.training import recipe, run, trainer
 from tests import support
 
 X, UNSEEN = support.clustered(2000), support.clustered(1000, seed=1)
@@ -180,15 +180,20 @@ def test_unusable_data_is_refused(x, message):
         train(x)
 
 
-def test_the_records_say_what_the_run_did(tmp_path):
-    far = 50 * np.random.default_rng(0).standard_normal((4, support.DIM)).astype(np.float32)
-    train(X + far[np.arange(len(X)) % 4], workdir=tmp_path, epoch_size=3000)
-    recipe = json.loads((tmp_path / "run.json").read_text())["recipe"]
-    counters = json.loads((tmp_path / "checkpoint/checkpoint.json").read_text())["progress"]
-    assert recipe["start"] == "rq"  # the residuals are too small for the paper's
-    peak = recipe["learning_rate"] * min(counters["step_sizes"])
-    assert metrics(tmp_path)[1]["learning_rate"] == pytest.approx(0.91 * peak, rel=0.03)
-    assert peak < 0.1 * recipe["learning_rate"]
+def test_a_run_lowers_its_own_harmful_rate_but_not_the_callers(tmp_path, monkeypatch):
+    monkeypatch.setitem(recipe._TUNED_RATES, "muon", 2.0)
+    rate = recipe.resolve(SHORT, CONFIG, X.shape).learning_rate
+    own = train(workdir=tmp_path / "own", epoch_size=1500)
+    given = train(workdir=tmp_path / "given", epoch_size=1500, learning_rate=rate)
+    lowered, kept = (metrics(tmp_path / name)[10]["learning_rate"] for name in ("own", "given"))
+    assert lowered <= kept / 4 and kept == pytest.approx(rate / 2, rel=0.1)
+    assert support.mse(own, UNSEEN) < 0.98 * support.mse(given, UNSEEN)
+
+
+def test_a_healthy_run_keeps_its_rate_and_records_its_start(workdir):
+    counters = json.loads((workdir / "checkpoint/checkpoint.json").read_text())["progress"]
+    assert counters["rate_share"] == 1
+    assert json.loads((workdir / "run.json").read_text())["recipe"]["start"] == "rq"
 
 
 def test_a_run_without_samples_has_a_checkpoint_and_can_be_extended(workdir, tmp_path):

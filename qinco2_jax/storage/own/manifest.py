@@ -8,7 +8,7 @@ from typing import Any
 from qinco2_jax.errors import InputError, reading
 from qinco2_jax.storage import atomic
 
-VERSIONS = {"model": 2, "run": 2, "checkpoint": 2, "codes": 1, "progress": 1, "index": 2}
+VERSIONS = {"model": 2, "run": 2, "checkpoint": 3, "codes": 1, "progress": 1, "index": 2}
 
 _MAX_BYTES = 2**24
 

@@ -1,0 +1,85 @@
+"""Updates in proportion to the data, so that one learning rate serves every data set.
+
+Adam and Muon make updates of a fixed size. Three things would turn them into noise:
+
+- Small residuals, as when the first steps nearly explain the data. So whatever has a residual's
+  units, the codewords and the bias, moves in proportion to its step's residual.
+- A few axes with most of the variance, such as an image's brightness. Along them the reconstruction
+  so far is many times the residual, so a small change of the weights that read it has a large
+  effect. So those weights learn as if no axis deviated by more than 2.5 residuals.
+- Large matrices, whose many small changes add up. They move in inverse proportion to their side.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qinco2_jax.codec.model import Params
+
+SAMPLE_ROWS = 4096
+_TUNED_RESIDUAL = 0.4  # as a share of the data's deviation
+_AXES = 128
+_ROUNDS = 3
+_AXES_STREAM = 40
+_TUNED_WIDTH = 256  # preset S
+
+
+class Scales(NamedTuple):
+    """How much of each update is applied.
+
+    Attributes:
+        sizes: For each column of the code, its residual against the one that we tuned on.
+        axes: The data's leading principal axes.
+        shrinks: For each step with a network, the factor along each axis.
+    """
+
+    sizes: Float[np.ndarray, " width"]
+    axes: Float[np.ndarray, "axes dim"]
+    shrinks: Float[np.ndarray, "steps axes"]
+
+
+def residual_sizes(start_errors: np.ndarray) -> list[float]:
+    """`Scales.sizes`, from the normalised error after each step."""
+    return np.clip(np.sqrt(start_errors) / _TUNED_RESIDUAL, 1e-3, 1).round(3).tolist()
+
+
+def measure(sample: np.ndarray, sizes: list[float], seed: int) -> Scales:
+    """The scales for normalised vectors like `sample`."""
+    rng = np.random.default_rng([seed, _AXES_STREAM])
+    basis = rng.standard_normal((sample.shape[1], min(_AXES, *sample.shape)))
+    for _ in range(_ROUNDS):  # a full decomposition would cost the cube of the dimension
+        basis = np.linalg.qr(sample.T @ (sample @ basis))[0]
+    along = sample @ basis
+    variances, rotation = np.linalg.eigh(along.T @ along / len(along))
+    limits = np.array(sizes[1:])[:, None]
+    shrinks = limits / np.maximum(np.sqrt(np.abs(variances)), limits)
+    return Scales(*(np.asarray(a, np.float32) for a in (sizes, (basis @ rotation).T, shrinks)))
+
+
+def shrink_context(tree: Params, scales: Scales) -> Params:
+    """Applied to the gradients and again to the updates, it is a change of the network's input."""
+
+    def shrunk(path: Any, leaf: Array) -> Array:
+        if "from_context" not in {entry.key for entry in path}:
+            return leaf
+        along = jnp.einsum("ad,sde->sae", scales.axes, leaf, precision="highest")
+        removed = (1 - scales.shrinks[:, :, None]) * along
+        return leaf - jnp.einsum("ad,sae->sde", scales.axes, removed, precision="highest")
+
+    return jax.tree.map_with_path(shrunk, tree)
+
+
+def scale_updates(updates: Params, scales: Scales) -> Params:
+    """The optimiser's updates, in the data's proportions."""
+
+    def scaled(path: Any, update: Array) -> Array:
+        if path[-1].key == "first_codebook":
+            return update * scales.sizes[0]
+        if path[-1].key == "kernel":
+            return update * min(1, _TUNED_WIDTH / max(update.shape[1:]))
+        return update * scales.sizes[1:].reshape(-1, *[1] * (update.ndim - 1))
+
+    return jax.tree.map_with_path(scaled, shrink_context(updates, scales))
