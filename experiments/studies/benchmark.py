@@ -18,7 +18,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,13 +36,14 @@ from qinco2_jax.training.recipe import resolve
 from runner import Contestant, Row, Study, on, race
 
 PAPER_SEARCH = runner.paper_search()
-PARTS = ("encode", "decode", "shapes", "train")
+PARTS = ("encode", "classical", "decode", "shapes", "train")
 PLAIN = "plain transcription, A = 16, B = 32"
 SEARCHES: dict[str, Row] = {
     "A = 16, B = 32": PAPER_SEARCH,
+    "default, float32": {"precision": "float32"},
     "default": {},
-    "effort 0.23": {"effort": 0.23},
 }
+LOW_EFFORTS = (0.07, 0.03, 0.1, 0.15, 0.23)
 _PLAIN_BATCH = 8  # its fastest on a CPU
 
 
@@ -73,32 +73,37 @@ class Benchmark:
         return self.study.given_model or self.study.model()
 
     def encode(self) -> list[Row]:
-        model, x, few, config = self.model, self.x, self.few, self.model.config
+        model, x, few = self.model, self.x, self.few
         encoders: dict[str, Callable[..., Any]] = {PLAIN: functools.partial(plain_encode, model)}
-        for name, search in SEARCHES.items():
-            on_host = functools.partial(qj.encode_dataset, progress=False, **search)
+        for name, search in self.study.choose(list(SEARCHES.items())):
             jitted = jax.jit(functools.partial(qj.encode, **search))
-            encoders[f"encode_dataset, {name}"] = functools.partial(on_host, model)
             encoders[f"jitted encode, {name}"] = functools.partial(jitted, model)
-        errors = {name: runner.mse(x, qj.decode(model, f(x))) for name, f in encoders.items()}
-        for name in self.study.choose(["Faiss RQ", "Faiss OPQ", "Faiss LSQ"]):
-            codec = self.study.faiss_codec(name, config.num_steps, self.study.values.faiss_rows)
-            encoders[name] = codec.sa_encode
-            errors[name] = runner.mse(x, codec.sa_decode(codec.sa_encode(x)))
-        peer = faiss.QINCo(
-            model.dim, config.codebook_size, config.num_blocks, config.num_steps, config.hidden_dim
+        encoders["encode_dataset, default"] = functools.partial(
+            qj.encode_dataset, model, progress=False
         )
-        encoders["faiss.QINCo (greedy, untrained)"] = lambda rows: peer.encode(faiss.Tensor2D(rows))
+        errors = {name: runner.mse(x, qj.decode(model, f(x))) for name, f in encoders.items()}
         # Each gets rows for about a second, so that neither start-up nor drift dominates.
-        inputs = dict.fromkeys(encoders, np.tile(x, (4, 1)))
-        inputs |= {name: x for name in encoders if "default" in name}
-        inputs |= {name: np.tile(few, (2, 1)) for name in encoders if "B = 32" in name}
-        inputs |= {name: few for name in encoders if name == PLAIN or "QINCo" in name}
+        inputs = {name: few if "B = 32" in name else x for name in encoders}
         times = race({name: on(inputs[name], f) for name, f in encoders.items()}, self.rounds)
         return [
-            dict(encoder=name, mse=errors.get(name), encode_us=us, times_plain=times[PLAIN] / us)
+            dict(encoder=name, mse=errors[name], encode_us=us, times_plain=times[PLAIN] / us)
             for name, us in times.items()
         ]
+
+    def classical(self, peers: list[str]) -> list[Row]:
+        """Low efforts beside Faiss's quantizers."""
+        study, model, x = self.study, self.model, self.study.database.read(0, 10_000)
+        encoders, errors = {}, {}
+        for name in peers:
+            codec = study.faiss_codec(name, model.config.num_steps, study.values.faiss_rows)
+            encoders[f"Faiss {name}"] = on(x, codec.sa_encode)
+            errors[f"Faiss {name}"] = runner.mse(x, codec.sa_decode(codec.sa_encode(x)))
+        for effort in study.choose(list(LOW_EFFORTS)):
+            encode = functools.partial(qj.encode_dataset, model, progress=False, effort=effort)
+            encoders[f"effort {effort}"] = on(x, encode)
+            errors[f"effort {effort}"] = runner.mse(x, qj.decode_dataset(model, encode(x)))
+        times = race(encoders, self.rounds)
+        return [dict(encoder=name, mse=errors[name], encode_us=us) for name, us in times.items()]
 
     def decode(self) -> list[Row]:
         model, config = self.model, self.model.config
@@ -196,6 +201,9 @@ def run(study: Study) -> None:
     if "encode" in parts:
         rows = study.measure(bench.encode)
         tables.append(report.table(rows, "encoder", "mse", "encode_us", "times_plain"))
+    if "classical" in parts:
+        rows = study.measure(bench.classical, peers=study.choose(study.values.peers.split(",")))
+        tables.append(report.table(rows, "encoder", "mse", "encode_us"))
     if "decode" in parts:
         columns = ("decoder", "decode_us", "per_cent_of_peak", "peak_GFLOPS")
         tables.append(report.table(study.measure(bench.decode), *columns))
@@ -219,6 +227,7 @@ def _define_flags(values: Flags) -> None:
     options.define_model(values)
     define(values, "parts", str, ",".join(PARTS), "What to measure.")
     define(values, "flagfiles", str, None, "Training runs to time and compare with --model.")
+    define(values, "peers", str, "RQ,OPQ,LSQ", "Faiss's quantizers, for the classical part.")
     define(values, "faiss_rows", int, None, "The vectors that Faiss trains on.")
 
 

@@ -4,7 +4,7 @@ Example:
     python experiments/studies/long_runs.py --dataset=bigann1m --data_dir=data
 
 The small size trains on two million samples, and affords that for preset M only with 3-byte codes.
-QINCo scores every codeword, so there it gets a tenth of the samples, as does a QINCo2 beside it.
+QINCo scores every codeword, so there it gets a twentieth of the samples, as does a QINCo2 beside it.
 """
 
 import report
@@ -21,15 +21,15 @@ def models(study: Study) -> dict[str, tuple[Row, Row]]:
     steps, samples = (8 if study.is_full else 3), study.size.samples
     long: Row = runner.DEFAULT_TRAINING | {"max_samples": samples}
     short: Row = (
-        {"max_samples": samples // 10} if study.values.size == "small" and samples else long
+        {"max_samples": samples // 20} if study.values.size == "small" and samples else long
     )
     blocks = 16 if study.is_full else 2
     return {
         "S": ({"preset": "S", "num_steps": steps}, long),
         "M": ({"preset": "M", "num_steps": steps}, long),
-        "S twice as long": ({"preset": "S", "num_steps": 2 * steps}, long),
+        "S_twice_as_long": ({"preset": "S", "num_steps": 2 * steps}, long),
         "QINCo": ({"preset": "qinco1", "num_steps": steps, "num_blocks": blocks}, short),
-        "S beside QINCo": ({"preset": "S", "num_steps": steps}, short),
+        "S_beside_QINCo": ({"preset": "S", "num_steps": steps}, short),
     }
 
 

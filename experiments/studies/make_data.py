@@ -60,6 +60,16 @@ def definitions(folder: Path) -> list[str]:
     return sorted({gloss.partition('; "')[0].strip() for gloss in glosses} - {""})
 
 
+def write_table(path: Path, ids: np.ndarray, texts: np.ndarray, vectors: np.ndarray) -> None:
+    """The embeddings as users have theirs: a table with the columns id, text and embedding."""
+    arrow, parquet = (import_extra(name, "data") for name in ("pyarrow", "pyarrow.parquet"))
+    values = vectors.astype(np.float32).ravel()
+    embeddings = arrow.FixedSizeListArray.from_arrays(values, vectors.shape[1])
+    with atomic.open_atomic(path) as file:
+        parquet.write_table(arrow.table({"id": ids, "text": texts, "embedding": embeddings}), file)
+    print(f"Wrote {len(ids):,} rows to {path}.")
+
+
 def _define_flags(values: Flags) -> None:
     define(values, "output", str, None, "The folder for base, query, learn and groundtruth.npy.")
     define(values, "images", str, None, "For SIFT: a folder of JPEG files, or Debian's /usr/share.")
@@ -86,12 +96,16 @@ def _run(values: Flags) -> None:
             f"{values.images or values.wordnet} gives {len(items):,} of the {ends[-1]:,} rows "
             "that were asked for. Install more packages, or lower --database_rows."
         )
-    rows = items[np.random.default_rng(0).permutation(len(items))[: ends[-1]]]
+    chosen = np.random.default_rng(0).permutation(len(items))[: ends[-1]]
+    rows = items[chosen]
     if values.encoder:
         model = import_extra("sentence_transformers", "data").SentenceTransformer(values.encoder)
         rows = model.encode(list(rows), normalize_embeddings=True, show_progress_bar=True)
         rows = rows.astype(np.float16)
     query, base, learn = np.split(rows, ends[:2])
+    if values.encoder:
+        ids = chosen[ends[0] : ends[1]]
+        write_table(folder / "base.parquet", ids, items[ids], base)
     blocks = (base[s : s + 2**16].astype(np.float32) for s in range(0, len(base), 2**16))
     truth = exact.nearest(query.astype(np.float32), blocks, 10, "l2" if values.images else "cosine")
     parts = {"query": query, "base": base, "learn": learn, "groundtruth": truth.astype(np.int32)}

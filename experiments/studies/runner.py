@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import faiss
 import jax
 import numpy as np
 
@@ -152,8 +153,13 @@ class Study:
 
     def faiss_codec(self, method: str, num_steps: int, rows: int | None = None) -> Any:
         """A trained "Faiss OPQ", "Faiss RQ" or "Faiss LSQ"."""
-        sample = self.sample(rows or self.size.faiss_rows)
-        return baselines.train_codec(method.removeprefix("Faiss "), num_steps, sample)
+        name, rows = method.removeprefix("Faiss "), rows or self.size.faiss_rows
+        path = self.folder / "models" / f"{_key(self._train_id, name, num_steps, rows)}.faiss"
+        if not path.exists():
+            codec = baselines.train_codec(name, num_steps, self.sample(rows))
+            with atomic.open_atomic(path) as file:
+                file.write(faiss.serialize_index(codec).tobytes())
+        return faiss.read_index(str(path))
 
     def speed_and_error(self, model: qj.Model, **search: Any) -> Row:
         """Encoding time and MSE on the first rows of the database."""

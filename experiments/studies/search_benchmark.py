@@ -231,7 +231,7 @@ def _define_flags(values: Flags) -> None:
     define(values, "num_steps", int, 8, "Our code size, if there is no --model.")
     define(values, "num_lists", int, None, "By default, from the database's size.")
     define(values, "effort", float, None, "How hard we search when encoding the database.")
-    define(values, "precision", str, "float32", "And in which precision.")
+    define(values, "precision", str, "auto", "And in which precision.")
     define(values, "k", int, 1, "Results for each query.")
     define(values, "exact", bool, False, "Every index re-ranks by the original vectors.")
     define(values, "peers", str, None, "Those besides IVF-PQ, as fast-scan,RaBitQ,RQ,ScaNN.")

@@ -1,13 +1,17 @@
-"""Trains on patches of scikit-image's photographs, and compares the result with Faiss.
+"""Compresses descriptors of scikit-image's photographs, and compares the result with Faiss.
 
 Example:
     qinco2 quickstart
 """
 
+import functools
+import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Command, Flags, define
@@ -20,10 +24,15 @@ from qinco2_jax.storage.own import models
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.run import train
 
-_SIDE = 8  # pixels; a patch has 8 x 8 x 3 = 192 values
+_SIDE, _STRIDE, _DIM = 16, 5, 128  # pixels of a descriptor, pixels between two, and its values
 _NUM_STEPS = 8
 _PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry")  # in the wheel
-_FAISS_TRAINING_ROWS = 32_768
+_PASSES, _QUERIES, _LOW_EFFORT, _WARM_ROWS = 6, 4000, 0.04, 2048
+
+_SCORES = "{mse:8,.0f}{recall_at_1:8.1%}{recall_at_10:8.1%}"
+_LEGEND = """
+MSE is the mean squared error. R@k is how often a search of the compressed vectors, for a
+descriptor of another photograph, has the true nearest neighbour among its first k results."""
 
 _NEXT = """
 To go on with your own vectors (.npy, .fvecs, .hdf5, .parquet and more):
@@ -36,13 +45,13 @@ With the package installed, these are `qinco2 train` and `qinco2 encode`."""
 
 def _define_flags(values: Flags) -> None:
     define(values, "output", str, "runs/quickstart", "The folder for the model and the picture.")
-    define(values, "max_seconds", float, 120.0, "The longest that training may take.")
-    define(values, "num_vectors", int, 100_000, "How many patches to train on.")
+    define(values, "max_seconds", float, 100.0, "The longest that training may take.")
+    define(values, "num_vectors", int, 40_000, "How many descriptors to train on.")
 
 
 def _run(values: Flags) -> None:
     count = limits.check_int("num_vectors", values.num_vectors, 1000, 10**7)
-    train_config = TrainConfig(max_samples=3 * count // 2, max_seconds=values.max_seconds)
+    train_config = TrainConfig(max_samples=_PASSES * count, max_seconds=values.max_seconds)
     folder = atomic.check_output(values.output, folder=True)
     images = import_extra("skimage.data", "quickstart")
     figures = import_extra("matplotlib.figure", "quickstart")
@@ -51,53 +60,94 @@ def _run(values: Flags) -> None:
     parts = [np.split(photo, [photo.shape[1] * 3 // 4], axis=1) for photo in photographs]
     left, right = zip(*parts, strict=True)
     rng = np.random.default_rng(0)
-    training = _random_patches(left, count, rng)
-    database = np.concatenate([_tiles(part) for part in right])
-    task = evaluation.Task(database, _random_patches(right, 1000, rng))
-    print(f"Training on {len(training):,} patches, for at most {values.max_seconds:g} seconds.")
+    training = _random_descriptors(left, count, rng)
+    grids = [_grid(part) for part in right]
+    database = np.concatenate([grid.reshape(-1, _DIM) for grid in grids])
+    task = evaluation.Task(database, _random_descriptors([images.camera()], _QUERIES, rng))
+
+    print(f"Training Faiss's residual quantizer (RQ) on {len(training):,} descriptors.", flush=True)
+    rq = baselines.train_codec("RQ", _NUM_STEPS, training)
+    print(f"Training QINCo2 on the same, for at most {values.max_seconds:g} seconds.", flush=True)
     model = train(training, ModelConfig(num_steps=_NUM_STEPS), train_config)
     models.save(model, folder / "model")
-    decoded = {}
-    for name in ("OPQ", "RQ"):
-        print(f"Training Faiss {name}.", flush=True)
-        codec = baselines.train_codec(name, _NUM_STEPS, training[:_FAISS_TRAINING_ROWS])
-        decoded[f"Faiss {name}"] = codec.sa_decode(codec.sa_encode(database))
-    decoded["QINCo2"] = batches.decode_dataset(model, batches.encode_dataset(model, database))
-    print(f"\n{len(database):,} held-out patches in {_NUM_STEPS} bytes each:\n")
-    print(f"{'':12}{'MSE':>10}{'R@1':>8}{'R@10':>8}")
-    for name, vectors in decoded.items():
-        scores = evaluation.score(database, [vectors], task)
-        print("{:12}{mse:10,.0f}{recall_at_1:8.1%}{recall_at_10:8.1%}".format(name, **scores))
-    _draw(figures, {"Original": database} | decoded, right[0].shape, folder / "quickstart.png")
+
+    encode = functools.partial(batches.encode_dataset, model)
+    decode = functools.partial(batches.decode_dataset, model)
+    codecs: dict[str, tuple[Any, Any]] = {
+        "Faiss RQ": (rq.sa_encode, rq.sa_decode),
+        f"QINCo2, effort {_LOW_EFFORT}": (functools.partial(encode, effort=_LOW_EFFORT), decode),
+        "QINCo2": (encode, decode),
+    }
+    table, errors = [f"{'':20}{'MSE':>8}{'R@1':>8}{'R@10':>8}{'µs to encode':>14}"], {}
+    for name, (encoder, decoder) in codecs.items():
+        encoder(database[:_WARM_ROWS])  # compiles
+        start, codes = time.perf_counter(), encoder(database)
+        micros = 1e6 * (time.perf_counter() - start) / len(database)
+        decoded = decoder(codes)
+        scores = evaluation.score(database, [decoded], task)
+        table.append(f"{name:20}{_SCORES.format(**scores)}{micros:14,.0f}")
+        errors[name] = np.square(decoded - database).sum(axis=1)
+    print(
+        f"\n{len(database):,} held-out descriptors of {_DIM} values, in {_NUM_STEPS} bytes each:\n"
+    )
+    print(*table, _LEGEND, sep="\n")
+    _draw(figures, right[0], grids[0].shape[:2], errors, folder / "quickstart.png")
     print(f"\nThe picture is {folder / 'quickstart.png'}, and the model is beside it.\n{_NEXT}")
 
 
-def _random_patches(images: Any, count: int, rng: np.random.Generator) -> np.ndarray:
-    patches = []
-    for image in images:
-        windows = np.lib.stride_tricks.sliding_window_view(image, (_SIDE, _SIDE, 3))[:, :, 0]
-        rows, columns = rng.integers(windows.shape[:2], size=(count // len(images), 2)).T
-        patches.append(windows[rows, columns].reshape(len(rows), -1))
-    return rng.permutation(np.concatenate(patches)).astype(np.float32)
+def _histograms(image: np.ndarray) -> np.ndarray:
+    """At each place, like SIFT: how strong the edges of 8 directions are, in 4 x 4 cells."""
+    gray = np.atleast_3d(image).mean(axis=2)
+    down, across = (ndimage.gaussian_filter(gray, 1.5, order=order) for order in ((1, 0), (0, 1)))
+    turns = np.arctan2(down, across)[..., None] / (np.pi / 4) - np.arange(8)
+    strengths = np.hypot(down, across)[..., None] * np.maximum(0, 1 - abs((turns + 4) % 8 - 4))
+    cells = ndimage.gaussian_filter(strengths, (2, 2, 0))
+    return np.lib.stride_tricks.sliding_window_view(cells, (_SIDE, _SIDE), (0, 1))[..., ::5, ::5]
 
 
-def _tiles(image: np.ndarray) -> np.ndarray:
-    windows = np.lib.stride_tricks.sliding_window_view(image, (_SIDE, _SIDE, 3))
-    return windows[::_SIDE, ::_SIDE].reshape(-1, _SIDE * _SIDE * 3).astype(np.float32)
+def _descriptors(histograms: np.ndarray) -> np.ndarray:
+    """Vectors of length 512, as SIFT's are."""
+    vectors = histograms.reshape(*histograms.shape[:-3], _DIM)
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return (512 * vectors / np.maximum(lengths, 1e-9)).astype(np.float32)
 
 
-def _draw(figures: Any, patches: dict[str, np.ndarray], shape: tuple[int, ...], path: Path) -> None:
-    """The top of the first photograph's held-out part, as each codec gives it back."""
-    rows, columns = shape[0] // _SIDE // 2, shape[1] // _SIDE
-    figure = figures.Figure(figsize=(10, 5.4), layout="constrained")
-    for axes, (name, tiles) in zip(figure.subplots(1, len(patches)), patches.items(), strict=True):
-        grid = tiles[: rows * columns].reshape(rows, columns, _SIDE, _SIDE, 3).swapaxes(1, 2)
-        axes.imshow(grid.reshape(rows * _SIDE, -1, 3).clip(0, 255).astype(np.uint8))
-        size = tiles.shape[1] if name == "Original" else _NUM_STEPS
-        axes.set_title(f"{name}, {size} bytes a patch")
+def _grid(image: np.ndarray) -> np.ndarray:
+    return _descriptors(_histograms(image)[::_STRIDE, ::_STRIDE])
+
+
+def _random_descriptors(
+    images: Sequence[np.ndarray], count: int, rng: np.random.Generator
+) -> np.ndarray:
+    found = []
+    for histograms in map(_histograms, images):
+        rows, columns = rng.integers(histograms.shape[:2], size=(count // len(images), 2)).T
+        found.append(_descriptors(histograms[rows, columns]))
+    return rng.permutation(np.concatenate(found))
+
+
+def _draw(
+    figures: Any,
+    photo: np.ndarray,
+    shape: tuple[int, ...],
+    errors: dict[str, np.ndarray],
+    path: Path,
+) -> None:
+    """The first photograph's held-out part, and each codec's error all over it."""
+    maps = {name: e[: shape[0] * shape[1]].reshape(shape) for name, e in errors.items()}
+    top = np.quantile(list(maps.values()), 0.99)
+    figure = figures.Figure(figsize=(8, 5.6), layout="constrained")
+    first, *others = figure.subplots(1, 1 + len(maps))
+    first.imshow(photo)
+    first.set_title("Held out", size=10)
+    for axes, (name, values) in zip(others, maps.items(), strict=True):
+        shown = axes.imshow(values, cmap="magma", vmin=0, vmax=top)
+        axes.set_title(name, size=10)
+    for axes in figure.axes:
         axes.set_axis_off()
+    figure.colorbar(shown, ax=others, label=f"squared error of a descriptor in {_NUM_STEPS} bytes")
     with atomic.open_atomic(path) as file:
-        figure.savefig(file, format="png")
+        figure.savefig(file, format="png", dpi=80)
 
 
 COMMAND = Command(__doc__, _define_flags, _run)

@@ -161,5 +161,5 @@ def _tuned_widths(steps: int, budget: int) -> list[_Width]:
 
 
 def _beam_for(budget: int) -> int:
-    """A line through the best pairs measured: 2 for 6, 8 for 16, 40 for 72."""
-    return max(1, round(0.58 * budget - 1.4))
+    """A line through the best pairs measured: 2 for 4, 3 for 5, 39 for 70."""
+    return max(1, round(0.56 * budget))

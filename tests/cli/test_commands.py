@@ -100,13 +100,12 @@ def test_quickstart(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(quickstart, "_NUM_STEPS", 2)
     monkeypatch.setattr(quickstart, "_PHOTOGRAPHS", quickstart._PHOTOGRAPHS[:1])
     printed = cli("quickstart", max_seconds=0, num_vectors=1000).out
-    errors = dict(re.findall(r"^(Faiss \w+|QINCo2) +([\d,]+) ", printed, re.M))
-    opq, rq, ours = (int(errors[n].replace(",", "")) for n in ("Faiss OPQ", "Faiss RQ", "QINCo2"))
-    held_out = quickstart._tiles(skimage.data.astronaut()[:, 384:])
+    errors = dict(re.findall(r"^(Faiss RQ|QINCo2) +([\d,]+) ", printed, re.M))
+    rq, ours = (int(errors[name].replace(",", "")) for name in ("Faiss RQ", "QINCo2"))
+    held_out = quickstart._grid(skimage.data.astronaut()[:, 384:]).reshape(-1, 128)
     assert ours == pytest.approx(support.mse(qj.load("runs/quickstart/model"), held_out), abs=1)
-    assert max(ours, rq) < opq and ours < 1.3 * rq  # untrained, ours is RQ from fewer rows
+    assert ours == pytest.approx(rq, rel=0.2)  # untrained, ours is RQ
     assert (tmp_path / "runs/quickstart/quickstart.png").read_bytes().startswith(b"\x89PNG")
-    assert qj.load("runs/quickstart/model").dim == 192
 
 
 def test_a_reader_that_stops_early_is_no_error(tmp_path):
