@@ -1,6 +1,5 @@
 """The manual's Python runs, its commands parse, and its links lead somewhere."""
 
-import dataclasses
 import importlib
 import re
 import shlex
@@ -8,7 +7,9 @@ import shlex
 import numpy as np
 import pytest
 
+import make_data
 import qinco2_jax as qj
+from docs import reference
 from qinco2_jax.training import run
 from tests import support
 
@@ -30,8 +31,18 @@ def test_python_examples(page, model, tmp_path, monkeypatch):
     np.save("vectors.npy", support.clustered(600))
     np.save("queries.npy", support.clustered(20, seed=1))
     qj.save(model, "runs/mine")
-    resolve = run.resolve  # the examples train for minutes; here they stop at the start
-    monkeypatch.setattr(run, "resolve", lambda *a: dataclasses.replace(resolve(*a), max_samples=0))
+    ids = np.arange(600)[::-1] * 3
+    table = tmp_path / "data/glosses/base.parquet"
+    make_data.write_table(table, ids, ids.astype(str), support.clustered(600))
+    np.save(table.with_name("query.npy"), support.clustered(20, seed=1))
+    train = run.train_and_report
+
+    def at_once(vectors, config, train_config, *rest, **options):
+        """The examples train for minutes. Here they get a tiny network, and stop at the start."""
+        config = support.tiny_config(num_lists=config.num_lists)
+        return train(vectors, config, qj.TrainConfig(max_samples=0), *rest, **options)
+
+    monkeypatch.setattr(run, "train_and_report", at_once)
     exec("\n".join(blocks(page, "python")), {})
 
 
@@ -59,6 +70,8 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
-def test_the_api_page_has_every_public_name():
-    text = (support.ROOT / "docs/api.md").read_text()
-    assert [name for name in qj.__all__ if f"`{name}" not in text] == []
+def test_the_reference_is_that_of_the_code():
+    text = reference.PAGE.read_text()
+    assert text == reference.page(), "Run docs/reference.py."
+    assert [name for name in qj.__all__ if f"### `{name}`" not in text] == []
+    assert "train(vectors, config=None, train_config=None, workdir=None, *, metric=None" in text

@@ -4,7 +4,7 @@ Example:
     python experiments/studies/long_runs.py --dataset=bigann1m --data_dir=data
 
 The small size trains on two million samples, and affords that for preset M only with 3-byte codes.
-QINCo scores every codeword, so there it gets a twentieth of the samples, as does a QINCo2 beside it.
+QINCo scores every codeword, so there it gets a twentieth of the samples, as does the S beside it.
 """
 
 import report

@@ -23,6 +23,7 @@ def changes(rate: float) -> dict[str, Row]:
         "higher_rate": {"learning_rate": rate * 5},
         "balanced_steps": {"step_weights": "balanced"},
         "paper_start": {"start": "paper"},
+        "rq_start": {"start": "rq"},
         "cosine": {"schedule": "cosine"},
         "adamw": {"optimizer": "adamw"},
         "float32": {"precision": "float32"},

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ _TUNED_RATES, _TUNED_DECAY = {"muon": 0.02, "adamw": 0.008}, 0.3
 _UPDATES_PER_SECOND = 6  # on two CPU cores; it only tempers the rate of a short time budget
 _CPU_FLOPS = 4e10  # of k-means or encoding on two slow cores
 _HARMFUL_RISE, _LEAST_RATE = 1.15, 1 / 16
+_SETTLING_UPDATES = 50  # in which random first weights still explain a high error
 _INDEX_SAMPLES = 700_000
 _SHORT_CODE = 16  # steps, which all have a network
 _MAX_ROTATED_DIM = 8192  # beyond it, finding the principal axes takes too long
@@ -34,7 +36,6 @@ class Recipe:
     batch_size: int
     optimizer: str = "adamw"
     learning_rate: float = 8e-4
-    start: str = "paper"
     schedule: str = "cosine"
     warmup: float = 0.0
     weight_decay: float = 0.1
@@ -68,6 +69,14 @@ def resolve(config: TrainConfig, model: ModelConfig, shape: tuple[int, ...]) -> 
     return Recipe(**values)
 
 
+def resumed(recipe: Recipe, config: TrainConfig, earlier: dict[str, Any], num_rows: int) -> Recipe:
+    """A run that began with an earlier release's longer default is not cut off in mid-schedule."""
+    is_open = config.recipe == "tuned" and config.max_samples is None and config.max_seconds is None
+    if is_open and earlier["max_samples"] == _samples(num_rows):
+        return dataclasses.replace(recipe, max_samples=earlier["max_samples"])
+    return recipe
+
+
 def _paper(num_rows: int) -> dict[str, Any]:
     epoch_size = min(num_rows, _PAPER_EPOCH_SIZE)
     sizes = {"batch_size": _PAPER_BATCH_SIZE, "epoch_size": epoch_size, "validation_size": 10_000}
@@ -75,10 +84,8 @@ def _paper(num_rows: int) -> dict[str, Any]:
 
 
 def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
-    samples, batch_size = _samples(model, num_rows), _batch_size(config, num_rows)
-    updates = (config.max_samples or samples) / batch_size
-    if config.max_seconds is not None:
-        updates = min(updates, max(1.0, _UPDATES_PER_SECOND * config.max_seconds))
+    samples, updates = _length(config, model, num_rows)
+    batch_size = _batch_size(config, num_rows)
     length = max(1.0, updates / _TUNED_UPDATES) ** 0.3  # a longer run goes more gently
     # Twenty validations a run, each after enough samples to tell that a codeword is unused.
     epoch_size = max((config.max_samples or samples) // 20, 32 * model.codebook_size)
@@ -91,7 +98,6 @@ def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, 
         "schedule": "linear",
         "warmup": min(max(8 / updates, 0.01), 0.1),  # the moments settle in about 8 updates
         "clip_norm": 1.0,
-        "start": "rq",
         "mixing": None,
         "epoch_size": min(epoch_size, _PAPER_EPOCH_SIZE),
         "validation_size": min(max(num_rows // 400, 1024), 10_000),  # up to the paper's
@@ -122,12 +128,26 @@ def describe(model: ModelConfig, recipe: Recipe) -> str:
     return f"Training {steps}, for {limit}, in batches of {recipe.batch_size:,}."
 
 
-def corrected_rate(share: float, error: float, start_error: float) -> float:
+def choose_start(
+    config: TrainConfig, model: ModelConfig, shape: tuple[int, ...], residual_sizes: Sequence[float]
+) -> str:
+    """The first weights. This rule waits for RQ's errors, so it is no part of `resolve`."""
+    if config.start or config.recipe == "paper":
+        return config.start or "paper"
+    # With Muon, the paper's start overtakes RQ's within 200 updates, and ends up to 3% ahead.
+    recovers = config.optimizer != "adamw" and _length(config, model, shape[0])[1] >= 200
+    buries_residuals = min(residual_sizes) < 0.75  # its random weights swamp small ones
+    is_plain = model.embed_dim in (None, shape[1])  # behind projections, it gains nothing
+    return "paper" if recovers and is_plain and not buries_residuals else "rq"
+
+
+def corrected_rate(share: float, error: float, start_error: float, updates: int) -> float:
     """The share of the recipe's own rate to go on with, after a validation.
 
     The noise of a good rate first raises the error by up to a tenth, which the decay takes back.
     """
-    return max(share / 2, _LEAST_RATE) if error > _HARMFUL_RISE * start_error else share
+    is_harmful = updates >= _SETTLING_UPDATES and error > _HARMFUL_RISE * start_error
+    return max(share / 2, _LEAST_RATE) if is_harmful else share
 
 
 def affordable_rows(wanted: int, least: int, flop_a_row: float, max_seconds: float | None) -> int:
@@ -138,12 +158,21 @@ def affordable_rows(wanted: int, least: int, flop_a_row: float, max_seconds: flo
     return min(wanted, max(least, int(max_seconds / 10 * speed / flop_a_row)))
 
 
-def _samples(model: ModelConfig, num_rows: int) -> int:
+def _samples(num_rows: int) -> int:
     """13 passes over 50,000 vectors, 3 over a million, and one over 9 million or more."""
     samples = max(round(3000 * math.sqrt(num_rows)), num_rows)
+    return min(samples, 40 * num_rows, _PAPER_EPOCHS * _PAPER_EPOCH_SIZE)
+
+
+def _length(config: TrainConfig, model: ModelConfig, num_rows: int) -> tuple[int, float]:
+    """The default number of samples, and the updates that this run is likely to make."""
+    samples = _samples(num_rows)
     if model.num_lists:  # an index's recall gains little from more
         samples = min(samples, max(3 * num_rows, _INDEX_SAMPLES))
-    return min(samples, 40 * num_rows, _PAPER_EPOCHS * _PAPER_EPOCH_SIZE)
+    updates = (config.max_samples or samples) / _batch_size(config, num_rows)
+    if config.max_seconds is not None:
+        updates = min(updates, max(1.0, _UPDATES_PER_SECOND * config.max_seconds))
+    return samples, updates
 
 
 def _batch_size(config: TrainConfig, num_rows: int) -> int:

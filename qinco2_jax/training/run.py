@@ -14,7 +14,7 @@ from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training import data, hosts, trainer
 from qinco2_jax.training.config import TrainConfig
-from qinco2_jax.training.recipe import choose_network_steps, resolve
+from qinco2_jax.training.recipe import choose_network_steps, resolve, resumed
 from qinco2_jax.training.workdir import Workdir
 
 
@@ -72,6 +72,7 @@ def train_and_report(
             metric, before = metric or earlier.get("metric"), earlier["model"].get("network_steps")
             if is_open and earlier["model"]["num_steps"] == config.num_steps:
                 config = dataclasses.replace(config, network_steps=before)
+            recipe = resumed(recipe, train_config, earlier["recipe"], len(vectors))
         rows = stack.enter_context(data.random_access(metrics.for_metric(vectors, metric or "l2")))
         identity = hosts.on_leader(lambda: data.identify(rows))  # which also refuses a NaN
         with_twins = earlier.get("holds_out_twins", False) if earlier else True

@@ -27,7 +27,7 @@ from qinco2_jax.training import (
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.monitor import Monitor
 from qinco2_jax.training.progress import Clock, Counters
-from qinco2_jax.training.recipe import Recipe, corrected_rate, describe
+from qinco2_jax.training.recipe import Recipe, choose_start, corrected_rate, describe
 from qinco2_jax.training.validation import Validator
 from qinco2_jax.training.workdir import Workdir
 
@@ -63,7 +63,7 @@ class Trainer:
         self._model_config = like.config
         saved = hosts.on_leader(lambda: self._workdir and self._workdir.read_progress())
         if saved and not saved["updates"] and recipe.max_samples:
-            saved = None  # it never began, and its start may have been fitted for a shorter run
+            saved = None  # it never began, and its start was chosen for a run of another length
         self._counters = Counters(**saved or {})
         self._start_errors: np.ndarray | None = None
         self._state, self._best = self._restore(like) if saved else self._begin(like)
@@ -145,10 +145,14 @@ class Trainer:
         self._start_errors = self._validator.errors(rq)
         if self._config.recipe == "tuned":
             counters.residual_sizes = scaling.residual_sizes(self._start_errors)
-        if recipe.start == "paper":
+        counters.start_error = float(self._start_errors[-1])
+        shape = self._split.vectors.shape
+        choice = choose_start(self._config, like.config, shape, counters.residual_sizes)
+        if self._workdir:
+            self._workdir.amend_recipe(start=choice)
+        if choice == "paper":
             start = initialize.paper_model(rq, recipe.seed)
         else:
-            counters.start_error = float(self._start_errors[-1])
             counters.codeword_gain = initialize.codeword_gain(like.config, like.dim)
         return hosts.to_host(update.initial_state(start, recipe)), self._completed(rq)
 
@@ -212,7 +216,7 @@ class Trainer:
         is_own_rate = self._config.recipe == "tuned" and self._config.learning_rate is None
         if is_own_rate and counters.start_error:
             counters.rate_share = corrected_rate(
-                counters.rate_share, float(errors[-1]), counters.start_error
+                counters.rate_share, float(errors[-1]), counters.start_error, counters.updates
             )
         counters.epoch += 1
         if not is_last:

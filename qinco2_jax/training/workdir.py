@@ -63,14 +63,20 @@ class Workdir:
         """Records a run, refusing one that differs from the earlier, or could not be saved."""
         if self._record is not None:
             self._check_same(self._record, run)
-            if snapshots.exists(self._checkpoint):
-                run["recipe"]["start"] = self._record["recipe"].get("start")
+            run["recipe"]["start"] = self._record["recipe"].get("start")
         with atomic.temporary(self.path / "trial") as trial:
             snapshots.write(trial, "checkpoint", {}, {"values": np.arange(3.0)})
-        manifest.write(self.path / "run.json", "run", run)
+        self._record = run
+        self.amend_recipe()
         if flags is not None:
             with atomic.open_atomic(self.path / "flags.txt") as file:
                 file.write(flags.encode(errors="surrogateescape"))
+
+    def amend_recipe(self, **facts: Any) -> None:
+        """Adds to the record what the run decided once it had seen the data."""
+        assert self._record is not None
+        self._record["recipe"] |= facts
+        manifest.write(self.path / "run.json", "run", self._record)
 
     def read_progress(self) -> dict[str, Any] | None:
         """The checkpoint's counters, if there is a checkpoint."""

@@ -18,7 +18,7 @@ from qinco2_jax.training import (
     scaling,
     update,
 )
-from qinco2_jax.training.recipe import resolve
+from qinco2_jax.training.recipe import resolve, resumed
 from tests import support
 
 
@@ -104,6 +104,15 @@ def test_a_time_budget_shortens_k_means_down_to_a_floor():
     config = qj.ModelConfig(num_lists=2048)
     rows = [initialize.sample_size(config, 128, seconds) for seconds in (None, 1e4, 100, 0)]
     assert rows[0] == rows[1] == 64 * 2048 > rows[2] > rows[3] == 8 * 2048
+
+
+def test_an_index_trains_on_three_passes_unless_it_began_with_more():
+    config, rows = qj.TrainConfig(), 360_000
+    recipe = resolve(config, qj.ModelConfig(num_lists=2048), (rows, 128))
+    lengths = [
+        resumed(recipe, config, {"max_samples": n}, rows).max_samples for n in (9, 1_800_000)
+    ]
+    assert lengths == [3 * rows, 1_800_000]
 
 
 def test_mixing_follows_the_gap():

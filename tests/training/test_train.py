@@ -140,10 +140,12 @@ def test_units_do_not_matter(error, scale, offset):
     assert support.mse(model, UNSEEN * scale + offset) / scale**2 == pytest.approx(error, rel=0.1)
 
 
-def test_data_that_the_first_step_nearly_explains_is_still_learnt():
+def test_data_that_the_first_step_nearly_explains_is_still_learnt(tmp_path):
     far = 50 * np.random.default_rng(0).standard_normal((4, support.DIM)).astype(np.float32)
     x, unseen = (rows + far[np.arange(len(rows)) % 4] for rows in (X, UNSEEN))
-    assert support.mse(train(x), unseen) < 0.98 * support.mse(train(x, max_samples=0), unseen)
+    model = train(x, workdir=tmp_path)
+    assert support.mse(model, unseen) < 0.98 * support.mse(train(x, max_samples=0), unseen)
+    assert json.loads((tmp_path / "run.json").read_text())["recipe"]["start"] == "rq"
 
 
 def test_a_constant_feature_costs_nothing():
@@ -190,10 +192,9 @@ def test_a_run_lowers_its_own_harmful_rate_but_not_the_callers(tmp_path, monkeyp
     assert support.mse(own, UNSEEN) < 0.98 * support.mse(given, UNSEEN)
 
 
-def test_a_healthy_run_keeps_its_rate_and_records_its_start(workdir):
+def test_a_healthy_run_keeps_its_rate(workdir):
     counters = json.loads((workdir / "checkpoint/checkpoint.json").read_text())["progress"]
     assert counters["rate_share"] == 1
-    assert json.loads((workdir / "run.json").read_text())["recipe"]["start"] == "rq"
 
 
 def test_a_run_without_samples_has_a_checkpoint_and_can_be_extended(workdir, tmp_path):
