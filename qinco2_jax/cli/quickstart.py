@@ -27,7 +27,7 @@ from qinco2_jax.training.run import train
 _SIDE, _STRIDE, _DIM = 16, 5, 128  # pixels of a descriptor, pixels between two, and its values
 _NUM_STEPS = 8
 _PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry")  # in the wheel
-_PASSES, _QUERIES, _LOW_EFFORT, _WARM_ROWS = 6, 4000, 0.04, 2048
+_PASSES, _QUERIES, _LOW_EFFORT, _WARM_ROWS = 6, 4000, 0.03, 2048
 
 _SCORES = "{mse:8,.0f}{recall_at_1:8.1%}{recall_at_10:8.1%}"
 _LEGEND = """

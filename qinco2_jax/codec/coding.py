@@ -25,7 +25,7 @@ def encode_unchecked(
 
     @jax.custom_batching.custom_vmap
     def encode(model: Model, x: Array) -> Array:
-        search = BeamSearch(model, plans, options.scoring_precision(config))
+        search = BeamSearch(model, plans, options.scoring_precision(config, model.dim))
 
         def encode_one(x: Array) -> Array:
             beam = search(x)

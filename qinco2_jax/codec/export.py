@@ -36,7 +36,7 @@ def export(
     for platform in platforms:
         limits.check_choice("A platform", platform, PLATFORMS)
     config = model.config
-    precision = encoding.scoring_precision(config, platforms[0])
+    precision = encoding.scoring_precision(config, model.dim, platforms[0])
     encoding = dataclasses.replace(encoding, precision=precision)
     x = jax.ShapeDtypeStruct((batch_size, model.dim), jnp.float32)
     codes = jax.ShapeDtypeStruct((batch_size, encoding.code_width(config)), config.code_dtype)

@@ -1,6 +1,7 @@
 """From a caller's options to the width of the beam search at each step."""
 
 import dataclasses
+import math
 from typing import NamedTuple, TypedDict
 
 from qinco2_jax import hardware, limits
@@ -11,6 +12,7 @@ from qinco2_jax.errors import InputError
 _PAPER_BEAM_SIZE = 32
 _DEFAULT_BUDGET = 70  # the least that stays within 0.3% of the MSE of A = 16, B = 32 on SIFT
 _MAX_FINALISTS = 16  # hypotheses that are given product codes
+_MAX_SHORT_BITS = 4  # of code for each dimension; bfloat16 still costs nothing there
 _RANGES: dict[str, tuple] = {
     "effort": (0.01, 256.0),
     "beam_size": (1, limits.MAX_BEAM_SIZE),
@@ -81,12 +83,14 @@ class EncodeOptions:
         steps = config.num_steps if self.num_steps is None else self.num_steps
         return limits.check_int("num_steps", steps, 1, config.num_steps) + bool(config.num_lists)
 
-    def scoring_precision(self, config: ModelConfig, platform: str | None = None) -> str:
+    def scoring_precision(self, config: ModelConfig, dim: int, platform: str | None = None) -> str:
         """`precision`, with "auto" resolved. The paper's searches are there to be reproduced."""
         if self.precision != "auto":
             return self.precision
         is_papers = self.num_candidates is not None or config.preselector_blocks is None
-        return "float32" if is_papers else hardware.fastest_precision(platform)
+        # No later step corrects the rounding of an earlier one, which a nearly exact code would show.
+        is_fine = config.num_steps * math.log2(config.codebook_size) > _MAX_SHORT_BITS * dim
+        return "float32" if is_papers or is_fine else hardware.fastest_precision(platform)
 
     def product_steps(self, config: ModelConfig) -> int:
         """How many of those are product codes."""

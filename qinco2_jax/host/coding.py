@@ -38,7 +38,8 @@ def encode(
         budget: Instead of `num_candidates`: (hypothesis, codeword) pairs scored in all, each step.
         num_steps: Gives a shorter code than the model's.
         precision: Of the candidates' scores: "float32" or "bfloat16". "auto" takes bfloat16 where
-            the hardware has it, except for the paper's search. Decoding is always exact.
+            the hardware has it, except for the paper's search and for nearly exact codes.
+            Decoding is always exact.
 
     Returns:
         Codes of type `model.config.code_dtype`. An IVF model's begin with the list number.

@@ -1,3 +1,4 @@
+import functools
 import types
 
 import jax
@@ -46,6 +47,13 @@ def test_decoding_and_a_model_without_preselector_stay_float32(model, cpu):
     qinco1 = support.random_model(preselector_blocks=None)
     assert not uses_bfloat16(lambda x: qj.encode(qinco1, x), X[:107])
     assert not uses_bfloat16(lambda codes: qj.decode(model, codes), np.zeros((107, 3), np.uint8))
+
+
+def test_a_nearly_exact_code_stays_float32(cpu):
+    cpu("avx512_bf16")
+    models = [support.random_model(dim, embed_dim=None) for dim in (2, 3)]  # 12 bits each
+    used = [uses_bfloat16(functools.partial(qj.encode, m), X[:108, : m.dim]) for m in models]
+    assert used == [False, True]
 
 
 def test_an_export_follows_its_first_platform(model, cpu):

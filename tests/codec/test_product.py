@@ -51,8 +51,9 @@ def test_codes_are_the_networks_and_then_the_nearest_codewords(num_steps, overri
 
 def test_the_finalist_is_chosen_by_the_whole_codes_error():
     model = long_model()
-    codes, first = qj.encode_dataset(model, X), qj.encode_dataset(model, X, num_steps=3)
-    assert_array_equal(first, qj.encode_dataset(network_only(model), X))
+    encode = functools.partial(qj.encode_dataset, precision="float32")
+    codes, first = encode(model, X), encode(model, X, num_steps=3)
+    assert_array_equal(first, encode(network_only(model), X))
     left = X - qj.decode_dataset(model, first)
     for codewords in plain_codewords(model):
         left -= codewords[np.square(left[:, None] - codewords).sum(axis=-1).argmin(axis=1)]

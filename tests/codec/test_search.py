@@ -74,7 +74,7 @@ def test_a_full_beam_is_exhaustive_search(options):
 
 def test_a_budget_for_one_hypothesis_is_its_candidates(model):
     np.testing.assert_array_equal(
-        qj.encode(model, X, beam_size=1, budget=5),
+        qj.encode(model, X, beam_size=1, budget=5, precision="float32"),
         qj.encode(model, X, beam_size=1, num_candidates=5),
     )
 
