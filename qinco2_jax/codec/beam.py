@@ -123,12 +123,9 @@ def closeness(
 
     The norms ride along as two more columns, which saves a pass over the result.
     """
-
-    def norms(rows: Array) -> Array:
-        return jnp.sum(jnp.square(rows), axis=1, keepdims=True)
-
-    left = jnp.hstack([points, norms(points), jnp.ones_like(points[:, :1])])
-    right = jnp.hstack([2 * codebook, jnp.full_like(codebook[:, :1], -weight), -norms(codebook)])
+    left = jnp.hstack([points, _squares(points)[:, None], jnp.ones_like(points[:, :1])])
+    weights = jnp.full_like(codebook[:, :1], -weight)
+    right = jnp.hstack([2 * codebook, weights, -_squares(codebook)[:, None]])
     return jnp.matmul(left, right.T, precision="highest")
 
 

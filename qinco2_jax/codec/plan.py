@@ -88,7 +88,7 @@ class EncodeOptions:
         if self.precision != "auto":
             return self.precision
         is_papers = self.num_candidates is not None or config.preselector_blocks is None
-        # No later step corrects the rounding of an earlier one, which a nearly exact code would show.
+        # No step corrects the rounding of an earlier one, and a nearly exact code would show it.
         is_fine = config.num_steps * math.log2(config.codebook_size) > _MAX_SHORT_BITS * dim
         return "float32" if is_papers or is_fine else hardware.fastest_precision(platform)
 
