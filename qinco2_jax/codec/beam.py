@@ -117,14 +117,15 @@ class BeamSearch:
 
 
 def closeness(
-    points: Float[Array, "rows dim"], codebook: Float[Array, "size dim"], weight: float = 0.0
+    points: Float[Array, "rows dim"], codebook: Float[Array, "size dim"], whole: bool = False
 ) -> Float[Array, "rows size"]:
-    """2 p·c - |c|² - weight |p|², which ranks a point's codewords as their distances do.
+    """2 p·c - |c|², which ranks a point's codewords as their distances do.
 
-    The norms ride along as two more columns, which saves a pass over the result.
+    `whole` also subtracts |p|², which makes it the negative squared distance. The norms ride along
+    as two more columns, which saves a pass over the result.
     """
     left = jnp.hstack([points, _squares(points)[:, None], jnp.ones_like(points[:, :1])])
-    weights = jnp.full_like(codebook[:, :1], -weight)
+    weights = jnp.full_like(codebook[:, :1], -float(whole))
     right = jnp.hstack([2 * codebook, weights, -_squares(codebook)[:, None]])
     return jnp.matmul(left, right.T, precision="highest")
 

@@ -18,12 +18,12 @@ from qinco2_jax.search.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
 from qinco2_jax.search.settings import Settings
 from qinco2_jax.search.tables import Tables
 from qinco2_jax.training import kmeans
-from qinco2_jax.training.recipe import affordable_rows
+from qinco2_jax.training.budget import rows_to_encode
 
 _SAMPLE_ROWS, _PAIRWISE_SAMPLE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
 _MAX_SAMPLE_VALUES = 2**27
 _SAMPLE_EFFORT = 0.1  # the decoders learn what codes decode to, so the codes need not be the best
-_LEAST_ROWS, _FLOP_A_PARAMETER = 8192, 8  # under a time budget
+_LEAST_ROWS = 8192  # under a time budget
 _ROWS_PER_LIST = 64
 _MAX_CENTROID_CODES = 5  # the paper's
 _MAX_NORM_CODES = 4
@@ -53,8 +53,7 @@ def fit(
     """Tables for data like `vectors`, and the settings that suit it."""
     config, rng = model.config, np.random.default_rng(0)
     wanted = _PAIRWISE_SAMPLE_ROWS if pair_bytes else max(_SAMPLE_ROWS, 32 * num_lists)
-    flop = _FLOP_A_PARAMETER * model.num_parameters
-    wanted = affordable_rows(wanted, max(_LEAST_ROWS, 4 * num_lists), flop, max_seconds)
+    wanted = rows_to_encode(model, wanted, max(_LEAST_ROWS, 4 * num_lists), max_seconds)
     count = min(len(vectors), max(min(wanted, _MAX_SAMPLE_VALUES // model.dim), num_lists))
     if count < (needed := 2 if config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")

@@ -6,7 +6,6 @@ import threading
 from collections.abc import Iterable
 from typing import Unpack
 
-import jax
 import numpy as np
 
 from qinco2_jax import limits
@@ -16,7 +15,7 @@ from qinco2_jax.codec.plan import EncodeArguments
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches, metrics, parallel
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_rows, as_vectors, read_codes
-from qinco2_jax.search import coarse, evaluation, fitting, index_file, tuning
+from qinco2_jax.search import building, coarse, evaluation, index_file, tuning
 from qinco2_jax.search import ids as ids_lib
 from qinco2_jax.search import tables as tables_lib
 from qinco2_jax.search.filters import Filter
@@ -29,12 +28,8 @@ from qinco2_jax.search.stages import Search
 from qinco2_jax.search.tables import Tables
 from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.training.config import TrainConfig
-from qinco2_jax.training.run import train
 
 _BLOCK_VALUES = 2**23
-_TRAINING_SHARE = (
-    0.7  # of a time budget. The rest is for product codes, the decoders and compiling.
-)
 
 
 class Index:
@@ -93,11 +88,10 @@ class Index:
             num_steps=config.num_steps if code_size is None else code_size,
             num_lists=num_lists,
         )
-        seconds = train_config.max_seconds if isinstance(train_config, TrainConfig) else None
-        if train_config and seconds:
-            train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
-        model = train(sample, config, train_config, workdir, metric=metric, progress=progress)
-        return cls._fit(model, sample, metric, size, pairwise, None, progress, seconds)
+        parts = building.train_parts(
+            sample, config, train_config, workdir, metric, size, pairwise, progress
+        )
+        return cls(*parts)
 
     @classmethod
     def from_model(
@@ -118,35 +112,7 @@ class Index:
         """
         sample = as_vectors(sample, model.dim)
         size = _expected(expected_size, sample)
-        return cls._fit(model, sample, metric, size, pairwise, num_lists, progress, None)
-
-    @classmethod
-    def _fit(
-        cls,
-        model: Model,
-        sample: Rows,
-        metric: str | None,
-        size: int,
-        pairwise: bool | None,
-        num_lists: int | None,
-        progress: bool,
-        max_seconds: float | None,
-    ) -> "Index":
-        metric, own = metrics.choose_metric(metric, sample, model), model.config.num_lists
-        model = metrics.under_metric(model, metric)
-        if own and num_lists not in (None, own):
-            raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")
-        if num_lists is None:
-            num_lists = own or coarse.choose_num_lists(size, len(sample))
-        limits.check_int("num_lists", num_lists, 1, limits.MAX_LISTS)
-        parallel.check_not_forked()
-        pair_bytes, model = fitting.pairwise_bytes(model, size, pairwise), jax.device_put(model)
-        tables, settings = fitting.fit(
-            model, sample, metric, num_lists, pair_bytes, progress, max_seconds
-        )
-        entries = np.empty((0, tables.entry_width), tables_lib.entry_dtype(model))
-        empty = Segment(np.zeros(num_lists + 1, np.int64), np.empty(0, np.int64), entries)
-        return cls(tables, Lists((empty,)), settings)
+        return cls(*building.fit_parts(model, sample, metric, size, pairwise, num_lists, progress))
 
     @classmethod
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> "Index":

@@ -9,13 +9,12 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, network_only
 from qinco2_jax.host import batches
 from qinco2_jax.training import data, hosts, product
-from qinco2_jax.training.recipe import affordable_rows
+from qinco2_jax.training.budget import rows_to_encode
 
 # Rows for each codeword, and rounds of k-means. Twice the last gains under 0.5% on embeddings.
 _QUICK, _THOROUGH = (8, 1), (128, 10)
 _MAX_VALUES = 2**27
 _SAMPLE_EFFORT = 0.05  # a wider beam leaves smaller residuals, but of the same shape
-_FLOP_A_PARAMETER = 8  # for each row, all told
 _SCALE_ROWS = 512
 _PRODUCT = 30  # a random stream
 
@@ -34,7 +33,7 @@ def with_product(
     per_codeword, rounds = _THOROUGH if is_final else _QUICK
     least = max(_QUICK[0] * config.codebook_size, 2 * model.dim)
     wanted = max(per_codeword * config.codebook_size, least)
-    count = affordable_rows(wanted, least, _FLOP_A_PARAMETER * network.num_parameters, max_seconds)
+    count = rows_to_encode(network, wanted, least, max_seconds)
     sample = split.sample(min(count, _MAX_VALUES // model.dim))
     residuals = _residuals(network, sample, _SAMPLE_EFFORT)
     if is_final:

@@ -10,7 +10,7 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params, abstract_model
 from qinco2_jax.errors import InputError
 from qinco2_jax.training import kmeans
-from qinco2_jax.training.recipe import affordable_rows
+from qinco2_jax.training.budget import affordable_rows
 
 _ROWS_PER_CODEWORD = 128
 _ROWS_PER_LIST = 64
@@ -39,9 +39,8 @@ def rq_model(config: ModelConfig, sample: np.ndarray, seed: int) -> Model:
     if config.num_lists:
         centroids, points = kmeans.kmeans(points, config.num_lists, rng)
         codebooks.append(np.asarray(centroids))
-        points = points[
-            :: max(1, len(points) // max(_MAX_RQ_ROWS, _ROWS_PER_CODEWORD * config.codebook_size))
-        ]
+        enough = max(_MAX_RQ_ROWS, _ROWS_PER_CODEWORD * config.codebook_size)
+        points = points[:: len(points) // enough or 1]
     codebooks += kmeans.residual_codebooks(points, config.num_steps, config.codebook_size, rng)
     params: Params = {"first_codebook": codebooks[0]}
     if "steps" in like.params:

@@ -55,7 +55,7 @@ def nearest(points: Array, centroids: Array, tile: int) -> Int[Array, " rows"]:
 def _lloyd(points: Array, chosen: Array, shrink: float, tile: int) -> tuple[Array, Array]:
     def relocate(centroids: Array, labels: Array, counts: Array) -> Array:
         def to_earlier(numbers: Array) -> Array:
-            distances = -closeness(centroids[numbers], centroids, 1.0)
+            distances = -closeness(centroids[numbers], centroids, whole=True)
             is_earlier = (jnp.arange(size) < numbers[:, None]) & (counts > 0)
             other = jnp.where(is_earlier, distances, jnp.inf).argmin(axis=1)
             distance = jnp.square(centroids[numbers] - centroids[other]).sum(axis=1)

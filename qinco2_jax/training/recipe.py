@@ -3,9 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
-
-import jax
+from typing import Any, NamedTuple
 
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions
@@ -17,7 +15,6 @@ _PAPER_EPOCHS, _PAPER_EPOCH_SIZE, _PAPER_BATCH_SIZE = 70, 10_000_000, 8192
 _TUNED_UPDATES, _TUNED_BATCH_SIZE, _TUNED_BLOCKS = 600, 512, 2
 _TUNED_RATES, _TUNED_DECAY = {"muon": 0.02, "adamw": 0.008}, 0.3
 _UPDATES_PER_SECOND = 6  # on two CPU cores; it only tempers the rate of a short time budget
-_CPU_FLOPS = 4e10  # of k-means or encoding on two slow cores
 _HARMFUL_RISE, _LEAST_RATE = 1.15, 1 / 16
 _SETTLING_UPDATES = 50  # in which random first weights still explain a high error
 _INDEX_SAMPLES = 700_000
@@ -84,8 +81,7 @@ def _paper(num_rows: int) -> dict[str, Any]:
 
 
 def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
-    samples, updates = _length(config, model, num_rows)
-    batch_size = _batch_size(config, num_rows)
+    samples, batch_size, updates = _length(config, model, num_rows)
     length = max(1.0, updates / _TUNED_UPDATES) ** 0.3  # a longer run goes more gently
     # Twenty validations a run, each after enough samples to tell that a codeword is unused.
     epoch_size = max((config.max_samples or samples) // 20, 32 * model.codebook_size)
@@ -135,7 +131,7 @@ def choose_start(
     if config.start or config.recipe == "paper":
         return config.start or "paper"
     # With Muon, the paper's start overtakes RQ's within 200 updates, and ends up to 3% ahead.
-    recovers = config.optimizer != "adamw" and _length(config, model, shape[0])[1] >= 200
+    recovers = config.optimizer != "adamw" and _length(config, model, shape[0]).updates >= 200
     buries_residuals = min(residual_sizes) < 0.75  # its random weights swamp small ones
     is_plain = model.embed_dim in (None, shape[1])  # behind projections, it gains nothing
     return "paper" if recovers and is_plain and not buries_residuals else "rq"
@@ -150,29 +146,26 @@ def corrected_rate(share: float, error: float, start_error: float, updates: int)
     return max(share / 2, _LEAST_RATE) if is_harmful else share
 
 
-def affordable_rows(wanted: int, least: int, flop_a_row: float, max_seconds: float | None) -> int:
-    """The rows of a fit that has to share a time budget. It gets a tenth, on a slow machine."""
-    if max_seconds is None:
-        return wanted
-    speed = _CPU_FLOPS if jax.default_backend() == "cpu" else 100 * _CPU_FLOPS
-    return min(wanted, max(least, int(max_seconds / 10 * speed / flop_a_row)))
-
-
 def _samples(num_rows: int) -> int:
     """13 passes over 50,000 vectors, 3 over a million, and one over 9 million or more."""
     samples = max(round(3000 * math.sqrt(num_rows)), num_rows)
     return min(samples, 40 * num_rows, _PAPER_EPOCHS * _PAPER_EPOCH_SIZE)
 
 
-def _length(config: TrainConfig, model: ModelConfig, num_rows: int) -> tuple[int, float]:
-    """The default number of samples, and the updates that this run is likely to make."""
-    samples = _samples(num_rows)
+class _Length(NamedTuple):
+    default_samples: int
+    batch_size: int
+    updates: float  # that this run is likely to make
+
+
+def _length(config: TrainConfig, model: ModelConfig, num_rows: int) -> _Length:
+    samples, batch_size = _samples(num_rows), _batch_size(config, num_rows)
     if model.num_lists:  # an index's recall gains little from more
         samples = min(samples, max(3 * num_rows, _INDEX_SAMPLES))
-    updates = (config.max_samples or samples) / _batch_size(config, num_rows)
+    updates = (config.max_samples or samples) / batch_size
     if config.max_seconds is not None:
         updates = min(updates, max(1.0, _UPDATES_PER_SECOND * config.max_seconds))
-    return samples, updates
+    return _Length(samples, batch_size, updates)
 
 
 def _batch_size(config: TrainConfig, num_rows: int) -> int:

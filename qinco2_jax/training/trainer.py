@@ -14,16 +14,8 @@ from qinco2_jax.codec import tiling
 from qinco2_jax.codec.model import Model, network_only
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import parallel
-from qinco2_jax.training import (
-    completion,
-    data,
-    hosts,
-    initialize,
-    regularization,
-    resets,
-    scaling,
-    update,
-)
+from qinco2_jax.training import data, hosts, initialize, regularization, resets, scaling, update
+from qinco2_jax.training.best import Best
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.monitor import Monitor
 from qinco2_jax.training.progress import Clock, Counters
@@ -32,8 +24,6 @@ from qinco2_jax.training.validation import Validator
 from qinco2_jax.training.workdir import Workdir
 
 _SCALARS_EVERY = 50  # updates
-_REFIT_NOISE = 1.02  # the last fit is for a wider beam than validation has
-_ROUNDING_COST = 1.002  # the most that shorter weights may multiply the error by
 
 
 class Preempted(Exception):
@@ -60,14 +50,15 @@ class Trainer:
         self._validator = Validator(recipe, self._held_out, max_rows)
         # Mixed vectors do not have length 1, so only the finished model is given its metric.
         self._metric, like = like.metric, dataclasses.replace(like, metric=None)
-        self._model_config = like.config
         saved = hosts.on_leader(lambda: self._workdir and self._workdir.read_progress())
         if saved and not saved["updates"] and recipe.max_samples:
             saved = None  # it never began, and its start was chosen for a run of another length
         self._counters = Counters(**saved or {})
         self._start_errors: np.ndarray | None = None
-        self._state, self._best = self._restore(like) if saved else self._begin(like)
-        self._best_is_saved = False
+        self._best = Best(like, self._counters, split, self._validator, recipe.max_seconds)
+        self._state, self._best.model = self._restore(like) if saved else self._begin(like)
+        # Only the tuned recipe's own rate is corrected. One that the caller chose is followed.
+        self._corrects_rate = config.recipe == "tuned" and config.learning_rate is None
         self._origin = started - self._counters.seconds
 
     def finish(self, show: bool, should_stop: Callable[[], bool]) -> tuple[Model, float]:
@@ -76,21 +67,20 @@ class Trainer:
         progress, show = self._progress_at_start(), show and hosts.is_leader()
         monitor = Monitor(folder, counters.updates, progress, show, self._config.profile)
         with contextlib.closing(monitor):
-            monitor.say(describe(self._model_config, self._recipe))
+            monitor.say(describe(self._best.model.config, self._recipe))
             monitor.say(f"Devices: {hosts.describe()}.")
             if counters.encoding != repr(self._recipe.encoding):
                 self._measure_best(monitor)
             if progress < 1:
                 self._train(progress, monitor, should_stop)
             if progress < 1 or self._start_errors is not None:
-                self._complete_best()
+                self._best.finish(may_round=self._config.recipe == "tuned")
             self._save(checkpoint=progress < 1 or not counters.updates)
-        return jax.device_put(self._result()), self._in_data_units(
-            counters.final_error or counters.best_error
-        )
+        error = self._in_data_units(counters.final_error or counters.best_error)
+        return jax.device_put(self._result()), error
 
     def _result(self) -> Model:
-        return dataclasses.replace(self._best, metric=self._metric)
+        return dataclasses.replace(self._best.model, metric=self._metric)
 
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         recipe, counters = self._recipe, self._counters
@@ -107,7 +97,7 @@ class Trainer:
                 should_save=now() - saved_at >= self._config.checkpoint_seconds,
                 should_stop=should_stop(),
                 step_weights=counters.step_weights,
-                rate_share=counters.rate_share if self._config.learning_rate is None else 1.0,
+                rate_share=counters.rate_share if self._corrects_rate else 1.0,
             )
             self._state, report = apply(self._state, batch, self._layout.mask, control)
             report = hosts.to_host(report)
@@ -131,7 +121,8 @@ class Trainer:
     def _scales(self) -> scaling.Scales | None:
         if not (sizes := self._counters.residual_sizes):  # the paper's recipe
             return None
-        sample = (self._split.sample(scaling.SAMPLE_ROWS) - self._best.mean) / self._best.scale
+        model = self._best.model
+        sample = (self._split.sample(scaling.SAMPLE_ROWS) - model.mean) / model.scale
         return hosts.leaders_arrays(scaling.measure(np.asarray(sample), sizes, self._recipe.seed))
 
     def _begin(self, like: Model) -> tuple[update.State, Model]:
@@ -154,7 +145,7 @@ class Trainer:
             start = initialize.paper_model(rq, recipe.seed)
         else:
             counters.codeword_gain = initialize.codeword_gain(like.config, like.dim)
-        return hosts.to_host(update.initial_state(start, recipe)), self._completed(rq)
+        return hosts.to_host(update.initial_state(start, recipe)), self._best.completed(rq)
 
     def _restore(self, like: Model) -> tuple[update.State, Model]:
         shapes = {
@@ -189,8 +180,8 @@ class Trainer:
         counters = self._counters
         errors = self._start_errors
         if errors is None:
-            errors = self._validator.errors(network_only(self._best))
-        counters.best_error, counters.final_error = self._whole_error(self._best, errors), None
+            errors = self._validator.errors(network_only(self._best.model))
+        self._best.measure(errors)
         counters.encoding = repr(self._recipe.encoding)
         self._weigh_steps(errors)
         if counters.updates == 0:
@@ -201,10 +192,7 @@ class Trainer:
         model, usage = hosts.to_host((self._state.model, self._state.usage))
         self._check_finite(model)
         errors = self._validator.errors(model)
-        whole = self._completed(model)
-        if (error := self._whole_error(whole, errors)) < counters.best_error:
-            self._best, counters.best_error, self._best_is_saved = whole, error, False
-            counters.final_error = None
+        error = self._best.offer(model, errors)
         self._weigh_steps(errors)
         metrics = self._update_metrics(report) | self._validation_metrics(errors, error)
         is_used = usage.counts[-model.config.num_steps :] > 0
@@ -213,8 +201,7 @@ class Trainer:
             held_out, training = errors[-1], counters.train_error
             counters.mixing = regularization.adapt(counters.mixing, held_out, training)
         monitor.epoch(counters.updates, metrics)
-        is_own_rate = self._config.recipe == "tuned" and self._config.learning_rate is None
-        if is_own_rate and counters.start_error:
+        if self._corrects_rate and counters.start_error:
             counters.rate_share = corrected_rate(
                 counters.rate_share, float(errors[-1]), counters.start_error, counters.updates
             )
@@ -224,34 +211,6 @@ class Trainer:
             model = resets.reset_unused(model, usage, gain, recipe.seed, counters.epoch)
         moments = hosts.to_host(self._state.optimizer)
         self._state = update.replicate(update.State(model, moments, update.no_usage(model)))
-
-    def _completed(self, model: Model, is_final: bool = False) -> Model:
-        return completion.with_product(
-            model, self._model_config, self._split, is_final, self._recipe.max_seconds
-        )
-
-    def _whole_error(self, model: Model, network_errors: np.ndarray | None = None) -> float:
-        if network_errors is None or model.config.product_steps:
-            return float(self._validator.errors(model)[-1])
-        return float(network_errors[-1])
-
-    def _complete_best(self) -> None:
-        """What is too slow to do at every validation, each kept if validation agrees."""
-        counters = self._counters
-        error = counters.final_error or counters.best_error
-
-        def consider(model: Model, tolerance: float) -> float:
-            if (new := self._whole_error(model)) > tolerance * error:
-                return error
-            self._best, self._best_is_saved = model, False
-            return new
-
-        config = self._model_config
-        if config.product_steps:
-            error = consider(self._completed(self._best, is_final=True), _REFIT_NOISE)
-        if (config.num_lists or config.product_steps) and self._config.recipe == "tuned":
-            error = consider(completion.with_short_weights(self._best), _ROUNDING_COST)
-        counters.final_error = error
 
     def _weigh_steps(self, errors: np.ndarray) -> None:
         weights = np.ones_like(errors)
@@ -280,7 +239,7 @@ class Trainer:
         return {"validation_mse": self._in_data_units(whole), "validation_mse_per_step": per_step}
 
     def _in_data_units(self, error: Any) -> float:
-        return float(error) * self._best.dim * float(self._best.scale) ** 2
+        return float(error) * self._best.model.dim * float(self._best.model.scale) ** 2
 
     def _check_finite(self, tree: Any) -> None:
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
@@ -297,10 +256,10 @@ class Trainer:
 
         def write() -> None:
             if self._workdir and checkpoint:
-                arrays = {"state": state, "best": self._best}
+                arrays = {"state": state, "best": self._best.model}
                 self._workdir.save_checkpoint(dataclasses.asdict(self._counters), arrays)
-            if self._workdir and not self._best_is_saved:
+            if self._workdir and not self._best.is_saved:
                 self._workdir.save_best(self._result())
 
         hosts.on_leader(write)
-        self._best_is_saved = True
+        self._best.is_saved = True

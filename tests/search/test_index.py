@@ -13,7 +13,7 @@ import qinco2_jax as qj
 from qinco2_jax.codec import coding
 from qinco2_jax.host import batches
 from qinco2_jax.search import calibration, coarse, fitting, stages
-from qinco2_jax.training import recipe
+from qinco2_jax.training import budget
 from tests import support
 
 X, QUERIES = support.clustered(3000), support.clustered(200, seed=1)
@@ -425,13 +425,13 @@ def test_only_a_large_index_gets_pairs():
 
 
 def test_a_time_budget_is_shared_by_training_and_fitting(tmp_path, monkeypatch):
-    monkeypatch.setattr(recipe, "_CPU_FLOPS", 1.0)
+    monkeypatch.setattr(budget, "_CPU_FLOPS", 1.0)
     monkeypatch.setattr(fitting, "_LEAST_ROWS", 150)
     fitted, calibrate = [], calibration.calibrate
     monkeypatch.setattr(calibration, "calibrate", lambda *a: fitted.append(a[1]) or calibrate(*a))
-    budget = qj.TrainConfig(max_seconds=100, max_samples=0)
+    timed = qj.TrainConfig(max_seconds=100, max_samples=0)
     config = support.tiny_config(num_lists=32)
-    index = qj.Index.train(X, config=config, train_config=budget, workdir=tmp_path, progress=False)
+    index = qj.Index.train(X, config=config, train_config=timed, workdir=tmp_path, progress=False)
     assert json.loads((tmp_path / "run.json").read_text())["recipe"]["max_seconds"] == 70
     assert len(fitted[0]) == 150
     index.add(X)

@@ -1,6 +1,7 @@
 import dataclasses
 import itertools
 import json
+import shutil
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import qinco2_jax as qj
 from qinco2_jax.storage import atomic
 from qinco2_jax.training import recipe, run, trainer
+from qinco2_jax.training.workdir import Workdir
 from tests import support
 
 X, UNSEEN = support.clustered(2000), support.clustered(1000, seed=1)
@@ -190,6 +192,16 @@ def test_a_run_lowers_its_own_harmful_rate_but_not_the_callers(tmp_path, monkeyp
     lowered, kept = (metrics(tmp_path / name)[10]["learning_rate"] for name in ("own", "given"))
     assert lowered <= kept / 4 and kept == pytest.approx(rate / 2, rel=0.1)
     assert support.mse(own, UNSEEN) < 0.98 * support.mse(given, UNSEEN)
+
+
+def test_a_lowered_rate_does_not_carry_into_the_papers_recipe(workdir, tmp_path, monkeypatch):
+    shutil.copytree(workdir, tmp_path / "run")
+    read = Workdir.read_progress
+    monkeypatch.setattr(Workdir, "read_progress", lambda self: read(self) | {"rate_share": 0.25})
+    earlier = json.loads((workdir / "run.json").read_text())["recipe"]
+    same = {name: earlier[name] for name in ("optimizer", "batch_size", "validation_size")}
+    train(workdir=tmp_path / "run", recipe="paper", max_samples=30_100, **same)
+    assert metrics(tmp_path / "run")[-1]["learning_rate"] == pytest.approx(8e-7, rel=0.05)
 
 
 def test_a_healthy_run_keeps_its_rate(workdir):

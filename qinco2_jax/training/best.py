@@ -1,0 +1,67 @@
+"""The best model of a run so far, judged by the whole code's error on validation."""
+
+import dataclasses
+
+import numpy as np
+
+from qinco2_jax.codec.model import Model
+from qinco2_jax.training import completion, data
+from qinco2_jax.training.progress import Counters
+from qinco2_jax.training.validation import Validator
+
+_REFIT_NOISE = 1.02  # the last fit is for a wider beam than validation has
+_ROUNDING_COST = 1.002  # the most that shorter weights may multiply the error by
+
+
+@dataclasses.dataclass
+class Best:
+    """A whole model, with its product codes. Its errors are in `counters`, to be checkpointed."""
+
+    model: Model
+    counters: Counters
+    split: data.Split
+    validator: Validator
+    max_seconds: float | None
+    is_saved: bool = False
+
+    def completed(self, network: Model, is_final: bool = False) -> Model:
+        """`network`, with product codes fitted to it if this run has any."""
+        config = self.model.config
+        return completion.with_product(network, config, self.split, is_final, self.max_seconds)
+
+    def measure(self, network_errors: np.ndarray) -> None:
+        """Replaces the recorded error, given those of this model's network."""
+        self._keep(self.model, self._error(self.model, network_errors))
+
+    def offer(self, network: Model, network_errors: np.ndarray) -> float:
+        """Keeps `network` if its whole code is the best yet, and returns that code's error."""
+        model = self.completed(network)
+        if (error := self._error(model, network_errors)) < self.counters.best_error:
+            self._keep(model, error)
+        return error
+
+    def finish(self, may_round: bool) -> None:
+        """What is too slow to do at every validation, each kept if validation agrees."""
+        counters, config = self.counters, self.model.config
+        error = counters.final_error or counters.best_error
+
+        def consider(model: Model, tolerance: float) -> float:
+            if (new := self._error(model)) > tolerance * error:
+                return error
+            self.model, self.is_saved = model, False
+            return new
+
+        if config.product_steps:
+            error = consider(self.completed(self.model, is_final=True), _REFIT_NOISE)
+        if may_round and (config.num_lists or config.product_steps):
+            error = consider(completion.with_short_weights(self.model), _ROUNDING_COST)
+        counters.final_error = error
+
+    def _keep(self, model: Model, error: float) -> None:
+        self.model, self.is_saved = model, False
+        self.counters.best_error, self.counters.final_error = error, None
+
+    def _error(self, model: Model, network_errors: np.ndarray | None = None) -> float:
+        if network_errors is None or model.config.product_steps:
+            return float(self.validator.errors(model)[-1])
+        return float(network_errors[-1])
