@@ -16,6 +16,12 @@ os.environ.update(bucket_server.client_settings("http://127.0.0.1:1"))  # until 
 # Compiling takes most of the suite's time, and its programs are too small to need optimising.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
+if support.HAS_OLDER_CODE_GENERATOR:  # which compiles them several times as fast
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+# The workers share the cores, so a thread that spins while it waits holds up another test.
+os.environ |= {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
 hypothesis.settings.register_profile(
     "quick",
     derandomize=True,

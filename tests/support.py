@@ -1,5 +1,6 @@
 """Small models, data and processes for the tests."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import time
 from pathlib import Path
 
 import jax
+import jaxlib
 import numpy as np
 
 import qinco2_jax as qj
@@ -16,6 +18,14 @@ ROOT = Path(__file__).parent.parent
 DIM = 12
 TINY = {"num_steps": 3, "codebook_size": 16, "num_blocks": 1, "embed_dim": DIM, "hidden_dim": 16}
 TINY_FLAGS = [f"--{name}={value}" for name, value in TINY.items()]
+HAS_OLDER_CODE_GENERATOR = jaxlib.__version__.startswith("0.10.")  # others abort on its flag
+
+
+def jit_as_users_do(function, **static):
+    """`jit` without the suite's shortcuts in compiling."""
+    options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    options |= {"xla_cpu_use_fusion_emitters": True} if HAS_OLDER_CODE_GENERATOR else {}
+    return jax.jit(functools.partial(function, **static), compiler_options=options)
 
 
 def tiny_config(**overrides):

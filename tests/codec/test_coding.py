@@ -40,6 +40,14 @@ def test_vmap_over_models(model, codes):
     assert_array_equal(both, [codes, qj.encode(other, X)])
 
 
+def test_the_optimising_compiler_gives_the_same_results():
+    model = support.random_model(num_steps=5, network_steps=3, num_lists=20)
+    codes = support.jit_as_users_do(qj.encode, precision="float32")(model, X)
+    assert np.mean(codes == qj.encode(model, X, precision="float32")) > 0.99
+    decoded = support.jit_as_users_do(qj.decode)(model, codes)
+    np.testing.assert_allclose(decoded, qj.decode(model, codes), atol=1e-5)
+
+
 def test_on_several_devices_and_in_64_bit_mode():
     script = """
 import jax, numpy as np, qinco2_jax as qj

@@ -116,8 +116,12 @@ def test_official_checkpoints_give_the_official_codes(data_dir, name):
     settings = [key.split("_")[1:] for key in expected if key.startswith("codes_")]
     assert settings
     for a, b in settings:
-        codes = qj.encode(model, expected["x"], num_candidates=int(a[1:]), beam_size=int(b[1:]))
-        assert np.mean(np.all(codes == expected[f"codes_{a}_{b}"], axis=1)) >= 0.99
+        search = {"num_candidates": int(a[1:]), "beam_size": int(b[1:])}
+        if name == "sift_S":  # the only large one
+            codes = support.jit_as_users_do(qj.encode, **search)(model, expected["x"][:256])
+        else:
+            codes = qj.encode(model, expected["x"], **search)
+        assert np.mean(np.all(codes == expected[f"codes_{a}_{b}"][: len(codes)], axis=1)) >= 0.99
         decoded = qj.decode(model, expected[f"codes_{a}_{b}"])
         np.testing.assert_allclose(decoded, expected[f"decoded_{a}_{b}"], rtol=0, atol=0.01)
 

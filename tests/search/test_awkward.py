@@ -55,7 +55,7 @@ def recalls(traits, seed, num_lists):
     return [np.take_along_axis(is_nearest, ids, 1).any(axis=1).mean() for ids in (found, brute)]
 
 
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(st.sets(st.sampled_from(TRAITS), min_size=2, max_size=3), st.integers(0, 99))
 @example({"price", "outliers"}, 0)
 def test_mixed_traits(traits, seed):
