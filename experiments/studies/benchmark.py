@@ -43,7 +43,7 @@ SEARCHES: dict[str, Row] = {
     "default, float32": {"precision": "float32"},
     "default": {},
 }
-LOW_EFFORTS = (0.03, 0.04, 0.06, 0.07, 0.1, 0.15, 0.23)
+LOW_EFFORTS = (0.02, 0.03, 0.04, 0.06, 0.07, 0.1, 0.15, 0.23)
 _PLAIN_BATCH = 8  # its fastest on a CPU
 
 

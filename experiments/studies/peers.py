@@ -13,7 +13,7 @@ from faiss.contrib.ivf_tools import add_preassigned
 import runner
 from qinco2_jax.errors import import_extra
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.search import coarse
+from qinco2_jax.search import baselines, coarse
 
 Search = Callable[[np.ndarray, int], np.ndarray]  # from queries and k to ids
 
@@ -131,6 +131,7 @@ class Peers:
             rotation.train(self._sample)
         ivf.quantizer.add(rotation.apply(centroids) if rotation else centroids)
         index.train(self._sample)  # what is trained already stays
+        baselines.at_its_fastest(ivf)
         for block, lists in zip(self._database.blocks(), labels, strict=True):
             if inner is not index:
                 index.add(block)

@@ -159,7 +159,7 @@ class Study:
             codec = baselines.train_codec(name, num_steps, self.sample(rows))
             with atomic.open_atomic(path) as file:
                 file.write(faiss.serialize_index(codec).tobytes())
-        return faiss.read_index(str(path))
+        return baselines.at_its_fastest(faiss.read_index(str(path)))
 
     def speed_and_error(self, model: qj.Model, **search: Any) -> Row:
         """Encoding time and MSE on the first rows of the database."""

@@ -18,4 +18,15 @@ def train_codec(
     if rounds and name == "OPQ":
         faiss.downcast_VectorTransform(codec.chain.at(0)).niter = rounds
     codec.train(vectors)
-    return codec
+    return at_its_fastest(codec)
+
+
+def at_its_fastest(index: faiss.Index) -> faiss.Index:
+    """A trained index, set to encode as fast as it can at no cost in error.
+
+    RQ's beam search can look up products of codewords, which is three times as fast. That is off
+    by default, and a file does not keep it.
+    """
+    if hasattr(index, "rq"):
+        index.rq.use_beam_LUT = 1
+    return index

@@ -67,6 +67,15 @@ def test_a_result_is_not_reused_for_other_inputs(folder, tmp_path):
     assert [result(300), result(400)] == [[{"rows": 300}], [{"rows": 400}]]
 
 
+def test_faiss_rq_competes_with_its_lookup_tables(folder):
+    flags = ["--size=smoke", f"--output={folder}/out", f"--database={folder}/base.npy"]
+    study, x = runner.Study("rates", rates.COMMAND.parse(flags)), np.load(folder / "queries.npy")
+    for codec in baselines.train_codec("RQ", 2, study.sample(600)), study.faiss_codec("RQ", 2):
+        assert codec.rq.use_beam_LUT == 1
+        codes, codec.rq.use_beam_LUT = codec.sa_encode(x), 0
+        np.testing.assert_array_equal(codes, codec.sa_encode(x))
+
+
 def test_flop_counts_match_a_count_by_hand():
     config = qj.ModelConfig(num_steps=2, codebook_size=8, num_blocks=1, embed_dim=4, hidden_dim=6)
     search = EncodeOptions(beam_size=2, num_candidates=3)
