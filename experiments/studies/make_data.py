@@ -1,21 +1,28 @@
-"""Builds a benchmark set from public packages: SIFT descriptors, or embeddings of definitions.
+"""Builds a benchmark set from public packages: SIFT descriptors, or embeddings of sentences.
 
 Example:
+    python experiments/studies/make_data.py --output=data/minilm
+    python experiments/studies/make_data.py --encoder=e5-small-v2 --output=data/e5
     python experiments/studies/make_data.py --images=/usr/share --output=data/sift
-    python experiments/studies/make_data.py --encoder=all-MiniLM-L6-v2 --output=data/minilm
 
-The photographs are those of Debian's wallpaper packages, and the definitions are Princeton
-WordNet's, from wordnet-base. Each keeps its own licence. The script needs the `data` extra.
+The photographs are those of Debian's wallpaper packages, and the sentences those of its
+dictionaries and manuals. Each keeps its own licence. The script needs the `data` extra. After a
+kill, the same command goes on embedding where it stopped.
 """
 
+import json
+import os
 import re
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 from tqdm.auto import tqdm
 
+import embedding
 import qinco2_jax as qj
+import sentences
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import import_extra
 from qinco2_jax.search import exact
@@ -23,8 +30,10 @@ from qinco2_jax.storage import atomic
 
 # Rows of the queries, the database and the training set. Embeddings train on their database.
 SIFT_ROWS = (10_000, 2_000_000, 410_000)
-GLOSS_ROWS = (2_000, 50_000, 0)
+TEXT_ROWS = (2_000, 1_000_000, 0)
+OTHER_TEXT_ROWS = (2_000, 100_000, 0)  # for encoders other than the default, which are slower
 
+_PARTS = "parts"  # the folder of an unfinished embedding
 _CONTRAST = 0.004  # a tenth of OpenCV's default, which finds few points in a smooth photograph
 _MAX_POINTS = 150_000  # of one photograph, so that none dominates
 _RESOLUTION = re.compile(r"(/contents/images.*|_\d+x\d+)?\.jpe?g$", re.I)
@@ -53,13 +62,6 @@ def sift_descriptors(files: Iterable[Path]) -> np.ndarray:
     return np.unique(rows.view("V128")).view(np.uint8).reshape(-1, 128)
 
 
-def definitions(folder: Path) -> list[str]:
-    """WordNet's distinct definitions, without their examples."""
-    lines = [line for file in folder.glob("data.*") for line in file.read_text().splitlines()]
-    glosses = (line.partition(" | ")[2] for line in lines if not line.startswith(" "))
-    return sorted({gloss.partition('; "')[0].strip() for gloss in glosses} - {""})
-
-
 def write_table(path: Path, ids: np.ndarray, texts: np.ndarray, vectors: np.ndarray) -> None:
     """The embeddings as users have theirs: a table with the columns id, text and embedding."""
     arrow, parquet = (import_extra(name, "data") for name in ("pyarrow", "pyarrow.parquet"))
@@ -73,37 +75,56 @@ def write_table(path: Path, ids: np.ndarray, texts: np.ndarray, vectors: np.ndar
 def _define_flags(values: Flags) -> None:
     define(values, "output", str, None, "The folder for base, query, learn and groundtruth.npy.")
     define(values, "images", str, None, "For SIFT: a folder of JPEG files, or Debian's /usr/share.")
-    define(values, "encoder", str, None, "For embeddings: a sentence-transformers name or folder.")
-    define(values, "wordnet", str, "/usr/share/wordnet", "The folder with WordNet's data.* files.")
+    define(values, "encoder", str, None, "A name on Hugging Face; by default all-MiniLM-L6-v2.")
+    define(values, "texts", str, "/usr/share", "The folder in which the text packages lie.")
+    define(values, "wordnet", str, None, "Instead, a folder with WordNet's data.* files alone.")
     define(values, "query_rows", int, None, "By default 10,000 for SIFT, and 2,000 for embeddings.")
-    define(values, "database_rows", int, None, "By default 2 million, and 50,000.")
+    define(
+        values, "database_rows", int, None, "By default 2 million, 1 million, or for e5 100,000."
+    )
     define(values, "train_rows", int, None, "By default 410,000, and none.")
 
 
+def _embedded(encoder: str, texts: np.ndarray, num_queries: int, folder: Path) -> np.ndarray:
+    """The embeddings of the queries and then of the rest. It reports how long they took."""
+    for_query, for_passage = embedding.prefixes(encoder)
+    marked = [(for_query if i < num_queries else for_passage) + t for i, t in enumerate(texts)]
+    rows, seconds = embedding.embed(encoder, marked, folder / _PARTS)
+    cores = len(os.sched_getaffinity(0))
+    with atomic.open_atomic(folder / "embedding.json") as file:
+        file.write(json.dumps({"encoder": encoder, "seconds": seconds, "cores": cores}).encode())
+    print(f"Embedding {len(rows):,} sentences took {seconds:,.0f} seconds, on {cores} core(s).")
+    return rows
+
+
 def _run(values: Flags) -> None:
-    if bool(values.images) == bool(values.encoder):
+    if values.images and values.encoder:
         raise qj.InputError("Give either --images or --encoder.")
     folder = atomic.check_output(values.output, folder=True)
-    given = values.query_rows, values.database_rows, values.train_rows
-    defaults = SIFT_ROWS if values.images else GLOSS_ROWS
-    ends = np.cumsum([d if n is None else n for n, d in zip(given, defaults, strict=True)])
+    encoder = values.encoder or embedding.DEFAULT_ENCODER
     if values.images:
-        items = sift_descriptors(photographs(Path(values.images)))
+        defaults, items = SIFT_ROWS, sift_descriptors(photographs(Path(values.images)))
+        remedy = "Install more wallpapers"
     else:
-        items = np.array(definitions(Path(values.wordnet)), object)
+        defaults = TEXT_ROWS if encoder == embedding.DEFAULT_ENCODER else OTHER_TEXT_ROWS
+        files = (
+            sorted(Path(values.wordnet).glob("data.*"))
+            if values.wordnet
+            else sentences.files(Path(values.texts))
+        )
+        items = np.array(sentences.distinct(files), object)
+        remedy = f"Install {' '.join(sentences.PACKAGES)}"
+    given = values.query_rows, values.database_rows, values.train_rows
+    ends = np.cumsum([d if n is None else n for n, d in zip(given, defaults, strict=True)])
     if len(items) < ends[-1]:
         raise qj.InputError(
-            f"{values.images or values.wordnet} gives {len(items):,} of the {ends[-1]:,} rows "
-            "that were asked for. Install more packages, or lower --database_rows."
+            f"{values.images or values.wordnet or values.texts} gives {len(items):,} of the "
+            f"{ends[-1]:,} rows that were asked for. {remedy}, or lower --database_rows."
         )
     chosen = np.random.default_rng(0).permutation(len(items))[: ends[-1]]
-    rows = items[chosen]
-    if values.encoder:
-        model = import_extra("sentence_transformers", "data").SentenceTransformer(values.encoder)
-        rows = model.encode(list(rows), normalize_embeddings=True, show_progress_bar=True)
-        rows = rows.astype(np.float16)
+    rows = items[chosen] if values.images else _embedded(encoder, items[chosen], ends[0], folder)
     query, base, learn = np.split(rows, ends[:2])
-    if values.encoder:
+    if not values.images:
         ids = chosen[ends[0] : ends[1]]
         write_table(folder / "base.parquet", ids, items[ids], base)
     blocks = (base[s : s + 2**16].astype(np.float32) for s in range(0, len(base), 2**16))
@@ -114,6 +135,7 @@ def _run(values: Flags) -> None:
             with atomic.open_atomic(folder / f"{name}.npy") as file:
                 np.save(file, array)
             print(f"Wrote {len(array):,} rows to {folder / name}.npy.")
+    shutil.rmtree(folder / _PARTS, ignore_errors=True)
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("output",))

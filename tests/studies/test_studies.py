@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 
+import embedding
 import flops
 import make_data
 import qinco2_jax as qj
@@ -13,7 +14,9 @@ import rates
 import report
 import runner
 import search_benchmark
+import sentences
 from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.host.metrics import unit_length
 from qinco2_jax.search import baselines
 from tests import support
 
@@ -110,7 +113,7 @@ def test_scores_and_tables_of_known_numbers():
     assert table.splitlines()[-1] == "| 45.7 | 12,346 |  |"
 
 
-def test_the_data_script_takes_each_picture_and_definition_once(tmp_path):
+def test_the_data_script_takes_each_picture_and_sentence_once(tmp_path):
     names = [
         "A/contents/images/1x1.jpg",
         "A/contents/images/9x9.jpg",
@@ -123,10 +126,37 @@ def test_the_data_script_takes_each_picture_and_definition_once(tmp_path):
         (tmp_path / name).write_bytes(bytes(size))
     assert make_data.photographs(tmp_path) == [tmp_path / names[i] for i in (1, 3, 4)]
     lines = [
-        "  1 A licence | text",
-        '01 n | a cat; "it purrs"  ',
-        "02 n | a cat  ",
-        "03 n | a dog  ",
+        "  1 A licence",
+        '01 n | a small tame cat; "it purrs all day long"  ',
+        "02 n | A small, tame cat  ",
+        "03 n | too short; x = f(y) + 2 * z  ",
     ]
     (tmp_path / "data.noun").write_text("\n".join(lines))
-    assert make_data.definitions(tmp_path) == ["a cat", "a dog"]
+    found = sentences.distinct([tmp_path / "data.noun"])
+    assert found == ["a small tame cat", "it purrs all day long"]
+
+
+def test_embedding_goes_on_after_a_kill_and_marks_queries(tmp_path, monkeypatch):
+    texts, seen = [f"the word number {'x' * n} here" for n in range(1, 41)], []
+    (tmp_path / "data.noun").write_text("\n".join(f"01 n | {text}" for text in texts))
+
+    def encode(some):
+        seen.extend(some)
+        if len(seen) == 24:
+            raise KeyboardInterrupt
+        return np.array([[len(text), 10.0] for text in some])
+
+    monkeypatch.setattr(embedding, "load", lambda name: encode)
+    monkeypatch.setattr(embedding, "PART_ROWS", 8)
+    flags = [f"--wordnet={tmp_path}", f"--output={tmp_path}/out", "--encoder=e5-small-v2"]
+    flags += ["--query_rows=4", "--database_rows=36"]
+    with pytest.raises((KeyboardInterrupt, SystemExit)):
+        make_data.COMMAND.main(flags)
+    make_data.COMMAND.main(flags)
+    assert len(seen) == 40 + 8  # only the part that was cut off is embedded twice
+    assert [text.split(":")[0] for text in seen[:6]] == 4 * ["query"] + 2 * ["passage"]
+    query, base, truth = (
+        np.load(tmp_path / f"out/{n}.npy") for n in ("query", "base", "groundtruth")
+    )
+    scores = unit_length(query) @ unit_length(base).T
+    np.testing.assert_allclose(scores[range(4), truth[:, 0]], scores.max(axis=1), atol=1e-6)
