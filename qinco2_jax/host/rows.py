@@ -18,6 +18,19 @@ from qinco2_jax.host.objects import as_array
 _FULL_SCAN_BYTES = 2**31
 
 
+def spread(total: int, count: int, seed: int = 0) -> np.ndarray:
+    """`count` increasing row numbers below `total`, or all of them if there are fewer.
+
+    The rows are cut into equal stretches, and one is drawn at random from each. A fixed stride
+    would see only one source in data that takes its rows from several in turn.
+    """
+    count = max(0, min(count, total))
+    whole, rest = divmod(total, max(count, 1))
+    steps = np.arange(count + 1, dtype=np.int64)
+    bounds = steps * whole + steps * rest // max(count, 1)
+    return np.random.default_rng(seed).integers(bounds[:-1], bounds[1:])
+
+
 class Rows(abc.ABC):
     """A matrix that may be on disk. `as_rows` makes one of whatever a caller passes."""
 
@@ -53,15 +66,16 @@ class Rows(abc.ABC):
         return self._finite(self[rows], rows)
 
     def pick_evenly(self, count: int) -> np.ndarray:
-        """`read` for `count` evenly spaced rows, or all if there are fewer."""
-        count = min(count, len(self))
-        return self.pick(np.arange(count) * len(self) // max(count, 1))
+        """`read` for a `spread` of `count` rows, or for all if there are fewer."""
+        return self.pick(spread(len(self), count))
 
     def checksum(self) -> int:
         """Tells these rows from others, and finds a NaN. Above 2 GB it covers only 4,096 rows."""
         is_large = 4 * len(self) * self.shape[1] > _FULL_SCAN_BYTES
+        # Workdirs and code files store this number, so the choice of rows must never change.
+        strided = np.arange(min(4096, len(self))) * len(self) // min(4096, max(1, len(self)))
         checksum = 0
-        for block in [self.pick_evenly(4096)] if is_large else self.blocks(2**20):
+        for block in [self.pick(strided)] if is_large else self.blocks(2**20):
             checksum = zlib.crc32(block.data, checksum)
         return checksum
 

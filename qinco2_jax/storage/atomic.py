@@ -11,18 +11,40 @@ import os
 import secrets
 import shutil
 import tempfile
+import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Literal
 
 from qinco2_jax.errors import InputError, first_line
 from qinco2_jax.storage import buckets
 
 PathLike = str | os.PathLike
+Stamp = tuple[int | str, ...]
 
 _TRIAL = ".qinco2-trial-"
 _ABANDONED_SECONDS = 24 * 3600
+
+
+_held: set[tuple[int, int, int]] = set()  # the thread, device and inode of each `locked_file`
+
+
+class Changed(InputError):
+    """Another writer has replaced a file since it was read."""
+
+
+def stamp(path: PathLike) -> Stamp | None:
+    """A value that changes whenever the file is replaced, or None if there is no file."""
+    place = resolve(path)
+    try:
+        if buckets.is_url(place):
+            info = place.fs.info(place.path)
+            return info["size"], str(info.get("generation") or info.get("ETag"))
+        status = place.stat()
+    except FileNotFoundError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def resolve(path: PathLike) -> Path:
@@ -85,13 +107,34 @@ def naming(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def open_atomic(output: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `output` only if the block succeeds."""
+def open_atomic(
+    output: PathLike,
+    *,
+    unchanged: Stamp | Literal["any"] | None = "any",
+    published: Callable[[Stamp | None], object] | None = None,
+) -> Iterator[BinaryIO]:
+    """A file that takes the place of `output` only if the block succeeds.
+
+    Args:
+        output: Where the file goes.
+        unchanged: The `stamp` that `output` had when it was read. If a file with another stamp is
+            there by now, it stays, and `Changed` is raised.
+        published: Called with the new file's stamp, once that file is in place.
+    """
     path = resolve(output) if buckets.is_url(output) else check_output(output)
     with temporary(path) as name:
         with name.open("wb") as file:
             yield file
-        publish(name, path)
+        new = stamp(name)  # a rename keeps it
+        with contextlib.ExitStack() as stack:
+            if unchanged != "any":
+                with contextlib.suppress(FileNotFoundError):
+                    stack.enter_context(locked_file(path))
+                if stamp(path) not in (None, unchanged):
+                    raise Changed(f"{path} was replaced by another writer after it was read.")
+            publish(name, path)
+    if published:
+        published(stamp(path) if buckets.is_url(path) else new)
 
 
 def publish(name: Path, path: Path) -> None:
@@ -141,9 +184,18 @@ def locked_file(path: Path) -> Iterator[None]:
         return
     while True:
         with path.open("rb") as file:
-            lock(file.fileno())
-            if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+            status = os.fstat(file.fileno())
+            key = threading.get_ident(), status.st_dev, status.st_ino
+            if key in _held:
                 yield
+                return
+            lock(file.fileno())
+            if os.path.samestat(status, path.stat()):
+                _held.add(key)
+                try:
+                    yield
+                finally:
+                    _held.remove(key)
                 return
 
 

@@ -1,0 +1,28 @@
+import zlib
+
+import numpy as np
+import pytest
+
+from qinco2_jax.host import rows
+
+
+@pytest.mark.parametrize(("total", "count"), [(0, 5), (5, 0), (7, 9), (1000, 999), (10**15, 10**5)])
+def test_a_spread_has_one_row_of_each_stretch(total, count):
+    picked, count = rows.spread(total, count), min(total, count)
+    assert len(picked) == count
+    for number, row in enumerate(picked.tolist()):
+        assert number * total // count <= row < (number + 1) * total // count
+
+
+@pytest.mark.parametrize("sources", [2, 3, 10])
+def test_a_sample_sees_sources_that_take_turns(sources):
+    x = rows.as_rows(np.arange(60_000)[:, None] % sources)
+    shares = np.bincount(x.pick_evenly(2000).astype(int).ravel(), minlength=sources) / 2000
+    np.testing.assert_allclose(shares, 1 / sources, atol=0.03)
+    np.testing.assert_array_equal(x.pick_evenly(2000), x.pick_evenly(2000))
+
+
+def test_the_checksum_of_large_data_keeps_its_stored_value(monkeypatch):
+    monkeypatch.setattr(rows, "_FULL_SCAN_BYTES", 0)
+    x = np.arange(8192, dtype=np.float32)[:, None]
+    assert rows.as_rows(x).checksum() == zlib.crc32(x[::2].tobytes())
