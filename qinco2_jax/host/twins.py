@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from qinco2_jax.host.rows import spread
+
 _NEAR = 0.02  # of the squared distance between neighbours among the held-out rows
 
 
@@ -12,8 +14,9 @@ def find_twins(held_out: np.ndarray, blocks: Iterable[np.ndarray]) -> np.ndarray
 
     Columns are standardised, so that a large one does not make all rows look alike.
     """
-    center, spread = held_out.mean(axis=0, dtype=np.float64), held_out.std(axis=0, dtype=np.float64)
-    weights = 1 / np.where(spread > 1e-6 * np.abs(center), spread, spread.max() or 1.0)
+    center = held_out.mean(axis=0, dtype=np.float64)
+    deviation = held_out.std(axis=0, dtype=np.float64)
+    weights = 1 / np.where(deviation > 1e-6 * np.abs(center), deviation, deviation.max() or 1.0)
     points = ((held_out - center) * weights).astype(np.float32)
     norms = np.einsum("nd,nd->n", points, points)
 
@@ -25,7 +28,7 @@ def find_twins(held_out: np.ndarray, blocks: Iterable[np.ndarray]) -> np.ndarray
         return result
 
     # The tenth neighbour of a row that is not in a crowd is no twin, even among many repeats.
-    among = distances(held_out[:: len(held_out) // 1024 + 1])
+    among = distances(held_out[spread(len(held_out), 1024)])
     rounding = 1e-5 * len(weights)
     rank = min(10, len(held_out) - 1)
     spacing = np.partition(np.where(among > rounding, among, np.inf), rank, axis=1)[:, rank]

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from qinco2_jax.host import twins
-from qinco2_jax.host.rows import Rows, as_rows
+from qinco2_jax.host.rows import Rows, as_rows, spread
 from qinco2_jax.storage import atomic
 from qinco2_jax.training.recipe import Recipe
 
@@ -27,6 +27,7 @@ _OPEN_BLOCKS = 512  # places in the file that feed the batches at any one time
 _BLOCK_BYTES = 2**16  # as float32; one read of a network file system, and 32 MB for all open blocks
 _MIN_BLOCKS = 8 * _OPEN_BLOCKS
 _SCAN_VALUES = 2**20
+_SAMPLE_BLOCK_VALUES = 2**25
 _MAX_TWIN_PRODUCTS = 2e11  # a few seconds; a larger data set is not memorised anyway
 _MAX_FAMILY = 16
 
@@ -39,7 +40,7 @@ def hold_out(vectors: Rows, recipe: Recipe, with_twins: bool) -> tuple[list[int]
     total, count = len(vectors), recipe.validation_size
     if recipe.validation_rows == "last":
         return ([*range(total - count, total)],) * 2
-    rows = _spread(np.random.default_rng([recipe.seed, _SPLIT]), total, count)
+    rows = spread(total, count, _stream(recipe.seed, _SPLIT))
     if not with_twins or total * count * vectors.shape[1] > _MAX_TWIN_PRODUCTS:
         return (rows.tolist(),) * 2
     owners = twins.find_twins(vectors.pick(rows), vectors.blocks(_SCAN_VALUES))
@@ -72,8 +73,13 @@ class Split:
 
     def sample(self, count: int) -> np.ndarray:
         """Training vectors from all over the data set."""
-        rng = np.random.default_rng([self.seed, _SAMPLE])
-        return self.take(_spread(rng, self.num_train, min(count, self.num_train)))
+        return self.take(spread(self.num_train, count, _stream(self.seed, _SAMPLE)))
+
+    def sample_blocks(self, count: int) -> Iterator[np.ndarray]:
+        """`sample`, a block at a time."""
+        rows = spread(self.num_train, count, _stream(self.seed, _SAMPLE))
+        size = max(1, _SAMPLE_BLOCK_VALUES // self.dim)
+        return (self.take(rows[start : start + size]) for start in range(0, len(rows), size))
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         """The training vectors with these numbers."""
@@ -153,7 +159,6 @@ def random_access(vectors: Rows) -> Iterator[Rows]:
             yield as_rows(np.memmap(file, np.float32, "r", shape=vectors.shape))
 
 
-def _spread(rng: np.random.Generator, total: int, count: int) -> np.ndarray:
-    """One random row from each of `count` equal stretches, in order."""
-    edges = np.arange(count + 1) * total // count
-    return rng.integers(edges[:-1], edges[1:])
+def _stream(seed: int, number: int) -> int:
+    """One integer that seeds NumPy as the list `[seed, number]` does."""
+    return seed + (number << 32)

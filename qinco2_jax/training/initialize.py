@@ -1,6 +1,9 @@
 """The model before the first update: normalisation, RQ codebooks and network weights."""
 
 import dataclasses
+import functools
+import logging
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -9,11 +12,15 @@ import numpy as np
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params, abstract_model
 from qinco2_jax.errors import InputError
-from qinco2_jax.training import kmeans
+from qinco2_jax.host.rows import spread
+from qinco2_jax.training import data, kmeans
 from qinco2_jax.training.budget import affordable_rows
+
+_log = logging.getLogger(__name__)
 
 _ROWS_PER_CODEWORD = 128
 _ROWS_PER_LIST = 64
+_STREAMED_ROWS_PER_LIST = 32  # when memory holds fewer, every round of k-means reads this many
 _MAX_SAMPLE_VALUES = 2**30
 _LEAST_ROWS = 8  # for each of either, however short the time
 _MAX_RQ_ROWS = 2**16
@@ -22,25 +29,51 @@ _RQ, _PAPER = 10, 11  # random streams
 
 
 def sample_size(config: ModelConfig, dim: int, max_seconds: float | None = None) -> int:
-    """How many vectors the initialisation wants."""
-    for_codebooks = _ROWS_PER_CODEWORD * max(config.codebook_size, 256)
-    wanted = max(for_codebooks, _ROWS_PER_LIST * config.num_lists)
-    sizes = config.codebook_sizes
-    flop = 2 * kmeans.ITERATIONS * dim * sum(sizes)
-    wanted = affordable_rows(wanted, _LEAST_ROWS * max(sizes), flop, max_seconds)
-    return max(min(wanted, _MAX_SAMPLE_VALUES // dim), *sizes)
+    """How many vectors the initialisation holds in memory."""
+    wanted = _wanted_rows(config, dim, max_seconds)
+    return max(min(wanted, _MAX_SAMPLE_VALUES // dim), *config.codebook_sizes)
 
 
-def rq_model(config: ModelConfig, sample: np.ndarray, seed: int) -> Model:
-    """A model whose network changes nothing yet, so that it codes exactly as RQ does."""
+def rq_from_data(
+    config: ModelConfig, split: data.Split, seed: int, max_seconds: float | None = None
+) -> Model:
+    """`rq_model` of the training rows. The lists learn from more of them than memory holds."""
+    sample = split.sample(sample_size(config, split.dim, max_seconds))
+    wanted = _wanted_rows(config, split.dim, max_seconds)
+    count = min(wanted, _STREAMED_ROWS_PER_LIST * config.num_lists, split.num_train)
+    if count <= len(sample):
+        return rq_model(config, sample, seed)
+    _log.info(
+        f"Finding {config.num_lists:,} lists in {count:,} vectors, "
+        f"which are read {kmeans.ITERATIONS} times."
+    )
+    return rq_model(config, sample, seed, functools.partial(split.sample_blocks, count))
+
+
+def rq_model(
+    config: ModelConfig,
+    sample: np.ndarray,
+    seed: int,
+    blocks: Callable[[], Iterable[np.ndarray]] | None = None,
+) -> Model:
+    """A model whose network changes nothing yet, so that it codes exactly as RQ does.
+
+    If `blocks` is given, it reads a larger sample, from which the lists learn.
+    """
     like, rng = abstract_model(config, sample.shape[1]), np.random.default_rng([seed, _RQ])
     mean, scale = _normalization(sample)
     points, codebooks = jax.device_put((sample - mean) / scale), []
     if config.num_lists:
-        centroids, points = kmeans.kmeans(points, config.num_lists, rng)
+        if blocks is None:
+            centroids, points = kmeans.kmeans(points, config.num_lists, rng)
+        else:
+            centroids, points = kmeans.streamed(
+                points, lambda: ((x - mean) / scale for x in blocks()), config.num_lists, rng
+            )
         codebooks.append(np.asarray(centroids))
         enough = max(_MAX_RQ_ROWS, _ROWS_PER_CODEWORD * config.codebook_size)
-        points = points[:: len(points) // enough or 1]
+        if len(points) >= 2 * enough:
+            points = points[spread(len(points), enough, seed)]
     codebooks += kmeans.residual_codebooks(points, config.num_steps, config.codebook_size, rng)
     params: Params = {"first_codebook": codebooks[0]}
     if "steps" in like.params:
@@ -76,6 +109,14 @@ def paper_model(rq: Model, seed: int) -> Model:
 def codeword_gain(config: ModelConfig, dim: int) -> float:
     """f(c) / c for `rq_model`: without projections, c reaches the output by two paths."""
     return 2.0 if config.outer_residual and (config.embed_dim or dim) == dim else 1.0
+
+
+def _wanted_rows(config: ModelConfig, dim: int, max_seconds: float | None) -> int:
+    for_codebooks = _ROWS_PER_CODEWORD * max(config.codebook_size, 256)
+    wanted = max(for_codebooks, _ROWS_PER_LIST * config.num_lists)
+    sizes = config.codebook_sizes
+    flop = 2 * kmeans.ITERATIONS * dim * sum(sizes)
+    return affordable_rows(wanted, _LEAST_ROWS * max(sizes), flop, max_seconds)
 
 
 def _normalization(sample: np.ndarray) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """k-means in JAX, so that a million IVF centroids train on the accelerator."""
 
 import functools
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -11,36 +12,68 @@ from qinco2_jax.codec import tiling
 from qinco2_jax.codec.beam import closeness
 
 ITERATIONS = 10  # the paper's
+_RELOCATING_ROUNDS = ITERATIONS // 2  # the rest let the centroids settle
+# In high dimensions a point is nearer to a mean than to any other point, so a centroid that is put
+# on a point stays alone there. One that goes only this share of the way gathers others.
+_SHORT_WAY = 0.25
 _IDLE = 0.02  # of a centroid's mean error: what merging it with another would add
 _LARGE = 1e30
 
+Points = Float[Array, "rows dim"]
+Centroids = Float[Array, "size dim"]
+Labels = Int[Array, " rows"]
+
 
 def kmeans(
-    points: Float[Array, "rows dim"], size: int, rng: np.random.Generator, shrink: float = 1.0
-) -> tuple[Float[Array, "size dim"], Float[Array, "rows dim"]]:
+    points: Points, size: int, rng: np.random.Generator, shrink: float = 1.0
+) -> tuple[Centroids, Points]:
     """Centroids, and the points' residuals.
 
-    The centroids start as random points, pulled towards the mean by `shrink`. Residuals in high
-    dimensions need that: each is nearer to the mean than to any other, so most would stay alone.
-    A centroid that turns out useless, as when many started on one repeated vector, moves to
-    where the error is.
+    The centroids start as random points, pulled towards the mean by `shrink`. One that turns out
+    useless, as when many started on one repeated vector, splits a cluster that has much error.
     """
     chosen = rng.choice(len(points), size, replace=len(points) < size)
-    return _lloyd(points, chosen, shrink, max(1, tiling.working_floats() // size))
+    return _from_chosen(points, chosen, shrink, _tile(size))
+
+
+def streamed(
+    sample: Points, blocks: Callable[[], Iterable[np.ndarray]], size: int, rng: np.random.Generator
+) -> tuple[Centroids, Points]:
+    """`kmeans` of more points than memory holds: the centroids, and the residuals of `sample`.
+
+    Args:
+        sample: At least `size` of the points, from all over. Centroids start and restart there.
+        blocks: Reads all the points in any order, a block at a time. Each round calls it.
+        size: How many centroids.
+        rng: Chooses the start.
+    """
+    tile, centroids = _tile(size), sample[rng.choice(len(sample), size, replace=False)]
+    tally, label = (jax.jit(f, static_argnames="tile") for f in (_tally, nearest))
+    relocate = jax.jit(_relocate, static_argnames="tile")
+    for number in range(ITERATIONS):
+        sums, counts = jnp.zeros_like(centroids), jnp.zeros(size)
+        for block in blocks():
+            more_sums, more_counts, _ = tally(block, centroids, tile)
+            # Without the wait, the blocks would be read ahead and pile up on the device.
+            sums, counts = jax.block_until_ready((sums + more_sums, counts + more_counts))
+        centroids = _means(sums, counts, centroids)
+        if number < _RELOCATING_ROUNDS:
+            centroids = relocate(sample, centroids, label(sample, centroids, tile), counts, tile)
+    return centroids, sample - centroids[label(sample, centroids, tile)]
 
 
 def residual_codebooks(
-    points: Float[Array, "rows dim"], count: int, size: int, rng: np.random.Generator
+    points: Points, count: int, size: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """The codebooks of a greedy residual quantizer (RQ)."""
     codebooks = []
     for _ in range(count):
-        codebook, points = kmeans(points, size, rng, shrink=0.25)
+        codebook, points = kmeans(points, size, rng, shrink=_SHORT_WAY)
         codebooks.append(np.asarray(codebook))
     return codebooks
 
 
-def nearest(points: Array, centroids: Array, tile: int) -> Int[Array, " rows"]:
+def nearest(points: Points, centroids: Centroids, tile: int) -> Labels:
     """Each point's nearest centroid, found for `tile` points at a time."""
 
     def of_tile(rows: Array) -> Array:
@@ -51,33 +84,82 @@ def nearest(points: Array, centroids: Array, tile: int) -> Int[Array, " rows"]:
     return tiling.map_tiles(of_tile, points, tile)
 
 
+def lloyd(
+    points: Points,
+    start: Centroids,
+    rounds: int,
+    tile: int,
+    *,
+    inertia: int = 0,
+    relocating_rounds: int = 0,
+) -> tuple[Centroids, Labels]:
+    """Lloyd's algorithm, for use inside `jit`: the centroids, and the last round's labels.
+
+    Args:
+        points: What is clustered.
+        start: The first centroids.
+        rounds: How often each centroid moves to the mean of the points that are nearest to it.
+        tile: As for `nearest`.
+        inertia: How many points a centroid's old place counts for in that mean.
+        relocating_rounds: How many of the first rounds also move the useless centroids.
+    """
+
+    def improve(number: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        old = state[0]
+        sums, counts, labels = _tally(points, old, tile)
+        new = _means(sums + inertia * old, counts + inertia, old)
+        if not relocating_rounds:
+            return new, labels
+        relocate = functools.partial(_relocate, points, new, labels, counts, tile)
+        return jax.lax.cond(number < relocating_rounds, relocate, lambda: new), labels
+
+    return jax.lax.fori_loop(0, rounds, improve, (start, jnp.zeros(len(points), jnp.int32)))
+
+
+def _tally(points: Points, centroids: Centroids, tile: int) -> tuple[Centroids, Array, Labels]:
+    """The sum and the number of the points that are nearest to each centroid, and their labels."""
+    labels, size = nearest(points, centroids, tile), len(centroids)
+    counts = jnp.bincount(labels, length=size).astype(jnp.float32)
+    return jax.ops.segment_sum(points, labels, size), counts, labels
+
+
+def _means(sums: Centroids, counts: Array, old: Centroids) -> Centroids:
+    return jnp.where(counts[:, None] > 0, sums / jnp.maximum(counts, 1)[:, None], old)
+
+
+def _relocate(
+    points: Points, centroids: Centroids, labels: Labels, counts: Array, tile: int
+) -> Centroids:
+    """Moves each centroid that is empty, or nearly equals an earlier one, into another cluster.
+
+    `points` may be only a sample of those that `counts` counts.
+    """
+    size = len(centroids)
+
+    def cost_of_merging(numbers: Array) -> Array:
+        distances = -closeness(centroids[numbers], centroids, whole=True)
+        is_earlier = (jnp.arange(size) < numbers[:, None]) & (counts > 0)
+        other = jnp.where(is_earlier, distances, jnp.inf).argmin(axis=1)
+        distance = jnp.square(centroids[numbers] - centroids[other]).sum(axis=1)
+        return jnp.where(is_earlier.any(axis=1), counts[numbers] * distance, _LARGE)
+
+    errors = jnp.cumsum(jnp.square(points - centroids[labels]).sum(axis=1))
+    worth = jnp.where(counts > 0, tiling.map_tiles(cost_of_merging, jnp.arange(size), tile), 0)
+    is_idle = worth <= _IDLE * errors[-1] * (counts.sum() / len(points)) / size
+    # Each idle centroid draws a point, with a chance in proportion to that point's error.
+    share = (jnp.cumsum(is_idle) - 0.5) / jnp.maximum(is_idle.sum(), 1)
+    rows = jnp.minimum(jnp.searchsorted(errors, share * errors[-1]), len(points) - 1)
+    split = centroids[labels[rows]]
+    return jnp.where(is_idle[:, None], split + _SHORT_WAY * (points[rows] - split), centroids)
+
+
 @functools.partial(jax.jit, static_argnames="tile")
-def _lloyd(points: Array, chosen: Array, shrink: float, tile: int) -> tuple[Array, Array]:
-    def relocate(centroids: Array, labels: Array, counts: Array) -> Array:
-        def to_earlier(numbers: Array) -> Array:
-            distances = -closeness(centroids[numbers], centroids, whole=True)
-            is_earlier = (jnp.arange(size) < numbers[:, None]) & (counts > 0)
-            other = jnp.where(is_earlier, distances, jnp.inf).argmin(axis=1)
-            distance = jnp.square(centroids[numbers] - centroids[other]).sum(axis=1)
-            return jnp.where(is_earlier.any(axis=1), counts[numbers] * distance, _LARGE)
-
-        errors = jnp.cumsum(jnp.square(points - centroids[labels]).sum(axis=1))
-        worth = jnp.where(counts > 0, tiling.map_tiles(to_earlier, jnp.arange(size), tile), 0)
-        is_idle = worth <= _IDLE * errors[-1] / size
-        share = (jnp.cumsum(is_idle) - 0.5) / jnp.maximum(is_idle.sum(), 1)
-        rows = jnp.minimum(jnp.searchsorted(errors, share * errors[-1]), len(points) - 1)
-        split = centroids[labels[rows]]
-        return jnp.where(is_idle[:, None], split + shrink * (points[rows] - split), centroids)
-
-    def improve(iteration: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels = nearest(points, state[0], tile)
-        counts = jnp.bincount(labels, length=size).astype(jnp.float32)
-        means = jax.ops.segment_sum(points, labels, size) / jnp.maximum(counts, 1)[:, None]
-        centroids = jnp.where(counts[:, None] > 0, means, state[0])
-        is_early = iteration < ITERATIONS // 2  # the rest let them settle
-        return jax.lax.cond(is_early, relocate, lambda c, *_: c, centroids, labels, counts), labels
-
-    mean, size = points.mean(axis=0), len(chosen)
-    start = mean + shrink * (points[chosen] - mean), jnp.zeros(len(points), jnp.int32)
-    centroids, labels = jax.lax.fori_loop(0, ITERATIONS, improve, start)
+def _from_chosen(points: Points, chosen: Array, shrink: float, tile: int) -> tuple[Array, Array]:
+    mean = points.mean(axis=0)
+    start = mean + shrink * (points[chosen] - mean)
+    centroids, labels = lloyd(points, start, ITERATIONS, tile, relocating_rounds=_RELOCATING_ROUNDS)
     return centroids, points - centroids[labels]
+
+
+def _tile(size: int) -> int:
+    return max(1, tiling.working_floats() // size)

@@ -29,7 +29,7 @@ def fit(
     spread = np.sqrt(np.append(np.maximum(variances - level, 0), 0))[groups]
     start = spread[:, None] * rng.standard_normal((num_groups, size, group_dim))
     tile = max(1, tiling.working_floats() // 8 // size)
-    codebooks = _lloyd(residuals, axes, start.astype(np.float32), rounds, tile)
+    codebooks = _fit_groups(residuals, axes, start.astype(np.float32), rounds, tile)
     return {"axes": axes, "codebooks": np.asarray(codebooks)}
 
 
@@ -56,19 +56,12 @@ def deal(bits: np.ndarray, num_groups: int, group_dim: int) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnames="tile")
-def _lloyd(
+def _fit_groups(
     residuals: Array, axes: Array, start: Array, rounds: int, tile: int
 ) -> Float[Array, "groups size width"]:
     def fit_group(inputs: tuple[Array, Array]) -> Array:
-        parts, size = inputs[0], start.shape[1]
-
-        def improve(_: int, codebook: Array) -> Array:
-            labels = kmeans.nearest(parts, codebook, tile)
-            counts = jnp.bincount(labels, length=size)[:, None].astype(jnp.float32)
-            # Its old place counts as one more point, which steadies a codeword that has few.
-            return (jax.ops.segment_sum(parts, labels, size) + codebook) / (counts + 1)
-
-        return jax.lax.fori_loop(0, rounds, improve, inputs[1])
+        # A codeword's old place counts as one more point, which steadies one that has few.
+        return kmeans.lloyd(*inputs, rounds, tile, inertia=1)[0]
 
     parts = jnp.einsum("nd,gwd->gnw", residuals, axes, precision="highest")
     return jax.lax.map(fit_group, (parts, start))

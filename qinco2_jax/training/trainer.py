@@ -127,12 +127,10 @@ class Trainer:
 
     def _begin(self, like: Model) -> tuple[update.State, Model]:
         like = network_only(like)
-        sample = self._split.sample(
-            initialize.sample_size(like.config, like.dim, self._recipe.max_seconds)
-        )
+        recipe, counters = self._recipe, self._counters
+        rq = initialize.rq_from_data(like.config, self._split, recipe.seed, recipe.max_seconds)
         # Every host computes it, so that none times out waiting, and the leader's copy counts.
-        rq = hosts.leaders_arrays(initialize.rq_model(like.config, sample, self._recipe.seed))
-        recipe, counters, start = self._recipe, self._counters, rq
+        start = rq = hosts.leaders_arrays(rq)
         self._start_errors = self._validator.errors(rq)
         if self._config.recipe == "tuned":
             counters.residual_sizes = scaling.residual_sizes(self._start_errors)

@@ -1,11 +1,12 @@
 """What is estimated from a sample holds on data with repeats and placeholders."""
 
+import faiss
 import numpy as np
 import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.host.rows import as_rows
-from qinco2_jax.training import data, initialize
+from qinco2_jax.training import data, initialize, kmeans
 from qinco2_jax.training.recipe import resolve
 from tests import support
 
@@ -21,6 +22,59 @@ def test_a_placeholder_takes_few_lists_and_codewords(placeholder, jitter):
     model = initialize.rq_model(config, RNG.permutation(np.vstack([X, crowd])), 0)
     used = [len(set(column)) for column in qj.encode_dataset(model, X).T]
     assert used[0] >= 122 and min(used[1:]) >= 61
+
+
+@pytest.mark.parametrize("dim", [32, 128])
+def test_beside_a_placeholder_unseen_vectors_use_as_many_lists_as_with_faiss(dim):
+    rng = np.random.default_rng(0)
+    x, unseen = rng.standard_normal((2, 5000, dim), np.float32)
+    x[rng.random(len(x)) < 0.6] = 0
+    peer = faiss.Kmeans(dim, 128, niter=kmeans.ITERATIONS, min_points_per_centroid=1)
+    peer.train(x)
+    ours, theirs = (
+        len(np.unique(faiss.knn(unseen, np.asarray(centroids), 1)[1]))
+        for centroids in (kmeans.kmeans(x, 128, rng)[0], peer.centroids)
+    )
+    assert ours >= 0.98 * theirs
+
+
+@pytest.mark.parametrize("placeholders", [0, 6000])
+def test_lists_are_as_good_when_memory_holds_barely_a_row_for_each(placeholders, monkeypatch):
+    x = support.clustered(10_000, ordered=True)
+    x[np.random.default_rng(0).permutation(len(x))[:placeholders]] = 0
+    config, unseen = support.tiny_config(num_lists=128), support.clustered(2000, seed=1)
+    split, sizes = data.Split(as_rows(x), 0, [0], [0]), []
+
+    def error(model):
+        centroids = model.params["first_codebook"] * model.scale + model.mean
+        return faiss.knn(unseen, centroids, 1)[0].mean()
+
+    unlimited, take = error(initialize.rq_from_data(config, split, 0)), split.take
+    monkeypatch.setattr(split, "take", lambda rows: sizes.append(len(rows)) or take(rows))
+    monkeypatch.setattr(initialize, "_MAX_SAMPLE_VALUES", 170 * support.DIM)
+    monkeypatch.setattr(data, "_SAMPLE_BLOCK_VALUES", 128 * support.DIM)
+    streamed = error(initialize.rq_from_data(config, split, 0))
+    from_the_sample = error(initialize.rq_model(config, split.sample(170), 0))
+    assert streamed < (1.3 if placeholders else 1.1) * unlimited < from_the_sample
+    assert max(sizes) == 170
+
+
+def test_the_codebooks_after_the_lists_see_both_of_two_alternating_sources(monkeypatch):
+    x = np.zeros((2048, 8), np.float32)
+    x[::2, :4], x[1::2, 4:] = X[:1024, :4], X[:1024, 4:8]
+    monkeypatch.setattr(initialize, "_MAX_RQ_ROWS", 512)
+    monkeypatch.setattr(initialize, "_ROWS_PER_CODEWORD", 1)
+    model = initialize.rq_model(support.tiny_config(num_lists=2), x, 0)
+    assert support.mse(model, x[1::2]) == pytest.approx(support.mse(model, x[::2]), rel=0.5)
+
+
+def test_a_seed_holds_out_the_rows_that_stored_runs_held_out():
+    recipe = resolve(qj.TrainConfig(seed=7, validation_size=40), support.tiny_config(), X.shape)
+    split = data.Split(as_rows(X), 7, *data.hold_out(as_rows(X), recipe, with_twins=False))
+    for stream, total, rows in ((0, 4000, split.validation()), (1, 3960, split.sample(40))):
+        edges = np.arange(41) * total // 40
+        expected = np.random.default_rng([7, stream]).integers(edges[:-1], edges[1:])
+        np.testing.assert_array_equal(rows, split.take(expected) if stream else X[expected])
 
 
 def split_of(x):
