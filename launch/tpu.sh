@@ -37,5 +37,10 @@ trap 'rm -f "$archive"' EXIT
 call git -C "$(dirname "${BASH_SOURCE[0]}")/.." archive --format=tar --output="$archive" HEAD
 tpu scp "$archive" "$name:qinco2-jax.tar"
 python=${QINCO2_PYTHON:+QINCO2_PYTHON=$(printf %q "$QINCO2_PYTHON")}
-tpu ssh "$name" --command="mkdir -p qinco2-jax && tar -xf qinco2-jax.tar -C qinco2-jax && cd qinco2-jax \
+# gcloud runs the command again if SSH fails. A second start on a worker waits for the first, and
+# ends with its status, which the first leaves in a locked file.
+start=.qinco2-start-$(date +%s)-$$
+once="exec 9>>$start && flock 9 && { ! test -s $start || exit \$(cat $start); } \
+&& trap 'exit 1' HUP INT TERM && trap 'echo \$? >&9' EXIT"
+tpu ssh "$name" --command="mkdir -p qinco2-jax && cd qinco2-jax && $once && tar -xf ../qinco2-jax.tar \
 && QINCO2_ACCELERATOR=tpu $python launch/run.sh $(printf '%q ' "$@")--detect_cluster"

@@ -1,4 +1,9 @@
-"""The one exception that stands for a user's mistake, and the boundaries that raise it."""
+"""The exceptions that are not our bugs, and the boundaries that raise them.
+
+A file that does not give what was asked of it is `Absent`, `Damaged` or `Unavailable`. The first
+two are facts about the data. The third is not, so it never justifies skipping, deleting or
+starting afresh.
+"""
 
 import contextlib
 import errno
@@ -10,9 +15,12 @@ from types import ModuleType
 _PACKAGES = {
     "skimage": "scikit-image",
     "sentence_transformers": "sentence-transformers",
-    "upath": "universal-pathlib",
     "cv2": "opencv-python-headless",
 }
+# Wrong bytes cause these too, as when a damaged offset makes a parser seek before a file's start.
+_ABOUT_THE_DATA = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EINVAL, errno.EOVERFLOW)
+# Libraries written in C++ or Rust report these only in the words of their own exceptions.
+_QUOTED = ("EIO", "ESTALE", "ETIMEDOUT", "EMFILE", "EACCES", "ENOSPC", "EDQUOT", "EFBIG", "EROFS")
 
 
 class InputError(ValueError):
@@ -22,22 +30,61 @@ class InputError(ValueError):
     """
 
 
+class Absent(InputError):
+    """A file is known not to exist."""
+
+
+class Damaged(InputError):
+    """A file was read, and its bytes are wrong."""
+
+
+class Changed(InputError):
+    """Another writer has replaced a file since it was read."""
+
+
+class Unavailable(OSError):
+    """A file could not be read or written just now. It may well be there, and whole."""
+
+
 @contextlib.contextmanager
-def reading(path: str | os.PathLike, kind: str) -> Iterator[None]:
-    """Turns whatever a parser raises on bad bytes into an `InputError` that names the file."""
+def reading(path: object, kind: str) -> Iterator[None]:
+    """Turns whatever a parser raises into `Absent`, `Damaged` or `Unavailable`, naming the file."""
     try:
         yield
-    except InputError:
+    except (InputError, Unavailable):
         raise
     except FileNotFoundError as error:
-        raise InputError(f"{error.filename or path} does not exist.") from None
-    except (PermissionError, IsADirectoryError) as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+        raise Absent(f"{error.filename or path} does not exist.") from None
+    except IsADirectoryError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except MemoryError:
+        raise InputError(f"{path} is too large for memory, or its header is damaged.") from None
     except Exception as error:
-        cause = first_line(error)
-        if is_from_a_server(error) or (isinstance(error, OSError) and "://" in str(path)):
-            raise OSError(errno.EIO, cause, str(path)) from error
-        raise InputError(f"{path} is damaged or is not a valid {kind} ({cause}).") from error
+        if failure := system_failure(error):
+            raise Unavailable(failure.errno, failure.strerror, str(path)) from error
+        for cause in causes(error):
+            if isinstance(cause, Changed):
+                raise cause from None
+        reason = first_line(error)
+        raise Damaged(f"{path} is damaged or is not a valid {kind} ({reason}).") from error
+
+
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """An error, and then those that led to it."""
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def system_failure(error: Exception) -> OSError | None:
+    """The failure of a disk or a network behind an error. zipfile, for one, blames the file."""
+    for cause in causes(error):
+        if isinstance(cause, OSError) and cause.errno and cause.errno not in _ABOUT_THE_DATA:
+            return cause
+    for code in (getattr(errno, name) for name in _QUOTED):
+        if os.strerror(code) in str(error):
+            return OSError(code, os.strerror(code))
+    return None
 
 
 def is_from_a_server(error: Exception) -> bool:

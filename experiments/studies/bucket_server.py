@@ -11,6 +11,11 @@ from collections.abc import Callable
 from typing import Any
 from xml.sax.saxutils import escape
 
+CUT_SHORT = -1  # for `intercept`: half of the reply is sent, and then the connection closes
+
+_PAGE_KEYS = 1000
+_ERRORS = {403: "AccessDenied", 416: "InvalidRange", 500: "InternalError", 503: "SlowDown"}
+
 
 def client_settings(endpoint: str) -> dict[str, str]:
     """An environment in which neither client contacts anything but `endpoint`.
@@ -29,7 +34,6 @@ def client_settings(endpoint: str) -> dict[str, str]:
         "STORAGE_EMULATOR_HOST": endpoint,
         "FSSPEC_GS_TOKEN": "anon",
         "FSSPEC_GCS_TOKEN": "anon",
-        "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false",  # which has a client of its own
         "NO_GCE_CHECK": "true",
         "no_proxy": "127.0.0.1",
     }
@@ -41,7 +45,10 @@ class BucketServer(http.server.ThreadingHTTPServer):
     Attributes:
         objects: Each key's bytes and time.
         delay: Seconds added to each request.
-        intercept: Sees each method and key first, and may return a status to fail with.
+        intercept: Sees each method and key first, and may return a status to fail with. For a
+            listing they are "LIST" and the prefix.
+        allowed_prefix: All other keys are refused, as by a policy. As in S3, such a policy also
+            turns the answer for a missing key from 404 into 403.
     """
 
     request_queue_size = 256
@@ -49,7 +56,8 @@ class BucketServer(http.server.ThreadingHTTPServer):
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.objects: dict[str, tuple[bytes, float]] = {}
-        self.delay, self.bytes_sent = 0.0, 0
+        self.parts: dict[tuple[str, int], bytes] = {}
+        self.delay, self.bytes_sent, self.allowed_prefix = 0.0, 0, ""
         self.intercept: Callable[[str, str], int | None] = lambda method, key: None
         self.endpoint = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -57,20 +65,34 @@ class BucketServer(http.server.ThreadingHTTPServer):
     def handle_error(self, *_: Any) -> None:
         """A client that is killed breaks its connections."""
 
-    def listing(self, prefix: str, delimiter: str) -> bytes:
-        """The answer to ListObjectsV2."""
-        entries, folders = [], set()
-        for key, (data, when) in sorted(self.objects.copy().items()):
-            head, found, _ = key[len(prefix) :].partition(delimiter or "\0")
+    def listing(self, query: dict[str, str]) -> bytes:
+        """One page of the answer to ListObjectsV2."""
+        prefix, entries = query.get("prefix", ""), {}
+        for key, (data, when) in self.objects.copy().items():
+            head, found, _ = key[len(prefix) :].partition(query.get("delimiter") or "\0")
             if key.startswith(prefix) and found:
-                folders.add(escape(prefix + head + found))
+                folder = prefix + head + found
+                entries[folder] = _xml("CommonPrefixes", Prefix=folder)
             elif key.startswith(prefix):
                 stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(when))
-                facts = f"<Size>{len(data)}</Size><LastModified>{stamp}</LastModified>"
-                entries.append(f"<Contents><Key>{escape(key)}</Key>{facts}</Contents>")
-        entries += [f"<CommonPrefixes><Prefix>{f}</Prefix></CommonPrefixes>" for f in folders]
-        body = f"<KeyCount>{len(entries)}</KeyCount>{''.join(entries)}"
+                facts = {"Size": len(data), "LastModified": stamp, "ETag": _etag(when)}
+                entries[key] = _xml("Contents", Key=key, **facts)
+        names = sorted(name for name in entries if name > query.get("continuation-token", ""))
+        page = names[: int(query.get("max-keys", _PAGE_KEYS))]
+        body = f"<KeyCount>{len(page)}</KeyCount>{''.join(map(entries.__getitem__, page))}"
+        if len(page) < len(names):
+            token = f"<NextContinuationToken>{escape(page[-1])}</NextContinuationToken>"
+            body += f"<IsTruncated>true</IsTruncated>{token}"
         return f"<ListBucketResult>{body}</ListBucketResult>".encode()
+
+
+def _xml(tag: str, **fields: object) -> str:
+    inner = "".join(f"<{name}>{escape(str(value))}</{name}>" for name, value in fields.items())
+    return f"<{tag}>{inner}</{tag}>"
+
+
+def _etag(when: float) -> str:
+    return f'"{hashlib.sha256(str(when).encode()).hexdigest()[:16]}"'
 
 
 class _Handler(http.server.BaseHTTPRequestHandler):
@@ -84,40 +106,62 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         if len(body := self.rfile.read(length)) < length:
             return
         time.sleep(server.delay)
-        if status := server.intercept(self.command, key):
-            return self._fail(status, "SlowDown" if status == 503 else "AccessDenied")
+        query = dict(urllib.parse.parse_qsl(url.query, keep_blank_values=True))
+        method, name = (self.command, key) if key else ("LIST", query.get("prefix", ""))
+        status = server.intercept(method, name)
+        self._is_cut = status == CUT_SHORT
+        if status and not self._is_cut:
+            return self._fail(status)
         if bucket != "bucket":
             return self._fail(404, "NoSuchBucket")
-        if not key:
-            query = dict(urllib.parse.parse_qsl(url.query))
-            return self._send(
-                200, server.listing(query.get("prefix", ""), query.get("delimiter", ""))
-            )
-        if self.command == "PUT":
-            server.objects[key] = body, time.time()
-            return self._send(200, b"")
-        if self.command == "DELETE":
+        if not name.startswith(server.allowed_prefix):
+            return self._fail(403)
+        if method == "LIST":
+            return self._send(200, server.listing(query))
+        if "uploads" in query or "uploadId" in query:
+            return self._upload_in_parts(key, query, body)
+        if method == "PUT":
+            server.objects[key] = body, (when := time.time())
+            return self._send(200, b"", {"ETag": _etag(when)})
+        if method == "DELETE":
             server.objects.pop(key, None)
             return self._send(204, b"")
         if key not in server.objects:
-            return self._fail(404, "NoSuchKey")
+            return self._fail(403) if server.allowed_prefix else self._fail(404, "NoSuchKey")
         data, when = server.objects[key]
-        headers = {"Last-Modified": email.utils.formatdate(when, usegmt=True)}
-        headers["ETag"] = hashlib.sha256(str(when).encode()).hexdigest()[:16]
+        headers = {"Last-Modified": email.utils.formatdate(when, usegmt=True), "ETag": _etag(when)}
         if span := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", "")):
+            if int(span[1]) >= len(data):
+                return self._fail(416)
             data = data[int(span[1]) : int(span[2] or len(data)) + 1]
         return self._send(206 if span else 200, data, headers)
 
-    do_GET = do_HEAD = do_PUT = do_DELETE = _serve
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = _serve
 
-    def _fail(self, status: int, code: str) -> None:
-        self._send(status, f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode())
+    def _upload_in_parts(self, key: str, query: dict[str, str], body: bytes) -> None:
+        parts, when = self.server.parts, time.time()
+        if "uploads" in query:
+            return self._send(200, _xml("InitiateMultipartUploadResult", UploadId=1).encode())
+        if self.command == "PUT":
+            parts[key, int(query["partNumber"])] = body
+            return self._send(200, b"", {"ETag": _etag(when)})
+        data = b"".join(parts.pop(part) for part in sorted(parts) if part[0] == key)
+        if self.command == "DELETE":
+            return self._send(204, b"")
+        self.server.objects[key] = data, when
+        return self._send(200, _xml("CompleteMultipartUploadResult", ETag=_etag(when)).encode())
+
+    def _fail(self, status: int, code: str = "") -> None:
+        code = code or _ERRORS[status]
+        self._send(status, _xml("Error", Code=code, Message=code).encode())
 
     def _send(self, status: int, body: bytes, headers: dict[str, str] | None = None) -> None:
         self.send_response(status)
         for name, value in ({"Content-Length": str(len(body))} | (headers or {})).items():
             self.send_header(name, value)
         self.end_headers()
+        if self._is_cut:
+            body, self.close_connection = body[: len(body) // 2], True
         if self.command != "HEAD":
             self.server.bytes_sent += len(body)
             self.wfile.write(body)

@@ -20,7 +20,7 @@ import jax
 from absl import app, flags, logging
 
 from qinco2_jax.cli import flagfile
-from qinco2_jax.errors import InputError, first_line, is_from_a_server
+from qinco2_jax.errors import InputError, Unavailable
 
 Flags = flags.FlagValues
 
@@ -142,12 +142,12 @@ class Command:
             raise SystemExit(128 + signal.SIGPIPE) from None
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
-            fail(f"Error: {where}{error.strerror or error}. Earlier files are unchanged.")
+            advice = " Run the same command again once that is mended."
+            advice = advice if isinstance(error, Unavailable) else ""
+            fail(f"Error: {where}{error.strerror or error}. Earlier files are unchanged.{advice}")
         except KeyboardInterrupt:
             fail("Interrupted. Earlier files are unchanged.", 130)
         except Exception as error:
-            if is_from_a_server(error):
-                fail(f"Error: the object store failed: {first_line(error)}")
             if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             fail("Error: out of memory. Use a smaller model, search, k or --micro_batch_size.")

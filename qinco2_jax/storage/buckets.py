@@ -1,31 +1,32 @@
-"""Object stores, through fsspec: `gs://` and `s3://` paths, transfers and ranged reads.
+"""The back end for `gs://` and `s3://`. `places.Backend` describes its functions.
 
 A bucket has no rename and no lock, but an object appears whole or not at all. So a file is made on
-the local disk and then uploaded, and a folder's record goes last. The clients retry by themselves.
+the local disk and then uploaded, and a folder's record goes last.
 """
 
 import contextlib
-import math
+import errno
+import hashlib
 import os
 import re
+import secrets
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
+from qinco2_jax.errors import InputError, Unavailable, import_extra
+from qinco2_jax.host.parallel import map_ahead
+from qinco2_jax.storage import disk
+from qinco2_jax.storage.remote import ranges
+from qinco2_jax.storage.remote.clients import CLIENTS
+from qinco2_jax.storage.remote.paths import BucketPath
+from qinco2_jax.storage.status import Stamp, Status
 
-from qinco2_jax.errors import InputError, import_extra
+IS_REMOTE = True
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://|(gs|s3|https?):/")
-_READ_AHEAD = 2**18  # the clients' own is tens of megabytes, for a header of a hundred bytes
-_CLIENTS = {
-    "gs": ("gcsfs", "gcs", {"block_size": _READ_AHEAD}),
-    "s3": ("s3fs", "s3", {"default_block_size": _READ_AHEAD}),
-}
-_MAX_GAP_BYTES = 2**15  # between two rows that one request fetches
-_MAX_RANGE_BYTES = 2**23
-_REQUESTS_AT_ONCE = 64
+_DOWNLOADS_AT_ONCE = 16
 
 
 def is_url(path: object) -> bool:
@@ -40,30 +41,112 @@ def locate(path: str | os.PathLike) -> Path:
     scheme, separator, rest = str(path).partition("://")
     if not separator:
         raise InputError(f"{path} has lost a slash, as a URL does in a Path. Give it as a string.")
-    if scheme not in _CLIENTS or not rest.strip("/"):
+    if scheme not in CLIENTS or not rest.strip("/"):
         raise InputError(
             f"{path}: {scheme}:// is not supported here. "
             "Give a local path, gs://BUCKET/PATH or s3://BUCKET/PATH."
         )
-    client, extra, options = _CLIENTS[scheme]
-    import_extra(client, extra)
-    # Another process may write at any time, so no listing is remembered.
-    return import_extra("upath", extra).UPath(str(path), use_listings_cache=False, **options)
+    import_extra(CLIENTS[scheme].package, CLIENTS[scheme].extra)
+    return cast(Path, BucketPath(scheme, tuple(rest.strip("/").split("/"))))
 
 
-def upload(source: Path, target: Any) -> None:
-    """Copies a local file, or the files below a local folder."""
-    for file in sorted(source.rglob("*")) if source.is_dir() else [source]:
-        if file.is_file():
-            place = target.joinpath(*file.relative_to(source).parts)
-            place.fs.put_file(str(file), place.path)
+def status(path: Any) -> Status | None:
+    """The object or the prefix with this name."""
+    return path.status()
+
+
+def members(folder: Any) -> list[Path]:
+    """The objects and prefixes below a prefix, pinned."""
+    return list(folder.iterdir())
+
+
+def pinned(path: Any) -> Path:
+    """`path`, for the version that is there now."""
+    return path.pinned()
+
+
+def stamp(path: Any) -> Stamp | None:
+    """The object's version, which is all that an upload tells of it."""
+    found = path.client.status(path.path)
+    return (found.version,) if found else None
+
+
+def map_array(path: Any, dtype: Any, shape: tuple[int, ...], offset: int, order: Any) -> Any:
+    """A `RemoteArray`. In Fortran order each row is scattered, so the whole array is fetched."""
+    if order == "C":
+        return ranges.RemoteArray(path.version(), dtype, shape, offset)
+    return ranges.RemoteArray(path.version(), dtype, shape[::-1], offset)[:].T
+
+
+def openable(path: Any) -> Any:
+    """An open file, since a library would take the URL for a local path."""
+    return path.open("rb")
+
+
+def check_writable(path: Any, folder: bool) -> None:
+    """Writes, reads and removes a small object there."""
+    parent = path if folder else path.parent
+    trial = parent / f".qinco2-trial-{secrets.token_hex(4)}"
+    try:
+        with temporary(trial) as name:
+            name.write_bytes(b"trial")
+            publish(name, trial)
+        trial.read_bytes()
+        trial.client.delete(trial.path)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.ENOENT):
+            raise Unavailable(error.errno, error.strerror, str(path)) from error
+        raise InputError(f"Cannot write in {parent}: {error.strerror}.") from error
+
+
+@contextlib.contextmanager
+def temporary(path: Any) -> Iterator[Path]:
+    """A name in the local temporary folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, "new")
+
+
+def growing(path: Any, name: str) -> Path:
+    """A name in the local temporary folder that follows from the URL."""
+    digest = hashlib.sha256(str(path).encode()).hexdigest()[:16]
+    return Path(tempfile.gettempdir(), f"qinco2-{os.getuid()}-{digest}{name}")
+
+
+def publish(name: Path, path: Any) -> Stamp | None:
+    """Uploads a file or folder, and removes the local one."""
+    version = upload(name, path)
+    disk.remove(name)
+    return (version,)
+
+
+def upload(source: Path, target: Any) -> str:
+    """Copies a local file, and returns its version; or the files below a local folder."""
+    if disk.status(source) != Status("folder"):
+        return target.client.put(source, target.path)
+    for member in sorted(disk.members(source)):
+        upload(member, target / member.name)
+    return ""
 
 
 def remove(path: Any) -> None:
     """Removes an object, or all below a prefix."""
-    for name in path.fs.find(path.path):
-        with contextlib.suppress(FileNotFoundError):
-            path.fs.rm_file(name)
+    found = path.status()
+    if found and found.kind == "file":
+        path.client.delete(path.path)
+    elif found:
+        for member in path.iterdir():
+            remove(member)
+        path.client.delete_folder(path.path)
+
+
+def locked_folder(path: Any, busy: str | None) -> contextlib.AbstractContextManager[None]:
+    """No lock."""
+    return contextlib.nullcontext()
+
+
+def locked_file(path: Any) -> contextlib.AbstractContextManager[None]:
+    """No lock."""
+    return contextlib.nullcontext()
 
 
 @contextlib.contextmanager
@@ -74,40 +157,30 @@ def local_copy(path: Any) -> Iterator[Path]:
         return
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, path.name)
-        for name in path.fs.find(path.path):
-            file = Path(os.path.normpath(f"{copy}{name.removeprefix(path.path)}"))
-            if file.is_relative_to(copy) and not name.endswith("/"):
-                file.parent.mkdir(parents=True, exist_ok=True)
-                path.fs.get_file(name, str(file))
+        for _ in map_ahead(_download, _ranges_below(path, copy), _DOWNLOADS_AT_ONCE):
+            pass
         try:
             yield copy
         except InputError as error:
-            raise InputError(str(error).replace(str(copy), str(path))) from None
+            raise type(error)(str(error).replace(str(copy), str(path))) from None
 
 
-class RemoteArray:
-    """An array in an object, as a memory map is in a file. Only the rows asked for are fetched."""
+def _ranges_below(path: BucketPath, copy: Path) -> Iterator[tuple[ranges.Version, int, Path]]:
+    """Makes the empty local files, and yields what to fetch into each."""
+    found = path.status()
+    if found and found.kind == "file":
+        version = BucketPath(path.scheme, path.parts, found).version()
+        copy.touch()
+        yield from ((version, at, copy) for at in range(0, version.size, ranges.RANGE_BYTES))
+    elif found:
+        copy.mkdir()
+        for member in path.iterdir():
+            yield from _ranges_below(member, copy / member.name)
 
-    def __init__(self, path: Any, dtype: Any, shape: tuple[int, ...], offset: int) -> None:
-        self._path, self._offset = path, offset
-        self.dtype, self.shape, self.ndim = np.dtype(dtype), shape, len(shape)
-        self._row_bytes = self.dtype.itemsize * math.prod(shape[1:])
 
-    def __getitem__(self, key: slice | np.ndarray) -> np.ndarray:
-        """A stretch of rows, or those with these increasing numbers."""
-        rows = np.arange(*key.indices(self.shape[0])) if isinstance(key, slice) else key
-        result = np.empty((len(rows), *self.shape[1:]), self.dtype)
-        is_far = np.diff(rows) * self._row_bytes > _MAX_GAP_BYTES + self._row_bytes
-        is_far |= np.diff(rows * self._row_bytes // _MAX_RANGE_BYTES) > 0
-        runs = np.split(np.arange(len(rows)), np.flatnonzero(is_far) + 1) if len(rows) else []
-        for first in range(0, len(runs), _REQUESTS_AT_ONCE):
-            group = runs[first : first + _REQUESTS_AT_ONCE]
-            starts = [self._offset + int(rows[run[0]]) * self._row_bytes for run in group]
-            stops = [self._offset + (int(rows[run[-1]]) + 1) * self._row_bytes for run in group]
-            answers = self._path.fs.cat_ranges([self._path.path] * len(group), starts, stops)
-            for run, data in zip(group, answers, strict=True):
-                if isinstance(data, Exception):
-                    raise data
-                block = np.frombuffer(data, self.dtype).reshape(-1, *self.shape[1:])
-                result[run] = block[rows[run] - rows[run[0]]]
-        return result
+def _download(task: tuple[ranges.Version, int, Path]) -> None:
+    version, start, copy = task
+    data = version.fetch(start, min(start + ranges.RANGE_BYTES, version.size))
+    with copy.open("r+b") as file:
+        file.seek(start)
+        file.write(data)

@@ -16,7 +16,7 @@ import numpy as np
 
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.storage import atomic, places
 from qinco2_jax.storage.own import manifest, models, snapshots
 
 # These fix the split, the order of the data and the optimiser's state.
@@ -37,25 +37,24 @@ class Workdir:
     def claim(self, stack: contextlib.ExitStack) -> dict[str, Any] | None:
         """Takes the folder until `stack` closes, and returns the record of a run that has begun."""
         record = atomic.check_output(self.path, folder=True) / "run.json"
-        if not (buckets.is_url(self.path) or self.path.exists()):
+        is_local = not places.backend(self.path).IS_REMOTE
+        if is_local and not places.exists(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             stack.callback(_remove_if_empty, self.path)
         busy = f"Another process is training in {self.path}. Wait for it."
         stack.enter_context(atomic.locked_folder(self.path, busy))
-        if record.exists():
+        if places.exists(record):
             earlier = manifest.read(record, "run")
-            if snapshots.exists(self._checkpoint) or snapshots.exists(
-                self.path / models.BEST_MODEL
-            ):
+            if any(map(snapshots.exists, (self._checkpoint, self.path / models.BEST_MODEL))):
                 self._record = earlier
         elif any(
-            p.name[0] != "." and p.suffix not in _LOG_SUFFIXES for p in atomic.members(self.path)
+            p.name[0] != "." and p.suffix not in _LOG_SUFFIXES for p in places.members(self.path)
         ):
             raise InputError(
                 f"{self.path} is a folder with other contents, not a workdir. "
                 "Choose a new or empty folder."
             )
-        for leftover in [] if buckets.is_url(self.path) else self.path.glob("**/.*.qinco2-tmp-*"):
+        for leftover in self.path.glob("**/.*.qinco2-tmp-*") if is_local else []:
             atomic.remove(leftover)  # the lock shows that none is in use
         return self._record
 

@@ -158,6 +158,22 @@ done""",
     assert not list(project.rglob(".qinco2-mark-*"))
 
 
+@pytest.mark.parametrize("status", [0, 75])
+def test_a_second_start_on_a_worker_only_reports_the_first(project, status):
+    (project / "home").mkdir()
+    script(project / "launch/run.sh", f"echo started >> {project}/starts; sleep 0.3; exit {status}")
+    script(project / "bin/git", f"tar -cf {project}/home/qinco2-jax.tar launch")
+    script(
+        project / "bin/gcloud",
+        f"""[[ $4 == ssh ]] || exit 0
+cd {project}/home
+bash -c "${{6#*=}}" & bash -c "${{6#*=}}"; wait; bash -c "${{6#*=}}" """,
+    )
+    for launches in (1, 2):
+        run(project, "launch/tpu.sh", "pod", "zone", "experiments/encode.py", status=status)
+        assert (project / "starts").read_text() == "started\n" * launches
+
+
 def test_the_tpu_dry_run_prints_and_calls_nothing(project):
     script(project / "bin/gcloud", "exit 9")
     printed = run(

@@ -3,7 +3,6 @@
 import pytest
 
 from qinco2_jax.storage import atomic
-from tests.storage.test_buckets import gs, s3  # noqa: F401
 
 
 @pytest.fixture(params=["disk", "s3", "gs"])

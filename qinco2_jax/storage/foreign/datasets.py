@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, places
 from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
 
 PARTS = ("train", "database", "queries", "ground_truth")
@@ -123,7 +123,7 @@ def source_of(dataset: str, part: str) -> Source:
 def local_file(source: Source, data_dir: atomic.PathLike) -> Path | None:
     """The source's file in `data_dir`, if it is there."""
     paths = (atomic.resolve(data_dir) / name for name in (source.name, source.other_name) if name)
-    return next((path for path in paths if path.exists()), None)
+    return next((path for path in paths if places.exists(path)), None)
 
 
 def open_dataset(dataset: str, part: str, data_dir: atomic.PathLike) -> Vectors:

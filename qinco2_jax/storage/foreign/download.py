@@ -11,7 +11,7 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from qinco2_jax.errors import InputError, reading
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, places
 from qinco2_jax.storage.foreign import datasets
 from qinco2_jax.storage.foreign.vectors import open_vectors
 
@@ -55,7 +55,7 @@ def _file_name(url: str) -> str:
 
 
 def _fetch(url: str, path: Path) -> None:
-    have = path.stat().st_size if path.exists() else 0
+    have = found.st_size if (found := places.status(path)) else 0
     retry = "Run the command again to resume."
     try:
         request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})

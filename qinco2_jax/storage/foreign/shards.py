@@ -1,15 +1,14 @@
 """The files that a path, a glob or a folder stands for. Splits are never joined by accident."""
 
-import glob
+import errno
 import json
-import os
 import re
 import warnings
 from pathlib import Path
 from typing import Any
 
-from qinco2_jax.errors import InputError, reading
-from qinco2_jax.storage import buckets
+from qinco2_jax.errors import Absent, InputError, Unavailable, reading
+from qinco2_jax.storage import buckets, places
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.storage.foreign.formats import SUFFIXES
 from qinco2_jax.storage.foreign.formats.matrix import format_of
@@ -21,42 +20,36 @@ _NUMBERED = re.compile(r"(.+)-(\d{5,})-of-(\d{5,})")
 
 def find_files(path: PathLike) -> tuple[list[Path], str | None]:
     """The files that `path` stands for, in order, and the matrix that it picks."""
-    pattern, name = str(path), None
-    if not pattern:
+    if not (pattern := str(path)):
         raise InputError("The path is empty.")
-    if not _is_there(pattern):
-        before, colon, after = pattern.rpartition(":")
-        if colon and not after.startswith("//") and (_is_there(before) or _matches(before)):
-            pattern, name = before, after
-    if _is_there(pattern):
-        if (place := buckets.locate(pattern)).is_file():
-            return [place.absolute()], name
-        if not place.is_dir():
-            raise InputError(f"{path} is not a regular file.")
-        files = _one_split(place)
-    elif not (files := _matches(pattern)):
-        raise InputError(f"{path} does not exist, or matches no regular file.")
-    elif len(splits := {_split(file.name) for file in files} - {""}) > 1:
-        warnings.warn(f"{path} joins several splits: {', '.join(sorted(splits))}.", stacklevel=3)
+    before, colon, after = pattern.rpartition(":")
+    can_name = bool(colon) and not after.startswith("//")
+    try:
+        files, name = _find(pattern), None
+    except Unavailable as error:
+        # Without the right to list, S3 refuses to say that there is no object called x.npz:name.
+        if not (can_name and error.errno == errno.EACCES and _find(before)):
+            raise
+        files = []
+    if not files and can_name:
+        files, name = _find(before), after
+    if not files:
+        raise Absent(f"{path} does not exist, or matches no regular file.")
     return sorted((file.absolute() for file in files), key=_natural), name
 
 
-def _is_there(name: str) -> bool:
-    path = buckets.locate(name)
-    return path.exists() if buckets.is_url(name) else os.path.exists(path)
-
-
-def _matches(pattern: str) -> list[Path]:
-    # A folder that exists is meant as it is written, even if it is called run[1].
-    whole = buckets.locate(pattern)
-    folder = next((p for p in whole.parents if _is_there(str(p))), whole.parent)
-    rest = "/".join(whole.parts[len(folder.parts) :])
-    if buckets.is_url(pattern):
-        found = list(folder.glob(rest))
-    else:
-        found = [folder / name for name in glob.glob(rest, root_dir=folder, recursive=True)]
-    files = (file for file in found if not file.name.endswith(".npy.json"))  # records of codes
-    return [file for file in files if file.is_file()]
+def _find(pattern: str) -> list[Path]:
+    place = buckets.locate(pattern)
+    if found := places.status(place):
+        if found.kind == "other":
+            raise InputError(f"{pattern} is not a regular file.")
+        return [place] if found.kind == "file" else _one_split(place)
+    # A broken link stays in the list, since leaving a shard out would shift every later id.
+    files = [file for file in places.matching(place) if not places.is_folder(file)]
+    files = [file for file in files if not file.name.endswith(".npy.json")]  # records of codes
+    if len(splits := {_split(file.name) for file in files} - {""}) > 1:
+        warnings.warn(f"{pattern} joins several splits: {', '.join(sorted(splits))}.", stacklevel=4)
+    return files
 
 
 def _one_split(folder: Path) -> list[Path]:
@@ -81,15 +74,15 @@ def _one_split(folder: Path) -> list[Path]:
 
 def _files_below(folder: Path) -> list[Path]:
     """A folder's own vector files or, if it has none, those of its folders."""
-    if (folder / "_delta_log").exists():
+    entries = {path.name: path for path in places.members(folder) if path.name[0] != "."}
+    if "_delta_log" in entries:
         raise InputError(f"{folder} is a Delta table, whose files include old rows. Export it.")
-    if (state := folder / "state.json").exists() and (folder / "dataset_info.json").exists():
+    if (state := entries.get("state.json")) and "dataset_info.json" in entries:
         with reading(state, "data set record"):  # Hugging Face keeps caches beside the data
             return [folder / f["filename"] for f in json.loads(state.read_bytes())["_data_files"]]
-    entries = [path for path in folder.iterdir() if not path.name.startswith(".")]
-    files = [path for path in entries if format_of(path) in SUFFIXES and not path.is_dir()]
+    files = [p for p in entries.values() if format_of(p) in SUFFIXES and not places.is_folder(p)]
     whole = [path for path in files if path.suffix.lower() in SUFFIXES]  # not their subsets
-    folders = (path for path in entries if path.is_dir() and not path.name.startswith("_"))
+    folders = (path for name, path in entries.items() if name[0] != "_" and places.is_folder(path))
     return whole or files or [file for path in folders for file in _files_below(path)]
 
 

@@ -10,14 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.errors import InputError, reading
+from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage.atomic import PathLike
-from qinco2_jax.storage.foreign import formats
+from qinco2_jax.storage.foreign.formats.matrix import Matrix
+from qinco2_jax.storage.foreign.open_files import OpenFiles
 from qinco2_jax.storage.foreign.shards import find_files
-
-_MAX_OPEN_FILES = 128
-_SCAN_VALUES = 2**22
 
 
 def open_vectors(path: PathLike, *, role: str = "train") -> "Vectors":
@@ -45,15 +43,16 @@ class Vectors(Rows):
     ndim = 2
 
     def __init__(self, source: str, files: Sequence[Path], name: str | None, role: str) -> None:
-        self.source, self.files = source, tuple(files)
-        self._choice = name, role
-        self._open = self._opener()
-        first: formats.Matrix | None = None
+        self._shards = OpenFiles(files, name, role)
+        self.source, self.files = source, self._shards.files
+        first: Matrix | None = None
+        unfilled: Matrix | None = None
         counts, dtypes = [0], set()
-        for file in files:
-            matrix = self._open(file)
+        opened = self._shards.map(lambda n: self._shards.use(n, lambda m: m), range(len(files)))
+        for file, matrix in zip(files, opened, strict=True):
             counts.append(matrix.shape[0])
-            if not matrix.shape[1]:  # an empty table, as Spark leaves
+            if not matrix.shape[0]:  # its type and width are arbitrary, as in `np.array([])`
+                unfilled = matrix if matrix.shape[1] else unfilled
                 continue
             if first is None:
                 first, first_file = matrix, file
@@ -67,18 +66,11 @@ class Vectors(Rows):
                 warnings.warn(matrix.warning, stacklevel=3)
             dtypes.add(matrix.dtype.newbyteorder("="))
             self.is_random_access &= matrix.take is not None
-        if first is None:
+        if (first := first or unfilled) is None:
             raise InputError(f"{source} is empty: it has 0 vectors, and at least 1 is needed.")
         self._starts = np.cumsum(counts)
         self.shape, self.metric = (int(self._starts[-1]), first.shape[1]), first.metric
-        self.dtype = functools.reduce(_common_type, dtypes)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_open"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._open = self._opener()
+        self.dtype = functools.reduce(_common_type, dtypes or {first.dtype.newbyteorder("=")})
 
     def __repr__(self) -> str:
         return f"Vectors({self.source!r}, shape={self.shape}, dtype={self.dtype})"
@@ -119,39 +111,44 @@ class Vectors(Rows):
         shard = int(np.searchsorted(self._starts, row, "right")) - 1
         return f"{self.files[shard]}: row {row - self._starts[shard]}"
 
-    def _opener(self) -> Callable[[Path], formats.Matrix]:
-        name, role = self._choice
-        return functools.lru_cache(_MAX_OPEN_FILES)(lambda p: formats.open_matrix(p, name, role))
-
     def _read(self, start: int, stop: int) -> np.ndarray:
-        block = np.empty((stop - start, self.shape[1]), self.dtype)
-        first = np.searchsorted(self._starts, start, "right") - 1
-        for shard in range(first, np.searchsorted(self._starts, stop)):
-            offset, file = int(self._starts[shard]), self.files[shard]
-            low, high = max(start, offset), min(stop, int(self._starts[shard + 1]))
-            if low < high:
-                with reading(file, "vector file"):
-                    rows = self._open(file).read(low - offset, high - offset)
-                    block[low - start : high - start] = rows
-        return block
+        bounds = np.clip(self._starts, start, stop) - start
+
+        def read(matrix: Matrix, low: int, high: int, offset: int) -> np.ndarray:
+            return matrix.read(start + low - offset, start + high - offset)
+
+        return self._gather(bounds, read)
 
     def _take(self, rows: np.ndarray) -> np.ndarray:
-        block = np.empty((len(rows), self.shape[1]), self.dtype)
         order = np.argsort(rows, kind="stable")
-        bounds = np.searchsorted(rows[order], self._starts)
-        for shard in np.flatnonzero(np.diff(bounds)):
-            places, file = order[bounds[shard] : bounds[shard + 1]], self.files[shard]
-            with reading(file, "vector file"):
-                block[places] = _take_sorted(self._open(file), rows[places] - self._starts[shard])
+        rows = rows[order]
+        bounds = np.searchsorted(rows, self._starts)
+        return self._gather(bounds, lambda m, low, high, at: m.pick(rows[low:high] - at), order)
+
+    def _gather(
+        self,
+        bounds: np.ndarray,
+        read: Callable[[Matrix, int, int, int], np.ndarray],
+        order: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Joins rows from several files. File `n` gives those from `bounds[n]` to `bounds[n + 1]`.
+
+        `read` gets the open file, those two bounds, and the number of the file's first row.
+        `order` says where in the result each row goes.
+        """
+        block = np.empty((bounds[-1], self.shape[1]), self.dtype)
+
+        def fill(number: int) -> None:
+            low, high, offset = *map(int, bounds[number : number + 2]), int(self._starts[number])
+            places = slice(low, high) if order is None else order[low:high]
+
+            def copy_rows(matrix: Matrix) -> None:
+                block[places] = read(matrix, low, high, offset)
+
+            self._shards.use(number, copy_rows)
+
+        list(self._shards.map(fill, np.flatnonzero(np.diff(bounds)).tolist()))
         return block
-
-
-def _take_sorted(matrix: formats.Matrix, rows: np.ndarray) -> np.ndarray:
-    if matrix.take is not None:
-        return matrix.take(rows)
-    stretches = rows // max(1, _SCAN_VALUES // matrix.shape[1])
-    groups = np.split(rows, np.flatnonzero(np.diff(stretches)) + 1)
-    return np.concatenate([matrix.read(g[0], g[-1] + 1)[g - g[0]] for g in groups])
 
 
 def _common_type(first: np.dtype, second: np.dtype) -> np.dtype:

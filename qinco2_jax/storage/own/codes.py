@@ -3,16 +3,16 @@
 Shard 2 of 8 of `codes.npy` is `codes-00002-of-00008.npy`, with a record of its own.
 """
 
-import glob
+import contextlib
 import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 from qinco2_jax.codec.model import Model, fingerprint
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import Damaged, InputError
 from qinco2_jax.host.rows import check_code_shape
-from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.foreign.shards import find_files
 from qinco2_jax.storage.foreign.vectors import Vectors
 from qinco2_jax.storage.own import manifest
@@ -41,28 +41,25 @@ def publish(name: Path, path: Path, origin: dict[str, Any]) -> None:
     Two files cannot be renamed at once. So the record first describes both the old codes and the
     new, and a reader takes whichever entry has the checksum of the file that it finds.
     """
-    entry = origin | {"crc32": manifest.file_checksum(name)}
-    if path.exists():
-        try:
-            old = read_origin(path) or {"crc32": manifest.file_checksum(path)}
-            manifest.write(record_path(path), "codes", {"files": [entry, old]})
-        except InputError:
-            pass  # the old codes are unreadable already
-    else:
-        manifest.write(record_path(path), "codes", {"files": [entry]})
+    entries = [origin | {"crc32": manifest.file_checksum(name)}]
+    if places.exists(path):
+        with contextlib.suppress(InputError):  # the old codes are unreadable already
+            entries.append(read_origin(path) or {"crc32": manifest.file_checksum(path)})
+    manifest.write(record_path(path), "codes", {"files": entries})
     atomic.publish(name, path)
-    manifest.write(record_path(path), "codes", {"files": [entry]})
+    if len(entries) > 1:
+        manifest.write(record_path(path), "codes", {"files": entries[:1]})
 
 
 def read_origin(path: Path) -> dict[str, Any] | None:
     """What made a code file, refusing one that has changed since. None for bare codes."""
-    if not record_path(path).exists():
+    if not places.exists(record_path(path)):
         return None
     checksum = manifest.file_checksum(path)
     for entry in manifest.read(record_path(path), "codes")["files"]:
         if entry["crc32"] == checksum:
             return entry if "model" in entry else None
-    raise InputError(
+    raise Damaged(
         f"{path} is damaged: its checksum is not the one in {record_path(path).name}. "
         "Encode again or, if you changed the codes on purpose, delete that record."
     )
@@ -92,17 +89,20 @@ def open_codes(path: atomic.PathLike, model: Model) -> Vectors:
 
 def _find_codes(path: atomic.PathLike) -> tuple[list[Path], str | None]:
     whole = buckets.locate(path).absolute()
-    pattern = f"{glob.escape(whole.stem)}-[0-9]*-of-[0-9]*{glob.escape(whole.suffix)}"
-    shards = sorted(whole.parent.glob(pattern))
-    if shards and whole.exists():
+    if places.is_folder(whole):
+        return find_files(path)
+    name = rf"{re.escape(whole.stem)}-\d+-of-\d+{re.escape(whole.suffix)}"
+    neighbors = places.members(whole.parent)
+    shards = sorted(file for file in neighbors if re.fullmatch(name, file.name))
+    if shards and places.exists(whole):
         raise InputError(
             f"{path} exists both whole and in shards. Remove the older, "
             f"or name the shards as '{whole.stem}-*{whole.suffix}'."
         )
     if shards:
         return shards, None
-    unfinished = partial_path(whole).exists() or any(whole.parent.glob(f".{pattern}.qinco2-*"))
-    if unfinished and not whole.exists():
+    has_partial_shards = any(re.match(rf"\.{name}\.qinco2-", file.name) for file in neighbors)
+    if not places.exists(whole) and (has_partial_shards or places.exists(partial_path(whole))):
         raise InputError(f"{path} is unfinished. Run its encode command again to resume.")
     return find_files(path)
 
@@ -138,7 +138,7 @@ def _check_all_present(whole: Path, num_shards: int, present: set[Path]) -> None
     for shard in range(num_shards):
         file = shard_path(whole, shard, num_shards)
         if num_shards > 1 and file not in present:
-            fault = "unfinished" if partial_path(file).exists() else "missing"
+            fault = "unfinished" if places.exists(partial_path(file)) else "missing"
             raise InputError(
                 f"Shard {shard} of {num_shards} is {fault}: {file}. Give all the shards, "
                 f"after encoding with --shard={shard} --num_shards={num_shards}."

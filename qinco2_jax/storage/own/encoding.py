@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import os
 import time
 import zlib
@@ -14,10 +15,10 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, Unavailable
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows, check_vector_shape
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, disk, places
 from qinco2_jax.storage.foreign.formats import npy
 from qinco2_jax.storage.foreign.vectors import Vectors
 from qinco2_jax.storage.own import codes, manifest
@@ -47,18 +48,21 @@ def encode_to_file(
         "num_shards": num_shards,
     }
     # Times tell whether work can be reused. They stay out of the record, whose bytes repeat.
-    changed = max(map(atomic.modified, vectors.files))
-    with contextlib.suppress(InputError, OSError):
-        origin = codes.read_origin(path) or {}
-        if atomic.modified(path) > changed and _is_done_by(job, origin) and num_shards > 1:
-            return path, len(rows)
+    changed = max(file.stat().st_mtime_ns for file in vectors.files)
+    if num_shards > 1 and _is_finished(path, job, changed):
+        return path, len(rows)
     shape = (len(rows), options.code_width(model.config))
     with atomic.naming(path), _Partial.open(path, job | {"changed": changed}) as partial:
         done = partial.resume(shape, model.config.code_dtype)
         blocks = batches.encode_blocks(model, vectors, options, rows[done:])
-        for block in batches.with_progress(blocks, len(rows), "Encoding", done=done):
-            partial.append(block)
-        partial.file.flush()
+        try:
+            for block in batches.with_progress(blocks, len(rows), "Encoding", done=done):
+                partial.append(block)
+        except Unavailable:
+            with contextlib.suppress(OSError):  # the first failure is the one to report
+                partial.save()
+            raise
+        partial.save()  # publishing may fail, too
         codes.publish(codes.partial_path(path), path, job)
     return path, done
 
@@ -70,6 +74,16 @@ def decode_to_file(model: Model, code_rows: Vectors, output: Path) -> None:
         npy.write_header(file, (len(code_rows), model.dim), np.dtype(np.float32))
         for block in batches.with_progress(blocks, len(code_rows), "Decoding"):
             file.write(block.tobytes())
+
+
+def _is_finished(path: Path, job: dict[str, Any], changed: int) -> bool:
+    """Whether `path` holds this job's codes, made after the input last `changed`."""
+    found = places.status(path)
+    try:
+        is_newer = found is not None and found.st_mtime_ns > changed
+        return is_newer and _is_done_by(job, codes.read_origin(path) or {})
+    except InputError:
+        return False
 
 
 def _is_done_by(job: dict[str, Any], earlier: dict[str, Any]) -> bool:
@@ -89,8 +103,8 @@ class _Partial:
     """A code file that is still growing, with a record of how much of it is safely written."""
 
     def __init__(self, file: BinaryIO, record: Path, job: dict[str, Any]) -> None:
-        self.file, self._record, self._job = file, record, job
-        self._rows, self._checksum, self._saved_at = 0, 0, time.monotonic()
+        self._file, self._record, self._job = file, record, job
+        self._written, self._saved_at = {"rows": 0, "bytes": 0, "crc32": 0}, time.monotonic()
 
     @classmethod
     @contextlib.contextmanager
@@ -99,42 +113,47 @@ class _Partial:
         record = codes.record_path(name)
         name.parent.mkdir(parents=True, exist_ok=True)
         with name.open("a+b") as file:
-            atomic.lock(file.fileno(), f"Another process is writing {path}. Wait for it.")
+            disk.lock(file.fileno(), f"Another process is writing {path}. Wait for it.")
             try:
                 yield cls(file, record, job)
-            except InputError:
-                atomic.remove(name)  # the input has to change, so there is nothing to resume
-                raise
             finally:
-                if not (name.exists() and record.exists()):
+                # Saved progress outlives every error. The next run decides whether it still fits.
+                if not (places.exists(name) and places.exists(record)):
                     atomic.remove(name)
                     atomic.remove(record)
 
     def resume(self, shape: tuple[int, int], dtype: np.dtype) -> int:
         """Keeps what an earlier run of the same job saved, and returns its row count."""
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(InputError):  # the record is absent or damaged
             saved = manifest.read(self._record, "progress")
             if _is_done_by(self._job, saved["job"]):
-                self.file.truncate(saved["bytes"])
-                if manifest.file_checksum(Path(self.file.name)) == saved["crc32"]:
-                    self._rows, self._checksum = saved["rows"], saved["crc32"]
-                    return self._rows
+                self._file.truncate(saved["bytes"])
+                if manifest.file_checksum(Path(self._file.name)) == saved["crc32"]:
+                    self._written = {name: saved[name] for name in self._written}
+                    return saved["rows"]
         atomic.remove(self._record)
-        self.file.truncate(0)
-        npy.write_header(self.file, shape, dtype)
-        self.file.flush()
-        self._checksum = manifest.file_checksum(Path(self.file.name))
+        self._file.truncate(0)
+        npy.write_header(header := io.BytesIO(), shape, dtype)
+        self._write(header.getvalue(), 0)
         return 0
 
     def append(self, block: np.ndarray) -> None:
         """Adds rows, and now and then makes them durable."""
-        data = block.tobytes()
-        self.file.write(data)
-        self._rows, self._checksum = self._rows + len(block), zlib.crc32(data, self._checksum)
+        self._write(block.tobytes(), len(block))
         if time.monotonic() - self._saved_at > _SAVE_SECONDS:
-            self.file.flush()
-            os.fsync(self.file.fileno())
-            size = os.fstat(self.file.fileno()).st_size
-            progress = {"rows": self._rows, "bytes": size, "crc32": self._checksum}
-            manifest.write(self._record, "progress", {"job": self._job} | progress)
-            self._saved_at = time.monotonic()
+            self.save()
+
+    def save(self) -> None:
+        """Makes the rows so far durable."""
+        self._file.flush()
+        os.fsync(self._file.fileno())
+        manifest.write(self._record, "progress", {"job": self._job} | self._written)
+        self._saved_at = time.monotonic()
+
+    def _write(self, data: bytes, rows: int) -> None:
+        self._file.write(data)
+        self._written = {
+            "rows": self._written["rows"] + rows,
+            "bytes": self._written["bytes"] + len(data),
+            "crc32": zlib.crc32(data, self._written["crc32"]),
+        }

@@ -5,8 +5,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from qinco2_jax.errors import InputError, reading
-from qinco2_jax.storage import atomic
+from qinco2_jax.errors import Damaged, InputError, reading
+from qinco2_jax.storage import atomic, places
 
 VERSIONS = {"model": 2, "run": 2, "checkpoint": 3, "codes": 1, "progress": 1, "index": 2}
 
@@ -50,7 +50,7 @@ def read(path: Path, kind: str) -> dict[str, Any]:
 def file_checksum(path: Path) -> int:
     """The CRC-32 of a file of any size."""
     checksum = 0
-    with path.open("rb") as file:
+    with reading(path, "file"), path.open("rb") as file:
         while block := file.read(2**22):
             checksum = zlib.crc32(block, checksum)
     return checksum
@@ -58,7 +58,7 @@ def file_checksum(path: Path) -> int:
 
 def list_files(folder: Path) -> dict[str, int]:
     """The checksum of every file below a folder."""
-    files = sorted(path for path in folder.rglob("*") if path.is_file())
+    files = places.files_below(folder)
     return {path.relative_to(folder).as_posix(): file_checksum(path) for path in files}
 
 
@@ -68,7 +68,7 @@ def check_files(folder: Path, expected: dict[str, int]) -> None:
     for name, checksum in expected.items():
         if found.get(name) != checksum:
             fault = "has changed" if name in found else "is missing"
-            raise InputError(f"{folder} is damaged: {name} {fault}. Restore it from a copy.")
+            raise Damaged(f"{folder} is damaged: {name} {fault}. Restore it from a copy.")
 
 
 def _checksum(record: dict[str, Any]) -> int:

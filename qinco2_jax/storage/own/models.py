@@ -1,7 +1,6 @@
 """Saving and loading models."""
 
 import dataclasses
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,9 @@ import numpy as np
 
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
-from qinco2_jax.errors import InputError, reading
+from qinco2_jax.errors import Absent, Damaged, InputError, reading
 from qinco2_jax.host.parallel import check_not_forked
-from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.foreign.official import load_official
 from qinco2_jax.storage.own import snapshots
 
@@ -40,26 +39,26 @@ def load(path: atomic.PathLike) -> Model:
     """Reads a saved model, a training workdir's best model, or an official `.pt` checkpoint."""
     check_not_forked()
     location = atomic.resolve(path)
-    if not location.exists():
-        raise InputError(f"There is no model at {path}: the path does not exist.")
-    if location.is_dir():
+    if (found := places.status(location)) is None:
+        raise Absent(f"There is no model at {path}: the path does not exist.")
+    if found.kind == "folder":
         model = _load_folder(location)
     else:
-        with location.open("rb") as file:
-            is_zip = zipfile.is_zipfile(file)
+        with reading(location, "model"), location.open("rb") as file:
+            is_zip = file.read(2) == b"PK"
         if not is_zip and location.suffix.lower() not in (".pt", ".pth"):
             raise InputError(f"{path} is not a model: give a saved model, a workdir or a .pt file.")
         with buckets.local_copy(location) as copy:
             model = load_official(copy)
     if not _is_usable(model):
-        raise InputError(f"{path} is damaged: it has weights that are not finite, or no scale.")
+        raise Damaged(f"{path} is damaged: it has weights that are not finite, or no scale.")
     return jax.device_put(model)
 
 
 def is_model(path: Path) -> bool:
     """Whether a path looks like something that `load` reads."""
-    records = ("model.json", "run.json")
-    return path.suffix.lower() in (".pt", ".pth") or any((path / name).exists() for name in records)
+    records = (path / "model.json", path / "run.json")
+    return path.suffix.lower() in (".pt", ".pth") or any(map(places.exists, records))
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -80,7 +79,7 @@ def _is_usable(model: Model) -> bool:
 
 def _load_folder(location: Path) -> Model:
     for folder in (location, location / BEST_MODEL):
-        if snapshots.record_path(folder, "model").exists():
+        if places.exists(snapshots.record_path(folder, "model")):
             record = snapshots.read_record(folder, "model")
             return snapshots.read_arrays(folder, record, described(record, folder))
     raise InputError(

@@ -7,6 +7,7 @@ New arrays go beside the old ones, are read back, the record is renamed into pla
 are the old arrays removed. A folder cannot be renamed over another, but a file can.
 """
 
+import logging
 import re
 import secrets
 from pathlib import Path
@@ -15,8 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.errors import InputError, Unavailable
+from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.own import manifest, trees
 
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{8}")
@@ -29,21 +30,19 @@ def record_path(folder: Path, kind: str) -> Path:
 
 def exists(folder: Path) -> bool:
     """Whether there is more than what a first upload leaves when it is killed."""
-    if not buckets.is_url(folder):
-        return folder.exists()
-    return any(not _ARRAYS.fullmatch(path.name) for path in atomic.members(folder))
+    if not places.backend(folder).IS_REMOTE:
+        return places.exists(folder)
+    names = (path.name for path in places.members(folder))
+    return any(not (_ARRAYS.fullmatch(name) or name.startswith(".qinco2-")) for name in names)
 
 
 def write(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> None:
     """Stores `tree` with `content`, in a new or empty folder or over an earlier snapshot."""
-    if buckets.is_url(folder) or atomic.members(folder):
+    if places.backend(folder).IS_REMOTE or places.members(folder):
         if exists(folder):
             _check_ours(folder, kind)
         with atomic.locked_folder(folder):  # or two writers would remove each other's arrays
-            current = _write_inside(folder, kind, content, tree)
-            for old in atomic.members(folder):
-                if _ARRAYS.fullmatch(old.name) and old.name != current.name:
-                    atomic.remove(old)
+            _remove_older(_write_inside(folder, kind, content, tree))
         return
     with atomic.temporary(folder) as name:
         name.mkdir()
@@ -75,6 +74,16 @@ def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -
     return arrays
 
 
+def _remove_older(current: Path) -> None:
+    """The new arrays are safe by now, so a failure here does not fail the save."""
+    try:
+        for old in places.members(current.parent):
+            if _ARRAYS.fullmatch(old.name) and old.name != current.name:
+                atomic.remove(old)
+    except Unavailable as error:
+        logging.getLogger(__name__).warning("Older arrays stay until the next save: %s", error)
+
+
 def _check_readable(arrays: Path, tree: Any, folder: Path) -> None:
     """Orbax can report success for a save that it cannot read."""
     tree = jax.tree.map(np.asarray, tree)
@@ -91,7 +100,9 @@ def _check_readable(arrays: Path, tree: Any, folder: Path) -> None:
 
 def _check_ours(folder: Path, kind: str) -> None:
     record = record_path(folder, kind)
-    if not record.is_file() or f"qinco2-jax {kind}".encode() not in record.read_bytes()[:100]:
+    found = places.status(record)
+    is_file = found is not None and found.kind == "file"
+    if not is_file or f"qinco2-jax {kind}".encode() not in record.read_bytes()[:100]:
         raise InputError(
             f"{folder} is a folder with other contents, not a qinco2-jax {kind}. "
             "Choose a new or empty folder."

@@ -1,9 +1,7 @@
 """Trees of arrays in Orbax checkpoints. No other module imports Orbax."""
 
 import contextlib
-import errno
 import logging
-import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -13,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from qinco2_jax.errors import reading
+from qinco2_jax.errors import reading, system_failure
+from qinco2_jax.storage import places
 
 _PLAIN_PATH = re.compile(r"(?!.*(orbax-checkpoint|__lock))[\w./-]{1,1000}", re.ASCII)
 
@@ -24,11 +23,10 @@ def write_tree(folder: Path, tree: Any) -> None:
         with _plainly_named(folder) as path, _checkpointer() as (checkpointer, args):
             checkpointer.save(path, args=args.StandardSave(_by_name(tree)))
     except ValueError as error:  # how TensorStore reports the system's errors
-        for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES):
-            if os.strerror(code) in str(error):
-                raise OSError(code, os.strerror(code)) from error
+        if failure := system_failure(error):
+            raise OSError(failure.errno, failure.strerror) from error
         raise
-    for marker in folder.glob("commit_success.txt"):  # it names our path, and models get shared
+    if places.exists(marker := folder / "commit_success.txt"):  # it names our private path
         marker.write_text("")
 
 

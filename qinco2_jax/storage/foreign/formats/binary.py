@@ -62,6 +62,7 @@ def open_vecs(path: Path) -> Matrix:
         dtype,
         lambda start, stop: checked(records[start:stop], range(start, stop)),
         lambda rows: checked(records[rows], rows),
+        holds_nothing=not isinstance(records, np.ndarray),
     )
 
 
@@ -84,7 +85,12 @@ def open_bin(path: Path, holds_ids: bool = False) -> Matrix:
     offset, count, dim = headers[0]
     held, extra = divmod(raw.shape[0] - offset, dim * dtype.itemsize)
     claim = f"its header claims {count:,} rows of {dim:,}"
-    if held >= count or not held or count * dim * dtype.itemsize > _MAX_CLAIMED_BYTES:
+    if held > count:
+        raise InputError(
+            f"{path} has {raw.shape[0]:,} bytes, but {claim} {dtype} values. If rows or whole "
+            "files were appended to it, write it again with one header, or keep them as shards."
+        )
+    if held == count or not held or count * dim * dtype.itemsize > _MAX_CLAIMED_BYTES:
         raise InputError(f"{path} has {raw.shape[0]:,} bytes, but {claim} {dtype} values.")
     if extra:
         raise InputError(f"{path} ends in the middle of row {held}; {claim}. Copy it again.")

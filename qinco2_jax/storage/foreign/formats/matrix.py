@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import buckets
+from qinco2_jax.storage import places
+from qinco2_jax.storage.remote.ranges import RemoteArray
+
+_SCAN_VALUES = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Matrix:
         warning: Something odd that did not stop the reading.
         metric: The metric that the file declares.
         columns: Those of a table that hold the vectors.
+        holds_nothing: Whether it costs no descriptor and no memory, so that any number stay open.
     """
 
     shape: tuple[int, ...]
@@ -33,6 +37,15 @@ class Matrix:
     warning: str | None = None
     metric: str | None = None
     columns: tuple[str, ...] = ()
+    holds_nothing: bool = False
+
+    def pick(self, rows: np.ndarray) -> np.ndarray:
+        """The rows with these increasing numbers. Without `take`, it reads a stretch at a time."""
+        if self.take is not None:
+            return self.take(rows)
+        stretches = rows // max(1, _SCAN_VALUES // self.shape[1])
+        groups = np.split(rows, np.flatnonzero(np.diff(stretches)) + 1)
+        return np.concatenate([self.read(g[0], g[-1] + 1)[g - g[0]] for g in groups])
 
 
 def format_of(path: Path) -> str:
@@ -41,27 +54,32 @@ def format_of(path: Path) -> str:
 
 
 def from_array(array: Any, **fields: Any) -> Matrix:
-    """An array or a memory map. One axis means one vector."""
+    """An array or a memory map. One axis means one vector, and (n, 1, d) means n of them."""
+    if array.ndim == 1 and not array.shape[0]:  # like a table without rows, it has no dimension
+        array, fields = np.empty((0, 0), array.dtype), {"columns": ("",)} | fields
     rows = array[:][None] if array.ndim == 1 else array
-    return Matrix(
-        rows.shape, rows.dtype, lambda start, stop: rows[start:stop], rows.__getitem__, **fields
-    )
+    shape = rows.shape
+    if len(shape) > 2 and set(shape[1:-1]) == {1}:  # as a model gives one embedding at a time
+        shape = shape[0], shape[-1]
+
+    def take(key: slice | np.ndarray) -> np.ndarray:
+        block = rows[key]
+        return block.reshape(len(block), *shape[1:])
+
+    fields["holds_nothing"] = isinstance(rows, RemoteArray)
+    return Matrix(shape, rows.dtype, lambda start, stop: take(slice(start, stop)), take, **fields)
 
 
 def map_file(path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any = "C") -> Any:
     """A read-only memory map, which may be empty; or its like for an object in a bucket."""
     if 0 in shape:
         return np.empty(shape, dtype)
-    if buckets.is_url(path):
-        if order == "C":
-            return buckets.RemoteArray(path, dtype, shape, offset)
-        return buckets.RemoteArray(path, dtype, shape[::-1], offset)[:].T  # rows are scattered
-    return np.asarray(np.memmap(path, dtype, "r", offset, shape, order))
+    return places.backend(path).map_array(path, dtype, shape, offset, order)
 
 
 def openable(path: Path) -> Any:
     """What to give a library that takes a local path or an open file."""
-    return path.open("rb") if buckets.is_url(path) else path
+    return places.backend(path).openable(path)
 
 
 def choose(path: Path, name: str | None, role: str, ranks: dict[str, int]) -> str:

@@ -25,16 +25,25 @@ class Header(NamedTuple):
 
 def open_npy(path: Path) -> Matrix:
     """A .npy file of any real type, byte order and layout."""
+    size = path.stat().st_size
     with path.open("rb") as file:
-        header = _read_header(file, path, path.stat().st_size)
+        header = _read_header(file, path, size)
+        _refuse_appended(file, path, header, size)
     return from_array(map_file(path, header.dtype, header.shape, header.size, header.order))
 
 
 def open_npz(path: Path, name: str | None, role: str) -> Matrix:
     """One array of a .npz file. A compressed one has to be read whole."""
     with zipfile.ZipFile(openable(path)) as archive:
-        ranks = {}
-        for member in archive.namelist():
+        names, ranks = archive.namelist(), {}
+        # zipfile sees only the last archive in a file, and the last member with a name.
+        starts = [member.header_offset for member in archive.infolist()]
+        if min(starts, default=0) > 0 or len(set(names)) < len(names):
+            raise InputError(
+                f"{path} was appended to, as by several calls of numpy.savez on one open file, "
+                "which hides the earlier arrays. Save one matrix, or each to a file in one folder."
+            )
+        for member in names:
             with archive.open(member) as file:
                 ranks[member.removesuffix(".npy")] = len(_parse_header(file).shape)
         return from_array(read_member(path, archive, choose(path, name, role, ranks), mmap=True))
@@ -77,6 +86,25 @@ def _parse_header(file: IO[bytes]) -> Header:
         parse = np.lib.format.read_array_header_2_0
     shape, is_fortran, dtype = parse(file)
     return Header(shape, "F" if is_fortran else "C", dtype, file.tell())
+
+
+def _refuse_appended(file: IO[bytes], path: Path, header: Header, size: int) -> None:
+    """NumPy reads only the first array. What follows may be more rows, or labels, so we ask."""
+    end = header.size + math.prod(header.shape) * header.dtype.itemsize
+    if end == size:
+        return
+    file.seek(end)
+    if np.lib.format.MAGIC_PREFIX.startswith(file.read(len(np.lib.format.MAGIC_PREFIX))):
+        raise InputError(
+            f"{path} holds several arrays, as from several calls of numpy.save on one open file; "
+            f"the first has shape {header.shape}. Call numpy.load on the open file once for each, "
+            "and save them as one matrix, or each to a file in one folder."
+        )
+    if size - end >= math.prod(header.shape[1:]) * header.dtype.itemsize:
+        raise InputError(
+            f"{path} has {size - end:,} bytes more than its header's shape {header.shape} needs. "
+            "If rows were appended to it, save them all again as one matrix."
+        )
 
 
 def _read_header(file: IO[bytes], path: Path, size: int) -> Header:

@@ -1,0 +1,190 @@
+"""The back end for this machine's file systems. `places.Backend` describes its functions."""
+
+import contextlib
+import errno
+import fcntl
+import functools
+import logging
+import os
+import secrets
+import shutil
+import stat
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.errors import InputError, Unavailable
+from qinco2_jax.storage.status import Stamp, Status
+
+IS_REMOTE = False
+
+_ABANDONED_SECONDS = 24 * 3600
+_NO_SUCH_NAME = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
+
+_held: set[tuple[int, int, int]] = set()  # the thread, device and inode of each `locked_file`
+
+
+def status(path: Path) -> Status | None:
+    """What has this name, with links followed."""
+    with _unless_absent(path):
+        found = path.stat()
+        if stat.S_ISDIR(found.st_mode):
+            return Status("folder")
+        if not stat.S_ISREG(found.st_mode):
+            return Status("other")
+        return Status("file", found.st_size, found.st_mtime_ns, str(found.st_ino))
+    return None
+
+
+def members(folder: Path) -> list[Path]:
+    """What a folder holds."""
+    with _unless_absent(folder):
+        return [folder / name for name in os.listdir(folder)]
+    return []
+
+
+def pinned(path: Path) -> Path:
+    """`path` itself, since a file system keeps no versions."""
+    return path
+
+
+def stamp(path: Path) -> Stamp | None:
+    """The file's size, time and inode. A rename changes none of them."""
+    found = status(path)
+    return (found.st_size, found.st_mtime_ns, found.version) if found else None
+
+
+def map_array(path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any) -> Any:
+    """A read-only memory map."""
+    return np.asarray(np.memmap(path, dtype, "r", offset, shape, order))
+
+
+def openable(path: Path) -> Any:
+    """The path, which lets a library use its fastest way to read."""
+    return path
+
+
+def check_writable(path: Path, folder: bool) -> None:
+    """Asks the nearest folder that exists."""
+    parent = next(p for p in (path, *path.parents) if (folder or p != path) and status(p))
+    if status(parent) != Status("folder") or not os.access(parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: {parent} is not a folder that you can write to.")
+
+
+@contextlib.contextmanager
+def temporary(path: Path) -> Iterator[Path]:
+    """A hidden name beside `path`, so that a rename can publish it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    prefix = f".{os.fsencode(path.name)[:100].decode(errors='ignore')}.qinco2-tmp-"
+    with contextlib.suppress(OSError):  # what a killed writer left can wait for the next one
+        for name in os.listdir(path.parent):
+            if name.startswith(prefix):
+                old = path.with_name(name)
+                if time.time() - old.stat().st_mtime > _ABANDONED_SECONDS:
+                    remove(old)
+    new = path.with_name(prefix + secrets.token_hex(4))
+    try:
+        yield new
+    finally:
+        remove(new)
+
+
+def growing(path: Path, name: str) -> Path:
+    """`name`, beside `path`."""
+    return path.with_name(name)
+
+
+def publish(name: Path, path: Path) -> Stamp | None:
+    """Renames a file or folder once it is on the disk, keeping the old one's permissions."""
+    _sync_all(name)
+    if status(path):
+        shutil.copymode(path, name)
+    new = stamp(name)
+    name.replace(path)
+    with contextlib.suppress(OSError):  # some file systems cannot sync a folder
+        _sync(path.parent)
+    return new
+
+
+def remove(path: Path) -> None:
+    """Removes what it can. A leftover only takes space."""
+    try:
+        path.unlink()
+    except OSError:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def lock(descriptor: int, busy: str | None = None) -> None:
+    """Locks an open file until it closes. It waits its turn, or with `busy` raises that."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (fcntl.LOCK_NB if busy else 0))
+    except BlockingIOError:
+        raise InputError(busy) from None
+    except OSError:
+        _warn_of_no_locks()
+
+
+@contextlib.contextmanager
+def locked_folder(path: Path, busy: str | None) -> Iterator[None]:
+    """`lock`, on a folder."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        lock(descriptor, busy)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def locked_file(path: Path) -> Iterator[None]:
+    """`lock`, taken again if the file was replaced during the wait."""
+    while True:
+        with path.open("rb") as file:
+            opened = os.fstat(file.fileno())
+            key = threading.get_ident(), opened.st_dev, opened.st_ino
+            if key in _held:
+                yield
+                return
+            lock(file.fileno())
+            if os.path.samestat(opened, path.stat()):
+                _held.add(key)
+                try:
+                    yield
+                finally:
+                    _held.remove(key)
+                return
+
+
+@contextlib.contextmanager
+def _unless_absent(path: Path) -> Iterator[None]:
+    """Leaves the block quietly if there is no such name, and for no other reason."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_SUCH_NAME:
+            raise Unavailable(error.errno, error.strerror, str(path)) from error
+
+
+@functools.cache
+def _warn_of_no_locks() -> None:
+    logging.getLogger(__name__).warning(
+        "This file system has no locks, so nothing stops two jobs from writing to the same place."
+    )
+
+
+def _sync_all(path: Path) -> None:
+    for member in members(path):
+        _sync_all(member)
+    _sync(path)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

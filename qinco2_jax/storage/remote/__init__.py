@@ -1,0 +1,1 @@
+"""Object stores: their paths, their requests, and reading parts of an object."""
