@@ -69,6 +69,17 @@ def reading(path: object, kind: str) -> Iterator[None]:
         raise Damaged(f"{path} is damaged or is not a valid {kind} ({reason}).") from error
 
 
+@contextlib.contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Makes an error such as a full disk name `path`, and not a temporary file or nothing."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and (not error.filename or ".qinco2-" in str(error.filename)):
+            raise type(error)(error.errno, error.strerror, str(path)) from error
+        raise
+
+
 def causes(error: BaseException | None) -> Iterator[BaseException]:
     """An error, and then those that led to it."""
     while error is not None:

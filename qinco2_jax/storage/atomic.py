@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, Literal
 
-from qinco2_jax.errors import Changed, InputError, Unavailable
+from qinco2_jax.errors import Changed, InputError, Unavailable, naming
 from qinco2_jax.storage import buckets, places
 from qinco2_jax.storage.places import backend, members
 from qinco2_jax.storage.status import Stamp
 
-__all__ = ["Changed", "Stamp", "members"]  # what writers need of other modules
+__all__ = ["Changed", "Stamp", "members", "naming"]  # what writers need of other modules
 
 PathLike = str | os.PathLike
 
@@ -61,17 +61,6 @@ def temporary(path: Path) -> Iterator[Path]:
     """A free local name to write `path` under. Whatever has that name at the end is removed."""
     with backend(path).temporary(path) as name, naming(path):
         yield name
-
-
-@contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Makes an error such as a full disk name the output rather than nothing."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno and (not error.filename or ".qinco2-" in str(error.filename)):
-            raise type(error)(error.errno, error.strerror, str(path)) from error
-        raise
 
 
 @contextlib.contextmanager

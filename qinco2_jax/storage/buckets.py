@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
-from qinco2_jax.errors import InputError, Unavailable, import_extra
+from qinco2_jax.errors import InputError, Unavailable, import_extra, naming
 from qinco2_jax.host.parallel import map_ahead
 from qinco2_jax.storage import disk
 from qinco2_jax.storage.remote import ranges
@@ -153,9 +153,10 @@ def locked_file(path: Any) -> contextlib.AbstractContextManager[None]:
 def local_copy(path: Any) -> Iterator[Path]:
     """`path` if it is local, or else a temporary copy of its object or of all below it."""
     if not is_url(path):
-        yield path
+        with naming(path):
+            yield path
         return
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, naming(path):
         copy = Path(folder, path.name)
         for _ in map_ahead(_download, _ranges_below(path, copy), _DOWNLOADS_AT_ONCE):
             pass

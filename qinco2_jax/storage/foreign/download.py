@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from qinco2_jax.errors import InputError, reading
+from qinco2_jax.errors import InputError, naming, reading
 from qinco2_jax.storage import atomic, places
 from qinco2_jax.storage.foreign import datasets
 from qinco2_jax.storage.foreign.vectors import open_vectors
@@ -32,7 +32,7 @@ def download(dataset: str, part: str, data_dir: atomic.PathLike, mirror: str | N
     url = f"{mirror.rstrip('/')}/{source.url.split('/', 3)[3]}" if mirror else source.url
     fetched = atomic.growing(path, f".qinco2-download-{_file_name(url)}")
     fetched.parent.mkdir(parents=True, exist_ok=True)
-    with atomic.naming(path):
+    with naming(path):
         _fetch(url, fetched)
     with atomic.temporary(path) as folder:
         folder.mkdir()

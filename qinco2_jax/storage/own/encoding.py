@@ -15,7 +15,7 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.errors import InputError, Unavailable
+from qinco2_jax.errors import InputError, Unavailable, naming
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows, check_vector_shape
 from qinco2_jax.storage import atomic, disk, places
@@ -52,7 +52,7 @@ def encode_to_file(
     if num_shards > 1 and _is_finished(path, job, changed):
         return path, len(rows)
     shape = (len(rows), options.code_width(model.config))
-    with atomic.naming(path), _Partial.open(path, job | {"changed": changed}) as partial:
+    with naming(path), _Partial.open(path, job | {"changed": changed}) as partial:
         done = partial.resume(shape, model.config.code_dtype)
         blocks = batches.encode_blocks(model, vectors, options, rows[done:])
         try:
