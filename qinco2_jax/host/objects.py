@@ -38,6 +38,11 @@ def _stacked(cells: np.ndarray) -> np.ndarray:
     rows: list[np.ndarray] = []
     for number, cell in enumerate(cells):
         row = _numbers(cell)
+        if isinstance(cell, str) and cell.lstrip().startswith("["):
+            raise InputError(
+                f"Row {number} is not a vector of numbers, but text: {cell[:40]!r}. If it comes "
+                "from a CSV file, open that with qinco2_jax.open_vectors, which parses such text."
+            )
         if row is None or row.ndim != 1:
             raise InputError(
                 f"Row {number} is not a vector of numbers: {str(cell)[:40]!r}. Remove or repair "

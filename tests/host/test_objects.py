@@ -49,7 +49,7 @@ def test_a_column_gives_the_codes_of_its_stacked_rows(model, rows):
         (scipy.sparse.coo_array(X), "toarray"),
         (pd.Series([X[0], None]), "Row 1 is not a vector"),
         (pd.Series([X[0], X[1, :5]]), "Row 1 has 5 values"),
-        (pd.Series(["[1, 2]"]), "Row 0 is not a vector"),
+        (pd.Series(["[1, 2]"]), "Row 0 is not a vector.*open_vectors"),
         (pd.DataFrame({"id": range(300), "e": list(X)}), "only the column"),
         (np.ma.masked_equal(X, X[7, 3]), "Row 7 has a masked"),
     ],

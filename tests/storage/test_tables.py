@@ -1,6 +1,8 @@
 """Tables as pandas, polars, Spark and `datasets` write them."""
 
+import io
 import os
+import tracemalloc
 
 import h5py
 import jax.numpy as jnp
@@ -159,3 +161,48 @@ def test_hdf5_with_bfloat16_gives_its_values(tmp_path):
         data = h5py.h5d.create(file.id, b"train", kind, h5py.h5s.create_simple(X.shape))
         data.write(h5py.h5s.ALL, h5py.h5s.ALL, values)
     assert_array_equal(qj.open_vectors(tmp_path / "a.h5")[:].astype(np.float32), values)
+
+
+def table_bytes(kind, rows, **options):
+    file, table = io.BytesIO(), pa.table({"e": list(rows)})
+    if kind == "parquet":
+        pq.write_table(table, file, write_page_index=True)
+    else:
+        new = pa.ipc.new_stream if kind == "stream" else pa.ipc.new_file
+        with new(file, table.schema, options=pa.ipc.IpcWriteOptions(**options)) as writer:
+            writer.write_table(table, 8)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("compression", [None, "zstd"])
+def test_arrow_streams_end_to_end_are_all_read(tmp_path, compression):
+    parts = [table_bytes("stream", rows, compression=compression) for rows in (X[:20], X[20:])]
+    (tmp_path / "a.arrow").write_bytes(b"".join(parts))
+    assert_array_equal(qj.open_vectors(tmp_path / "a.arrow"), X)
+    (tmp_path / "b.arrow").write_bytes(parts[0] + table_bytes("stream", X.astype("f8")))
+    with pytest.raises(qj.InputError, match="different columns"):
+        qj.open_vectors(tmp_path / "b.arrow")
+
+
+@pytest.mark.parametrize("kind", ["parquet", "arrow"])
+@pytest.mark.parametrize("cut", [2, 15, 28])
+def test_files_end_to_end_are_refused(tmp_path, kind, cut):
+    (tmp_path / f"a.{kind}").write_bytes(table_bytes(kind, X[:cut]) + table_bytes(kind, X[cut:]))
+    with pytest.raises(qj.InputError, match="joined end to end"):
+        qj.open_vectors(tmp_path / f"a.{kind}")
+
+
+@pytest.mark.parametrize("kind", ["parquet", "arrow"])
+def test_many_shards_take_the_memory_of_a_few(tmp_path, kind):
+    rows = np.random.default_rng(0).random((500, 100), np.float32)
+    for number in range(30):
+        (tmp_path / f"{number}.{kind}").write_bytes(table_bytes(kind, rows, compression="zstd"))
+    before = pa.total_allocated_bytes()
+    tracemalloc.start()
+    try:
+        vectors = qj.open_vectors(tmp_path)
+        assert all((vectors[start : start + 500] == rows).all() for start in range(0, 15000, 500))
+        kept = tracemalloc.get_traced_memory()[0] + pa.total_allocated_bytes() - before
+    finally:
+        tracemalloc.stop()
+    assert kept < 8 * rows.nbytes

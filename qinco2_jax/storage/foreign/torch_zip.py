@@ -1,13 +1,14 @@
 """A reader for files of `torch.save` that needs no torch and runs nothing from the file."""
 
 import collections
+import errno
 import io
 import math
 import pickle
 import pickletools
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,27 +22,57 @@ _STORAGE_TYPES: dict[str, Any] = {
     "BFloat16Storage": jnp.bfloat16,
     "LongStorage": np.int64,
     "IntStorage": np.int32,
+    "ShortStorage": np.int16,
+    "CharStorage": np.int8,
     "ByteStorage": np.uint8,
     "BoolStorage": np.bool_,
 }
+_LEGACY_START = b"\x80\x02\x8a\x0a"  # a pickled magic number
 _MAX_EXPANSION = 20  # torch compresses nothing, and zipping weights again gains little
 
 
-def read_torch_file(path: Path) -> Any:
-    """The saved object, with NumPy arrays in place of tensors."""
-    with reading(path, "PyTorch checkpoint"), zipfile.ZipFile(path) as archive:
+def read_torch_file(path: Path, mmap: bool = False) -> Any:
+    """The saved object, with NumPy arrays in place of tensors. Mapped ones are not verified."""
+    with (
+        reading(path, "PyTorch checkpoint"),
+        path.open("rb") as file,
+        _open_archive(path, file) as archive,
+    ):
         if sum(m.file_size for m in archive.infolist()) > _MAX_EXPANSION * path.stat().st_size:
             raise InputError(f"{path} claims far more data than it holds.")
         names = [name for name in archive.namelist() if name.endswith("/data.pkl")]
         if len(names) != 1:
             raise InputError(f"{path} is not a PyTorch checkpoint: it has no data.pkl.")
-        return _Unpickler(path, archive, names[0].removesuffix("data.pkl")).load()
+        folder = names[0].removesuffix("data.pkl")
+        return _Unpickler(path, archive, folder, file if mmap else None).load()
+
+
+def _open_archive(path: Path, file: IO[bytes]) -> zipfile.ZipFile:
+    if file.read(4) == _LEGACY_START:
+        raise InputError(
+            f"{path} is in the format of PyTorch before 1.6. Load it and save it again."
+        )
+    try:
+        archive = zipfile.ZipFile(file)
+    except zipfile.BadZipFile as error:
+        # zipfile reports a failed read as a bad file. EINVAL is its own seek in a short file.
+        if isinstance(cause := error.__context__, OSError) and cause.errno != errno.EINVAL:
+            raise cause from None
+        raise
+    if min((member.header_offset for member in archive.infolist()), default=0) > 0:
+        raise InputError(
+            f"{path} has other data before its last archive, as after several calls of torch.save "
+            "on one open file. Save each to a file of its own."
+        )
+    return archive
 
 
 class _Unpickler(pickle.Unpickler):
     """Builds containers, numbers and tensors, and refuses every other name."""
 
-    def __init__(self, path: Path, archive: zipfile.ZipFile, folder: str) -> None:
+    def __init__(
+        self, path: Path, archive: zipfile.ZipFile, folder: str, file_to_map: IO[bytes] | None
+    ) -> None:
         program = archive.read(f"{folder}data.pkl")
         # The unpickler allocates what an opcode claims before it reads. This pass does not.
         for opcode, argument, _ in pickletools.genops(program):
@@ -49,6 +80,8 @@ class _Unpickler(pickle.Unpickler):
                 raise ValueError("a memo index is out of range")
         super().__init__(io.BytesIO(program))
         self._path, self._archive, self._folder = path, archive, folder
+        self._file = file_to_map
+        self._mapped = None if file_to_map is None else np.memmap(file_to_map, np.uint8, "r")
         self._storages: dict[str, np.ndarray] = {}
         marker = f"{folder}byteorder"
         self._swap = marker in archive.namelist() and archive.read(marker) == b"big"
@@ -59,20 +92,29 @@ class _Unpickler(pickle.Unpickler):
         if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
             # A new function each time, because a pickle can set attributes on what it is given.
             return lambda *args: _tensor(*args[:4])
+        if (module, name) == ("torch._utils", "_rebuild_parameter"):
+            return lambda tensor, *_: tensor
         if module == "torch" and name in _STORAGE_TYPES:
             return name
         raise InputError(
-            f"{self._path} names {module}.{name}, which a QINCo checkpoint does not need. "
+            f"{self._path} names {module}.{name}, but only tensors and plain values are loaded. "
             "It was refused, and nothing in it was run."
         )
 
     def persistent_load(self, pid: Any) -> np.ndarray:
         _, kind, key, _device, size = pid
         if key not in self._storages:
-            data = self._archive.read(f"{self._folder}data/{key}")
+            data = self._bytes(self._archive.getinfo(f"{self._folder}data/{key}"))
             storage = np.frombuffer(data, _STORAGE_TYPES[kind], size)
             self._storages[key] = storage.byteswap() if self._swap else storage
         return self._storages[key]
+
+    def _bytes(self, member: zipfile.ZipInfo) -> Any:
+        if self._file is None or self._mapped is None or member.compress_type != zipfile.ZIP_STORED:
+            return self._archive.read(member)
+        with self._archive.open(member):  # this leaves the file at the member's first byte
+            start = self._file.tell()
+        return self._mapped[start : start + member.file_size]
 
 
 def _tensor(storage: np.ndarray, offset: int, shape: tuple, strides: tuple) -> np.ndarray:

@@ -6,7 +6,14 @@ from pathlib import Path
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError, reading
 from qinco2_jax.host.rows import is_real
-from qinco2_jax.storage.foreign.formats import binary, containers, npy, tables
+from qinco2_jax.storage.foreign.formats import (
+    binary,
+    containers,
+    delimited,
+    json_lines,
+    npy,
+    tables,
+)
 from qinco2_jax.storage.foreign.formats.matrix import Matrix, format_of
 
 _PLAIN: dict[str, Callable[[Path], Matrix]] = (
@@ -23,26 +30,39 @@ _CONTAINERS = {
     ".arrow": tables.open_arrow,
     ".feather": tables.open_arrow,
 }
+_TEXT = dict.fromkeys(
+    (".csv", ".tsv", ".tab", ".txt", ".vec", ".emb"), delimited.open_delimited
+) | dict.fromkeys((".jsonl", ".ndjson", ".json"), json_lines.open_json_lines)
+_TORCH = dict.fromkeys((".pt", ".pth"), containers.open_torch)
+_BY_NAME = _CONTAINERS | _TORCH | _TEXT
 SUFFIXES = (*_PLAIN, *_CONTAINERS)
+# Such files often lie beside the vectors, as ids, notes or a model. They are a folder's vectors
+# only if it has no file with one of `SUFFIXES`.
+FALLBACK_SUFFIXES = (*_TORCH, *_TEXT)
+
+
+def unpacked_format(path: Path) -> str:
+    """`format_of`, but for a text file that is compressed, as x.csv.gz, the format inside."""
+    inner = Path(path.stem).suffix.lower()
+    return inner if format_of(path) == ".gz" and inner in _TEXT else format_of(path)
 
 
 def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
     """Opens one file. In a container, `name` picks a matrix, and else `role` may."""
-    suffix = format_of(path)
+    suffix = unpacked_format(path)
     if not suffix and role == "neighbors":  # as big-ann names its ground truth
         suffix = ".bin"
-    if suffix not in SUFFIXES:
-        raise InputError(
-            f"{path} is not in a supported format: {', '.join(SUFFIXES)}. Convert it first; for "
-            "CSV: numpy.save('x.npy', numpy.loadtxt('x.csv', delimiter=',', dtype='float32'))."
-        )
+    if suffix not in _PLAIN and suffix not in _BY_NAME:
+        raise _unsupported(path)
     with reading(path, f"{suffix} file"):
         if not path.is_file():
             raise InputError(f"{path} is not a regular file.")
         if path.stat().st_size == 0:
             raise InputError(f"{path} is empty: it has 0 vectors, and at least 1 is needed.")
-        if suffix in _CONTAINERS:
-            matrix = _CONTAINERS[suffix](path, name, role)
+        if suffix == ".json" and not json_lines.begins_with_object(path):
+            raise _unsupported(path)
+        if suffix in _BY_NAME:
+            matrix = _BY_NAME[suffix](path, name, role)
         elif name:
             raise InputError(f"{path} holds one matrix without a name: leave out ':{name}'.")
         elif suffix == ".bin":
@@ -60,3 +80,11 @@ def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
             f"of 1 to {limits.MAX_DIM:,} values. Is it transposed?"
         )
     return matrix
+
+
+def _unsupported(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not in a supported format: {', '.join((*_PLAIN, *_BY_NAME))}. JSON must have "
+        "one object a line, and not one array of them. Rename the file, or convert it, as with "
+        "numpy.save('x.npy', vectors)."
+    )

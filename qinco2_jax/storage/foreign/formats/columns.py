@@ -8,7 +8,8 @@ from qinco2_jax.errors import InputError, import_extra
 
 _VECTOR_NAME = re.compile(r"(^|[_ .])(emb|embed|embeddings?|vec|vectors?|features)$", re.I)
 _TOKEN_NAME = re.compile(r"(^|_)(ids|mask|tokens?|labels|offsets?|offset_mapping)$", re.I)
-_ID_NAME = re.compile(r"(^|_)(id|idx|index|key|label|row)$|^__index_level_|^unnamed: 0$", re.I)
+_ID_NAME = re.compile(r"(^|_)(id|idx|index|key|label|row)$|^__index_level_|^unnamed: 0", re.I)
+_INDEX_NAME = re.compile(r"index$|__index_level_|Unnamed: 0")  # as pandas saves its own
 _NUMBERED = re.compile(r"(.*?)(\d+)")
 _LISTED = 12
 
@@ -25,15 +26,17 @@ def choose(path: Path, schema: Any, name: str | None, role: str) -> list[str]:
         chosen = [role] if role in lists else _vector_column(kinds, lists, role)
         chosen = chosen or ([] if lists else _number_columns(schema, kinds))
     else:
-        chosen = [name] if name in kinds else name.split(",")
-        if name not in lists and not all(_is_number(kinds.get(key)) for key in chosen):
+        chosen = _named(list(kinds), name)
+        is_list = len(chosen) == 1 and chosen[0] in lists
+        if not is_list and not all(_is_number(kinds.get(key)) for key in chosen):
             chosen = []
     if not chosen:
         fault = f"has no vectors in '{name}'" if name else "has no one clear column of vectors"
         raise InputError(
             f"{path} {fault}. It has: {_listing(list(kinds))}, of types "
             f"{_listing([str(kind) for kind in kinds.values()])}. "
-            f"Choose one as {path.name}:NAME, or columns of numbers as {path.name}:A,B,C."
+            f"Choose one as {path.name}:NAME, or columns of numbers as {path.name}:A,B,C "
+            f"or {path.name}:FIRST..LAST."
         )
     return chosen
 
@@ -59,8 +62,25 @@ def is_spark_vector(kind: Any) -> bool:
     ]
 
 
+def _named(names: list[str], choice: str) -> list[str]:
+    """The columns that NAME, A,B,C or FIRST..LAST stands for."""
+    if (name := _spelled(names, choice)) in names:
+        return [name]
+    first, _, last = (_spelled(names, part) for part in choice.partition(".."))
+    if first in names and last in names:
+        return names[names.index(first) : names.index(last) + 1]
+    return [_spelled(names, part) for part in choice.split(",")]
+
+
+def _spelled(names: list[str], name: str) -> str:
+    """`name` in the letter case of the one column that it matches."""
+    alike = [key for key in names if key.lower() == name.lower()]
+    return alike[0] if len(alike) == 1 else name
+
+
 def _id_column(path: Path, kinds: dict[str, Any], name: str | None) -> list[str]:
-    name = name or (next(iter(kinds)) if len(kinds) == 1 else "")
+    others = [key for key in kinds if not _INDEX_NAME.match(key)] or list(kinds)
+    name = _spelled(list(kinds), name) if name else others[0] if len(others) == 1 else ""
     if name not in kinds or not _types().is_integer(kinds[name]):
         raise InputError(
             f"Ids must be a column of integers, named as {path.name}:NAME. It has: "
@@ -98,6 +118,9 @@ def _number_columns(schema: Any, kinds: dict[str, Any]) -> list[str]:
         return []
     if len(numbered) > 1 and len({match[1] for match in numbered.values()}) == 1:
         rivals = set(floats or numbers) - set(numbered)
+        # A dimension that is empty, or holds text, must not be left out in silence.
+        family = re.compile(rf"{re.escape(next(iter(numbered.values()))[1])}\d+")
+        rivals |= set(filter(family.fullmatch, names)) - set(numbered)
         return [] if rivals else sorted(numbered, key=lambda key: int(numbered[key][2]))
     is_uniform = numbers == names and len(floats) in (0, len(numbers))
     has_families = len(numbered) == len(numbers) > len({m[1] for m in numbered.values()}) > 1

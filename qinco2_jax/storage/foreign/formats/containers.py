@@ -1,8 +1,9 @@
-"""Safetensors and HDF5, each through its own library."""
+"""Files of named arrays: safetensors, HDF5, and those of `torch.save`."""
 
 import json
 import math
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage.buckets import is_url
 from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file, openable
+from qinco2_jax.storage.foreign.torch_zip import read_torch_file
 
 _SAFETENSORS_TYPES: dict[str, Any] = {
     "BF16": jnp.bfloat16,
@@ -32,7 +34,7 @@ _HDF5_METRICS = {
     "ip": "ip",
 }
 _MAX_SAFETENSORS_HEADER = 10**8  # the format's
-_MAX_HDF5_RATIO = 1100  # the most that deflate can compress
+_MAX_RATIO = 1100  # the most that deflate can compress
 
 
 def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
@@ -50,12 +52,12 @@ def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
             local.flush()
         with import_extra("safetensors", "safetensors").safe_open(local.name, "numpy") as file:
             names = file.keys()
-            ranks = {key: len(file.get_slice(key).get_shape()) for key in names}
+            ranks = {key: len(_squeezed(file.get_slice(key).get_shape())) for key in names}
     entry = json.loads(header)[choose(path, name, role, ranks)]
     if entry["dtype"] not in _SAFETENSORS_TYPES:
         raise InputError(f"{path} holds {entry['dtype']}. Convert it to float32.")
     dtype, offset = _SAFETENSORS_TYPES[entry["dtype"]], 8 + length + entry["data_offsets"][0]
-    return from_array(map_file(path, dtype, tuple(entry["shape"]), offset))
+    return from_array(map_file(path, dtype, _squeezed(entry["shape"]), offset))
 
 
 def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
@@ -65,7 +67,7 @@ def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
 
     def note(key: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset):
-            ranks[key] = item.ndim
+            ranks[key] = len(_squeezed(item.shape or ()))
 
     file.visititems(note)
     data = file[choose(path, name and name.lstrip("/"), role, ranks)]
@@ -73,14 +75,53 @@ def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
     distance = distance.decode() if isinstance(distance, bytes) else str(distance)
     metric = _HDF5_METRICS.get(distance.lower(), distance or None)
     claimed, stored = math.prod(data.shape) * data.dtype.itemsize, data.id.get_storage_size()
-    is_too_much = claimed > _MAX_HDF5_RATIO * min(stored, path.stat().st_size)
+    is_too_much = claimed > _MAX_RATIO * min(stored, path.stat().st_size)
     if data.external or (is_too_much and not data.is_virtual):
         raise InputError(f"{path} claims shape {data.shape}, but does not hold that much data.")
     offset = data.id.get_offset()  # None unless the values are contiguous
     # h5py reports a type such as bfloat16 as the nearest NumPy type, and converts as it reads.
     is_native = data.dtype.kind in "iuf" and data.id.get_type() == h5py.h5t.py_create(data.dtype)
+    shape = _squeezed(data.shape)
     if offset is not None and is_native:
-        return from_array(map_file(path, data.dtype, data.shape, offset), metric=metric)
-    if data.ndim == 1:
+        return from_array(map_file(path, data.dtype, shape, offset), metric=metric)
+    if len(shape) == 1:
         return from_array(data[:], metric=metric)
-    return Matrix(data.shape, data.dtype, lambda start, stop: data[start:stop], metric=metric)
+    before = (0,) * data.shape.index(shape[0])  # the axes of length 1 before that of the rows
+
+    def read(start: int, stop: int) -> np.ndarray:
+        return data[(*before, slice(start, stop))].reshape(-1, *shape[1:])
+
+    return Matrix(shape, data.dtype, read, metric=metric)
+
+
+def open_torch(path: Path, name: str | None, role: str) -> Matrix:
+    """A saved tensor, a list of them that holds one vector each, or either in a dictionary."""
+    root = read_torch_file(path, mmap=not is_url(path))
+    items = root.items() if isinstance(root, dict) else [("tensor", root)]
+    found = {str(key): value for key, value in items if _holds_tensors(value)}
+    ranks = {key: len(_squeezed(_shape(value))) for key, value in found.items()}
+    value = found[choose(path, name, role, ranks)]
+    if not isinstance(value, np.ndarray):
+        if len({tensor.shape for tensor in value}) > 1:
+            raise InputError(f"{path} holds tensors of several shapes. Join them with torch.cat.")
+        if len(value) * value[0].nbytes > _MAX_RATIO * path.stat().st_size:
+            raise InputError(f"{path} claims far more data than it holds.")
+        value = np.stack(value)
+    return from_array(value.reshape(_squeezed(value.shape)))
+
+
+def _holds_tensors(value: Any) -> bool:
+    tensors = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(tensor, np.ndarray) for tensor in tensors)
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return value.shape if isinstance(value, np.ndarray) else (len(value), *value[0].shape)
+
+
+def _squeezed(shape: Sequence[int]) -> tuple[int, ...]:
+    """A shape without the axes of length 1 that models leave, as in (n, 1, d) and (1, n, d)."""
+    axes = list(shape)
+    while len(axes) > 2 and 1 in axes[:-1]:
+        axes.remove(1)
+    return tuple(axes)

@@ -1,0 +1,151 @@
+"""CSV, TSV, and the text files of GloVe, word2vec and `numpy.savetxt`."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.errors import InputError, import_extra
+from qinco2_jax.storage.foreign.formats import cells, dialects, layouts
+from qinco2_jax.storage.foreign.formats import columns as columns_lib
+from qinco2_jax.storage.foreign.formats.lines import Line, in_blocks, read_lines
+from qinco2_jax.storage.foreign.formats.matrix import Matrix
+from qinco2_jax.storage.foreign.formats.spill import spill
+
+_SAMPLE_RECORDS = 32
+_TOTAL = re.compile(r'"?((Grand )?Totals?|TOTAL|Sum|Average|Mean)"?[,;\t|]')
+
+
+def open_delimited(path: Path, name: str | None, role: str) -> Matrix:
+    """A text table, parsed once. Its first rows tell how it is laid out."""
+    lines = read_lines(path)
+    # A printed array takes a line for every four values or so.
+    first_lines = _first(lines, 2**12, 2**19)
+    if not first_lines:
+        raise InputError(f"{path} is empty: it has only blank lines.")
+    dialect = dialects.detect(path, first_lines)
+    records = dialect.records(path, itertools.chain(first_lines, lines))
+    sample = _first(records, _SAMPLE_RECORDS, 2**21)
+    layout = layouts.detect(path, dialect, sample)
+    rows = _data(path, dialect, layout, itertools.chain(sample, records))
+    if not layout.rows:
+        for number, text in rows:
+            raise _wrong_width(path, number, len(dialect.fields(text)), layout)
+        return spill([], layout.names)
+    chosen = _choose(path, layout, name, role)
+    matrix = spill(_parse(path, dialect, layout, rows, chosen, role), chosen)
+    if not layout.has_header:  # positions are no names, and may differ between shards
+        matrix = dataclasses.replace(matrix, columns=())
+    if layout.claimed_rows in (None, matrix.shape[0]):
+        return matrix
+    warning = (
+        f"{path} holds {matrix.shape[0]:,} rows, but its first line claims "
+        f"{layout.claimed_rows:,}. Using the {matrix.shape[0]:,} that are there."
+    )
+    return dataclasses.replace(matrix, warning=warning)
+
+
+def _first(lines: Iterator[Line], count: int, characters: int) -> list[Line]:
+    """Takes `count` lines, or fewer if they are long."""
+    taken = []
+    for line in itertools.islice(lines, count):
+        taken.append(line)
+        characters -= len(line[1])
+        if characters < 0 and len(taken) > 3:
+            break
+    return taken
+
+
+def _choose(path: Path, layout: layouts.Layout, name: str | None, role: str) -> list[str]:
+    kinds = dict(zip(layout.names, layout.kinds, strict=True))
+    if role == "ids":  # each value is checked later, since 1.0 is an integer too
+        kinds = {key: "integer" if kind == "float" else kind for key, kind in kinds.items()}
+    elif not (name or layout.has_header or {"floats", "integers"} & set(layout.kinds)):
+        if any("-0" in row for row in layout.rows) and "float" not in layout.kinds:
+            raise InputError(
+                f"{path} seems to use commas both between values and as decimal marks. "
+                "Save it with decimal points, or with semicolons between the values."
+            )
+        return layouts.unnamed_dimensions(path, layout)
+    fields = [
+        (key, cells.arrow_type(kind))
+        for key, kind in kinds.items()
+        if kind != "empty" or (layout.has_header and not key.startswith("Unnamed: "))
+    ]
+    return columns_lib.choose(path, import_extra("pyarrow", "parquet").schema(fields), name, role)
+
+
+def _data(
+    path: Path, dialect: dialects.Dialect, layout: layouts.Layout, records: Iterable[Line]
+) -> Iterator[Line]:
+    """The records that hold data: no header, and none of the empty rows at a sheet's end."""
+    preamble, width = set(layout.preamble), len(layout.names)
+    has_words = not dialect.has_quotes and (layout.kinds[0] == "text" or bool(layout.claimed_rows))
+    empty_line, number, text = 0, 0, ""
+    for record in records:
+        if record[1] in preamble or record[1] == "```":
+            continue
+        if not record[1].strip(f'{dialect.separator} "'):
+            empty_line = empty_line or record[0]
+            continue
+        if empty_line:
+            raise InputError(f"{path} has no values in line {empty_line}. Remove that line.")
+        number, text = record
+        if has_words and (extra := text.count(" ") + 1 - width) > 0:
+            # A few of GloVe's words contain spaces. A number there is one value too many.
+            *words, values = text.split(" ", extra + 1)
+            if cells.kind_of(words[-1]) == "text":
+                text = f"{'_'.join(words)} {values}"
+        yield number, text
+    if layout.has_header and _TOTAL.match(text):
+        raise InputError(f"{path} seems to end with a row of totals, in line {number}. Remove it.")
+
+
+def _parse(
+    path: Path,
+    dialect: dialects.Dialect,
+    layout: layouts.Layout,
+    records: Iterable[Line],
+    chosen: list[str],
+    role: str,
+) -> Iterator[np.ndarray]:
+    parser = cells.CellParser(path, role)
+    is_vector = layout.kinds[layout.names.index(chosen[0])] in ("floats", "integers")
+    for numbers, texts in in_blocks(records):
+        try:
+            table = _split(dialect, layout.names, chosen, "\n".join(texts).encode() + b"\n")
+            if len(table) != len(texts):
+                raise ValueError(f"a quote is not closed after line {numbers[0]}")
+        except ValueError:
+            for number, text in zip(numbers, texts, strict=True):
+                if (count := len(dialect.fields(text))) != len(layout.names):
+                    raise _wrong_width(path, number, count, layout) from None
+            raise
+        if is_vector:
+            yield parser.vectors(table.column(0), numbers)
+        else:
+            yield parser.numbers(table.columns, numbers)
+
+
+def _split(dialect: dialects.Dialect, names: list[str], chosen: list[str], data: bytes) -> Any:
+    """An Arrow table of the chosen columns, as strings."""
+    arrow, csv = import_extra("pyarrow", "parquet"), import_extra("pyarrow.csv", "parquet")
+    return csv.read_csv(
+        arrow.BufferReader(data),
+        csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
+        csv.ParseOptions(delimiter=dialect.separator, quote_char=dialect.has_quotes and '"'),
+        csv.ConvertOptions(
+            column_types=dict.fromkeys(chosen, arrow.string()), include_columns=chosen
+        ),
+    )
+
+
+def _wrong_width(path: Path, number: int, count: int, layout: layouts.Layout) -> InputError:
+    return InputError(
+        f"{path} has {count} field(s) in line {number}, but {len(layout.names)} in other rows. "
+        "Remove or repair that line or, if the file was cut short, copy it again."
+    )

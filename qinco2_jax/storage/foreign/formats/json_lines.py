@@ -1,0 +1,155 @@
+"""JSON Lines: an object, or a bare list of numbers, in each line."""
+
+import functools
+import itertools
+import json
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from qinco2_jax.errors import InputError, first_line, import_extra
+from qinco2_jax.storage.foreign.formats import cells, tables
+from qinco2_jax.storage.foreign.formats import columns as columns_lib
+from qinco2_jax.storage.foreign.formats.lines import Line, in_blocks, read_lines
+from qinco2_jax.storage.foreign.formats.matrix import Matrix
+from qinco2_jax.storage.foreign.formats.spill import spill
+
+Keys: TypeAlias = tuple[str, ...]  # the way to a field that may be inside others
+
+_SAMPLE_LINES = 32
+
+
+def begins_with_object(path: Path) -> bool:
+    """Whether a .json file may be JSON Lines, as those of Spark and Hugging Face are."""
+    return next(read_lines(path), (0, ""))[1].lstrip().startswith("{")
+
+
+def open_json_lines(path: Path, name: str | None, role: str) -> Matrix:
+    """The file, parsed once. A field inside another is named with dots, as `data.embedding`."""
+    arrow = import_extra("pyarrow", "parquet")
+    lines = ((number, _as_object(text)) for number, text in read_lines(path))
+    sample = list(itertools.islice(lines, _SAMPLE_LINES))
+    examples: dict[Keys, Any] = {}
+    for line in sample:
+        for keys, value in _leaves(_load(path, line), ()):
+            if examples.get(keys) in (None, [], ""):
+                examples[keys] = value
+    by_name = {".".join(keys): keys for keys in examples}
+    types = {key: _type(examples[keys], role) for key, keys in by_name.items()}
+    chosen = columns_lib.choose(path, arrow.schema(types), name, role)
+    fields = {by_name[key]: examples[by_name[key]] for key in chosen}
+    return spill(_parse(path, itertools.chain(sample, lines), fields, role), chosen)
+
+
+def _as_object(text: str) -> str:
+    text = text.strip().removesuffix(",")
+    return text if text.startswith("{") else f'{{"vector": {text}}}'
+
+
+def _load(path: Path, line: Line) -> Any:
+    try:
+        return json.loads(line[1])
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path} does not have one whole JSON value in line {line[0]} ({error.msg}). "
+            "Repair that line, or save the file as JSON Lines, with one object a line."
+        ) from None
+
+
+def _leaves(value: Any, keys: Keys) -> Iterator[tuple[Keys, Any]]:
+    """The fields that are not objects. A list of one object, as APIs answer, has the key "[0]"."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _leaves(inner, (*keys, key))
+    elif isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
+        yield from _leaves(value[0], (*keys, "[0]"))
+    else:
+        yield keys, value
+
+
+def _type(value: Any, role: str) -> Any:
+    """The type by which a field is chosen, where text counts as the numbers that it spells."""
+    kind = cells.kind_of(str(value))
+    return cells.arrow_type("integer" if role == "ids" and kind == "float" else kind)
+
+
+def _stored_type(value: Any, role: str) -> Any:
+    """The type as which pyarrow parses a chosen field."""
+    arrow = import_extra("pyarrow", "parquet")
+    if isinstance(value, list):
+        return arrow.list_(_stored_type(value[0], role))
+    if isinstance(value, str):
+        return arrow.string()
+    is_id = role in ("ids", "neighbors") and isinstance(value, int)
+    return arrow.int64() if is_id else arrow.float64() if role == "ids" else arrow.float32()
+
+
+def _nested(types: dict[Keys, Any]) -> Any:
+    """The type of a value that has just these fields."""
+    arrow = import_extra("pyarrow", "parquet")
+    if () in types:
+        return types[()]
+    groups: dict[str, dict[Keys, Any]] = {}
+    for keys, kind in types.items():
+        groups.setdefault(keys[0], {})[keys[1:]] = kind
+    inner = {key: _nested(group) for key, group in groups.items()}
+    return arrow.list_(inner["[0]"]) if "[0]" in inner else arrow.struct(inner)
+
+
+def _parse(
+    path: Path, lines: Iterable[Line], fields: dict[Keys, Any], role: str
+) -> Iterator[np.ndarray]:
+    """Blocks of rows. `fields` has an example of each chosen field; the others are not parsed."""
+    arrow = import_extra("pyarrow", "parquet")
+    schema = arrow.schema(_nested({keys: _stored_type(v, role) for keys, v in fields.items()}))
+    parser, example = cells.CellParser(path, role), next(iter(fields.values()))
+    count, dim = 0, None
+    for numbers, texts in in_blocks(lines):
+        table = _read_block(path, schema, numbers, texts)
+        step = functools.partial(_step, path, numbers)
+        columns = [functools.reduce(step, keys[1:], table.column(keys[0])) for keys in fields]
+        if isinstance(example, list):
+            batch = arrow.record_batch({"vector": columns[0].combine_chunks()})
+            rows = tables.to_rows(path, batch, ["vector"], count, dim)
+        elif cells.kind_of(str(example)) in ("floats", "integers"):
+            rows = parser.vectors(columns[0], numbers)
+        else:
+            rows = parser.numbers([column.cast("string") for column in columns], numbers)
+        count, dim = count + len(rows), rows.shape[1]
+        yield rows
+
+
+def _step(path: Path, numbers: list[int], column: Any, key: str) -> Any:
+    """The values one level further into a column of objects or lists."""
+    compute = import_extra("pyarrow.compute", "parquet")
+    if key != "[0]":
+        return compute.struct_field(column, [key])
+    if len(wrong := np.flatnonzero(np.asarray(compute.list_value_length(column)) != 1)):
+        raise InputError(
+            f"{path} has several vectors, or none, in line {numbers[wrong[0]]}. Give each a line."
+        )
+    return compute.list_flatten(column)
+
+
+def _read_block(path: Path, schema: Any, numbers: list[int], texts: list[str]) -> Any:
+    arrow, reader = import_extra("pyarrow", "parquet"), import_extra("pyarrow.json", "parquet")
+    data = "\n".join(texts).encode()
+    try:
+        table = reader.read_json(
+            arrow.BufferReader(data),
+            reader.ReadOptions(use_threads=False, block_size=len(data) + 1),
+            reader.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore"),
+        )
+        if len(table) == len(texts):
+            return table
+        cause = "it does not hold just one object"
+    except arrow.ArrowInvalid as error:
+        cause = first_line(error).removesuffix(" in row 0")
+    if len(texts) > 1:  # the line at fault raises when it is parsed alone
+        for number, text in zip(numbers, texts, strict=True):
+            _read_block(path, schema, [number], [text])
+    raise InputError(
+        f"{path} cannot be read in line {numbers[0]} ({cause}). Remove or repair that line."
+    )
