@@ -85,6 +85,7 @@ READ = {
     "bare german.csv": WIDE.to_csv(sep=";", decimal=",", header=False, index=False),
     "spaced german.txt": saved(X).replace(".", ","),
     "quoted german.csv": WIDE.to_csv(decimal=","),
+    "reversed.csv": NAMED.iloc[:, ::-1].assign(**{"": IDS}).to_csv(index=False),
     "pipes.csv": NAMED.to_csv(sep="|"),
     "polars.csv": pl.DataFrame(X).write_csv(),
     "excel.txt": NAMED.to_csv(sep="\t", lineterminator="\r\n").encode("utf-16"),
@@ -108,6 +109,7 @@ READ = {
     "wide.jsonl": pl.DataFrame(X).write_ndjson(),
     "bare.jsonl": objects(list),
     "strings.jsonl": objects(lambda row: {"embedding": str(row)}).encode("utf-16"),
+    "decimals.jsonl": objects(lambda row: {"embedding": list(map(str, row))}),
     "answers.jsonl": objects(lambda row: {"body": {"data": [{"index": 0, "embedding": row}]}}),
     "two.jsonl:b": objects(lambda row: {"a": row[::-1], "b": [row]}),
 }
@@ -144,12 +146,17 @@ REFUSED = {
     "labels.csv": (labelled(IDS % 3, ","), "ids or labels.*labels.csv:1..12"),
     "float ids.txt": (saved(np.c_[IDS, X]), "ids or labels.*ids.txt:1..12"),
     "last label.txt": (saved(np.c_[X, IDS % 2]), "column 12.*label.txt:0..11"),
+    "one label.csv": (labelled([0] * 50, ","), "ids or labels"),
+    "padded title.csv": ("Title" + "," * 12 + "\n" + NAMED.to_csv(), "Remove any title"),
+    "tags.csv": (NAMED.assign(tags="[1.5, 2]").to_csv(), r"tags.csv:tags or tags.csv:d0..d11"),
+    "accounts.csv": ("d0,d1\n(1.5),2.5\n(2.5),1.5\n", "no one clear column"),
     "counting.csv": (pd.DataFrame(BYTES).to_csv(header=False), "ids or labels"),
     "bytes.csv": (pd.DataFrame(BYTES).to_csv(index=False), "a header or a vector"),
     "empty dimension.csv": (NAMED.assign(d11=None).to_csv(), "no one clear column"),
     "thousands.csv": ("d0;d1\n1,234;5\n2,500;6\n", "'1,234' in line 2.*decimals or thousands"),
     "two marks.csv": ("a;b\n1,5;5.5\n", "decimals or thousands"),
     "commas.csv": ("0,5,-0,25\n1,5,2,75\n", "both between values and as decimal marks"),
+    "list commas.csv": ('id,embedding\n1,"[0,5, 1,25]"\n', "no one clear column"),
     "shortened.csv": (cells(lambda row: np.tile(row, 100)), r"'\.\.\.' in line 2.*tolist"),
     "ragged.csv": ('e\n"[1.5, 2]"\n"[1.5]"\n', "1 values in line 3, but 2"),
     "cut.csv": (LISTS.to_csv()[:-20], "never closed"),
@@ -175,9 +182,10 @@ def test_a_word2vec_file_that_was_cut_is_read_with_a_warning(tmp_path):
     assert_array_equal(pickle.loads(pickle.dumps(vectors)), X)
 
 
-def test_shards_with_a_header_only_count_as_no_rows(tmp_path):
+@pytest.mark.parametrize("index", [True, False])
+def test_shards_with_a_header_only_count_as_no_rows(tmp_path, index):
     for number, part in enumerate([WIDE[:0], WIDE[:20], WIDE[20:]]):
-        part.to_csv(tmp_path / f"part{number}.csv")
+        part.to_csv(tmp_path / f"part{number}.csv", index=index)
     assert_array_equal(qj.open_vectors(tmp_path / "*.csv"), X)
 
 

@@ -1,7 +1,6 @@
 """A reader for files of `torch.save` that needs no torch and runs nothing from the file."""
 
 import collections
-import errno
 import io
 import math
 import pickle
@@ -52,13 +51,7 @@ def _open_archive(path: Path, file: IO[bytes]) -> zipfile.ZipFile:
         raise InputError(
             f"{path} is in the format of PyTorch before 1.6. Load it and save it again."
         )
-    try:
-        archive = zipfile.ZipFile(file)
-    except zipfile.BadZipFile as error:
-        # zipfile reports a failed read as a bad file. EINVAL is its own seek in a short file.
-        if isinstance(cause := error.__context__, OSError) and cause.errno != errno.EINVAL:
-            raise cause from None
-        raise
+    archive = zipfile.ZipFile(file)
     if min((member.header_offset for member in archive.infolist()), default=0) > 0:
         raise InputError(
             f"{path} has other data before its last archive, as after several calls of torch.save "

@@ -28,20 +28,25 @@ def kind_of(cell: str) -> Kind:
         return "integer" if _INTEGER.fullmatch(cell) else "float"
     inner = re.sub(_WRAPPERS, "", cell)
     values = re.findall(r"[^\s,;\[\](){}]+", inner)
-    is_enclosed = inner.startswith(tuple("[({"))
+    is_enclosed = inner.startswith(("[", "{")) or (inner.startswith("(") and len(values) > 1)
     if is_enclosed:
         values = [value for value in values if value not in ("...", "None", "null")]
     if not values or not all(map(_NUMBER.fullmatch, values)):
         return "text"
     if all(map(_INTEGER.fullmatch, values)):
-        return "integers" if is_enclosed or len(values) > 3 else "text"
+        has_decimal_commas = re.search("[0-9],[0-9]", cell) and re.search(" -?[0-9]", cell)
+        return "integers" if (is_enclosed or len(values) > 3) and not has_decimal_commas else "text"
     return "floats" if is_enclosed or (len(values) > 1 and "." in cell) else "text"
 
 
-def arrow_type(kind: Kind) -> Any:
+def arrow_type(kind: Kind, role: str) -> Any:
     """The type that a Parquet file would have for such cells."""
     arrow = import_extra("pyarrow", "parquet")
-    numbers = {"integer": arrow.int64(), "float": arrow.float64()}
+    # An id may be spelled 1.0. Whether it is whole is checked when it is parsed.
+    numbers = {
+        "integer": arrow.int64(),
+        "float": arrow.int64() if role == "ids" else arrow.float64(),
+    }
     lists = {f"{name}s": arrow.list_(number) for name, number in numbers.items()}
     return (numbers | lists).get(kind, arrow.string())
 
@@ -115,7 +120,8 @@ class CellParser:
         if not self._decimal_mark and places:
             # 1,234 alone does not tell whether its comma marks decimals or thousands.
             proof = r"(^|[^0-9])(0|[0-9]{4,})?,|,([0-9]{0,2}|[0-9]{4,})$|,.*[eE]"
-            is_comma = "." not in places and self._find(cells, proof, is_pattern=True) is not None
+            commas, points = (self._compute.match_substring(cells, m).true_count for m in ",.")
+            is_comma = commas > points and self._find(cells, proof, is_pattern=True) is not None
             self._decimal_mark = "," if is_comma else "."
         for mark, place in places.items():
             if mark != self._decimal_mark:

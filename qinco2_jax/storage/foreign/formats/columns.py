@@ -41,6 +41,16 @@ def choose(path: Path, schema: Any, name: str | None, role: str) -> list[str]:
     return chosen
 
 
+def refuse_short_list(path: Path, schema: Any, chosen: list[str], dim: int) -> None:
+    """Refuses a list that was chosen unasked, if the columns of numbers make a longer vector."""
+    floats = [field.name for field in schema if _types().is_floating(field.type)]
+    if len(chosen) == 1 and not _VECTOR_NAME.search(chosen[0]) and len(floats) > max(dim, 1):
+        raise InputError(
+            f"{path} may have its vectors in '{chosen[0]}', or in columns of numbers. Choose, as "
+            f"{path.name}:{chosen[0]} or {path.name}:{floats[0]}..{floats[-1]}."
+        )
+
+
 def nesting(kind: Any) -> tuple[int, Any]:
     """How deep in lists a column's values are, and their type."""
     kind = getattr(kind, "storage_type", kind)  # a tensor
@@ -80,7 +90,7 @@ def _spelled(names: list[str], name: str) -> str:
 
 def _id_column(path: Path, kinds: dict[str, Any], name: str | None) -> list[str]:
     others = [key for key in kinds if not _INDEX_NAME.match(key)] or list(kinds)
-    name = _spelled(list(kinds), name) if name else others[0] if len(others) == 1 else ""
+    name = _spelled(list(kinds), name or (others[0] if len(others) == 1 else "id"))
     if name not in kinds or not _types().is_integer(kinds[name]):
         raise InputError(
             f"Ids must be a column of integers, named as {path.name}:NAME. It has: "
@@ -113,7 +123,8 @@ def _number_columns(schema: Any, kinds: dict[str, Any]) -> list[str]:
     names = [key for key in kinds if key not in index and not _ID_NAME.search(key)]
     numbers = [key for key in names if _is_number(kinds[key])]
     floats = [key for key in numbers if _types().is_floating(kinds[key])]
-    numbered = {key: match for key in numbers if (match := _NUMBERED.fullmatch(key))}
+    titled = [key for key in numbers if not key.startswith("Unnamed: ")]
+    numbered = {key: match for key in titled if (match := _NUMBERED.fullmatch(key))}
     if len(numbers) < 2 or any(_VECTOR_NAME.search(key) for key in names):
         return []
     if len(numbered) > 1 and len({match[1] for match in numbered.values()}) == 1:

@@ -38,6 +38,8 @@ def open_delimited(path: Path, name: str | None, role: str) -> Matrix:
         return spill([], layout.names)
     chosen = _choose(path, layout, name, role)
     matrix = spill(_parse(path, dialect, layout, rows, chosen, role), chosen)
+    if name is None and role != "ids":
+        columns_lib.refuse_short_list(path, _schema(layout, role), chosen, matrix.shape[1])
     if not layout.has_header:  # positions are no names, and may differ between shards
         matrix = dataclasses.replace(matrix, columns=())
     if layout.claimed_rows in (None, matrix.shape[0]):
@@ -61,22 +63,24 @@ def _first(lines: Iterator[Line], count: int, characters: int) -> list[Line]:
 
 
 def _choose(path: Path, layout: layouts.Layout, name: str | None, role: str) -> list[str]:
-    kinds = dict(zip(layout.names, layout.kinds, strict=True))
-    if role == "ids":  # each value is checked later, since 1.0 is an integer too
-        kinds = {key: "integer" if kind == "float" else kind for key, kind in kinds.items()}
-    elif not (name or layout.has_header or {"floats", "integers"} & set(layout.kinds)):
-        if any("-0" in row for row in layout.rows) and "float" not in layout.kinds:
-            raise InputError(
-                f"{path} seems to use commas both between values and as decimal marks. "
-                "Save it with decimal points, or with semicolons between the values."
-            )
-        return layouts.unnamed_dimensions(path, layout)
+    if name or role == "ids" or layout.has_header or {"floats", "integers"} & set(layout.kinds):
+        return columns_lib.choose(path, _schema(layout, role), name, role)
+    if any("-0" in row for row in layout.rows) and "float" not in layout.kinds:
+        raise InputError(
+            f"{path} seems to use commas both between values and as decimal marks. "
+            "Save it with decimal points, or with semicolons between the values."
+        )
+    return layouts.unnamed_dimensions(path, layout)
+
+
+def _schema(layout: layouts.Layout, role: str) -> Any:
+    """The table's Arrow schema, without the columns that have neither a name nor values."""
     fields = [
-        (key, cells.arrow_type(kind))
-        for key, kind in kinds.items()
+        (key, cells.arrow_type(kind, role))
+        for key, kind in zip(layout.names, layout.kinds, strict=True)
         if kind != "empty" or (layout.has_header and not key.startswith("Unnamed: "))
     ]
-    return columns_lib.choose(path, import_extra("pyarrow", "parquet").schema(fields), name, role)
+    return import_extra("pyarrow", "parquet").schema(fields)
 
 
 def _data(

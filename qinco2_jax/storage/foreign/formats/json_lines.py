@@ -34,13 +34,18 @@ def open_json_lines(path: Path, name: str | None, role: str) -> Matrix:
     examples: dict[Keys, Any] = {}
     for line in sample:
         for keys, value in _leaves(_load(path, line), ()):
-            if examples.get(keys) in (None, [], ""):
+            if _kind(examples.get(keys)) in ("empty", "text"):  # a later line may tell more
                 examples[keys] = value
     by_name = {".".join(keys): keys for keys in examples}
-    types = {key: _type(examples[keys], role) for key, keys in by_name.items()}
-    chosen = columns_lib.choose(path, arrow.schema(types), name, role)
+    schema = arrow.schema(
+        {key: cells.arrow_type(_kind(examples[keys]), role) for key, keys in by_name.items()}
+    )
+    chosen = columns_lib.choose(path, schema, name, role)
     fields = {by_name[key]: examples[by_name[key]] for key in chosen}
-    return spill(_parse(path, itertools.chain(sample, lines), fields, role), chosen)
+    matrix = spill(_parse(path, itertools.chain(sample, lines), fields, role), chosen)
+    if name is None and role != "ids":
+        columns_lib.refuse_short_list(path, schema, chosen, matrix.shape[1])
+    return matrix
 
 
 def _as_object(text: str) -> str:
@@ -69,10 +74,12 @@ def _leaves(value: Any, keys: Keys) -> Iterator[tuple[Keys, Any]]:
         yield keys, value
 
 
-def _type(value: Any, role: str) -> Any:
-    """The type by which a field is chosen, where text counts as the numbers that it spells."""
-    kind = cells.kind_of(str(value))
-    return cells.arrow_type("integer" if role == "ids" and kind == "float" else kind)
+def _kind(value: Any) -> cells.Kind:
+    """What a field holds, where text counts as the numbers that it spells."""
+    is_texts = isinstance(value, list) and all(isinstance(item, str) for item in value)
+    if is_texts and cells.kind_of(f"[{' '.join(value)}]") == "floats":
+        return "floats"
+    return cells.kind_of(str(value))
 
 
 def _stored_type(value: Any, role: str) -> Any:
@@ -105,15 +112,18 @@ def _parse(
     arrow = import_extra("pyarrow", "parquet")
     schema = arrow.schema(_nested({keys: _stored_type(v, role) for keys, v in fields.items()}))
     parser, example = cells.CellParser(path, role), next(iter(fields.values()))
-    count, dim = 0, None
+    is_vector, count, dim = _kind(example) in ("floats", "integers"), 0, None
     for numbers, texts in in_blocks(lines):
         table = _read_block(path, schema, numbers, texts)
         step = functools.partial(_step, path, numbers)
         columns = [functools.reduce(step, keys[1:], table.column(keys[0])) for keys in fields]
-        if isinstance(example, list):
+        if isinstance(example, list) and isinstance(example[0], str):
+            join = import_extra("pyarrow.compute", "parquet").binary_join
+            rows = parser.vectors(join(columns[0], ";"), numbers)
+        elif isinstance(example, list):
             batch = arrow.record_batch({"vector": columns[0].combine_chunks()})
             rows = tables.to_rows(path, batch, ["vector"], count, dim)
-        elif cells.kind_of(str(example)) in ("floats", "integers"):
+        elif is_vector:
             rows = parser.vectors(columns[0], numbers)
         else:
             rows = parser.numbers([column.cast("string") for column in columns], numbers)

@@ -17,6 +17,7 @@ from qinco2_jax.storage.foreign.formats.lines import Line
 
 _NUMBERS = ("integer", "float")
 _COMMENT = ("#", "//", "```", "sep=")
+_NUMBER_LIKE = re.compile(r"\d[.,]\d|\[-?\d+$|^\d+\]")  # or an end of a list that was split
 _CONVINCING = 8  # so many distinct or consecutive integers are no coincidence
 
 
@@ -54,10 +55,12 @@ def detect(path: Path, dialect: Dialect, records: Sequence[Line]) -> Layout:
         start, claimed = start + 1, int(first[0])
     elif start == len(rows) or _is_header(path, _full(first, width, others), others):
         header, start = _full(first, width, others), start + 1
-        if len(header) != width:
+        # A spreadsheet pads a title with empty fields.
+        is_title = header[1:3] == ["", ""] and bool(others) and any(others[-1][1:3])
+        if len(header) != width or is_title:
             raise InputError(
-                f"{path} has {len(first)} field(s) in line {records[start - 1][0]}, but {width} "
-                "in the rows below. Remove any title, so that one header or none is left."
+                f"{path} has {sum(map(bool, first))} name(s) in line {records[start - 1][0]}, but "
+                f"{width} columns. Remove any title, so that one header or none is left."
             )
     elif start:  # numpy.savetxt writes its header as a comment
         named = dialect.fields(texts[start - 1].lstrip("# "))
@@ -87,11 +90,13 @@ def unnamed_dimensions(path: Path, layout: Layout) -> list[str]:
         return InputError(
             f"{path} has no header, and its column {place}, which begins with "
             f"{cells[place][0][:40]!r}, {doubt}. Add a header, or choose the vector's columns, "
-            f"counted from 0, as {path.name}:{span}."
+            f"counted from 0, as {path.name}:{span} to leave this one out."
         )
 
+    if low and kinds[low - 1] == "empty":
+        raise refuse(low - 1, "is empty")
     for place in (low - 1, high + 1):
-        if 0 <= place < len(kinds) and all(re.search(r"\d[.,]\d", cell) for cell in cells[place]):
+        if 0 <= place < len(kinds) and all(_NUMBER_LIKE.search(cell) for cell in cells[place]):
             raise refuse(place, "may be a misspelled number")
     if high == low or len(layout.rows) < 2:
         return layout.names[low : high + 1]
@@ -104,8 +109,8 @@ def unnamed_dimensions(path: Path, layout: Layout) -> list[str]:
     has_fractions = any(values is None for values in inner)
     for place in (low, high):
         if (values := _whole_numbers(cells[place])) is not None:
-            is_label = has_fractions and np.ptp(values) > 0
-            is_label &= kinds[place] == "integer" or len(values) >= _CONVINCING
+            is_varied = len(values) >= _CONVINCING and np.ptp(values) > 0
+            is_label = has_fractions and (kinds[place] == "integer" or is_varied)
             if is_label or (len(values) > 2 and (np.diff(values) == 1).all()):
                 raise refuse(place, "may hold ids or labels, or a dimension")
     return layout.names[low : high + 1]
@@ -135,7 +140,8 @@ def _is_header(path: Path, first: list[str], others: list[list[str]]) -> bool:
     integers = [int(cell) for cell, kind in zip(first, found, strict=True) if kind == "integer"]
     counts = len(integers) > 1 and integers[0] in (0, 1) and (np.diff(integers) == 1).all()
     if not others or len(first) != len(others[0]):
-        return not integers or (counts and "" in first[:1]) or (bool(others) and "text" in found)
+        is_numbered = counts and integers[0] == 0 and not len(first) == len(integers) < _CONVINCING
+        return not integers or is_numbered or (bool(others) and "text" in found)
     below = _kinds(others, len(first))
     pairs = [(a, b) for a, b in zip(found, below, strict=True) if b not in ("text", "empty")]
     if any(kind != "integer" for kind, _ in pairs) or (counts and not first[0]):
@@ -186,6 +192,6 @@ def _whole_numbers(cells: Sequence[str]) -> np.ndarray | None:
 def _is_index(cells: Sequence[str]) -> bool:
     """Whether a column of integers counts the rows, or gives each of many rows its own number."""
     values = _whole_numbers(cells)
-    if values is None or len(values) < 2:
+    if values is None or len(values) < 3:
         return False
     return bool((np.diff(values) == 1).all()) or len(set(values)) == len(values) >= _CONVINCING

@@ -42,5 +42,5 @@ def _append(descriptor: int, block: np.ndarray) -> None:
         with open(descriptor, "ab", closefd=False) as file:
             file.write(block.tobytes())
     except OSError as error:
-        cause = f"{error.strerror}. Parsed vectors are kept here; TMPDIR chooses another folder"
-        raise OSError(error.errno, cause, tempfile.gettempdir()) from error
+        place = f"in {tempfile.gettempdir()}, which keeps parsed rows; TMPDIR names another folder"
+        raise OSError(error.errno, f"{error.strerror} {place}") from error
