@@ -1,5 +1,9 @@
 """Vectors in the files of `torch.save`, safetensors and HDF5, shaped as models leave them."""
 
+import errno
+import io
+import pathlib
+
 import h5py
 import numpy as np
 import pytest
@@ -57,3 +61,20 @@ def test_two_saves_to_one_file_are_refused(tmp_path):
     path.write_bytes(2 * path.read_bytes())
     with pytest.raises(qj.InputError, match=r"several calls of torch\.save"):
         qj.open_vectors(path)
+
+
+@pytest.mark.parametrize("name", ["a.pt", "a.csv", "a.jsonl"])
+def test_a_failed_read_is_not_called_damage(tmp_path, monkeypatch, name):
+    class Failing(io.FileIO):
+        def read(self, *size):
+            if self.tell():
+                raise OSError(errno.EIO, "Input/output error")
+            return super().read(*size)
+
+    if name == "a.pt":
+        write_torch(tmp_path / name, X)
+    else:
+        (tmp_path / name).write_text("[0.5, 1.5]\n" * 5000)
+    monkeypatch.setattr(pathlib.Path, "open", lambda path, *_, **__: Failing(path))
+    with pytest.raises(OSError, match="Input/output error"):
+        qj.open_vectors(tmp_path / name)

@@ -1,5 +1,6 @@
 """Numbers, ids and whole vectors from the text in a table's cells."""
 
+import bisect
 import decimal
 import re
 from collections.abc import Callable, Sequence
@@ -87,8 +88,8 @@ class CellParser:
         cells = compute.ascii_trim_whitespace(compute.replace_substring(cells, separator, " "))
         lists = compute.ascii_split_whitespace(cells)
         lengths = np.asarray(lists.value_lengths())
-        ends = np.cumsum(lengths)
-        values = self._values(lists.flatten(), lambda at: lines[ends.searchsorted(at, "right")])
+        ends = np.cumsum(lengths).tolist()
+        values = self._values(lists.flatten(), lambda at: lines[bisect.bisect(ends, at)])
         self._dim = self._dim or int(lengths[0])
         if len(wrong := np.flatnonzero(lengths != self._dim)):
             raise InputError(

@@ -65,12 +65,19 @@ def _first(lines: Iterator[Line], count: int, characters: int) -> list[Line]:
 def _choose(path: Path, layout: layouts.Layout, name: str | None, role: str) -> list[str]:
     if name or role == "ids" or layout.has_header or {"floats", "integers"} & set(layout.kinds):
         return columns_lib.choose(path, _schema(layout, role), name, role)
-    if any("-0" in row for row in layout.rows) and "float" not in layout.kinds:
+    if _has_split_decimals(layout):
         raise InputError(
             f"{path} seems to use commas both between values and as decimal marks. "
             "Save it with decimal points, or with semicolons between the values."
         )
     return layouts.unnamed_dimensions(path, layout)
+
+
+def _has_split_decimals(layout: layouts.Layout) -> bool:
+    """Whether the integers pair up as the two halves of numbers such as -0,25 and 1,05."""
+    wholes, fractions = ([c for row in layout.rows for c in row[half::2]] for half in (0, 1))
+    is_telling = "-0" in wholes or any(re.fullmatch("0[0-9]+", cell) for cell in fractions)
+    return is_telling and set(layout.kinds) == {"integer"} and all(map(str.isdecimal, fractions))
 
 
 def _schema(layout: layouts.Layout, role: str) -> Any:
@@ -88,6 +95,9 @@ def _data(
 ) -> Iterator[Line]:
     """The records that hold data: no header, and none of the empty rows at a sheet's end."""
     preamble, width = set(layout.preamble), len(layout.names)
+    if "float" in layout.kinds and width > 3:  # pandas' own header, even if the first part has none
+        numbers = [str(number) for number in range(width)]
+        preamble |= set(map(dialect.separator.join, (numbers, ["", *numbers[:-1]])))
     has_words = not dialect.has_quotes and (layout.kinds[0] == "text" or bool(layout.claimed_rows))
     empty_line, number, text = 0, 0, ""
     for record in records:

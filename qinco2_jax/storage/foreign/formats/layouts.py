@@ -65,7 +65,8 @@ def detect(path: Path, dialect: Dialect, records: Sequence[Line]) -> Layout:
     elif start:  # numpy.savetxt writes its header as a comment
         named = dialect.fields(texts[start - 1].lstrip("# "))
         is_header = texts[start - 1].startswith("#") and len(named) == width > 1
-        header = named if is_header and any(re.search("[0-9]", name) for name in named) else None
+        is_prose = dialect.separator == " " and not re.search("[0-9]$", named[-1])
+        header = named if is_header and not is_prose else None
     data = [row for row in rows[start:] if len(row) == width and row != header and any(row)]
     kinds = _kinds(data, width)
     names = [str(place) for place in range(width)] if header is None else _names(path, header)
@@ -98,7 +99,7 @@ def unnamed_dimensions(path: Path, layout: Layout) -> list[str]:
     for place in (low - 1, high + 1):
         if 0 <= place < len(kinds) and all(_NUMBER_LIKE.search(cell) for cell in cells[place]):
             raise refuse(place, "may be a misspelled number")
-    if high == low or len(layout.rows) < 2:
+    if high == low:
         return layout.names[low : high + 1]
     are_floats = [kind == "float" for kind in kinds[low + 1 : high + 1]]
     if kinds[low] == "integer" and all(are_floats) and _is_index(cells[low]):
