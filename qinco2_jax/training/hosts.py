@@ -82,12 +82,12 @@ def share_folder(folder: Path) -> bool:
 
 
 def to_host(tree: Tree) -> Tree:
-    """A copy in NumPy of arrays that are the same on every device."""
+    """A copy in NumPy of arrays that are the same on every device. It waits only once."""
 
-    def fetch(leaf: Any) -> np.ndarray:
-        return np.array(leaf.addressable_data(0) if isinstance(leaf, jax.Array) else leaf)
+    def local(leaf: Any) -> Any:
+        return leaf.addressable_data(0) if isinstance(leaf, jax.Array) else leaf
 
-    return jax.tree.map(fetch, tree)
+    return jax.tree.map(np.array, jax.device_get(jax.tree.map(local, tree)))
 
 
 def leaders_arrays(tree: Tree) -> Tree:

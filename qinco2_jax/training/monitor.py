@@ -3,8 +3,8 @@
 import contextlib
 import datetime
 import json
+import logging
 import shutil
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -14,14 +14,17 @@ import jax
 from tqdm.auto import tqdm
 
 from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.training import hosts
+
+_log = logging.getLogger(__name__)
 
 _PROFILED_UPDATES = range(3, 8)  # counted from this process's first, which compiles
-_TIMED_UPDATES = range(2, 14)
+_TIMED_UPDATES = range(5, 17)  # by then the host is as far ahead of the device as it gets
 _WITH_VALIDATION = 1.1
 
 
 class Monitor:
-    """Reports from `first_update` on. With no folder and no bar it does nothing."""
+    """Reports from `first_update` on. With no folder and no bar it only logs."""
 
     def __init__(
         self, folder: Path | None, first_update: int, progress: float, show: bool, profile: bool
@@ -51,9 +54,9 @@ class Monitor:
             self._publish()
 
     def say(self, text: str) -> None:
-        """Prints a line above the bar, if there is one."""
-        if not self._bar.disable:
-            self._bar.write(text, file=sys.stderr)
+        """Logs a line, on one host only."""
+        if hosts.is_leader():
+            _log.info(text)
 
     def advance(self, updates: int, progress: float) -> None:
         """Notes that this many updates are done."""

@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
@@ -14,7 +16,9 @@ _PAPER_EPOCHS, _PAPER_EPOCH_SIZE, _PAPER_BATCH_SIZE = 70, 10_000_000, 8192
 # The run on which the rates were tuned: preset S on SIFT, embeddings and images.
 _TUNED_UPDATES, _TUNED_BATCH_SIZE, _TUNED_BLOCKS = 600, 512, 2
 _TUNED_RATES, _TUNED_DECAY = {"muon": 0.02, "adamw": 0.008}, 0.3
-_UPDATES_PER_SECOND = 6  # on two CPU cores; it only tempers the rate of a short time budget
+# These tell how many updates a time budget allows, which sets its rate and its start. The first was
+# measured on two cores. The second is an estimate: an update of preset S takes a few milliseconds.
+_CPU_UPDATES_PER_SECOND, _ACCELERATOR_UPDATES_PER_SECOND = 6, 100
 _HARMFUL_RISE, _LEAST_RATE = 1.15, 1 / 16
 _SETTLING_UPDATES = 50  # in which random first weights still explain a high error
 _INDEX_SAMPLES = 700_000
@@ -164,7 +168,9 @@ def _length(config: TrainConfig, model: ModelConfig, num_rows: int) -> _Length:
         samples = min(samples, max(3 * num_rows, _INDEX_SAMPLES))
     updates = (config.max_samples or samples) / batch_size
     if config.max_seconds is not None:
-        updates = min(updates, max(1.0, _UPDATES_PER_SECOND * config.max_seconds))
+        is_cpu = jax.default_backend() == "cpu"
+        speed = _CPU_UPDATES_PER_SECOND if is_cpu else _ACCELERATOR_UPDATES_PER_SECOND
+        updates = min(updates, max(1.0, speed * config.max_seconds))
     return _Length(samples, batch_size, updates)
 
 

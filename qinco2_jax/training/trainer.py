@@ -20,6 +20,7 @@ from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.monitor import Monitor
 from qinco2_jax.training.progress import Clock, Counters
 from qinco2_jax.training.recipe import Recipe, choose_start, corrected_rate, describe
+from qinco2_jax.training.reports import Reports, choose_pace
 from qinco2_jax.training.validation import Validator
 from qinco2_jax.training.workdir import Workdir
 
@@ -83,16 +84,19 @@ class Trainer:
         return dataclasses.replace(self._best.model, metric=self._metric)
 
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
+        """Sends updates ahead of their reports, and catches up only to validate, save or stop."""
         recipe, counters = self._recipe, self._counters
         apply = update.make_update(recipe, self._scales())
-        clock = Clock(recipe.max_seconds, progress)
+        clock, reports = Clock(recipe.max_seconds, progress), Reports(choose_pace())
         self._state, saved_at = update.replicate(self._state), now()
-        self._rate_since = saved_at, counters.updates
+        self._sent = counters.updates  # `counters` counts an update only once its report is read
+        self._rate_since = saved_at, self._sent
         for batch in self._batches():
             counters.seconds = now() - self._origin
-            by_samples = (counters.updates + 0.5) * recipe.batch_size / recipe.max_samples
+            by_samples = (self._sent + 0.5) * recipe.batch_size / recipe.max_samples
+            progress = max(clock.progress(counters.seconds), by_samples)
             control = update.make_control(
-                progress=max(clock.progress(counters.seconds), by_samples),
+                progress=progress,
                 mixing=counters.mixing if recipe.mixing is None else recipe.mixing,
                 should_save=now() - saved_at >= self._config.checkpoint_seconds,
                 should_stop=should_stop(),
@@ -100,16 +104,20 @@ class Trainer:
                 rate_share=counters.rate_share if self._corrects_rate else 1.0,
             )
             self._state, report = apply(self._state, batch, self._layout.mask, control)
-            report = hosts.to_host(report)
-            self._check_finite([report.errors, report.gradient_norm])
-            counters.count_update(float(report.errors.steps[-1]), recipe.batch_size)
-            samples = counters.updates * recipe.batch_size
-            is_last = bool(report.control.progress >= 1) or samples >= recipe.max_samples
-            monitor.advance(counters.updates, 1.0 if is_last else float(report.control.progress))
-            if is_last or samples % recipe.epoch_size < recipe.batch_size:
+            self._sent += 1
+            self._count(arrived := reports.add(report), monitor)
+            samples = self._sent * recipe.batch_size
+            is_last = samples >= recipe.max_samples
+            monitor.advance(self._sent, 1.0 if is_last else progress)
+            # Hosts must all pause after the same update, so several go by what the reports say.
+            agreed = [control] if jax.process_count() == 1 else [r.control for r in arrived]
+            if not (is_last or self._ends_epoch(self._sent) or any(map(_asks_to_pause, agreed))):
+                continue
+            self._count(rest := reports.drain(), monitor)
+            report = (arrived + rest)[-1]
+            is_last = is_last or bool(report.control.progress >= 1)
+            if is_last or self._ends_epoch(self._sent):
                 self._end_epoch(report, monitor, is_last)
-            elif counters.updates % _SCALARS_EVERY == 0:
-                monitor.scalars(counters.updates, self._update_metrics(report))
             if is_last:
                 return
             if report.control.should_save or report.control.should_stop:
@@ -117,6 +125,20 @@ class Trainer:
                 saved_at = now()
             if report.control.should_stop:
                 raise Preempted(f"Stopped after {samples:,} samples. The same command resumes.")
+
+    def _count(self, reports: list[update.Report], monitor: Monitor) -> None:
+        counters, recipe = self._counters, self._recipe
+        for report in reports:
+            self._check_finite([report.errors, report.gradient_norm])
+            counters.count_update(float(report.errors.steps[-1]), recipe.batch_size)
+            # An update that a validation follows has its scalars logged with that.
+            is_last = counters.updates * recipe.batch_size >= recipe.max_samples
+            is_validated = is_last or self._ends_epoch(counters.updates)
+            if counters.updates % _SCALARS_EVERY == 0 and not is_validated:
+                monitor.scalars(counters.updates, self._update_metrics(report))
+
+    def _ends_epoch(self, updates: int) -> bool:
+        return updates * self._recipe.batch_size % self._recipe.epoch_size < self._recipe.batch_size
 
     def _scales(self) -> scaling.Scales | None:
         if not (sizes := self._counters.residual_sizes):  # the paper's recipe
@@ -207,8 +229,8 @@ class Trainer:
         if not is_last:
             gain = counters.codeword_gain
             model = resets.reset_unused(model, usage, gain, recipe.seed, counters.epoch)
-        moments = hosts.to_host(self._state.optimizer)
-        self._state = update.replicate(update.State(model, moments, update.no_usage(model)))
+        model, usage = update.replicate((model, update.no_usage(model)))
+        self._state = update.State(model, self._state.optimizer, usage)
 
     def _weigh_steps(self, errors: np.ndarray) -> None:
         weights = np.ones_like(errors)
@@ -219,11 +241,13 @@ class Trainer:
     def _update_metrics(self, report: update.Report) -> dict[str, Any]:
         counters, batch_size = self._counters, self._recipe.batch_size
         since, first_update = self._rate_since
-        self._rate_since = now(), counters.updates
+        if self._sent > first_update:  # or else this report arrived together with the last one
+            self._speed = (self._sent - first_update) * batch_size / (now() - since)
+            self._rate_since = now(), self._sent
         return {
             "samples": counters.updates * batch_size,
             "seconds": counters.seconds,
-            "samples_per_second": (counters.updates - first_update) * batch_size / (now() - since),
+            "samples_per_second": self._speed,
             "loss": float(report.errors.steps.sum()),
             "preselector_loss": float(report.errors.preselector),
             "train_mse": self._in_data_units(counters.train_error),
@@ -261,3 +285,7 @@ class Trainer:
 
         hosts.on_leader(write)
         self._best.is_saved = True
+
+
+def _asks_to_pause(control: update.Control) -> bool:
+    return bool(np.any((control.progress >= 1) + control.should_save + control.should_stop))

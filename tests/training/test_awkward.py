@@ -77,6 +77,36 @@ def test_a_seed_holds_out_the_rows_that_stored_runs_held_out():
         np.testing.assert_array_equal(rows, split.take(expected) if stream else X[expected])
 
 
+def awkward(trait, seed):
+    """Training vectors with this trait, and ordinary ones from the same source."""
+    x, unseen = support.clustered(2000, seed=seed), support.clustered(1000, seed=seed + 1)
+    rng = np.random.default_rng(seed)
+    if trait == "placeholder":
+        x[rng.random(len(x)) < 0.6] = 0
+    elif trait == "near twins":
+        x = np.repeat(x[:1000], 2, axis=0) + 0.01 * rng.standard_normal(x.shape, np.float32)
+    elif trait == "outliers in training":
+        # None is held out: one would outweigh all the other rows in choosing the best model.
+        held_out = split_of(x)[0]
+        x[rng.choice(np.flatnonzero(~np.isin(x[:, 0], held_out[:, 0])), 4)] *= 10
+    elif trait == "two sources in turn":
+        x[1::2] *= -1
+        unseen *= -1
+    return x, unseen
+
+
+@pytest.mark.parametrize(
+    "trait", ["placeholder", "near twins", "outliers in training", "two sources in turn"]
+)
+def test_training_on_awkward_data_beats_its_start_on_ordinary_vectors(trait):
+    x, unseen = awkward(trait, seed=0)
+    start, trained = (
+        support.mse(qj.train(x, support.tiny_config(), config, progress=False), unseen)
+        for config in (qj.TrainConfig(max_samples=n, epoch_size=10_000) for n in (0, 30_000))
+    )
+    assert trained < 0.97 * start and start < 0.15 * unseen.var(axis=0).sum()
+
+
 def split_of(x):
     recipe = resolve(qj.TrainConfig(), support.tiny_config(), x.shape)
     split = data.Split(as_rows(x), 0, *data.hold_out(as_rows(x), recipe, with_twins=True))

@@ -83,6 +83,13 @@ def test_short_and_long_runs_get_a_lower_rate():
     assert recipe_for(10**5, max_seconds=5).learning_rate == short.learning_rate
 
 
+def test_a_time_budget_is_a_longer_run_on_an_accelerator(monkeypatch):
+    on_a_cpu = recipe_for(10**5, max_seconds=10)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    on_a_gpu = recipe_for(10**5, max_seconds=10)
+    assert on_a_gpu.learning_rate > 4 * on_a_cpu.learning_rate and on_a_gpu.warmup < on_a_cpu.warmup
+
+
 def test_the_context_learns_as_if_its_large_axes_were_shrunk():
     rng = np.random.default_rng(0)
     axes = np.linalg.qr(rng.standard_normal((6, 6)))[0]
@@ -192,7 +199,7 @@ def test_accumulating_gradients_gives_the_same_update(model):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_step_lowers_for_accelerators(model, platform):
+def test_the_update_encode_and_decode_lower_for_accelerators(model, platform):
     recipe = recipe_for(1000, batch_size=50)
     recipe = dataclasses.replace(
         recipe, encoding=dataclasses.replace(recipe.encoding, precision="bfloat16")
@@ -202,3 +209,8 @@ def test_the_step_lowers_for_accelerators(model, platform):
     )
     assert exported.platforms == (platform,)
     assert "all_reduce" in exported.mlir_module() and "bf16" in exported.mlir_module()
+    encode, decode = qj.export(model, 64, platforms=[platform])
+    assert encode.platforms == decode.platforms == (platform,)
+    assert "bf16" in encode.mlir_module() and "bf16" not in decode.mlir_module()
+    for program in (exported, encode, decode):
+        assert "callback" not in program.mlir_module()  # which would wait for the host

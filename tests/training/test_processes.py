@@ -22,8 +22,9 @@ def launch(tmp_path_factory):
     data = support.write_npy(tmp_path_factory.mktemp("data") / "x.npy", support.clustered(1000))
     started = []
 
-    def launch(workdir, *flags, processes=1, devices=1):
-        command = [support.ROOT / "experiments/train.py", *support.TINY_FLAGS, *FLAGS]
+    def launch(workdir, *flags, processes=1, devices=1, program=None):
+        start = ["-c", program] if program else [support.ROOT / "experiments/train.py"]
+        command = [*start, *support.TINY_FLAGS, *FLAGS]
         command += [f"--train_data={data}", f"--workdir={workdir}", *flags]
         with socket.create_server(("127.0.0.1", 0)) as free:
             address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
@@ -76,6 +77,30 @@ def test_two_hosts_survive_a_killed_worker_and_a_preemption(launch, alone, tmp_p
 
     for process in launch(tmp_path, "--seed=1", processes=2, devices=2):
         assert "seed was 0" in support.finish(process, 1)
+
+
+def test_two_hosts_that_read_reports_late_stop_after_the_same_update(launch, alone, tmp_path):
+    program = """
+import itertools, signal, sys
+from qinco2_jax.cli import train
+from qinco2_jax.training import reports, trainer, update
+
+trainer.choose_pace = lambda: reports.Pace(ahead=2, group=4)  # as on accelerators, but shorter
+make_control, numbers = update.make_control, itertools.count(1)
+
+def signalled(**values):
+    if next(numbers) == 2 and "--process_id=1" in sys.argv:
+        signal.raise_signal(signal.SIGTERM)
+    return make_control(**values)
+
+update.make_control = signalled
+train.COMMAND.main()
+"""
+    for process in launch(tmp_path, processes=2, program=program):
+        assert "Stopped after 360 samples" in support.finish(process, PREEMPTED)
+    assert saved_step(tmp_path) == 6
+    support.finish(*launch(tmp_path))
+    support.assert_same_model(qj.load(tmp_path), alone, TOLERANCE)
 
 
 def test_two_hosts_killed_while_uploading_resume_from_the_bucket(launch, alone, s3, tmp_path):  # noqa: F811

@@ -1,6 +1,7 @@
 import dataclasses
 import itertools
 import json
+import logging
 import shutil
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.storage import atomic
-from qinco2_jax.training import recipe, run, trainer
+from qinco2_jax.training import hosts, recipe, reports, run, trainer, update
 from qinco2_jax.training.workdir import Workdir
 from tests import support
 
@@ -82,6 +83,62 @@ def test_a_resumed_run_equals_an_uninterrupted_one(workdir, tmp_path):
     assert [m["validation_mse"] for m in metrics(tmp_path)] == [
         m["validation_mse"] for m in metrics(workdir)
     ]
+
+
+@pytest.mark.parametrize("pace", [(0, 1), (4, 16)])
+def test_reading_reports_later_changes_nothing(workdir, tmp_path, monkeypatch, pace):
+    monkeypatch.setattr(trainer, "choose_pace", lambda: reports.Pace(*pace))
+    support.assert_same_model(train(workdir=tmp_path), qj.load(workdir))
+    for ours, expected in zip(metrics(tmp_path), metrics(workdir), strict=True):
+        assert all(ours[name] == expected[name] for name in ours if "second" not in name)
+
+
+@pytest.fixture
+def events(monkeypatch):
+    """In order, each "update" that is sent and each "transfer" that the host waits for."""
+    events, make_update, to_host = [], update.make_update, hosts.to_host
+    array = type(jax.numpy.zeros(()))
+
+    def noted(name, function):
+        def call(*arguments, **options):
+            count = len(events)
+            result = function(*arguments, **options)
+            events[count:] = [name]  # the reads inside it are part of it
+            return result
+
+        return call
+
+    monkeypatch.setattr(update, "make_update", lambda *a: noted("update", make_update(*a)))
+    monkeypatch.setattr(hosts, "to_host", noted("transfer", to_host))
+    monkeypatch.setattr(array, "_value", property(noted("transfer", array._value.fget)))
+    for name in ("array", "asarray"):  # on a CPU, NumPy reads a device's memory without `_value`
+
+        def convert(x, *arguments, plain=getattr(np, name), **options):  # noqa: B008
+            return (noted("transfer", plain) if type(x) is array else plain)(
+                x, *arguments, **options
+            )
+
+        monkeypatch.setattr(np, name, convert)
+    return events
+
+
+def test_the_host_waits_for_at_most_one_transfer_in_ten_updates(events):
+    train()
+    during = events[events.index("update") :]
+    assert during.count("update") == 469 and 0 < during.count("transfer") <= 46
+
+
+def test_a_loss_that_is_not_finite_stops_the_run_long_before_the_epoch_ends(events):
+    with pytest.raises(qj.InputError, match=r"no longer finite at update [23]\."):
+        train(learning_rate=1e30)
+    assert events.count("update") < 40
+
+
+def test_messages_are_logged_and_not_printed(caplog, capsys):
+    with caplog.at_level(logging.INFO, "qinco2_jax"):
+        train(max_samples=0)
+    assert "Devices: 1 x cpu, in 1 process." in caplog.messages
+    assert capsys.readouterr() == ("", "")
 
 
 def test_a_finished_run_is_not_trained_again(workdir):
