@@ -1,11 +1,13 @@
 """StableHLO programs, for serving a model without this package."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Unpack
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from qinco2_jax import limits
 from qinco2_jax.codec import coding, tiling
@@ -27,7 +29,7 @@ def export(
     Args:
         model: The quantizer.
         batch_size: The rows that each call takes.
-        platforms: Where the programs will run. The first sets the tile size and the precision.
+        platforms: Where the programs will run. The first sets the precision.
         **options: The options of `encode`.
     """
     encoding = EncodeOptions(**options)
@@ -40,11 +42,21 @@ def export(
     encoding = dataclasses.replace(encoding, precision=precision)
     x = jax.ShapeDtypeStruct((batch_size, model.dim), jnp.float32)
     codes = jax.ShapeDtypeStruct((batch_size, encoding.code_width(config)), config.code_dtype)
-    encode_tile = tiling.encode_tile(config, model.dim, encoding, platforms[0])
-    decode_tile = tiling.decode_tile(config, model.dim, platforms[0])
-    encode = jax.jit(lambda x: coding.encode_unchecked(model, x, encoding, encode_tile))
-    decode = jax.jit(lambda codes: coding.decode_unchecked(model, codes, decode_tile))
+
+    def program(
+        function: Callable[..., Array], rows: jax.ShapeDtypeStruct, tile_on: Callable[[str], int]
+    ) -> jax.export.Exported:
+        """Each platform gets its own tile size: a CPU's would leave an accelerator mostly idle."""
+        tiles = {name: min(tile_on(name), batch_size) for name in platforms}
+        branches = {name: functools.partial(function, tile=tile) for name, tile in tiles.items()}
+        chosen: Callable[..., Array] = branches[platforms[0]]
+        if len(set(tiles.values())) > 1:
+            chosen = functools.partial(jax.lax.platform_dependent, **branches)
+        return jax.export.export(jax.jit(chosen), platforms=platforms)(rows)
+
+    encode = functools.partial(coding.encode_unchecked, model, options=encoding)
+    decode = functools.partial(coding.decode_unchecked, model)
     return (
-        jax.export.export(encode, platforms=platforms)(x),
-        jax.export.export(decode, platforms=platforms)(codes),
+        program(encode, x, lambda name: tiling.encode_tile(config, model.dim, encoding, name)),
+        program(decode, codes, lambda name: tiling.decode_tile(config, model.dim, name)),
     )

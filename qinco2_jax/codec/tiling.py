@@ -18,9 +18,12 @@ _MIN_GRADIENT_FLOATS = 2**26
 
 def working_floats(platform: str | None = None) -> int:
     """How many activations a tile may hold: a few caches' worth, or 1/16 of a device's memory."""
-    if (platform or jax.default_backend()) == "cpu":
+    here = jax.default_backend()
+    if (platform or here) == "cpu":
         return _CPU_FLOATS
-    stats = jax.local_devices()[0].memory_stats() or {}
+    # This machine's device says nothing about another kind, for which a program is exported.
+    is_here = platform in (None, here) or (here == "gpu" and platform in ("cuda", "rocm"))
+    stats = (is_here and jax.local_devices()[0].memory_stats()) or {}
     return stats.get("bytes_limit", _ASSUMED_DEVICE_BYTES) // 16 // 4
 
 
