@@ -36,6 +36,7 @@ def _define_flags(values: Flags) -> None:
     runtime.define_cluster(values)
 
 
+@runtime.as_a_command()
 def _run(values: Flags) -> None:
     workdir = atomic.resolve(values.workdir) if values.workdir else None
     runtime.join_cluster(values)

@@ -4,7 +4,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 
-from qinco2_jax.cli import command
+from qinco2_jax.cli import command, runtime
 
 COMMANDS = {
     "quickstart": "see it work, with no data of your own",
@@ -29,6 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print("Usage: qinco2 COMMAND [--help] [--flag=value ...]\n")
         print("\n".join(f"  {name:13}{summary}" for name, summary in COMMANDS.items()))
     elif name.replace("-", "_") in COMMANDS:
-        importlib.import_module(f"qinco2_jax.cli.{name.replace('-', '_')}").COMMAND.main(rest)
+        with runtime.as_a_command():
+            importlib.import_module(f"qinco2_jax.cli.{name.replace('-', '_')}").COMMAND.main(rest)
     else:
         command.fail(f"Error: {name!r} is not a command. They are: {', '.join(COMMANDS)}.")

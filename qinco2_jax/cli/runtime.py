@@ -1,15 +1,22 @@
-"""Joining several processes into one run, which a command may do and the library may not."""
+"""What a command may set for its process and the library may not: threads, logs, a cluster."""
 
 import contextlib
+import ctypes
+import logging
+import os
 import re
+import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
-from jax._src import distributed
+from tqdm.auto import tqdm
 
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.errors import InputError
+from qinco2_jax.host import parallel
+from qinco2_jax.training import hosts
 
 CLUSTER_FLAGS = (
     "coordinator_address",
@@ -21,6 +28,52 @@ CLUSTER_FLAGS = (
 
 _WEEK_MILLISECONDS = 7 * 24 * 3600 * 1000
 _LOOPBACK = ("127.", "localhost:", "[::1]:")
+# NumPy, SciPy and Faiss each bring their own OpenBLAS, under these names. Faiss also uses OpenMP.
+_THREAD_SETTERS = (
+    "scipy_openblas_set_num_threads64_",
+    "scipy_openblas_set_num_threads",
+    "openblas_set_num_threads",
+    "omp_set_num_threads",
+)
+
+
+class _AboveProgressBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tqdm.write(self.format(record), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def as_a_command() -> Iterator[None]:
+    """Limits the threads, and shows the library's messages as plain lines on stderr."""
+    limit_threads()
+    logger = logging.getLogger("qinco2_jax")
+    handlers, level, propagate = logger.handlers, logger.level, logger.propagate
+    logger.handlers, logger.propagate = [_AboveProgressBars()], False  # absl would repeat them
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.handlers, logger.propagate = handlers, propagate
+        logger.setLevel(level)
+
+
+def limit_threads() -> None:
+    """Holds XLA, Faiss and BLAS to `parallel.num_cores()`. It must come before JAX computes."""
+    cores = parallel.num_cores()
+    if cores == parallel.visible_cores():
+        return
+    os.environ.setdefault("PJRT_NPROC", str(cores))  # the size of XLA's pool
+    if os.environ.get("OMP_NUM_THREADS") == str(cores):
+        return  # the others have read it themselves
+    os.environ["OMP_NUM_THREADS"] = str(cores)
+    # Libraries read that variable as they load, so those that are loaded already are told directly.
+    with contextlib.suppress(OSError):  # only Linux has this file, and only Linux has quotas
+        maps = Path("/proc/self/maps").read_text(errors="surrogateescape")
+        for path in set(re.findall(r" (/.*/lib[^/\n]*(?:openblas|gomp)[^/\n]*)$", maps, re.M)):
+            library = ctypes.CDLL(path)
+            for name in _THREAD_SETTERS:
+                if hasattr(library, name):
+                    getattr(library, name)(cores)
 
 
 def define_cluster(values: Flags) -> None:
@@ -71,7 +124,12 @@ def working_alone(values: Flags) -> Iterator[tuple[int, int]]:
 
 def wait_for_all() -> None:
     """A barrier without the time limits of JAX's public ones."""
-    if (client := distributed.global_state.client) is not None:
+    try:
+        client = sys.modules["jax._src.distributed"].global_state.client
+    except (KeyError, AttributeError):  # a JAX release has moved this private name
+        hosts.meet()
+        return
+    if client is not None:
         client.wait_at_barrier("qinco2-finished", _WEEK_MILLISECONDS)
 
 

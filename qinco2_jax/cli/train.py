@@ -27,6 +27,7 @@ def _define_flags(values: Flags) -> None:
     runtime.define_cluster(values)
 
 
+@runtime.as_a_command()
 def _run(values: Flags) -> None:
     config, train_config = options.training_configs(values)
     vectors = options.open_part(values, "train_data", "train")

@@ -1,7 +1,9 @@
 """The settings that prevent faults which only a cluster could show, and the doctor."""
 
+import logging
 import re
 import socket
+import sys
 
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 import qinco2_jax as qj
 from qinco2_jax.cli import doctor, encode, runtime
 from qinco2_jax.codec import coding, tiling
+from qinco2_jax.host import parallel
 from tests import support
 
 JOINED = ["--coordinator_address=127.0.0.1:1", "--num_processes=2", "--process_id=1"]
@@ -44,6 +47,59 @@ def test_numbered_encoders_do_not_join(calls):
     with runtime.working_alone(flags(*JOINED, "--local_device_ids=1")) as process:
         assert process == (1, 2)
     assert calls == {"jax_cuda_visible_devices": "1", "jax_rocm_visible_devices": "1"}
+
+
+def test_hosts_still_wait_for_each_other_if_jax_moves_its_private_client(monkeypatch):
+    met = []
+    monkeypatch.setattr(runtime.hosts, "meet", lambda: met.append(True))
+    runtime.wait_for_all()
+    assert not met  # this release has it, and no process has joined
+    monkeypatch.delitem(sys.modules, "jax._src.distributed")
+    runtime.wait_for_all()
+    assert met
+
+
+def test_no_private_part_of_jax_is_imported():
+    for path in (support.ROOT / "qinco2_jax").rglob("*.py"):
+        assert not re.search(r"^ *(from|import) jax(\.| import )_src", path.read_text(), re.M), path
+
+
+def test_a_command_shows_the_librarys_messages_once_as_plain_lines(cli, monkeypatch):
+    logger = logging.getLogger("qinco2_jax.anywhere")
+
+    def talk(_):
+        for level in (logging.DEBUG, logging.INFO, logging.WARNING):
+            logger.log(level, "At level %d.", level)
+
+    monkeypatch.setattr(encode, "COMMAND", encode.Command("", lambda _: None, talk))
+    assert cli("encode") == ("", "At level 20.\nAt level 30.\n")
+    assert not logger.isEnabledFor(logging.INFO)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It counts threads in /proc.")
+@pytest.mark.parametrize(
+    "limit", ["os.environ['OMP_NUM_THREADS'] = '3'", "parallel.cpu_quota = lambda: 3"]
+)
+def test_a_command_limits_every_pool_of_threads(limit):
+    program = f"""
+import ctypes, glob, os, pathlib
+for name in ("OMP_NUM_THREADS", "PJRT_NPROC"):
+    os.environ.pop(name, None)
+{limit if "OMP" in limit else ""}
+import faiss, jax, numpy
+from qinco2_jax.cli import runtime
+from qinco2_jax.host import parallel
+parallel.visible_cores = lambda: 64
+{limit}
+with runtime.as_a_command():
+    jax.numpy.ones(3).block_until_ready()
+names = [pathlib.Path(path).read_text() for path in glob.glob("/proc/self/task/*/comm")]
+blas = ctypes.CDLL(numpy._core._multiarray_umath.__file__).scipy_openblas_get_num_threads64_()
+print(parallel.num_cores(), names.count("tf_XLAEigen\\n"), faiss.omp_get_max_threads(), blas)
+"""
+    # OpenBLAS takes no more from the variable than the cores that are really there.
+    blas = min(3, parallel.visible_cores()) if "OMP" in limit else 3
+    assert support.finish(support.start("-c", program)).split()[-4:] == ["3", "3", "3", str(blas)]
 
 
 def test_small_batches_stay_small_on_a_large_device(model, monkeypatch):
