@@ -48,9 +48,10 @@ def test_a_gaussian_is_coded_near_its_bound():
     assert bound < error.mean() < 2 * bound
 
 
-def test_validation_goes_by_the_whole_code_and_a_resumed_run_is_the_same(tmp_path, capsys):
+def test_validation_goes_by_the_whole_code_and_a_resumed_run_is_the_same(tmp_path, caplog):
+    caplog.set_level("INFO", "qinco2_jax")
     model, reported = run.train_and_report(X, CONFIG, SHORT, None)
-    said = capsys.readouterr().err
+    said = caplog.text
     assert "3 network steps and 6 product codes" in said and "should take about" in said
     assert support.mse(model, UNSEEN, beam_size=2, budget=6) == pytest.approx(reported, rel=0.2)
     assert support.mse(model, UNSEEN) < 0.3 * support.mse(model, UNSEEN, num_steps=3)
