@@ -78,7 +78,7 @@ class Reports:
         rows = hosts.to_host(packed)[: len(group)]
         parts = np.split(rows, np.cumsum([leaf.size for leaf in leaves[:-1]]), axis=1)
         columns = [part.reshape(-1, *leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
-        return [structure.unflatten(values) for values in zip(*columns, strict=True)]
+        return [jax.tree.unflatten(structure, values) for values in zip(*columns, strict=True)]
 
 
 @jax.jit
