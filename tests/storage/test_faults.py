@@ -5,6 +5,9 @@ gives that result. A run takes up to a second, so the suite tries a seeded sampl
 QINCO2_FAULTS=all tries every one, and QINCO2_FAULTS=7 another sample.
 """
 
+import contextlib
+import dataclasses
+import errno
 import os
 import random
 
@@ -19,7 +22,9 @@ from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.errors import Unavailable
 from qinco2_jax.host import batches
 from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign import formats
 from qinco2_jax.storage.remote import retries
+from qinco2_jax.training.workdir import Workdir
 from tests import support
 from tests.storage import faults
 
@@ -100,7 +105,7 @@ def test_encode(place, capsys, model, monkeypatch):
         starts.append(rows.start)
         yield from encode_blocks(model, vectors, options, rows if starts[1:] else range(300))
         if not starts[1:]:
-            raise Unavailable(5, "Input/output error")
+            raise Unavailable(errno.EIO, "Input/output error")
 
     monkeypatch.setattr(batches, "encode_blocks", noting_the_start)
     with pytest.raises(SystemExit):
@@ -146,3 +151,43 @@ def test_a_finished_shard_is_not_encoded_again_in_an_outage(cli, s3, model_path,
     s3.intercept = lambda method, key: 500 if method == "HEAD" and key.endswith("json") else None
     assert "object store failed" in cli.error("encode", **flags)
     assert s3.objects == before
+
+
+@pytest.mark.parametrize("name", ["run.json", "checkpoint"])
+def test_an_outage_does_not_make_a_run_look_new(s3, name):
+    with contextlib.ExitStack() as stack:
+        (workdir := Workdir("s3://bucket/run")).claim(stack)
+        workdir.open_run({"recipe": {}}, None)
+        workdir.save_checkpoint({}, {"values": np.arange(3.0)})
+    s3.intercept = lambda _, key: 500 if key.startswith(f"run/{name}") else None
+    with contextlib.ExitStack() as stack, pytest.raises(Unavailable, match=name):
+        Workdir("s3://bucket/run").claim(stack)
+
+
+@pytest.mark.parametrize("code", [errno.EIO, errno.EACCES])
+def test_a_failure_to_read_the_input_keeps_what_was_encoded(
+    cli, model, tmp_path, monkeypatch, code
+):
+    """A disk fails, or credentials expire, while a reader is in the middle of a file."""
+    x = support.clustered(40_000)
+    pq.write_table(pa.table({"x": list(x)}), tmp_path / "x.parquet")
+    qj.save(model, tmp_path / "model")
+    flags = {"model": tmp_path / "model", "input": tmp_path / "x.parquet"}
+    flags["output"] = tmp_path / "c.npy"
+    open_matrix = formats.open_matrix
+
+    def open_failing(*arguments):
+        matrix = open_matrix(*arguments)
+
+        def read(start, stop):
+            if start <= 39_000 < stop:
+                raise OSError(code, os.strerror(code))
+            return matrix.read(start, stop)
+
+        return dataclasses.replace(matrix, read=read)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(formats, "open_matrix", open_failing)
+        assert f"x.parquet: {os.strerror(code)}" in cli.error("encode", **flags)
+    assert "done already" in cli("encode", **flags).out
+    np.testing.assert_array_equal(np.load(flags["output"]), qj.encode_dataset(model, x))

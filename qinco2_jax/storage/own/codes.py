@@ -48,7 +48,8 @@ def publish(name: Path, path: Path, origin: dict[str, Any]) -> None:
     manifest.write(record_path(path), "codes", {"files": entries})
     atomic.publish(name, path)
     if len(entries) > 1:
-        manifest.write(record_path(path), "codes", {"files": entries[:1]})
+        with contextlib.suppress(OSError):  # the record is right even with the old entry in it
+            manifest.write(record_path(path), "codes", {"files": entries[:1]})
 
 
 def read_origin(path: Path) -> dict[str, Any] | None:

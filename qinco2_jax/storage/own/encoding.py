@@ -118,9 +118,10 @@ class _Partial:
                 yield cls(file, record, job)
             finally:
                 # Saved progress outlives every error. The next run decides whether it still fits.
-                if not (places.exists(name) and places.exists(record)):
-                    atomic.remove(name)
-                    atomic.remove(record)
+                with contextlib.suppress(Unavailable):  # tidying must not fail a finished run
+                    if not (places.exists(name) and places.exists(record)):
+                        atomic.remove(name)
+                        atomic.remove(record)
 
     def resume(self, shape: tuple[int, int], dtype: np.dtype) -> int:
         """Keeps what an earlier run of the same job saved, and returns its row count."""
