@@ -7,6 +7,7 @@ New arrays go beside the old ones, are read back, the record is renamed into pla
 are the old arrays removed. A folder cannot be renamed over another, but a file can.
 """
 
+import contextlib
 import logging
 import re
 import secrets
@@ -58,6 +59,11 @@ def read_record(folder: Path, kind: str) -> dict[str, Any]:
 def read_arrays(folder: Path, record: dict[str, Any], like: Any) -> Any:
     """The tree that was stored, once every file has been found whole."""
     with buckets.local_copy(folder / Path(record["arrays"]).name) as arrays:
+        manifest.check_files(arrays, record["files"])
+        with contextlib.suppress(InputError):
+            return trees.read_tree(arrays, like)
+        # Orbax takes a file that it cannot reach for a missing one. If the disk is still failing,
+        # our own check says so, and if it has recovered, the second try works.
         manifest.check_files(arrays, record["files"])
         return trees.read_tree(arrays, like)
 
