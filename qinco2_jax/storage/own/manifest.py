@@ -64,7 +64,7 @@ def list_files(folder: Path) -> dict[str, int]:
 
 def check_files(folder: Path, expected: dict[str, int]) -> None:
     """Refuses a folder in which a file of `list_files` has changed or gone."""
-    found = list_files(folder)
+    found = list_files(folder) if places.is_folder(folder) else {}
     for name, checksum in expected.items():
         if found.get(name) != checksum:
             fault = "has changed" if name in found else "is missing"
