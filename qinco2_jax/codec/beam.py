@@ -8,6 +8,8 @@ Each step extends the hypotheses x̂ of the beam:
 
 The paper takes the A best codewords of every hypothesis. A joint step takes the best pairs
 overall instead, and so spends nothing on hypotheses that have fallen behind.
+
+Without a network f(c | x̂) is c. The cheap score is then exact, and the candidates are the beam.
 """
 
 import functools
@@ -56,8 +58,9 @@ class BeamSearch:
         if not plans:
             return
         steps = jax.tree.map(lambda leaf: jnp.asarray(leaf[: len(plans)]), model.params["steps"])
-        network = _scorer(self._network, steps["codebook"], steps["network"], folds(plans))
-        preselector = None
+        network = _scorer(self._network, steps["codebook"], steps.get("network"), folds(plans))
+        preselector = None if model.config.has_network else network
+        self._error_weight = _ERROR_WEIGHT if model.config.has_network else 1.0
         if "preselector_codebook" in steps:
             weights = steps.get("preselector_network")
             preselector = _scorer(self._preselector, steps["preselector_codebook"], weights, True)
@@ -106,7 +109,7 @@ class BeamSearch:
         if scorer.weights is None:
             residuals = x - beam.reconstructions
             scores = matmul(residuals, 2 * scorer.codebook.T, self._precision)
-            scores -= _squares(scorer.codebook) + _ERROR_WEIGHT * beam.errors[:, None]
+            scores -= _squares(scorer.codebook) + self._error_weight * beam.errors[:, None]
         else:
             guesses = _reconstruct(self._preselector, scorer, beam, parents, codes)
             scores = -_squares(x - guesses)
@@ -150,7 +153,8 @@ def _reconstruct(
     module: CodebookNetwork, scorer: Scorer, beam: Beam, parents: Array, codes: Array
 ) -> Float[Array, "... dim"]:
     """x̂ + f(c | x̂) for each (parent, code) pair."""
-    assert scorer.weights is not None and scorer.terms is not None
+    if scorer.weights is None or scorer.terms is None:
+        return take(beam.reconstructions, parents) + take(scorer.codebook, codes)
     bound = module.bind({"params": scorer.weights})
     contexts = bound.context_term(beam.reconstructions, fold=scorer.terms.hidden is not None)
     codeword, codeword_term = take((scorer.codebook, scorer.terms), codes)

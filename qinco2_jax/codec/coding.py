@@ -87,7 +87,10 @@ def reconstruct(
 
     def add_step(x_hat: Array, inputs: tuple[Any, Array]) -> tuple[Array, Array | None]:
         step, column = inputs
-        bound, codeword = module.bind({"params": step["network"]}), take(step["codebook"], column)
+        codeword = take(step["codebook"], column)
+        if "network" not in step:
+            return x_hat + codeword, x_hat + codeword if every_step else None
+        bound = module.bind({"params": step["network"]})
         if count > model.config.codebook_size:
             term = take(bound.codeword_term(step["codebook"]), column)
         else:

@@ -18,6 +18,16 @@ PRESETS: dict[str, dict[str, Any]] = {
         "preselector_blocks": None,
         "outer_residual": False,
     },
+    "additive": {"has_network": False},
+}
+
+# A model without a network has these values, whatever was given for them.
+_NO_NETWORK = {
+    "num_blocks": 0,
+    "embed_dim": None,
+    "hidden_dim": 1,
+    "preselector_blocks": 0,
+    "outer_residual": False,
 }
 
 _RANGES = {
@@ -48,6 +58,8 @@ class ModelConfig:
             small network, and None no pre-selection at all.
         outer_residual: Whether the codeword is added to the network's output. QINCo1 does not.
         num_lists: IVF centroids that come before the `num_steps` steps (K_IVF). 0 means no IVF.
+        has_network: False leaves the network out. Each of the `network_steps` then adds a plain
+            codeword, and the fields that describe the network have no effect.
     """
 
     num_steps: int = 8
@@ -59,8 +71,12 @@ class ModelConfig:
     preselector_blocks: int | None = 0
     outer_residual: bool = True
     num_lists: int = 0
+    has_network: bool = True
 
     def __post_init__(self) -> None:
+        if not self.has_network:
+            for name, value in _NO_NETWORK.items():
+                object.__setattr__(self, name, value)
         limits.check_fields(
             self, _RANGES, optional=("network_steps", "embed_dim", "preselector_blocks")
         )
@@ -69,7 +85,7 @@ class ModelConfig:
 
     @classmethod
     def preset(cls, name: str, **overrides: Any) -> "ModelConfig":
-        """The paper's "S", "M" or "L", or "qinco1", with any field overridden."""
+        """The paper's "S", "M" or "L", "qinco1" or "additive", with any field overridden."""
         limits.check_choice("preset", name, tuple(PRESETS))
         return cls(**PRESETS[name] | overrides)
 

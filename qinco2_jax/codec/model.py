@@ -31,9 +31,9 @@ class Model:
         scale: A scalar.
         params: `first_codebook`, (K, d) or the (num_lists, d) IVF centroids, has no network.
             `steps` holds every later step, stacked on a leading axis so that one compiled step
-            serves all: `codebook` and `network`, and with a pre-selector `preselector_codebook`
-            and perhaps `preselector_network`. A one-step model has no `steps`. `product` holds the
-            product codes, if there are any.
+            serves all: `codebook` and usually `network`, and with a pre-selector
+            `preselector_codebook` and perhaps `preselector_network`. A one-step model has no
+            `steps`. `product` holds the product codes, if there are any.
         metric: The one that it was trained for, if that was given. Under "cosine", encoding scales
             each vector to length 1 first.
     """
@@ -90,8 +90,10 @@ def abstract_model(config: ModelConfig, dim: int) -> Model:
         return jax.ShapeDtypeStruct(shape, jnp.float32)
 
     codebook = floats(config.codebook_size, dim)
-    step = {"codebook": codebook, "network": weights(network(config, dim))}
-    if config.preselector_blocks is not None:
+    step = {"codebook": codebook}
+    if config.has_network:
+        step["network"] = weights(network(config, dim))
+    if config.has_network and config.preselector_blocks is not None:
         step["preselector_codebook"] = codebook
     if config.preselector_blocks:
         step["preselector_network"] = weights(preselector(config, dim))

@@ -138,6 +138,9 @@ def folds(plans: tuple[StepPlan, ...]) -> bool:
 def _widths(config: ModelConfig, options: EncodeOptions) -> list[_Width]:
     steps, size = min(options.code_width(config), config.network_width) - 1, config.codebook_size
     beam, effort = options.beam_size, options.effort or 1.0
+    if not config.has_network:  # scores are exact, so no candidate beyond the beam is needed
+        beam = beam or _beam_for(options.budget or round(_DEFAULT_BUDGET * effort))
+        return [_Width(beam, budget=beam)] * steps
     if config.preselector_blocks is None:
         if steps and (options.num_candidates or options.budget):
             raise InputError(
