@@ -9,6 +9,7 @@ import bucket_server
 import qinco2_jax as qj
 from qinco2_jax.cli import main
 from tests import support
+from tests.buckets import gs, s3  # noqa: F401
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes too: nothing looks for a TPU's metadata
 jax.config.update("jax_platforms", "cpu")

@@ -1,4 +1,4 @@
-"""gs:// and s3://, against servers on loopback. conftest.py points both clients there."""
+"""gs:// and s3://, against servers on loopback. buckets.py points both clients there."""
 
 import collections
 import io

@@ -10,7 +10,7 @@ import pytest
 import qinco2_jax as qj
 from qinco2_jax.cli.train import PREEMPTED
 from tests import support
-from tests.storage.test_buckets import put, s3  # noqa: F401
+from tests.storage.test_buckets import put
 
 # Rounding differs with the number of devices. A low rate keeps that from changing any code.
 FLAGS = ["--max_samples=2400", "--batch_size=60", "--epoch_size=800", "--learning_rate=1e-3"]
@@ -103,7 +103,7 @@ train.COMMAND.main()
     support.assert_same_model(qj.load(tmp_path), alone, TOLERANCE)
 
 
-def test_two_hosts_killed_while_uploading_resume_from_the_bucket(launch, alone, s3, tmp_path):  # noqa: F811
+def test_two_hosts_killed_while_uploading_resume_from_the_bucket(launch, alone, s3, tmp_path):
     for number, part in enumerate(np.split(support.clustered(1000), 4)):
         put(support.write_npy(tmp_path / "part.npy", part), f"s3://bucket/x/{number}.npy")
     flags = "s3://bucket/run", "--train_data=s3://bucket/x"
