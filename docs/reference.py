@@ -14,12 +14,14 @@ PAGE = Path(__file__).with_name("api.md")
 _GROUPS = {
     "Training": "train ModelConfig TrainConfig Model save load",
     "Coding": "encode decode encode_dataset decode_dataset evaluate export",
-    "Files": "open_vectors open_codes",
-    "Search": "Index AdditiveDecoder PairwiseDecoder",
+    "Files": "open_vectors open_codes Vectors",
+    "Search": "Index exact_neighbors Filter OperatingPoint AdditiveDecoder PairwiseDecoder",
     "Errors": "InputError",
 }
 _PROMISED_MEMBERS = {  # of the classes that have others too
     "ModelConfig": "preset code_width code_dtype",
+    "Vectors": "",
+    "Filter": "",
     "AdditiveDecoder": "fit decode",
     "PairwiseDecoder": "fit decode",
 }

@@ -1,6 +1,8 @@
 """The `qinco2 add` command. See --help."""
 
-from qinco2_jax.cli.add import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["add", *sys.argv[1:]])

@@ -1,6 +1,8 @@
 """The `qinco2 build_index` command. See --help."""
 
-from qinco2_jax.cli.build_index import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["build_index", *sys.argv[1:]])

@@ -1,6 +1,8 @@
 """The `qinco2 decode` command. See --help."""
 
-from qinco2_jax.cli.decode import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["decode", *sys.argv[1:]])

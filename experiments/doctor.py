@@ -1,6 +1,8 @@
 """The `qinco2 doctor` command. See --help."""
 
-from qinco2_jax.cli.doctor import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["doctor", *sys.argv[1:]])

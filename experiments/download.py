@@ -1,6 +1,8 @@
 """The `qinco2 download` command. See --help."""
 
-from qinco2_jax.cli.download import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["download", *sys.argv[1:]])

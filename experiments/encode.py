@@ -1,6 +1,8 @@
 """The `qinco2 encode` command. See --help."""
 
-from qinco2_jax.cli.encode import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["encode", *sys.argv[1:]])

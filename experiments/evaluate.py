@@ -1,6 +1,8 @@
 """The `qinco2 evaluate` command. See --help."""
 
-from qinco2_jax.cli.evaluate import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["evaluate", *sys.argv[1:]])

@@ -1,6 +1,8 @@
 """The `qinco2 export` command. See --help."""
 
-from qinco2_jax.cli.export import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["export", *sys.argv[1:]])

@@ -1,6 +1,8 @@
 """The `qinco2 info` command. See --help."""
 
-from qinco2_jax.cli.info import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["info", *sys.argv[1:]])

@@ -1,6 +1,8 @@
 """The `qinco2 quickstart` command. See --help."""
 
-from qinco2_jax.cli.quickstart import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["quickstart", *sys.argv[1:]])

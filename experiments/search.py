@@ -1,6 +1,8 @@
 """The `qinco2 search` command. See --help."""
 
-from qinco2_jax.cli.search import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["search", *sys.argv[1:]])

@@ -1,6 +1,8 @@
 """The `qinco2 train` command. See --help."""
 
-from qinco2_jax.cli.train import COMMAND
+import sys
+
+from qinco2_jax.cli.main import main
 
 if __name__ == "__main__":
-    COMMAND.main()
+    main(["train", *sys.argv[1:]])

@@ -12,40 +12,52 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.batches import decode_dataset, encode_dataset
 from qinco2_jax.host.coding import decode, encode
-from qinco2_jax.storage.foreign.vectors import open_vectors
+from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
 from qinco2_jax.storage.own.codes import open_codes
 from qinco2_jax.storage.own.models import load, save
 from qinco2_jax.training.config import TrainConfig
 
 if TYPE_CHECKING:
+    from qinco2_jax.scoring.evaluation import evaluate
+    from qinco2_jax.scoring.exact import exact_neighbors
     from qinco2_jax.search.additive import AdditiveDecoder
-    from qinco2_jax.search.evaluation import evaluate
+    from qinco2_jax.search.filters import Filter
     from qinco2_jax.search.index import Index
     from qinco2_jax.search.pairwise import PairwiseDecoder
+    from qinco2_jax.search.query.tuning import OperatingPoint
     from qinco2_jax.training.run import train
+
+__version__ = "0.2.0"
 
 # These bring in Faiss, SciPy or optax, so they load on first use.
 _LAZY = {
     "AdditiveDecoder": "search.additive",
+    "Filter": "search.filters",
     "Index": "search.index",
+    "OperatingPoint": "search.query.tuning",
     "PairwiseDecoder": "search.pairwise",
-    "evaluate": "search.evaluation",
+    "evaluate": "scoring.evaluation",
+    "exact_neighbors": "scoring.exact",
     "train": "training.run",
 }
 
 __all__ = [
     "AdditiveDecoder",
+    "Filter",
     "Index",
     "InputError",
     "Model",
     "ModelConfig",
+    "OperatingPoint",
     "PairwiseDecoder",
     "TrainConfig",
+    "Vectors",
     "decode",
     "decode_dataset",
     "encode",
     "encode_dataset",
     "evaluate",
+    "exact_neighbors",
     "export",
     "load",
     "open_codes",

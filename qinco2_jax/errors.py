@@ -46,6 +46,20 @@ class Unavailable(OSError):
     """A file could not be read or written just now. It may well be there, and whole."""
 
 
+class Denied(Unavailable, InputError):
+    """A file may not be read. That is the user's to mend, but says nothing about the file."""
+
+
+@contextlib.contextmanager
+def passing_over_bad_input() -> Iterator[None]:
+    """Ends the block at a file that is absent, damaged or unfit, but not at one out of reach."""
+    try:
+        yield
+    except InputError as error:
+        if isinstance(error, Unavailable):
+            raise
+
+
 @contextlib.contextmanager
 def reading(path: object, kind: str) -> Iterator[None]:
     """Turns whatever a parser raises into `Absent`, `Damaged` or `Unavailable`, naming the file."""
@@ -61,7 +75,8 @@ def reading(path: object, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is too large for memory, or its header is damaged.") from None
     except Exception as error:
         if failure := system_failure(error):
-            raise Unavailable(failure.errno, failure.strerror, str(path)) from error
+            fault = Denied if isinstance(failure, PermissionError) else Unavailable
+            raise fault(failure.errno, failure.strerror, str(path)) from error
         for cause in causes(error):
             if isinstance(cause, Changed):
                 raise cause from None

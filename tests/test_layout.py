@@ -6,7 +6,7 @@ import pytest
 
 from tests import support
 
-ROOMS = ["codec", "host", "storage", "training", "search", "cli"]
+ROOMS = ["codec", "host", "storage", "training", "scoring", "search", "cli"]
 
 
 @pytest.mark.parametrize("room", ROOMS)
@@ -15,7 +15,7 @@ def test_imports_run_one_way(room):
     text = "\n".join(file.read_text() for file in files)
     imported = set(re.findall(r"^ *(?:from|import) (?:qinco2_jax\.)?(\w+)", text, re.M))
     assert room in imported and not imported & set(ROOMS[ROOMS.index(room) + 1 :])
-    assert ("faiss" in imported) == (room == "search")
+    assert ("faiss" in imported) == (room in ("scoring", "search"))
     if room == "codec":
         assert not imported & {"tqdm", "threading", "concurrent", "os", "pathlib"}
 

@@ -2,35 +2,66 @@
 
 Example:
     qinco2 add --index=base.index --database=more.parquet --ids=more.parquet:id
+    qinco2 add --index=empty.index --database=base.npy --output=part.index --shard=2 --num_shards=8
 """
 
-from qinco2_jax.cli import options
+import contextlib
+
+import numpy as np
+
+from qinco2_jax.cli import options, runtime, shards
 from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.errors import InputError
+from qinco2_jax.host.stretch import Stretch
+from qinco2_jax.search.ids import check_new
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.ids import read_ids
 from qinco2_jax.storage.foreign.vectors import open_vectors
+from qinco2_jax.storage.own import codes
 
 
 def _define_flags(values: Flags) -> None:
-    define(values, "index", str, None, "The index file, which is replaced in one step.")
+    define(
+        values, "index", str, None, "The index file. Without --output it is replaced in one step."
+    )
     define(values, "database", str, None, "The vectors to add.")
     options.define_ids(values)
+    define(values, "output", str, None, "A new file. Shards go to NAME-00002-of-00008.index.")
     define(values, "replace", bool, False, "An id that is in use gets the new vector.")
-    define(values, "effort", float, None, "How hard encoding searches. The default is 1.")
+    define(values, "effort", float, None, "How hard encoding searches. By default as when built.")
+    shards.define_shards(values)
 
 
 def _run(values: Flags) -> None:
     vectors = open_vectors(values.database)
-    ids = read_ids(values.ids)[0] if values.ids else None
-    path = atomic.check_output(values.index, vectors.files)
-    with atomic.locked_file(path):  # or one of two commands would undo the other
-        index = Index.load(path)
+    ids, id_files = read_ids(values.ids) if values.ids else (None, [])
+    source = atomic.resolve(values.index)
+    with runtime.working_alone(values) as process, contextlib.ExitStack() as stack:
+        shard, num_shards = shards.choose_shard(values, process)
+        if num_shards > 1 and not values.output:
+            raise InputError("Each shard fills its own copy of the index: give --output.")
+        name = codes.shard_path(atomic.resolve(values.output or source), shard, num_shards)
+        output = atomic.check_output(name, [*vectors.files, *id_files])
+        if str(output) == str(source):
+            stack.enter_context(atomic.locked_file(source))  # or one command would undo another
+        index = Index.load(source)
         before = len(index)
-        index.add(vectors, ids, replace=values.replace, effort=values.effort)
-        index.save(path)
+        rows = range(len(vectors) * shard // num_shards, len(vectors) * (shard + 1) // num_shards)
+        if num_shards > 1:
+            if before:
+                raise InputError(
+                    f"{source} holds {before:,} vectors, which every shard would repeat. Make an "
+                    "empty index with build_index --empty."
+                )
+            whole = None if ids is None else check_new(ids, len(vectors), None)
+            ids = (
+                np.arange(rows.start, rows.stop) if whole is None else whole[rows.start : rows.stop]
+            )
+        index.add(Stretch(vectors, rows), ids, replace=values.replace, effort=values.effort)
+        index.save(output)
     added = len(index) - before
-    print(f"Added {added:,} vectors and replaced {len(vectors) - added:,}: it has {len(index):,}.")
+    print(f"Added {added:,} vectors and replaced {len(rows) - added:,}: it has {len(index):,}.")
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("index", "database"))

@@ -9,16 +9,14 @@ from typing import Any
 from qinco2_jax.cli import command, options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import check_vector_shape
-from qinco2_jax.search import evaluation
+from qinco2_jax.scoring import evaluation
 from qinco2_jax.search.ids import check_new
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage.foreign.ids import read_ids
-from qinco2_jax.storage.foreign.vectors import Vectors
 from qinco2_jax.storage.own import codes, models
 from qinco2_jax.training.config import TrainConfig
 
@@ -31,14 +29,16 @@ def _define_flags(values: Flags) -> None:
     define(values, "train_data", str, None, "The sample to fit on. By default, the database.")
     options.define_metric(values)
     define(values, "expected_size", int, None, "The vectors that it will hold, if more will come.")
-    define(
-        values, "pairwise", bool, None, "Fits a pairwise decoder. By default only if it is huge."
-    )
+    define(values, "ranking", str, "calibrated", "Or decoded, for distances to decoded vectors.")
+    define(values, "pairwise", bool, None, "Fits the paper's pairwise decoder.")
+    define(values, "empty", bool, False, "Stops after training, so that `add` can fill copies.")
     define(values, "codes", str, None, "Adds the --output of encode, instead of --database.")
-    define(values, "effort", float, None, "How hard encoding searches. The default is 1.")
+    define(
+        values, "effort", float, None, "How hard encoding searches. Measured, or 1 with --model."
+    )
     define(values, "target_recall", float, None, "Tunes for this R@1 on --queries.")
     options.define_queries(values)
-    define(values, "workdir", str, None, "Makes the training, if there is one, resumable.")
+    define(values, "workdir", str, None, "Makes a build without --model resumable.")
     options.define_training(values)
     options.define_dataset(values)
 
@@ -46,6 +46,8 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     if values.codes and not values.model:
         raise InputError("--codes needs the --model that made them.")
+    if values.empty and values.target_recall is not None:
+        raise InputError("--target_recall needs vectors to tune on: leave out --empty.")
     EncodeOptions(effort=values.effort)
     model = models.load(values.model) if values.model else None
     encoded = codes.open_codes(values.codes, model) if model and values.codes else None
@@ -75,11 +77,21 @@ def _run(values: Flags) -> None:
         if queries is None:
             raise InputError("--target_recall needs --queries to tune on.")
         task = evaluation.Task(database, queries, given, metric)
-    index = _empty_index(values, model, sample, metric, len(rows))
-    if encoded is None:
-        index.add(rows, ids, effort=values.effort)
+    shared: dict[str, Any] = {"metric": metric, "num_lists": values.num_lists or None}
+    shared |= {name: values[name].value for name in ("ranking", "pairwise", "expected_size")}
+    if values.expected_size is None:
+        shared["expected_size"] = max(len(rows), 1)
+    if values.empty:
+        rows, ids = rows.head(0), None
+    if model is None:
+        index = Index.build(rows, ids=ids, sample=sample, **shared, **_training(values))
     else:
-        index.add_codes(encoded, ids)
+        _refuse_training_flags(values)
+        index = Index.from_model(model, sample, **shared)
+        if encoded is None:
+            index.add(rows, ids, effort=values.effort)
+        else:
+            index.add_codes(rows, ids)
     index.save(output)  # before tuning, which may find the target out of reach
     print(f"Wrote {len(index):,} vectors in {index.num_lists:,} lists to {output}.")
     if task is not None:
@@ -89,19 +101,23 @@ def _run(values: Flags) -> None:
         print(f"Its settings are now {index.settings}.")
 
 
-def _empty_index(
-    values: Flags, model: Model | None, sample: Vectors, metric: str, size: int
-) -> Index:
-    sizing: dict[str, Any] = {"num_lists": values.num_lists or None, "pairwise": values.pairwise}
-    sizing["expected_size"] = max(size, 1) if values.expected_size is None else values.expected_size
-    if model is None:
-        config, train_config = options.training_configs(values)
-        sizing |= {"config": config, "train_config": train_config, "workdir": values.workdir}
-        return Index.train(sample, metric=metric, **sizing)
+def _training(values: Flags) -> dict[str, Any]:
+    """The arguments of `Index.build`, which chooses the architecture unless a flag describes it."""
+    config, train_config = options.training_configs(values)
+    described = command.given_fields(values, ModelConfig).keys() - {"num_steps", "num_lists"}
+    is_given = described or values["preset"].present or train_config.recipe == "paper"
+    arguments = {"code_size": config.num_steps, "config": config if is_given else None}
+    return arguments | {
+        "train_config": train_config,
+        "effort": values.effort,
+        "workdir": values.workdir,
+    }
+
+
+def _refuse_training_flags(values: Flags) -> None:
     given = command.given_fields(values, ModelConfig) | command.given_fields(values, TrainConfig)
     if unused := sorted(set(given) - {"num_lists"}):
         raise InputError(f"--{unused[0]} is for training, but --model is trained already.")
-    return Index.from_model(model, sample, metric, **sizing)
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("output",))

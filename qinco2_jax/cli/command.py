@@ -135,8 +135,6 @@ class Command:
                     if stop.code:
                         raise
             sys.stdout.flush()
-        except InputError as error:
-            fail(f"Error: {error}")
         except BrokenPipeError:  # a reader such as `head` has had enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
             raise SystemExit(128 + signal.SIGPIPE) from None
@@ -145,6 +143,8 @@ class Command:
             advice = " Run the same command again once that is mended."
             advice = advice if isinstance(error, Unavailable) else ""
             fail(f"Error: {where}{error.strerror or error}. Earlier files are unchanged.{advice}")
+        except InputError as error:
+            fail(f"Error: {error}")
         except KeyboardInterrupt:
             fail("Interrupted. Earlier files are unchanged.", 130)
         except Exception as error:

@@ -9,7 +9,7 @@ import json
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define, define_fields
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.search import evaluation
+from qinco2_jax.scoring import evaluation
 from qinco2_jax.storage.own import models
 
 

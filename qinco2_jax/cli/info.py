@@ -8,6 +8,7 @@ from typing import Any
 
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.model import Model, fingerprint
+from qinco2_jax.errors import InputError, passing_over_bad_input
 from qinco2_jax.search import index_file
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic
@@ -29,10 +30,20 @@ def _describe(name: str) -> dict[str, Any]:
     if index_file.is_index(path):
         index = Index.load(path, mmap=True)
         facts = {"vectors": len(index), "metric": index.metric, "lists": index.num_lists}
+        facts["ranking"] = index.ranking
         sizes = {f"bytes for {part}": size for part, size in index.memory_usage().items()}
         return {"kind": "index"} | facts | index.settings | sizes | _of_model(index.model)
     if models.is_model(path):
-        return {"kind": "model"} | _of_model(models.load(path))
+        try:
+            return {"kind": "model"} | _of_model(models.load(path))
+        except InputError:
+            with passing_over_bad_input():  # a .pt file may hold vectors instead
+                return _of_vectors(name)
+            raise
+    return _of_vectors(name)
+
+
+def _of_vectors(name: str) -> dict[str, Any]:
     vectors = open_vectors(name)
     origin = codes.read_origin(vectors.files[0])
     facts = {"shape": vectors.shape, "dtype": vectors.dtype, "files": len(vectors.files)}

@@ -14,6 +14,7 @@ COMMANDS = {
     "evaluate": "measure MSE and recall",
     "build_index": "build a search index",
     "add": "add vectors to an index",
+    "merge": "join indexes that were filled in shards",
     "search": "search an index",
     "info": "describe a model, an index or a file",
     "doctor": "check a machine, a cluster and a workdir",

@@ -1,6 +1,5 @@
 """Groups of flags that several commands have."""
 
-import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from qinco2_jax.cli.command import Flags, define, define_fields, given_fields
 from qinco2_jax.codec.config import PRESETS, ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, passing_over_bad_input
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign import datasets
 from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
@@ -66,7 +65,7 @@ def open_benchmark(values: Flags) -> tuple[Vectors, Vectors | None, Vectors | No
     """--database, and the queries and ground truth if there are any."""
     database, queries = open_part(values, "database"), find_part(values, "queries")
     if queries is None and database.metric:  # an ann-benchmarks file
-        with contextlib.suppress(InputError):
+        with passing_over_bad_input():
             queries = open_vectors(database.files[0], role="test")
             queries = None if queries.shape == database.shape else queries
     is_named = not (values.database or values.queries)

@@ -1,4 +1,4 @@
-"""Compresses descriptors of scikit-image's photographs, and compares the result with Faiss.
+"""Compresses descriptors of scikit-image's photographs beside Faiss, and searches them.
 
 Example:
     qinco2 quickstart
@@ -16,9 +16,11 @@ from scipy import ndimage
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import import_extra
 from qinco2_jax.host import batches
-from qinco2_jax.search import baselines, evaluation
+from qinco2_jax.scoring import baselines, evaluation
+from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import models
 from qinco2_jax.training.config import TrainConfig
@@ -29,6 +31,8 @@ _NUM_STEPS = 8
 _PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry")  # in the wheel
 _PASSES, _QUERIES, _LOW_EFFORT, _WARM_ROWS = 6, 4000, 0.03, 2048
 
+_INDEX_EFFORT = 0.25
+
 _SCORES = "{mse:8,.0f}{recall_at_1:8.1%}{recall_at_10:8.1%}"
 _LEGEND = """
 MSE is the mean squared error. R@k is how often a search of the compressed vectors, for a
@@ -37,15 +41,16 @@ descriptor of another photograph, has the true nearest neighbour among its first
 _NEXT = """
 To go on with your own vectors (.npy, .fvecs, .hdf5, .parquet and more):
 
+  launch/run.sh experiments/build_index.py --database=vectors.npy --num_steps=32 --output=my.index
   launch/run.sh experiments/train.py --train_data=vectors.npy --workdir=runs/mine
   launch/run.sh experiments/encode.py --model=runs/mine --input=vectors.npy --output=codes.npy
 
-With the package installed, these are `qinco2 train` and `qinco2 encode`."""
+With the package installed, these are `qinco2 build_index`, `qinco2 train` and `qinco2 encode`."""
 
 
 def _define_flags(values: Flags) -> None:
     define(values, "output", str, "runs/quickstart", "The folder for the model and the picture.")
-    define(values, "max_seconds", float, 100.0, "The longest that training may take.")
+    define(values, "max_seconds", float, 80.0, "The longest that training may take.")
     define(values, "num_vectors", int, 40_000, "How many descriptors to train on.")
 
 
@@ -91,8 +96,25 @@ def _run(values: Flags) -> None:
         f"\n{len(database):,} held-out descriptors of {_DIM} values, in {_NUM_STEPS} bytes each:\n"
     )
     print(*table, _LEGEND, sep="\n")
+    _search(model, database, task)
     _draw(figures, right[0], grids[0].shape[:2], errors, folder / "quickstart.png")
     print(f"\nThe picture is {folder / 'quickstart.png'}, and the model is beside it.\n{_NEXT}")
+
+
+def _search(model: Model, database: np.ndarray, task: evaluation.Task) -> None:
+    """Builds an index of the held-out descriptors with the trained model, and searches it."""
+    print(f"\nBuilding an index of the {len(database):,} descriptors.", flush=True)
+    index = Index.from_model(model, database, ranking="calibrated", progress=False)
+    index.add(database, effort=_INDEX_EFFORT, progress=False)
+    for label, originals in (
+        ("from the codes alone", None),
+        ("re-ranked by the originals", database),
+    ):
+        index.search(task.queries, originals=originals)  # compiles
+        start, found = time.perf_counter(), index.search(task.queries, originals=originals)[1]
+        speed = len(found) / (time.perf_counter() - start)
+        recall = task.recalls(found, [1])["recall_at_1"]
+        print(f"R@1 {recall:.1%} {label}, at {speed:,.0f} queries a second")
 
 
 def _histograms(image: np.ndarray) -> np.ndarray:

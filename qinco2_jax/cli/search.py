@@ -2,24 +2,29 @@
 
 Example:
     qinco2 search --index=base.index --queries=queries.npy --k=10 --output=results.npz
+
+With --radius it also has `limits`: query i has the results from limits[i] to limits[i + 1].
 """
 
 import time
+from typing import Any
 
 import numpy as np
 
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.errors import InputError
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.vectors import open_vectors
 
 _KNOBS = {
-    "nprobe": "Lists to scan. This and the next four default to the index's own.",
+    "nprobe": "Lists to scan. This and the next five default to the index's own.",
     "aq_shortlist": "Candidates that the additive scan passes on.",
     "pair_shortlist": "Candidates that the network re-ranks. 0 skips it.",
     "exact_shortlist": "Candidates whose --originals are read.",
     "ef_search": "The width of the search for lists, if they have an HNSW graph.",
+    "patience": "The scan goes on until so many lists in a row have added nothing.",
 }
 
 
@@ -27,6 +32,10 @@ def _define_flags(values: Flags) -> None:
     define(values, "index", str, None, "The --output of build_index.")
     define(values, "queries", str, None, "A file of vectors.")
     define(values, "k", int, 10, "Results for each query.")
+    define(
+        values, "radius", float, None, "Instead, all below this distance or above this similarity."
+    )
+    define(values, "max_results", int, 10_000_000, "With --radius, more than so many are refused.")
     define(values, "output", str, None, "The .npz file to write.")
     define(values, "originals", str, None, "The indexed vectors, to re-rank by exact distances.")
     for name, description in _KNOBS.items():
@@ -40,12 +49,24 @@ def _run(values: Flags) -> None:
     originals = open_vectors(values.originals) if values.originals else None
     output = options.checked_output(values, queries, originals, values.index, suffix=".npz")
     index = Index.load(values.index, values.mmap)
-    knobs = {name: values[name].value for name in _KNOBS}
+    knobs = {name: values[name].value for name in _KNOBS if values[name].value is not None}
     start = time.perf_counter()
-    distances, ids = index.search(queries, values.k, originals=originals, **knobs)
+    if values.radius is None:
+        found: Any = index.search(queries, values.k, originals=originals, **knobs)
+    elif unused := sorted(
+        (knobs.keys() - {"nprobe"}) | {name for name in ["k"] if values[name].present}
+    ):
+        raise InputError(f"--{unused[0]} has no meaning with --radius: leave it out.")
+    else:
+        most = values.max_results
+        found = index.range_search(
+            queries, values.radius, originals=originals, max_results=most, **knobs
+        )
     seconds = time.perf_counter() - start
     with atomic.open_atomic(output) as file:
-        np.savez(file, distances=distances, ids=ids)
+        np.savez(
+            file, **dict(zip(("limits", "distances", "ids")[-len(found) :], found, strict=True))
+        )
     print(f"Searched {len(queries):,} queries in {seconds:.2f} s, and wrote {output}.")
 
 

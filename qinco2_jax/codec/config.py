@@ -8,6 +8,7 @@ import numpy as np
 from qinco2_jax import limits
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "XS": {"num_blocks": 2, "embed_dim": 64, "hidden_dim": 128},
     "S": {"num_blocks": 2, "embed_dim": 128, "hidden_dim": 256},
     "M": {"num_blocks": 4, "embed_dim": 384, "hidden_dim": 384},
     "L": {"num_blocks": 16, "embed_dim": 384, "hidden_dim": 384},
@@ -85,7 +86,7 @@ class ModelConfig:
 
     @classmethod
     def preset(cls, name: str, **overrides: Any) -> "ModelConfig":
-        """The paper's "S", "M" or "L", "qinco1" or "additive", with any field overridden."""
+        """The paper's "S", "M" or "L", or "qinco1", "XS" or "additive", with any overrides."""
         limits.check_choice("preset", name, tuple(PRESETS))
         return cls(**PRESETS[name] | overrides)
 

@@ -16,7 +16,7 @@ from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_code
 
 # A few rows go in a small batch. Each size compiles once, so the sizes are few.
 _SMALL_ENCODE_BATCHES = tuple(4**power for power in range(8))
-_SMALL_DECODE_BATCHES = (16, 32, 64, 128, *_SMALL_ENCODE_BATCHES[4:])  # one query's shortlist
+_SMALL_DECODE_BATCHES = (16, 32, 64, *_SMALL_ENCODE_BATCHES[4:])
 
 
 def encode_dataset(
@@ -51,25 +51,25 @@ def encode_blocks(
 ) -> Iterator[np.ndarray]:
     """The codes of consecutive blocks of `rows` (by default, all)."""
     rows = range(len(vectors)) if rows is None else rows
-    tile, batch_size = _tile_and_batch(tiling.encode_tile(model.config, model.dim, options))
+    tile, batch_size = tile_and_batch(tiling.encode_tile(model.config, model.dim, options))
     return _map_batches(
         model,
         lambda replica, x: coding.encode_unchecked(replica, x, options, tile),
         lambda start, stop: vectors.read(start, stop),
         rows,
-        _batch_for(len(rows), batch_size, _SMALL_ENCODE_BATCHES),
+        batch_for(len(rows), batch_size, _SMALL_ENCODE_BATCHES),
     )
 
 
 def decode_blocks(model: Model, codes: Rows) -> Iterator[np.ndarray]:
     """The reconstructions of consecutive blocks of rows."""
-    tile, batch_size = _tile_and_batch(tiling.decode_tile(model.config, model.dim))
+    tile, batch_size = tile_and_batch(tiling.decode_tile(model.config, model.dim))
     return _map_batches(
         model,
         lambda replica, rows: coding.decode_unchecked(replica, rows, tile),
         lambda start, stop: read_codes(codes, model.config, start, stop),
         range(len(codes)),
-        _batch_for(len(codes), batch_size, _SMALL_DECODE_BATCHES),
+        batch_for(len(codes), batch_size, _SMALL_DECODE_BATCHES),
     )
 
 
@@ -77,16 +77,19 @@ def with_progress(
     blocks: Iterable[np.ndarray], total: int, label: str, show: bool = True, done: int = 0
 ) -> Iterator[np.ndarray]:
     """Passes blocks of rows through, and shows the time left."""
-    if not show:
-        yield from blocks
-        return
-    with tqdm(total=total, initial=done, desc=label, unit=" rows", delay=2, mininterval=1) as bar:
+    with progress_bar(total, label, show, done) as bar:
         for block in blocks:
             yield block
             bar.update(len(block))
 
 
-def _tile_and_batch(rows: int) -> tuple[int, int]:
+def progress_bar(total: int, label: str, show: bool, done: int = 0) -> tqdm:
+    """A bar that counts rows, and appears after two seconds."""
+    timing = {"delay": 2, "mininterval": 1}
+    return tqdm(total=total, initial=done, desc=label, unit=" rows", disable=not show, **timing)
+
+
+def tile_and_batch(rows: int) -> tuple[int, int]:
     """On a CPU each core has a batch to itself, and tiles that fit its own cache are 15% faster."""
     if jax.default_backend() != "cpu":
         return rows, rows
@@ -94,7 +97,7 @@ def _tile_and_batch(rows: int) -> tuple[int, int]:
     return tile, 4 * tile
 
 
-def _batch_for(count: int, largest: int, small: tuple[int, ...]) -> int:
+def batch_for(count: int, largest: int, small: tuple[int, ...]) -> int:
     """One batch if that is at most half padding, or else two."""
     single = [size for size in small if count <= size <= max(2 * count, small[0])]
     return min([largest, *(single or [size for size in small if count <= 2 * size])])

@@ -18,17 +18,16 @@ def unit_length(vectors: np.ndarray) -> np.ndarray:
 
 
 class ScaledRows(Rows):
-    """Other rows, scaled to one length as they are read. `zeros` notes those that had none."""
+    """Other rows, scaled to one length as they are read."""
 
     def __init__(self, vectors: Rows, length: float) -> None:
-        self._vectors, self._length, self.zeros = vectors, np.float32(length), set[int]()
+        self._vectors, self._length = vectors, np.float32(length)
         self.shape, self.dtype, self.source = vectors.shape, np.dtype(np.float32), vectors.source
         self.files, self.is_random_access = vectors.files, vectors.is_random_access
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         if isinstance(rows, slice):
             block = self._vectors.read(rows.start or 0, rows.stop)
-            self.zeros.update(np.flatnonzero(~block.any(axis=1)) + (rows.start or 0))
         else:
             block = self._vectors.pick(rows)
         return self._length * unit_length(block)

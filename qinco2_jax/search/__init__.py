@@ -1,1 +1,1 @@
-"""Nearest-neighbour search over codes."""
+"""What an index is. `build` makes one, and `query` searches it."""

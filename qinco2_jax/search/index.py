@@ -1,51 +1,104 @@
 """`Index`: IVF-QINCo2 search over compressed vectors."""
 
-import dataclasses
-import functools
+import io
+import math
+import tempfile
 import threading
-from collections.abc import Iterable
-from typing import Unpack
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Unpack
 
 import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
-from qinco2_jax.codec.plan import EncodeArguments
-from qinco2_jax.errors import InputError
-from qinco2_jax.host import batches, metrics, parallel
-from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_rows, as_vectors, read_codes
-from qinco2_jax.search import building, coarse, evaluation, index_file, tuning
+from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
+from qinco2_jax.errors import Changed, InputError
+from qinco2_jax.host import metrics, parallel
+from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
+from qinco2_jax.scoring import evaluation
 from qinco2_jax.search import ids as ids_lib
-from qinco2_jax.search import tables as tables_lib
+from qinco2_jax.search import index_file, merging
+from qinco2_jax.search.build import defaults, filling, pipeline, whole
+from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.filters import Filter
 from qinco2_jax.search.ids import Ids
-from qinco2_jax.search.lists import Lists, Segment, Selection
-from qinco2_jax.search.originals import Originals, OriginalsLike
-from qinco2_jax.search.scan import Candidates, Scanner
-from qinco2_jax.search.settings import Settings, bounded, resolve
-from qinco2_jax.search.stages import Search
+from qinco2_jax.search.lists import Lists
+from qinco2_jax.search.query import radius as radius_lib
+from qinco2_jax.search.query import tuning
+from qinco2_jax.search.query.originals import OriginalsLike
+from qinco2_jax.search.query.plan import Knobs
+from qinco2_jax.search.query.searcher import Searcher
+from qinco2_jax.search.query.view import View
+from qinco2_jax.search.settings import Settings
 from qinco2_jax.search.tables import Tables
 from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.training.config import TrainConfig
-
-_BLOCK_VALUES = 2**23
 
 
 class Index:
     """Stores vectors as codes with int64 ids, and finds the nearest to a query.
 
-    Make one with `train`, `from_model` or `load`. Any number of threads may search while others
-    add or remove, and a change that fails leaves the index as it was.
+    Make one with `build`, `train`, `from_model` or `load`. Any number of threads may search while
+    others add or remove, and a change that fails leaves the index as it was. `len(index)` counts
+    the vectors, and `id in index` looks for one.
     """
 
     def __init__(self, tables: Tables, lists: Lists, settings: Settings) -> None:
-        self._tables, self._lists, self._settings = tables, lists, settings
-        self._scanner = Scanner(tables)
-        self._changing = threading.Lock()
+        self._view = View(Searcher(tables), lists, settings)
+        self._changing, self._saving = threading.Lock(), threading.Lock()
+        self._unverified: list[index_file.Mapped] = []
+        self._stamps: dict[str, atomic.Stamp | None] = {}  # of the file that it was loaded from
 
-    def __reduce__(self) -> tuple[type, tuple[Tables, Lists, Settings]]:
-        return Index, (self._tables, self._lists, self._settings)
+    def __reduce__(self) -> tuple[Callable[[bytes], "Index"], tuple[bytes]]:
+        self._write(file := io.BytesIO())
+        return _from_bytes, (file.getvalue(),)
+
+    @classmethod
+    def build(
+        cls,
+        vectors: RowsLike,
+        code_size: int | None = None,
+        metric: str | None = None,
+        *,
+        ids: Ids | None = None,
+        effort: float | None = None,
+        sample: RowsLike | None = None,
+        ranking: str = "calibrated",
+        expected_size: int | None = None,
+        pairwise: bool | None = None,
+        num_lists: int | None = None,
+        config: ModelConfig | None = None,
+        train_config: TrainConfig | None = None,
+        workdir: atomic.PathLike | None = None,
+        progress: bool = True,
+    ) -> "Index":
+        """Trains an index and adds the vectors. The arguments not listed are those of `train`.
+
+        Args:
+            vectors: An (n, d) array, or the result of `open_vectors`.
+            code_size: By default `config`'s, or else 32 from 256 dimensions and 8 below.
+            ids: As for `add`. By default, the row numbers.
+            effort: That of `encode`. By default it is measured what more of it would gain.
+            sample: The vectors to train on, if not `vectors`.
+            config: By default the preset "additive" from 256 dimensions, and "XS" below.
+            train_config: By default a shorter run than that of `train`.
+            workdir: A folder in which the same call resumes, and ends with the same index.
+        """
+        rows = as_vectors(vectors)
+        learned = rows if sample is None else as_vectors(sample, rows.shape[1])
+        new = None if ids is None else ids_lib.check_new(ids, len(rows), None)
+        EncodeOptions(effort=effort)
+        size = max(1, len(rows) or len(learned)) if expected_size is None else expected_size
+        request = pipeline.Request(
+            metric or rows.metric or learned.metric, size, pairwise, ranking, progress
+        )
+        request.check()
+        configs = whole.choose_configs(
+            learned, size, code_size, num_lists, config, train_config, workdir
+        )
+        return cls(*whole.build(rows, new, learned, configs, effort, workdir, request))
 
     @classmethod
     def train(
@@ -54,6 +107,7 @@ class Index:
         code_size: int | None = None,
         metric: str | None = None,
         *,
+        ranking: str = "decoded",
         expected_size: int | None = None,
         pairwise: bool | None = None,
         num_lists: int | None = None,
@@ -69,29 +123,25 @@ class Index:
             code_size: Codes for each vector: bytes, with the default codebook size. By default
                 `config`'s, which is 8.
             metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
+            ranking: "decoded" gives the distances to the decoded vectors. "calibrated" stores a
+                byte or two about each original, and estimates the true distances.
             expected_size: How many vectors the index will hold (n). By default, the sample's size.
             pairwise: Whether to fit the paper's pairwise decoder. By default only a very large
-                index gets one, since its tables take hundreds of megabytes.
+                index with the decoded ranking gets one: it takes hundreds of megabytes.
             num_lists: By default `config`'s, or about 4 √n.
             config: The rest of the architecture. The default is preset S.
             train_config: As for `train`. Its `max_seconds` covers the decoders too.
             workdir: As for `train`.
             progress: Whether to show progress bars.
         """
-        sample, config = as_rows(sample), config or ModelConfig()
-        metric, size = metric or sample.metric, _expected(expected_size, sample)
-        if num_lists is None:
-            num_lists = config.num_lists or coarse.choose_num_lists(size, len(sample))
-        limits.check_int("num_lists", num_lists, 1)
-        config = dataclasses.replace(
-            config,
-            num_steps=config.num_steps if code_size is None else code_size,
-            num_lists=num_lists,
-        )
-        parts = building.train_parts(
-            sample, config, train_config, workdir, metric, size, pairwise, progress
-        )
-        return cls(*parts)
+        rows = as_vectors(sample)
+        size = max(1, len(rows)) if expected_size is None else expected_size
+        request = pipeline.Request(metric or rows.metric, size, pairwise, ranking, progress)
+        request.check()
+        config = whole.with_sizes(config or ModelConfig(), code_size, num_lists, size, len(rows))
+        model = pipeline.train_model(rows, config, train_config, workdir, request)
+        seconds = train_config.max_seconds if train_config else None
+        return cls(*pipeline.fit_parts(model, rows, request, None, seconds))
 
     @classmethod
     def from_model(
@@ -100,6 +150,7 @@ class Index:
         sample: RowsLike,
         metric: str | None = None,
         *,
+        ranking: str = "decoded",
         expected_size: int | None = None,
         pairwise: bool | None = None,
         num_lists: int | None = None,
@@ -110,60 +161,95 @@ class Index:
         For cosine, a model trained on vectors of length 1 does best. `num_lists` is for a model
         without IVF. The other arguments are those of `train`.
         """
-        sample = as_vectors(sample, model.dim)
-        size = _expected(expected_size, sample)
-        return cls(*building.fit_parts(model, sample, metric, size, pairwise, num_lists, progress))
+        rows = as_vectors(sample, model.dim)
+        size = max(1, len(rows)) if expected_size is None else expected_size
+        sample_lib.warn_of_two_values(rows)
+        request = pipeline.Request(metric, size, pairwise, ranking, progress)
+        return cls(*pipeline.fit_parts(model, rows, request, num_lists))
 
     @classmethod
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> "Index":
-        """Reads an index. `mmap` leaves the lists on disk, and so does not verify them."""
+        """Reads an index. `mmap` leaves the lists on disk, and verifies them only at a `save`."""
         parallel.check_not_forked()
-        with buckets.local_copy(atomic.resolve(path)) as file:  # a map outlives its file's name
-            return cls(*index_file.read(file, mmap))
+        place = atomic.resolve(path)
+        stamp = atomic.stamp(place)
+        with buckets.local_copy(place) as file:  # a map outlives its file's name
+            parts, unverified = index_file.read(file, mmap)
+        index = cls(*parts)
+        index._unverified, index._stamps = unverified, {str(place): stamp}
+        return index
 
-    def save(self, path: atomic.PathLike) -> None:
-        """Writes the index, with its model and settings, as one file, atomically."""
-        index_file.write(path, self._tables, self._lists, self._settings)
+    def save(self, path: atomic.PathLike, *, overwrite: bool = False) -> None:
+        """Writes the index, with its model and settings, as one file, atomically.
+
+        If another program has saved to `path` since this index was loaded from there, that file
+        stays, and this call is refused. `overwrite` replaces it all the same.
+        """
+        name, options = str(atomic.resolve(path)), dict[str, Any]()
+        with self._saving:
+            if name in self._stamps:
+                options["unchanged"] = "any" if overwrite else self._stamps[name]
+                options["published"] = lambda stamp: self._stamps.update({name: stamp})
+            try:
+                with atomic.open_atomic(path, **options) as file:
+                    self._write(file)
+            except Changed as error:
+                raise Changed(
+                    f"{error} Saving would undo its changes. Load it again and repeat yours, or "
+                    "save with overwrite=True."
+                ) from None
 
     @property
     def model(self) -> Model:
         """The quantizer."""
-        return self._tables.model
+        return self._view.tables.model
 
     @property
     def metric(self) -> str:
         """One of "l2", "ip" and "cosine"."""
-        return self._tables.metric
+        return self._view.tables.metric.name
+
+    @property
+    def ranking(self) -> str:
+        """Either "decoded" or "calibrated"."""
+        return "calibrated" if self._view.tables.columns.formula.calibration else "decoded"
 
     @property
     def num_lists(self) -> int:
         """How many inverted lists there are."""
-        return len(self._tables.coarse)
+        return self._view.tables.num_lists
 
     @property
-    def settings(self) -> dict[str, int | None]:
+    def settings(self) -> dict[str, Any]:
         """The defaults of `search`."""
-        return self._settings.for_size(len(self)).as_arguments()
+        return self._view.settings.for_size(len(self)).as_arguments()
 
     def __len__(self) -> int:
-        return len(self._lists)
+        return len(self._view.lists)
+
+    def __contains__(self, id_: object) -> bool:
+        is_id = isinstance(id_, int | np.integer) and 0 <= id_ <= ids_lib.MAX_ID
+        return bool(is_id and len(self._view.lists.only(np.array([id_], np.int64)).ids))
 
     def __repr__(self) -> str:
         sizes = f"{len(self):,} vectors, {self.num_lists:,} lists"
         return f"Index({sizes}, {self.metric}, {self.model})"
 
+    def ids(self) -> np.ndarray:
+        """All the ids, in increasing order."""
+        return np.sort(np.concatenate([np.empty(0, np.int64), *self._view.lists.id_blocks()]))
+
     def memory_usage(self) -> dict[str, int]:
         """Bytes: `vectors` grows with the index, and the others are fixed."""
-        tables, segments = self._tables, self._lists.segments
-        offsets = sum(segment.offsets.nbytes for segment in segments)
+        decoders, segments = self._view.tables.decoders, self._view.lists.segments
+        pairs = (decoders.pairwise, decoders.centroid_codes)
         return {
-            "vectors": sum(segment.ids.nbytes + segment.entries.nbytes for segment in segments),
+            "vectors": sum(segment.nbytes for segment in segments),
             "model": 4 * self.model.num_parameters,
-            "lists": tables.coarse.nbytes + offsets,
-            "additive": tables.additive.codebooks.nbytes + tables.bases.nbytes,
-            "pairwise": sum(
-                t.nbytes for t in (tables.pairwise, tables.centroid_codes) if t is not None
-            ),
+            "lists": decoders.coarse.nbytes + sum(segment.offsets.nbytes for segment in segments),
+            "additive": decoders.additive.codebooks.nbytes + decoders.bases.nbytes,
+            "pairwise": sum(table.nbytes for table in pairs if table is not None),
+            "shallow": decoders.shallow.nbytes if decoders.shallow else 0,
         }
 
     def add(
@@ -174,48 +260,77 @@ class Index:
         replace: bool = False,
         progress: bool = True,
         **options: Unpack[EncodeArguments],
-    ) -> None:
-        """Encodes vectors and adds them.
+    ) -> np.ndarray:
+        """Encodes vectors, adds them, and returns their ids.
 
         Args:
             vectors: An (n, d) array, the result of `open_vectors`, or one vector.
             ids: New integers from 0 up. By default they go on from the largest ever added.
             replace: Whether an id that is in use gets the new vector. Otherwise it is refused.
             progress: Whether to show a progress bar.
-            **options: The options of `encode`.
+            **options: The options of `encode`. After `build`, the default effort is the one it had.
         """
-        vectors = as_vectors(vectors, self.model.dim)
-        new = self._new_ids(ids, len(vectors), replace)
-        targets = metrics.for_metric(vectors, self.metric, self.model)
-        codes = batches.encode_dataset(self.model, targets, progress=progress, **options)
-        zeros = targets.zeros if isinstance(targets, metrics.ScaledRows) else ()
-        self._insert(as_rows(codes), new, replace, zeros)
+        rows = as_vectors(vectors, self.model.dim)
+        new = self._new_ids(ids, len(rows), replace)
+        if all(
+            options.get(name) is None
+            for name in ("beam_size", "num_candidates", "budget", "effort")
+        ):
+            options["effort"] = self._view.tables.effort
+        parts = filling.from_vectors(self._view.tables, rows, EncodeOptions(**options), progress)
+        return self._insert(parts, len(rows), new, replace)
 
-    def add_codes(self, codes: RowsLike, ids: Ids | None = None, *, replace: bool = False) -> None:
-        """Adds whole codes that this index's model made; under cosine, with that metric."""
-        codes = as_codes(codes, self.model.config)
-        self._insert(codes, self._new_ids(ids, len(codes), replace), replace)
+    def add_codes(
+        self, codes: RowsLike, ids: Ids | None = None, *, replace: bool = False
+    ) -> np.ndarray:
+        """`add` for whole codes that this index's model made; under cosine, with that metric.
+
+        Under the calibrated ranking they get the typical correction.
+        """
+        rows = as_codes(codes, self.model.config)
+        new = self._new_ids(ids, len(rows), replace)
+        return self._insert(filling.from_codes(self._view.tables, rows), len(rows), new, replace)
 
     def remove(self, ids: Ids) -> None:
-        """Removes vectors, all of which must be there. It reads every id, so remove in batches."""
-        wanted = ids_lib.as_ids(ids).ravel()
+        """Removes vectors, all of which must be there."""
+        wanted = ids_lib.as_id_set(ids)
         with self._changing:
-            rest = self._lists.without(wanted)
-            if len(self._lists) - len(rest) != len(np.unique(wanted)):
-                ids_lib.locate(self._lists, wanted)  # names the unknown one
-            self._lists = rest
+            lists = self._view.lists
+            rest = lists.without(wanted)
+            if len(lists) - len(rest) != len(np.unique(wanted)):
+                ids_lib.locate(lists, wanted)  # names the unknown one
+            self._view = self._view.changed(lists=rest)
+
+    def merge(self, *others: "Index") -> None:
+        """Adds the vectors of indexes that have the same tables and other ids.
+
+        If any was loaded with `mmap`, the lists stay in their files, and `save` joins them.
+        """
+        labels = ["this index"]
+        for number, other in enumerate(others, 1):
+            if not isinstance(other, Index):
+                raise InputError(f"merge takes indexes, not a {type(other).__name__}.")
+            labels.append(next(iter(other._stamps), f"the other index {number}"))
+            merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
+        labels[0] = next(iter(self._stamps), labels[0])
+        with self._changing:
+            unverified = [array for index in (self, *others) for array in index._unverified]
+            several = [index._view.lists for index in (self, *others)]
+            lists = merging.joined(several, labels, may_copy=not unverified)
+            self._unverified, self._view = unverified, self._view.changed(lists=lists)
 
     def reconstruct(self, ids: Ids) -> np.ndarray:
         """The decoded vectors with these ids; under cosine, of length 1."""
-        wanted = ids_lib.as_ids(ids)
-        vectors = self._tables.decode(*ids_lib.locate(self._lists, wanted.ravel()))
-        vectors = metrics.unit_length(vectors) if self.metric == "cosine" else vectors
+        wanted, view = ids_lib.as_ids(ids), self._view
+        found = ids_lib.locate(view.lists, wanted.ravel())
+        vectors = view.tables.decode(found.lists, found.entries)
+        vectors = metrics.unit_length(vectors) if view.tables.metric.ignores_length else vectors
         return vectors.reshape(*wanted.shape, self.model.dim)
 
     def prepare_filter(self, ids: Ids) -> Filter:
         """A value for `allowed_ids` that costs next to nothing to use, even after changes."""
         prepared = Filter(ids)
-        prepared.select(self._lists)
+        prepared.select(self._view.lists)
         return prepared
 
     def search(
@@ -227,6 +342,8 @@ class Index:
         aq_shortlist: int | None = None,
         pair_shortlist: int | None = None,
         ef_search: int | None = None,
+        patience: int | None = None,
+        tail_margin: float | None = None,
         allowed_ids: Ids | Filter | None = None,
         originals: OriginalsLike | None = None,
         exact_shortlist: int | None = None,
@@ -236,11 +353,14 @@ class Index:
         Args:
             queries: (n, d), or one vector, which counts as one row.
             k: Results for each query.
-            nprobe: Lists to scan. The default grows when the index or the filter holds few vectors.
+            nprobe: Lists to scan. Given alone, no others are.
             aq_shortlist: Candidates that the additive scan passes on.
             pair_shortlist: The most candidates that go to the network. 0 skips it. If it is below
-                `aq_shortlist`, and the index has a pairwise decoder, that chooses them.
+                `aq_shortlist`, a shallow or pairwise decoder chooses them, if the index has one.
             ef_search: The width of the search for lists, if they have an HNSW graph.
+            patience: The scan goes on until so many lists in a row have added nothing to the best.
+            tail_margin: A row's later codes are read only if it could win when they sum to so
+                many standard deviations better than usual. Infinity reads them all.
             allowed_ids: Only these ids are returned. Unknown ones are ignored. To use the same ids
                 again, pass the result of `prepare_filter`.
             originals: The indexed vectors, for exact distances: a matrix or `open_vectors` result
@@ -252,28 +372,62 @@ class Index:
             (n, k) distances and ids: squared L2 ascending, or similarity descending. Where there
             are fewer than `k`, the id is -1 and the distance is infinitely bad.
         """
-        k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
-        rows, lists = self._queries(queries), self._lists
-        limits.check_int("k times the number of queries", k * len(rows), 0, limits.MAX_RESULTS)
-        parts, total = lists.everything, len(lists)
-        if allowed_ids is not None:
-            prepared = allowed_ids if isinstance(allowed_ids, Filter) else Filter(allowed_ids)
-            parts = prepared.select(lists)
-        given = (nprobe, aq_shortlist, pair_shortlist, ef_search, exact_shortlist)
-        sizes = self.num_lists, total, _count(parts)
-        has_pairs = self._tables.pairwise is not None
-        settings = resolve(self._settings, has_pairs, originals is not None, k, *sizes, *given)
-        exact = None if originals is None else Originals(originals, self._tables)
-        if len(rows) and parts:
-            found = self._run(rows, parts, settings, settings.exact_shortlist if exact else k)
-            costs, ids = (exact.rerank(rows, found, k) if exact else found)[:2]
-        else:
-            costs, ids = np.empty((len(rows), 0), np.float32), np.empty((len(rows), 0), np.int64)
-        if ids.shape[1] < k:
-            padding = [(0, 0), (0, k - ids.shape[1])]
-            costs = np.pad(costs, padding, constant_values=np.inf)
-            ids = np.pad(ids, padding, constant_values=-1)
-        return costs if self.metric == "l2" else -costs, ids
+        knobs = Knobs(
+            nprobe, aq_shortlist, pair_shortlist, ef_search, patience, tail_margin, exact_shortlist
+        )
+        view = self._view
+        return view.search(view.read(queries), k, knobs, view.select(allowed_ids), originals)
+
+    def range_search(
+        self,
+        queries: RowsLike,
+        radius: float,
+        *,
+        allowed_ids: Ids | Filter | None = None,
+        originals: OriginalsLike | None = None,
+        nprobe: int | None = None,
+        max_results: int = 10_000_000,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Finds all vectors within a radius. The arguments not listed are those of `search`.
+
+        Args:
+            radius: Squared L2 distances below it are returned, or similarities above it.
+            max_results: More than so many, over all queries, are refused.
+
+        Returns:
+            `limits`, `distances` and `ids`, as in Faiss: query i has the results from `limits[i]`
+            to `limits[i + 1]`, best first.
+        """
+        limits.check_float("radius", radius, -math.inf, math.inf)
+        limits.check_int("max_results", max_results, 1, limits.MAX_RESULTS)
+        view, selected = self._view, self._view.select(allowed_ids)
+        knobs, is_similarity = Knobs(nprobe), self.metric != "l2"
+        return radius_lib.within(
+            lambda rows, k: view.search(rows, k, knobs, selected, originals),
+            view.read(queries),
+            lambda distances: distances > radius if is_similarity else distances < radius,
+            selected.size,
+            max_results,
+        )
+
+    def warm_up(self) -> None:
+        """Compiles all that a search needs, so that no query waits for that."""
+        parallel.check_not_forked()
+        self._view.searcher.warm_up()
+
+    def recalibrate(self, vectors: RowsLike, ids: Ids | None = None) -> None:
+        """Measures the defaults of `search` again, for what the index holds now.
+
+        Args:
+            vectors: Those in the index, or many of them. They are not encoded again.
+            ids: Theirs. By default the row numbers, of which those that were removed are skipped.
+        """
+        rows, view = as_vectors(vectors, self.model.dim), self._view
+        known = None if ids is None else ids_lib.check_new(ids, len(rows), None)
+        tables, settings = defaults.measure_again(view.tables, view.lists, rows, known)
+        searcher = view.searcher if tables is view.tables else Searcher(tables)
+        with self._changing:
+            self._view = self._view.changed(searcher=searcher, settings=settings)
 
     def tune(
         self,
@@ -281,80 +435,74 @@ class Index:
         ground_truth: RowsLike,
         *,
         k: int = 1,
+        neighbors: int = 1,
+        originals: OriginalsLike | None = None,
         target_recall: float | None = None,
     ) -> list[tuning.OperatingPoint]:
         """Tries settings, and returns the Pareto front of speed and recall, fastest first.
 
         Args:
             queries: A thousand or so, like those to come.
-            ground_truth: Each query's true nearest id, alone or in the first column.
-            k: The recall is R@k.
+            ground_truth: Each query's true nearest ids, nearest first.
+            k: Results for each query.
+            neighbors: How many true ids count. The recall is R@k with 1, and 10@10 if both are 10.
+            originals: As for `search`, to tune the search that has them.
             target_recall: If given, from 0 to 1, the fastest point that reaches it becomes the
                 default of `search`.
         """
         limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
+        limits.check_int("neighbors", neighbors, 1, k)
         if target_recall is not None:
             limits.check_float("target_recall", target_recall, 0, 1)
-        rows, lists = self._queries(queries), self._lists
+        view = self._view
+        rows, selected = view.read(queries), view.select(None)
         limits.check_int("The number of queries", len(rows), 1)
-        truth = evaluation.first_neighbors(ground_truth, len(rows))
-
-        ids_lib.check_truth(lists, truth)
-        start = self._settings.for_size(len(lists))
-        search = functools.partial(self._run, rows, lists.everything)
-        front = tuning.Tuner(search, self._tables, truth).pareto_front(start, k)
+        truth = evaluation.first_neighbors(ground_truth, len(rows), neighbors)
+        ids_lib.check_truth(view.lists, truth.ravel())
+        tuner = tuning.Tuner(
+            lambda count, knobs: view.search(rows, count, knobs, selected, originals)[1],
+            view.tables,
+            view.searcher.scope(selected, originals is not None),
+            truth,
+        )
+        start = view.settings.for_size(len(view.lists))
+        front = tuner.pareto_front(start, k)
         if target_recall is not None:
-            self._settings = tuning.fastest(front, start, target_recall, k)
+            settings = tuning.fastest(front, start, target_recall, k)
+            with self._changing:
+                self._view = self._view.changed(settings=settings)
         return front
-
-    def _run(
-        self, queries: np.ndarray, parts: list[Selection], settings: Settings, k: int
-    ) -> Candidates:
-        settings = bounded(settings, k, self.num_lists, _count(parts))
-        return Search(self._tables, self._scanner, parts, settings, k)(queries)
-
-    def _queries(self, queries: RowsLike) -> np.ndarray:
-        parallel.check_not_forked()
-        rows = as_vectors(queries, self._tables.mean.size).read()
-        return metrics.unit_length(rows) if self.metric == "cosine" else rows
 
     def _new_ids(self, ids: Ids | None, count: int, replace: bool) -> np.ndarray | None:
         if ids is None and replace:
             raise InputError("replace needs the ids of the vectors to replace.")
-        in_use = None if replace else self._lists
+        in_use = None if replace else self._view.lists
         return None if ids is None else ids_lib.check_new(ids, count, in_use)
 
-    def _insert(
-        self, codes: Rows, ids: np.ndarray | None, replace: bool, zeros: Iterable[int] = ()
-    ) -> None:
-        config = self.model.config
-        if codes.shape[1] != config.code_width:
-            raise InputError(
-                f"An index needs whole codes, of shape (n, {config.code_width}), not {codes.shape}."
-            )
-        tables, lists = self._tables, np.empty(len(codes), np.int32)
-        entries = np.empty((len(codes), tables.entry_width), tables_lib.entry_dtype(self.model))
-        block = max(1, _BLOCK_VALUES // self.model.dim)
-        for start in range(0, len(codes), block):
-            part = slice(start, start + block)
-            checked = read_codes(codes, config, start, part.stop)
-            lists[part], steps = tables_lib.split_codes(self.model, tables.coarse, checked)
-            entries[part] = tables.entries(lists[part], steps)
-        entries[list(zeros), -1] = tables_lib.ZERO_VECTOR
+    def _insert(self, parts: Any, count: int, ids: np.ndarray | None, replace: bool) -> np.ndarray:
         with self._changing:
-            rest = self._lists
+            rest = self._view.lists
             if ids is None:
-                ids = ids_lib.following(rest, len(codes))
+                ids = ids_lib.following(rest, count)
             elif replace:
                 rest = rest.without(ids)
             else:  # again, since another thread may have added the same ids in the meantime
-                ids_lib.check_new(ids, len(codes), rest)
-            self._lists = rest.added(Segment.build(self.num_lists, lists, ids, entries))
+                ids_lib.check_new(ids, count, rest)
+            segment = rest.segment_of(filling.Blocks(parts, ids))
+            parts.clear()
+            self._view = self._view.changed(lists=rest.added(segment))
+        return ids
+
+    def _write(self, file: Any) -> None:
+        with self._changing:
+            view, unverified = self._view, self._unverified
+        for array in unverified:  # or damage would get a fresh checksum
+            array.verify()
+        index_file.write(file, view.tables, view.lists, view.settings)
 
 
-def _expected(size: int | None, sample: Rows) -> int:
-    return max(1, len(sample)) if size is None else limits.check_int("expected_size", size, 1)
-
-
-def _count(parts: list[Selection]) -> int:
-    return sum(int(part.offsets[-1]) for part in parts)
+def _from_bytes(data: bytes) -> Index:
+    """Pickles name this function, so it keeps its place."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "pickled.index")).write_bytes(data)
+        return Index(*index_file.read(path, mmap=False)[0])

@@ -12,10 +12,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from qinco2_jax import limits
-from qinco2_jax.host.rows import RowsLike
+from qinco2_jax.host.rows import RowsLike, spread
 from qinco2_jax.search.additive import AdditiveDecoder, checked_codes, one_hot, training_pair
 
 MAX_TABLE_BYTES = 1_750_000_000  # with the other tables, under 2 GB at d = 768 and M = 32
@@ -94,7 +95,7 @@ class PairwiseDecoder:
         affordable = max(0, max_bytes - cell_rows.nbytes) // (max(count, 1) * dim)
         rows_each = min(len(codes), cell_rows.shape[1], affordable)
         table = np.zeros((1 + count * rows_each, dim), np.int8)  # untouched pages cost nothing
-        scale = np.quantile(np.abs(residuals[:: len(codes) // 20_000 + 1]), 0.9995, axis=0) / 127
+        scale = np.quantile(np.abs(residuals[spread(len(codes), 20_000)]), 0.9995, axis=0) / 127
         scale = np.maximum(scale, 1e-30).astype(np.float32)
         chosen, errors, used = np.zeros((count, 2), np.int32), [_mse(residuals)], 1
         for number in range(count):
@@ -115,17 +116,22 @@ class PairwiseDecoder:
 
     def decode(self, codes: ArrayLike) -> np.ndarray:
         """(n, dim) approximations."""
-        columns, size, dim = self.additive.codebooks.shape
+        columns, size, _ = self.additive.codebooks.shape
         codes = checked_codes(codes, size, self.num_columns)
+        return self.additive.decode(codes[:, :columns]) + self.corrections(codes)
+
+    def corrections(self, codes: Int[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows dim"]:
+        """What the pairs add to the additive decoder."""
+        codes, (_, size, dim) = codes.astype(np.int32), self.additive.codebooks.shape
         cells = _cells(codes.T[self.pairs[:, 0]], codes.T[self.pairs[:, 1]], size)
         rows = np.take_along_axis(self.cell_rows, cells, axis=1)
-        vectors = self.additive.decode(codes[:, :columns])
+        vectors = np.empty((len(codes), dim), np.float32)
         # With one scale for all tables, the rows add up as small integers, a cache at a time.
         total_type = np.int16 if len(rows) <= 256 else np.int32
         block = max(1, 2**20 // (max(len(rows), 1) * dim))
         for start in range(0, len(codes), block):
             gathered = self.table.take(rows[:, start : start + block], axis=0)
-            vectors[start : start + block] += gathered.sum(axis=0, dtype=total_type) * self.scale
+            vectors[start : start + block] = gathered.sum(axis=0, dtype=total_type) * self.scale
         return vectors
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, network_only
 from qinco2_jax.host import batches
+from qinco2_jax.host.rows import spread
 from qinco2_jax.training import data, hosts, product
 from qinco2_jax.training.budget import rows_to_encode
 
@@ -39,7 +40,7 @@ def with_product(
     if is_final:
         # The network has partly memorised these rows, and users encode with the default effort.
         held_out = split.validation()
-        unseen = _residuals(network, held_out[:: len(held_out) // _SCALE_ROWS or 1], None)
+        unseen = _residuals(network, held_out[spread(len(held_out), _SCALE_ROWS)], None)
         ratio = np.square(unseen).mean() / max(np.square(residuals).mean(), 1e-30)
         residuals *= np.clip(np.sqrt(ratio), 0.5, 2)
     fitted = product.fit(config, residuals, rounds, np.random.default_rng([split.seed, _PRODUCT]))

@@ -71,7 +71,8 @@ def rq_model(
                 points, lambda: ((x - mean) / scale for x in blocks()), config.num_lists, rng
             )
         codebooks.append(np.asarray(centroids))
-        enough = max(_MAX_RQ_ROWS, _ROWS_PER_CODEWORD * config.codebook_size)
+        # Without a network, updates are cheap and soon make up for a smaller sample.
+        enough = max(_MAX_RQ_ROWS * config.has_network, _ROWS_PER_CODEWORD * config.codebook_size)
         if len(points) >= 2 * enough:
             points = points[spread(len(points), enough, seed)]
     codebooks += kmeans.residual_codebooks(points, config.num_steps, config.codebook_size, rng)

@@ -19,6 +19,7 @@ _TUNED_RATES, _TUNED_DECAY = {"muon": 0.02, "adamw": 0.008}, 0.3
 # These tell how many updates a time budget allows, which sets its rate and its start. The first was
 # measured on two cores. The second is an estimate: an update of preset S takes a few milliseconds.
 _CPU_UPDATES_PER_SECOND, _ACCELERATOR_UPDATES_PER_SECOND = 6, 100
+_ADDITIVE_RATE = 0.007  # on embeddings, from 0.005 to 0.015 the error differs by 0.3%
 _HARMFUL_RISE, _LEAST_RATE = 1.15, 1 / 16
 _SETTLING_UPDATES = 50  # in which random first weights still explain a high error
 _INDEX_SAMPLES = 700_000
@@ -101,7 +102,9 @@ def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, 
         "mixing": None,
         "epoch_size": min(epoch_size, _PAPER_EPOCH_SIZE),
         "validation_size": min(max(num_rows // 400, 1024), 10_000),  # up to the paper's
-    }
+    } | (
+        {} if model.has_network else {"learning_rate": _ADDITIVE_RATE / length, "weight_decay": 0.0}
+    )
 
 
 def choose_network_steps(
@@ -120,7 +123,7 @@ def choose_network_steps(
 
 def describe(model: ModelConfig, recipe: Recipe) -> str:
     """What a run is about to do."""
-    steps = f"{model.num_network_steps} network steps"
+    steps = f"{model.num_network_steps} {'network' if model.has_network else 'residual'} steps"
     steps += f" and {model.product_steps} product codes" if model.product_steps else ""
     limit = f"{recipe.max_samples:,} samples"
     if recipe.max_seconds is not None:
@@ -134,6 +137,8 @@ def choose_start(
     """The first weights. This rule waits for RQ's errors, so it is no part of `resolve`."""
     if config.start or config.recipe == "paper":
         return config.start or "paper"
+    if not model.has_network:
+        return "rq"
     # With Muon, the paper's start overtakes RQ's within 200 updates, and ends up to 3% ahead.
     recovers = config.optimizer != "adamw" and _length(config, model, shape[0]).updates >= 200
     buries_residuals = min(residual_sizes) < 0.75  # its random weights swamp small ones

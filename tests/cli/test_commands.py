@@ -105,6 +105,8 @@ def test_quickstart(cli, tmp_path, monkeypatch):
     held_out = quickstart._grid(skimage.data.astronaut()[:, 384:]).reshape(-1, 128)
     assert ours == pytest.approx(support.mse(qj.load("runs/quickstart/model"), held_out), abs=1)
     assert ours == pytest.approx(rq, rel=0.2)  # untrained, ours is RQ
+    codes, exact = map(float, re.findall(r"^R@1 ([\d.]+)%", printed, re.M))
+    assert 5 < codes < 90 < exact
     assert (tmp_path / "runs/quickstart/quickstart.png").read_bytes().startswith(b"\x89PNG")
 
 

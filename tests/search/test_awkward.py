@@ -43,6 +43,16 @@ def recalls(traits, seed, num_lists):
     x, queries = awkward(traits, seed)
     config = support.tiny_config(num_steps=8, codebook_size=64, embed_dim=None, num_lists=num_lists)
     model = qj.train(x, config, qj.TrainConfig(max_samples=0), progress=False)
+    # Without updates the network changes nothing, and the scan would be exact. These weights make
+    # each step depend on the earlier ones, by a tenth of a codeword, as a trained network does.
+    steps, rng = model.params["steps"], np.random.default_rng(seed)
+    sizes = np.asarray(steps["codebook"]).std(axis=(1, 2), keepdims=True)
+    kernel = steps["network"]["from_context"]["kernel"]
+    steps["network"]["from_context"]["kernel"] = (
+        sizes / 50 * rng.standard_normal(kernel.shape, "f4")
+    )
+    kernel = steps["network"]["down_0"]["kernel"]
+    steps["network"]["down_0"]["kernel"] = rng.standard_normal(kernel.shape, "f4") / 8
     index = qj.Index.from_model(model, x, progress=False)
     index.add(x, effort=0.1, progress=False)
     true = distances(queries, x)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
-from qinco2_jax.search.evaluation import Task
+from qinco2_jax.host import batches
+from qinco2_jax.host.rows import Rows
+from qinco2_jax.scoring.evaluation import Task
 from tests import support
 
 X, QUERIES = support.clustered(500), support.clustered(60, seed=1)
@@ -89,3 +91,30 @@ def test_an_angular_file_is_scored_by_cosine(cli, model, model_path, tmp_path):
         assert json.loads(
             cli("evaluate", model=model_path, database=path, **flags).out
         ) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
+def test_exact_neighbors_are_those_of_float64(metric, monkeypatch):
+    x, queries = np.split(support.clustered(530) + 100, [500])
+    blocks = Rows.blocks
+    monkeypatch.setattr(Rows, "blocks", lambda rows, _: blocks(rows, 64 * support.DIM))
+    a, b = (
+        v.astype(float)
+        / (np.linalg.norm(v.astype(float), axis=1, keepdims=True) if metric == "cosine" else 1)
+        for v in (queries, x)
+    )
+    costs = np.square(a[:, None] - b).sum(axis=-1) if metric == "l2" else -a @ b.T
+    distances, ids = qj.exact_neighbors(queries, x, 502, metric)
+    np.testing.assert_allclose(abs(distances[:, :500]), abs(np.sort(costs)), rtol=1e-6)
+    np.testing.assert_allclose(
+        np.take_along_axis(costs, ids[:, :500], 1), np.sort(costs), rtol=1e-6
+    )
+    assert (ids[:, 500:] == -1).all()
+    np.testing.assert_array_equal(qj.exact_neighbors(queries, x, 3, metric)[0], distances[:, :3])
+
+
+def test_evaluate_without_progress_draws_no_bar(model, monkeypatch):
+    shown, bar = [], batches.progress_bar
+    monkeypatch.setattr(batches, "progress_bar", lambda *a: shown.append(a[2]) or bar(*a))
+    qj.evaluate(model, support.clustered(100), progress=False)
+    assert shown == [False, False]

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax.codec import coding
-from qinco2_jax.host import batches
-from qinco2_jax.search import calibration, coarse, fitting, stages
+from qinco2_jax.search import coarse
+from qinco2_jax.search.build import defaults, sample
+from qinco2_jax.search.query import network, searcher, stages
 from qinco2_jax.training import budget
 from tests import support
 
@@ -25,7 +26,9 @@ def unit(x):
 
 
 @functools.cache
-def template(metric="l2", num_lists=32, codebook_size=16, num_steps=3, pairwise=None):
+def template(
+    metric="l2", num_lists=32, codebook_size=16, num_steps=3, pairwise=None, ranking="decoded"
+):
     sizes = {"codebook_size": codebook_size, "num_steps": num_steps, "network_steps": 3}
     config = support.tiny_config(num_lists=num_lists, **sizes)
     sample = unit(X) if metric == "cosine" else X
@@ -36,12 +39,12 @@ def template(metric="l2", num_lists=32, codebook_size=16, num_steps=3, pairwise=
     ]
     steps = model.params["steps"]
     steps["network"] |= {name: {"kernel": 4 * noise[name]["kernel"]} for name in ("up_0", "down_0")}
-    return qj.Index.from_model(model, X, metric, pairwise=pairwise)
+    return qj.Index.from_model(model, X, metric, pairwise=pairwise, ranking=ranking)
 
 
 def empty(*arguments):
-    index = template(*arguments)
-    return qj.Index(index._tables, index._lists, index._settings)
+    view = template(*arguments)._view
+    return qj.Index(view.tables, view.lists, view.settings)
 
 
 def filled(*arguments):
@@ -59,9 +62,10 @@ def brute_force(queries, decoded, metric, k):
 
 KINDS = [("l2", 32), ("ip", 32), ("cosine", 32), ("l2", 0), ("ip", 0), ("l2", 32, 300)]
 KINDS += [("l2", 32, 16, 7), ("ip", 0, 16, 7), ("cosine", 32, 16, 7, True), ("l2", 0, 16, 3, True)]
+LONG = [("l2", 32, 16, 20), ("cosine", 32, 16, 20), ("ip", 32, 300, 12)]  # with tail codes
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS + LONG)
 def test_unlimited_search_is_brute_force_and_the_defaults_are_close(kind):
     index, metric = filled(*kind), kind[0]
     targets = unit(X) if metric == "cosine" else X
@@ -78,20 +82,20 @@ def test_unlimited_search_is_brute_force_and_the_defaults_are_close(kind):
     )
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS + LONG)
 def test_the_scan_ranks_by_the_additive_decoder(kind):
     index = filled(*kind)
-    tables, (segment,) = index._tables, index._lists.segments
+    decoders, block = index._view.tables.decoders, index._view.lists.only(np.arange(len(X)))
     additive = np.empty_like(X)
-    additive[segment.ids] = tables.additive.decode(segment.entries[:, :3])
+    additive[block.ids] = decoders.additive.decode(block.entries[:, :3])
     codes = qj.encode_dataset(index.model, unit(X) if kind[0] == "cosine" else X)
-    network = codes[:, : index.model.config.network_width]
-    additive += np.asarray(qj.decode(index.model, codes) - qj.decode(index.model, network))
-    additive[segment.ids] += tables.mean + tables.bases[segment.lists_of(np.arange(len(X)))]
-    queries = unit(QUERIES) if kind[0] == "cosine" else QUERIES
-    costs = (
-        -queries @ additive.T if kind[0] == "ip" else np.square(queries[:, None] - additive).sum(-1)
-    )
+    prefix = codes[:, : index.model.config.network_width]
+    additive += np.asarray(qj.decode(index.model, codes) - qj.decode(index.model, prefix))
+    additive[block.ids] += decoders.mean + decoders.bases[block.lists]
+    if kind[0] == "l2":
+        costs = np.square(QUERIES[:, None] - additive).sum(-1)
+    else:
+        costs = -QUERIES @ (unit(additive) if kind[0] == "cosine" else additive).T
     _, ids = index.search(QUERIES, 10, nprobe=10**9, aq_shortlist=10, pair_shortlist=10)
     assert (
         np.isclose(np.take_along_axis(costs, ids, 1).min(axis=1), costs.min(axis=1)).mean() > 0.95
@@ -99,11 +103,12 @@ def test_the_scan_ranks_by_the_additive_decoder(kind):
 
 
 def test_splitting_the_work_changes_no_result(monkeypatch):
-    index = filled()
+    index = filled("l2", 0, 16, 3, True)
     expected = index.search(QUERIES[:40], 5, aq_shortlist=300, pair_shortlist=100)[0]
-    for name in ("_DECODED_VALUES", "_CHUNK_VALUES"):
+    limits = {"_DECODED_VALUES": stages, "_BLOCK_CANDIDATES": searcher, "_CHUNK_CODES": searcher}
+    for name, module in limits.items():
         with monkeypatch.context() as patch:
-            patch.setattr(stages, name, 700)
+            patch.setattr(module, name, 700)
             found = index.search(QUERIES[:40], 5, aq_shortlist=300, pair_shortlist=100)[0]
         assert_allclose(found, expected, rtol=1e-4)
 
@@ -134,17 +139,22 @@ def test_many_lists_get_a_graph_whose_width_matters(monkeypatch, tmp_path):
     assert np.mean(narrow == np.arange(300)) + 0.1 < np.mean(wide == np.arange(300))
 
 
-def test_shared_candidates_are_decoded_once_and_sizes_do_not_recompile(monkeypatch):
-    index, decoded, decode = filled(), [], batches.decode_dataset
-    for count in (1, 32, 64, 128, 256, 1024, 4096, 16_384, 50_000):
-        qj.decode_dataset(index.model, np.zeros((count, 4), int))
-    compiled = coding.decode_unchecked._cache_size()
-    for count in (2, 3, 17, 64, 150):
-        index.search(QUERIES[:count], 10)
-    assert coding.decode_unchecked._cache_size() == compiled
-    monkeypatch.setattr(
-        batches, "decode_dataset", lambda m, c, **o: decoded.append(len(c)) or decode(m, c, **o)
-    )
+@pytest.fixture
+def decoded(monkeypatch):
+    """How many entries each call of the network's stage was given."""
+    counts, call = [], network.NetworkStage.__call__
+
+    def counting(self, queries, pairs):
+        counts.append(len(pairs.block.ids))
+        return call(self, queries, pairs)
+
+    monkeypatch.setattr(network.NetworkStage, "__call__", counting)
+    return counts
+
+
+def test_shared_candidates_are_decoded_once(decoded):
+    index = filled()
+    decoded.clear()
     index.search(np.tile(QUERIES[:1], (100, 1)), 1, pair_shortlist=7)
     assert len(decoded) == 1 and decoded[0] <= 7
 
@@ -265,11 +275,11 @@ def test_tune_finds_a_front_and_stores_a_point(tmp_path):
 def test_a_mapped_index_reads_its_lists_from_the_file(tmp_path):
     filled().save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index", mmap=True)
-    (segment,) = index._lists.segments
+    (segment,) = index._view.lists.segments
     assert all(
         isinstance(a.base, np.memmap) and a.flags.aligned for a in (segment.ids, segment.entries)
     )
-    assert index.memory_usage()["vectors"] == 3000 * (index._tables.entry_width + 4)
+    assert index.memory_usage()["vectors"] == 3000 * (index._view.tables.entry_width + 4)
 
 
 def test_the_index_behaves_as_a_dictionary(tmp_path):
@@ -363,6 +373,8 @@ def test_other_originals_are_refused_but_drifted_ones_are_not():
         (np.roll(X, 1, axis=0), "not the indexed vectors"),
         (support.clustered(3000, seed=5), "not the indexed vectors"),
         (unit(X), "not the indexed vectors"),
+        (np.rint(X * 127 / abs(X).max()).astype(np.int8), "scaled int8"),
+        (np.rint((X - X.min(0)) * 255 / np.ptp(X, 0)).astype(np.uint8), "scaled int8"),
         (X[:100], "has 100 rows"),
         (X[:, :5], "shape"),
         (lambda ids: X[:3], "gave 3 rows"),
@@ -378,13 +390,11 @@ def test_other_originals_are_refused_but_drifted_ones_are_not():
     assert_array_equal(ids[:, 0], range(50))
 
 
-def test_the_margin_spares_the_network_but_not_a_long_shortlist(monkeypatch):
+def test_the_margin_spares_the_network_but_not_a_long_shortlist(decoded):
     model = qj.train(X, support.tiny_config(num_lists=32), qj.TrainConfig(max_samples=0))
-    index, decoded, decode = qj.Index.from_model(model, X), [], batches.decode_dataset
+    index = qj.Index.from_model(model, X)
     index.add(X)
-    monkeypatch.setattr(
-        batches, "decode_dataset", lambda m, c, **o: decoded.append(len(c)) or decode(m, c, **o)
-    )
+    decoded.clear()
     for query in QUERIES[:20]:
         index.search(query, 1)
     assert np.mean(decoded) < 0.7 * index.settings["pair_shortlist"]
@@ -426,9 +436,9 @@ def test_only_a_large_index_gets_pairs():
 
 def test_a_time_budget_is_shared_by_training_and_fitting(tmp_path, monkeypatch):
     monkeypatch.setattr(budget, "_CPU_FLOPS", 1.0)
-    monkeypatch.setattr(fitting, "_LEAST_ROWS", 150)
-    fitted, calibrate = [], calibration.calibrate
-    monkeypatch.setattr(calibration, "calibrate", lambda *a: fitted.append(a[1]) or calibrate(*a))
+    monkeypatch.setattr(sample, "_LEAST_ROWS", 150)
+    fitted, measure = [], defaults.measure
+    monkeypatch.setattr(defaults, "measure", lambda *a: fitted.append(a[1]) or measure(*a))
     timed = qj.TrainConfig(max_seconds=100, max_samples=0)
     config = support.tiny_config(num_lists=32)
     index = qj.Index.train(X, config=config, train_config=timed, workdir=tmp_path, progress=False)

@@ -40,6 +40,9 @@ def test_the_harness_adaptor_finds_the_neighbours():
     np.testing.assert_array_equal(algorithm.get_batch_results(), truth)
     np.testing.assert_array_equal(algorithm.query(QUERIES[0], 5), truth[0])
     assert algorithm.get_additional()["index_bytes"] > X.nbytes and "600" in str(algorithm)
+    held = algorithm.get_memory_usage()
+    np.ones(2**25).sum()  # a peak of 268 MB, which is not held
+    assert algorithm.get_memory_usage() < held + 100_000
     algorithm.set_query_arguments(1, 20)
     found = algorithm.query(QUERIES[0], 500)
     assert 0 < len(found) < 500 and found.min() >= 0

@@ -210,7 +210,7 @@ BAD_FILES = {
     "text.npy": (lambda p: write_npy(p, ROWS.astype(str)), "not real numbers"),
     "pickled.npy": (lambda p: write_npy(p, ROWS.astype(object)), "pickled"),
     "empty.fvecs": (lambda p: p.touch(), "empty"),
-    "a.csv": (lambda p: np.savetxt(p, ROWS, delimiter=","), "numpy.loadtxt"),
+    "a.xlsx": (lambda p: p.write_text("junk"), "numpy.save"),
     "a.json": (lambda p: p.write_text("[[1]]"), ".fvecs, .bvecs"),
     "missing.npy": (lambda p: None, "does not exist"),
     "junk.h5": (lambda p: p.write_text("junk"), "damaged"),

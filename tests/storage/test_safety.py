@@ -270,6 +270,19 @@ class TestVersion2(TestVersion1):
         np.testing.assert_allclose(distances, self.expected["pair_distances"], atol=1e-3)
 
 
+class TestVersion3Index(TestVersion1):
+    """An additive model, and calibrated indexes with tail codes and a shallow decoder."""
+
+    folder = Path(__file__).parent / "released" / "v4"
+
+    @pytest.mark.parametrize("mmap", [False, True])
+    def test_an_index_with_a_shallow_decoder(self, mmap):
+        index = qj.Index.load(self.folder / "shallow.index", mmap)
+        distances, _ = index.search(self.expected["x"][:10], 3, aq_shortlist=50, pair_shortlist=0)
+        np.testing.assert_allclose(distances, self.expected["shallow_distances"], atol=1e-3)
+        assert index.ranking == "calibrated" and index.memory_usage()["shallow"] > 0
+
+
 def test_a_version_3_checkpoint_resumes_at_its_corrected_rate(tmp_path):
     workdir = shutil.copytree(Path(__file__).parent / "released/v3/run", tmp_path / "run")
     x, config = np.load(TestVersion1.folder / "expected.npz")["x"], qj.load(workdir).config

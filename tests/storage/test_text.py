@@ -251,3 +251,11 @@ def test_a_command_takes_vectors_and_ids_from_one_csv(cli, model, model_path, tm
     expected = qj.Index.from_model(model, X)
     expected.add(X, IDS)
     assert_array_equal(qj.Index.load(tmp_path / "i").reconstruct(IDS), expected.reconstruct(IDS))
+
+
+def test_a_folder_stands_for_its_text_files_only_if_it_has_no_others(tmp_path):
+    WIDE[:20].to_csv(tmp_path / "part1.csv")
+    WIDE[20:].to_csv(tmp_path / "part2.csv.gz")
+    assert_array_equal(qj.open_vectors(tmp_path), X)
+    np.save(tmp_path / "x.npy", -X)
+    assert_array_equal(qj.open_vectors(tmp_path), -X)

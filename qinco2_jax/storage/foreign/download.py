@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from qinco2_jax.errors import InputError, naming, reading
+from qinco2_jax.errors import InputError, Unavailable, naming, reading
 from qinco2_jax.storage import atomic, places
 from qinco2_jax.storage.foreign import datasets
 from qinco2_jax.storage.foreign.vectors import open_vectors
@@ -42,6 +42,8 @@ def download(dataset: str, part: str, data_dir: atomic.PathLike, mirror: str | N
             rows = len(open_vectors(file))
             if rows < (source.rows or 1):
                 raise InputError(f"It has {rows:,} rows, not {source.rows or 1:,}.")
+        except Unavailable:
+            raise
         except InputError as error:
             atomic.remove(fetched)
             raise InputError(f"{url} did not give {source.name}. {error}") from None

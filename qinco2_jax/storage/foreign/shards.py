@@ -10,8 +10,7 @@ from typing import Any
 from qinco2_jax.errors import Absent, InputError, Unavailable, reading
 from qinco2_jax.storage import buckets, places
 from qinco2_jax.storage.atomic import PathLike
-from qinco2_jax.storage.foreign.formats import SUFFIXES
-from qinco2_jax.storage.foreign.formats.matrix import format_of
+from qinco2_jax.storage.foreign.formats import FALLBACK_SUFFIXES, SUFFIXES, unpacked_format
 
 _SPLITS = "train|training|test|testing|validation|valid|val|dev|eval|learn|base|query|queries"
 _SPLIT_WORD = re.compile(rf"(?<![a-z])({_SPLITS})(?![a-z])", re.I)
@@ -54,12 +53,13 @@ def _find(pattern: str) -> list[Path]:
 
 def _one_split(folder: Path) -> list[Path]:
     groups: dict[tuple[str, ...], list[Path]] = {}
-    for file in _files_below(folder):
+    for file in _files_below(folder, SUFFIXES) or _files_below(folder, FALLBACK_SUFFIXES):
         # Spark's partitions, such as year=2024, are parts of one table.
         parents = [p for p in file.parts[len(folder.parts) : -1] if "=" not in p or _split(p)]
         groups.setdefault((*parents, _split(file.name)), []).append(file)
     if not groups:
-        raise InputError(f"{folder} is a folder with no {', '.join(SUFFIXES)} files.")
+        suffixes = ", ".join(SUFFIXES + FALLBACK_SUFFIXES)
+        raise InputError(f"{folder} is a folder with no {suffixes} files.")
     if len(groups) > 1:
         choices = ", ".join(f"'{_pattern(files)}'" for _, files in sorted(groups.items())[:6])
         raise InputError(f"{folder} holds several splits or sets. Choose one: {choices}.")
@@ -72,7 +72,7 @@ def _one_split(folder: Path) -> list[Path]:
     return files
 
 
-def _files_below(folder: Path) -> list[Path]:
+def _files_below(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     """A folder's own vector files or, if it has none, those of its folders."""
     entries = {path.name: path for path in places.members(folder) if path.name[0] != "."}
     if "_delta_log" in entries:
@@ -80,10 +80,11 @@ def _files_below(folder: Path) -> list[Path]:
     if (state := entries.get("state.json")) and "dataset_info.json" in entries:
         with reading(state, "data set record"):  # Hugging Face keeps caches beside the data
             return [folder / f["filename"] for f in json.loads(state.read_bytes())["_data_files"]]
-    files = [p for p in entries.values() if format_of(p) in SUFFIXES and not places.is_folder(p)]
-    whole = [path for path in files if path.suffix.lower() in SUFFIXES]  # not their subsets
+    named = [path for path in entries.values() if unpacked_format(path) in suffixes]
+    files = [path for path in named if not places.is_folder(path)]
+    whole = [path for path in files if ".crop_nb_" not in path.name.lower()]  # not their subsets
     folders = (path for name, path in entries.items() if name[0] != "_" and places.is_folder(path))
-    return whole or files or [file for path in folders for file in _files_below(path)]
+    return whole or files or [file for path in folders for file in _files_below(path, suffixes)]
 
 
 def _split(name: str) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qinco2_jax.codec.model import Model, fingerprint
-from qinco2_jax.errors import Damaged, InputError
+from qinco2_jax.errors import Damaged, InputError, passing_over_bad_input
 from qinco2_jax.host.rows import check_code_shape
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.foreign.shards import find_files
@@ -43,7 +43,7 @@ def publish(name: Path, path: Path, origin: dict[str, Any]) -> None:
     """
     entries = [origin | {"crc32": manifest.file_checksum(name)}]
     if places.exists(path):
-        with contextlib.suppress(InputError):  # the old codes are unreadable already
+        with passing_over_bad_input():  # the old codes are unreadable already
             entries.append(read_origin(path) or {"crc32": manifest.file_checksum(path)})
     manifest.write(record_path(path), "codes", {"files": entries})
     atomic.publish(name, path)

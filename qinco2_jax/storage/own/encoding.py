@@ -15,7 +15,7 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.errors import InputError, Unavailable, naming
+from qinco2_jax.errors import Unavailable, naming, passing_over_bad_input
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows, check_vector_shape
 from qinco2_jax.storage import atomic, disk, places
@@ -79,11 +79,10 @@ def decode_to_file(model: Model, code_rows: Vectors, output: Path) -> None:
 def _is_finished(path: Path, job: dict[str, Any], changed: int) -> bool:
     """Whether `path` holds this job's codes, made after the input last `changed`."""
     found = places.status(path)
-    try:
+    with passing_over_bad_input():
         is_newer = found is not None and found.st_mtime_ns > changed
         return is_newer and _is_done_by(job, codes.read_origin(path) or {})
-    except InputError:
-        return False
+    return False
 
 
 def _is_done_by(job: dict[str, Any], earlier: dict[str, Any]) -> bool:
@@ -125,7 +124,7 @@ class _Partial:
 
     def resume(self, shape: tuple[int, int], dtype: np.dtype) -> int:
         """Keeps what an earlier run of the same job saved, and returns its row count."""
-        with contextlib.suppress(InputError):  # the record is absent or damaged
+        with passing_over_bad_input():  # the record is absent or damaged
             saved = manifest.read(self._record, "progress")
             if _is_done_by(self._job, saved["job"]):
                 self._file.truncate(saved["bytes"])

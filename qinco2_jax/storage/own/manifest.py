@@ -8,7 +8,7 @@ from typing import Any
 from qinco2_jax.errors import Damaged, InputError, reading
 from qinco2_jax.storage import atomic, places
 
-VERSIONS = {"model": 2, "run": 2, "checkpoint": 3, "codes": 1, "progress": 1, "index": 2}
+VERSIONS = {"model": 3, "run": 3, "checkpoint": 3, "codes": 1, "progress": 1, "index": 3}
 
 _MAX_BYTES = 2**24
 

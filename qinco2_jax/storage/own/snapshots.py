@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qinco2_jax.errors import InputError, Unavailable
+from qinco2_jax.errors import InputError, Unavailable, passing_over_bad_input
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.own import manifest, trees
 
@@ -93,10 +93,9 @@ def _remove_older(current: Path) -> None:
 def _check_readable(arrays: Path, tree: Any, folder: Path) -> None:
     """Orbax can report success for a save that it cannot read."""
     tree = jax.tree.map(np.asarray, tree)
-    try:
+    same = False
+    with passing_over_bad_input():
         same = jax.tree.map(np.array_equal, trees.read_tree(arrays, tree), tree)
-    except InputError:
-        same = False
     if not jax.tree.all(same):
         raise InputError(
             f"What was written in {folder} does not read back, so nothing was replaced. "

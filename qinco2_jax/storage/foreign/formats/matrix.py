@@ -57,6 +57,8 @@ def from_array(array: Any, **fields: Any) -> Matrix:
     """An array or a memory map. One axis means one vector, and (n, 1, d) means n of them."""
     if array.ndim == 1 and not array.shape[0]:  # like a table without rows, it has no dimension
         array, fields = np.empty((0, 0), array.dtype), {"columns": ("",)} | fields
+    if array.ndim == 3 and array.shape[0] == 1 and isinstance(array, np.ndarray):
+        array = array[0]  # a batch of one
     rows = array[:][None] if array.ndim == 1 else array
     shape = rows.shape
     if len(shape) > 2 and set(shape[1:-1]) == {1}:  # as a model gives one embedding at a time

@@ -1,0 +1,51 @@
+"""Joins indexes that are copies of one empty index, filled with other ids, in bounded memory.
+
+Example:
+    qinco2 merge --indexes='part-*.index' --output=base.index
+"""
+
+import re
+from pathlib import Path
+
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.errors import InputError
+from qinco2_jax.search.index import Index
+from qinco2_jax.storage import atomic, places
+
+_SHARD = re.compile(r"(.*)-(\d{5})-of-(\d{5})(\.[^/]*)?")
+
+
+def _define_flags(values: Flags) -> None:
+    define(values, "indexes", str, None, "Files or globs, with commas between them.")
+    define(values, "output", str, None, "The index file.")
+
+
+def _run(values: Flags) -> None:
+    paths = [path for name in values.indexes.split(",") for path in _files(name.strip())]
+    _check_complete(paths)
+    output = atomic.check_output(values.output, paths)
+    index = Index.load(paths[0], mmap=True)
+    index.merge(*(Index.load(path, mmap=True) for path in paths[1:]))
+    index.save(output)
+    print(f"Wrote {len(index):,} vectors from {len(paths):,} indexes to {output}.")
+
+
+def _files(name: str) -> list[Path]:
+    path = atomic.resolve(name)
+    found = [path] if places.exists(path) else sorted(places.matching(path), key=str)
+    if not found:
+        raise InputError(f"No index matches {name}.")
+    return found
+
+
+def _check_complete(paths: list[Path]) -> None:
+    """Refuses the shards of a job in which a task has not finished."""
+    names = set(map(str, paths))
+    jobs = {found.group(1, 3, 4) for name in names if (found := _SHARD.fullmatch(name))}
+    for stem, count, suffix in sorted(jobs, key=str):
+        for shard in range(int(count)):
+            if (name := f"{stem}-{shard:05}-of-{count}{suffix or ''}") not in names:
+                raise InputError(f"{name} is missing. Run that shard of `add`, and merge again.")
+
+
+COMMAND = Command(__doc__, _define_flags, _run, required=("indexes", "output"))

@@ -1,0 +1,78 @@
+"""Exact distances and exhaustive search, through Faiss."""
+
+from collections.abc import Iterable
+
+import faiss
+import numpy as np
+
+from qinco2_jax import limits
+from qinco2_jax.host import metrics
+from qinco2_jax.host.metrics import unit_length
+from qinco2_jax.host.rows import RowsLike, as_vectors
+
+_SPARE = 3
+
+
+def nearest(queries: np.ndarray, blocks: Iterable[np.ndarray], k: int, metric: str) -> np.ndarray:
+    """Each query's k best row numbers among consecutive blocks of rows, padded with -1."""
+    if metric == "l2":
+        # Faiss expands the square, which loses everything to a large common offset or scale.
+        center = queries.mean(axis=0)
+        scale = float(np.abs(queries - center).max()) or float(np.abs(center).max()) or 1.0
+        queries, blocks = (queries - center) / scale, ((rows - center) / scale for rows in blocks)
+    else:
+        queries = unit_length(queries)
+        blocks = map(unit_length, blocks) if metric == "cosine" else blocks
+    kind = faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
+    heap = faiss.ResultHeap(len(queries), k, keep_max=metric != "l2")
+    start = 0
+    for block in blocks:
+        scores, rows = faiss.knn(queries, block, k, kind)
+        heap.add_result(scores, np.where(rows < 0, -1, rows + start))
+        start += len(block)
+    heap.finalize()
+    return heap.I
+
+
+def exact_neighbors(
+    queries: RowsLike, vectors: RowsLike, k: int = 10, metric: str | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Finds each query's true nearest vectors by brute force, reading them a block at a time.
+
+    Args:
+        queries: (n, d), or one vector.
+        vectors: An (m, d) array, or the result of `open_vectors`.
+        k: Results for each query.
+        metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
+
+    Returns:
+        (n, k) distances and row numbers, as `Index.search` gives them.
+    """
+    rows = as_vectors(vectors)
+    points, metric = as_vectors(queries, rows.shape[1]).read(), metrics.choose_metric(metric, rows)
+    k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
+    limits.check_int("k times the number of queries", k * len(points), 0, limits.MAX_RESULTS)
+    costs, ids = np.full((len(points), k), np.inf), np.full((len(points), k), -1)
+    size, start = max(1, 2**23 // ((k + _SPARE) * rows.shape[1])), 0
+    for block in rows.blocks(2**25):
+        for some in (slice(s, s + size) for s in range(0, len(points), size)):
+            # float32 may swap near ties, so a few more than k are compared again in float64. Of
+            # equal rows the first wins, as in an index.
+            found = np.sort(nearest(points[some], [block], min(k + _SPARE, len(block)), metric))
+            new = np.where(found < 0, np.inf, metrics.costs(points[some], block[found], metric))
+            both = np.hstack([costs[some], new]), np.hstack([ids[some], found + start])
+            order = np.argsort(both[0], axis=1, kind="stable")[:, :k]
+            costs[some], ids[some] = (np.take_along_axis(a, order, axis=1) for a in both)
+        start += len(block)
+    return (costs if metric == "l2" else -costs).astype(np.float32), ids
+
+
+def indexed_costs(
+    queries: np.ndarray, vectors: np.ndarray, rows: np.ndarray, is_product: bool
+) -> np.ndarray:
+    """Each query's squared distance to `vectors[rows]`, or negated product. Row -1 is inf."""
+    queries, vectors = np.ascontiguousarray(queries), np.ascontiguousarray(vectors)
+    safe, result = np.maximum(rows, 0).astype(np.int64), np.empty(rows.shape, np.float32)
+    kernel = faiss.fvec_inner_products_by_idx if is_product else faiss.fvec_L2sqr_by_idx
+    kernel(*map(faiss.swig_ptr, (result, queries, vectors, safe)), queries.shape[1], *rows.shape)
+    return np.where(rows < 0, np.float32(np.inf), -result if is_product else result)

@@ -1,0 +1,156 @@
+"""Fitting an index's decoders, and the levels of its columns, to a sample."""
+
+import dataclasses
+
+import faiss
+import jax
+import numpy as np
+
+from qinco2_jax.codec.model import Model
+from qinco2_jax.errors import InputError
+from qinco2_jax.host import batches
+from qinco2_jax.host.rows import spread
+from qinco2_jax.search import decoders as decoders_lib
+from qinco2_jax.search.additive import AdditiveDecoder, fit_with_lists
+from qinco2_jax.search.build.sample import Sample
+from qinco2_jax.search.coarse import Coarse
+from qinco2_jax.search.columns import ZERO_VECTOR, Columns, Formula, nearest_level
+from qinco2_jax.search.decoders import Decoders
+from qinco2_jax.search.lists import Entries
+from qinco2_jax.search.metric import Metric, Vectors
+from qinco2_jax.search.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
+from qinco2_jax.search.projector import float16_exponent
+from qinco2_jax.search.tables import NO_LEVELS
+from qinco2_jax.training import kmeans
+
+_ROWS_PER_LIST = 64
+_MAX_CENTROID_CODES = 5  # the paper's
+_MAX_NORM_CODES = 4
+_LEVEL_ROWS = 32_768
+_HEADROOM = 0.1  # of the sample's range, on each side: later vectors go a little beyond it
+_HIDDEN = 0.6  # of the noise: a rounding that is seldom larger adds 2% to it
+_TABLE_ROUNDING = 0.05  # of the negligible error
+# Pairs buy about a point of recall when the network is skipped. One more byte for each vector buys
+# about two, so they may take no more than that byte would, and fewer than four are no use.
+_PAIR_BYTES_PER_VECTOR, _FEWEST_PAIRS = 1, 4
+
+
+def pairwise_bytes(model: Model, expected_size: int, pairwise: bool | None) -> int:
+    """What the pairwise decoder may take, or 0 to go without."""
+    if pairwise and not model.config.has_network:
+        raise InputError("A model without a network leaves nothing to correct: leave out pairwise.")
+    if pairwise is not None or not model.config.has_network:
+        return MAX_TABLE_BYTES * bool(pairwise)
+    budget = min(_PAIR_BYTES_PER_VECTOR * expected_size, MAX_TABLE_BYTES)
+    return budget if budget >= _FEWEST_PAIRS * _bytes_per_pair(model, 256) else 0
+
+
+def fit_decoders(
+    model: Model, sample: Sample, metric: Metric, num_lists: int, pair_bytes: int
+) -> Decoders:
+    """The lists, the additive decoder and, if it may take any bytes, the pairwise decoder."""
+    config, mean, rng = model.config, np.asarray(model.mean), np.random.default_rng(0)
+    if config.num_lists:
+        coarse = Coarse.build(decoders_lib.own_centroids(model), metric.is_product)
+    else:
+        points = sample.vectors[spread(len(sample.vectors), _ROWS_PER_LIST * num_lists)] - mean
+        coarse = Coarse.build(_kmeans(points, num_lists, rng), metric.is_product)
+    if not config.has_network:
+        return Decoders(model, coarse, decoders_lib.own_additive(model))
+    lists, steps = decoders_lib.split_codes(model, coarse, sample.codes, sample.decoded)
+    # The approximate decoders stand in for the network alone: product codes are additive already.
+    steps, targets = steps[:, : config.num_network_steps], sample.decoded
+    if config.product_steps:
+        targets = batches.decode_dataset(
+            model, sample.codes[:, : config.network_width], progress=False
+        )
+    targets = targets - mean
+    if config.num_lists:
+        targets -= coarse.centroids[lists]
+    additive, offsets = fit_with_lists(steps, config.codebook_size, lists, num_lists, targets)
+    negligible = sample.negligible()
+    additive = AdditiveDecoder(shortened(additive.codebooks, negligible))
+    decoders = Decoders(model, coarse, additive, shortened(offsets, negligible))
+    if not pair_bytes:
+        return decoders
+    targets -= offsets[lists]
+    centroid_codes = _quantize_centroids(coarse.centroids, config.codebook_size, rng)
+    num_pairs = 2 * steps.shape[1]  # the paper's
+    if pair_bytes < MAX_TABLE_BYTES:
+        num_pairs = min(
+            num_pairs, max(1, pair_bytes // _bytes_per_pair(model, config.codebook_size))
+        )
+    pairwise = PairwiseDecoder.fit(
+        np.hstack([steps, centroid_codes[lists]]),
+        targets,
+        codebook_size=config.codebook_size,
+        num_pairs=num_pairs,
+        additive=additive,
+        max_bytes=pair_bytes,
+    )
+    return dataclasses.replace(decoders, pairwise=pairwise, centroid_codes=centroid_codes)
+
+
+def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: float) -> Columns:
+    """The levels for a formula's values. One norm column is enough, unless its rounding shows.
+
+    It does not show beside the `noise` that the estimates have anyway, or beside a code's error.
+    """
+    metric, negligible = formula.metric, sample.negligible()
+    sample = sample.take(spread(len(sample.codes), _LEVEL_ROWS))
+    coded = sample.coded(decoders)
+    scale_levels, scales = NO_LEVELS, formula.scales(coded)
+    if scales is None:
+        scales = np.ones(len(sample.codes), np.float32)
+    else:
+        is_zero = ~sample.vectors.any(axis=1) & metric.ignores_length & sample.vectors.any()
+        scale_levels = np.maximum(_levels(scales[~is_zero]), 0)[None]
+        scales = scale_levels[0, nearest_level(scale_levels[0], scales)]
+    if formula.calibration is None and (metric.ignores_length or metric.is_product):
+        return Columns(formula, scale_levels, NO_LEVELS)
+    norms, levels = np.unique(formula.norms(coded, scales)), list[np.ndarray]()
+    negligible = max(negligible / (2 * metric.length if metric.is_product else 1), _HIDDEN * noise)
+    while not levels or (
+        len(levels) < _MAX_NORM_CODES and np.quantile(abs(norms), 0.9) > negligible
+    ):
+        levels.append(_levels(norms))
+        norms = norms - levels[-1][nearest_level(levels[-1], norms)]
+    return Columns(formula, scale_levels, np.stack(levels))
+
+
+def shortened(table: np.ndarray, negligible: float) -> np.ndarray:
+    """With 11 bits of each value, as a file stores in 16, unless that would show."""
+    unit = np.float32(2.0 ** float16_exponent(table))
+    rounded = (table / unit).astype(np.float16).astype(np.float32) * unit
+    added = np.square(rounded - table).sum(axis=-1).mean(axis=-1).sum()
+    return rounded if added < _TABLE_ROUNDING * negligible else table
+
+
+def _levels(values: np.ndarray) -> np.ndarray:
+    """Half of the levels by quantile, for the bulk, and half evenly, for the tails."""
+    values, half = np.unique(values), ZERO_VECTOR // 2  # a repeated value would take many levels
+    bulk, room = np.quantile(values, (np.arange(half) + 0.5) / half), _HEADROOM * np.ptp(values)
+    tails = np.linspace(values[0] - room, values[-1] + room, ZERO_VECTOR - half)
+    return np.sort(np.concatenate([bulk, tails])).astype(np.float32)
+
+
+def _bytes_per_pair(model: Model, size: int) -> int:
+    return size**2 * (model.dim + 4)
+
+
+def _kmeans(points: Vectors, size: int, rng: np.random.Generator) -> Vectors:
+    unit = np.abs(points).max() or np.float32(1)
+    return np.asarray(kmeans.kmeans(jax.device_put(points / unit), size, rng)[0]) * unit
+
+
+def _quantize_centroids(centroids: Vectors, size: int, rng: np.random.Generator) -> Entries:
+    """A list number is too large to pair with a code, so a few RQ codes stand in for it."""
+    columns, residuals = [], centroids
+    for _ in range(min(_MAX_CENTROID_CODES, max(1, len(centroids).bit_length() // 4))):
+        if len(centroids) <= size:
+            columns = [np.arange(len(centroids))]
+            break
+        codebook = _kmeans(residuals[spread(len(centroids), 128 * size)], size, rng)
+        columns.append(faiss.knn(residuals, codebook, 1)[1][:, 0])
+        residuals = residuals - codebook[columns[-1]]
+    return np.column_stack(columns).astype(np.min_scalar_type(size - 1))

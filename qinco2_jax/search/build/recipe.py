@@ -1,0 +1,104 @@
+"""What `Index.build` chooses when the caller does not: the model, its training and the effort."""
+
+import dataclasses
+import math
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qinco2_jax.codec import flops
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.host import batches
+from qinco2_jax.host.rows import Rows
+from qinco2_jax.search.ranking import squares
+from qinco2_jax.training.config import TrainConfig
+
+_NETWORK_STEPS, _ADDITIVE_STEPS = 8, 12
+_WIDE = 256  # dimensions, from which vectors are taken for embeddings
+_CHECKPOINT_SECONDS = 45.0
+_EPOCHS = 5  # each ends with a fit of the product codes, so there are few
+_EFFORTS = (0.02, 0.06, 0.12, 0.25, 0.5, 1.0)
+_EFFORT_ROWS = 1024
+_DOUBLING_GAIN = 0.05  # the share of the error that twice the build time must take off
+_FIXED_MEGAFLOP = 4e6  # for k-means, the tables and the defaults
+_TRAINING_FACTOR = 4  # a sample costs about this many greedy encodings
+_EFFICIENCY = 0.45  # the share of a large product's speed that a build sustains
+
+
+def default_code_size(dim: int) -> int:
+    """Bytes for each vector."""
+    return 32 if dim >= _WIDE else 8
+
+
+def default_config(code_size: int, dim: int) -> ModelConfig:
+    """A network only where it earns its cost. On embeddings it buys a point of recall or less."""
+    return ModelConfig.preset("additive" if dim >= _WIDE else "XS", num_steps=code_size)
+
+
+def with_steps(config: ModelConfig, train_config: TrainConfig, dim: int) -> ModelConfig:
+    """`config`, with product codes after its first steps if it leaves that open.
+
+    On embeddings a later step gains about 1% over a product code, and slows every query. On
+    narrower vectors it gains more and costs less, and the training's own rule holds.
+    """
+    steps = _NETWORK_STEPS if config.has_network else _ADDITIVE_STEPS
+    is_open = config.network_steps is None and train_config.recipe != "paper"
+    if not is_open or dim < _WIDE or config.num_steps <= steps + 2:
+        return config
+    return dataclasses.replace(config, network_steps=steps)
+
+
+def with_length(train_config: TrainConfig, config: ModelConfig, num_rows: int) -> TrainConfig:
+    """`train_config`, with a short run and frequent checkpoints if it leaves those open."""
+    if train_config.checkpoint_seconds == TrainConfig().checkpoint_seconds:
+        train_config = dataclasses.replace(train_config, checkpoint_seconds=_CHECKPOINT_SECONDS)
+    limits = train_config.max_samples, train_config.max_seconds
+    if train_config.recipe == "paper" or limits != (None, None):
+        return train_config
+    samples = default_samples(num_rows)
+    epoch_size = train_config.epoch_size or max(samples // _EPOCHS, 32 * config.codebook_size)
+    return dataclasses.replace(train_config, max_samples=samples, epoch_size=epoch_size)
+
+
+def default_samples(num_rows: int) -> int:
+    """Training samples: 400,000 for a million vectors, growing as the root of their number."""
+    return min(max(round(400 * math.sqrt(num_rows)), 300_000), 6 * num_rows)
+
+
+def choose_effort(model: Model, vectors: Rows, size: int, samples: int) -> float:
+    """Tries wider beams on a few rows, for as long as the gain repays the longer build."""
+    rows, best = vectors.pick_evenly(_EFFORT_ROWS), (0.0, 0.0, 0.0)
+    for effort in _EFFORTS:
+        cost = megaflop(model.config, model.dim, size, samples, effort)
+        codes = batches.encode_dataset(model, rows, progress=False, effort=effort)
+        error = float(squares(rows - batches.decode_dataset(model, codes, progress=False)).mean())
+        if best[0] and error >= best[1] * (1 - _DOUBLING_GAIN) ** math.log2(cost / best[2]):
+            break
+        best = effort, error, cost
+    return best[0]
+
+
+def megaflop(config: ModelConfig, dim: int, size: int, samples: int, effort: float) -> float:
+    """The operations of a whole build."""
+    greedy, chosen = (
+        flops.encode_megaflop(config, dim, EncodeOptions(effort=e)) for e in (0.02, effort)
+    )
+    fixed = _FIXED_MEGAFLOP * min(1, size / 100_000) * dim / 384
+    return fixed + samples * _TRAINING_FACTOR * greedy + size * chosen
+
+
+def likely_seconds(
+    config: ModelConfig, dim: int, size: int, samples: int, effort: float | None
+) -> float:
+    """How long a build will take, from its operations and a moment's test of this machine."""
+    square, times = jnp.ones((512, 512) if jax.default_backend() == "cpu" else (4096, 4096)), []
+    for _ in range(6):
+        start = time.perf_counter()
+        jnp.matmul(square, square, precision="highest").block_until_ready()
+        times.append(time.perf_counter() - start)
+    speed = _EFFICIENCY * 2e-6 * len(square) ** 3 / np.min(times) * jax.local_device_count()
+    return 15 + float(megaflop(config, dim, size, samples, effort or _EFFORTS[1]) / speed)

@@ -1,0 +1,102 @@
+"""The coded vectors that an index's tables are fitted to."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qinco2_jax.codec.model import Model
+from qinco2_jax.errors import InputError
+from qinco2_jax.host import batches, metrics
+from qinco2_jax.host.rows import Rows, spread
+from qinco2_jax.search.columns import Coded
+from qinco2_jax.search.decoders import Decoders, split_codes
+from qinco2_jax.search.lists import Entries, Numbers
+from qinco2_jax.search.metric import Vectors
+from qinco2_jax.search.ranking import squares
+from qinco2_jax.training.budget import rows_to_encode
+
+BLOCK_VALUES = 2**19  # at a time, so that temporary arrays stay in the cache
+_ROWS, _PAIRWISE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
+_MAX_VALUES = 2**27
+_FEWEST_ROWS_PER_LIST = 8
+_LEAST_ROWS = 8192  # under a time budget
+# The decoders learn what codes decode to, so the codes need not be the best.
+_NETWORK_EFFORT, _ADDITIVE_EFFORT = 0.1, 0.02
+_NEGLIGIBLE = 0.05  # of a vector's squared error: what rounding a norm or a table may add
+
+
+class Sample(NamedTuple):
+    """Vectors as they were encoded, the model's codes for them, and what those decode to."""
+
+    vectors: Vectors
+    codes: Entries
+    decoded: Vectors
+
+    def negligible(self) -> float:
+        """A squared error that is small beside that of a code. A repeated code counts once."""
+        keys = self.codes.astype(np.int64) @ 1_000_003 ** np.arange(self.codes.shape[1])
+        rows = np.unique(keys, return_index=True)[1]
+        rows = rows[spread(len(rows), 16_384)]
+        return _NEGLIGIBLE * float(np.median(squares(self.vectors[rows] - self.decoded[rows])))
+
+    def blocks(self) -> Iterator["Sample"]:
+        """A few rows at a time."""
+        size = max(1, BLOCK_VALUES // self.vectors.shape[1])
+        return (self.take(slice(s, s + size)) for s in range(0, len(self.codes), size))
+
+    def take(self, rows: Numbers | slice) -> "Sample":
+        """Only these rows."""
+        return Sample(*(field[rows] for field in self))
+
+    def coded(self, decoders: Decoders) -> Coded:
+        """As offsets from the lists' bases."""
+        lists, steps = split_codes(decoders.model, decoders.coarse, self.codes, self.decoded)
+        return Coded.of(decoders, lists, steps, self.decoded, self.vectors)
+
+
+def draw(
+    model: Model,
+    vectors: Rows,
+    metric: str,
+    num_lists: int,
+    for_pairs: bool,
+    progress: bool,
+    max_seconds: float | None,
+) -> Sample:
+    """Codes rows from all over `vectors`."""
+    wanted = _PAIRWISE_ROWS if for_pairs else max(_ROWS, 32 * num_lists)
+    wanted = rows_to_encode(model, wanted, max(_LEAST_ROWS, 4 * num_lists), max_seconds)
+    if not model.config.num_lists:  # k-means will need them
+        wanted = max(wanted, least := _FEWEST_ROWS_PER_LIST * num_lists)
+        if room(vectors) < min(least, len(vectors)):
+            raise InputError(
+                f"{num_lists:,} lists need at least {least:,} vectors to be fitted to, and memory "
+                f"is set aside for {room(vectors):,}. Lower num_lists, or train a model that has "
+                "its own lists, which reads as many rows as it needs."
+            )
+    count = min(wanted, room(vectors))
+    if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
+        raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
+    rows = metrics.for_metric(vectors, metric, model).pick_evenly(count)
+    effort = _NETWORK_EFFORT if model.config.has_network else _ADDITIVE_EFFORT
+    codes = batches.encode_dataset(model, rows, progress=progress, effort=effort)
+    return Sample(rows, codes, batches.decode_dataset(model, codes, progress=progress))
+
+
+def room(vectors: Rows) -> int:
+    """The most rows that a sample can have."""
+    return min(len(vectors), _MAX_VALUES // vectors.shape[1])
+
+
+def warn_of_two_values(vectors: Rows) -> None:
+    """Binary embeddings are better stored as the bits that they are."""
+    values, dim = np.unique(vectors.pick_evenly(256)), vectors.shape[1]
+    if len(values) == 2 and dim >= 8:
+        warnings.warn(
+            f"Every value is {values[0]:g} or {values[1]:g}. Such rows fit exactly in d / 8 = "
+            f"{-(-dim // 8)} bytes, and these codes do poorly on them. Pack them with "
+            "numpy.packbits, and search them with a binary index such as Faiss's IndexBinaryFlat.",
+            stacklevel=4,
+        )

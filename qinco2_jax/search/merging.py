@@ -1,0 +1,50 @@
+"""Joining the lists of indexes that have the same tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qinco2_jax.errors import InputError
+from qinco2_jax.search import ids as ids_lib
+from qinco2_jax.search import index_file
+from qinco2_jax.search.lists import Lists, merge
+from qinco2_jax.search.tables import Tables
+
+
+def check_same_tables(first: Tables, second: Tables, label: str) -> None:
+    """Refuses tables by which an entry would mean something else. `label` names the second."""
+    ours, theirs = (_facts(tables) for tables in (first, second))
+    for name in ours | theirs:
+        if not np.array_equal(ours.get(name), theirs.get(name)):  # type: ignore[arg-type]
+            raise InputError(
+                f"{label} has other tables: its {name.partition(':')[0]} differs. Only copies of "
+                "one empty index can be merged. Nothing was merged."
+            )
+
+
+def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> Lists:
+    """The entries of all, refusing an id that two have. Only `may_copy` lets them move."""
+    if (shared := ids_lib.find_shared(several)) is not None:
+        owners = [
+            n
+            for n, lists in zip(labels, several, strict=True)
+            if len(lists.only(np.array([shared])).ids)
+        ]
+        raise InputError(
+            f"The id {shared} is both in {owners[0]} and in {owners[1]}. Nothing was merged."
+        )
+    segments = [segment for lists in several for segment in lists.segments if len(segment)]
+    if len({segment.tails.shape[1] for segment in segments}) > 1 or (
+        may_copy and len(segments) > 1
+    ):
+        segments = [merge(segments)]
+    return Lists(tuple(segments) or several[0].segments, max(lists.next_id for lists in several))
+
+
+def _facts(tables: Tables) -> dict[str, object]:
+    """The shallow decoder is left out: no entry depends on it, and `recalibrate` may drop it."""
+    facts: dict[str, object] = {"metric": tables.metric.name}
+    facts |= {
+        n: a for n, a in index_file.table_arrays(tables).items() if not n.startswith("shallow")
+    }
+    return facts | {"ranking": repr(tables.columns.formula.calibration)}

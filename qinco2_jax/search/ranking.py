@@ -1,0 +1,89 @@
+"""The calibrated ranking: an estimate of the distance to a vector x, not to its decoding y.
+
+Two things set them apart. A quantizer pulls a vector towards its list's base b, so y is stretched
+back out. And a badly coded vector is further from a query than its decoding is, so a share of its
+error is added:
+
+    y' = b + s (y - b),   where   s = (|x - b| / |y - b|) ^ stretch
+    cost = cost(q, y') + error_weight |x - y'|² + length_weight (|y'|² - |x|²)
+
+The last term turns a product into a distance, and is zero under the other metrics. The lists store
+s and the two added terms, the *extra*, as they are for the additive decoder. A better decoder
+works its own out from those, so one or two bytes serve every stage.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+Offsets = Float[np.ndarray, "rows dim"]  # from the lists' bases
+Numbers = Float[np.ndarray, " rows"]
+
+RANKINGS = ("decoded", "calibrated")
+
+_TINY = 1e-30
+_MOST_STRETCH = 4.0  # a decoding that is much shorter than its vector says little of its direction
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibration:
+    """The constants of the estimate. The methods but `extras` also take JAX's arrays.
+
+    Attributes:
+        stretch: The power in s. With 0, the lists store no s.
+        error_weight: How much of a vector's error is added.
+        length_weight: How much of its change in squared length is added.
+        typical_ratio: |x - b| / |y - b| for a code that comes without its vector.
+        typical_extra: The two added terms for such a code.
+    """
+
+    stretch: float = 0.0
+    error_weight: float = 0.0
+    length_weight: float = 0.0
+    typical_ratio: float = 1.0
+    typical_extra: float = 0.0
+
+    def scales(self, numerators: Offsets, denominators: Offsets, factor: float = 1.0) -> Numbers:
+        """The ratio of two lengths, to the power `stretch`."""
+        ratios = factor * ((squares(numerators) + _TINY) / (squares(denominators) + _TINY)) ** 0.5
+        return ratios.clip(1 / _MOST_STRETCH, _MOST_STRETCH) ** self.stretch
+
+    def refined(
+        self, bases: Offsets, additive: Offsets, scales: Numbers, better: Offsets
+    ) -> tuple[Offsets, Numbers]:
+        """y' - b for a better decoder, and by how much its extra exceeds the stored one.
+
+        The better decoder explains a part of the additive decoder's error, which then counts no
+        longer as error.
+        """
+        before = scales[:, None] * additive
+        after = (scales * self.scales(additive, better))[:, None] * better
+        change = -self.error_weight * squares(after - before)
+        if self.length_weight:
+            change += self.length_weight * length_gap(bases, after, before)
+        return after, change
+
+    def extras(self, bases: Offsets, stretched: Offsets, originals: Offsets) -> Numbers:
+        """The two added terms, given y' - b and x - b."""
+        extras = self.error_weight * squares(originals - stretched)
+        if self.length_weight:
+            extras += self.length_weight * length_gap(bases, stretched, originals)
+        return extras
+
+
+def squares(rows: Any) -> Any:
+    """Each row's squared length."""
+    return dots(rows, rows)
+
+
+def dots(left: Any, right: Any) -> Any:
+    """The product of each row with its counterpart."""
+    is_numpy = isinstance(left, np.ndarray)
+    return np.einsum("nd,nd->n", left, right) if is_numpy else (left * right).sum(axis=1)
+
+
+def length_gap(bases: Any, first: Any, second: Any) -> Any:
+    """|base + first|² - |base + second|², without the rounding of a large base."""
+    return dots(first - second, 2 * bases + first + second)

@@ -1,0 +1,42 @@
+"""The shallow decoder: a hidden layer that predicts what the network adds to the additive one.
+
+    correction = relu(Σ tables[m][code m] + approximation @ inputs) @ outputs
+
+It is as near to the network as the pairwise decoder, at a hundredth of its size.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Float
+
+from qinco2_jax.search.additive import AdditiveDecoder
+from qinco2_jax.search.lists import Entries
+from qinco2_jax.search.projector import Projector
+from qinco2_jax.search.ranking import Offsets
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ShallowDecoder:
+    """Its weights, in the data's units. The hidden layer's bias is a part of the first table."""
+
+    tables: Float[np.ndarray, "columns size units"]
+    inputs: Float[np.ndarray, "dim units"]
+    outputs: Float[np.ndarray, "units dim"]
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the weights."""
+        return self.tables.nbytes + self.inputs.nbytes + self.outputs.nbytes
+
+    def corrections(self, codes: Entries, approximations: Offsets) -> Offsets:
+        """For the network's codes, and their additive decodings less the model's mean."""
+        into, out_of = self._layers
+        hidden = AdditiveDecoder(self.tables).decode(codes)
+        hidden += into(approximations)
+        return out_of(np.maximum(hidden, 0, out=hidden))
+
+    @functools.cached_property
+    def _layers(self) -> tuple[Projector, Projector]:
+        return Projector([self.inputs.T]), Projector([self.outputs.T])

@@ -1,0 +1,182 @@
+"""`Index.build`, the additive preset, and building in shards."""
+
+import functools
+import logging
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import qinco2_jax as qj
+from qinco2_jax.host import batches
+from qinco2_jax.host.rows import as_rows
+from qinco2_jax.search import ids as ids_lib
+from qinco2_jax.search import lists
+from qinco2_jax.search.build import filling, pipeline, recipe
+from tests import support
+
+X, QUERIES = support.clustered(3000), support.clustered(100, seed=1)
+SIZES = {"num_steps": 12, "network_steps": 3, "codebook_size": 16}
+ADDITIVE = qj.ModelConfig.preset("additive", **SIZES)
+QUICK = {
+    "config": ADDITIVE,
+    "train_config": qj.TrainConfig(max_samples=3000),
+    "effort": 0.06,
+    "metric": "l2",
+}
+FLAGS = {"preset": "additive", "max_samples": 3000, "effort": 0.06, **SIZES}
+
+
+@functools.cache
+def built():
+    return pickle.dumps(qj.Index.build(X, ids=np.arange(3000) * 7, **QUICK))
+
+
+def test_the_additive_preset_has_no_network_and_its_beam_is_exact():
+    config = qj.ModelConfig.preset("additive", num_steps=3, codebook_size=8)
+    start, model = (qj.train(X, config, qj.TrainConfig(max_samples=n)) for n in (0, 30_000))
+    assert support.mse(model, QUERIES) < support.mse(start, QUERIES)
+    assert model.num_parameters == 3 * 8 * support.DIM
+    every_code = np.indices((8, 8, 8)).reshape(3, -1).T
+    codebooks = [model.params["first_codebook"], *model.params["steps"]["codebook"]]
+    sums = model.mean + model.scale * sum(
+        c[n] for c, n in zip(codebooks, every_code.T, strict=True)
+    )
+    assert_allclose(qj.decode(model, every_code), sums, atol=1e-5)
+    least = np.square(QUERIES[:, None] - sums).sum(axis=-1).min(axis=1).mean()
+    assert support.mse(model, QUERIES, beam_size=64, precision="float32") == pytest.approx(
+        least, rel=1e-4
+    )
+    assert support.mse(model, QUERIES, beam_size=1) > 1.01 * least
+
+
+def test_build_trains_adds_and_says_how_long_it_will_take(caplog, tmp_path):
+    with caplog.at_level(logging.INFO, "qinco2_jax"):
+        index = qj.Index.build(X, ids=np.arange(3000) * 7, progress=False, **QUICK)
+    assert "minute" in caplog.messages[0] and pickle.dumps(index) == built()
+    assert index.ranking == "calibrated" and 14 in index and 15 not in index and "14" not in index
+    assert_array_equal(index.ids(), np.arange(3000) * 7)
+    assert (index.search(X, 1)[1][:, 0] == index.ids()).mean() > 0.95
+    assert index.add(X[:2]).tolist() == [20_994, 20_995]
+    index.save(tmp_path / "a.index")
+    assert not [
+        name for name in np.load(tmp_path / "a.index") if "network" in name or name == "additive"
+    ]
+
+
+def test_the_effort_grows_only_while_it_repays_the_longer_build():
+    model, rows = pickle.loads(built()).model, as_rows(X)
+    cheap, dear = (recipe.choose_effort(model, rows, size, 10**8) for size in (10**3, 10**12))
+    assert dear < cheap
+
+
+@pytest.mark.parametrize("stop", [1, 3])
+def test_a_stopped_build_resumes_to_the_same_index(stop, tmp_path, monkeypatch):
+    monkeypatch.setattr(filling, "_MOST_VALUES", 1)  # a batch is then a block
+    monkeypatch.setattr(batches, "tile_and_batch", lambda rows: (256, 512))
+    expected = pickle.dumps(qj.Index.build(X, **QUICK))
+    written, write = [], filling.Spool.write
+
+    def write_or_stop(spool, start, *rest):
+        if len(written) == stop:
+            raise KeyboardInterrupt
+        written.append(start)
+        write(spool, start, *rest)
+
+    monkeypatch.setattr(filling.Spool, "write", write_or_stop)
+    with pytest.raises(KeyboardInterrupt):
+        qj.Index.build(X, workdir=tmp_path, **QUICK)
+    next(tmp_path.glob("index-*/000000000000.npz")).write_bytes(b"cut short")
+    stop = None
+    monkeypatch.setattr(pipeline, "fit_parts", None)
+    assert pickle.dumps(qj.Index.build(X, workdir=tmp_path, **QUICK)) == expected
+    assert sorted(written) == [0, *range(0, 3000, 512)]  # only the damaged block came twice
+
+
+def test_a_workdir_does_not_give_the_entries_of_other_vectors(tmp_path):
+    for x in (X[:500], X[500:1000]):
+        index = qj.Index.build(x, sample=X, workdir=tmp_path, **QUICK)
+        assert (index.search(x, 1)[1][:, 0] == np.arange(500)).mean() > 0.95
+
+
+def test_lists_are_made_and_saved_in_little_more_than_their_own_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(lists, "_BLOCK_ROWS", 4096)
+    view, rng = pickle.loads(built())._view, np.random.default_rng(0)
+    spool, starts, empty = (
+        filling.Spool(tmp_path),
+        range(0, 400_000, 10_000),
+        view.tables.empty_lists(),
+    )
+    for start in starts:
+        entries = rng.integers(16, size=(10_000, view.tables.entry_width), dtype=np.uint8)
+        spool.write(start, X[:1], (rng.integers(view.tables.num_lists, size=10_000), entries))
+    tracemalloc.start()
+    segment = empty.segment_of(filling.Blocks(dict.fromkeys(starts, spool), range(400_000)))
+    qj.Index(view.tables, empty.added(segment), view.settings).save(tmp_path / "a.index")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * segment.nbytes
+
+
+@pytest.fixture
+def shards(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", X)
+    np.save("ids.npy", np.arange(3000) * 7)
+    cli("build_index", "--empty", database="x.npy", output="empty.index", **FLAGS)
+    for shard in range(3):
+        files = {"index": "empty.index", "database": "x.npy", "ids": "ids.npy"}
+        cli("add", output="part.index", shard=shard, num_shards=3, **files)
+    return sorted(tmp_path.glob("part-*.index"))
+
+
+def test_merged_shards_equal_the_index_of_one_process(cli, shards, tmp_path):
+    cli("merge", indexes="part-*.index", output="whole.index")
+    whole = pickle.loads(built())
+    whole.save("expected.index")
+    assert (tmp_path / "whole.index").read_bytes() == (tmp_path / "expected.index").read_bytes()
+    for mmap in (False, True):
+        index, *others = (qj.Index.load(path, mmap) for path in shards)
+        index.merge(*others)
+        assert_array_equal(index.search(QUERIES), whole.search(QUERIES))
+
+
+def test_a_merge_refuses_by_name_what_does_not_belong(cli, shards, monkeypatch):
+    monkeypatch.setattr(ids_lib, "_SORTED_IDS", 500)
+    first, second, third = map(str, shards)
+    assert f"{third} is missing" in cli.error(
+        "merge", indexes=f"{first},{second}", output="w.index"
+    )
+    cli("add", index="empty.index", database="x.npy", output="rows.index")
+    message = cli.error("merge", indexes="part-*.index,rows.index", output="w.index")
+    assert "The id" in message and first in message and "rows.index" in message
+    cli("build_index", "--empty", database="x.npy", output="other.index", seed=1, **FLAGS)
+    assert "other.index has other tables" in cli.error(
+        "merge", indexes="rows.index,other.index", output="w.index"
+    )
+    sharded = {"database": "x.npy", "shard": 0, "num_shards": 2}
+    assert "give --output" in cli.error("add", index="empty.index", **sharded)
+    assert "--empty" in cli.error("add", index="rows.index", output="p.index", **sharded)
+    cli(
+        "search",
+        index="rows.index",
+        queries="x.npy",
+        originals="x.npy",
+        radius=1e-6,
+        output="r.npz",
+    )
+    assert np.load("r.npz")["limits"].tolist() == [*range(3001)] == [*np.load("r.npz")["ids"], 3000]
+
+
+def test_vectors_of_two_values_get_a_warning():
+    signs = np.sign(np.random.default_rng(0).standard_normal((300, 16)))
+    with pytest.warns(UserWarning, match="d / 8 = 2 bytes"):
+        qj.Index.from_model(support.random_model(dim=16), signs)
+
+
+def test_too_many_lists_for_the_sample_are_refused_with_the_number():
+    many = np.broadcast_to(np.linspace(0, 1, 768, dtype=np.float32), (10**8, 768))
+    with pytest.raises(qj.InputError, match="8,388,608 vectors"):
+        qj.Index.from_model(support.random_model(dim=768), many, num_lists=2**20)

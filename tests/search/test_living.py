@@ -1,0 +1,185 @@
+"""An index in a long-running program: changes, other writers, signals, caches and compiling."""
+
+import os
+import pickle
+import signal
+from pathlib import Path
+
+import jax
+import numba
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import qinco2_jax as qj
+from qinco2_jax.search import lists, lookup, projector
+from qinco2_jax.search.compiled import compiled
+from qinco2_jax.search.query import kernel, vectors
+from tests.search.test_index import QUERIES, X, empty, filled
+
+RELEASED = Path(__file__).parents[1] / "storage" / "released"
+
+
+def random_codes(count):
+    return np.random.default_rng(0).integers([32, 16, 16, 16], size=(count, 4))
+
+
+def test_a_removal_neither_copies_nor_reads_the_segment(monkeypatch):
+    monkeypatch.setattr(lists, "_MOST_RECENT", 16)
+    index, ids = empty(), np.random.default_rng(0).permutation(20_000) * 2**30
+    index.add_codes(random_codes(20_000), ids)
+    before, entries = index.memory_usage()["vectors"], index._view.lists.segments[0].entries
+    assert ids[0] in index and index.search(QUERIES, allowed_ids=ids[:9])[1].max() > 0
+    assert index.memory_usage()["vectors"] == before  # reading makes no table
+    index.remove(ids[0])
+    assert before < index.memory_usage()["vectors"] <= before + 5 * 20_000 + 8
+    even = index.prepare_filter(ids[::2])
+    with monkeypatch.context() as patch:
+        isin = np.isin
+        patch.setattr(lookup.np, "isin", lambda a, b: isin(a, b) if len(a) < 4096 else 1 / 0)
+        for id_ in ids[1:100]:
+            index.remove(id_)
+        index.add_codes(random_codes(50), ids[100:150], replace=True)
+    assert index._view.lists.segments[0].entries is entries
+    assert_array_equal(index.ids(), np.sort(ids[100:]))
+    assert set(index.search(QUERIES[0], 20_000)[1][0]) == {-1, *ids[100:]}
+    assert set(index.search(QUERIES[0], 20_000, allowed_ids=even)[1][0]) == {-1, *ids[100::2]}
+    with pytest.raises(qj.InputError, match="is not in the index"):
+        index.remove(ids[5])
+    index.remove(ids[150:10_000])
+    assert index.memory_usage()["vectors"] < 0.6 * before and len(index) == 10_050
+
+
+def test_a_second_writer_is_refused_until_it_insists(tmp_path):
+    filled().save(path := tmp_path / "a.index")
+    first, second = qj.Index.load(path), qj.Index.load(path)
+    for index in (first, second):
+        index.add(X[:100])
+    first.save(path)
+    first.add(X[:1])
+    first.save(path)
+    with pytest.raises(qj.InputError, match="overwrite=True"):
+        second.save(path)
+    assert len(qj.Index.load(path)) == 3101
+    second.save(path, overwrite=True)
+    assert len(qj.Index.load(path)) == 3100
+
+
+def test_damage_in_a_mapped_file_is_not_copied(tmp_path):
+    filled().save(path := tmp_path / "a.index")
+    data, entries = bytearray(path.read_bytes()), np.load(path)["entries"].tobytes()
+    data[data.index(entries) + len(entries) - 4] ^= 1
+    path.write_bytes(data)
+    index, other = qj.Index.load(path, mmap=True), empty()
+    other.merge(index)
+    index.remove(range(2000))  # which copies the rest into memory
+    for copy in (
+        lambda: index.save(tmp_path / "b"),
+        lambda: other.save(tmp_path / "b"),
+        lambda: pickle.dumps(index),
+    ):
+        with pytest.raises(qj.InputError, match=r"entries in .*a\.index is damaged"):
+            copy()
+    assert not (tmp_path / "b").exists()
+
+
+@pytest.mark.parametrize(
+    "mask", [np.arange(3000) % 2 == 0, (np.arange(3000) % 2).astype("u1"), [0, 1] * 1500]
+)
+def test_a_mask_is_not_taken_for_ids(mask):
+    index = filled()
+    for call in (
+        index.remove,
+        index.prepare_filter,
+        lambda m: index.search(QUERIES, allowed_ids=m),
+    ):
+        with pytest.raises(qj.InputError, match="flatnonzero"):
+            call(mask)
+    assert set(index.search(QUERIES, 2, allowed_ids=np.uint8([0, 1]))[1].ravel()) == {0, 1}
+
+
+@pytest.mark.parametrize("kind", [("l2", 32), ("cosine", 32, 16, 7, True, "calibrated")])
+def test_after_warming_up_no_search_compiles_and_only_costs_come_back(kind, monkeypatch):
+    index, events, fetched = filled(*kind), [], []
+    jax.clear_caches()
+    index.warm_up()
+    loops = [
+        f
+        for module in (kernel, projector, vectors)
+        for f in vars(module).values()
+        if hasattr(f, "signatures")
+    ]
+    before, get = [len(loop.signatures) for loop in loops], jax.device_get
+    listen = lambda event, *_, **__: events.append(event) if "compile" in event else None  # noqa: E731
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    monkeypatch.setattr(jax, "device_get", lambda arrays: fetched.extend(arrays) or get(arrays))
+    try:
+        for count, k in [(1, 1), (2, 10), (7, 3), (40, 100), (1100, 10)]:
+            index.search(X[:count], k, pair_shortlist=2 * k)
+            index.search(X[:count], k, originals=X, allowed_ids=range(0, 3000, 2))
+        with pytest.raises(qj.InputError):
+            index.search(QUERIES[0], originals=X[::-1])
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not events and [len(loop.signatures) for loop in loops] == before
+    assert fetched and all(array.ndim == 1 for array in fetched)
+
+
+def test_ctrl_c_stops_a_long_search():
+    index = empty()
+    index.add_codes(random_codes(300_000))
+    index.search(QUERIES[:8], nprobe=32)
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_REAL, 0.2)
+            index.search(np.tile(X, (100, 1)), nprobe=32, pair_shortlist=0)
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+
+
+def test_a_damaged_cache_of_compiled_loops_is_made_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def double(value):
+        return 2 * value
+
+    assert compiled()(double)(2) == 4
+    for suffix, size in [("nbi", 0), ("nbi", 40), ("nbc", 0), ("nbc", 99)]:
+        os.truncate(next(tmp_path.rglob(f"*.{suffix}")), size)
+        assert compiled()(double)(3) == 6
+        again = compiled()(double)
+        assert again(4) == 8 and sum(again.stats.cache_hits.values()) == 1
+
+
+@pytest.mark.parametrize("name", ["v1/a", "v2/a", "v2/pairs"])
+def test_older_files_give_the_results_that_they_gave(name):
+    expected, x = (np.load(RELEASED / f"v2/{file}.npz") for file in ("searches", "expected"))
+    index = qj.Index.load(RELEASED / f"{name}.index")
+    calls = {"default": {}, "scan": {"pair_shortlist": 0}, "narrow": {"nprobe": 2}}
+    for label, knobs in (calls | {"filtered": {"allowed_ids": range(0, 200, 3)}}).items():
+        distances, ids = index.search(x["x"][:20] + 0.1, 5, **knobs)
+        assert_allclose(distances, expected[f"{name}:{label}:distances"], rtol=1e-4, atol=1e-5)
+        assert_array_equal(ids, expected[f"{name}:{label}:ids"])
+
+
+def test_an_older_pickle_loads_and_a_new_one_holds_the_file(tmp_path):
+    expected, x = (np.load(RELEASED / f"v2/{file}.npz") for file in ("searches", "expected"))
+    index = pickle.loads((RELEASED / "v2/index.pickle").read_bytes())
+    distances, ids = index.search(x["x"][:20] + 0.1, 5)
+    assert_allclose(distances, expected["pickle:distances"], rtol=1e-4, atol=1e-5)
+    assert_array_equal(ids, expected["pickle:ids"])
+    index.remove(index.add(x["x"][:2]))
+    index.save(tmp_path / "a.index")
+    assert (tmp_path / "a.index").read_bytes() in pickle.dumps(index)
+
+
+def test_tune_can_aim_at_the_true_ten_with_originals():
+    index, truth = filled(), qj.exact_neighbors(QUERIES, X)[1]
+    front = index.tune(QUERIES, truth, k=10, neighbors=10, originals=X, target_recall=0.9)
+    for settings, least in [*((p.settings, p.recall) for p in front), ({}, 0.9)]:
+        found = index.search(QUERIES, 10, originals=X, **settings)[1]
+        assert (found[:, :, None] == truth[:, None]).any(axis=1).mean() >= least
+    assert isinstance(front[0], qj.OperatingPoint) and front[0].recall < 0.9
+    with pytest.raises(qj.InputError, match="10 are needed"):
+        index.tune(QUERIES, truth[:, :5], k=10, neighbors=10)
