@@ -1,10 +1,9 @@
 """The index as an algorithm of the ann-benchmarks and VIBE harnesses. See docs/integrations.md."""
 
-import resource
-import sys
 from typing import Any
 
 import numpy as np
+import psutil  # both harnesses have it
 
 import qinco2_jax as qj
 
@@ -24,7 +23,7 @@ class Qinco2:
         metric: The harness's name for it.
         code_size: Bytes for each vector.
         exact: Whether to keep the vectors too, and re-rank by them.
-        **training: Further arguments of `Index.train`.
+        **training: Further arguments of `Index.build`.
     """
 
     def __init__(
@@ -40,14 +39,15 @@ class Qinco2:
 
     def fit(self, X: np.ndarray) -> None:
         """Trains on the vectors, adds them, and compiles the search, which is part of building."""
-        self._index = qj.Index.train(X, progress=False, **self._training)
-        self._index.add(X, progress=False)
+        self._index = qj.Index.build(X, progress=False, **self._training)
         self._originals = X if self._exact else None
-        for count in (1, 2, 4, 8, 64):
-            self._index.search(X[:count], originals=self._originals)
+        self._index.warm_up()
 
     def set_query_arguments(self, nprobe: int | None = None, shortlist: int | None = None) -> None:
-        """The lists to scan, and the candidates to re-rank. None is the index's own default."""
+        """The lists to scan, and the candidates to re-rank for every ten results.
+
+        None is the index's own default.
+        """
         stage = "exact_shortlist" if self._exact else "pair_shortlist"
         self._settings: dict[str, Any] = {"nprobe": nprobe, stage: shortlist}
 
@@ -64,9 +64,8 @@ class Qinco2:
         return self._results
 
     def get_memory_usage(self) -> float:
-        """The process's peak memory in kB. The harness takes its rise during `fit`."""
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return peak / 1024 if sys.platform == "darwin" else peak
+        """What the process holds now, in kB. The harness takes its rise during `fit`."""
+        return psutil.Process().memory_info().rss / 1024
 
     def get_additional(self) -> dict[str, int]:
         """The index's own size, since the process's includes what training used."""
@@ -81,5 +80,10 @@ class Qinco2:
         return f"{self.name} {self._settings}"
 
     def _search(self, queries: np.ndarray, n: int) -> list[np.ndarray]:
-        _, ids = self._index.search(queries, n, originals=self._originals, **self._settings)
+        lengths = {
+            k: v and v * max(n, 10) // 10 for k, v in self._settings.items() if k != "nprobe"
+        }
+        _, ids = self._index.search(
+            queries, n, originals=self._originals, **self._settings | lengths
+        )
         return [row[row >= 0] for row in ids]  # a harness would take -1 for the last row
