@@ -22,7 +22,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import flops
 import plain
 import qinco2_jax as qj
 import report
@@ -30,6 +29,7 @@ import runner
 from qinco2_jax import limits
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
+from qinco2_jax.codec import flops
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.training import hosts, update
 from qinco2_jax.training.recipe import resolve

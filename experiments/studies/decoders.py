@@ -14,7 +14,7 @@ import runner
 from qinco2_jax.cli import options
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import as_rows
-from qinco2_jax.search import exact
+from qinco2_jax.scoring import exact
 from runner import Row, Study
 
 DECODERS: dict[str, tuple[Any, Row]] = {
@@ -39,7 +39,7 @@ def run(study: Study) -> None:
 
         def recalls(approximations: np.ndarray) -> Row:
             found = exact.nearest(queries, as_rows(approximations).blocks(), 10, task.metric)
-            best = exact.indexed_costs(queries, decoded, found, task.metric).argmin(axis=1)
+            best = metrics.costs(queries, decoded[found], task.metric).argmin(axis=1)
             reranked = task.recalls(np.take_along_axis(found, best[:, None], 1), [1])
             return task.recalls(found, [1]) | {"recall_after_reranking_10": reranked["recall_at_1"]}
 

@@ -93,12 +93,15 @@ def _onnx_encoder(name: str, weights: str) -> Encoder:
 
     def encode(texts: Sequence[str]) -> np.ndarray:
         """A batch has texts of one length, so that no time goes to padding."""
-        tokens, found = [text.ids for text in tokenizer.encode_batch(list(texts))], {}
+        tokens = [text.ids for text in tokenizer.encode_batch(list(texts))]
+        found: dict[int, np.ndarray] = {}
         by_length = sorted(range(len(tokens)), key=lambda row: len(tokens[row]))
         for _, group in itertools.groupby(by_length, lambda row: len(tokens[row])):
             while rows := list(itertools.islice(group, _BATCH_ROWS)):
                 ids = np.array([tokens[row] for row in rows])
-                inputs = dict(zip(_INPUTS, (ids, np.ones_like(ids), np.zeros_like(ids)), strict=True))
+                inputs = dict(
+                    zip(_INPUTS, (ids, np.ones_like(ids), np.zeros_like(ids)), strict=True)
+                )
                 found |= zip(rows, session.run(None, inputs)[0].mean(axis=1), strict=True)
         return np.stack([found[row] for row in range(len(texts))])
 

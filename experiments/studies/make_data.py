@@ -25,7 +25,7 @@ import qinco2_jax as qj
 import sentences
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import import_extra
-from qinco2_jax.search import exact
+from qinco2_jax.scoring import exact
 from qinco2_jax.storage import atomic
 
 # Rows of the queries, the database and the training set. Embeddings train on their database.

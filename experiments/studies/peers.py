@@ -1,140 +1,248 @@
-"""The indexes that the search benchmark compares with: Faiss's and ScaNN."""
+"""The indexes that the search benchmark compares with: Faiss's and ScaNN.
 
-import dataclasses
+Each is built once and kept in the study's folder, with the time that it took. Faiss's indexes share
+their k-means and their learned rotation, and each is charged the time of those that it uses.
+"""
+
 import functools
-import tempfile
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import faiss
 import numpy as np
-from faiss.contrib.ivf_tools import add_preassigned
 
+import qinco2_jax as qj
 import runner
+from qinco2_jax.cli import options
 from qinco2_jax.errors import import_extra
-from qinco2_jax.host.rows import Rows
-from qinco2_jax.search import baselines, coarse
+from qinco2_jax.host import parallel
+from qinco2_jax.search import coarse
+from qinco2_jax.storage import atomic
 
 Search = Callable[[np.ndarray, int], np.ndarray]  # from queries and k to ids
+Variant = tuple[int, int]  # Faiss's number for the metric, and the rotation
 
-SHORTLIST = 40  # for a peer that re-ranks
+_ROWS_PER_LIST = 100  # for k-means
+_CODE_ROWS = 65_536  # for rotations and codebooks: all that Faiss would use
+_TRIAL_ROWS, _TRIAL_LISTS = 30_000, 64
 
 
-@dataclasses.dataclass
-class Built:
-    """An index. `with_probes(nprobe)` gives its search. The bytes leave out exact originals."""
+class Family(NamedTuple):
+    """A kind of Faiss index.
 
+    Attributes:
+        codes: Their name in Faiss's factory.
+        rotations: Those to try. 0 is random, and n is OPQn.
+        tolerance: How much less a metric may find, and still be built.
+    """
+
+    codes: str
+    rotations: tuple[int, ...] = (0,)
+    tolerance: float = 0.02
+
+
+class Built(NamedTuple):
+    """An index. `searching(nprobe, shortlist)` re-ranks that many by the originals, or none."""
+
+    layout: str
+    num_lists: int
     file_bytes: int
     build_seconds: float
-    with_probes: Callable[[int], Search]
+    searching: Callable[[int, int], Search]
+    keeps_order: bool = True  # whether a search without originals ranks by the codes
+
+    def ranked(self, queries: np.ndarray, nprobe: int, lengths: Sequence[int]) -> list[np.ndarray]:
+        """The shortlist of each length."""
+        search = self.searching(nprobe, 0)
+        if not self.keeps_order:
+            return [search(queries, length) for length in lengths]
+        longest = search(queries, max(lengths))
+        return [longest[:, :length] for length in lengths]
 
 
-def layouts(num_steps: int, dim: int) -> dict[str, str]:
-    """Faiss's layouts beside a code of `num_steps` bytes. `{}` is where the lists go."""
-    nibbles = min(4 * num_steps, dim)
-    rotation = f"OPQ{nibbles}_{dim + -dim % nibbles}"
+def families(pq_bytes: int) -> dict[str, Family | None]:
+    """Every peer by its name. ScaNN is not Faiss's."""
     return {
-        "IVF-PQ fast-scan, refined": f"{rotation},{{}},PQ{nibbles}x4fsr,Refine(SQ8)",
-        "IVF-RQ": f"{{}},RQ{num_steps}x8_Nqint8",
-        **{f"IVF-RaBitQ{bits}": f"RR,{{}},RaBitQ{bits if bits > 1 else ''}" for bits in (1, 2, 3)},
+        "RaBitQ FastScan, 1 bit": Family("RaBitQfs"),
+        "RaBitQ FastScan, 2 bits": Family("RaBitQfs2"),
+        # It finds less under the inner product, but needs no table for each list, and is faster.
+        "4-bit PQ FastScan": Family(f"PQ{2 * pq_bytes}x4fsr", (0, pq_bytes), tolerance=1.0),
+        "IVF-PQ": Family(f"PQ{pq_bytes}np", (pq_bytes,)),
+        "ScaNN": None,
     }
 
 
-def pq_layout(num_steps: int, dim: int) -> str:
-    """IVF-PQ, after the rotation that suits it best."""
-    return f"OPQ{num_steps}_{dim + -dim % num_steps},{{}},PQ{num_steps}np"
-
-
 class Peers:
-    """Faiss's indexes share one k-means and one assignment, and each is charged their time."""
+    """Builds them for a study's database. `queries` choose each one's metric and rotation."""
 
-    def __init__(
-        self, sample: np.ndarray, database: Rows, metric: str, num_lists: int, opq_rounds: int
-    ) -> None:
-        self._sample, self._database, self._num_lists = sample, database, num_lists
-        self._kind = faiss.METRIC_INNER_PRODUCT if metric == "ip" else faiss.METRIC_L2
-        self._metric, self._opq_rounds = metric, opq_rounds
+    def __init__(self, study: runner.Study, queries: np.ndarray) -> None:
+        self._study, self._queries, self._dim = study, queries, queries.shape[1]
+        self._folder = study.folder / "peers" / study.key(ignoring=("k", "effort"))
+        kinds = {"l2": [faiss.METRIC_L2], "ip": [faiss.METRIC_INNER_PRODUCT]}
+        # Vectors of length 1 have the same neighbours under both, but the codes rank differently.
+        self._kinds = kinds.get(study.metric, kinds["ip"] + kinds["l2"])
+
+    def variants(self, family: Family | None) -> list[Variant]:
+        """The metrics and rotations that are worth building. The metric changes the speed too."""
+        if family is None:
+            return [(0, 0)]
+        path = self._folder / f"{family.codes}.json"
+        if not path.exists():
+            options.write_json(path, self._best_variants(family))
+        return [(kind, opq) for kind, opq in json.loads(path.read_text())]
+
+    def build(self, family: Family | None, variant: Variant, num_lists: int) -> Built:
+        """One peer, with so many lists."""
+        return self._faiss(family, *variant, num_lists) if family else self._scann(num_lists)
 
     @functools.cached_property
-    def _lists(self) -> tuple[float, tuple[np.ndarray, list[np.ndarray]]]:
-        def cluster() -> tuple[np.ndarray, list[np.ndarray]]:
-            dim, size = self._sample.shape[1], self._num_lists
-            kmeans = faiss.Kmeans(dim, size, niter=10, min_points_per_centroid=1)  # as IVF's own
-            kmeans.train(self._sample)
-            blocks, centroids = self._database.blocks(), kmeans.centroids
-            return centroids, [faiss.knn(x, centroids, 1, self._kind)[1][:, 0] for x in blocks]
+    def originals(self) -> np.ndarray:
+        """The database in memory, which every index re-ranks from."""
+        return self._study.database.read()
 
-        return runner.timed(cluster)
+    def _faiss(self, family: Family, kind: int, opq: int, num_lists: int) -> Built:
+        (rotation, turning), (centroids, clustering) = (
+            self._rotation(opq),
+            self._kmeans(num_lists, kind),
+        )
 
-    def faiss_index(self, layout: str, exact: bool) -> Built:
-        """With `exact`, it re-ranks by the originals, which it holds in memory."""
-        shared_seconds, _ = self._lists
-        graph = "_HNSW32" * (self._num_lists >= coarse.MIN_HNSW_LISTS)
-        layout = layout.format(f"IVF{self._num_lists}{graph}")
-        index = faiss.index_factory(self._sample.shape[1], layout, self._kind)
-        seconds, _ = runner.timed(lambda: self._fill(index))
-        size = len(faiss.serialize_index(index))
-        if exact:
-            index = faiss.IndexRefineFlat(index, faiss.swig_ptr(self._originals))
+        def fill() -> faiss.Index:
+            index = self._trained(family.codes, rotation, centroids.reconstruct_n(), kind)
+            for block in self._study.database.blocks(2**25):
+                index.add(block)
+            return index
 
-        def with_probes(nprobe: int) -> Search:
+        metric = "L2" if kind == faiss.METRIC_L2 else "IP"
+        name = f"{f'OPQ{opq}' if opq else 'RR'},IVF{num_lists},{family.codes},{metric}"
+        index, seconds = self._kept(name, fill)
+        ivf = faiss.extract_index_ivf(index)
+
+        def searching(nprobe: int, shortlist: int) -> Search:
+            refined = faiss.IndexRefine(index, self._flat(kind)) if shortlist else index
+
             def search(queries: np.ndarray, k: int) -> np.ndarray:
                 ivf.nprobe = nprobe
-                if refines:
-                    index.k_factor = max(1, SHORTLIST // k)
-                return index.search(queries, k)[1]
+                if shortlist:
+                    refined.k_factor = max(1, shortlist / k)
+                return refined.search(queries, k)[1]
 
             return search
 
-        ivf, refines = faiss.extract_index_ivf(index), isinstance(index, faiss.IndexRefine)
-        return Built(size, shared_seconds + seconds, with_probes)
+        size = (self._folder / name).stat().st_size
+        return Built(name, num_lists, size, turning + clustering + seconds, searching)
 
-    def scann(self, num_steps: int, exact: bool) -> Built:
-        """4-bit codes of about `num_steps` bytes. It can train only on its database."""
+    def _best_variants(self, family: Family) -> list[Variant]:
+        """Each metric with its best rotation, unless it finds far less in a small index."""
+        rows = self._study.database.pick_evenly(_TRIAL_ROWS)
+        truth = qj.exact_neighbors(self._queries, rows, 10, self._study.metric)[1]
+
+        @functools.cache
+        def recall(variant: Variant) -> float:
+            centroids = self._kmeans(min(_TRIAL_LISTS, len(rows) // 40), variant[0])[
+                0
+            ].reconstruct_n()
+            index = self._trained(
+                family.codes, self._rotation(variant[1])[0], centroids, variant[0], 16_384
+            )
+            index.add(rows)
+            faiss.extract_index_ivf(index).nprobe = len(centroids)
+            return runner.recall(index.search(self._queries, 10)[1], truth)
+
+        best = [max(((kind, opq) for opq in family.rotations), key=recall) for kind in self._kinds]
+        return [
+            variant
+            for variant in best
+            if recall(variant) >= max(map(recall, best)) - family.tolerance
+        ]
+
+    def _trained(
+        self, codes: str, rotation: Any, centroids: np.ndarray, kind: int, rows: int = _CODE_ROWS
+    ) -> faiss.Index:
+        graph = "_HNSW32" * (len(centroids) >= coarse.MIN_HNSW_LISTS)
+        ivf = faiss.index_factory(rotation.d_out, f"IVF{len(centroids)}{graph},{codes}", kind)
+        ivf.quantizer.add(rotation.apply(centroids))
+        ivf.train(rotation.apply(self._study.sample(rows)))  # the centroids stay
+        return faiss.IndexPreTransform(rotation, ivf)
+
+    @functools.cache  # noqa: B019
+    def _rotation(self, opq: int) -> tuple[Any, float]:
+        def train() -> faiss.Index:
+            padded = self._dim + -self._dim % (2 * opq or 1)
+            index = faiss.index_factory(self._dim, f"OPQ{opq}_{padded},Flat" if opq else "RR,Flat")
+            if opq:
+                faiss.downcast_VectorTransform(
+                    index.chain.at(0)
+                ).niter = self._study.values.opq_rounds
+            index.train(self._study.sample(_CODE_ROWS))
+            return index
+
+        index, seconds = self._kept(f"rotation{opq}", train)
+        rotation = faiss.downcast_VectorTransform(index.chain.at(0))
+        rotation.referenced_objects = [index]  # which owns it
+        return rotation, seconds
+
+    def _kmeans(self, num_lists: int, kind: int) -> tuple[faiss.Index, float]:
+        def cluster() -> faiss.Index:
+            index = faiss.index_factory(self._dim, f"IVF{num_lists},Flat", kind)
+            index.cp.min_points_per_centroid = 1
+            index.train(self._study.sample(_ROWS_PER_LIST * num_lists))
+            return faiss.clone_index(index.quantizer)
+
+        return self._kept(f"centroids{num_lists}-{kind}", cluster)
+
+    @functools.cache  # noqa: B019
+    def _flat(self, kind: int) -> faiss.Index:
+        flat = faiss.IndexFlat(self._dim, kind)
+        flat.add(self.originals)
+        return flat
+
+    def _kept(self, name: str, make: Callable[[], faiss.Index]) -> tuple[faiss.Index, float]:
+        def save(index: faiss.Index, path: Path) -> None:
+            with atomic.open_atomic(path) as file:
+                file.write(faiss.serialize_index(index).data)
+
+        seconds = runner.built_once(self._folder / name, make, save)
+        return faiss.read_index(str(self._folder / name)), seconds
+
+    def _scann(self, num_lists: int) -> Built:
+        """With the codes that its manual advises. It can train only on its database."""
         scann = import_extra("scann", "benchmark").scann_ops_pybind
-        is_l2, (count, dim) = self._metric == "l2", self._database.shape
-        builder = scann.builder(self._originals, 10, "squared_l2" if is_l2 else "dot_product")
-        builder = builder.tree(self._num_lists, 1, min(len(self._sample), count))
-        threshold = float("nan") if is_l2 else 0.2
-        builder = builder.score_ah(max(1, round(dim / num_steps / 2)), threshold)
-        seconds, index = runner.timed((builder.reorder(SHORTLIST) if exact else builder).build)
-        with tempfile.TemporaryDirectory() as folder:
-            index.serialize(folder)
-            sizes = {file.name: file.stat().st_size for file in Path(folder).iterdir()}
-        sizes.pop("dataset.npy", None)
+        is_l2, folder = self._study.metric == "l2", self._folder / f"scann{num_lists}"
+
+        def make() -> Any:
+            builder = scann.builder(self.originals, 10, "squared_l2" if is_l2 else "dot_product")
+            rows = min(_ROWS_PER_LIST * num_lists, len(self.originals))
+            builder = builder.tree(num_lists, 1, rows, spherical=self._study.metric == "cosine")
+            return builder.score_ah(2, float("nan") if is_l2 else 0.2).reorder(10).build()
+
+        def save(index: Any, path: Path) -> None:
+            path.mkdir(parents=True, exist_ok=True)
+            index.serialize(str(path))
+
+        seconds = runner.built_once(folder, make, save)
+        index, sizes = (
+            scann.load_searcher(str(folder)),
+            {f.name: f.stat().st_size for f in folder.iterdir()},
+        )
+        sizes.pop("dataset.npy")  # the originals
         sizes["hashed_dataset.npy"] //= 2  # it writes a byte for each 4 bits, but keeps them packed
 
-        def with_probes(nprobe: int) -> Search:
+        def searching(nprobe: int, shortlist: int) -> Search:
             def search(queries: np.ndarray, k: int) -> np.ndarray:
-                batched = (
-                    index.search_batched_parallel if len(queries) > 1 else index.search_batched
+                # A shortlist of k gives the results that the codes alone would, in another order.
+                arguments = k, max(k, shortlist), nprobe
+                if len(queries) == 1:
+                    return index.search(queries[0], *arguments)[0][None]
+                many = (
+                    index.search_batched_parallel
+                    if parallel.num_cores() > 1
+                    else index.search_batched
                 )
-                return batched(queries, k, SHORTLIST if exact else k, nprobe)[0].astype(np.int64)
+                return many(queries, *arguments)[0]
 
             return search
 
-        return Built(sum(sizes.values()), seconds, with_probes)
-
-    @functools.cached_property
-    def _originals(self) -> np.ndarray:
-        return self._database.read()
-
-    def _fill(self, index: faiss.Index) -> None:
-        centroids, labels = self._lists[1]
-        inner = faiss.downcast_index(index.base_index) if hasattr(index, "base_index") else index
-        ivf = faiss.downcast_index(faiss.extract_index_ivf(index))
-        rotation = None
-        if isinstance(inner, faiss.IndexPreTransform):
-            rotation = faiss.downcast_VectorTransform(inner.chain.at(0))
-            if isinstance(rotation, faiss.OPQMatrix):
-                rotation.niter = self._opq_rounds
-            rotation.train(self._sample)
-        ivf.quantizer.add(rotation.apply(centroids) if rotation else centroids)
-        index.train(self._sample)  # what is trained already stays
-        baselines.at_its_fastest(ivf)
-        for block, lists in zip(self._database.blocks(), labels, strict=True):
-            if inner is not index:
-                index.add(block)
-            else:
-                add_preassigned(ivf, rotation.apply(block) if rotation else block, lists)
-                index.ntotal = ivf.ntotal
+        layout = f"{num_lists} lists, 2 dimensions a code"
+        return Built(layout, num_lists, sum(sizes.values()), seconds, searching, keeps_order=False)

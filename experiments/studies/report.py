@@ -16,6 +16,8 @@ LABELS = {
     "encode_us": "encoding, µs a vector",
     "decode_us": "decoding, µs a vector",
     "value": "",
+    "recall": "recall, %",
+    "recall_ours": "our recall, %",
     "qps": "queries a second",
 }
 

@@ -20,7 +20,7 @@ from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.search import baselines, evaluation
+from qinco2_jax.scoring import baselines, evaluation
 from qinco2_jax.storage import atomic
 from qinco2_jax.training import data
 
@@ -53,7 +53,7 @@ SIZES = {
 DEFAULT_TRAINING: Row = dict.fromkeys(("max_samples", "epoch_size", "validation_size"))
 _DATA_FLAGS: tuple[str, ...]
 _DATA_FLAGS = ("dataset", "queries", "ground_truth", "metric", "model", "num_lists", "faiss_rows")
-_DATA_FLAGS += ("effort", "precision", "k", "exact")
+_DATA_FLAGS += ("effort", "precision", "k", "opq_rounds")
 
 
 class Study:
@@ -125,7 +125,9 @@ class Study:
         workdir = self.folder / "models" / _key(self._train_id, config, train_config)
         return qj.train(self.train_data, config, train_config, workdir, progress=self.is_full)
 
-    def measure(self, function: Callable[..., Row | list[Row]], **setting: Any) -> list[Row]:
+    def measure(
+        self, function: Callable[..., Row | list[Row]], show: bool = True, **setting: Any
+    ) -> list[Row]:
         """`function(**setting)`, unless an earlier run has the result. Each row has the setting."""
         key = self.key(function.__name__, setting)
         path = self.folder / "results" / f"{key}.json"
@@ -134,7 +136,11 @@ class Study:
             rows = result if isinstance(result, list) else [result]
             options.write_json(path, [setting | row for row in rows])
         rows = json.loads(path.read_text())
-        print(*rows[-3:], sep="\n", flush=True)
+        print(
+            *rows[-3:] if show else [f"Measured {function.__name__} {setting}."],
+            sep="\n",
+            flush=True,
+        )
         self.rows += rows
         return list(rows)
 
@@ -194,6 +200,27 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return time.perf_counter() - start, result
+
+
+def built_once(path: Path, make: Callable[[], Any], save: Callable[[Any, Path], None]) -> float:
+    """Saves what `make` gives, unless an earlier run has. It returns how long `make` took."""
+    record = Path(f"{path}.json")
+    if not record.exists():
+        seconds, result = timed(make)
+        save(result, path)
+        options.write_json(record, seconds)
+    return json.loads(record.read_text())
+
+
+def code_digest(skipping: str = "") -> str:
+    """Changes with the package's source, but for the folders of this name."""
+    files = sorted(Path(qj.__file__).parent.rglob("*.py"))
+    return _key([file.read_bytes() for file in files if file.parent.name != skipping])
+
+
+def recall(found: np.ndarray, truth: np.ndarray) -> float:
+    """The share of each query's true ids that were found."""
+    return float((found[:, :, None] == truth[:, None]).any(axis=1).mean())
 
 
 def timed_warm(function: Callable[[], Any]) -> tuple[float, Any]:

@@ -1,9 +1,10 @@
-"""An index of many random codes: its memory, its scan beside Faiss's, a filter, and a mapped query.
+"""An index of very many random codes: the time and memory to merge, load, search and change it.
 
 Example:
-    python experiments/studies/scale.py --size=small --database=base.bvecs
+    python experiments/studies/scale.py --database=base.bvecs
 
-The data gives only the centroids and the decoders. Memory is read from /proc, so this needs Linux.
+The data gives only the centroids and the codebooks, so this shows costs and not recall. Memory is
+the process's own, without the pages of mapped files. It is read from /proc, so this needs Linux.
 """
 
 import ctypes
@@ -12,11 +13,11 @@ import gc
 import os
 import re
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import faiss
 import numpy as np
 
 import qinco2_jax as qj
@@ -24,103 +25,89 @@ import report
 import runner
 from runner import Row, Study
 
-
-def _counter(file: str, name: str) -> int:
-    return int(re.findall(rf"^{name}:\s+(\d+)", Path("/proc/self", file).read_text(), re.M)[0])
+_SHARDS, _REMOVALS, _PROBES = 10, 1000, 64
 
 
-def _anonymous_bytes() -> int:
+def _own_bytes() -> int:
+    return 1024 * int(re.findall(r"RssAnon:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def watched(step: str, vectors: int, function: Callable[[], Any]) -> tuple[Row, Any]:
+    """A row with a call's seconds and the most that it added to memory, and its result."""
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)  # so that memory which is free does not count
-    return 1024 * _counter("status", "RssAnon")
+    seen, done = [_own_bytes()], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            seen.append(_own_bytes())
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        seconds, result = runner.timed(function)
+    finally:
+        done.set()
+        watcher.join()
+    peak = (max(*seen, _own_bytes()) - seen[0]) / 1e6
+    return {"step": step, "vectors": vectors, "seconds": seconds, "peak_MB": peak}, result
 
 
-def scans(index: qj.Index, queries: np.ndarray) -> list[Row]:
-    """Our scan and IVF-PQ's, of as many random codes in the same lists, and a filtered search."""
-    (count, dim), num_steps = (len(index), queries.shape[1]), index.model.config.num_steps
-    nprobe, rng = max(1, index.num_lists // 128), np.random.default_rng(0)
-    tables = index._tables
-    quantizer = faiss.clone_index(tables.coarse.index)
-    peer = faiss.IndexIVFPQ(quantizer, dim, index.num_lists, num_steps, 8)
-    centered = queries - tables.mean
-    peer.pq.cp.min_points_per_centroid = 1
-    peer.train(np.resize(centered, (1000, dim)))
-    for number in range(index.num_lists):
-        codes = rng.integers(256, size=(count // index.num_lists, num_steps), dtype=np.uint8)
-        ids = np.arange(len(codes))
-        peer.invlists.add_entries(number, len(codes), faiss.swig_ptr(ids), faiss.swig_ptr(codes))
-    peer.nprobe, peer.ntotal = nprobe, count
-    if tables.coarse.has_graph:
-        quantizer.hnsw.efSearch = 2 * nprobe  # as ours
-    half = index.prepare_filter(np.flatnonzero(rng.random(count) < 0.5))
-    searches: dict[str, Callable[[np.ndarray], Any]] = {
-        "ours, network skipped": lambda q: index.search(q, 1, nprobe=nprobe, pair_shortlist=0),
-        "Faiss IVF-PQ": lambda q: peer.search(q - tables.mean, 1),
-        "ours, defaults": lambda q: index.search(q, 1),
-        "ours, defaults, half filtered out": lambda q: index.search(q, 1, allowed_ids=half),
+def life(path: Path, size: int, queries: np.ndarray) -> list[Row]:
+    """What a server does with a file: maps it, searches it, and removes from it."""
+    with path.open("rb") as file:  # from the disk, not from the page cache
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    row, index = watched("mapped load", size, lambda: qj.Index.load(path, mmap=True))
+    index.warm_up()
+    first, *ids = np.random.default_rng(1).choice(size, _REMOVALS + 1, replace=False)
+    steps: dict[str, Callable[[], Any]] = {
+        "first query, from the disk": lambda: index.search(queries[0], nprobe=_PROBES),
+        f"{len(queries):,} queries, from the disk": lambda: index.search(queries, nprobe=_PROBES),
+        f"{len(queries):,} queries again": lambda: index.search(queries, nprobe=_PROBES),
+        "first removal": lambda: index.remove(first),
+        f"{_REMOVALS:,} more, one at a time": lambda: [index.remove(id_) for id_ in ids],
+        "save": lambda: index.save(path),
     }
-
-    def alone(search: Callable[[np.ndarray], Any], rows: np.ndarray) -> None:
-        for row in rows:
-            search(row[None])
-
-    batch = runner.race({n: runner.on(queries[:500], s) for n, s in searches.items()}, 3)
-    single = runner.race({n: runner.on(queries[:100], alone, s) for n, s in searches.items()}, 3)
-    probes = dict.fromkeys(list(searches)[:2], nprobe)
-    return [
-        {"search": name, "batch_us": batch[name], "alone_us": single[name]}
-        | {"scanned": count * probes.get(name, index.settings["nprobe"] or 0) // index.num_lists}
-        for name in searches
-    ]
+    row["file_MB"] = path.stat().st_size / 1e6
+    return [row, *(watched(step, size, call)[0] for step, call in steps.items())]
 
 
 def run(study: Study) -> None:
     def grow(num_lists: int, vectors: int) -> list[Row]:
-        model = study.model(num_lists=num_lists, train={"max_samples": 0})
-        index = qj.Index.from_model(model, study.sample(max(100_000, num_lists)))
-        rng, queries = np.random.default_rng(0), study.sample(1000)
-
-        def add(count: int) -> None:
-            sizes = model.config.codebook_sizes
-            index.add_codes(rng.integers(sizes, size=(count, len(sizes)), dtype=np.int32))
-
-        def microseconds(nprobe: int) -> float:
-            search = functools.partial(
-                index.search, queries, 1, nprobe=nprobe, aq_shortlist=16, pair_shortlist=4
-            )
-            return 1e6 * min(runner.timed(search)[0] for _ in range(3)) / len(queries)
-
-        add(1000)
-        microseconds(8)
-        grown, rows = 0, []
-        for size, probes in ((vectors // 10, [8, 80]), (vectors, [8])):
-            before = _anonymous_bytes()  # searches leave buffers with the allocator, so skip those
-            while len(index) < size:
-                add(min(size - len(index), 500_000))
-            grown += _anonymous_bytes() - before
-            memory = {"size": size, "bytes_per_vector": grown / size}
-            for nprobe in probes:
-                work = {"nprobe": nprobe, "scanned": size * nprobe // num_lists}
-                rows.append(memory | work | {"query_us": microseconds(nprobe)})
-        rows += scans(index, queries[: 200 if is_smoke else None])
+        model = study.model("additive", num_lists=num_lists, train={"max_samples": 0})
+        sizes, each, rng = model.config.codebook_sizes, vectors // _SHARDS, np.random.default_rng(0)
         with tempfile.TemporaryDirectory(dir=study.folder) as folder:
-            index.save(path := Path(folder, "a.index"))
-            with path.open("rb") as file:  # from the disk, not from the page cache
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-            before = _counter("io", "read_bytes")
-            qj.Index.load(path, mmap=True).search(queries[:1], 1, nprobe=8)
-            read = _counter("io", "read_bytes") - before
-            rows[2] |= {"file_MB": path.stat().st_size / 1e6, "first_query_read_MB": read / 1e6}
-        return rows
+            empty, whole, *shards = (Path(folder, f"{n}.index") for n in range(_SHARDS + 2))
+            qj.Index.from_model(model, study.train_data, ranking="calibrated").save(empty)
+            for number, path in enumerate(shards):
+                index, codes = (
+                    qj.Index.load(empty),
+                    rng.integers(sizes, size=(each, len(sizes)), dtype=np.uint16),
+                )
+                ids = np.arange(number * each, (number + 1) * each)
+                adding, _ = watched(
+                    "add_codes", each, functools.partial(index.add_codes, codes, ids)
+                )
+                index.save(path)
+            index.remove(ids[0])  # compiles
+            del index, codes, ids
 
-    is_smoke = study.values.size == "smoke"
-    study.measure(grow, num_lists=64 if is_smoke else 16_384, vectors=20_000 if is_smoke else 10**7)
-    in_memory = ("size", "bytes_per_vector", "nprobe", "scanned", "query_us")
-    sizes, searches = ([row for row in study.rows if name in row] for name in ("size", "search"))
+            def merge() -> None:
+                first, *others = (qj.Index.load(path, mmap=True) for path in shards)
+                first.merge(*others)
+                first.save(whole)
+
+            rows, queries = (
+                [adding, watched(f"merge of {_SHARDS} files", vectors, merge)[0]],
+                study.sample(1000),
+            )
+            return rows + life(shards[0], each, queries) + life(whole, vectors, queries)
+
+    num_lists, vectors = study.choose([(16_384, 10**8)], [(16_384, 10**7)])[0]
+    if study.values.size == "smoke":
+        num_lists, vectors = 64, 50_000
+    rows = study.measure(grow, num_lists=num_lists, vectors=vectors)
     report.write_tables(
-        study.path(".md"),
-        report.table(sizes, *in_memory, "file_MB", "first_query_read_MB"),
-        report.table(searches, "search", "scanned", "batch_us", "alone_us"),
+        study.path(".md"), report.table(rows, "step", "vectors", "seconds", "peak_MB", "file_MB")
     )
 
 

@@ -1,17 +1,20 @@
-"""Whole bytes, build time, recall, speed and latency, beside other indexes in the same run.
+"""Whole files, whole build times, recall, speed and latency, beside the fastest peers.
 
 Example:
-    python experiments/studies/search_benchmark.py --dataset=bigann1b --data_dir=data
+    python experiments/studies/search_benchmark.py --metric=cosine --bytes=32,56,96 \\
+        --database=data/minilm/base.npy --queries=data/minilm/query.npy
 
-All train on the same rows, and have as many lists. Our settings are tuned on the first fifth of
-the queries, and every index is scored on the rest. The recall is R@1, or 10@10 with --k=10. The
-points that the summary compares are timed again at the end, taking turns.
+Our settings are tuned on the first half of the queries, and every index is scored on the rest. A
+peer is taken a point below its best recall and, with the originals, at 0.95. For each, the table
+has our fastest setting with no less recall, from a file that is no larger. Those pairs are timed
+again at the end, taking turns. Built indexes are kept, and ours only while the code is the same.
 """
 
 import functools
+import itertools
 import json
 import time
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,14 +24,16 @@ import qinco2_jax as qj
 import report
 import runner
 from peers import Search
-from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.host import metrics
-from qinco2_jax.search import coarse, exact
+from qinco2_jax.search import coarse
 from runner import Row, Study
 
-OURS = "IVF-QINCo2"
-_NEAR_BEST = 0.005  # a peer is taken at its fastest setting within this of its best recall
+OURS = "Ours"
+_BELOW_BEST, _WITH_ORIGINALS = 0.01, 0.95
+_RUNGS = (0.8, 0.9, _WITH_ORIGINALS, 0.98)  # the recalls at which a peer is timed with originals
+_SHORTLISTS = (10, 15, 20, 30, 45, 70, 100, 150, 250)
+_LEVELLED, _SLOWEST = 0.002, 100  # a gain in recall, and queries a second
 _TIMED_SECONDS = 0.5
 
 
@@ -36,207 +41,267 @@ class Benchmark:
     """Builds the indexes, and measures their settings."""
 
     def __init__(self, study: Study) -> None:
-        self.study, task, values = study, study.task, study.values
-        queries = metrics.unit_length(task.queries) if task.metric == "cosine" else task.queries
-        split = len(queries) // 5
-        self.tuning, self.queries = (queries[:split], task.truth[:split]), queries[split:]
-        self.truth = task.truth[split:, None]
-        if values.k > 1:
-            self.truth = exact.nearest(self.queries, study.database.blocks(), values.k, task.metric)
-        chosen = coarse.choose_num_lists(len(study.database), len(study.train_data))
-        own = study.given_model.config.num_lists if study.given_model else 0
-        self.num_lists = own or values.num_lists or chosen
-        sample = study.sample(len(study.train_data))
-        self.peers = peers.Peers(
-            sample, study.database, task.metric, self.num_lists, values.opq_rounds
+        self.study, self.k, queries = study, study.values.k, study.task.queries
+        queries = metrics.unit_length(queries) if study.metric == "cosine" else queries
+        self.tuning, self.queries = np.array_split(queries, 2)
+        self.peers = peers.Peers(study, self.tuning)
+
+    @functools.cached_property
+    def truths(self) -> list[np.ndarray]:
+        """Those of the tuning queries, and of the scored ones."""
+
+        def truth(queries: int) -> Row:
+            task = self.study.task
+            return {
+                "ids": qj.exact_neighbors(task.queries, task.database, self.k, task.metric)[
+                    1
+                ].tolist()
+            }
+
+        rows = self.study.measure(truth, queries=len(self.tuning) + len(self.queries), show=False)
+        return np.array_split(np.array(rows[0]["ids"]), 2)
+
+    def our_file(self, size: int) -> Path:
+        """Built by the present code, with the flags' settings."""
+        study, values = self.study, self.study.values
+        config = values.preset and qj.ModelConfig.preset(values.preset, **study.size.network)
+        arguments = {"effort": values.effort, "config": config, "sample": study.train_data}
+        arguments["train_config"] = qj.TrainConfig(
+            max_samples=values.max_samples or study.size.samples
         )
-        self.searches: dict[tuple[str, str], Search] = {}
+        code = runner.code_digest(skipping="query")
+        key = study.key(size, values.preset, values.max_samples, code, ignoring=("k",))
+        path = study.folder / "ours" / f"{values.preset or 'default'}-{size}-{key}.index"
+        build = functools.partial(qj.Index.build, study.database, size, study.metric, **arguments)
+        runner.built_once(path, build, qj.Index.save)
+        return path
 
-    def recall(self, found: np.ndarray) -> float:
-        return float((found[:, :, None] == self.truth[:, None]).any(axis=1).mean())
-
-    def ours(self, num_steps: int) -> list[Row]:
-        study = self.study
-        path, seconds = self._our_file(num_steps)
-        index = qj.Index.load(path)
-        facts = {"index": OURS, "file_MB": path.stat().st_size / 1e6, "build_seconds": seconds}
-        extra: Row = {"originals": study.database} if study.values.exact else {}
-        if study.values.exact:
-            probes = [p for p in 2 ** np.arange(2, 10) if p < 2 * (index.settings["nprobe"] or 1)]
-            settings: list[Any] = [
-                {"nprobe": int(p), "exact_shortlist": peers.SHORTLIST} for p in probes
+    def ours(self, file: str, code: str) -> list[Row]:
+        """The default search, and the tuned fronts. `code` keeps other code's results out."""
+        index, record = self._load(file), Path(f"{file}.json")
+        config = index.model.config
+        facts = {
+            "index": f"{OURS}, {config.num_steps} bytes{', network' * config.has_network}",
+            "file_MB": Path(file).stat().st_size / 1e6,
+            "build_seconds": json.loads(record.read_text()) if record.exists() else None,
+        }
+        rows = []
+        for is_exact in (False, True):
+            originals = self.peers.originals if is_exact else None
+            front = index.tune(
+                self.tuning, self.truths[0], k=self.k, neighbors=self.k, originals=originals
+            )
+            settings = [
+                {},
+                *(point.settings for point in front if point.recall > front[-1].recall / 2),
             ]
-        else:
-            settings = [point.settings for point in index.tune(*self.tuning, k=study.values.k)]
-
-        def search(knobs: Row, queries: np.ndarray, k: int) -> np.ndarray:
-            return index.search(queries, k, **knobs, **extra)[1]
-
-        settings.insert(0, {})
-        rows = [
-            self._point(facts, json.dumps(s) if s else "default", functools.partial(search, s))
-            for s in settings
-        ]
-        starts = range(0, len(index), 2**18)
-        decoded = (index.reconstruct(range(s, min(s + 2**18, len(index)))) for s in starts)
-        found = exact.nearest(self.queries, decoded, study.values.k, study.metric)
-        rows[0]["recall_by_brute_force"] = self.recall(found)
+            rows += [
+                self._point(facts | {"file": file, "is_exact": is_exact, "setting": s})
+                for s in settings
+            ]
         return rows
 
-    def peer(self, name: str, built: peers.Built) -> list[Row]:
+    def peer(self, name: str, pq_bytes: int, variant: peers.Variant, num_lists: int) -> list[Row]:
+        """Each number of probes until the recall levels off, and the best with originals."""
+        built = self._build(name, pq_bytes, variant, num_lists)
         facts = {
             "index": name,
-            "file_MB": built.file_bytes / 1e6,
-            "build_seconds": built.build_seconds,
+            "layout": built.layout,
+            "pq_bytes": pq_bytes,
+            "num_lists": num_lists,
         }
-        rows: list[Row] = []
-        for nprobe in 2 ** np.arange(min(self.num_lists, 4096).bit_length()):
-            rows.append(self._point(facts, f"nprobe={nprobe}", built.with_probes(int(nprobe))))
-            if len(rows) > 3 and rows[-1]["recall"] - rows[-2]["recall"] < _NEAR_BEST / 2:
-                break  # it has levelled off
+        facts["variant"] = variant
+        facts |= {"file_MB": built.file_bytes / 1e6, "build_seconds": built.build_seconds}
+        ladder = np.geomspace(1, num_lists, 2 * num_lists.bit_length() - 1).round().astype(int)
+        rows, enough = (
+            [],
+            dict[float, dict[int, int]](),
+        )  # for a recall: each shortlist's least nprobe
+        for nprobe in dict.fromkeys(ladder.tolist()):
+            rows.append(self._point(facts | {"is_exact": False, "setting": [nprobe, 0]}))
+            ranked = built.ranked(self.queries, nprobe, _SHORTLISTS)
+            for shortlist, found in zip(_SHORTLISTS, ranked, strict=True):
+                for rung in (r for r in _RUNGS if r <= runner.recall(found, self.truths[1])):
+                    enough.setdefault(rung, {}).setdefault(shortlist, nprobe)
+            has_levelled = len(rows) > 4 and rows[-1]["recall"] - rows[-3]["recall"] < _LEVELLED
+            if has_levelled or (rows[-1]["qps"] < _SLOWEST and _WITH_ORIGINALS in enough):
+                break
+        # Of the shortlists that need the same number of probes, the shortest is the fastest.
+        settings = {
+            (nprobe, min(s for s, n in least.items() if n == nprobe))
+            for least in enough.values()
+            for nprobe in sorted(set(least.values()))[:3]
+        }
+        return rows + [
+            self._point(facts | {"is_exact": True, "setting": list(s)}) for s in sorted(settings)
+        ]
+
+    def duels(self, pairs: list[tuple[Row, Row | None]]) -> list[Row]:
+        """Each pair's rows, with the median times of three rounds."""
+        rows = []
+        for pair in pairs:
+            both = [dict(row) for row in pair if row]
+            count = 1 if self.study.values.size == "smoke" else 3
+            rounds = [[self._speed(row) for row in both] for _ in range(count)]
+            for row, (qps, latency) in zip(both, np.median(rounds, axis=0).tolist(), strict=True):
+                row |= {"qps": qps, "latency_ms": latency}
+            rows.append(compared(*both))
         return rows
 
-    def time_in_turns(self, rows: list[Row]) -> None:
-        """Replaces these rows' times by the medians of three rounds."""
-        searches = [self.searches[row["index"], row["setting"]] for row in rows]
-        rounds = [
-            [self._speed(search, row["qps"]) for row, search in zip(rows, searches, strict=True)]
-            for _ in range(3 if self.study.values.size != "smoke" else 1)
-        ]
-        for row, (qps, latency) in zip(rows, np.median(rounds, axis=0).tolist(), strict=True):
-            row |= {"qps": qps, "latency_ms": latency}
+    @functools.cache  # noqa: B019
+    def _load(self, file: str) -> qj.Index:
+        return qj.Index.load(file)
 
-    def _our_file(self, num_steps: int) -> tuple[Any, float]:
-        study = self.study
-        path = study.folder / f"{study.key(num_steps, ignoring=('k', 'exact'))}.index"
+    @functools.lru_cache(1)  # noqa: B019
+    def _build(
+        self, name: str, pq_bytes: int, variant: peers.Variant, num_lists: int
+    ) -> peers.Built:
+        return self.peers.build(peers.families(pq_bytes)[name], variant, num_lists)
 
-        def build() -> None:
-            model = study.given_model or study.model(num_steps=num_steps, num_lists=self.num_lists)
-            sizes: Row = {"num_lists": self.num_lists, "expected_size": len(study.database)}
-            index = qj.Index.from_model(model, study.train_data, study.metric, **sizes)
-            index.add(study.database, effort=study.values.effort, precision=study.values.precision)
-            index.save(path)
+    def _search(self, row: Row) -> Search:
+        if "file" not in row:
+            return self._build(
+                row["index"], row["pq_bytes"], tuple(row["variant"]), row["num_lists"]
+            ).searching(*row["setting"])
+        index, knobs = self._load(row["file"]), dict[str, Any](row["setting"])
+        knobs["originals"] = self.peers.originals if row["is_exact"] else None
+        return lambda queries, k: index.search(queries, k, **knobs)[1]
 
-        if not path.with_suffix(".json").exists():
-            options.write_json(path.with_suffix(".json"), runner.timed(build)[0])
-        return path, json.loads(path.with_suffix(".json").read_text())
+    def _point(self, row: Row) -> Row:
+        search = self._search(row)
+        search(self.queries[:64], self.k)  # compiles
+        seconds, found = runner.timed(lambda: search(self.queries, self.k))
+        if seconds < _TIMED_SECONDS:
+            seconds = min(seconds, runner.timed(lambda: search(self.queries, self.k))[0])
+        return row | {"recall": runner.recall(found, self.truths[1]), "qps": len(found) / seconds}
 
-    def _point(self, facts: Row, setting: str, search: Search) -> Row:
-        self.searches[facts["index"], setting] = search
-        search(self.queries[:256], self.study.values.k)  # compiles
-        seconds, found = runner.timed(lambda: search(self.queries, self.study.values.k))
-        row = facts | {
-            "setting": setting,
-            "recall": self.recall(found),
-            "qps": len(found) / seconds,
-        }
-        print(row, flush=True)
-        return row
-
-    def _speed(self, search: Search, qps: float) -> tuple[float, float]:
-        queries, k = self.queries[: max(64, round(qps * _TIMED_SECONDS))], self.study.values.k
-        seconds = min(runner.timed(lambda: search(queries, k))[0] for _ in range(2))
+    def _speed(self, row: Row) -> tuple[float, float]:
+        search, queries = self._search(row), self.queries
+        seconds = runner.timed(lambda: search(queries, self.k))[0]
         time.sleep(0.05)  # OpenMP's threads stop spinning
-        singles = [runner.timed(functools.partial(search, q[None], k))[0] for q in queries[:60]]
+        singles = [
+            runner.timed(functools.partial(search, q[None], self.k))[0] for q in queries[:200]
+        ]
         return len(queries) / seconds, 1e3 * float(np.median(singles))
 
 
-def choose_points(rows: list[Row]) -> list[tuple[Row, Row | None]]:
-    """Each index's fastest setting near its best recall, with our fastest that matches that."""
-    pairs = []
-    for index in dict.fromkeys(row["index"] for row in rows):
-        own = [row for row in rows if row["index"] == index]
-        best = _fastest(own, max(row["recall"] for row in own) - _NEAR_BEST)
-        assert best is not None
-        ours = [row for row in rows if row["index"] == OURS != index]
-        pairs.append((best, _fastest(ours, best["recall"])))
+def choose_pairs(rows: list[Row]) -> list[tuple[Row, Row | None]]:
+    """Our default searches, and then each peer's chosen setting with ours that matches it."""
+    ours = [row for row in rows if "file" in row]
+    pairs: list[tuple[Row, Row | None]] = [(row, None) for row in ours if not row["setting"]]
+    # Under each metric a peer has another best recall and another speed, so each is a rival.
+    rivals: dict[str, list[Row]] = {}
+    for row in rows:
+        if "file" not in row:
+            rivals.setdefault(f"{row['index']} {list(row.get('variant', ()))}", []).append(row)
+    for is_exact in (False, True):
+        for own in rivals.values():
+            own = [row for row in own if row["is_exact"] == is_exact]
+            best = max((row["recall"] for row in own), default=0)
+            if peer := _fastest(own, _WITH_ORIGINALS if is_exact else best - _BELOW_BEST):
+                small = [
+                    r for r in ours if r["is_exact"] == is_exact and r["file_MB"] <= peer["file_MB"]
+                ]
+                pairs.append(
+                    (peer, _fastest(small, _WITH_ORIGINALS if is_exact else peer["recall"]))
+                )
     return pairs
 
 
-def summarize(pairs: list[tuple[Row, Row | None]]) -> list[Row]:
-    """A row for each index, with our speed and latency at its recall, as multiples of its own."""
-    return [
+def compared(row: Row, ours: Row | None = None) -> Row:
+    """A peer's row, with our speed and latency as multiples of its own."""
+    if ours is None:
+        return row
+    ratios = {
+        "our_speed": ours["qps"] / row["qps"],
+        "our_latency": ours["latency_ms"] / row["latency_ms"],
+    }
+    return (
         row
+        | ratios
         | {
-            "our_speed": ours["qps"] / row["qps"],
-            "our_latency": ours["latency_ms"] / row["latency_ms"],
+            "our_index": ours["index"],
+            "recall_ours": ours["recall"],
+            "our_setting": ours["setting"],
         }
-        if ours
-        else row
-        for row, ours in pairs
-    ]
+    )
 
 
 def _fastest(rows: list[Row], recall: float) -> Row | None:
     return max((r for r in rows if r["recall"] >= recall), key=lambda r: r["qps"], default=None)
 
 
+def _front(rows: list[Row]) -> list[Row]:
+    """The points that none of the same index and mode beats, labelled with the index's size."""
+    sizes = {row["index"]: row["file_MB"] for row in reversed(rows)}
+    least = {exact: 0.7 * max(r["recall"] for r in rows) if exact else 0 for exact in (False, True)}
+    return [
+        row
+        | {"index": f"{row['index']}: {sizes[row['index']]:.0f} MB", "recall": 100 * row["recall"]}
+        | {"mode": "With the originals" if row["is_exact"] else "From the codes alone"}
+        for row in rows
+        if row["recall"]
+        >= max(least[row["is_exact"]], 0.5 * max(r["recall"] for r in rows if not r["is_exact"]))
+        and row
+        is _fastest(
+            [r for r in rows if (r["index"], r["is_exact"]) == (row["index"], row["is_exact"])],
+            row["recall"],
+        )
+    ]
+
+
 def run(study: Study) -> None:
-    study.resize_small(database_rows=None, query_rows=2500)
-    values, dim, given = study.values, study.database.shape[1], study.given_model
-    num_steps = given.config.num_steps if given else values.num_steps
-
-    def compare(bytes: int, names: str | None, pq_bytes: str | None) -> list[Row]:
-        bench = Benchmark(study)
-        rows, build = (
-            bench.ours(bytes),
-            functools.partial(bench.peers.faiss_index, exact=values.exact),
-        )
-        target = max(row["recall"] for row in rows) - _NEAR_BEST
-        # IVF-PQ at our size, and then at larger ones until it reaches our recall.
-        ladder = (
-            map(int, pq_bytes.split(",")) if pq_bytes else (bytes * n // 4 for n in range(4, 17))
-        )
-        for size in study.choose(list(ladder)):
-            rows += bench.peer(f"IVF-PQ, {size} bytes", build(peers.pq_layout(size, dim)))
-            if not pq_bytes and (rows[-1]["recall"] >= target or size >= dim):
-                break
-        others: dict[str, Callable[[], peers.Built]] = {
-            name: functools.partial(build, layout)
-            for name, layout in peers.layouts(bytes, dim).items()
-        }
-        others["ScaNN"] = lambda: bench.peers.scann(3 * bytes, values.exact)
-        for name in study.choose(list(others)):
-            if names is None or any(part in name for part in names.split(",") if part):
-                rows += bench.peer(name, others[name]())
-        pairs = choose_points(rows)
-        timed = {id(row): row for pair in [(rows[0],), *pairs] for row in pair if row}
-        bench.time_in_turns(list(timed.values()))
-        return rows + [row | {"is_summary": True} for row in [rows[0], *summarize(pairs)]]
-
-    rows = study.measure(compare, bytes=num_steps, names=values.peers, pq_bytes=values.pq_bytes)
-    summary = [row for row in rows if row.get("is_summary")]
-    summary[0] = summary[0] | {"index": f"{OURS}, defaults"}
-    columns = (
-        "file_MB",
-        "build_seconds",
-        "recall",
-        "qps",
-        "latency_ms",
-        "our_speed",
-        "our_latency",
+    study.resize_small(database_rows=None, query_rows=4000, samples=None)
+    bench, values, code = Benchmark(study), study.values, runner.code_digest()
+    sizes = [int(size) for size in values.bytes.split(",") if size]
+    files = (
+        values.indexes.split(",") if values.indexes else [bench.our_file(size) for size in sizes]
     )
-    report.write_tables(
-        study.path(".md"),
-        report.table(summary, "index", *columns),
-        report.table(summary[:1], "index", "recall", "recall_by_brute_force"),
+    rows = []
+    for file in files:
+        version = f"{code} {Path(file).stat().st_mtime_ns}"
+        rows += study.measure(bench.ours, file=str(file), code=version, show=False)
+    ours = coarse.choose_num_lists(len(study.database), len(study.train_data))
+    lists = (
+        map(int, values.peer_lists.split(","))
+        if values.peer_lists
+        else (ours // 2 or 1, ours, 2 * ours)
     )
-    curves = [row for row in rows if row["setting"] != "default" and not row.get("is_summary")]
-    curves = [row | {"index": f"{row['index']}: {row['file_MB']:.3g} MB"} for row in curves]
-    report.plot(study.path(".png"), curves, "recall", "qps", "index", "bytes", log="y")
+    names = [
+        n
+        for n in peers.families(values.pq_bytes)
+        if any(p and p in n for p in values.peers.split(","))
+    ]
+    for num_lists, name in itertools.product(study.choose(list(lists)), study.choose(names)):
+        for variant in bench.peers.variants(peers.families(values.pq_bytes)[name]):
+            setting = {"pq_bytes": values.pq_bytes, "variant": variant, "num_lists": num_lists}
+            rows += study.measure(bench.peer, name=name, show=False, **setting)
+    pairs = choose_pairs(rows)
+
+    def duels(chosen: str) -> list[Row]:
+        return bench.duels(pairs)
+
+    summary = study.measure(duels, chosen=study.key(pairs), show=False)
+    columns = ["index", "layout", "file_MB", "build_seconds", "recall", "qps", "latency_ms"]
+    columns += ["our_index", "recall_ours", "our_speed", "our_latency"]
+    tables = (
+        report.table([r for r in summary if r["is_exact"] == e], *columns) for e in (False, True)
+    )
+    report.write_tables(study.path(".md"), *tables)
+    report.plot(study.path(".png"), _front(rows), "recall", "qps", "index", "mode", log="y")
 
 
 def _define_flags(values: Flags) -> None:
-    options.define_model(values)
-    define(values, "num_steps", int, 8, "Our code size, if there is no --model.")
-    define(values, "num_lists", int, None, "By default, from the database's size.")
-    define(values, "effort", float, None, "How hard we search when encoding the database.")
-    define(values, "precision", str, "auto", "And in which precision.")
-    define(values, "k", int, 1, "Results for each query.")
-    define(values, "exact", bool, False, "Every index re-ranks by the original vectors.")
-    define(values, "peers", str, None, "Those besides IVF-PQ, as fast-scan,RaBitQ,RQ,ScaNN.")
-    define(values, "pq_bytes", str, None, "IVF-PQ's sizes. By default up to our recall.")
-    define(values, "opq_rounds", int, 50, "OPQ's rounds of training.")
+    define(values, "bytes", str, "32", "Our code sizes, as 32,56.")
+    define(values, "preset", str, None, "Our model. By default, that of `Index.build`.")
+    define(values, "max_samples", int, None, "Its training. By default, the same.")
+    define(values, "effort", float, None, "And its effort.")
+    define(values, "indexes", str, None, "Instead, these index files of the same database.")
+    define(values, "k", int, 10, "Results for each query. The recall is k@k.")
+    define(values, "peers", str, "RaBitQ,PQ,ScaNN", "Those whose names have one of these.")
+    define(values, "peer_lists", str, None, "Their lists. By default ours, half and twice that.")
+    define(values, "pq_bytes", int, 64, "The code size of both kinds of PQ.")
+    define(values, "opq_rounds", int, 50, "OPQ's rounds of training. 50 is Faiss's default.")
 
 
 COMMAND = runner.command(__file__, __doc__, run, _define_flags)

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-import flops
 import qinco2_jax as qj
 import report
 import runner
+from qinco2_jax.codec import flops
 from qinco2_jax.codec.plan import EncodeOptions
 from runner import Row, Study
 

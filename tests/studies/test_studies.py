@@ -6,8 +6,8 @@ import json
 import numpy as np
 import pytest
 
+import code_sizes
 import embedding
-import flops
 import make_data
 import qinco2_jax as qj
 import rates
@@ -15,23 +15,74 @@ import report
 import runner
 import search_benchmark
 import sentences
+from qinco2_jax.codec import flops
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.host.metrics import unit_length
-from qinco2_jax.search import baselines
+from qinco2_jax.scoring import baselines
 from tests import support
 
+SPREAD = support.clustered(600, dim=16).var(axis=0).sum()  # the MSE of a code that says nothing
+
+
+def values(rows, name):
+    found = [row[name] for row in rows if name in row]
+    assert found, name
+    return np.array(found)
+
+
+def errors_are_plausible(rows):
+    assert (values(rows, "mse") > 1e-3 * SPREAD).all() and values(rows, "mse").max() < SPREAD
+
+
+def recalls_grow(rows, *names):
+    recalls = [values(rows, name) for name in names]
+    assert (np.diff(recalls, axis=0) >= 0).all() and 0.5 < recalls[-1].max() <= 1
+
+
+def check_rates(rows):
+    errors_are_plausible(rows)
+    for method in {row["method"] for row in rows}:
+        curve = sorted((row["bytes"], row["mse"]) for row in rows if row["method"] == method)
+        assert curve[-1][1] <= curve[0][1]
+
+
+def check_search(rows):
+    duels = [row for row in rows if "latency_ms" in row]
+    plain, exact = (r["recall"] for r in duels if "file" in r)
+    assert 0.5 < plain < exact <= 1 and any("RaBitQ" in row["index"] for row in duels)
+    assert all(
+        row["recall_ours"] >= row["recall"]
+        for row in duels
+        if "recall_ours" in row and not row["is_exact"]
+    )
+
+
+def check_scale(rows):
+    small, large = values(rows, "file_MB")
+    assert 13 <= 1e6 * (large - small) / 45_000 <= 16  # 8 codes, 1 to 4 more bytes, and the id
+
+
+def check_timings(rows):
+    assert (values(rows, "encode_MFLOP") > values(rows, "decode_MFLOP")).all()
+
+
+def check_indexes(rows):
+    assert len(rows) == 2 and (values(rows, "recall") > 0.5).all()
+
+
 STUDIES = {
-    "main_table": "recall_at_100",
-    "tradeoffs": "encode_us",
-    "rates": "mse",
-    "decoders": "recall_after_reranking_10",
-    "search_benchmark": "latency_ms",
-    "timings": "decode_us",
-    "recipes": "mse",
-    "long_runs": "mse",
-    "benchmark": "times_plain",
-    "scale": "query_us",
-    "code_sizes": "product_fit_seconds",
+    "main_table": lambda rows: recalls_grow(rows, "recall_at_1", "recall_at_10", "recall_at_100"),
+    "tradeoffs": errors_are_plausible,
+    "rates": check_rates,
+    "decoders": lambda rows: recalls_grow(rows, "recall_after_reranking_10"),
+    "search_benchmark": check_search,
+    "timings": check_timings,
+    "recipes": errors_are_plausible,
+    "long_runs": errors_are_plausible,
+    "benchmark": errors_are_plausible,
+    "scale": check_scale,
+    "code_sizes": check_indexes,
+    "rankings": check_indexes,
 }
 
 
@@ -50,10 +101,11 @@ def test_a_study_runs_and_resumes(folder, name, monkeypatch):
     command, result = importlib.import_module(name).COMMAND, folder / "out" / f"{name}.json"
     command.main(flags)
     rows = json.loads(result.read_text())
-    assert any(row.get(STUDIES[name], 0) > 0 for row in rows)
+    STUDIES[name](rows)
     assert result.with_suffix(".md").exists() or result.with_suffix(".png").exists()
     result.unlink()
     monkeypatch.setattr(qj, "train", None)
+    monkeypatch.setattr(qj.Index, "build", None)
     monkeypatch.setattr(baselines, "train_codec", None)
     command.main(flags)
     assert json.loads(result.read_text()) == rows
@@ -88,16 +140,39 @@ def test_flop_counts_match_a_count_by_hand():
     assert flops.encode_megaflop(config, 4, search) == pytest.approx(2e-6 * products)
 
 
-def test_a_peer_is_compared_at_its_fastest_setting_near_its_best():
-    def points(index, *values):
-        return [dict(index=index, recall=r, qps=q, latency_ms=1e3 / q) for r, q in values]
+def test_a_peer_meets_our_fastest_setting_of_no_less_recall_and_no_larger_file():
+    def points(index, size, *values, **facts):
+        facts |= {"index": index, "file_MB": size, "is_exact": False, "setting": [1]}
+        return [facts | dict(recall=r, qps=q, latency_ms=1e3 / q) for r, q in values]
 
-    rows = points(search_benchmark.OURS, (0.29, 900), (0.35, 600), (0.5, 50))
-    rows += points("weak", (0.2, 5000), (0.3, 400), (0.304, 10)) + points("strong", (0.6, 70))
-    ours, weak, strong = search_benchmark.summarize(search_benchmark.choose_points(rows))
-    assert (ours["qps"], weak["recall"], weak["qps"]) == (50, 0.3, 400)
+    rows = points("small", 10, (0.29, 900), (0.35, 600), (0.5, 50), file="a")
+    rows += points("large", 30, (0.7, 5000), file="b")
+    rows += points("weak", 20, (0.2, 5000), (0.3, 400), (0.309, 10)) + points(
+        "strong", 20, (0.6, 70)
+    )
+    weak, strong = (
+        search_benchmark.compared(*pair) for pair in search_benchmark.choose_pairs(rows)
+    )
+    assert (weak["recall"], weak["qps"], weak["our_index"]) == (0.3, 400, "small")
     assert (weak["our_speed"], weak["our_latency"]) == pytest.approx((1.5, 1 / 1.5))
-    assert "our_speed" not in strong and "our_speed" not in ours
+    assert "our_speed" not in strong
+
+
+def test_a_change_to_the_search_alone_keeps_built_indexes_but_not_results(tmp_path, monkeypatch):
+    (tmp_path / "query").mkdir()
+    monkeypatch.setattr(qj, "__file__", str(tmp_path / "__init__.py"))
+    digests = []
+    for name in ("__init__.py", "query/scan.py", "lists.py"):
+        (tmp_path / name).write_text(name)
+        digests.append((runner.code_digest(skipping="query"), runner.code_digest()))
+    builds, results = zip(*digests, strict=True)
+    assert builds[0] == builds[1] != builds[2] and len(set(results)) == 3
+
+
+def test_matching_bytes_are_read_off_the_additive_curve():
+    curve = [{"bytes": 32, "recall": 0.8}, {"bytes": 8, "recall": 0.4}]
+    assert code_sizes.matching_bytes(0.6, curve) == pytest.approx(16)
+    assert code_sizes.matching_bytes(0.9, curve) is None
 
 
 def test_bytes_saved_are_read_off_our_curve():
