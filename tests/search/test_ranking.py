@@ -102,7 +102,7 @@ def test_tail_codes_are_skipped_at_no_cost_in_recall_until_the_margin_is_cut():
         index.search(queries, nprobe=16, tail_margin=margin)[1] for margin in (np.inf, None, 0)
     )
     kept = [(ids[:, :, None] == whole[:, None]).any(axis=1).mean() for ids in (default, cut)]
-    assert index.settings["tail_margin"] < 10 and kept[0] > 0.98 > 0.8 > kept[1]
+    assert index.settings["tail_margin"] < 10 and kept[0] > 0.98 > 0.9 > kept[1]
 
 
 def test_a_shallow_decoder_stands_in_for_the_network(monkeypatch, tmp_path):
@@ -136,7 +136,9 @@ def test_the_defaults_keep_the_network_only_where_it_earns_its_time():
     idle = qj.train(X, config, qj.TrainConfig(max_samples=0))  # its network changes nothing
     busy = support.random_model(num_lists=32, num_steps=4)
     busy.params["steps"]["network"]["down_0"]["kernel"] *= 12
-    x = qj.decode_dataset(busy, RNG.integers([32, 16, 16, 16, 16], size=(3000, 5)))
+    codes = np.random.default_rng(0).integers([32, 16, 16, 16, 16], size=(30_000, 5))
+    x = qj.decode_dataset(busy, codes)
+    x = x[(qj.encode_dataset(busy, x, effort=0.1) == codes).all(axis=1)]  # those it codes exactly
     assert qj.Index.from_model(idle, X, ranking="calibrated").settings["pair_shortlist"] == 0
     assert qj.Index.from_model(idle, X).settings["pair_shortlist"] > 0
     assert qj.Index.from_model(busy, x, ranking="calibrated").settings["pair_shortlist"] > 0

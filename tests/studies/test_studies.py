@@ -31,7 +31,9 @@ def values(rows, name):
 
 
 def errors_are_plausible(rows):
-    assert (values(rows, "mse") > 1e-3 * SPREAD).all() and values(rows, "mse").max() < SPREAD
+    """Faiss's 256 codewords learn so few rows by heart, so only ours have a floor."""
+    ours = [row for row in rows if "Faiss" not in row.get("encoder", "")]
+    assert values(ours, "mse").min() > 1e-3 * SPREAD and values(rows, "mse").max() < SPREAD
 
 
 def recalls_grow(rows, *names):
@@ -105,7 +107,7 @@ def test_a_study_runs_and_resumes(folder, name, monkeypatch):
     assert result.with_suffix(".md").exists() or result.with_suffix(".png").exists()
     result.unlink()
     monkeypatch.setattr(qj, "train", None)
-    monkeypatch.setattr(qj.Index, "build", None)
+    monkeypatch.setattr(qj.Index, "build", lambda *_, **__: pytest.fail("built again"))
     monkeypatch.setattr(baselines, "train_codec", None)
     command.main(flags)
     assert json.loads(result.read_text()) == rows
