@@ -68,7 +68,7 @@ def test_the_commands_run_from_and_to_a_bucket(cli, root, model, tmp_path, monke
     assert_array_equal(qj.open_codes(f"{root}/c.npy", model), qj.encode_dataset(model, X))
     cli("decode", **flags | {"input": f"{root}/c.npy", "output": f"{root}/y.npy"})
     flags = {"model": flags["model"], "codes": f"{root}/c.npy", "train_data": f"{root}/x"}
-    cli("build_index", output=f"{root}/a.index", **flags)
+    cli("build_index", output=f"{root}/a.index", ranking="decoded", **flags)
     cli("add", index=f"{root}/a.index", database=f"{root}/y.npy")
     flags = {"index": f"{root}/a.index", "queries": f"{root}/y.npy", "output": f"{root}/r.npz"}
     cli("search", "--mmap", k=1, aq_shortlist=2000, nprobe=99, **flags)

@@ -35,7 +35,9 @@ class Stored:
         self.path = (
             folder / "out" / {"model": "model", "codes": "codes.npy", "index": "a.index"}[kind]
         )
-        self.vectors = qj.open_vectors(support.write_npy(folder / "x.npy", X))
+        if not (folder / "x.npy").exists():  # a child process must not change its parent's input
+            support.write_npy(folder / "x.npy", X)
+        self.vectors = qj.open_vectors(folder / "x.npy")
         if kind == "index":
             self.indexes = [qj.Index.from_model(model, X, num_lists=4) for model in self.models]
 
