@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.registry import cpu_target
 
 
 def compiled(**options: Any) -> Callable[[Any], Any]:
@@ -29,6 +30,11 @@ def compiled(**options: Any) -> Callable[[Any], Any]:
 def leaf(**options: Any) -> Callable[[Any], Any]:
     """`compiled`, for a loop that allocates nothing. Numba then counts no references in it."""
     return compiled(_nrt=False, **options)
+
+
+def has_feature(name: str) -> bool:
+    """Whether the processor that Numba compiles for has these instructions, by LLVM's name."""
+    return f"+{name}" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
 class _ForgivingCache:

@@ -7,9 +7,8 @@ from typing import Any
 import faiss
 import numpy as np
 from jaxtyping import Float
-from numba.core.registry import cpu_target
 
-from qinco2_jax.search.compiled import compiled
+from qinco2_jax.search.compiled import compiled, has_feature
 from qinco2_jax.search.intrinsics import widen
 
 _FEW_ROWS = 4  # below it, a matrix product spends its time packing the matrix
@@ -60,8 +59,7 @@ def _as_halves(part: np.ndarray, unit: float) -> Any:
 
 def _converts_halves() -> bool:
     """Whether the processor that Numba compiles for has instructions for float16."""
-    features = cpu_target.target_context.codegen().magic_tuple()[2]
-    return "+f16c" in features or platform.machine() in ("aarch64", "arm64")
+    return has_feature("f16c") or platform.machine() in ("aarch64", "arm64")
 
 
 @compiled(fastmath=True)

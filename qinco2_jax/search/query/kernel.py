@@ -7,9 +7,11 @@ mapped or in memory, with ids of either width. `Selected` in `scan.py` keeps tho
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from qinco2_jax.search.compiled import compiled, leaf
 from qinco2_jax.search.intrinsics import pointer, prefetch, word
+from qinco2_jax.search.query import sieve
 from qinco2_jax.search.query.vectors import distance, dot
 
 # What a list adds to the cost of its rows.
@@ -21,7 +23,8 @@ PART_COLUMNS = REMOVED + 4
 _CHUNK = 256  # rows between two looks at the shortlist's worst
 _ROW_BITS = 44  # a key is a segment's number, and then a row's
 _WORD = 8  # byte codes in one load
-_AHEAD = 512  # bytes of a list that are fetched before they are needed
+_AHEAD = 1280  # bytes of a list that are fetched before they are needed
+_LINE = 64  # bytes of one fetch
 
 
 @compiled()
@@ -80,6 +83,11 @@ def scan(
         np.zeros(k, np.int64),
     )
     picked, partial = np.empty(_CHUNK, np.int64), np.empty(_CHUNK, np.float32)
+    rounded = np.zeros(sieve.SHAPE, np.uint8), np.zeros(sieve.NUM_NUMBERS, np.float32)
+    width = entries.shape[2] - num_tail
+    sifts = sieve.IS_AVAILABLE and _is_usual(layout, entries)
+    if sifts:
+        sieve.set_layout(levels, width, *rounded)
     for query in range(len(queries)):
         q, heap = queries[query], costs[query]
         heap[:], keys[:], top[:] = np.inf, -1, np.inf
@@ -87,11 +95,16 @@ def scan(
         hope = np.float32(-np.inf if num_tail else 0)
         if num_tail and tail_margin < np.inf:
             hope = _lowest_sum(table[num_codes - num_tail :], groups.shape[2], tail_margin)
+        if sifts:
+            sieve.set_query(table, groups.shape[2], *rounded)
         if not probes.shape[1]:
             _score_lists(products[query], factor, biases, scores, minima)
         with_mean, idle, is_done = dot(q, mean), 0, False
+        following = _probe(probes[query], 0, scores, minima)
         for probe in range(probes.shape[1] or len(biases)):
-            number = probes[query, probe] if probes.shape[1] else _pop_least(scores, minima)
+            number, following = following, _probe(probes[query], probe + 1, scores, minima)
+            if 0 <= following < len(bases):
+                _fetch_list(parts, following, bases, width * entries.itemsize)
             if 0 <= number < len(bases):
                 inner = outer = np.float32(0)
                 if form == DISTANCE:
@@ -109,7 +122,7 @@ def scan(
                         is_filled = True
                         is_useful |= _scan_list(
                             parts, part, number, table, levels, layout, entries, inner, outer,
-                            hope, heap, keys, top, top_keys, picked, partial,
+                            hope, heap, keys, top, top_keys, picked, partial, rounded, len(bases),
                         )  # fmt: skip
                 idle = 0 if is_useful else idle + is_filled
             is_done = probe + 1 >= nprobe and idle >= patience and not (fills and top[0] == np.inf)
@@ -127,7 +140,7 @@ def scan(
 def _scan_list(
     parts: Any, part: int, number: int, table: Any, levels: Any, layout: Any, like: Any,
     inner: Any, outer: Any, hope: Any, heap: Any, keys: Any, top: Any, top_keys: Any,
-    picked: Any, partial: Any,
+    picked: Any, partial: Any, rounded: Any, num_lists: int,
 ) -> bool:  # fmt: skip
     """Offers one segment's rows of one list to the heap, and says whether any entered the top.
 
@@ -143,15 +156,19 @@ def _scan_list(
     offsets, allowed = pointer(parts[part, OFFSETS], keys), pointer(parts[part, ALLOWED], keys)
     is_filtered = parts[part, NUM_ALLOWED] > 0
     is_whole = hope == -np.inf  # every row's tail is read
-    is_usual = size == 1 and num_head == _WORD and 0 < width - num_head <= 1 + num_scales
+    is_quick = _is_usual(layout, like) and not (is_filtered or is_whole)
     is_useful, start, stop = False, offsets[number], offsets[number + 1]
     for first in range(start, stop, _CHUNK):
         count, last, bound = 0, min(first + _CHUNK, stop), heap[0]
-        if is_usual and not (is_filtered or is_whole):
-            count = _pick_usual(
+        if is_quick:
+            arguments = (
                 head_table, level, heads, width, first, last, inner + hope, bound - outer,
                 pointer(picked.ctypes.data, picked), pointer(partial.ctypes.data, partial),
             )  # fmt: skip
+            if sieve.IS_AVAILABLE and last + sieve.OVERREAD_ROWS <= offsets[num_lists]:
+                count = _pick_sifted(rounded[0].ctypes.data, rounded[1].ctypes.data, *arguments)
+            else:
+                count = _pick_usual(*arguments)
             for place in range(count):
                 partial[place] += outer
                 prefetch(tails + picked[place] * num_tail)
@@ -188,23 +205,69 @@ def _pick_usual(
     table: Any, level: Any, heads: int, width: int, first: int, last: int, base: Any, bound: Any,
     picked: Any, partial: Any,
 ) -> int:  # fmt: skip
-    """The first pass for rows of eight byte codes and a byte or two, where most of the time goes.
-
-    It is a function of its own, so that all its values stay in registers. Without a scale or a
-    norm, the other's column leads to a level of 1 or 0.
-    """
+    """The first pass for usual rows. As a function of its own, it keeps its values in registers."""
     count, address = 0, heads + first * width
     for row in range(first, last):
         prefetch(address + _AHEAD)
-        total = _sum_of_word(table, 0, word(address)) + base
-        others = word(address + width - _WORD)  # the row's last bytes
-        scale = others >> 8 * (2 * _WORD - width) & 255
-        cost = total * level[scale] + level[256 + (others >> 56 & 255)]
+        cost = _usual_cost(table, level, address, width, base)
         if cost < bound:
             picked[count], partial[count] = row, cost
             count += 1
         address += width
     return count
+
+
+@leaf()
+def _pick_sifted(
+    bytes_: int, numbers: int, table: Any, level: Any, heads: int, width: int, first: int,
+    last: int, base: Any, bound: Any, picked: Any, partial: Any,
+) -> int:  # fmt: skip
+    """`_pick_usual`, which sums only the rows that the sieve lets through."""
+    count = 0
+    for start in range(first, last, sieve.ROWS):
+        address = heads + start * width
+        _fetch(address + _AHEAD, sieve.ROWS * width)
+        hopeful = sieve.may_win(address, width, bytes_, numbers, base, bound)
+        hopeful &= ~np.uint64(0) >> np.uint64(max(0, start + sieve.ROWS - last))
+        while hopeful:
+            row = start + np.int64(trailing_zeros(hopeful))
+            hopeful &= hopeful - np.uint64(1)
+            cost = _usual_cost(table, level, heads + row * width, width, base)
+            picked[count], partial[count] = row, cost
+            count += cost < bound
+    return count
+
+
+@compiled(inline="always")
+def _is_usual(layout: Any, like: Any) -> bool:
+    """Whether a row is eight byte codes, and then a scale, a norm, or one of each."""
+    _, num_codes, _, num_tail, num_scales = layout
+    others = like.shape[2] - num_codes
+    return like.itemsize == 1 and num_codes - num_tail == _WORD and 0 < others <= 1 + num_scales
+
+
+@compiled(inline="always")
+def _usual_cost(table: Any, level: Any, address: int, width: int, base: Any) -> Any:
+    """Without a scale or a norm, the other's column leads to a level of 1 or 0."""
+    total = _sum_of_word(table, 0, word(address)) + base
+    others = word(address + width - _WORD)  # the row's last bytes
+    scale = others >> 8 * (2 * _WORD - width) & 255
+    return total * level[scale] + level[256 + (others >> 56 & 255)]
+
+
+@compiled(inline="always")
+def _fetch_list(parts: Any, number: int, bases: Any, row_bytes: int) -> None:
+    """Starts to fetch the next list's base and first rows, while this one is scanned."""
+    _fetch(np.int64(bases.ctypes.data) + number * bases.strides[0], bases.strides[0])
+    if len(parts):
+        row = pointer(parts[0, LISTS], parts)[number]
+        _fetch(parts[0, ENTRIES] + row * row_bytes, _AHEAD)
+
+
+@compiled(inline="always")
+def _fetch(address: int, size: int) -> None:
+    for line in range(address, address + size, _LINE):
+        prefetch(line)
 
 
 @compiled(inline="always")
@@ -336,6 +399,14 @@ def _score_lists(products: Any, factor: Any, biases: Any, scores: Any, minima: A
     for row in scores:
         for column in range(len(minima)):
             minima[column] = row[column] if row[column] < minima[column] else minima[column]
+
+
+@compiled(inline="always")
+def _probe(given: Any, place: int, scores: Any, minima: Any) -> int:
+    """The list at this place in the order, or -1. Call it for each place in turn."""
+    if not len(given):
+        return _pop_least(scores, minima)
+    return given[place] if place < len(given) else -1
 
 
 @leaf()

@@ -40,16 +40,16 @@ def pair_costs(
         costs[pair] = -dot(query, vector) if is_product else distance(query, vector)
 
 
-@compiled()
+@leaf()
 def scale_rows(vectors: np.ndarray, length: float) -> None:
     """Gives every row but a zero one this length, in place."""
-    for row in vectors:
+    for number in range(len(vectors)):
+        row = vectors[number]
         square = np.float64(dot(row, row))
         if not 1e-30 < square < 1e30:  # float32 has overflowed, or lost the small values
-            square = np.square(row.astype(np.float64)).sum()
+            square = np.float64(0)
+            for value in row:
+                square += np.float64(value) ** 2
         factor = length / np.sqrt(square) if square else 0.0
-        if 1e-30 < factor < 1e30:
-            for axis in range(len(row)):
-                row[axis] *= np.float32(factor)  # three times as fast as float64
-        else:
-            row *= factor
+        for axis in range(len(row)):
+            row[axis] *= factor
