@@ -22,6 +22,7 @@ _WIDE = 256  # dimensions, from which vectors are taken for embeddings
 _CHECKPOINT_SECONDS = 45.0
 _EPOCHS = 5  # each ends with a fit of the product codes, so there are few
 _EFFORTS = (0.02, 0.06, 0.12, 0.25, 0.5, 1.0)
+_LIKELY_EFFORTS = (0.06, 0.25)  # the range that `choose_effort` mostly ends in
 _EFFORT_ROWS = 1024
 _DOUBLING_GAIN = 0.05  # the share of the error that twice the build time must take off
 _FIXED_MEGAFLOP = 4e6  # for k-means, the tables and the defaults
@@ -93,12 +94,16 @@ def megaflop(config: ModelConfig, dim: int, size: int, samples: int, effort: flo
 
 def likely_seconds(
     config: ModelConfig, dim: int, size: int, samples: int, effort: float | None
-) -> float:
-    """How long a build will take, from its operations and a moment's test of this machine."""
+) -> list[float]:
+    """How long a build will take, from its operations and a moment's test of this machine.
+
+    While the effort is still to be chosen, there is a shorter and a longer time.
+    """
     square, times = jnp.ones((512, 512) if jax.default_backend() == "cpu" else (4096, 4096)), []
     for _ in range(6):
         start = time.perf_counter()
         jnp.matmul(square, square, precision="highest").block_until_ready()
         times.append(time.perf_counter() - start)
     speed = _EFFICIENCY * 2e-6 * len(square) ** 3 / np.min(times) * jax.local_device_count()
-    return 15 + float(megaflop(config, dim, size, samples, effort or _EFFORTS[1]) / speed)
+    efforts = [effort] if effort else _LIKELY_EFFORTS
+    return [15 + float(megaflop(config, dim, size, samples, e) / speed) for e in efforts]

@@ -117,11 +117,12 @@ def _announce(
 ) -> None:
     is_logged = _log.isEnabledFor(logging.INFO)
     if progress or is_logged:
-        minutes = max(1, round(recipe.likely_seconds(config, dim, size, samples, effort) / 60))
+        times = recipe.likely_seconds(config, dim, size, samples, effort)
+        minutes = sorted({max(1, round(seconds / 60)) for seconds in times})
         message = (
             f"Building an index of {size:,} vectors, with {config.num_steps} codes each and "
             f"{'a' if config.has_network else 'no'} network. From the start, that takes about "
-            f"{minutes:,} minute{'s' * (minutes > 1)}."
+            f"{' to '.join(f'{m:,}' for m in minutes)} minute{'s' * (minutes[-1] > 1)}."
         )
         _log.info(message)
         if not is_logged:  # it is then a part of the progress display
