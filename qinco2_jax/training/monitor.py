@@ -33,14 +33,6 @@ class Monitor:
         self._profiles, self._profiler = profile and folder is not None, contextlib.ExitStack()
         self._board: Any = None
         self._timed_from, self._cleanup = (0.0, 0.0), contextlib.ExitStack()
-        self._bar = tqdm(
-            total=1.0,
-            initial=min(progress, 1.0),
-            desc="Training",
-            bar_format="{l_bar}{bar}| {elapsed} spent, {remaining} left{postfix}",
-            mininterval=1,
-            disable=not show,
-        )
         if folder is not None:
             import tensorboardX
 
@@ -52,6 +44,15 @@ class Monitor:
                 str(self._events), purge_step=first_update + 1, flush_secs=10
             )
             self._publish()
+        # The bar comes last, so that an error above is not printed on the bar's open line.
+        self._bar = tqdm(
+            total=1.0,
+            initial=min(progress, 1.0),
+            desc="Training",
+            bar_format="{l_bar}{bar}| {elapsed} spent, {remaining} left{postfix}",
+            mininterval=1,
+            disable=not show,
+        )
 
     def say(self, text: str) -> None:
         """Logs a line, on one host only."""
@@ -88,8 +89,8 @@ class Monitor:
 
     def close(self) -> None:
         """Flushes everything."""
-        self._profiler.close()
         self._bar.close()
+        self._profiler.close()
         if self._board is not None:
             with self._cleanup:
                 self._board.close()

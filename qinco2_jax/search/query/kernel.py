@@ -230,7 +230,7 @@ def _pick_sifted(
         hopeful = sieve.may_win(address, width, bytes_, numbers, base, bound)
         hopeful &= ~np.uint64(0) >> np.uint64(max(0, start + sieve.ROWS - last))
         while hopeful:
-            row = start + np.int64(trailing_zeros(hopeful))
+            row = start + np.int64(trailing_zeros(hopeful))  # type: ignore[call-arg]
             hopeful &= hopeful - np.uint64(1)
             cost = _usual_cost(table, level, heads + row * width, width, base)
             picked[count], partial[count] = row, cost
