@@ -103,10 +103,8 @@ class Peers:
         return self._study.database.read()
 
     def _faiss(self, family: Family, kind: int, opq: int, num_lists: int) -> Built:
-        (rotation, turning), (centroids, clustering) = (
-            self._rotation(opq),
-            self._kmeans(num_lists, kind),
-        )
+        rotation, turning = self._rotation(opq)
+        centroids, clustering = self._kmeans(num_lists, kind)
 
         def fill() -> faiss.Index:
             index = self._trained(family.codes, rotation, centroids.reconstruct_n(), kind)
@@ -140,12 +138,9 @@ class Peers:
 
         @functools.cache
         def recall(variant: Variant) -> float:
-            centroids = self._kmeans(min(_TRIAL_LISTS, len(rows) // 40), variant[0])[
-                0
-            ].reconstruct_n()
-            index = self._trained(
-                family.codes, self._rotation(variant[1])[0], centroids, variant[0], 16_384
-            )
+            kind, opq = variant
+            centroids = self._kmeans(min(_TRIAL_LISTS, len(rows) // 40), kind)[0].reconstruct_n()
+            index = self._trained(family.codes, self._rotation(opq)[0], centroids, kind, 16_384)
             index.add(rows)
             faiss.extract_index_ivf(index).nprobe = len(centroids)
             return runner.recall(index.search(self._queries, 10)[1], truth)
@@ -172,9 +167,8 @@ class Peers:
             padded = self._dim + -self._dim % (2 * opq or 1)
             index = faiss.index_factory(self._dim, f"OPQ{opq}_{padded},Flat" if opq else "RR,Flat")
             if opq:
-                faiss.downcast_VectorTransform(
-                    index.chain.at(0)
-                ).niter = self._study.values.opq_rounds
+                matrix = faiss.downcast_VectorTransform(index.chain.at(0))
+                matrix.niter = self._study.values.opq_rounds
             index.train(self._study.sample(_CODE_ROWS))
             return index
 
@@ -222,10 +216,8 @@ class Peers:
             index.serialize(str(path))
 
         seconds = runner.built_once(folder, make, save)
-        index, sizes = (
-            scann.load_searcher(str(folder)),
-            {f.name: f.stat().st_size for f in folder.iterdir()},
-        )
+        index = scann.load_searcher(str(folder))
+        sizes = {file.name: file.stat().st_size for file in folder.iterdir()}
         sizes.pop("dataset.npy")  # the originals
         sizes["hashed_dataset.npy"] //= 2  # it writes a byte for each 4 bits, but keeps them packed
 

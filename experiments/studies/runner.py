@@ -125,9 +125,7 @@ class Study:
         workdir = self.folder / "models" / _key(self._train_id, config, train_config)
         return qj.train(self.train_data, config, train_config, workdir, progress=self.is_full)
 
-    def measure(
-        self, function: Callable[..., Row | list[Row]], show: bool = True, **setting: Any
-    ) -> list[Row]:
+    def remembered(self, function: Callable[..., Row | list[Row]], **setting: Any) -> list[Row]:
         """`function(**setting)`, unless an earlier run has the result. Each row has the setting."""
         key = self.key(function.__name__, setting)
         path = self.folder / "results" / f"{key}.json"
@@ -135,7 +133,13 @@ class Study:
             result = function(**setting)
             rows = result if isinstance(result, list) else [result]
             options.write_json(path, [setting | row for row in rows])
-        rows = json.loads(path.read_text())
+        return json.loads(path.read_text())
+
+    def measure(
+        self, function: Callable[..., Row | list[Row]], show: bool = True, **setting: Any
+    ) -> list[Row]:
+        """`remembered`, for rows that belong in the study's report."""
+        rows = self.remembered(function, **setting)
         print(
             *rows[-3:] if show else [f"Measured {function.__name__} {setting}."],
             sep="\n",

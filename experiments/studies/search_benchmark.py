@@ -52,13 +52,10 @@ class Benchmark:
 
         def truth(queries: int) -> Row:
             task = self.study.task
-            return {
-                "ids": qj.exact_neighbors(task.queries, task.database, self.k, task.metric)[
-                    1
-                ].tolist()
-            }
+            _, ids = qj.exact_neighbors(task.queries, task.database, self.k, task.metric)
+            return {"ids": ids.tolist()}
 
-        rows = self.study.measure(truth, queries=len(self.tuning) + len(self.queries), show=False)
+        rows = self.study.remembered(truth, queries=len(self.tuning) + len(self.queries))
         return np.array_split(np.array(rows[0]["ids"]), 2)
 
     def our_file(self, size: int) -> Path:
@@ -113,10 +110,8 @@ class Benchmark:
         facts["variant"] = variant
         facts |= {"file_MB": built.file_bytes / 1e6, "build_seconds": built.build_seconds}
         ladder = np.geomspace(1, num_lists, 2 * num_lists.bit_length() - 1).round().astype(int)
-        rows, enough = (
-            [],
-            dict[float, dict[int, int]](),
-        )  # for a recall: each shortlist's least nprobe
+        rows = []
+        enough: dict[float, dict[int, int]] = {}  # for a recall: each shortlist's least nprobe
         for nprobe in dict.fromkeys(ladder.tolist()):
             rows.append(self._point(facts | {"is_exact": False, "setting": [nprobe, 0]}))
             ranked = built.ranked(self.queries, nprobe, _SHORTLISTS)
@@ -216,15 +211,8 @@ def compared(row: Row, ours: Row | None = None) -> Row:
         "our_speed": ours["qps"] / row["qps"],
         "our_latency": ours["latency_ms"] / row["latency_ms"],
     }
-    return (
-        row
-        | ratios
-        | {
-            "our_index": ours["index"],
-            "recall_ours": ours["recall"],
-            "our_setting": ours["setting"],
-        }
-    )
+    names = {"our_index": "index", "recall_ours": "recall", "our_setting": "setting"}
+    return row | ratios | {name: ours[key] for name, key in names.items()}
 
 
 def _fastest(rows: list[Row], recall: float) -> Row | None:
@@ -234,19 +222,18 @@ def _fastest(rows: list[Row], recall: float) -> Row | None:
 def _front(rows: list[Row]) -> list[Row]:
     """The points that none of the same index and mode beats, labelled with the index's size."""
     sizes = {row["index"]: row["file_MB"] for row in reversed(rows)}
-    least = {exact: 0.7 * max(r["recall"] for r in rows) if exact else 0 for exact in (False, True)}
+
+    def is_shown(row: Row) -> bool:
+        mode = [r for r in rows if r["is_exact"] == row["is_exact"]]
+        own = [r for r in mode if r["index"] == row["index"]]
+        least = (0.7 if row["is_exact"] else 0.5) * max(r["recall"] for r in mode)
+        return row["recall"] >= least and row is _fastest(own, row["recall"])
+
     return [
         row
         | {"index": f"{row['index']}: {sizes[row['index']]:.0f} MB", "recall": 100 * row["recall"]}
         | {"mode": "With the originals" if row["is_exact"] else "From the codes alone"}
-        for row in rows
-        if row["recall"]
-        >= max(least[row["is_exact"]], 0.5 * max(r["recall"] for r in rows if not r["is_exact"]))
-        and row
-        is _fastest(
-            [r for r in rows if (r["index"], r["is_exact"]) == (row["index"], row["is_exact"])],
-            row["recall"],
-        )
+        for row in filter(is_shown, rows)
     ]
 
 
