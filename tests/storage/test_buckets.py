@@ -251,3 +251,20 @@ def test_a_hierarchical_bucket_keeps_no_empty_folders(gs, model):
     qj.save(model, "gs://bucket/model")
     assert f"model/{old}/d" in gs.deleted_folders and gs.deleted_folders[-1] == f"model/{old}"
     support.assert_same_model(qj.load("gs://bucket/model"), model)
+
+
+def test_asking_for_a_buckets_layout_is_retried(gs, monkeypatch):
+    from google.api_core.exceptions import ServiceUnavailable
+
+    failures = [ServiceUnavailable("down")]
+
+    async def is_hierarchical(_):
+        if failures:
+            raise failures.pop()
+        return True
+
+    client, removed = clients.Gcs(), []
+    monkeypatch.setattr(client._fs, "_is_bucket_hns_enabled", is_hierarchical, raising=False)
+    monkeypatch.setattr(client._fs, "rmdir", removed.append)
+    client.delete_folder("bucket/empty")
+    assert not failures and removed == ["bucket/empty"]

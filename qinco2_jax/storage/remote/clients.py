@@ -231,9 +231,13 @@ class Gcs(Client):
     def delete_folder(self, name: str) -> None:
         """A bucket with a hierarchical namespace keeps its empty folders."""
         is_hierarchical = getattr(self._fs, "_is_bucket_hns_enabled", None)
-        if is_hierarchical and self._wait_for(is_hierarchical, name.partition("/")[0]):
-            with contextlib.suppress(FileNotFoundError):
-                retried(lambda: self._fs.rmdir(name), self._url(name))
+
+        def request() -> None:
+            if is_hierarchical and self._wait_for(is_hierarchical, name.partition("/")[0]):
+                self._fs.rmdir(name)
+
+        with contextlib.suppress(FileNotFoundError):
+            retried(request, self._url(name))
 
     def _status(self, name: str) -> Status:
         return self._entry(self._fs.info(name))
