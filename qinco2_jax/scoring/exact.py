@@ -11,6 +11,7 @@ from qinco2_jax.host.metrics import unit_length
 from qinco2_jax.host.rows import RowsLike, as_vectors
 
 _SPARE = 3
+_FOUND_AT_ONCE, _VALUES_AT_ONCE = 2**21, 2**20
 
 
 def nearest(queries: np.ndarray, blocks: Iterable[np.ndarray], k: int, metric: str) -> np.ndarray:
@@ -53,18 +54,28 @@ def exact_neighbors(
     k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
     limits.check_int("k times the number of queries", k * len(points), 0, limits.MAX_RESULTS)
     costs, ids = np.full((len(points), k), np.inf), np.full((len(points), k), -1)
-    size, start = max(1, 2**23 // ((k + _SPARE) * rows.shape[1])), 0
+    size, start = max(1, _FOUND_AT_ONCE // (k + _SPARE)), 0
     for block in rows.blocks(2**25):
         for some in (slice(s, s + size) for s in range(0, len(points), size)):
             # float32 may swap near ties, so a few more than k are compared again in float64. Of
             # equal rows the first wins, as in an index.
             found = np.sort(nearest(points[some], [block], min(k + _SPARE, len(block)), metric))
-            new = np.where(found < 0, np.inf, metrics.costs(points[some], block[found], metric))
+            new = _precise_costs(points[some], block, found, metric)
             both = np.hstack([costs[some], new]), np.hstack([ids[some], found + start])
             order = np.argsort(both[0], axis=1, kind="stable")[:, :k]
             costs[some], ids[some] = (np.take_along_axis(a, order, axis=1) for a in both)
         start += len(block)
     return (costs if metric == "l2" else -costs).astype(np.float32), ids
+
+
+def _precise_costs(
+    queries: np.ndarray, block: np.ndarray, found: np.ndarray, metric: str
+) -> np.ndarray:
+    """Each query's float64 costs of its rows of the block, a few queries at a time."""
+    size = max(1, _VALUES_AT_ONCE // (found.shape[1] * block.shape[1]))
+    parts = (slice(s, s + size) for s in range(0, len(queries), size))
+    costs = np.concatenate([metrics.costs(queries[p], block[found[p]], metric) for p in parts])
+    return np.where(found < 0, np.inf, costs)
 
 
 def indexed_costs(
