@@ -403,10 +403,10 @@ class Index:
         view, selected = self._view, self._view.select(allowed_ids)
         knobs, is_similarity = Knobs(nprobe), self.metric != "l2"
         return radius_lib.within(
-            lambda rows, k: view.search(rows, k, knobs, selected, originals),
+            lambda rows, k, among: view.search(rows, k, knobs, among, originals),
             view.read(queries),
             lambda distances: distances > radius if is_similarity else distances < radius,
-            selected.size,
+            selected,
             max_results,
         )
 

@@ -103,12 +103,34 @@ def test_range_search_finds_the_pairs_that_brute_force_finds(metric):
         assert len(pairs) == len(ids) and (sign * found < sign * radius).all()
 
 
-def test_too_wide_a_radius_is_refused_after_a_few_queries(index, monkeypatch):
-    view, asked = type(index._view), []
+@pytest.mark.parametrize("allowed", [None, range(0, 20_000, 2)])
+@pytest.mark.parametrize("originals", [None, X])
+def test_too_wide_a_radius_is_refused_after_little_work(index, monkeypatch, allowed, originals):
+    view, whole = type(index._view), []
     search = view.search
-    monkeypatch.setattr(view, "search", lambda s, q, *a: asked.append(len(q)) or search(s, q, *a))
-    with pytest.raises(qj.InputError, match="more than 100,000 results"):
-        index.range_search(QUERIES, np.inf, max_results=100_000)
-    assert max(asked) <= 16
+
+    def counted(self, queries, k, knobs, selected, originals):
+        whole.append(len(queries) * k * (selected.size > 1024))
+        return search(self, queries, k, knobs, selected, originals)
+
+    monkeypatch.setattr(view, "search", counted)
+    with pytest.raises(qj.InputError, match="more than 1,000,000 results"):
+        index.range_search(
+            QUERIES, np.inf, allowed_ids=allowed, originals=originals, max_results=10**6
+        )
+    assert sum(whole) == 16 * (32 + 128)
+
+
+@pytest.mark.parametrize("radius", [20.0, 300.0])
+def test_a_radius_that_just_fits_is_not_refused(index, radius):
+    index.remove(np.arange(0, 20_000, 7))
+    total = index.range_search(QUERIES[:20], radius)[0][-1]
+    assert total > 20 * 256
+    assert index.range_search(QUERIES[:20], radius, max_results=total)[0][-1] == total
+    with pytest.raises(qj.InputError, match="Narrow it"):
+        index.range_search(QUERIES[:20], radius, max_results=total - 1)
+
+
+def test_a_radius_may_hold_nothing_or_everything(index):
     assert index.range_search(QUERIES[:3], -1.0)[0].tolist() == [0, 0, 0, 0]
     assert index.range_search(QUERIES[:1], np.inf)[0].tolist() == [0, 20_000]

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qinco2_jax.host.rows import spread
 from qinco2_jax.search.columns import ZERO_VECTOR
 from qinco2_jax.search.lists import Lists, Selection
 from qinco2_jax.search.metric import Vectors
@@ -45,6 +46,16 @@ class Selected:
             row[:3] = [a.ctypes.data for a in (segment.entries, segment.tails, segment.ids)]
             row[3:6] = segment.ids.itemsize, segment.offsets.ctypes.data, offsets.ctypes.data
             row[6:] = [n for a in (allowed, *segment.removed) for n in (a.ctypes.data, len(a))]
+
+    def sample(self, count: int) -> "Selected":
+        """At most `count` of these entries, spread over the lists."""
+        parts = []
+        for segment, _, allowed in self._parts:
+            share = count * (len(allowed) or len(segment)) // self.size
+            rows = spread(len(allowed) or len(segment.ids), share)
+            if len(rows := allowed[rows] if len(allowed) else rows):
+                parts.append(Selection(segment, np.searchsorted(rows, segment.offsets), rows))
+        return Selected(self.lists, parts)
 
 
 class Scanner:
