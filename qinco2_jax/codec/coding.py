@@ -1,6 +1,7 @@
 """Encoding and decoding of rows that have been checked, under any JAX transformation."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
-from qinco2_jax.codec import product, tiling
+from qinco2_jax.codec import product, sharding, tiling
 from qinco2_jax.codec.beam import BeamSearch, take
 from qinco2_jax.codec.model import Model, network, normalize
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
@@ -23,8 +24,7 @@ def encode_unchecked(
     plans = plan_beam(config, options)
     tile_rows = tile or tiling.encode_tile(config, model.dim, options)
 
-    @jax.custom_batching.custom_vmap
-    def encode(model: Model, x: Array) -> Array:
+    def encoder(model: Model) -> Callable[[Array], Array]:
         search = BeamSearch(model, plans, options.scoring_precision(config, model.dim))
 
         def encode_one(x: Array) -> Array:
@@ -35,12 +35,11 @@ def encode_unchecked(
             best, rest = product.encode_best(model.params["product"], residuals, num_groups)
             return jnp.concatenate([beam.codes[best], rest])
 
-        codes = tiling.map_tiles(
-            lambda rows: jax.vmap(encode_one)(normalize(model, rows)).astype(config.code_dtype),
-            x.reshape(-1, model.dim),
-            tile_rows,
-        )
-        return codes.reshape(*x.shape[:-1], options.code_width(config))
+        return lambda rows: jax.vmap(encode_one)(normalize(model, rows)).astype(config.code_dtype)
+
+    @jax.custom_batching.custom_vmap
+    def encode(model: Model, x: Array) -> Array:
+        return sharding.map_rows(encoder, model, x, tile_rows)
 
     @encode.def_vmap
     def encode_mapped(_: int, is_mapped: list[Any], model: Model, x: Array) -> tuple[Array, bool]:
@@ -58,15 +57,14 @@ def decode_unchecked(model: Model, codes: Array, tile: int | None = None) -> Arr
     """`decode`, `tile` rows at a time. The default suits this machine."""
     sizes = np.array(model.config.codebook_sizes[: codes.shape[-1]], np.int32)
 
-    def decode_rows(rows: Array) -> Array:
+    def decode_rows(model: Model, rows: Array) -> Array:
         rows = rows.astype(jnp.int32)
         valid = (rows >= 0) & (rows < sizes)
         x_hat = reconstruct(model, jnp.where(valid, rows, 0))
         return jnp.where(valid.all(1, keepdims=True), x_hat * model.scale + model.mean, jnp.nan)
 
     tile = tile or tiling.decode_tile(model.config, model.dim)
-    x_hat = tiling.map_tiles(decode_rows, codes.reshape(-1, len(sizes)), tile)
-    return x_hat.reshape(*codes.shape[:-1], model.dim)
+    return sharding.map_rows(lambda m: functools.partial(decode_rows, m), model, codes, tile)
 
 
 def reconstruct(
