@@ -37,8 +37,9 @@ def _describe(name: str) -> dict[str, Any]:
         try:
             return {"kind": "model"} | _of_model(models.load(path))
         except InputError:
-            with passing_over_bad_input():  # a .pt file may hold vectors instead
-                return _of_vectors(name)
+            if path.suffix.lower() in models.OFFICIAL_SUFFIXES:
+                with passing_over_bad_input():  # a .pt file may hold vectors instead
+                    return _of_vectors(name)
             raise
     return _of_vectors(name)
 

@@ -8,7 +8,15 @@ from typing import Any
 from qinco2_jax.errors import Damaged, InputError, reading
 from qinco2_jax.storage import atomic, places
 
-VERSIONS = {"model": 3, "run": 3, "checkpoint": 3, "codes": 1, "progress": 1, "index": 3}
+VERSIONS = {
+    "model": 3,
+    "run": 3,
+    "checkpoint": 3,
+    "codes": 1,
+    "progress": 1,
+    "index": 3,
+    "model file": 1,
+}
 
 _MAX_BYTES = 2**24
 

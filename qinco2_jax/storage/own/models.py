@@ -13,26 +13,28 @@ from qinco2_jax.errors import Absent, Damaged, InputError, reading
 from qinco2_jax.host.parallel import check_not_forked
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.foreign.official import load_official
-from qinco2_jax.storage.own import snapshots
+from qinco2_jax.storage.own import model_file, snapshots
 
 BEST_MODEL = "best"  # its folder in a training workdir
+OFFICIAL_SUFFIXES = (".pt", ".pth")
 
 
 def save(model: Model, path: atomic.PathLike) -> None:
-    """Writes a model as a folder with an Orbax checkpoint, atomically.
+    """Writes a model in float32, atomically.
 
-    An earlier model at `path` is replaced. Any other file or non-empty folder is refused.
+    A path that ends in `.safetensors` gets one file, unless it is already a folder. Any other gets
+    a folder with an Orbax checkpoint. An earlier model at `path` is replaced. Anything else that
+    is not empty is refused.
     """
     if not isinstance(model, Model):
         raise InputError(f"save takes a Model and then a path, not a {type(model).__name__}.")
     check_not_forked()
-    shapes = jax.tree.map(np.shape, (model, described(describe(model), atomic.resolve(path))))
-    if shapes[0].params != shapes[1].params or not _is_usable(model):
-        raise InputError(
-            "This model could not be loaded again, so it was not saved: "
-            "its weights are not finite, or do not have the shapes of its config."
-        )
-    snapshots.write(atomic.check_output(path, folder=True), "model", describe(model), model)
+    model = as_float32(model, "This model could not be loaded again, so it was not saved")
+    is_named_a_file = buckets.locate(path).suffix.lower() == model_file.SUFFIX
+    if is_named_a_file and not places.is_folder(atomic.resolve(path)):
+        model_file.write(atomic.check_output(path), describe(model), model)
+    else:
+        snapshots.write(atomic.check_output(path, folder=True), "model", describe(model), model)
 
 
 def load(path: atomic.PathLike) -> Model:
@@ -43,10 +45,18 @@ def load(path: atomic.PathLike) -> Model:
         raise Absent(f"There is no model at {path}: the path does not exist.")
     if found.kind == "folder":
         model = _load_folder(location)
+    elif model_file.is_ours(location):
+        with buckets.local_copy(location) as copy:
+            model = model_file.read(copy, described)
+    elif buckets.locate(path).suffix.lower() == model_file.SUFFIX:
+        raise InputError(
+            f"{path} is not a qinco2-jax model: its header has no record of one. It holds other "
+            "tensors, or is damaged. Give a file that `save` wrote."
+        )
     else:
         with reading(location, "model"), location.open("rb") as file:
             is_zip = file.read(2) == b"PK"
-        if not is_zip and location.suffix.lower() not in (".pt", ".pth"):
+        if not is_zip and location.suffix.lower() not in OFFICIAL_SUFFIXES:
             raise InputError(f"{path} is not a model: give a saved model, a workdir or a .pt file.")
         with buckets.local_copy(location) as copy:
             model = load_official(copy)
@@ -58,7 +68,20 @@ def load(path: atomic.PathLike) -> Model:
 def is_model(path: Path) -> bool:
     """Whether a path looks like something that `load` reads."""
     records = (path / "model.json", path / "run.json")
-    return path.suffix.lower() in (".pt", ".pth") or any(map(places.exists, records))
+    is_official = path.suffix.lower() in OFFICIAL_SUFFIXES
+    return is_official or model_file.is_ours(path) or any(map(places.exists, records))
+
+
+def as_float32(model: Model, refusal: str) -> Model:
+    """A caller's model with NumPy leaves. An unusable one gets an error that starts `refusal`."""
+    model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), model)
+    like = abstract_model(model.config, model.dim)
+    found, expected = (jax.tree.map(np.shape, (m.mean, m.scale, m.params)) for m in (model, like))
+    if found != expected or not _is_usable(model):
+        raise InputError(
+            f"{refusal}: its weights are not finite, or do not have the shapes of its config."
+        )
+    return model
 
 
 def describe(model: Model) -> dict[str, Any]:

@@ -21,7 +21,7 @@ def write_tree(folder: Path, tree: Any) -> None:
     """Writes a new checkpoint from this process alone, and waits for it."""
     try:
         with _plainly_named(folder) as path, _checkpointer() as (checkpointer, args):
-            checkpointer.save(path, args=args.StandardSave(_by_name(tree)))
+            checkpointer.save(path, args=args.StandardSave(by_name(tree)))
     except ValueError as error:  # how TensorStore reports the system's errors
         if failure := system_failure(error):
             raise OSError(failure.errno, failure.strerror) from error
@@ -46,7 +46,7 @@ def read_tree(folder: Path, like: Any) -> Any:
         return jax.tree.unflatten(structure, arrays)
 
 
-def _by_name(tree: Any) -> dict[str, np.ndarray]:
+def by_name(tree: Any) -> dict[str, np.ndarray]:
     """A flat dictionary, so that the stored form does not depend on any library's classes."""
     return {leaf_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
 

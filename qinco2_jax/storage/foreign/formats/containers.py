@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import safetensors
 
 from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage.buckets import is_url
@@ -50,7 +51,7 @@ def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
             local.write(start + header)
             local.truncate(size)
             local.flush()
-        with import_extra("safetensors", "safetensors").safe_open(local.name, "numpy") as file:
+        with safetensors.safe_open(local.name, "numpy") as file:
             names = file.keys()
             ranks = {key: len(_squeezed(file.get_slice(key).get_shape())) for key in names}
     entry = json.loads(header)[choose(path, name, role, ranks)]
