@@ -24,6 +24,7 @@ from qinco2_jax.codec import model as model_lib
 from qinco2_jax.codec.model import Model, Params
 from qinco2_jax.codec.network import CodebookNetwork, Term, matmul
 from qinco2_jax.codec.plan import StepPlan, folds
+from qinco2_jax.codec.sharding import gathered_like, top_positions
 
 # The network repairs more of a large error than its pre-selector foresees, so a hypothesis's own
 # error counts a little less across hypotheses. On SIFT this is worth 0.14% of the MSE.
@@ -165,18 +166,22 @@ def _reconstruct(
 def _largest(values: Array, count: int) -> Array:
     """Positions of the `count` largest values along the last axis, largest first."""
     if values.ndim > 1 or len(values) % _GROUP or len(values) < 4 * _GROUP * count:
-        return jax.lax.top_k(values, count)[1]
+        return top_positions(values, count)
     # They all lie in the `count` groups with the largest maxima. A CPU runs top_k on one core and
     # the maxima on all, which takes a tenth off the default search.
     groups = values.reshape(-1, _GROUP)
-    kept = jax.lax.top_k(groups.max(axis=1), count)[1]
+    kept = top_positions(groups.max(axis=1), count)
     # Fused with the ravel, the gather would go one number at a time.
-    best = jax.lax.top_k(jax.lax.optimization_barrier(take(groups, kept)).ravel(), count)[1]
+    best = top_positions(jax.lax.optimization_barrier(take(groups, kept)).ravel(), count)
     return take(kept, best // _GROUP) * _GROUP + best % _GROUP
 
 
 def take(tree: Any, rows: Array) -> Any:
     """`leaf[rows]` of every leaf, for rows that are known to be in range."""
-    return jax.tree.map(
-        lambda leaf: leaf.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
-    )
+
+    def of_leaf(leaf: Array) -> Array:
+        return leaf.at[rows].get(
+            mode="promise_in_bounds", wrap_negative_indices=False, out_sharding=gathered_like(rows)
+        )
+
+    return jax.tree.map(of_leaf, tree)

@@ -49,7 +49,7 @@ def encode_unchecked(
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
         return jax.vmap(encode.fun, axes)(model, x), True
 
-    return encode(*jax.lax.stop_gradient((model, x)))
+    return encode(*jax.lax.stop_gradient((_widened(model), x)))
 
 
 @functools.partial(jax.jit, static_argnames="tile")
@@ -64,7 +64,9 @@ def decode_unchecked(model: Model, codes: Array, tile: int | None = None) -> Arr
         return jnp.where(valid.all(1, keepdims=True), x_hat * model.scale + model.mean, jnp.nan)
 
     tile = tile or tiling.decode_tile(model.config, model.dim)
-    return sharding.map_rows(lambda m: functools.partial(decode_rows, m), model, codes, tile)
+    return sharding.map_rows(
+        lambda model: functools.partial(decode_rows, model), _widened(model), codes, tile
+    )
 
 
 def reconstruct(
@@ -99,3 +101,8 @@ def reconstruct(
     steps = jax.tree.map(lambda leaf: leaf[: width - 1], model.params["steps"])
     last, later = jax.lax.scan(add_step, first, (steps, codes[:, 1:].T))
     return last if later is None else jnp.concatenate([first[None], later])
+
+
+def _widened(model: Model) -> Model:
+    """The model in at least float32. A narrower type is only a way to store the weights."""
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32)), model)

@@ -11,6 +11,8 @@ The groups are orthogonal, so their codes are chosen independently, and any pref
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from qinco2_jax.codec.sharding import gathered_like
+
 Product = dict[str, Array]  # "axes" and "codebooks"
 
 _MAX_GROUP_DIM = 64  # one code has too few bits for more axes than this
@@ -44,7 +46,9 @@ def encode_best(
 def decode(product: Product, codes: Int[Array, "rows groups"]) -> Float[Array, "rows dim"]:
     """The residuals that these codes stand for."""
     num_groups = codes.shape[1]
-    parts = jnp.asarray(product["codebooks"])[jnp.arange(num_groups), codes]
+    codebooks = jnp.asarray(product["codebooks"])
+    sharding = gathered_like(codes)
+    parts = codebooks.at[jnp.arange(num_groups), codes].get(out_sharding=sharding)
     return jnp.einsum("ngw,gwd->nd", parts, product["axes"][:num_groups], precision="highest")
 
 

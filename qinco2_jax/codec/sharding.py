@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from qinco2_jax.codec import tiling
@@ -46,6 +46,27 @@ def map_rows(function: RowFunction, shared: Any, rows: Array, tile: int) -> Arra
         )(shared, rows)
 
 
+def top_positions(values: Array, count: int) -> Array:
+    """The positions that `top_k` gives, without moving rows between devices."""
+    if _automatic_devices(values) == 1:
+        return jax.lax.top_k(values, count)[1]
+    # The compiler gathers every row for top_k, but splits this, which is exact at a recall of 1.
+    # A row of NaN may give -1.
+    return jnp.maximum(jax.lax.approx_max_k(values, count, recall_target=1.0)[1], 0)
+
+
+def gathered_like(index: Array) -> NamedSharding | None:
+    """The sharding of `table[index]`, which JAX must be told if `index` is explicitly split."""
+    sharding = jax.typeof(index).sharding
+    return sharding if any(sharding.spec) else None
+
+
+def _automatic_devices(tree: Any) -> int:
+    """Among how many devices the compiler may split these arrays."""
+    mesh = _mesh_of(tree)
+    return math.prod(mesh.shape[name] for name in mesh.auto_axes)
+
+
 def _mesh_of(tree: Any) -> AbstractMesh:
     """The mesh that the caller has set, or else that of the arrays. It may be empty."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
@@ -55,8 +76,7 @@ def _mesh_of(tree: Any) -> AbstractMesh:
 
 def _map_blocks(function: RowFunction, tile: int, shared: Any, rows: Array) -> Array:
     """`map_rows` where no mesh axis is explicit."""
-    mesh, (*leading, width) = _mesh_of((rows, shared)), rows.shape
-    devices = math.prod(mesh.shape[name] for name in mesh.auto_axes)
+    devices, (*leading, width) = _automatic_devices((rows, shared)), rows.shape
     of_tile = function(shared)
     if devices == 1 or not rows.size:
         result = tiling.map_tiles(of_tile, rows.reshape(-1, width), tile)
