@@ -37,7 +37,7 @@ def export(
     limits.check_int("The number of platforms", len(platforms), 1)
     for platform in platforms:
         limits.check_choice("A platform", platform, PLATFORMS)
-    config = model.config
+    config, model = model.config, jax.device_get(model)  # the programs belong to no mesh
     precision = encoding.scoring_precision(config, model.dim, platforms[0])
     encoding = dataclasses.replace(encoding, precision=precision)
     x = jax.ShapeDtypeStruct((batch_size, model.dim), jnp.float32)
@@ -52,7 +52,8 @@ def export(
         chosen: Callable[..., Array] = branches[platforms[0]]
         if len(set(tiles.values())) > 1:
             chosen = functools.partial(jax.lax.platform_dependent, **branches)
-        return jax.export.export(jax.jit(chosen), platforms=platforms)(rows)
+        with jax.set_mesh(None):
+            return jax.export.export(jax.jit(chosen), platforms=platforms)(rows)
 
     encode = functools.partial(coding.encode_unchecked, model, options=encoding)
     decode = functools.partial(coding.decode_unchecked, model)

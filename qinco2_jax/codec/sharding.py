@@ -21,6 +21,7 @@ from jaxtyping import Array
 from qinco2_jax.codec import tiling
 
 RowFunction = Callable[[Any], Callable[[Array], Array]]
+DeviceFunction = Callable[[Any, Any, tuple[str, ...]], tuple[Any, Any]]
 
 
 def map_rows(function: RowFunction, shared: Any, rows: Array, tile: int) -> Array:
@@ -34,16 +35,47 @@ def map_rows(function: RowFunction, shared: Any, rows: Array, tile: int) -> Arra
         rows: An array of shape (..., width).
         tile: The most rows that `function` should work on at once.
     """
-    mesh = _mesh_of((rows, shared))
     local = functools.partial(_map_blocks, function, tile)
-    if not mesh.explicit_axes:
-        return local(shared, rows)
-    whole, split = PartitionSpec(), PartitionSpec(*jax.typeof(rows).sharding.spec[: rows.ndim - 1])
+    return per_device(lambda shared, rows, _: ((), local(shared, rows)), shared, rows)[1]
+
+
+def per_device(function: DeviceFunction, shared: Any, rows: Any) -> tuple[Any, Any]:
+    """Calls `function(shared, rows, axis_names)` on each device's part of explicitly split rows.
+
+    Args:
+        function: Returns sums, which are added up over the devices, and results with the rows'
+            leading axes. `axis_names` are the mesh's axes that split the rows, and may be empty.
+        shared: A pytree that every device needs whole.
+        rows: A pytree of arrays with the same leading axes. The first has one more axis, and
+            decides how all are split.
+    """
+    mesh, first = _mesh_of((rows, shared)), jax.tree.leaves(rows)[0]
+    if mesh.empty:
+        return function(shared, rows, ())
+    leading = jax.typeof(first).sharding.spec[: first.ndim - 1]
+    whole, split = PartitionSpec(), PartitionSpec(*leading)
+    # Only the axes that split the rows: a caller's vmap may hold another.
+    names = tuple(jax.tree.leaves(leading))
+
+    def local(shared: Any, rows: Any) -> tuple[Any, Any]:
+        sums, results = function(shared, rows, names)
+        return jax.lax.psum(sums, names), results
+
     with jax.sharding.use_abstract_mesh(mesh):
-        shared, rows = jax.reshard(shared, whole), jax.reshard(rows, split)
-        return jax.shard_map(
-            local, in_specs=(whole, split), out_specs=split, axis_names=set(mesh.explicit_axes)
-        )(shared, rows)
+        if mesh.explicit_axes:
+            shared, rows = jax.reshard(shared, whole), jax.reshard(rows, split)
+        if not names:
+            return function(shared, rows, ())
+        specs = (whole, split)
+        return jax.shard_map(local, in_specs=specs, out_specs=specs, axis_names=set(names))(
+            shared, rows
+        )
+
+
+def on_every_device(array: Array) -> Array:
+    """The whole of an array, if it is explicitly split."""
+    mesh = _mesh_of(array)
+    return jax.reshard(array, NamedSharding(mesh, PartitionSpec())) if mesh.explicit_axes else array
 
 
 def top_positions(values: Array, count: int) -> Array:
@@ -56,9 +88,9 @@ def top_positions(values: Array, count: int) -> Array:
 
 
 def gathered_like(index: Array) -> NamedSharding | None:
-    """The sharding of `table[index]`, which JAX must be told if `index` is explicitly split."""
+    """The sharding of `table[index]`, which JAX must be told on an explicit mesh."""
     sharding = jax.typeof(index).sharding
-    return sharding if any(sharding.spec) else None
+    return sharding if sharding.mesh.explicit_axes else None  # vmap may hide a split axis
 
 
 def _automatic_devices(tree: Any) -> int:
@@ -77,11 +109,14 @@ def _mesh_of(tree: Any) -> AbstractMesh:
 def _map_blocks(function: RowFunction, tile: int, shared: Any, rows: Array) -> Array:
     """`map_rows` where no mesh axis is explicit."""
     devices, (*leading, width) = _automatic_devices((rows, shared)), rows.shape
-    of_tile = function(shared)
     if devices == 1 or not rows.size:
-        result = tiling.map_tiles(of_tile, rows.reshape(-1, width), tile)
+        result = tiling.map_tiles(function(shared), rows.reshape(-1, width), tile)
         return result.reshape(*leading, *result.shape[1:])
 
+    # Left alone, the compiler may move the rows to suit split weights, or a split last axis.
+    any_split = PartitionSpec(*[PartitionSpec.UNCONSTRAINED] * len(leading), None)
+    rows = jax.lax.with_sharding_constraint(rows, any_split)
+    of_tile = function(jax.lax.with_sharding_constraint(shared, PartitionSpec()))
     blocks = [math.gcd(size, devices) for size in leading]
     lengths = [size // count for size, count in zip(leading, blocks, strict=True)]
     for _ in blocks:

@@ -9,7 +9,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.host.objects import as_array
 from qinco2_jax.host.parallel import check_not_forked
-from qinco2_jax.host.rows import as_rows, check_code_shape, check_vector_shape, read_codes
+from qinco2_jax.host.rows import as_rows, check_code_shape, checked_vectors, read_codes
 
 
 def encode(
@@ -53,11 +53,7 @@ def encode(
         precision=precision,
     )
     check_not_forked()
-    array = as_array(x)
-    check_vector_shape(array, model.dim)
-    if not isinstance(array, jax.Array):
-        array = as_rows(np.reshape(array, (-1, model.dim))).read().reshape(array.shape)
-    return encode_unchecked(model, array, options)
+    return encode_unchecked(model, checked_vectors(x, model.dim), options)
 
 
 def decode(model: Model, codes: Integer[ArrayLike, "... width"]) -> Float[Array, "... dim"]:

@@ -121,6 +121,16 @@ def as_vectors(value: RowsLike, dim: int | None = None) -> Rows:
     return rows
 
 
+def checked_vectors(value: Any, dim: int | None = None) -> Any:
+    """Vectors with any leading axes, for a pure function. A JAX array's values stay unchecked."""
+    array = as_array(value)
+    dim = dim or (array.shape[-1] if array.shape else 1)
+    check_vector_shape(array, dim)
+    if isinstance(array, jax.Array):
+        return array
+    return as_rows(np.reshape(array, (-1, dim))).read().reshape(array.shape)
+
+
 def as_codes(value: RowsLike, config: ModelConfig) -> Rows:
     """`as_rows`, refusing anything but this model's codes or their first columns."""
     rows = as_rows(value)

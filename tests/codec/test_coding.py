@@ -191,3 +191,16 @@ qinco2_jax.load(sys.argv[1])
 assert before[0].items() <= jax.config.values.items() and before[1] == logging.root.handlers
 """
     support.finish(support.start("-c", script, model_path))
+
+
+def test_a_model_in_bfloat16_codes_as_its_rounded_weights_do():
+    model = support.random_model(network_steps=2)
+    narrow = jax.tree.map(lambda leaf: leaf.astype(jnp.bfloat16), model)
+    rounded = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), narrow)
+    codes = qj.encode(rounded, X)
+    encode, decode = qj.export(narrow, len(X))
+    for result in (qj.encode(narrow, X), qj.encode_dataset(narrow, X), encode.call(X)):
+        assert_array_equal(result, codes)
+    for result in (qj.decode(narrow, codes), decode.call(codes)):
+        assert result.dtype == np.float32
+        assert_allclose(result, qj.decode(rounded, codes), atol=1e-5)

@@ -1,0 +1,110 @@
+"""The checks of test_sharding.py, which need a process with four devices."""
+
+import contextlib
+import functools
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose
+
+import qinco2_jax as qj
+from tests import support
+
+MODEL = jax.device_get(support.random_model(num_steps=3, network_steps=2))
+X = support.clustered(8 * 6).reshape(8, 6, -1)
+EXPLICIT, AUTO, MIXED = (
+    jax.make_mesh((2, 2), ("a", "b"), types)
+    for types in [
+        (AxisType.Explicit, AxisType.Explicit),
+        (AxisType.Auto, AxisType.Auto),
+        (AxisType.Explicit, AxisType.Auto),
+    ]
+)
+encode = functools.partial(qj.encode, beam_size=2, num_candidates=2)
+
+
+def trip(model, x):
+    return qj.decode(model, encode(model, x))
+
+
+def put(array, mesh, *spec):
+    return jax.device_put(array, NamedSharding(mesh, P(*spec)))
+
+
+def run(function, *arguments):
+    """The result, and the kinds of exchange between devices that the program has."""
+    program = jax.jit(function).lower(*arguments).compile()
+    pattern = r" (all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\("
+    return program(*arguments), set(re.findall(pattern, program.as_text()))
+
+
+def check_rows_stay(expected):
+    mapped = jax.vmap(trip, (None, 0))
+    for mesh, is_set, function, spec in [
+        (EXPLICIT, False, trip, ("b", "a")),
+        (EXPLICIT, True, mapped, ("a",)),
+        (AUTO, False, trip, ("b", "a")),
+        (AUTO, True, mapped, (None, "a")),
+        (MIXED, False, trip, (("a", "b"),)),
+    ]:
+        x = put(X, mesh, *spec)
+        with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
+            result, exchanges = run(function, MODEL, x)
+        assert not exchanges, (mesh, spec, exchanges)
+        assert result.sharding.is_equivalent_to(x.sharding, 3), (mesh, spec, result.sharding)
+        assert_allclose(result, expected, atol=1e-4)
+
+
+def check_eager_calls_with_split_weights_and_columns(expected):
+    for mesh in (EXPLICIT, AUTO):
+        model = jax.tree.map(
+            lambda leaf, mesh=mesh: put(leaf, mesh, *[*[None] * leaf.ndim, "a"][1:][: leaf.ndim]),
+            MODEL,
+        )
+        result = trip(model, put(X, mesh, "a", None, "b"))
+        assert result.sharding.is_equivalent_to(NamedSharding(mesh, P("a")), 3)
+        assert_allclose(result, expected, atol=1e-4)
+    assert [program.nr_devices for program in qj.export(model, 4, beam_size=1)] == [1, 1]
+
+
+def check_gradients_are_summed():
+    gradient = jax.grad(lambda model, codes: jnp.square(qj.decode(model, codes)).mean())
+    codes = np.asarray(encode(MODEL, X))
+    expected = jax.jit(gradient)(MODEL, codes)
+    for mesh in (EXPLICIT, AUTO):
+        result, exchanges = run(gradient, MODEL, put(codes, mesh, "a", "b"))
+        assert exchanges == {"all-reduce"}
+        support.assert_same_model(result, expected, atol=1e-4)
+
+
+def check_memory_and_export():
+    for mesh in (EXPLICIT, AUTO):
+        sharding = NamedSharding(mesh, P("a", "b"))
+        x = jax.ShapeDtypeStruct((1000, 1002, support.DIM), np.float32, sharding=sharding)
+        memory = jax.jit(qj.encode).lower(MODEL, x).compile().memory_analysis()
+        assert memory.temp_size_in_bytes < 64e6  # untiled, it would be gigabytes
+        assert jax.export.export(jax.jit(encode))(MODEL, x).nr_devices == 4
+
+
+def count_cache_hits():
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    inputs, events = [put(X, mesh, "a") for mesh in (EXPLICIT, AUTO)], []
+    jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+    for x in inputs:
+        jax.jit(encode).lower(MODEL, x).compile()
+    print("cache hits:", events.count("/jax/compilation_cache/cache_hits"))
+
+
+if __name__ == "__main__":
+    count_cache_hits()
+    if "all" in sys.argv:
+        unsharded = np.asarray(trip(MODEL, X))
+        check_rows_stay(unsharded)
+        check_eager_calls_with_split_weights_and_columns(unsharded)
+        check_gradients_are_summed()
+        check_memory_and_export()
