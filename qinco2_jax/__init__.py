@@ -25,7 +25,10 @@ if TYPE_CHECKING:
     from qinco2_jax.search.index import Index
     from qinco2_jax.search.pairwise import PairwiseDecoder
     from qinco2_jax.search.query.tuning import OperatingPoint
+    from qinco2_jax.training.layer import Quantizer
+    from qinco2_jax.training.loss import loss
     from qinco2_jax.training.run import train
+    from qinco2_jax.training.start import init
 
 __version__ = "0.2.0"
 
@@ -36,8 +39,11 @@ _LAZY = {
     "Index": "search.index",
     "OperatingPoint": "search.query.tuning",
     "PairwiseDecoder": "search.pairwise",
+    "Quantizer": "training.layer",
     "evaluate": "scoring.evaluation",
     "exact_neighbors": "scoring.exact",
+    "init": "training.start",
+    "loss": "training.loss",
     "train": "training.run",
 }
 
@@ -50,6 +56,7 @@ __all__ = [
     "ModelConfig",
     "OperatingPoint",
     "PairwiseDecoder",
+    "Quantizer",
     "TrainConfig",
     "Vectors",
     "decode",
@@ -59,7 +66,9 @@ __all__ = [
     "evaluate",
     "exact_neighbors",
     "export",
+    "init",
     "load",
+    "loss",
     "open_codes",
     "open_vectors",
     "save",

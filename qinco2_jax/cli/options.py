@@ -1,5 +1,6 @@
 """Groups of flags that several commands have."""
 
+import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -107,7 +108,15 @@ def define_training(values: Flags) -> None:
     define_fields(values, TrainConfig)
 
 
-def training_configs(values: Flags) -> tuple[ModelConfig, TrainConfig]:
-    """What `define_training`'s flags ask for."""
-    config = ModelConfig.preset(values.preset, **given_fields(values, ModelConfig))
+def training_configs(
+    values: Flags, initial: ModelConfig | None = None
+) -> tuple[ModelConfig, TrainConfig]:
+    """What `define_training`'s flags ask for. An initial model's config fills in the rest."""
+    fields = given_fields(values, ModelConfig)
+    if initial is not None:
+        kept = dataclasses.asdict(initial) | {"network_steps": None}  # None fits any model
+        if values["preset"].present:  # it decides every field that any preset sets
+            kept = {n: v for n, v in kept.items() if not any(n in p for p in PRESETS.values())}
+        fields = kept | fields
+    config = ModelConfig.preset(values.preset, **fields)
     return config, TrainConfig(**given_fields(values, TrainConfig))

@@ -13,6 +13,7 @@ from qinco2_jax.cli import command, options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic
+from qinco2_jax.storage.own import models
 from qinco2_jax.training import hosts, run, trainer
 
 PREEMPTED = 75  # EX_TEMPFAIL: the exit status on which the launchers requeue
@@ -21,6 +22,7 @@ PREEMPTED = 75  # EX_TEMPFAIL: the exit status on which the launchers requeue
 def _define_flags(values: Flags) -> None:
     define(values, "train_data", str, None, "A file of vectors, or a glob or folder of shards.")
     define(values, "workdir", str, None, "The folder for checkpoints, logs and the best model.")
+    define(values, "initial_model", str, None, "A model to go on from, in any form of --model.")
     options.define_metric(values)
     options.define_training(values)
     options.define_dataset(values)
@@ -29,11 +31,12 @@ def _define_flags(values: Flags) -> None:
 
 @runtime.as_a_command()
 def _run(values: Flags) -> None:
-    config, train_config = options.training_configs(values)
     vectors = options.open_part(values, "train_data", "train")
     metric = values.metric or vectors.metric
     workdir = atomic.resolve(values.workdir)
-    runtime.join_cluster(values)
+    runtime.join_cluster(values)  # first, since loading a model starts JAX's back end
+    initial = None if values.initial_model is None else models.load(values.initial_model)
+    config, train_config = options.training_configs(values, initial.config if initial else None)
     # Only the leader uses the workdir, but which of a pod's workers leads may change.
     if jax.default_backend() == "tpu" and not hosts.share_folder(workdir):
         raise InputError(f"The pod's workers do not share {workdir}. Use a gs:// workdir.")
@@ -42,7 +45,15 @@ def _run(values: Flags) -> None:
     try:
         flags = command.as_flagfile(values, skip=runtime.CLUSTER_FLAGS)
         _, mse = run.train_and_report(
-            vectors, config, train_config, values.workdir, True, flags, stopping.is_set, metric
+            vectors,
+            config,
+            train_config,
+            values.workdir,
+            True,
+            flags,
+            stopping.is_set,
+            metric,
+            initial,
         )
     except trainer.Preempted as stop:
         command.fail(str(stop), PREEMPTED)

@@ -40,8 +40,12 @@ class Best:
             self._keep(model, error)
         return error
 
-    def finish(self, may_round: bool) -> None:
-        """What is too slow to do at every validation, each kept if validation agrees."""
+    def finish(self, may_round: bool, initial: Model | None = None) -> None:
+        """What is too slow to do at every validation, each kept if validation agrees.
+
+        The run's initial model competes last. Any sooner, its thoroughly fitted product codes would
+        hide a better network that has had only a quick fit.
+        """
         counters, config = self.counters, self.model.config
         error = counters.final_error or counters.best_error
 
@@ -55,6 +59,8 @@ class Best:
             error = consider(self.completed(self.model, is_final=True), _REFIT_NOISE)
         if may_round and (config.num_lists or config.product_steps):
             error = consider(completion.with_short_weights(self.model), _ROUNDING_COST)
+        if initial is not None:
+            error = consider(initial, 1.0)
         counters.final_error = error
 
     def _keep(self, model: Model, error: float) -> None:

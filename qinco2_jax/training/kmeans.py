@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from qinco2_jax.codec import tiling
 from qinco2_jax.codec.beam import closeness
@@ -15,7 +15,7 @@ ITERATIONS = 10  # the paper's
 _RELOCATING_ROUNDS = ITERATIONS // 2  # the rest let the centroids settle
 # In high dimensions a point is nearer to a mean than to any other point, so a centroid that is put
 # on a point stays alone there. One that goes only this share of the way gathers others.
-_SHORT_WAY = 0.25
+SHORT_WAY = 0.25
 _IDLE = 0.02  # of a centroid's mean error: what merging it with another would add
 _LARGE = 1e30
 
@@ -24,16 +24,23 @@ Centroids = Float[Array, "size dim"]
 Labels = Int[Array, " rows"]
 
 
-def kmeans(
-    points: Points, size: int, rng: np.random.Generator, shrink: float = 1.0
-) -> tuple[Centroids, Points]:
+def kmeans(points: Points, size: int, rng: np.random.Generator) -> tuple[Centroids, Points]:
+    """`from_chosen`, starting from random points."""
+    return from_chosen(points, rng.choice(len(points), size, replace=len(points) < size))
+
+
+@jax.jit
+def from_chosen(points: Points, chosen: ArrayLike, shrink: float = 1.0) -> tuple[Centroids, Points]:
     """Centroids, and the points' residuals.
 
-    The centroids start as random points, pulled towards the mean by `shrink`. One that turns out
-    useless, as when many started on one repeated vector, splits a cluster that has much error.
+    The centroids start as the chosen points, pulled towards the mean by `shrink`. One that turns
+    out useless, as when many started on one repeated vector, splits a cluster that has much error.
     """
-    chosen = rng.choice(len(points), size, replace=len(points) < size)
-    return _from_chosen(points, chosen, shrink, _tile(size))
+    mean = points.mean(axis=0)
+    start = mean + shrink * (points[chosen] - mean)
+    tile = _tile(len(start))
+    centroids, labels = lloyd(points, start, ITERATIONS, tile, relocating_rounds=_RELOCATING_ROUNDS)
+    return centroids, points - centroids[labels]
 
 
 def streamed(
@@ -63,14 +70,14 @@ def streamed(
 
 
 def residual_codebooks(
-    points: Points, count: int, size: int, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """The codebooks of a greedy residual quantizer (RQ)."""
-    codebooks = []
-    for _ in range(count):
-        codebook, points = kmeans(points, size, rng, shrink=_SHORT_WAY)
-        codebooks.append(np.asarray(codebook))
-    return codebooks
+    points: Points, chosen: Int[Array, "count size"]
+) -> Float[Array, "count size dim"]:
+    """The codebooks of a greedy residual quantizer (RQ). Each starts from its `chosen` rows."""
+
+    def add_codebook(residuals: Points, rows: Array) -> tuple[Points, Centroids]:
+        return from_chosen(residuals, rows, SHORT_WAY)[::-1]
+
+    return jax.lax.scan(add_codebook, points, chosen)[1]
 
 
 def nearest(points: Points, centroids: Centroids, tile: int) -> Labels:
@@ -150,15 +157,7 @@ def _relocate(
     share = (jnp.cumsum(is_idle) - 0.5) / jnp.maximum(is_idle.sum(), 1)
     rows = jnp.minimum(jnp.searchsorted(errors, share * errors[-1]), len(points) - 1)
     split = centroids[labels[rows]]
-    return jnp.where(is_idle[:, None], split + _SHORT_WAY * (points[rows] - split), centroids)
-
-
-@functools.partial(jax.jit, static_argnames="tile")
-def _from_chosen(points: Points, chosen: Array, shrink: float, tile: int) -> tuple[Array, Array]:
-    mean = points.mean(axis=0)
-    start = mean + shrink * (points[chosen] - mean)
-    centroids, labels = lloyd(points, start, ITERATIONS, tile, relocating_rounds=_RELOCATING_ROUNDS)
-    return centroids, points - centroids[labels]
+    return jnp.where(is_idle[:, None], split + SHORT_WAY * (points[rows] - split), centroids)
 
 
 def _tile(size: int) -> int:

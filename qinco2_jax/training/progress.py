@@ -17,7 +17,7 @@ class Counters:
     step_weights: list[float] = dataclasses.field(default_factory=list)
     residual_sizes: list[float] = dataclasses.field(default_factory=list)
     codeword_gain: float = 1.0
-    start_error: float | None = None  # RQ's. Checkpoints before version 3 lack it.
+    start_error: float | None = None  # before any update. Checkpoints before version 3 lack it.
     rate_share: float = 1.0  # what is left of the rate after its corrections
     best_error: float = float("inf")
     final_error: float | None = None  # of the best model, once it has been completed

@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model, abstract_model
+from qinco2_jax.codec.model import Model, abstract_model, fingerprint
 from qinco2_jax.codec.plan import plan_beam
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics, parallel
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.storage.atomic import PathLike
-from qinco2_jax.training import data, hosts, trainer
+from qinco2_jax.training import data, hosts, trainer, warm
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.recipe import choose_network_steps, resolve, resumed
 from qinco2_jax.training.workdir import Workdir
@@ -26,20 +26,26 @@ def train(
     *,
     metric: str | None = None,
     progress: bool = True,
+    initial_model: Model | None = None,
 ) -> Model:
     """Trains a quantizer on every device, and returns the one with the lowest validation error.
 
     Args:
         vectors: An (n, d) array, or the result of `open_vectors`. It is not loaded whole.
-        config: The architecture. The default is preset S with 8 steps.
+        config: The architecture. The default is the initial model's, or preset S with 8 steps.
         train_config: The default suits the data's size.
         workdir: A folder for checkpoints, logs and the best model. The same call resumes there.
         metric: "l2", "ip" or "cosine", which the model remembers. Under cosine, training and
             encoding scale each vector to length 1.
         progress: Whether to show a progress bar.
+        initial_model: A model to go on from, which may have been trained on other data. Its metric
+            is kept, and the result is no worse than it on the validation vectors.
     """
-    config, train_config = config or ModelConfig(), train_config or TrainConfig()
-    return train_and_report(vectors, config, train_config, workdir, progress, metric=metric)[0]
+    config = config or (initial_model.config if isinstance(initial_model, Model) else ModelConfig())
+    train_config = train_config or TrainConfig()
+    return train_and_report(
+        vectors, config, train_config, workdir, progress, metric=metric, initial=initial_model
+    )[0]
 
 
 def train_and_report(
@@ -51,6 +57,7 @@ def train_and_report(
     flags: str | None = None,
     should_stop: Callable[[], bool] = lambda: False,
     metric: str | None = None,
+    initial: Model | None = None,
 ) -> tuple[Model, float]:
     """`train` for a command, which records its flags, may be stopped, and prints the MSE."""
     parallel.check_not_forked()
@@ -58,9 +65,14 @@ def train_and_report(
     if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
         raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
     vectors = as_vectors(vectors)
+    if initial is not None:
+        if train_config.start:
+            raise InputError("start and initial_model both choose the first weights. Give one.")
+        initial = warm.checked(initial, config, vectors.shape[1], metric or vectors.metric)
+        config, metric = initial.config, metric or initial.metric
     recipe = resolve(train_config, config, vectors.shape)
-    is_open = config.network_steps is None
-    config = choose_network_steps(train_config, config, vectors.shape)
+    if is_open := config.network_steps is None and initial is None:
+        config = choose_network_steps(train_config, config, vectors.shape)
     abstract_model(config, vectors.shape[1])  # refuses one that is too large
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
     hosts.meet()  # before the leader goes off to check the data
@@ -80,6 +92,7 @@ def train_and_report(
         described = {
             "model": dataclasses.asdict(config),
             "metric": metric,
+            "initial_model": None if initial is None else fingerprint(initial),
             "recipe": dataclasses.asdict(recipe),
             "data": identity,
             "holds_out_twins": with_twins,
@@ -89,5 +102,5 @@ def train_and_report(
             hosts.on_leader(lambda: folder.open_run(described, flags))
         split = data.Split(rows, recipe.seed, held_out, skipped)
         like = dataclasses.replace(abstract_model(config, split.dim), metric=metric)
-        run = trainer.Trainer(like, split, recipe, train_config, folder, started)
+        run = trainer.Trainer(like, split, recipe, train_config, folder, started, initial)
         return run.finish(show, should_stop)

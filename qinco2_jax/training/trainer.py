@@ -14,7 +14,16 @@ from qinco2_jax.codec import tiling
 from qinco2_jax.codec.model import Model, network_only
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import parallel
-from qinco2_jax.training import data, hosts, initialize, regularization, resets, scaling, update
+from qinco2_jax.training import (
+    data,
+    hosts,
+    initialize,
+    regularization,
+    resets,
+    scaling,
+    update,
+    warm,
+)
 from qinco2_jax.training.best import Best
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.monitor import Monitor
@@ -42,6 +51,7 @@ class Trainer:
         config: TrainConfig,
         workdir: Workdir | None,
         started: float,
+        initial: Model | None = None,
     ) -> None:
         self._split, self._recipe, self._config = split, recipe, config
         self._workdir = workdir if hosts.is_leader() else None
@@ -51,6 +61,7 @@ class Trainer:
         self._validator = Validator(recipe, self._held_out, max_rows)
         # Mixed vectors do not have length 1, so only the finished model is given its metric.
         self._metric, like = like.metric, dataclasses.replace(like, metric=None)
+        self._initial = None if initial is None else dataclasses.replace(initial, metric=None)
         saved = hosts.on_leader(lambda: self._workdir and self._workdir.read_progress())
         if saved and not saved["updates"] and recipe.max_samples:
             saved = None  # it never began, and its start was chosen for a run of another length
@@ -75,7 +86,9 @@ class Trainer:
             if progress < 1:
                 self._train(progress, monitor, should_stop)
             if progress < 1 or self._start_errors is not None:
-                self._best.finish(may_round=self._config.recipe == "tuned")
+                best = self._best.model
+                initial = self._initial and warm.in_units(self._initial, best.mean, best.scale)
+                self._best.finish(self._config.recipe == "tuned", hosts.leaders_arrays(initial))
             self._save(checkpoint=progress < 1 or not counters.updates)
         error = self._in_data_units(counters.final_error or counters.best_error)
         return jax.device_put(self._result()), error
@@ -150,22 +163,30 @@ class Trainer:
     def _begin(self, like: Model) -> tuple[update.State, Model]:
         like = network_only(like)
         recipe, counters = self._recipe, self._counters
-        rq = initialize.rq_from_data(like.config, self._split, recipe.seed, recipe.max_seconds)
-        # Every host computes it, so that none times out waiting, and the leader's copy counts.
-        start = rq = hosts.leaders_arrays(rq)
-        self._start_errors = self._validator.errors(rq)
+        if self._initial is None:
+            starts = [
+                initialize.rq_from_data(like.config, self._split, recipe.seed, recipe.max_seconds)
+            ]
+        else:
+            starts = warm.starts(network_only(self._initial), self._split)
+        # Every host computes them, so that none times out waiting, and the leader's copy counts.
+        scored = [(self._validator.errors(m), m) for m in hosts.leaders_arrays(starts)]
+        self._start_errors, first = min(scored, key=lambda pair: pair[0][-1])
         if self._config.recipe == "tuned":
             counters.residual_sizes = scaling.residual_sizes(self._start_errors)
         counters.start_error = float(self._start_errors[-1])
         shape = self._split.vectors.shape
         choice = choose_start(self._config, like.config, shape, counters.residual_sizes)
+        choice, start = choice if self._initial is None else "initial_model", first
         if self._workdir:
             self._workdir.amend_recipe(start=choice)
-        if choice == "paper":
-            start = initialize.paper_model(rq, recipe.seed)
+        if choice == "initial_model":
+            counters.codeword_gain = warm.codeword_gain(first)
+        elif choice == "paper":
+            start = initialize.paper_model(first, recipe.seed)
         else:
             counters.codeword_gain = initialize.codeword_gain(like.config, like.dim)
-        return hosts.to_host(update.initial_state(start, recipe)), self._best.completed(rq)
+        return hosts.to_host(update.initial_state(start, recipe)), self._best.completed(first)
 
     def _restore(self, like: Model) -> tuple[update.State, Model]:
         shapes = {

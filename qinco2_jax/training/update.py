@@ -11,9 +11,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from qinco2_jax.codec.coding import encode_unchecked
-from qinco2_jax.codec.model import Model, Params, normalize
-from qinco2_jax.training.loss import Errors, Usage, loss_and_statistics
+from qinco2_jax.codec.model import Model, Params
+from qinco2_jax.training.loss import Errors, Usage, loss
 from qinco2_jax.training.optimizer import make_optimizer, schedule
 from qinco2_jax.training.recipe import Recipe
 from qinco2_jax.training.scaling import Scales, scale_updates, shrink_context
@@ -135,15 +134,15 @@ def _gradients(
     # Mixing in these proportions makes new vectors with the data's mean and covariance.
     own, other = pair - model.mean
     x = model.mean + jnp.sqrt(1 - control.mixing**2) * own + control.mixing * other
-    with jax.named_scope("encode"):
-        codes = encode_unchecked(model, x, recipe.encoding).astype(jnp.int32)
+    options = dataclasses.asdict(recipe.encoding)
 
-    def loss(params: Params) -> tuple[Array, tuple[Errors, Usage]]:
+    def summed(params: Params) -> tuple[Array, tuple[Errors, Usage]]:
         changed = _with_params(model, params)
-        return loss_and_statistics(changed, normalize(model, x), codes, mask, control.step_weights)
+        mean, stats = loss(changed, x, mask=mask, step_weights=control.step_weights, **options)
+        return mean * mask.sum(), stats.sums
 
     with jax.named_scope("gradients"):
-        return jax.grad(loss, has_aux=True)(_trainable(model))
+        return jax.grad(summed, has_aux=True)(_trainable(model))
 
 
 def _trainable(model: Model) -> Params:

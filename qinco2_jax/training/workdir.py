@@ -1,6 +1,6 @@
 """A run's folder.
 
-run.json        the model, the data and the recipe
+run.json        the model, the one that it began from, the data and the recipe
 checkpoint/     all that is needed to resume
 best/           the model with the lowest validation error so far
 flags.txt       the command's flags, as a flagfile
@@ -109,6 +109,9 @@ class Workdir:
             for name in names
             if earlier[group][name] != run[group][name]
         ]
+        was, now = (r.get("initial_model") or "none" for r in (earlier, run))
+        if was != now:
+            differences.append(f"the initial model's fingerprint was {was}, is now {now}")
         if differences:
             raise InputError(
                 f"{self.path} holds a different run: {'; '.join(differences)}. "

@@ -1,0 +1,88 @@
+"""Going on from an earlier model: whether it fits the run, and how it meets the new data."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model, network
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage.own import models
+from qinco2_jax.training import data, scaling, start
+
+
+def checked(model: Model, config: ModelConfig, dim: int, metric: str | None) -> Model:
+    """`model` in NumPy's float32, unless it differs from the data or from the config."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"initial_model takes a Model, not a {type(model).__name__}. `load` reads one."
+        )
+    has: dict[str, Any] = {"dimension": model.dim, "metric": model.metric or metric}
+    has |= _architecture(model.config, model.dim)
+    asked = _architecture(config, model.dim)
+    if config.network_steps is None:  # the caller has left it open
+        del asked["network_steps"]
+    of_data = {"dimension": dim, "metric": metric or model.metric}
+    differences = [
+        f"its {name} is {has[name]}, but the {source}'s is {value}"
+        for source, wanted in (("data", of_data), ("config", asked))
+        for name, value in wanted.items()
+        if has[name] != value
+    ]
+    if differences:
+        raise InputError(
+            f"The initial model does not fit: {'; '.join(differences)}. "
+            "Leave out the settings that differ, or choose another model."
+        )
+    return models.as_float32(model, "Training cannot start from the initial model")
+
+
+def starts(model: Model, split: data.Split) -> list[Model]:
+    """Two first models in the new data's units, of which validation picks one.
+
+    One codes as `model` does. The other keeps its weights, and so moves and stretches with the
+    data, which is better if the data differs mostly in its mean or its scale.
+    """
+    mean, scale = jax.device_get(start.normalization(split.sample(scaling.SAMPLE_ROWS)))
+    return [in_units(model, mean, scale), dataclasses.replace(model, mean=mean, scale=scale)]
+
+
+def in_units(model: Model, mean: Any, scale: Any) -> Model:
+    """A model with this mean and scale that codes every vector as `model` does, but for rounding.
+
+    The rates and the mixing need data that the model's own mean and scale normalise. A new mean
+    moves the first codewords, and so each network's context, which its bias makes up for. A new
+    scale multiplies the codewords and biases alone, since ReLU commutes with a positive factor.
+    """
+    shift, factor = (mean - model.mean) / model.scale, model.scale / scale
+    params = jax.tree.map(np.array, model.params)
+    params["first_codebook"] -= shift
+    for name, weights in params.get("steps", {}).items():
+        if name.endswith("network"):
+            weights["from_codeword"]["bias"] += shift @ weights["from_context"]["kernel"]
+
+    def scaled(path: Any, leaf: np.ndarray) -> np.ndarray:
+        return leaf if path[-1].key in ("kernel", "axes") else leaf * factor
+
+    params = jax.tree.map_with_path(scaled, params)
+    return dataclasses.replace(model, mean=mean, scale=scale, params=params)
+
+
+def codeword_gain(model: Model) -> float:
+    """How much the trained networks enlarge a codeword: the slope of f(c) against c, at least 1."""
+    steps = model.params.get("steps", {})
+    if "network" not in steps:
+        return 1.0
+    module, context = network(model.config, model.dim), np.zeros(model.dim, np.float32)
+    apply = jax.jit(jax.vmap(lambda weights, c: module.apply({"params": weights}, c, context)))
+    outputs = np.asarray(apply(steps["network"], steps["codebook"]))
+    centered = steps["codebook"] - steps["codebook"].mean(axis=1, keepdims=True)
+    return max(1.0, float((outputs * centered).sum() / max(np.square(centered).sum(), 1e-30)))
+
+
+def _architecture(config: ModelConfig, dim: int) -> dict[str, Any]:
+    """The config's fields, with None written out where a number means the same."""
+    spelled = {"network_steps": config.num_network_steps, "embed_dim": config.embed_dim or dim}
+    return dataclasses.asdict(config) | spelled
