@@ -14,18 +14,21 @@ PAGE = Path(__file__).with_name("api.md")
 _GROUPS = {
     "Training": "train ModelConfig TrainConfig Model save load",
     "Coding": "encode decode encode_dataset decode_dataset evaluate export",
+    "In your own program": "init loss Quantizer",
     "Files": "open_vectors open_codes Vectors",
     "Search": "Index exact_neighbors Filter OperatingPoint AdditiveDecoder PairwiseDecoder",
     "Errors": "InputError",
 }
 _PROMISED_MEMBERS = {  # of the classes that have others too
     "ModelConfig": "preset code_width code_dtype",
+    "Quantizer": "to_model from_model",
     "Vectors": "",
     "Filter": "",
     "AdditiveDecoder": "fit decode",
     "PairwiseDecoder": "fit decode",
 }
-_BUILT_BY_CALLERS = ("ModelConfig", "TrainConfig")
+_BUILT_BY_CALLERS = ("ModelConfig", "TrainConfig", "Quantizer")
+_HIDDEN = ("self", "parent", "name")  # every Flax module has the last two
 _INTRODUCTION = """\
 # API
 
@@ -42,7 +45,7 @@ that holds them. Those of a model with lists are int32, and begin with the list 
 def signature(function: Any) -> str:
     """With its defaults, and without types."""
     parameters = inspect.signature(function).parameters.values()
-    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in _HIDDEN]
     return str(inspect.Signature(bare))
 
 

@@ -1,5 +1,6 @@
 """Every study runs at its smoke size, and does no work twice."""
 
+import gzip
 import importlib
 import json
 
@@ -8,6 +9,8 @@ import pytest
 
 import code_sizes
 import embedding
+import latents
+import layer_benchmark
 import make_data
 import qinco2_jax as qj
 import rates
@@ -72,6 +75,12 @@ def check_indexes(rows):
     assert len(rows) == 2 and (values(rows, "recall") > 0.5).all()
 
 
+def check_warm_start(rows):
+    errors_are_plausible(rows)
+    assert [row["start"] for row in rows[:2]] == ["fresh", "warm"]
+    assert rows[1]["samples"] == rows[0]["samples"] // 3
+
+
 STUDIES = {
     "main_table": lambda rows: recalls_grow(rows, "recall_at_1", "recall_at_10", "recall_at_100"),
     "tradeoffs": errors_are_plausible,
@@ -85,6 +94,7 @@ STUDIES = {
     "scale": check_scale,
     "code_sizes": check_indexes,
     "rankings": check_indexes,
+    "warm_start": check_warm_start,
 }
 
 
@@ -237,3 +247,20 @@ def test_embedding_goes_on_after_a_kill_and_marks_queries(tmp_path, monkeypatch)
     )
     scores = unit_length(query) @ unit_length(base).T
     np.testing.assert_allclose(scores[range(4), truth[:, 0]], scores.max(axis=1), atol=1e-6)
+
+
+def test_the_autoencoder_learns_and_gives_its_latents(tmp_path):
+    images = (255 / (1 + np.exp(-support.clustered(600, dim=784)))).astype(np.uint8)
+    for part in ("train", "t10k"):
+        for kind, header, values in (
+            ("images-idx3", 16, images),
+            ("labels-idx1", 8, images[:, 0] % 10),
+        ):
+            data = gzip.compress(bytes(header) + values.tobytes())
+            (tmp_path / f"{part}-{kind}-ubyte.gz").write_bytes(data)
+    flags = [f"--data={tmp_path}", f"--output={tmp_path}", "--updates=150"]
+    layer_benchmark.COMMAND.main([*flags, "--presets=additive", "--nopeer"])
+    (row,) = (json.loads(path.read_text()) for path in tmp_path.glob("*.json"))
+    assert row["image_mse"] < 0.5 * (images / 255).var(axis=0).sum()
+    latents.COMMAND.main(flags)
+    assert len(np.load(tmp_path / "shifted.npy")) == (images[:, 0] % 10 >= 5).sum()

@@ -1,0 +1,54 @@
+"""Writes the data of warm_start.py: the latents of experiments/autoencoder.py, split by class.
+
+earlier.npy has Fashion-MNIST's training images of classes 0 to 4, and shifted.npy those of classes
+5 to 9. unseen.npy has the test images of classes 5 to 9.
+
+Example:
+    python experiments/studies/latents.py --output=data/latents
+"""
+
+import gzip
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import qinco2_jax as qj
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.storage import atomic
+
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "autoencoder.py"))
+
+
+def is_shifted(folder: str, part: str) -> np.ndarray:
+    """For each image, whether it is of the last five classes."""
+    labels = gzip.decompress(Path(folder, f"{part}-labels-idx1-ubyte.gz").read_bytes())
+    return np.frombuffer(labels, np.uint8, offset=8) >= 5
+
+
+def _run(values: Flags) -> None:
+    folder = atomic.check_output(values.output, folder=True)
+    images = {part: EXAMPLE["load_images"](values.data, part) for part in ("train", "t10k")}
+    # The quantizer only shapes the latents here, so the cheapest will do.
+    network = EXAMPLE["Autoencoder"](qj.Quantizer(qj.ModelConfig.preset("additive", num_steps=4)))
+    batches = EXAMPLE["batches"](images["train"], values.updates)
+    sample = images["train"][: EXAMPLE["SAMPLE"]]
+    variables = EXAMPLE["train"](network, sample, batches, values.updates)
+    encode = jax.jit(lambda x: network.apply(variables, x)[1])
+    for name, part in (("earlier", "train"), ("shifted", "train"), ("unseen", "t10k")):
+        chosen = is_shifted(values.data, part) == (name != "earlier")
+        with atomic.open_atomic(folder / f"{name}.npy") as file:
+            np.save(file, encode(images[part][chosen]))
+
+
+def _define_flags(values: Flags) -> None:
+    define(values, "output", str, "data/latents", "The folder for the three files.")
+    define(values, "data", str, EXAMPLE["FOLDER"], "The folder with the images and their labels.")
+    define(values, "updates", int, 2500, "How long the autoencoder trains.")
+
+
+COMMAND = Command(__doc__, _define_flags, _run)
+
+if __name__ == "__main__":
+    COMMAND.main()
