@@ -14,7 +14,7 @@ PAGE = Path(__file__).with_name("api.md")
 _GROUPS = {
     "Training": "train ModelConfig TrainConfig Model save load",
     "Coding": "encode decode encode_dataset decode_dataset evaluate export",
-    "In your own program": "init loss Quantizer",
+    "In your own program": "init loss Quantizer DeviceIndex",
     "Files": "open_vectors open_codes Vectors",
     "Search": "Index exact_neighbors Filter OperatingPoint AdditiveDecoder PairwiseDecoder",
     "Errors": "InputError",

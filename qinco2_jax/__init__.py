@@ -12,6 +12,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.batches import decode_dataset, encode_dataset
 from qinco2_jax.host.coding import decode, encode
+from qinco2_jax.host.device_index import DeviceIndex
 from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
 from qinco2_jax.storage.own.codes import open_codes
 from qinco2_jax.storage.own.models import load, save
@@ -49,6 +50,7 @@ _LAZY = {
 
 __all__ = [
     "AdditiveDecoder",
+    "DeviceIndex",
     "Filter",
     "Index",
     "InputError",

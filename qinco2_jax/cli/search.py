@@ -1,8 +1,10 @@
-"""Searches an index, and writes an .npz file with `distances` and `ids`.
+"""Searches an index or a code file, and writes an .npz file with `distances` and `ids`.
 
 Example:
     qinco2 search --index=base.index --queries=queries.npy --k=10 --output=results.npz
+    qinco2 search --model=runs/mine --codes=codes.npy --queries=queries.npy --output=results.npz
 
+Codes are searched on all devices, those of a cluster too, and their ids are row numbers.
 With --radius it also has `limits`: query i has the results from limits[i] to limits[i + 1].
 """
 
@@ -11,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.cli import options
+from qinco2_jax.cli import options, runtime, search_codes
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic
-from qinco2_jax.storage.foreign.vectors import open_vectors
+from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
 
 _KNOBS = {
     "nprobe": "Lists to scan. This and the next five default to the index's own.",
@@ -26,6 +28,8 @@ _KNOBS = {
     "ef_search": "The width of the search for lists, if they have an HNSW graph.",
     "patience": "The scan goes on until so many lists in a row have added nothing.",
 }
+_FOR_AN_INDEX = (*_KNOBS, "radius", "max_results", "originals", "mmap")
+_FOR_CODES = ("model", "codes", "metric", "shortlist", *runtime.CLUSTER_FLAGS)
 
 
 def _define_flags(values: Flags) -> None:
@@ -41,13 +45,39 @@ def _define_flags(values: Flags) -> None:
     for name, description in _KNOBS.items():
         define(values, name, int, None, description)
     define(values, "mmap", bool, False, "Leaves the lists on disk.")
+    options.define_model(values)
+    define(values, "codes", str, None, "Instead of --index: the --output of encode, with --model.")
+    options.define_metric(values)
+    define(values, "shortlist", int, None, "With --codes: candidates that the model decodes.")
     options.define_dataset(values)
+    runtime.define_cluster(values)
 
 
+@runtime.as_a_command()
 def _run(values: Flags) -> None:
+    if not values.index and not (values.model and values.codes):
+        raise InputError("Give --index, or --model and --codes. See --help for an example.")
+    source, others = ("--index", _FOR_CODES) if values.index else ("--codes", _FOR_AN_INDEX)
+    if unused := [name for name in others if values[name].present]:
+        raise InputError(f"--{unused[0]} has no meaning with {source}: leave it out.")
     queries = options.open_part(values, "queries")
     originals = open_vectors(values.originals) if values.originals else None
-    output = options.checked_output(values, queries, originals, values.index, suffix=".npz")
+    inputs = queries, originals, values.index, values.model, values.codes
+    output = options.checked_output(values, *inputs, suffix=".npz")
+    if values.index:
+        found, seconds = _search_index(values, queries, originals)
+    else:
+        found, seconds = search_codes.search(values, queries)
+    if found is None:  # another process writes them
+        return
+    with atomic.open_atomic(output) as file:
+        np.savez(
+            file, **dict(zip(("limits", "distances", "ids")[-len(found) :], found, strict=True))
+        )
+    print(f"Searched {len(queries):,} queries in {seconds:.2f} s, and wrote {output}.")
+
+
+def _search_index(values: Flags, queries: Vectors, originals: Vectors | None) -> tuple[Any, float]:
     index = Index.load(values.index, values.mmap)
     knobs = {name: values[name].value for name in _KNOBS if values[name].value is not None}
     start = time.perf_counter()
@@ -62,12 +92,7 @@ def _run(values: Flags) -> None:
         found = index.range_search(
             queries, values.radius, originals=originals, max_results=most, **knobs
         )
-    seconds = time.perf_counter() - start
-    with atomic.open_atomic(output) as file:
-        np.savez(
-            file, **dict(zip(("limits", "distances", "ids")[-len(found) :], found, strict=True))
-        )
-    print(f"Searched {len(queries):,} queries in {seconds:.2f} s, and wrote {output}.")
+    return found, time.perf_counter() - start
 
 
-COMMAND = Command(__doc__, _define_flags, _run, required=("index", "output"))
+COMMAND = Command(__doc__, _define_flags, _run, required=("output",))

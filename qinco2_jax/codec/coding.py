@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Integer
 
 from qinco2_jax.codec import product, sharding, tiling
 from qinco2_jax.codec.beam import BeamSearch, take
-from qinco2_jax.codec.model import Model, network, normalize
+from qinco2_jax.codec.model import Model, network, normalize, widened
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 
 
@@ -49,7 +49,7 @@ def encode_unchecked(
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
         return jax.vmap(encode.fun, axes)(model, x), True
 
-    return encode(*jax.lax.stop_gradient((_widened(model), x)))
+    return encode(*jax.lax.stop_gradient((widened(model), x)))
 
 
 @functools.partial(jax.jit, static_argnames="tile")
@@ -65,7 +65,7 @@ def decode_unchecked(model: Model, codes: Array, tile: int | None = None) -> Arr
 
     tile = tile or tiling.decode_tile(model.config, model.dim)
     return sharding.map_rows(
-        lambda model: functools.partial(decode_rows, model), _widened(model), codes, tile
+        lambda model: functools.partial(decode_rows, model), widened(model), codes, tile
     )
 
 
@@ -101,8 +101,3 @@ def reconstruct(
     steps = jax.tree.map(lambda leaf: leaf[: width - 1], model.params["steps"])
     last, later = jax.lax.scan(add_step, first, (steps, codes[:, 1:].T))
     return last if later is None else jnp.concatenate([first[None], later])
-
-
-def _widened(model: Model) -> Model:
-    """The model in at least float32. A narrower type is only a way to store the weights."""
-    return jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32)), model)

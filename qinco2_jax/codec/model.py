@@ -120,10 +120,20 @@ def normalize(model: Model, x: Float[Array, "... dim"]) -> Float[Array, "... dim
     """From the caller's units to the model's."""
     x = x.astype(jnp.float32)
     if model.metric == "cosine":
-        peak = jnp.abs(x).max(axis=-1, keepdims=True)  # so that no square overflows
-        x /= jnp.where(peak > 0, peak, 1)
-        x /= jnp.maximum(jnp.linalg.norm(x, axis=-1, keepdims=True), 1)  # zero stays zero
+        x = unit_length(x)
     return (x - model.mean) / model.scale
+
+
+def unit_length(x: Float[Array, "... dim"]) -> Float[Array, "... dim"]:
+    """Vectors of length 1. A zero vector stays zero."""
+    peak = jnp.abs(x).max(axis=-1, keepdims=True)  # so that no square overflows
+    x /= jnp.where(peak > 0, peak, 1)
+    return x / jnp.sqrt(jnp.maximum(jnp.square(x).sum(axis=-1, keepdims=True), 0.5))
+
+
+def widened(model: Model) -> Model:
+    """The model in at least float32. A narrower type is only a way to store the weights."""
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32)), model)
 
 
 def fingerprint(model: Model) -> str:

@@ -7,11 +7,10 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from qinco2_jax import limits
+from qinco2_jax.codec import additive
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import RowsLike, as_rows
 
-_MAX_SWEEPS = 30
-_TOLERANCE = 1e-4
 _MIN_COUNT = 1e-9
 _LIST_SHRINKAGE = 3  # rows at zero that each list is given, since some have few of their own
 
@@ -66,7 +65,7 @@ class AdditiveDecoder:
         columns, size, dim = self.codebooks.shape
         codes = checked_codes(codes, size, columns)
         if len(codes) <= 128:  # one query's shortlist, for which a sparse matrix costs more to make
-            return self.codebooks[np.arange(columns)[:, None], codes.T].sum(axis=0)
+            return additive.decode(self.codebooks, codes)
         return one_hot(codes, size) @ self.codebooks.reshape(-1, dim)
 
 
@@ -125,26 +124,15 @@ def training_pair(codes: ArrayLike, vectors: RowsLike, size: int) -> tuple[np.nd
 def _least_squares(
     design: scipy.sparse.csr_array, targets: np.ndarray, ridge: np.ndarray | None = None
 ) -> np.ndarray:
-    """The normal equations, by conjugate gradients on all dimensions at once.
-
-    They are singular, since a constant can move from one table to another, and at K = 65,536 too
-    large to factorise. This needs neither.
-    """
+    """The stacked tables. `ridge` pulls each of their rows towards zero."""
     gram = design.T @ design
     gram = (gram if ridge is None else gram + scipy.sparse.diags_array(ridge)).tocsr()
     counts = np.maximum(gram.diagonal(), _MIN_COUNT)[:, None]
     if gram.nnz > 0.05 * gram.shape[0] ** 2:
         gram = gram.toarray()
-    residual = design.T @ targets
-    solution, direction = np.zeros_like(residual), residual / counts
-    energy = first = np.sum(residual * direction, dtype=np.float64)
-    for _ in range(_MAX_SWEEPS):
-        if energy <= _TOLERANCE**2 * first:
-            break
-        image = gram @ direction
-        rate = float(energy / np.sum(direction * image, dtype=np.float64))
-        solution += rate * direction
-        residual -= rate * image
-        earlier, energy = energy, np.sum(residual**2 / counts, dtype=np.float64)
-        direction = residual / counts + float(energy / earlier) * direction
-    return solution
+    unit = np.abs(targets).max() or np.float32(1)  # so that no sum of squares overflows
+    fit = additive.Fit.start(design.T @ targets / unit, counts)
+    for _ in range(additive.MAX_SWEEPS):
+        if fit.is_unfinished():
+            fit = fit.swept(gram.__matmul__, counts)
+    return fit.solution * unit

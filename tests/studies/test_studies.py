@@ -81,6 +81,11 @@ def check_warm_start(rows):
     assert rows[1]["samples"] == rows[0]["samples"] // 3
 
 
+def check_device_search(rows):
+    brute_force, ours = rows
+    assert ours["recall"] > brute_force["recall"] - 0.03 and brute_force["recall"] > 0.5
+
+
 STUDIES = {
     "main_table": lambda rows: recalls_grow(rows, "recall_at_1", "recall_at_10", "recall_at_100"),
     "tradeoffs": errors_are_plausible,
@@ -94,6 +99,7 @@ STUDIES = {
     "scale": check_scale,
     "code_sizes": check_indexes,
     "rankings": check_indexes,
+    "device_search": check_device_search,
     "warm_start": check_warm_start,
 }
 

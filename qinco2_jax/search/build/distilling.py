@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from qinco2_jax.codec import flops
+from qinco2_jax.codec import additive, flops
 from qinco2_jax.codec.model import Model
 from qinco2_jax.search.build.fitting import shortened
 from qinco2_jax.search.build.sample import Sample
@@ -51,7 +51,7 @@ def fit(decoders: Decoders, sample: Sample) -> ShallowDecoder:
 
 def _loss(weights: Any, codes: Array, inputs: Array, targets: Array) -> Array:
     tables, into, out_of = weights
-    hidden = sum(table[column] for table, column in zip(tables, codes.T, strict=True))
+    hidden = additive.decode(tables, codes)
     hidden = jax.nn.relu(hidden + inputs @ (into / len(into) ** 0.5))
     return jnp.square(hidden @ (out_of / _UNITS**0.5) - targets).sum(axis=1).mean()
 

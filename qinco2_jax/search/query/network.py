@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from qinco2_jax.codec import coding, product, tiling
+from qinco2_jax.codec import additive, coding, product, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.host import batches, parallel
 from qinco2_jax.search.columns import Coded, Formula
@@ -92,12 +92,10 @@ def _estimates(
     norms: Float[Array, " rows"],
 ) -> tuple[Float[Array, "rows dim"], Float[Array, " rows"]]:
     steps = codes[:, -model.config.num_steps :].astype(jnp.int32)
-    additive = sum(codebook[column] for codebook, column in zip(codebooks, steps.T, strict=False))
+    offsets = additive.decode(codebooks, steps)
     if model.config.product_steps:
-        additive += model.scale * product.decode(
-            model.params["product"], steps[:, len(codebooks) :]
-        )
-    coded = Coded(model.mean, bases[lists], additive, decoded - model.mean - bases[lists])  # type: ignore[arg-type]
+        offsets += model.scale * product.decode(model.params["product"], steps[:, len(codebooks) :])
+    coded = Coded(model.mean, bases[lists], offsets, decoded - model.mean - bases[lists])  # type: ignore[arg-type]
     return formula.estimates(coded, scales, norms)  # type: ignore[arg-type, return-value]
 
 

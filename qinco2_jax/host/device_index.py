@@ -1,0 +1,223 @@
+"""`DeviceIndex`: a search of codes that runs inside `jit`, on one device or on a mesh."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from qinco2_jax import limits
+from qinco2_jax.codec import retrieval, sharding, stand_in
+from qinco2_jax.codec.model import Model, widened
+from qinco2_jax.codec.retrieval import Database, Shortlist
+from qinco2_jax.errors import InputError
+from qinco2_jax.host import placement
+from qinco2_jax.host.metrics import METRICS
+from qinco2_jax.host.objects import as_array
+from qinco2_jax.host.parallel import check_not_forked
+from qinco2_jax.host.placement import Split
+from qinco2_jax.host.rows import Rows, RowsLike, as_codes, check_code_shape, checked_vectors, spread
+
+_MAX_ROWS = 2**31 - 2**20  # row numbers are int32, and some are needed for padding
+_WHOLE = PartitionSpec()
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class DeviceIndex:
+    """Codes on devices, with a pure search of them all. It is a pytree: pass it to `jit`.
+
+    Make one with `build`. `len(index)` counts its rows.
+    """
+
+    model: Model
+    tables: stand_in.Tables
+    codes: retrieval.Codes
+    metric: str = dataclasses.field(metadata=_STATIC)
+    size: int = dataclasses.field(metadata=_STATIC)
+    split: Split | None = dataclasses.field(metadata=_STATIC)
+
+    @classmethod
+    def build(
+        cls, model: Model, codes: RowsLike, metric: str | None = None, *, mesh: Mesh | None = None
+    ) -> "DeviceIndex":
+        """Places the codes, and fits the additive decoder to some of them. It works inside `jit`.
+
+        Args:
+            model: The one that made the codes.
+            codes: An (n, width) array, or the result of `open_codes`. The rows of a JAX array stay
+                split as they are.
+            metric: "l2", "ip" or "cosine". The default is the model's, or else "l2".
+            mesh: Splits the rows over all its devices. Each process reads only its own rows.
+        """
+        check_not_forked()
+        if not isinstance(model, Model):
+            raise InputError(f"build takes a Model and then codes, not a {type(model).__name__}.")
+        limits.check_choice("metric", metric := metric or model.metric or "l2", METRICS)
+        array = codes if isinstance(codes, Rows) else as_array(codes)
+        if len(array.shape) != 2:
+            raise InputError(f"The codes have shape {array.shape}, not (rows, columns).")
+        size = limits.check_int("The number of codes", len(array), 0, _MAX_ROWS)
+        mesh = mesh if size else None
+        split = placement.split_of(array, mesh) if size else None
+        if isinstance(array, jax.Array):
+            check_code_shape(array, model.config)
+            groups = placement.from_device(array, model.config, split)
+            if mesh is not None:
+                groups = jax.device_put(groups, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+        else:
+            groups = placement.from_host(as_codes(array, model.config), model.config, mesh)
+        return cls(*_fit(model, groups, size, split), groups, metric, size, split)
+
+    def search(
+        self,
+        queries: Float[ArrayLike, "... dim"],
+        k: int = 10,
+        *,
+        allowed: Bool[ArrayLike, "... rows"] | None = None,
+        shortlist: int | None = None,
+        precision: str = "float32",
+    ) -> tuple[Float[Array, "... k"], Int[Array, "... k"]]:
+        """Finds each query's nearest rows. All but `queries` and `allowed` are static.
+
+        Args:
+            queries: Vectors with any leading axes. One vector counts as one row.
+            k: Results for each query.
+            allowed: True for the rows that may be returned: (rows,) for all queries, or with the
+                queries' leading axes for a mask each.
+            shortlist: Candidates that the model decodes. By default 4 k + 12, or k + 4 without a
+                network.
+            precision: Of the first ranking: "float32" or "bfloat16". Distances are always exact.
+
+        Returns:
+            Distances and row numbers, as `Index.search` gives them. The distances are those to
+            the decoded vectors, and are differentiable in the queries.
+        """
+        check_not_forked()
+        k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
+        limits.check_choice("precision", precision, ("float32", "bfloat16"))
+        if shortlist is None:
+            shortlist = 4 * k + 12 if self.model.config.has_network else k + 4
+        length = min(max(limits.check_int("shortlist", shortlist, 1), k), self.size)
+        queries = checked_vectors(queries, self.model.dim)
+        queries = queries[None] if queries.ndim == 1 else queries
+        if allowed is not None:
+            allowed = _checked_mask(allowed, queries.shape[:-1], self.size)
+        return _search(self, queries, allowed, k, length, precision)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __repr__(self) -> str:
+        return f"DeviceIndex({self.size:,} rows, {self.metric}, {self.model})"
+
+
+def _checked_mask(allowed: Any, leading: tuple[int, ...], size: int) -> Any:
+    mask = allowed if isinstance(allowed, jax.Array) else np.asarray(allowed)
+    if mask.dtype != bool or mask.shape not in ((size,), (*leading, size)):
+        raise InputError(
+            f"allowed must be a boolean mask of shape {(size,)} or {(*leading, size)}, "
+            f"not {mask.dtype} of shape {mask.shape}."
+        )
+    return mask
+
+
+@functools.partial(jax.jit, static_argnames=("size", "split"))
+def _fit(
+    model: Model, codes: retrieval.Codes, size: int, split: Split | None
+) -> tuple[Model, stand_in.Tables]:
+    """The model and its tables, on every device. The sample is the same however rows are split."""
+    rows = spread(size, stand_in.sample_size(model)).astype(np.int32)
+
+    def fit(model: Model, codes: retrieval.Codes) -> tuple[Model, stand_in.Tables]:
+        count = len(codes[0])
+        own = rows - (count * jax.lax.axis_index(split.axes) if split else 0)
+        sample = retrieval.codes_at(codes, own) * ((own >= 0) & (own < count))[:, None]
+        sample = jax.lax.psum(sample, split.axes) if split else sample
+        return model, stand_in.fit(jax.lax.stop_gradient(widened(model)), sample)
+
+    if split is None:
+        return fit(model, codes)
+    return split.call(fit, (model, codes), (_WHOLE, PartitionSpec(split.axes)), _WHOLE)
+
+
+@functools.partial(jax.jit, static_argnames=("k", "length", "precision"))
+def _search(
+    index: DeviceIndex, queries: Array, allowed: Array | None, k: int, length: int, precision: str
+) -> tuple[Array, Array]:
+    index = dataclasses.replace(index, model=widened(index.model))
+    each = {"mask": allowed} if allowed is not None and allowed.ndim > 1 else {}
+
+    def of_some(shared: Any, own: Any, _: Any) -> tuple[Any, Any]:
+        """For all the queries, or for one device's if they are split and the rows are not."""
+        (index, mask), (queries, each) = shared, own
+        flat, mask = queries.reshape(-1, queries.shape[-1]), each.get("mask", mask)
+        if not len(flat) or not length:
+            found = Shortlist(
+                jnp.zeros((len(flat), 0), jnp.float32), jnp.zeros((len(flat), 0), "i4")
+            )
+        else:
+            mask = None if mask is None else mask.reshape(-1, index.size)
+            run = _on_one_device if index.split is None else _on_a_mesh
+            found = run(index, flat.astype(jnp.float32), mask, min(k, length), length, precision)
+        padding = [(0, 0), (0, k - found.rows.shape[1])]
+        costs = jnp.pad(found.costs, padding, constant_values=jnp.inf)
+        results = costs if index.metric == "l2" else -costs, jnp.pad(found.rows + 1, padding) - 1
+        return (), tuple(field.reshape(*queries.shape[:-1], k) for field in results)
+
+    shared = index, None if each else allowed
+    if index.split is None:
+        return sharding.per_device(of_some, shared, (queries, each))[1]
+    return of_some(shared, (sharding.on_every_device(queries), each), ())[1]
+
+
+def _scan(
+    index: DeviceIndex, first: Any, queries: Array, mask: Array | None, length: int, precision: str
+) -> tuple[Shortlist, Array]:
+    """One device's shortlists, and their codes."""
+    database = Database(
+        *jax.lax.stop_gradient((index.model, index.tables)), index.codes, first, len(index)
+    )
+    queries = jax.lax.stop_gradient(queries)
+    found = retrieval.scan(database, queries, mask, index.metric, length, precision)
+    return found, retrieval.codes_at(index.codes, found.rows - first)
+
+
+def _on_one_device(
+    index: DeviceIndex, queries: Array, mask: Array | None, k: int, length: int, precision: str
+) -> Shortlist:
+    found, codes = _scan(index, 0, queries, mask, length, precision)
+    return retrieval.rerank(index.model, queries, found.rows, codes, index.metric, k)
+
+
+def _on_a_mesh(
+    index: DeviceIndex, queries: Array, mask: Array | None, k: int, length: int, precision: str
+) -> Shortlist:
+    """Each device scans its rows for all queries. Then it re-ranks for its share of the queries."""
+    split = index.split
+    assert split is not None
+
+    def local(tables: Any, codes: retrieval.Codes, queries: Array, mask: Array | None) -> Shortlist:
+        own = dataclasses.replace(index, model=tables[0], tables=tables[1], codes=codes)
+        device = jax.lax.axis_index(split.axes)
+        scanned = _scan(own, device * len(codes[0]), queries, mask, length, precision)
+        found, coded = jax.lax.all_to_all(
+            jax.tree.map(split.padded, scanned), split.axes, 0, 1, tiled=True
+        )
+        best, askers = retrieval.order(found.costs, length), jnp.arange(len(coded))[:, None]
+        share = split.padded(queries).reshape(split.devices, len(coded), -1)[device]
+        rows, coded = found.rows[askers, best], coded[askers, best]
+        results = retrieval.rerank(own.model, share, rows, coded, index.metric, k)
+        results = jax.lax.all_gather(results, split.axes, tiled=True)
+        return jax.tree.map(lambda field: field[: len(queries)], results)
+
+    mask = None if mask is None else split.padded(mask, axis=1)
+    specs = _WHOLE, PartitionSpec(split.axes), _WHOLE, PartitionSpec(None, split.axes)
+    return split.call(
+        local, ((index.model, index.tables), index.codes, queries, mask), specs, _WHOLE
+    )
