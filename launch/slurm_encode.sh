@@ -2,7 +2,7 @@
 # Encodes one shard in each task of a job array. Submitting it again finishes what is left.
 # Submit it from the project's root, with your cluster's resources:
 #
-#   sbatch --array=0-63 --gpus=1 --time=8:00:00 launch/slurm_encode.sh \
+#   sbatch --array=0-63 --gpus=1 --cpus-per-task=4 --mem=16G --time=8:00:00 launch/slurm_encode.sh \
 #     --model=runs/bigann_l8 --input=base.bvecs --output=codes/base.npy
 #
 #SBATCH --job-name=qinco2-encode

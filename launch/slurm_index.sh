@@ -3,7 +3,7 @@
 # index, an array of tasks each fill a copy with their shard, and one merges the copies.
 # Run it from the project's root. Further flags go to build_index.
 #
-#   QINCO2_SBATCH="--gpus=1 --time=8:00:00" launch/slurm_index.sh 64 base.bvecs runs/base --num_steps=8
+#   QINCO2_SBATCH="--gpus=1 --cpus-per-task=8 --mem=32G" launch/slurm_index.sh 64 base.bvecs runs/base --num_steps=8
 #
 # The index is then runs/base/whole.index.
 #

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# One task of slurm_train.sh. The tasks of a node share out its GPUs, unless Slurm has done that.
+# One task of slurm_train.sh. The tasks of a node share out its GPUs.
 set -uo pipefail
 
 # This node's entry of a list such as 4(x2),3.
@@ -13,8 +13,7 @@ done
 IFS=, read -ra visible <<<"${CUDA_VISIBLE_DEVICES:-${ROCR_VISIBLE_DEVICES:-}}"
 gpus=${#visible[@]} devices=()
 ((gpus)) || gpus=$tasks # Slurm does not manage them, so the task sees them all
-binding=${SLURM_GPUS_PER_TASK:+gpu}${SLURM_TRES_PER_TASK:-}${SLURM_GPU_BIND:+gpu}
-if ((tasks > 1 && gpus >= tasks)) && [[ $binding != *gpu* || ${SLURM_GPU_BIND:-} == none ]]; then
+if ((tasks > 1 && gpus >= tasks)); then
   devices=("--local_device_ids=$(seq -s, "$SLURM_LOCALID" "$tasks" $((gpus - 1)))")
 fi
 exec launch/run.sh "$@" --coordinator_address="$COORDINATOR" --num_processes="$SLURM_NTASKS" \

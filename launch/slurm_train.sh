@@ -2,7 +2,8 @@
 # Trains with one task for each GPU or node, and requeues itself when it is preempted or out of time.
 # Submit it from the project's root, with your cluster's resources:
 #
-#   sbatch --nodes=2 --ntasks-per-node=4 --gpus-per-node=4 --time=24:00:00 launch/slurm_train.sh \
+#   sbatch --nodes=2 --ntasks-per-node=4 --gpus-per-node=4 --cpus-per-task=8 --mem=128G \
+#     --time=24:00:00 launch/slurm_train.sh \
 #     --flagfile=experiments/configs/paper/bigann_l8.flags --data_dir=data --workdir=runs/bigann_l8
 #
 # A first argument such as experiments/doctor.py runs that instead.
@@ -20,7 +21,17 @@ export COORDINATOR=$host:$((20000 + SLURM_JOB_ID % 10000))
 
 script=experiments/train.py
 if [[ ${1:-} == *.py ]]; then script=$1 && shift; fi
-srun --kill-on-bad-exit=0 --wait=60 launch/slurm_task.sh "$script" "$@"
+# srun does not inherit all that sbatch was given.
+options=(--kill-on-bad-exit=0 --wait=60)
+options+=(${SLURM_CPUS_PER_TASK:+"--cpus-per-task=$SLURM_CPUS_PER_TASK"})
+options+=(${SLURM_MEM_PER_NODE:+"--mem=$SLURM_MEM_PER_NODE"})
+options+=(${SLURM_MEM_PER_CPU:+"--mem-per-cpu=$SLURM_MEM_PER_CPU"})
+# A task that is bound to its own GPUs cannot reach the others, and NCCL fails.
+if [[ ${SLURM_GPUS_PER_TASK:+gpu}${SLURM_TRES_PER_TASK:-}${SLURM_GPU_BIND:+gpu} == *gpu* ]]; then
+  export SLURM_GPU_BIND=none
+  options+=(--gpu-bind=none)
+fi
+srun "${options[@]}" launch/slurm_task.sh "$script" "$@"
 status=$?
 
 # scancel sends SIGTERM too, and Slurm would requeue even a cancelled job. Only after the time

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import psutil  # both harnesses have it
 
 import qinco2_jax as qj
 
@@ -64,11 +63,14 @@ class Qinco2:
         return self._results
 
     def get_memory_usage(self) -> float:
-        """What the process holds now, in kB. The harness takes its rise during `fit`."""
-        return psutil.Process().memory_info().rss / 1024
+        """The index's size in kB. The harness takes its rise during `fit`.
+
+        The whole process's would also count what training imported, compiled and used.
+        """
+        return self.get_additional()["index_bytes"] / 1024 if hasattr(self, "_index") else 0.0
 
     def get_additional(self) -> dict[str, int]:
-        """The index's own size, since the process's includes what training used."""
+        """The index's size, with any vectors that it keeps."""
         kept = 0 if self._originals is None else self._originals.nbytes
         return {"index_bytes": sum(self._index.memory_usage().values()) + kept}
 

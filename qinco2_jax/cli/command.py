@@ -5,6 +5,7 @@ import dataclasses
 import decimal
 import functools
 import inspect
+import logging
 import os
 import re
 import signal
@@ -12,15 +13,17 @@ import sys
 import textwrap
 import typing
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
-from absl import app, flags, logging
+from absl import app, flags
+from absl import logging as absl_logging
 
 from qinco2_jax.cli import flagfile
 from qinco2_jax.errors import InputError, Unavailable
+from qinco2_jax.host import progress
 
 Flags = flags.FlagValues
 
@@ -158,10 +161,30 @@ class Command:
 
     def _run(self, values: Flags) -> None:
         if not flags.FLAGS["verbosity"].present:  # or else Orbax would narrate every save
-            logging.set_verbosity(logging.WARNING)
-            logging.get_absl_logger().setLevel("ERROR")
+            absl_logging.set_verbosity(absl_logging.WARNING)
+            absl_logging.get_absl_logger().setLevel("ERROR")
         _use_compilation_cache()
-        self.run(values)
+        with _showing_messages():
+            self.run(values)
+
+
+class _AboveProgressBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        progress.say(self.format(record))
+
+
+@contextlib.contextmanager
+def _showing_messages() -> Iterator[None]:
+    """Shows the library's messages as plain lines on standard error."""
+    logger = logging.getLogger("qinco2_jax")
+    handlers, level, propagate = logger.handlers, logger.level, logger.propagate
+    logger.handlers, logger.propagate = [_AboveProgressBars()], False  # absl would repeat them
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.handlers, logger.propagate = handlers, propagate
+        logger.setLevel(level)
 
 
 @functools.cache

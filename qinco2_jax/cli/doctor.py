@@ -36,8 +36,8 @@ def _define_flags(values: Flags) -> None:
     runtime.define_cluster(values)
 
 
-@runtime.as_a_command()
 def _run(values: Flags) -> None:
+    runtime.limit_threads()
     workdir = atomic.resolve(values.workdir) if values.workdir else None
     runtime.join_cluster(values)
     faults: list[str] = []

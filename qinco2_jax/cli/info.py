@@ -48,6 +48,7 @@ def _of_vectors(name: str) -> dict[str, Any]:
     vectors = open_vectors(name)
     origin = codes.read_origin(vectors.files[0])
     facts = {"shape": vectors.shape, "dtype": vectors.dtype, "files": len(vectors.files)}
+    facts |= {f"chosen {name}": text for name, text in vectors.chosen.items()}
     if origin:
         return {"kind": "codes"} | facts | {"fingerprint of their model": origin["model"]}
     return {"kind": "vectors"} | facts | ({"metric": vectors.metric} if vectors.metric else {})

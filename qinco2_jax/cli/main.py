@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print("Usage: qinco2 COMMAND [--help] [--flag=value ...]\n")
         print("\n".join(f"  {name:13}{summary}" for name, summary in COMMANDS.items()))
     elif name.replace("-", "_") in COMMANDS:
-        with runtime.as_a_command():
-            importlib.import_module(f"qinco2_jax.cli.{name.replace('-', '_')}").COMMAND.main(rest)
+        runtime.limit_threads()
+        importlib.import_module(f"qinco2_jax.cli.{name.replace('-', '_')}").COMMAND.main(rest)
     else:
         command.fail(f"Error: {name!r} is not a command. They are: {', '.join(COMMANDS)}.")

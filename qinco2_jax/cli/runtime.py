@@ -1,8 +1,7 @@
-"""What a command may set for its process and the library may not: threads, logs, a cluster."""
+"""What a command may set for its process and the library may not: threads, a cluster."""
 
 import contextlib
 import ctypes
-import logging
 import os
 import re
 import sys
@@ -10,7 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-from tqdm.auto import tqdm
 
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Flags, define
@@ -35,26 +33,6 @@ _THREAD_SETTERS = (
     "openblas_set_num_threads",
     "omp_set_num_threads",
 )
-
-
-class _AboveProgressBars(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        tqdm.write(self.format(record), file=sys.stderr)
-
-
-@contextlib.contextmanager
-def as_a_command() -> Iterator[None]:
-    """Limits the threads, and shows the library's messages as plain lines on stderr."""
-    limit_threads()
-    logger = logging.getLogger("qinco2_jax")
-    handlers, level, propagate = logger.handlers, logger.level, logger.propagate
-    logger.handlers, logger.propagate = [_AboveProgressBars()], False  # absl would repeat them
-    logger.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        logger.handlers, logger.propagate = handlers, propagate
-        logger.setLevel(level)
 
 
 def limit_threads() -> None:

@@ -53,8 +53,8 @@ def _define_flags(values: Flags) -> None:
     runtime.define_cluster(values)
 
 
-@runtime.as_a_command()
 def _run(values: Flags) -> None:
+    runtime.limit_threads()
     if not values.index and not (values.model and values.codes):
         raise InputError("Give --index, or --model and --codes. See --help for an example.")
     source, others = ("--index", _FOR_CODES) if values.index else ("--codes", _FOR_AN_INDEX)

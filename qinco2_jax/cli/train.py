@@ -4,19 +4,15 @@ Example:
     qinco2 train --train_data=vectors.npy --workdir=runs/mine --num_steps=8 --max_seconds=600
 """
 
-import signal
-import threading
-
 import jax
 
 from qinco2_jax.cli import command, options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.cli.stopping import PREEMPTED, on_sigterm
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import models
 from qinco2_jax.training import hosts, run, trainer
-
-PREEMPTED = 75  # EX_TEMPFAIL: the exit status on which the launchers requeue
 
 
 def _define_flags(values: Flags) -> None:
@@ -29,8 +25,8 @@ def _define_flags(values: Flags) -> None:
     runtime.define_cluster(values)
 
 
-@runtime.as_a_command()
 def _run(values: Flags) -> None:
+    runtime.limit_threads()
     vectors = options.open_part(values, "train_data", "train")
     metric = values.metric or vectors.metric
     workdir = atomic.resolve(values.workdir)
@@ -40,25 +36,22 @@ def _run(values: Flags) -> None:
     # Only the leader uses the workdir, but which of a pod's workers leads may change.
     if jax.default_backend() == "tpu" and not hosts.share_folder(workdir):
         raise InputError(f"The pod's workers do not share {workdir}. Use a gs:// workdir.")
-    stopping = threading.Event()
-    earlier = signal.signal(signal.SIGTERM, lambda *_: stopping.set())
+    flags = command.as_flagfile(values, skip=runtime.CLUSTER_FLAGS)
     try:
-        flags = command.as_flagfile(values, skip=runtime.CLUSTER_FLAGS)
-        _, mse = run.train_and_report(
-            vectors,
-            config,
-            train_config,
-            values.workdir,
-            True,
-            flags,
-            stopping.is_set,
-            metric,
-            initial,
-        )
+        with on_sigterm() as should_stop:
+            _, mse = run.train_and_report(
+                vectors,
+                config,
+                train_config,
+                values.workdir,
+                True,
+                flags,
+                should_stop,
+                metric,
+                initial,
+            )
     except trainer.Preempted as stop:
         command.fail(str(stop), PREEMPTED)
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
     if hosts.is_leader():
         advice = f"Use --model={values.workdir}."
         print(f"Validation MSE {mse:.6g}, with training's quick search. {advice}")

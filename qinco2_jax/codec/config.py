@@ -75,6 +75,9 @@ class ModelConfig:
     has_network: bool = True
 
     def __post_init__(self) -> None:
+        for name in ("has_network", "outer_residual"):
+            if isinstance(flag := getattr(self, name), np.bool_):
+                object.__setattr__(self, name, bool(flag))
         if not self.has_network:
             for name, value in _NO_NETWORK.items():
                 object.__setattr__(self, name, value)

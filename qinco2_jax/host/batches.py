@@ -12,6 +12,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
 from qinco2_jax.host import parallel
 from qinco2_jax.host.objects import as_array
+from qinco2_jax.host.progress import bar
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_codes
 
 # A few rows go in a small batch. Each size compiles once, so the sizes are few.
@@ -77,16 +78,15 @@ def with_progress(
     blocks: Iterable[np.ndarray], total: int, label: str, show: bool = True, done: int = 0
 ) -> Iterator[np.ndarray]:
     """Passes blocks of rows through, and shows the time left."""
-    with progress_bar(total, label, show, done) as bar:
+    with progress_bar(total, label, show, done) as shown:
         for block in blocks:
             yield block
-            bar.update(len(block))
+            shown.update(len(block))
 
 
 def progress_bar(total: int, label: str, show: bool, done: int = 0) -> tqdm:
     """A bar that counts rows, and appears after two seconds."""
-    timing = {"delay": 2, "mininterval": 1}
-    return tqdm(total=total, initial=done, desc=label, unit=" rows", disable=not show, **timing)
+    return bar(show, total=total, initial=done, desc=label, unit=" rows", delay=2)
 
 
 def tile_and_batch(rows: int) -> tuple[int, int]:

@@ -23,6 +23,7 @@ from qinco2_jax.storage.status import Stamp, Status
 IS_REMOTE = False
 
 _ABANDONED_SECONDS = 24 * 3600
+_LOCK_NAME = ".qinco2-lock"
 _NO_SUCH_NAME = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 
 _held: set[tuple[int, int, int]] = set()  # the thread, device and inode of each `locked_file`
@@ -130,20 +131,26 @@ def lock(descriptor: int, busy: str | None = None) -> None:
 
 @contextlib.contextmanager
 def locked_folder(path: Path, busy: str | None) -> Iterator[None]:
-    """`lock`, on a folder."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        lock(descriptor, busy)
-        yield
-    finally:
-        os.close(descriptor)
+    """`lock`, on a file in the folder: NFS does not pass a folder's own lock to other hosts."""
+    name = path / _LOCK_NAME
+    while True:
+        with name.open("ab") as file:
+            lock(file.fileno(), busy)
+            # The last holder may have removed the file during the wait.
+            if (found := status(name)) and found.version == str(os.fstat(file.fileno()).st_ino):
+                try:
+                    yield
+                finally:
+                    remove(name)
+                return
 
 
 @contextlib.contextmanager
 def locked_file(path: Path) -> Iterator[None]:
     """`lock`, taken again if the file was replaced during the wait."""
     while True:
-        with path.open("rb") as file:
+        # NFS gives an exclusive lock only on a file that is open for writing.
+        with path.open("r+b" if os.access(path, os.W_OK) else "rb") as file:
             opened = os.fstat(file.fileno())
             key = threading.get_ident(), opened.st_dev, opened.st_ino
             if key in _held:

@@ -1,11 +1,20 @@
-"""How many rows a fit can afford, when it shares `max_seconds` with training."""
+"""Time, counted from operations: how long work will take, and what fits in `max_seconds`."""
+
+import math
+import time
 
 import jax
+import jax.numpy as jnp
 
+from qinco2_jax.codec import flops
+from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
+from qinco2_jax.training.recipe import Recipe
 
 _CPU_FLOPS = 4e10  # of k-means or encoding on two slow cores
 _FLOP_A_PARAMETER = 8  # for each row: encoding at a low effort, decoding, and the fit
+_EFFICIENCY = 0.45  # the share of a large product's speed that our programs sustain
+_COMPILING_SECONDS = 15
 
 
 def affordable_rows(wanted: int, least: int, flop_a_row: float, max_seconds: float | None) -> int:
@@ -19,3 +28,34 @@ def affordable_rows(wanted: int, least: int, flop_a_row: float, max_seconds: flo
 def rows_to_encode(model: Model, wanted: int, least: int, max_seconds: float | None) -> int:
     """`affordable_rows` for a fit to what `model` makes of them."""
     return affordable_rows(wanted, least, _FLOP_A_PARAMETER * model.num_parameters, max_seconds)
+
+
+def seconds_for(megaflop: float, devices: int) -> float:
+    """How long so many operations take, by a moment's test of this machine."""
+    square, times = jnp.ones((512, 512) if jax.default_backend() == "cpu" else (4096, 4096)), []
+    for _ in range(6):
+        start = time.perf_counter()
+        jnp.matmul(square, square, precision="highest").block_until_ready()
+        times.append(time.perf_counter() - start)
+    speed = _EFFICIENCY * 2e-6 * len(square) ** 3 / min(times) * devices
+    return _COMPILING_SECONDS + megaflop / speed
+
+
+def training_seconds(config: ModelConfig, dim: int, recipe: Recipe) -> float:
+    """A whole run. Each sample is encoded, and then passes forwards and backwards."""
+    each = flops.encode_megaflop(config, dim, recipe.encoding) + 3 * flops.decode_megaflop(
+        config, dim
+    )
+    seconds = seconds_for(recipe.max_samples * each, jax.device_count())
+    return min(seconds, math.inf if recipe.max_seconds is None else recipe.max_seconds)
+
+
+def in_words(seconds: float) -> str:
+    """A duration, such as "about 3 hours"."""
+    unit, size = next(
+        (unit, size)
+        for unit, size in (("day", 86_400), ("hour", 3600), ("minute", 60))
+        if seconds >= 2 * size or size == 60
+    )
+    count = max(1, round(seconds / size))
+    return f"about {count:,} {unit}{'s' * (count > 1)}"

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
 
+from qinco2_jax.host.progress import bar
 from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.training import hosts
 
@@ -45,13 +45,12 @@ class Monitor:
             )
             self._publish()
         # The bar comes last, so that an error above is not printed on the bar's open line.
-        self._bar = tqdm(
+        self._bar = bar(
+            show,
             total=1.0,
             initial=min(progress, 1.0),
             desc="Training",
             bar_format="{l_bar}{bar}| {elapsed} spent, {remaining} left{postfix}",
-            mininterval=1,
-            disable=not show,
         )
 
     def say(self, text: str) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import logging
 from collections.abc import Callable, Iterator
 from time import monotonic as now
 from typing import Any
@@ -15,6 +16,7 @@ from qinco2_jax.codec.model import Model, network_only
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import parallel
 from qinco2_jax.training import (
+    budget,
     data,
     hosts,
     initialize,
@@ -33,7 +35,13 @@ from qinco2_jax.training.reports import Reports, choose_pace
 from qinco2_jax.training.validation import Validator
 from qinco2_jax.training.workdir import Workdir
 
+_log = logging.getLogger(__name__)
+
 _SCALARS_EVERY = 50  # updates
+_FINISHED = (
+    "This run has finished, after {:,} samples, so nothing was trained and no setting was changed. "
+    "Raise max_samples or max_seconds to go on, or choose a new workdir."
+)
 
 
 class Preempted(Exception):
@@ -67,6 +75,9 @@ class Trainer:
             saved = None  # it never began, and its start was chosen for a run of another length
         self._counters = Counters(**saved or {})
         self._start_errors: np.ndarray | None = None
+        self._is_finished = bool(saved) and self._progress_at_start() >= 1
+        if not self._is_finished:
+            hosts.on_leader(lambda: self._announce(like))
         self._best = Best(like, self._counters, split, self._validator, recipe.max_seconds)
         self._state, self._best.model = self._restore(like) if saved else self._begin(like)
         # Only the tuned recipe's own rate is corrected. One that the caller chose is followed.
@@ -77,21 +88,38 @@ class Trainer:
         """Trains to the end, and returns the best model with its validation MSE."""
         counters, folder = self._counters, self._workdir.path if self._workdir else None
         progress, show = self._progress_at_start(), show and hosts.is_leader()
+        if self._is_finished:
+            if hosts.is_leader():
+                _log.info(_FINISHED.format(counters.updates * self._recipe.batch_size))
+            self._save(
+                checkpoint=False
+            )  # a kill may have come between the checkpoint and the model
+            return self._outcome()
         monitor = Monitor(folder, counters.updates, progress, show, self._config.profile)
         with contextlib.closing(monitor):
-            monitor.say(describe(self._best.model.config, self._recipe))
-            monitor.say(f"Devices: {hosts.describe()}.")
             if counters.encoding != repr(self._recipe.encoding):
                 self._measure_best(monitor)
             if progress < 1:
                 self._train(progress, monitor, should_stop)
-            if progress < 1 or self._start_errors is not None:
-                best = self._best.model
-                initial = self._initial and warm.in_units(self._initial, best.mean, best.scale)
-                self._best.finish(self._config.recipe == "tuned", hosts.leaders_arrays(initial))
-            self._save(checkpoint=progress < 1 or not counters.updates)
-        error = self._in_data_units(counters.final_error or counters.best_error)
+            best = self._best.model
+            initial = self._initial and warm.in_units(self._initial, best.mean, best.scale)
+            self._best.finish(self._config.recipe == "tuned", hosts.leaders_arrays(initial))
+            self._save()
+        return self._outcome()
+
+    def _outcome(self) -> tuple[Model, float]:
+        error = self._in_data_units(self._counters.final_error or self._counters.best_error)
         return jax.device_put(self._result()), error
+
+    def _announce(self, like: Model) -> None:
+        """Records the settings, and says what is about to happen, before any long computation."""
+        if self._workdir:
+            self._workdir.record_settings(self._counters.updates)
+        if _log.isEnabledFor(logging.INFO):
+            share = 1 - min(1, self._progress_at_start())
+            seconds = share * budget.training_seconds(like.config, like.dim, self._recipe)
+            _log.info(describe(like.config, self._recipe))
+            _log.info(f"Devices: {hosts.describe()}. It may take {budget.in_words(seconds)}.")
 
     def _result(self) -> Model:
         return dataclasses.replace(self._best.model, metric=self._metric)

@@ -1,6 +1,6 @@
 """A run's folder.
 
-run.json        the model, the one that it began from, the data and the recipe
+run.json        the model, the one that it began from, the data, and the recipe with its history
 checkpoint/     all that is needed to resume
 best/           the model with the lowest validation error so far
 flags.txt       the command's flags, as a flagfile
@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from qinco2_jax import __version__
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic, places
@@ -59,13 +60,35 @@ class Workdir:
         return self._record
 
     def open_run(self, run: dict[str, Any], flags: str | None) -> None:
-        """Records a run, refusing one that differs from the earlier, or could not be saved."""
+        """Records a new run, or checks that it is the earlier one. It also tries a save."""
         if self._record is not None:
             self._check_same(self._record, run)
             run["recipe"]["start"] = self._record["recipe"].get("start")
         with atomic.temporary(self.path / "trial") as trial:
             snapshots.write(trial, "checkpoint", {}, {"values": np.arange(3.0)})
-        self._record = run
+        self._asked = run, flags
+        if self._record is None:
+            self.record_settings(0)
+
+    def record_settings(self, update: int) -> None:
+        """Notes that the settings of `open_run` hold from this update on.
+
+        `recipe` has the newest settings. In `history`, each entry has those that it changed.
+        """
+        (run, flags), history, before = self._asked, list[dict[str, Any]](), dict[str, Any]()
+        if self._record is not None and update:
+            unrecorded = [{"from_update": 0, "recipe": self._record["recipe"]}]
+            # Updates after the checkpoint were lost, and with them any settings that they began.
+            history = [
+                e for e in self._record.get("history", unrecorded) if e["from_update"] < update
+            ]
+        for entry in history:
+            before |= entry["recipe"]
+        changed = {name: v for name, v in run["recipe"].items() if (name, v) not in before.items()}
+        changed.pop("start", None)
+        if changed or not history or history[-1].get("version") != __version__:
+            history.append({"from_update": update, "version": __version__, "recipe": changed})
+        self._record = run | {"history": history}
         self.amend_recipe()
         if flags is not None:
             with atomic.open_atomic(self.path / "flags.txt") as file:

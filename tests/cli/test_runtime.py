@@ -91,8 +91,8 @@ from qinco2_jax.cli import runtime
 from qinco2_jax.host import parallel
 parallel.visible_cores = lambda: 64
 {limit}
-with runtime.as_a_command():
-    jax.numpy.ones(3).block_until_ready()
+runtime.limit_threads()
+jax.numpy.ones(3).block_until_ready()
 names = [pathlib.Path(path).read_text() for path in glob.glob("/proc/self/task/*/comm")]
 blas = ctypes.CDLL(numpy._core._multiarray_umath.__file__).scipy_openblas_get_num_threads64_()
 print(parallel.num_cores(), names.count("tf_XLAEigen\\n"), faiss.omp_get_max_threads(), blas)

@@ -68,7 +68,7 @@ def test_local_ends_the_others_when_one_dies(project):
 
 def slurm(project, *arguments, status=0, job="JobState=RUNNING PreemptTime=None", **variables):
     script(project / "launch/run.sh", f'printf "%s\\n" "$@"; exit {status}')
-    script(project / "bin/srun", 'while [[ $1 == --* ]]; do shift; done; "$@"')
+    script(project / "bin/srun", 'while [[ $1 == --* ]]; do echo "$1" >>options; shift; done; "$@"')
     answers = f'hostnames) printf "node1\\nnode2\\n";; job) echo {job};; *) echo "$@";;'
     script(project / "bin/scontrol", f"case $2 in {answers} esac")
     names = {"JOB_ID": "7", "JOB_NODELIST": "node[1-2]", "JOB_NUM_NODES": "2", "NTASKS": "8"}
@@ -108,8 +108,7 @@ def test_slurm_requeues_after_a_preemption_but_not_after_scancel(project, status
         ("0,1,2,3", "4(x2)", {}, "1"),
         ("0,1,2,3", "6,2", {}, "1,3"),
         ("0,1,2,3", "1(x2)", {"SLURM_LOCALID": "0"}, None),
-        ("1", "4(x2)", {"SLURM_GPUS_PER_TASK": "1"}, None),
-        ("2,3", "2(x2)", {"SLURM_TRES_PER_TASK": "gres/gpu=2"}, None),
+        ("0,1,2,3", "4(x2)", {"SLURM_GPUS_PER_TASK": "1"}, "1"),
     ],
 )
 def test_slurms_tasks_use_every_gpu_once(project, visible, tasks, others, expected):
@@ -117,6 +116,20 @@ def test_slurms_tasks_use_every_gpu_once(project, visible, tasks, others, expect
     lines = slurm(project, "experiments/doctor.py", **variables)
     assert lines[0] == "experiments/doctor.py"
     assert lines[4:] == ([f"--local_device_ids={expected}"] if expected else [])
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "option"),
+    [
+        ("GPUS_PER_TASK", "1", "--gpu-bind=none"),
+        ("TRES_PER_TASK", "cpu=4,gres/gpu=2", "--gpu-bind=none"),
+        ("CPUS_PER_TASK", "8", "--cpus-per-task=8"),
+        ("MEM_PER_NODE", "4096", "--mem=4096"),
+    ],
+)
+def test_srun_gets_what_it_would_not_inherit(project, name, value, option):
+    slurm(project, **{f"SLURM_{name}": value})
+    assert (project / "options").read_text().split()[2:] == [option]
 
 
 def fake_python(path, project):

@@ -1,5 +1,9 @@
 """The index inside other people's tools."""
 
+import os
+import re
+import subprocess
+
 import datasets
 import numpy as np
 import pytest
@@ -33,6 +37,7 @@ def test_hugging_face_datasets_takes_it_as_a_custom_index(model, layout):
 
 def test_the_harness_adaptor_finds_the_neighbours():
     algorithm = Qinco2("angular", 3, exact=True, **QUICK)
+    assert algorithm.get_memory_usage() == 0
     algorithm.fit(X)
     truth = np.argsort(-QUERIES @ (X / np.linalg.norm(X, axis=1, keepdims=True)).T)[:, :5]
     algorithm.set_query_arguments(10**6, len(X))
@@ -40,9 +45,7 @@ def test_the_harness_adaptor_finds_the_neighbours():
     np.testing.assert_array_equal(algorithm.get_batch_results(), truth)
     np.testing.assert_array_equal(algorithm.query(QUERIES[0], 5), truth[0])
     assert algorithm.get_additional()["index_bytes"] > X.nbytes and "600" in str(algorithm)
-    held = algorithm.get_memory_usage()
-    np.ones(2**25).sum()  # a peak of 268 MB, which is not held
-    assert algorithm.get_memory_usage() < held + 100_000
+    assert X.nbytes < 1024 * algorithm.get_memory_usage() < 2 * X.nbytes
     algorithm.set_query_arguments(1, 20)
     found = algorithm.query(QUERIES[0], 500)
     assert 0 < len(found) < 500 and found.min() >= 0
@@ -51,3 +54,13 @@ def test_the_harness_adaptor_finds_the_neighbours():
 def test_the_harness_adaptor_refuses_a_metric_that_we_lack():
     with pytest.raises(qj.InputError, match="hamming"):
         Qinco2("hamming")
+
+
+def test_the_image_finds_its_wheel_from_any_folder(tmp_path):
+    recipe = (support.ROOT / "experiments/harness/image.def").read_text()
+    (tmp_path / "opt").mkdir()
+    (tmp_path / "qinco2_jax-1.whl").touch()
+    names = {"QINCO2_WHEEL": f"{tmp_path}/qinco2_jax-*.whl", "SINGULARITY_ROOTFS": str(tmp_path)}
+    setup = re.search(r"%setup\n(.*)", recipe)[1]
+    subprocess.run(["sh", "-c", setup], cwd="/", env=os.environ | names, check=True)
+    assert os.listdir(tmp_path / "opt") == ["qinco2_jax-1.whl"]

@@ -149,3 +149,18 @@ def test_a_file_system_without_locks_is_named_once(tmp_path, monkeypatch, caplog
         with atomic.locked_folder(tmp_path, "busy"):
             pass
     assert caplog.text.count("has no locks") == 1
+
+
+def test_locks_work_where_only_a_file_open_for_writing_can_have_one(tmp_path, monkeypatch):
+    """That is the rule of NFS."""
+    flock, modes = fcntl.flock, []
+
+    def noting(descriptor, operation):
+        modes.append(fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE)
+        flock(descriptor, operation)
+
+    monkeypatch.setattr(fcntl, "flock", noting)
+    (tmp_path / "a").touch()
+    with atomic.locked_folder(tmp_path), atomic.locked_file(tmp_path / "a"):
+        assert len(modes) == 2 and os.O_RDONLY not in modes
+    assert os.listdir(tmp_path) == ["a"]

@@ -86,9 +86,11 @@ def test_the_vectors_are_read(cli, model, model_path, tmp_path, name):
 @pytest.mark.parametrize(
     ("write", "message"),
     [
-        (arrow(embedding=TEXT, **TOKENS), "embedding, input_ids, attention_mask, of types string"),
-        (arrow(text=TEXT, encoded=TOKENS["input_ids"]), "text, encoded"),
-        (arrow(embedding=TEXT, box=list(X[:, :4])), "embedding, box"),
+        (
+            arrow(embedding=["?"] * 30, **TOKENS),
+            r"embedding, input_ids, attention_mask \(text, 12 i",
+        ),
+        (arrow(text=["a"] * 30, encoded=TOKENS["input_ids"]), "text, encoded"),
         (arrow(quantized=list(X.astype("i1")), box=list(X[:, :4])), "quantized, box"),
         (arrow(price=X[:, 0], x1=X[:, 1], x2=X[:, 2]), "price, x1, x2"),
         (arrow(a0=X[:, 0], a1=X[:, 1], b0=X[:, 2], b1=X[:, 3]), "a0, a1, b0, b1"),
@@ -116,7 +118,7 @@ def test_sparks_empty_parts_and_markers_are_passed_over(tmp_path):
         (tmp_path / f".part-0000{number}-1b2c-c000.snappy.parquet.crc").write_text("crc")
     (tmp_path / "_SUCCESS").touch()
     assert_array_equal(qj.open_vectors(tmp_path), X)
-    pq.write_table(pa.table({"other": list(X)}), tmp_path / "part-00003.parquet")
+    pq.write_table(pa.table({"other": list(X)}), tmp_path / "part-00003-1b2c-c000.snappy.parquet")
     with pytest.raises(qj.InputError, match="other columns"):
         qj.open_vectors(tmp_path)
 

@@ -2,11 +2,8 @@
 
 import dataclasses
 import math
-import time
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from qinco2_jax.codec import flops
 from qinco2_jax.codec.config import ModelConfig
@@ -15,6 +12,7 @@ from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.search.ranking import squares
+from qinco2_jax.training import budget
 from qinco2_jax.training.config import TrainConfig
 
 _NETWORK_STEPS, _ADDITIVE_STEPS = 8, 12
@@ -27,7 +25,6 @@ _EFFORT_ROWS = 1024
 _DOUBLING_GAIN = 0.05  # the share of the error that twice the build time must take off
 _FIXED_MEGAFLOP = 4e6  # for k-means, the tables and the defaults
 _TRAINING_FACTOR = 4  # a sample costs about this many greedy encodings
-_EFFICIENCY = 0.45  # the share of a large product's speed that a build sustains
 
 
 def default_code_size(dim: int) -> int:
@@ -99,11 +96,5 @@ def likely_seconds(
 
     While the effort is still to be chosen, there is a shorter and a longer time.
     """
-    square, times = jnp.ones((512, 512) if jax.default_backend() == "cpu" else (4096, 4096)), []
-    for _ in range(6):
-        start = time.perf_counter()
-        jnp.matmul(square, square, precision="highest").block_until_ready()
-        times.append(time.perf_counter() - start)
-    speed = _EFFICIENCY * 2e-6 * len(square) ** 3 / np.min(times) * jax.local_device_count()
-    efforts = [effort] if effort else _LIKELY_EFFORTS
-    return [15 + float(megaflop(config, dim, size, samples, e) / speed) for e in efforts]
+    efforts, devices = [effort] if effort else _LIKELY_EFFORTS, jax.local_device_count()
+    return [budget.seconds_for(megaflop(config, dim, size, samples, e), devices) for e in efforts]

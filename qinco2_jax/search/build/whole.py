@@ -10,13 +10,11 @@ import dataclasses
 import hashlib
 import json
 import logging
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
@@ -24,6 +22,7 @@ from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import Damaged
 from qinco2_jax.host import metrics
+from qinco2_jax.host.progress import say
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.search import coarse, index_file
 from qinco2_jax.search.build import filling, pipeline, recipe
@@ -126,7 +125,7 @@ def _announce(
         )
         _log.info(message)
         if not is_logged:  # it is then a part of the progress display
-            tqdm.write(message, sys.stderr)
+            say(message)
 
 
 def _empty(folder: Path, fit: Callable[[], Parts]) -> Parts:

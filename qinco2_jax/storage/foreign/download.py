@@ -8,9 +8,8 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
-from tqdm.auto import tqdm
-
 from qinco2_jax.errors import InputError, Unavailable, naming, reading
+from qinco2_jax.host import progress
 from qinco2_jax.storage import atomic, places
 from qinco2_jax.storage.foreign import datasets
 from qinco2_jax.storage.foreign.vectors import open_vectors
@@ -73,7 +72,9 @@ def _fetch(url: str, path: Path) -> None:
         have = 0  # the server starts over, as FTP always does
     length = response.headers.get("Content-Length")
     total = have + int(length) if length else None
-    bar = tqdm(total=total, initial=have, desc=_file_name(url), unit="B", unit_scale=True, delay=2)
+    bar = progress.bar(
+        total=total, initial=have, desc=_file_name(url), unit="B", unit_scale=True, delay=2
+    )
     with contextlib.closing(response), bar, path.open("ab" if have else "wb") as file:
         try:
             while block := response.read(_BLOCK_BYTES):

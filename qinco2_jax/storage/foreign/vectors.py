@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import logging
 import operator
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,8 @@ from qinco2_jax.storage.foreign.formats.matrix import Matrix
 from qinco2_jax.storage.foreign.open_files import OpenFiles
 from qinco2_jax.storage.foreign.shards import find_files
 
+_log = logging.getLogger(__name__)
+
 
 def open_vectors(path: PathLike, *, role: str = "train") -> "Vectors":
     """Opens a file of vectors without reading it, wherever the format allows.
@@ -27,7 +30,11 @@ def open_vectors(path: PathLike, *, role: str = "train") -> "Vectors":
         role: The matrix to take if a file has several and none is picked. An ann-benchmarks file
             has "train", "test" and "neighbors".
     """
-    return Vectors(str(path), *find_files(path), role)
+    files, name = find_files(path)
+    vectors = Vectors(str(path), files, name, role)
+    if chosen := {key: text for key, text in vectors.chosen.items() if key == "files" or not name}:
+        _log.info(f"Reading {path}: {'; '.join(f'{key} {text}' for key, text in chosen.items())}.")
+    return vectors
 
 
 class Vectors(Rows):
@@ -41,6 +48,7 @@ class Vectors(Rows):
     """
 
     ndim = 2
+    chosen: dict[str, str]  # what was taken from a folder, a table or a container, for messages
 
     def __init__(self, source: str, files: Sequence[Path], name: str | None, role: str) -> None:
         self._shards = OpenFiles(files, name, role)
@@ -71,6 +79,11 @@ class Vectors(Rows):
         self._starts = np.cumsum(counts)
         self.shape, self.metric = (int(self._starts[-1]), first.shape[1]), first.metric
         self.dtype = functools.reduce(_common_type, dtypes or {first.dtype.newbyteorder("=")})
+        parts = {"columns" if first.columns[1:] else "column": first.columns}
+        parts |= {"array": (first.array,) if first.array else ()}
+        if len(files) > 1 or files[0].name not in source:
+            parts["files"] = tuple(file.name for file in files)
+        self.chosen = {key: _in_short(names) for key, names in parts.items() if any(names)}
 
     def __repr__(self) -> str:
         return f"Vectors({self.source!r}, shape={self.shape}, dtype={self.dtype})"
@@ -153,3 +166,7 @@ class Vectors(Rows):
 
 def _common_type(first: np.dtype, second: np.dtype) -> np.dtype:
     return np.result_type(*(d if d.kind in "biuf" else np.float32 for d in (first, second)))
+
+
+def _in_short(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) < 4 else f"{names[0]} to {names[-1]} ({len(names):,})"

@@ -24,6 +24,7 @@ _MAX_BYTES = 2**24
 def dumps(kind: str, content: dict[str, Any]) -> bytes:
     """The record of one `kind` of thing."""
     record = {"format": f"qinco2-jax {kind}", "version": VERSIONS[kind], **content}
+    record = json.loads(json.dumps(record, default=lambda number: number.item()))  # NumPy's
     return json.dumps(record | {"checksum": _checksum(record)}, indent=1).encode() + b"\n"
 
 

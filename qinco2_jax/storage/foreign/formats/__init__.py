@@ -1,11 +1,13 @@
 """One lazy reader for each format of vector file."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError, reading
 from qinco2_jax.host.rows import is_real
+from qinco2_jax.storage import places
 from qinco2_jax.storage.foreign.formats import (
     binary,
     containers,
@@ -14,7 +16,7 @@ from qinco2_jax.storage.foreign.formats import (
     npy,
     tables,
 )
-from qinco2_jax.storage.foreign.formats.matrix import Matrix, format_of
+from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix, format_of
 
 _PLAIN: dict[str, Callable[[Path], Matrix]] = (
     {".npy": npy.open_npy}
@@ -39,12 +41,18 @@ SUFFIXES = (*_PLAIN, *_CONTAINERS)
 # Such files often lie beside the vectors, as ids, notes or a model. They are a folder's vectors
 # only if it has no file with one of `SUFFIXES`.
 FALLBACK_SUFFIXES = (*_TORCH, *_TEXT)
+_BARE = re.compile(r"|\.c?\d+|\.pq|\.parq|\.snappy")  # suffixes that name no format of ours
+_MAGIC = {b"PAR1": ".parquet", b"ARROW1": ".arrow", b"\x93NUMPY": ".npy", b"\x89HDF": ".h5"}
 
 
 def unpacked_format(path: Path) -> str:
-    """`format_of`, but for a text file that is compressed, as x.csv.gz, the format inside."""
-    inner = Path(path.stem).suffix.lower()
-    return inner if format_of(path) == ".gz" and inner in _TEXT else format_of(path)
+    """`format_of`, but the format inside x.csv.gz, or what a bare file begins with."""
+    suffix, inner = format_of(path), Path(path.stem).suffix.lower()
+    if _BARE.fullmatch(suffix) and (found := places.status(path)) and found.kind == "file":
+        with reading(path, "vector file"), path.open("rb") as file:
+            start = file.read(6)
+        return next((known for magic, known in _MAGIC.items() if start.startswith(magic)), suffix)
+    return inner if suffix == ".gz" and inner in _TEXT else suffix
 
 
 def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
@@ -58,6 +66,8 @@ def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
         if not path.is_file():
             raise InputError(f"{path} is not a regular file.")
         if path.stat().st_size == 0:
+            if suffix in _TEXT or suffix in binary.VECS_TYPES:  # these need no header
+                return NO_ROWS
             raise InputError(f"{path} is empty: it has 0 vectors, and at least 1 is needed.")
         if suffix == ".json" and not json_lines.begins_with_object(path):
             raise _unsupported(path)

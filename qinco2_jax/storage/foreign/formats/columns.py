@@ -1,75 +1,116 @@
-"""Which columns of an Arrow schema hold the vectors. Any doubt is an error, never a guess."""
+"""The one rule for which columns of a table hold the vectors. Any doubt is an error.
+
+Each format describes its columns from their first rows. A column may hold vectors as lists, as
+printed text, or as packed float32 values. Of several such columns, one is taken unasked only if it
+is the better choice by its name or its form, and its vectors are no shorter than the others.
+A table without any may have a column of numbers for each dimension.
+"""
 
 import re
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from qinco2_jax.errors import InputError, import_extra
+from qinco2_jax.errors import InputError
+from qinco2_jax.storage.foreign.formats.cells import NUMBERS, VECTORS, Kind
 
-_VECTOR_NAME = re.compile(r"(^|[_ .])(emb|embed|embeddings?|vec|vectors?|features)$", re.I)
-_TOKEN_NAME = re.compile(r"(^|_)(ids|mask|tokens?|labels|offsets?|offset_mapping)$", re.I)
+_WORDS = "emb|embed|embeddings?|vec|vectors?|features"
+_VECTOR_NAME = re.compile(rf"(^|[_ .])({_WORDS})$", re.I)
+_VECTOR_WORD = re.compile(rf"(?<![a-z])({_WORDS})(?![a-z])|embedding", re.I)
+_TOKEN_NAME = re.compile(r"(^|[_.])(ids|mask|tokens?|labels|offsets?|offset_mapping)$", re.I)
+_PLACE_NAME = re.compile(
+    r"(^|[_ .])(b?box(es)?|bounds|location|coord(inate)?s?|lat_?lon|position|shape|size|colou?r)$",
+    re.I,
+)
 _ID_NAME = re.compile(r"(^|_)(id|idx|index|key|label|row)$|^__index_level_|^unnamed: 0", re.I)
 _INDEX_NAME = re.compile(r"index$|__index_level_|Unnamed: 0")  # as pandas saves its own
 _NUMBERED = re.compile(r"(.*?)(\d+)")
 _LISTED = 12
 
 
-def choose(path: Path, schema: Any, name: str | None, role: str) -> list[str]:
-    """One column of vectors, or one column of numbers for each dimension."""
-    kinds = {field.name: field.type for field in schema}
-    lists = [
-        key for key, kind in kinds.items() if nesting(kind)[0] and _is_number(nesting(kind)[1])
-    ]
+class Column(NamedTuple):
+    """What the first rows say about a column.
+
+    Attributes:
+        name: A field inside another is named with dots, as `clip.embedding`.
+        kind: What its cells hold.
+        length: How many values most of its vectors have, if it holds vectors.
+        is_plain: Whether it is outside any other field, and its vectors are lists and not text.
+        is_bytes: Whether its values are 8-bit integers, which tokens never are.
+    """
+
+    name: str
+    kind: Kind
+    length: int = 0
+    is_plain: bool = True
+    is_bytes: bool = False
+
+
+def choose(
+    path: Path, columns: Sequence[Column], name: str | None, role: str, index: Collection[str] = ()
+) -> list[Column]:
+    """One column of vectors, or one of numbers for each dimension. `index` names pandas' own."""
+    by_name = {column.name: column for column in columns}
     if role == "ids":
-        return _id_column(path, kinds, name)
-    if name is None:
-        chosen = [role] if role in lists else _vector_column(kinds, lists, role)
-        chosen = chosen or ([] if lists else _number_columns(schema, kinds))
-    else:
-        chosen = _named(list(kinds), name)
+        return [_id_column(path, by_name, name)]
+    lists = [column for column in columns if column.kind in VECTORS]
+    if name is not None:
+        chosen = [by_name.get(key, Column(key, "text")) for key in _named(list(by_name), name)]
         is_list = len(chosen) == 1 and chosen[0] in lists
-        if not is_list and not all(_is_number(kinds.get(key)) for key in chosen):
-            chosen = []
+        chosen = chosen if is_list or all(c.kind in NUMBERS for c in chosen) else []
+    elif lists:
+        chosen = [c for c in lists if c.name == role] or _vector_column(path, columns, lists, role)
+    else:
+        chosen = _number_columns([column for column in columns if column.name not in index])
     if not chosen:
         fault = f"has no vectors in '{name}'" if name else "has no one clear column of vectors"
         raise InputError(
-            f"{path} {fault}. It has: {_listing(list(kinds))}, of types "
-            f"{_listing([str(kind) for kind in kinds.values()])}. "
-            f"Choose one as {path.name}:NAME, or columns of numbers as {path.name}:A,B,C "
-            f"or {path.name}:FIRST..LAST."
+            f"{path} {fault}. It has: {_listing(columns)}. Choose one as {path.name}:NAME, or "
+            f"columns of numbers as {path.name}:A,B,C or {path.name}:FIRST..LAST."
         )
     return chosen
 
 
-def refuse_short_list(path: Path, schema: Any, chosen: list[str], dim: int) -> None:
-    """Refuses a list that was chosen unasked, if the columns of numbers make a longer vector."""
-    floats = [field.name for field in schema if _types().is_floating(field.type)]
-    if len(chosen) == 1 and not _VECTOR_NAME.search(chosen[0]) and len(floats) > max(dim, 1):
+def is_doubtful(name: str, others: Collection[str]) -> bool:
+    """Whether names alone suggest that the vectors are not in the only field that can be read."""
+    if _VECTOR_WORD.search(name) and not _PLACE_NAME.search(name):
+        return False
+    return any(map(_VECTOR_NAME.search, others)) or bool(others and _PLACE_NAME.search(name))
+
+
+def _vector_column(
+    path: Path, columns: Sequence[Column], lists: list[Column], role: str
+) -> list[Column]:
+    if role == "neighbors":
+        integers = [column for column in lists if column.kind == "integers"]
+        return integers if len(integers) == 1 else []
+    rivals = [c for c in lists if not (c.kind == "integers" and _TOKEN_NAME.search(c.name))]
+    winners = [c for c in rivals if all(c is other or _beats(c, other) for other in rivals)]
+    if not winners or _merits(best := winners[0])[0]:
+        return winners
+    unread = [c.name for c in columns if c is not best and c.kind not in NUMBERS]
+    may_be_tokens = best.kind == "integers" and not best.is_bytes
+    if is_doubtful(best.name, unread) or (may_be_tokens and not all(map(_ID_NAME.search, unread))):
+        return []
+    if len(floats := [c.name for c in columns if c.kind == "float"]) > max(best.length, 1):
         raise InputError(
-            f"{path} may have its vectors in '{chosen[0]}', or in columns of numbers. Choose, as "
-            f"{path.name}:{chosen[0]} or {path.name}:{floats[0]}..{floats[-1]}."
+            f"{path} may have its vectors in '{best.name}', or in columns of numbers. Choose, as "
+            f"{path.name}:{best.name} or {path.name}:{floats[0]}..{floats[-1]}."
         )
+    return winners
 
 
-def nesting(kind: Any) -> tuple[int, Any]:
-    """How deep in lists a column's values are, and their type."""
-    kind = getattr(kind, "storage_type", kind)  # a tensor
-    if is_spark_vector(kind):
-        kind = kind.field("values").type
-    if not hasattr(kind, "value_field"):
-        return 0, kind
-    depth, inner = nesting(kind.value_type)
-    return depth + 1, inner
+def _merits(column: Column) -> tuple[bool, bool]:
+    """Whether it is named as vectors are, and whether it is plain."""
+    is_named = _VECTOR_WORD.search(column.name) and not _PLACE_NAME.search(column.name)
+    return bool(is_named), column.is_plain
 
 
-def is_spark_vector(kind: Any) -> bool:
-    """Whether this is the struct in which Spark ML stores a vector."""
-    return _types().is_struct(kind) and [f.name for f in kind] == [
-        "type",
-        "size",
-        "indices",
-        "values",
-    ]
+def _beats(first: Column, second: Column) -> bool:
+    ours, theirs = _merits(first), _merits(second)
+    if ours[0] and theirs[0]:  # two embeddings
+        return False
+    return ours > theirs and (first.length >= second.length or (all(ours) and not any(theirs)))
 
 
 def _named(names: list[str], choice: str) -> list[str]:
@@ -88,65 +129,41 @@ def _spelled(names: list[str], name: str) -> str:
     return alike[0] if len(alike) == 1 else name
 
 
-def _id_column(path: Path, kinds: dict[str, Any], name: str | None) -> list[str]:
-    others = [key for key in kinds if not _INDEX_NAME.match(key)] or list(kinds)
-    name = _spelled(list(kinds), name or (others[0] if len(others) == 1 else "id"))
-    if name not in kinds or not _types().is_integer(kinds[name]):
+def _id_column(path: Path, columns: dict[str, Column], name: str | None) -> Column:
+    others = [key for key in columns if not _INDEX_NAME.match(key)] or list(columns)
+    name = _spelled(list(columns), name or (others[0] if len(others) == 1 else "id"))
+    # An id may be spelled 1.0. Whether it is whole is checked when it is read.
+    if name not in columns or columns[name].kind not in NUMBERS:
         raise InputError(
-            f"Ids must be a column of integers, named as {path.name}:NAME. It has: "
-            f"{_listing([f'{key} ({kind})' for key, kind in kinds.items()])}."
+            f"Ids must be a column of integers, named as {path.name}:NAME. "
+            f"It has: {_listing(list(columns.values()))}."
         )
-    return [name]
+    return columns[name]
 
 
-def _vector_column(kinds: dict[str, Any], lists: list[str], role: str) -> list[str]:
-    types = _types()
-    integers = [key for key in lists if types.is_integer(nesting(kinds[key])[1])]
-    if role == "neighbors":
-        return integers if len(integers) == 1 else []
-    candidates = [key for key in lists if not (key in integers and _TOKEN_NAME.search(key))]
-    if len(candidates) != 1:
-        return []
-    if not _VECTOR_NAME.search(only := candidates[0]):
-        others = [key for key in kinds if key != only and not _is_number(kinds[key])]
-        may_be_tokens = only in integers and nesting(kinds[only])[1].bit_width > 8
-        # The real vectors may be in a column that cannot be read, as when they are text.
-        if any(
-            _VECTOR_NAME.search(k) or (may_be_tokens and not _ID_NAME.search(k)) for k in others
-        ):
-            return []
-    return candidates
-
-
-def _number_columns(schema: Any, kinds: dict[str, Any]) -> list[str]:
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    names = [key for key in kinds if key not in index and not _ID_NAME.search(key)]
-    numbers = [key for key in names if _is_number(kinds[key])]
-    floats = [key for key in numbers if _types().is_floating(kinds[key])]
-    titled = [key for key in numbers if not key.startswith("Unnamed: ")]
-    numbered = {key: match for key in titled if (match := _NUMBERED.fullmatch(key))}
-    if len(numbers) < 2 or any(_VECTOR_NAME.search(key) for key in names):
+def _number_columns(columns: list[Column]) -> list[Column]:
+    columns = [column for column in columns if not _ID_NAME.search(column.name)]
+    numbers = [column for column in columns if column.kind in NUMBERS]
+    if len(plain := [column for column in numbers if column.is_plain]) > 1:
+        numbers = plain  # those inside other fields describe the row
+    floats = [column for column in numbers if column.kind == "float"]
+    titled = [column for column in numbers if not column.name.startswith("Unnamed: ")]
+    numbered = {c: match for c in titled if (match := _NUMBERED.fullmatch(c.name))}
+    if len(numbers) < 2 or any(_VECTOR_NAME.search(column.name) for column in columns):
         return []
     if len(numbered) > 1 and len({match[1] for match in numbered.values()}) == 1:
-        rivals = set(floats or numbers) - set(numbered)
         # A dimension that is empty, or holds text, must not be left out in silence.
         family = re.compile(rf"{re.escape(next(iter(numbered.values()))[1])}\d+")
-        rivals |= set(filter(family.fullmatch, names)) - set(numbered)
-        return [] if rivals else sorted(numbered, key=lambda key: int(numbered[key][2]))
-    is_uniform = numbers == names and len(floats) in (0, len(numbers))
+        rivals = {*(floats or numbers), *(c for c in columns if family.fullmatch(c.name))}
+        return [] if rivals - set(numbered) else sorted(numbered, key=lambda c: int(numbered[c][2]))
+    is_uniform = numbers == columns and len(floats) in (0, len(numbers))
     has_families = len(numbered) == len(numbers) > len({m[1] for m in numbered.values()}) > 1
     return numbers if is_uniform and not has_families else []
 
 
-def _is_number(kind: Any) -> bool:
-    types = _types()
-    return kind is not None and (types.is_floating(kind) or types.is_integer(kind))
-
-
-def _types() -> Any:
-    return import_extra("pyarrow", "parquet").types
-
-
-def _listing(items: list[str]) -> str:
-    more = f" and {len(items) - _LISTED:,} more" if len(items) > _LISTED else ""
-    return (", ".join(items[:_LISTED]) or "none") + more
+def _listing(columns: Sequence[Column]) -> str:
+    """The names, and then what each holds."""
+    shown = columns[:_LISTED]
+    kinds = (f"{c.length} {c.kind}" if c.kind in VECTORS else c.kind for c in shown)
+    more = f" and {len(columns) - _LISTED:,} more" if len(columns) > _LISTED else ""
+    return f"{', '.join(c.name for c in shown)}{more} ({', '.join(kinds)})" if shown else "none"

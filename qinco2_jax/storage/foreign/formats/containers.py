@@ -3,23 +3,29 @@
 import json
 import math
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
+import ml_dtypes
 import numpy as np
 import safetensors
 
 from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage.buckets import is_url
-from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file, openable
+from qinco2_jax.storage.foreign.formats.matrix import (
+    Matrix,
+    choose,
+    from_array,
+    map_file,
+    openable,
+    squeezed,
+)
 from qinco2_jax.storage.foreign.torch_zip import read_torch_file
 
 _SAFETENSORS_TYPES: dict[str, Any] = {
-    "BF16": jnp.bfloat16,
-    "F8_E4M3": jnp.float8_e4m3fn,
-    "F8_E5M2": jnp.float8_e5m2,
+    "BF16": ml_dtypes.bfloat16,
+    "F8_E4M3": ml_dtypes.float8_e4m3fn,
+    "F8_E5M2": ml_dtypes.float8_e5m2,
     "BOOL": np.bool_,
 } | {
     f"{kind}{8 * size}": f"<{kind.lower()}{size}"
@@ -53,25 +59,25 @@ def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
             local.flush()
         with safetensors.safe_open(local.name, "numpy") as file:
             names = file.keys()
-            ranks = {key: len(_squeezed(file.get_slice(key).get_shape())) for key in names}
-    entry = json.loads(header)[choose(path, name, role, ranks)]
+            shapes = {key: file.get_slice(key).get_shape() for key in names}
+    entry = json.loads(header)[name := choose(path, name, role, shapes)]
     if entry["dtype"] not in _SAFETENSORS_TYPES:
         raise InputError(f"{path} holds {entry['dtype']}. Convert it to float32.")
     dtype, offset = _SAFETENSORS_TYPES[entry["dtype"]], 8 + length + entry["data_offsets"][0]
-    return from_array(map_file(path, dtype, _squeezed(entry["shape"]), offset))
+    return from_array(map_file(path, dtype, squeezed(entry["shape"]), offset), array=name)
 
 
 def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
     """One dataset; in an ann-benchmarks file, the one for `role`."""
     h5py = import_extra("h5py", "hdf5")
-    file, ranks = h5py.File(openable(path), "r"), {}
+    file, shapes = h5py.File(openable(path), "r"), {}
 
     def note(key: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset):
-            ranks[key] = len(_squeezed(item.shape or ()))
+            shapes[key] = item.shape or ()
 
     file.visititems(note)
-    data = file[choose(path, name and name.lstrip("/"), role, ranks)]
+    data = file[name := choose(path, name and name.lstrip("/"), role, shapes)]
     distance = file.attrs.get("distance", "")
     distance = distance.decode() if isinstance(distance, bytes) else str(distance)
     metric = _HDF5_METRICS.get(distance.lower(), distance or None)
@@ -82,17 +88,17 @@ def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
     offset = data.id.get_offset()  # None unless the values are contiguous
     # h5py reports a type such as bfloat16 as the nearest NumPy type, and converts as it reads.
     is_native = data.dtype.kind in "iuf" and data.id.get_type() == h5py.h5t.py_create(data.dtype)
-    shape = _squeezed(data.shape)
+    shape = squeezed(data.shape)
     if offset is not None and is_native:
-        return from_array(map_file(path, data.dtype, shape, offset), metric=metric)
+        return from_array(map_file(path, data.dtype, shape, offset), metric=metric, array=name)
     if len(shape) == 1:
-        return from_array(data[:], metric=metric)
+        return from_array(data[:], metric=metric, array=name)
     before = (0,) * data.shape.index(shape[0])  # the axes of length 1 before that of the rows
 
     def read(start: int, stop: int) -> np.ndarray:
         return data[(*before, slice(start, stop))].reshape(-1, *shape[1:])
 
-    return Matrix(shape, data.dtype, read, metric=metric)
+    return Matrix(shape, data.dtype, read, metric=metric, array=name)
 
 
 def open_torch(path: Path, name: str | None, role: str) -> Matrix:
@@ -100,15 +106,14 @@ def open_torch(path: Path, name: str | None, role: str) -> Matrix:
     root = read_torch_file(path, mmap=not is_url(path))
     items = root.items() if isinstance(root, dict) else [("tensor", root)]
     found = {str(key): value for key, value in items if _holds_tensors(value)}
-    ranks = {key: len(_squeezed(_shape(value))) for key, value in found.items()}
-    value = found[choose(path, name, role, ranks)]
+    value = found[name := choose(path, name, role, {key: _shape(v) for key, v in found.items()})]
     if not isinstance(value, np.ndarray):
         if len({tensor.shape for tensor in value}) > 1:
             raise InputError(f"{path} holds tensors of several shapes. Join them with torch.cat.")
         if len(value) * value[0].nbytes > _MAX_RATIO * path.stat().st_size:
             raise InputError(f"{path} claims far more data than it holds.")
         value = np.stack(value)
-    return from_array(value.reshape(_squeezed(value.shape)))
+    return from_array(value.reshape(squeezed(value.shape)), array=name)
 
 
 def _holds_tensors(value: Any) -> bool:
@@ -118,11 +123,3 @@ def _holds_tensors(value: Any) -> bool:
 
 def _shape(value: Any) -> tuple[int, ...]:
     return value.shape if isinstance(value, np.ndarray) else (len(value), *value[0].shape)
-
-
-def _squeezed(shape: Sequence[int]) -> tuple[int, ...]:
-    """A shape without the axes of length 1 that models leave, as in (n, 1, d) and (1, n, d)."""
-    axes = list(shape)
-    while len(axes) > 2 and 1 in axes[:-1]:
-        axes.remove(1)
-    return tuple(axes)

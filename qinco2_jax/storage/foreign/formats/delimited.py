@@ -13,7 +13,7 @@ from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage.foreign.formats import cells, dialects, layouts
 from qinco2_jax.storage.foreign.formats import columns as columns_lib
 from qinco2_jax.storage.foreign.formats.lines import Line, in_blocks, read_lines
-from qinco2_jax.storage.foreign.formats.matrix import Matrix
+from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix
 from qinco2_jax.storage.foreign.formats.spill import spill
 
 _SAMPLE_RECORDS = 32
@@ -26,7 +26,7 @@ def open_delimited(path: Path, name: str | None, role: str) -> Matrix:
     # A printed array takes a line for every four values or so.
     first_lines = _first(lines, 2**12, 2**19)
     if not first_lines:
-        raise InputError(f"{path} is empty: it has only blank lines.")
+        return NO_ROWS
     dialect = dialects.detect(path, first_lines)
     records = dialect.records(path, itertools.chain(first_lines, lines))
     sample = _first(records, _SAMPLE_RECORDS, 2**21)
@@ -38,8 +38,6 @@ def open_delimited(path: Path, name: str | None, role: str) -> Matrix:
         return spill([], layout.names)
     chosen = _choose(path, layout, name, role)
     matrix = spill(_parse(path, dialect, layout, rows, chosen, role), chosen)
-    if name is None and role != "ids":
-        columns_lib.refuse_short_list(path, _schema(layout, role), chosen, matrix.shape[1])
     if not layout.has_header:  # positions are no names, and may differ between shards
         matrix = dataclasses.replace(matrix, columns=())
     if layout.claimed_rows in (None, matrix.shape[0]):
@@ -63,8 +61,8 @@ def _first(lines: Iterator[Line], count: int, characters: int) -> list[Line]:
 
 
 def _choose(path: Path, layout: layouts.Layout, name: str | None, role: str) -> list[str]:
-    if name or role == "ids" or layout.has_header or {"floats", "integers"} & set(layout.kinds):
-        return columns_lib.choose(path, _schema(layout, role), name, role)
+    if name or role == "ids" or layout.has_header or set(cells.VECTORS) & set(layout.kinds):
+        return [column.name for column in columns_lib.choose(path, _columns(layout), name, role)]
     if _has_split_decimals(layout):
         raise InputError(
             f"{path} seems to use commas both between values and as decimal marks. "
@@ -80,14 +78,13 @@ def _has_split_decimals(layout: layouts.Layout) -> bool:
     return is_telling and set(layout.kinds) == {"integer"} and all(map(str.isdecimal, fractions))
 
 
-def _schema(layout: layouts.Layout, role: str) -> Any:
-    """The table's Arrow schema, without the columns that have neither a name nor values."""
-    fields = [
-        (key, cells.arrow_type(kind, role))
-        for key, kind in zip(layout.names, layout.kinds, strict=True)
+def _columns(layout: layouts.Layout) -> list[columns_lib.Column]:
+    """All but those that have neither a name nor values."""
+    return [
+        columns_lib.Column(key, kind, length, is_plain=kind in cells.NUMBERS)
+        for key, kind, length in zip(layout.names, layout.kinds, layout.lengths, strict=True)
         if kind != "empty" or (layout.has_header and not key.startswith("Unnamed: "))
     ]
-    return import_extra("pyarrow", "parquet").schema(fields)
 
 
 def _data(
@@ -127,8 +124,8 @@ def _parse(
     chosen: list[str],
     role: str,
 ) -> Iterator[np.ndarray]:
-    parser = cells.CellParser(path, role)
-    is_vector = layout.kinds[layout.names.index(chosen[0])] in ("floats", "integers")
+    first = layout.names.index(chosen[0])
+    parser = cells.CellParser(path, role, layout.lengths[first])
     for numbers, texts in in_blocks(records):
         try:
             table = _split(dialect, layout.names, chosen, "\n".join(texts).encode() + b"\n")
@@ -139,8 +136,8 @@ def _parse(
                 if (count := len(dialect.fields(text))) != len(layout.names):
                     raise _wrong_width(path, number, count, layout) from None
             raise
-        if is_vector:
-            yield parser.vectors(table.column(0), numbers)
+        if layout.kinds[first] in cells.VECTORS:
+            yield parser.vectors(table.column(0), layout.kinds[first], numbers)
         else:
             yield parser.numbers(table.columns, numbers)
 

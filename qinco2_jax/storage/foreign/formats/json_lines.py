@@ -10,10 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qinco2_jax.errors import InputError, first_line, import_extra
-from qinco2_jax.storage.foreign.formats import cells, tables
+from qinco2_jax.storage.foreign.formats import cells, fields
 from qinco2_jax.storage.foreign.formats import columns as columns_lib
+from qinco2_jax.storage.foreign.formats.columns import Column
 from qinco2_jax.storage.foreign.formats.lines import Line, in_blocks, read_lines
-from qinco2_jax.storage.foreign.formats.matrix import Matrix
+from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix
 from qinco2_jax.storage.foreign.formats.spill import spill
 
 Keys: TypeAlias = tuple[str, ...]  # the way to a field that may be inside others
@@ -23,29 +24,24 @@ _SAMPLE_LINES = 32
 
 def begins_with_object(path: Path) -> bool:
     """Whether a .json file may be JSON Lines, as those of Spark and Hugging Face are."""
-    return next(read_lines(path), (0, ""))[1].lstrip().startswith("{")
+    return next(read_lines(path), (0, "{"))[1].lstrip().startswith("{")
 
 
 def open_json_lines(path: Path, name: str | None, role: str) -> Matrix:
     """The file, parsed once. A field inside another is named with dots, as `data.embedding`."""
-    arrow = import_extra("pyarrow", "parquet")
     lines = ((number, _as_object(text)) for number, text in read_lines(path))
-    sample = list(itertools.islice(lines, _SAMPLE_LINES))
-    examples: dict[Keys, Any] = {}
+    if not (sample := list(itertools.islice(lines, _SAMPLE_LINES))):
+        return NO_ROWS
+    values: dict[Keys, list[Any]] = {}
     for line in sample:
         for keys, value in _leaves(_load(path, line), ()):
-            if _kind(examples.get(keys)) in ("empty", "text"):  # a later line may tell more
-                examples[keys] = value
-    by_name = {".".join(keys): keys for keys in examples}
-    schema = arrow.schema(
-        {key: cells.arrow_type(_kind(examples[keys]), role) for key, keys in by_name.items()}
-    )
-    chosen = columns_lib.choose(path, schema, name, role)
-    fields = {by_name[key]: examples[by_name[key]] for key in chosen}
-    matrix = spill(_parse(path, itertools.chain(sample, lines), fields, role), chosen)
-    if name is None and role != "ids":
-        columns_lib.refuse_short_list(path, schema, chosen, matrix.shape[1])
-    return matrix
+            values.setdefault(keys, []).append(value)
+    described = {_describe(keys, found): keys for keys, found in values.items()}
+    chosen = columns_lib.choose(path, list(described), name, role)
+    # An example of each chosen field tells how its values are spelled.
+    examples = {described[c]: next(v for v in values[described[c]] if v or v == 0) for c in chosen}
+    rows = _parse(path, itertools.chain(sample, lines), examples, chosen[0], role)
+    return spill(rows, [column.name for column in chosen])
 
 
 def _as_object(text: str) -> str:
@@ -74,12 +70,17 @@ def _leaves(value: Any, keys: Keys) -> Iterator[tuple[Keys, Any]]:
         yield keys, value
 
 
-def _kind(value: Any) -> cells.Kind:
+def _describe(keys: Keys, values: list[Any]) -> Column:
     """What a field holds, where text counts as the numbers that it spells."""
-    is_texts = isinstance(value, list) and all(isinstance(item, str) for item in value)
-    if is_texts and cells.kind_of(f"[{' '.join(value)}]") == "floats":
-        return "floats"
-    return cells.kind_of(str(value))
+
+    def spelled(value: Any) -> str:
+        if isinstance(value, list) and all(isinstance(item, str) for item in value):
+            joined = f"[{' '.join(value)}]"
+            return joined if cells.kind_of(joined) == "floats" else "text" * bool(value)
+        return "" if value is None else str(value)
+
+    is_plain = len(keys) == 1 and not any(isinstance(value, str) for value in values)
+    return Column(".".join(keys), *cells.describe(list(map(spelled, values))), is_plain)
 
 
 def _stored_type(value: Any, role: str) -> Any:
@@ -106,28 +107,28 @@ def _nested(types: dict[Keys, Any]) -> Any:
 
 
 def _parse(
-    path: Path, lines: Iterable[Line], fields: dict[Keys, Any], role: str
+    path: Path, lines: Iterable[Line], examples: dict[Keys, Any], first: Column, role: str
 ) -> Iterator[np.ndarray]:
-    """Blocks of rows. `fields` has an example of each chosen field; the others are not parsed."""
+    """Blocks of rows. `examples` has a value of each chosen field; the others are not parsed."""
     arrow = import_extra("pyarrow", "parquet")
-    schema = arrow.schema(_nested({keys: _stored_type(v, role) for keys, v in fields.items()}))
-    parser, example = cells.CellParser(path, role), next(iter(fields.values()))
-    is_vector, count, dim = _kind(example) in ("floats", "integers"), 0, None
+    schema = arrow.schema(_nested({keys: _stored_type(v, role) for keys, v in examples.items()}))
+    parser, example = cells.CellParser(path, role, first.length), next(iter(examples.values()))
+    count = 0
     for numbers, texts in in_blocks(lines):
         table = _read_block(path, schema, numbers, texts)
         step = functools.partial(_step, path, numbers)
-        columns = [functools.reduce(step, keys[1:], table.column(keys[0])) for keys in fields]
+        columns = [functools.reduce(step, keys[1:], table.column(keys[0])) for keys in examples]
         if isinstance(example, list) and isinstance(example[0], str):
             join = import_extra("pyarrow.compute", "parquet").binary_join
-            rows = parser.vectors(join(columns[0], ";"), numbers)
+            rows = parser.vectors(join(columns[0], ";"), first.kind, numbers)
         elif isinstance(example, list):
-            batch = arrow.record_batch({"vector": columns[0].combine_chunks()})
-            rows = tables.to_rows(path, batch, ["vector"], count, dim)
-        elif is_vector:
-            rows = parser.vectors(columns[0], numbers)
+            batch = arrow.record_batch({first.name: columns[0].combine_chunks()})
+            rows = fields.to_rows(path, batch, [first], count, role)
+        elif first.kind in cells.VECTORS:
+            rows = parser.vectors(columns[0], first.kind, numbers)
         else:
             rows = parser.numbers([column.cast("string") for column in columns], numbers)
-        count, dim = count + len(rows), rows.shape[1]
+        count += len(rows)
         yield rows
 
 

@@ -11,11 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.foreign.formats.cells import Kind, kind_of
+from qinco2_jax.storage.foreign.formats.cells import NUMBERS, VECTORS, Kind, describe, kind_of
 from qinco2_jax.storage.foreign.formats.dialects import Dialect
 from qinco2_jax.storage.foreign.formats.lines import Line
 
-_NUMBERS = ("integer", "float")
 _COMMENT = ("#", "//", "```", "sep=")
 _NUMBER_LIKE = re.compile(r"\d[.,]\d|\[-?\d+$|^\d+\]")  # or an end of a list that was split
 _CONVINCING = 8  # so many distinct or consecutive integers are no coincidence
@@ -28,6 +27,7 @@ class Layout:
     Attributes:
         names: From the header. Without one, the columns are named 0, 1, and so on.
         kinds: What most cells of each column hold.
+        lengths: Those of their vectors, or 0.
         rows: The fields of the first rows of data.
         preamble: The records above the data. Appending to a file repeats them.
         has_header: Whether the file names its columns.
@@ -36,6 +36,7 @@ class Layout:
 
     names: list[str]
     kinds: list[Kind]
+    lengths: list[int]
     rows: list[list[str]]
     preamble: list[str]
     has_header: bool
@@ -55,6 +56,8 @@ def detect(path: Path, dialect: Dialect, records: Sequence[Line]) -> Layout:
         start, claimed = start + 1, int(first[0])
     elif start == len(rows) or _is_header(path, _full(first, width, others), others):
         header, start = _full(first, width, others), start + 1
+        if len(others) > 1 and rows[start] == others[0]:
+            _refuse_second_header(path, records[start][0], others[0], others[1:])
         # A spreadsheet pads a title with empty fields.
         is_title = header[1:3] == ["", ""] and bool(others) and any(others[-1][1:3])
         if len(header) != width or is_title:
@@ -68,15 +71,15 @@ def detect(path: Path, dialect: Dialect, records: Sequence[Line]) -> Layout:
         is_prose = dialect.separator == " " and not re.search("[0-9]$", named[-1])
         header = named if is_header and not is_prose else None
     data = [row for row in rows[start:] if len(row) == width and row != header and any(row)]
-    kinds = _kinds(data, width)
+    kinds, lengths = map(list, zip(*_described(data, width), strict=True))
     names = [str(place) for place in range(width)] if header is None else _names(path, header)
-    return Layout(names, kinds, data, texts[:start], header is not None, claimed)
+    return Layout(names, kinds, lengths, data, texts[:start], header is not None, claimed)
 
 
 def unnamed_dimensions(path: Path, layout: Layout) -> list[str]:
     """The columns that hold the vector in a table without a header. Any doubt is an error."""
     kinds, cells = layout.kinds, list(zip(*layout.rows, strict=True))
-    numbers = [place for place, kind in enumerate(kinds) if kind in _NUMBERS]
+    numbers = [place for place, kind in enumerate(kinds) if kind in NUMBERS]
     if layout.claimed_rows is not None:
         return layout.names[1:]
     if not numbers:
@@ -136,14 +139,14 @@ def _full(header: list[str], width: int, rows: list[list[str]]) -> list[str]:
 
 def _is_header(path: Path, first: list[str], others: list[list[str]]) -> bool:
     found = [kind_of(cell) for cell in first]
-    if {"float", "floats", "integers"} & set(found):
+    if {"float", *VECTORS} & set(found):
         return False
     integers = [int(cell) for cell, kind in zip(first, found, strict=True) if kind == "integer"]
     counts = len(integers) > 1 and integers[0] in (0, 1) and (np.diff(integers) == 1).all()
     if not others or len(first) != len(others[0]):
         is_numbered = counts and integers[0] == 0 and not len(first) == len(integers) < _CONVINCING
         return not integers or is_numbered or (bool(others) and "text" in found)
-    below = _kinds(others, len(first))
+    below = [kind for kind, _ in _described(others, len(first))]
     pairs = [(a, b) for a, b in zip(found, below, strict=True) if b not in ("text", "empty")]
     if any(kind != "integer" for kind, _ in pairs) or (counts and not first[0]):
         return counts or integers in ([], [0])
@@ -158,19 +161,20 @@ def _is_header(path: Path, first: list[str], others: list[list[str]]) -> bool:
     return True
 
 
-def _kinds(rows: list[list[str]], width: int) -> list[Kind]:
-    """Each column's kind, by majority, so that one bad cell is reported and hides no column."""
-    kinds: list[Kind] = []
-    for cells in zip(*rows, strict=True) if rows else itertools.repeat((), width):
-        votes = collections.Counter(map(kind_of, cells))
-        numbers, vectors = votes["integer"] + votes["float"], votes["integers"] + votes["floats"]
-        if votes["text"] > max(numbers, vectors):
-            kinds.append("text")
-        elif vectors and vectors >= numbers:
-            kinds.append("floats" if votes["floats"] else "integers")
-        else:
-            kinds.append("float" if votes["float"] else "integer" if numbers else "empty")
-    return kinds
+def _described(rows: list[list[str]], width: int) -> list[tuple[Kind, int]]:
+    return list(map(describe, zip(*rows, strict=True) if rows else itertools.repeat((), width)))
+
+
+def _refuse_second_header(path: Path, number: int, row: list[str], others: list[list[str]]) -> None:
+    """Refuses a row of names, units or column numbers below what was taken for the header."""
+    below = [kind for kind, _ in _described(others, len(row))]
+    cells = [cell for cell, kind in zip(row, below, strict=True) if kind in NUMBERS + VECTORS]
+    counts = "float" in below and len(cells) > 3 and cells == list(map(str, range(len(cells))))
+    if cells and (counts or all(kind_of(cell) == "text" for cell in cells)):
+        raise InputError(
+            f"{path} has a second header in line {number}. Remove any title, or join the two "
+            "rows of names, so that one header is left."
+        )
 
 
 def _names(path: Path, header: list[str]) -> list[str]:
@@ -186,7 +190,7 @@ def _names(path: Path, header: list[str]) -> list[str]:
 
 def _whole_numbers(cells: Sequence[str]) -> np.ndarray | None:
     """The values of a column's numbers, if it has some and none has a fraction."""
-    values = np.array([float(c.replace(",", ".")) for c in cells if kind_of(c) in _NUMBERS])
+    values = np.array([float(c.replace(",", ".")) for c in cells if kind_of(c) in NUMBERS])
     return values if len(values) and (values == np.round(values)).all() else None
 
 

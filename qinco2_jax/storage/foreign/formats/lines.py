@@ -13,6 +13,7 @@ Line: TypeAlias = tuple[int, str]  # its number, from 1 as in an editor, and its
 
 MAX_LINE = 2**24  # 256 characters for each value of the longest vector
 _BLOCK_CHARACTERS = 2**21
+_DASHES = str.maketrans(dict.fromkeys("\u2212\u2013", "-"))  # as some programs write a minus
 
 
 def read_lines(path: Path, max_length: int = MAX_LINE) -> Iterator[Line]:
@@ -32,7 +33,7 @@ def read_lines(path: Path, max_length: int = MAX_LINE) -> Iterator[Line]:
                 )
             # Files that were joined have a byte-order mark at the start of each part.
             if (line := line.lstrip("\ufeff").rstrip("\n")).strip():
-                yield number, line
+                yield number, line if line.isascii() else line.translate(_DASHES)
 
 
 def in_blocks(lines: Iterable[Line]) -> Iterator[tuple[list[int], list[str]]]:

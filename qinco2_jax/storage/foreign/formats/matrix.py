@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import places
+from qinco2_jax.storage.foreign.formats.columns import is_doubtful
 from qinco2_jax.storage.remote.ranges import RemoteArray
 
 _SCAN_VALUES = 2**22
@@ -27,6 +28,7 @@ class Matrix:
         warning: Something odd that did not stop the reading.
         metric: The metric that the file declares.
         columns: Those of a table that hold the vectors.
+        array: Which of a container's arrays this is.
         holds_nothing: Whether it costs no descriptor and no memory, so that any number stay open.
     """
 
@@ -37,6 +39,7 @@ class Matrix:
     warning: str | None = None
     metric: str | None = None
     columns: tuple[str, ...] = ()
+    array: str | None = None
     holds_nothing: bool = False
 
     def pick(self, rows: np.ndarray) -> np.ndarray:
@@ -48,15 +51,19 @@ class Matrix:
         return np.concatenate([self.read(g[0], g[-1] + 1)[g - g[0]] for g in groups])
 
 
+# A part of a table that has no rows, and so no dimension.
+NO_ROWS = Matrix((0, 0), np.dtype("f4"), lambda *_: np.empty((0, 0), "f4"), columns=("",))
+
+
 def format_of(path: Path) -> str:
     """The suffix that tells a file's format. big-ann's tools add one more to a subset's name."""
     return Path(re.sub(r"\.crop_nb_\d+$", "", path.name.lower()) or "_").suffix
 
 
-def from_array(array: Any, **fields: Any) -> Matrix:
+def from_array(array: Any, /, **fields: Any) -> Matrix:
     """An array or a memory map. One axis means one vector, and (n, 1, d) means n of them."""
     if array.ndim == 1 and not array.shape[0]:  # like a table without rows, it has no dimension
-        array, fields = np.empty((0, 0), array.dtype), {"columns": ("",)} | fields
+        return NO_ROWS
     if array.ndim == 3 and array.shape[0] == 1 and isinstance(array, np.ndarray):
         array = array[0]  # a batch of one
     rows = array[:][None] if array.ndim == 1 else array
@@ -84,11 +91,14 @@ def openable(path: Path) -> Any:
     return places.backend(path).openable(path)
 
 
-def choose(path: Path, name: str | None, role: str, ranks: dict[str, int]) -> str:
-    """Which of a container's arrays is meant, given how many axes each has."""
+def choose(path: Path, name: str | None, role: str, shapes: dict[str, Sequence[int]]) -> str:
+    """Which of a container's arrays is meant."""
+    ranks = {key: len(squeezed(shape)) for key, shape in shapes.items()}
     if name is None:
         matrices = [key for key, rank in ranks.items() if rank == 2] or list(ranks)
-        name = role if role in ranks else matrices[0] if len(matrices) == 1 else None
+        larger = [key for key, rank in ranks.items() if rank > 2 and key not in matrices]
+        is_clear = len(matrices) == 1 and not is_doubtful(matrices[0], larger)
+        name = role if role in ranks else matrices[0] if is_clear else None
     if name is None or name not in ranks:
         raise InputError(
             f"{path} "
@@ -96,3 +106,11 @@ def choose(path: Path, name: str | None, role: str, ranks: dict[str, int]) -> st
             + f". It has: {', '.join(ranks) or 'none'}. Choose one as {path.name}:NAME."
         )
     return name
+
+
+def squeezed(shape: Sequence[int]) -> tuple[int, ...]:
+    """A shape without the axes of length 1 that models leave, as in (n, 1, d) and (1, n, d)."""
+    axes = list(shape)
+    while len(axes) > 2 and 1 in axes[:-1]:
+        axes.remove(1)
+    return tuple(axes)

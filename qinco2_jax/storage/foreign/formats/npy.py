@@ -35,7 +35,7 @@ def open_npy(path: Path) -> Matrix:
 def open_npz(path: Path, name: str | None, role: str) -> Matrix:
     """One array of a .npz file. A compressed one has to be read whole."""
     with zipfile.ZipFile(openable(path)) as archive:
-        names, ranks = archive.namelist(), {}
+        names, shapes = archive.namelist(), {}
         # zipfile sees only the last archive in a file, and the last member with a name.
         starts = [member.header_offset for member in archive.infolist()]
         if min(starts, default=0) > 0 or len(set(names)) < len(names):
@@ -45,8 +45,9 @@ def open_npz(path: Path, name: str | None, role: str) -> Matrix:
             )
         for member in names:
             with archive.open(member) as file:
-                ranks[member.removesuffix(".npy")] = len(_parse_header(file).shape)
-        return from_array(read_member(path, archive, choose(path, name, role, ranks), mmap=True))
+                shapes[member.removesuffix(".npy")] = _parse_header(file).shape
+        name = choose(path, name, role, shapes)
+        return from_array(read_member(path, archive, name, mmap=True), array=name)
 
 
 def read_member(path: Path, archive: zipfile.ZipFile, name: str, mmap: bool) -> np.ndarray:
@@ -57,11 +58,13 @@ def read_member(path: Path, archive: zipfile.ZipFile, name: str, mmap: bool) -> 
         raise InputError(f"{path} claims {member.file_size:,} bytes, more than it could hold.")
     with archive.open(member) as file:
         header = _read_header(file, path, member.file_size)
+        # No checksum guards a mapped array's header, but a damaged one gives another size.
+        if header.size + math.prod(header.shape) * header.dtype.itemsize != member.file_size:
+            raise ValueError(f"the sizes of {name} and its header do not add up")
         if not (mmap and is_stored):
             file.seek(0)
             array = np.lib.format.read_array(file, allow_pickle=False)
-            if file.read(1):  # reaching the end is what makes zipfile compare the checksum
-                raise ValueError(f"{name} is longer than its header says")
+            file.read(1)  # reaching the end is what makes zipfile compare the checksum
             return array
     with path.open("rb") as raw:
         raw.seek(member.header_offset + 26)  # the lengths of the name and the extra field

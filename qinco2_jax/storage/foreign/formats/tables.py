@@ -13,7 +13,9 @@ import numpy as np
 from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage.buckets import is_url
 from qinco2_jax.storage.foreign.formats import columns as columns_lib
-from qinco2_jax.storage.foreign.formats.matrix import Matrix
+from qinco2_jax.storage.foreign.formats import fields
+from qinco2_jax.storage.foreign.formats.columns import Column
+from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix
 from qinco2_jax.storage.foreign.formats.spill import spill
 
 _BATCH_ROWS = 8192
@@ -38,16 +40,22 @@ def open_parquet(path: Path, name: str | None, role: str) -> Matrix:
     file = parquet.ParquetFile(source)
     metadata = file.metadata
     _refuse_joined_parquet(path, metadata)
-    columns = columns_lib.choose(path, file.schema_arrow, name, role)
     sizes = [metadata.row_group(g).num_rows for g in range(file.num_row_groups)]
+    if not sum(sizes):
+        return NO_ROWS
+    # With a buffer, only the first page of each column is read.
+    leaves = [key for key, kind in fields.leaves(file.schema_arrow) if fields.needs_sample(kind)]
+    reader = parquet.ParquetFile(source, metadata=metadata, buffer_size=2**16, pre_buffer=False)
+    sample = next(reader.iter_batches(fields.SAMPLE_ROWS, columns=leaves)) if leaves else None
+    columns = _choose(path, file.schema_arrow, sample, name, role)
 
     def batches(group: int, rows: int) -> Iterator[Any]:
         # A reader keeps the bytes that it last read, so each group gets a new one.
         yield from parquet.ParquetFile(source, metadata=metadata).iter_batches(
-            rows, [group], columns
+            rows, [group], [column.name for column in columns]
         )
 
-    return _matrix(path, columns, sizes, batches)
+    return _matrix(path, columns, role, sizes, batches)
 
 
 def open_arrow(path: Path, name: str | None, role: str) -> Matrix:
@@ -57,20 +65,20 @@ def open_arrow(path: Path, name: str | None, role: str) -> Matrix:
     data = arrow.py_buffer(data)
     batches = _arrow_batches(path, data)
     schema = next(batches)
-    columns = columns_lib.choose(path, schema, name, role)
     groups: Iterator[Any] = (
-        batch.select(columns)[start : start + _BATCH_ROWS]
+        batch[start : start + _BATCH_ROWS]
         for batch in batches
         for start in range(0, len(batch), _BATCH_ROWS)
     )
-    first = list(itertools.islice(groups, 1))
-    groups = itertools.chain(first, groups)
-    values = first[0].column(0).buffers()[-1] if first else None
-    is_mapped = values is None or 0 <= values.address - data.address < data.size
-    if is_url(path) or not is_mapped:
-        return spill(_blocks(path, groups, columns), columns)
+    if (first := next(groups, None)) is None:
+        return NO_ROWS
+    columns = _choose(path, schema, first[: fields.SAMPLE_ROWS], name, role)
+    groups = itertools.chain([first], groups)
+    buffers = (part for column in first.columns for part in column.buffers() if part and part.size)
+    if is_url(path) or not all(0 <= part.address - data.address < data.size for part in buffers):
+        return spill(_blocks(path, groups, columns, role), [column.name for column in columns])
     mapped = list(groups)
-    return _matrix(path, columns, [len(group) for group in mapped], lambda g, _: [mapped[g]])
+    return _matrix(path, columns, role, [len(group) for group in mapped], lambda g, _: [mapped[g]])
 
 
 def _arrow_batches(path: Path, data: Any) -> Iterator[Any]:
@@ -124,25 +132,34 @@ def _joined(path: Path) -> InputError:
     )
 
 
+def _choose(path: Path, schema: Any, sample: Any, name: str | None, role: str) -> list[Column]:
+    """The vectors' columns."""
+    index = [
+        key for key in (schema.pandas_metadata or {}).get("index_columns", []) if type(key) is str
+    ]
+    return columns_lib.choose(path, fields.describe(schema, sample), name, role, index)
+
+
 def _blocks(
-    path: Path, batches: Iterable[Any], columns: list[str], row: int = 0, dim: int | None = None
+    path: Path, batches: Iterable[Any], columns: list[Column], role: str, row: int = 0
 ) -> Iterator[np.ndarray]:
     """The vectors of consecutive record batches, the first of which begins at `row`."""
     for batch in batches:
-        block = to_rows(path, batch, columns, row, dim)
-        row, dim = row + len(block), block.shape[1]
-        yield block
+        yield fields.to_rows(path, batch, columns, row, role)
+        row += len(batch)
 
 
 def _matrix(
-    path: Path, columns: list[str], sizes: list[int], batches: Callable[[int, int], Iterable[Any]]
+    path: Path,
+    columns: list[Column],
+    role: str,
+    sizes: list[int],
+    batches: Callable[[int, int], Iterable[Any]],
 ) -> Matrix:
     """`batches(group, rows)` gives a group's record batches, of about that many rows."""
     starts, lock = np.cumsum([0, *sizes]), threading.Lock()
-    if not starts[-1]:
-        empty = np.empty((0, 0), np.float32)
-        return Matrix(empty.shape, empty.dtype, lambda *_: empty, columns=tuple(columns))
-    first = to_rows(path, next(iter(batches(int(np.flatnonzero(sizes)[0]), 1)))[:1], columns, 0)
+    first_batch = next(iter(batches(int(np.flatnonzero(sizes)[0]), 1)))
+    first = fields.to_rows(path, first_batch[:1], columns, 0, role)
     groups = [_Group() for _ in sizes]
 
     def decoded(number: int) -> np.ndarray:
@@ -150,7 +167,7 @@ def _matrix(
             return rows
         rows, done = np.empty((sizes[number], first.shape[1]), first.dtype), 0
         parts = batches(number, _BATCH_ROWS) if sizes[number] else ()
-        for block in _blocks(path, parts, columns, starts[number], first.shape[1]):
+        for block in _blocks(path, parts, columns, role, int(starts[number])):
             rows[done : done + len(block)] = block
             done += len(block)
         if done != len(rows):
@@ -164,7 +181,8 @@ def _matrix(
             blocks = [decoded(g)[max(0, start - starts[g]) : stop - starts[g]] for g in numbers]
         return np.concatenate(blocks)
 
-    return Matrix((int(starts[-1]), first.shape[1]), first.dtype, read, columns=tuple(columns))
+    names = tuple(column.name for column in columns)
+    return Matrix((int(starts[-1]), first.shape[1]), first.dtype, read, columns=names)
 
 
 def _keep(group: _Group, rows: np.ndarray) -> None:
@@ -173,35 +191,3 @@ def _keep(group: _Group, rows: np.ndarray) -> None:
     _RECENT.append(weakref.ref(group))
     if len(_RECENT) > _KEPT_GROUPS and (oldest := _RECENT.popleft()()):
         oldest.rows = None
-
-
-def to_rows(
-    path: Path, batch: Any, columns: list[str], first_row: int, dim: int | None = None
-) -> np.ndarray:
-    """The vectors of a record batch, which begins at `first_row` of its file."""
-
-    def refuse(is_wrong: Any, fault: str, remedy: str = "Remove or repair that row.") -> None:
-        if (rows := np.asarray(is_wrong).reshape(len(batch), -1).any(axis=1)).any():
-            raise InputError(f"{path} has {fault} in row {first_row + rows.argmax()}. {remedy}")
-
-    parts = []
-    for values in map(batch.column, columns):
-        if sum(size > 1 for size in getattr(values.type, "shape", None) or ()) > 1:
-            raise InputError(f"{path} has a {values.type.shape} tensor in each row, not a vector.")
-        values = getattr(values, "storage", values)
-        refuse(values.is_null(), "a null")
-        if columns_lib.is_spark_vector(values.type):
-            refuse(np.asarray(values.field("type")) == 0, "a sparse vector", "Make it dense.")
-            values = values.field("values")
-        for depth in range(columns_lib.nesting(values.type)[0], 0, -1):
-            lengths = np.asarray(values.value_lengths().fill_null(0))
-            if depth > 1:
-                refuse(lengths != 1, "several vectors, or none,", "Pool them, or give each a row.")
-            else:
-                dim = dim or int(lengths[0])
-                refuse(lengths != dim, f"a list whose length is not {dim}")
-            values = values.flatten()
-            if values.null_count:
-                refuse(values.is_null(), "a null")
-        parts.append(np.asarray(values).reshape(len(batch), -1))
-    return parts[0] if len(parts) == 1 else np.hstack(parts)

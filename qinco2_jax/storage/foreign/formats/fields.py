@@ -1,0 +1,138 @@
+"""Arrow's columns: what each holds, and the vectors in those that were chosen."""
+
+import statistics
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.errors import InputError, import_extra
+from qinco2_jax.storage.foreign.formats import cells
+from qinco2_jax.storage.foreign.formats.columns import Column
+
+SAMPLE_ROWS = 16
+
+_SPARK_VECTOR = ["type", "size", "indices", "values"]
+
+
+def leaves(fields: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The name and the type of each of a schema's fields, with its structs taken apart."""
+    for field in fields:
+        if _types().is_struct(field.type) and not _is_spark_vector(field.type):
+            yield from leaves(field.type, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name, field.type
+
+
+def needs_sample(kind: Any) -> bool:
+    """Whether a column of this type may hold vectors, as only its values can tell."""
+    depth, inner = _nesting(kind)
+    return bool(depth and _number_kind(inner)) or _is_text(kind)
+
+
+def describe(schema: Any, sample: Any) -> list[Column]:
+    """A table's columns. `sample` has a few rows of those that `needs_sample`, or is None."""
+    columns = []
+    for name, kind in leaves(schema):
+        (depth, inner), is_plain = _nesting(kind), name in schema.names
+        values = _field(sample, name) if sample is not None and needs_sample(kind) else None
+        if _is_text(kind) and values is not None:
+            columns.append(Column(name, *cells.describe(values.to_pylist()), is_plain=False))
+        elif number := _number_kind(inner):
+            kinds: Any = f"{number}s" if depth else number
+            columns.append(Column(name, kinds, _length(values), is_plain, inner.bit_width == 8))
+        else:  # the names in a list of structs may still show where the vectors are
+            inside = leaves(inner, f"{name}.") if _types().is_struct(inner) else [(name, inner)]
+            columns += [Column(key, "text") for key, _ in inside]
+    return columns
+
+
+def to_rows(
+    path: Path, batch: Any, columns: Sequence[Column], first_row: int, role: str
+) -> np.ndarray:
+    """The vectors of a record batch, which begins at `first_row` of its file."""
+
+    def refuse(is_wrong: Any, fault: str, remedy: str = "Remove or repair that row.") -> None:
+        if (rows := np.asarray(is_wrong).reshape(len(batch), -1).any(axis=1)).any():
+            raise InputError(f"{path} has {fault} in row {first_row + rows.argmax()}. {remedy}")
+
+    parts = []
+    for column in columns:
+        values = _field(batch, column.name)
+        if sum(size > 1 for size in getattr(values.type, "shape", None) or ()) > 1:
+            raise InputError(f"{path} has a {values.type.shape} tensor in each row, not a vector.")
+        values = getattr(values, "storage", values)
+        refuse(values.is_null(), "a null")
+        if _is_text(values.type):
+            parser = cells.CellParser(path, role, column.length, "row")
+            return parser.vectors(values, column.kind, range(first_row, first_row + len(batch)))
+        if _is_spark_vector(values.type):
+            refuse(np.asarray(values.field("type")) == 0, "a sparse vector", "Make it dense.")
+            values = values.field("values")
+        for depth in range(_nesting(values.type)[0], 0, -1):
+            lengths = np.asarray(values.value_lengths().fill_null(0))
+            if depth > 1:
+                refuse(lengths != 1, "several vectors, or none,", "Pool them, or give each a row.")
+            else:
+                refuse(lengths == 0, "an empty list")
+                refuse(lengths != column.length, f"a list whose length is not {column.length}")
+            values = values.flatten()
+            if values.null_count:
+                refuse(values.is_null(), "a null")
+        parts.append(np.asarray(values).reshape(len(batch), -1))
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _field(batch: Any, name: str) -> Any:
+    """The values of a column, or of a field inside one."""
+    children = dict(zip(batch.schema.names, batch.columns, strict=True)) if "." in name else {}
+    if name in children or not children:
+        return batch.column(name)
+    while name not in children:
+        key = max((key for key in children if name.startswith(f"{key}.")), key=len)
+        inside = zip(children[key].type, children[key].flatten(), strict=True)
+        children = {f"{key}.{field.name}": values for field, values in inside}
+    return children[name]
+
+
+def _length(values: Any) -> int:
+    """That of most of the innermost lists, leaving out the empty ones."""
+    if values is None:
+        return 0
+    values, lengths = getattr(values, "storage", values), []
+    values = values.field("values") if _is_spark_vector(values.type) else values
+    for _ in range(_nesting(values.type)[0]):
+        lengths, values = values.value_lengths().to_pylist(), values.flatten()
+    return statistics.mode([length for length in lengths if length] or [0])
+
+
+def _nesting(kind: Any) -> tuple[int, Any]:
+    """How deep in lists a column's values are, and their type."""
+    kind = getattr(kind, "storage_type", kind)  # a tensor
+    if _is_spark_vector(kind):
+        kind = kind.field("values").type
+    if not hasattr(kind, "value_field"):
+        return 0, kind
+    depth, inner = _nesting(kind.value_type)
+    return depth + 1, inner
+
+
+def _is_spark_vector(kind: Any) -> bool:
+    return _types().is_struct(kind) and [field.name for field in kind] == _SPARK_VECTOR
+
+
+def _is_text(kind: Any) -> bool:
+    """Whether a type is one of Arrow's several for strings or for bytes."""
+    kind = kind.value_type if _types().is_dictionary(kind) else kind
+    return not kind.num_fields and any(word in str(kind) for word in ("string", "binary"))
+
+
+def _number_kind(kind: Any) -> str | None:
+    return (
+        "float" if _types().is_floating(kind) else "integer" if _types().is_integer(kind) else None
+    )
+
+
+def _types() -> Any:
+    return import_extra("pyarrow", "parquet").types

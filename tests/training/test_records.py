@@ -1,0 +1,40 @@
+"""What a run says and records is what it does."""
+
+import json
+import signal
+import subprocess
+
+import qinco2_jax as qj
+from qinco2_jax.cli.stopping import PREEMPTED
+from tests import support
+
+
+def test_settings_are_recorded_from_where_they_held(cli, tmp_path):
+    x, workdir = support.write_npy(tmp_path / "x.npy", support.clustered(600)), tmp_path / "run"
+
+    def train(**flags):
+        shown = cli(
+            "train", *support.TINY_FLAGS, train_data=x, workdir=workdir, batch_size=64, **flags
+        )
+        return shown.err, [(workdir / name).read_text() for name in ("run.json", "flags.txt")]
+
+    log, first = train(max_samples=128, learning_rate=0.001)
+    assert "may take about" in log and "\r" not in log and "Training: 100%" in log
+    log, again = train(max_samples=128, learning_rate=0.002)
+    assert "nothing was trained" in log and again == first
+    began, resumed = json.loads(train(max_samples=256, learning_rate=0.002)[1][0])["history"]
+    assert (began["from_update"], began["recipe"]["learning_rate"]) == (0, 0.001)
+    assert (resumed["from_update"], resumed["version"]) == (2, qj.__version__)
+    assert resumed["recipe"]["learning_rate"] == 0.002 and "seed" not in resumed["recipe"]
+
+
+def test_sigterm_ends_a_computation_that_outlasts_the_notice():
+    program = (
+        "import hashlib; from qinco2_jax.cli import stopping; stopping.GRACE_SECONDS = 0.2\n"
+        "with stopping.on_sigterm():\n"
+        "    print(flush=True); hashlib.pbkdf2_hmac('sha256', b'', b'', 2**31 - 1)"
+    )
+    process = support.start("-c", program, stdin=subprocess.DEVNULL)
+    process.stdout.readline()
+    process.send_signal(signal.SIGTERM)
+    assert "same command resumes" in support.finish(process, PREEMPTED)
