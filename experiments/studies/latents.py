@@ -1,7 +1,7 @@
 """Writes the data of warm_start.py: the latents of experiments/autoencoder.py, split by class.
 
-earlier.npy has Fashion-MNIST's training images of classes 0 to 4, and shifted.npy those of classes
-5 to 9. unseen.npy has the test images of classes 5 to 9.
+shifted.npy has most of Fashion-MNIST's training images of classes 5 to 9, and unseen.npy their test
+images. disjoint.npy has classes 0 to 4. mixed.npy has those too, and the other fifth of 5 to 9.
 
 Example:
     python experiments/studies/latents.py --output=data/latents
@@ -36,14 +36,17 @@ def _run(values: Flags) -> None:
     sample = images["train"][: EXAMPLE["SAMPLE"]]
     variables = EXAMPLE["train"](network, sample, batches, values.updates)
     encode = jax.jit(lambda x: network.apply(variables, x)[1])
-    for name, part in (("earlier", "train"), ("shifted", "train"), ("unseen", "t10k")):
-        chosen = is_shifted(values.data, part) == (name != "earlier")
+    latents, is_late = np.asarray(encode(images["train"])), is_shifted(values.data, "train")
+    is_new = is_late & (np.arange(len(latents)) % 5 > 0)
+    sets = {"shifted": latents[is_new], "disjoint": latents[~is_late], "mixed": latents[~is_new]}
+    sets["unseen"] = encode(images["t10k"][is_shifted(values.data, "t10k")])
+    for name, rows in sets.items():
         with atomic.open_atomic(folder / f"{name}.npy") as file:
-            np.save(file, encode(images[part][chosen]))
+            np.save(file, rows)
 
 
 def _define_flags(values: Flags) -> None:
-    define(values, "output", str, "data/latents", "The folder for the three files.")
+    define(values, "output", str, "data/latents", "The folder for the four files.")
     define(values, "data", str, EXAMPLE["FOLDER"], "The folder with the images and their labels.")
     define(values, "updates", int, 2500, "How long the autoencoder trains.")
 

@@ -1,4 +1,4 @@
-"""The indexes that the search benchmark compares with: Faiss's and ScaNN.
+"""The indexes that the search benchmark compares with: Faiss's, ScaNN, turbovec and LoRANN.
 
 Each is built once and kept in the study's folder, with the time that it took. Faiss's indexes share
 their k-means and their learned rotation, and each is charged the time of those that it uses.
@@ -18,29 +18,36 @@ import runner
 from qinco2_jax.cli import options
 from qinco2_jax.errors import import_extra
 from qinco2_jax.host import parallel
+from qinco2_jax.scoring import exact
 from qinco2_jax.search import coarse
 from qinco2_jax.storage import atomic
 
 Search = Callable[[np.ndarray, int], np.ndarray]  # from queries and k to ids
-Variant = tuple[int, int]  # Faiss's number for the metric, and the rotation
+Variant = tuple[Any, Any]  # for Faiss: its number for the metric, and the rotation
 
 _ROWS_PER_LIST = 100  # for k-means
 _CODE_ROWS = 65_536  # for rotations and codebooks: all that Faiss would use
+_TOLERANCE = 0.01  # how much less recall a metric may have, and still be built
 _TRIAL_ROWS, _TRIAL_LISTS = 30_000, 64
+_OTHERS: dict[str, list[Variant]] = {
+    "ScaNN": [(0.2, None), (0.1, None), (0.1, 1.5)],  # the threshold, and the weight of SOAR
+    "turbovec": [(2, None), (4, None)],  # bits
+    "LoRANN": [(128, 32), (256, 32)],  # the reduced dimension, and the rank
+}
 
 
 class Family(NamedTuple):
-    """A kind of Faiss index.
+    """A kind of index.
 
     Attributes:
-        codes: Their name in Faiss's factory.
-        rotations: Those to try. 0 is random, and n is OPQn.
-        tolerance: How much less a metric may find, and still be built.
+        codes: Their name in Faiss's factory, or another library's name.
+        rotations: Those to try. 0 is random, -1 is none, and n is OPQn.
+        refinement: Faiss's name for scalar codes that re-rank the shortlist.
     """
 
     codes: str
     rotations: tuple[int, ...] = (0,)
-    tolerance: float = 0.02
+    refinement: str | None = None
 
 
 class Built(NamedTuple):
@@ -52,6 +59,7 @@ class Built(NamedTuple):
     build_seconds: float
     searching: Callable[[int, int], Search]
     keeps_order: bool = True  # whether a search without originals ranks by the codes
+    is_refined: bool = False  # whether it re-ranks by codes of its own, and not by the originals
 
     def ranked(self, queries: np.ndarray, nprobe: int, lengths: Sequence[int]) -> list[np.ndarray]:
         """The shortlist of each length."""
@@ -62,15 +70,20 @@ class Built(NamedTuple):
         return [longest[:, :length] for length in lengths]
 
 
-def families(pq_bytes: int) -> dict[str, Family | None]:
-    """Every peer by its name. ScaNN is not Faiss's."""
+def families(pq_bytes: int) -> dict[str, Family]:
+    """Every peer by its name."""
+    fast, longer = f"PQ{2 * pq_bytes}x4fs", f"PQ{3 * pq_bytes}x4fs"
     return {
-        "RaBitQ FastScan, 1 bit": Family("RaBitQfs"),
-        "RaBitQ FastScan, 2 bits": Family("RaBitQfs2"),
-        # It finds less under the inner product, but needs no table for each list, and is faster.
-        "4-bit PQ FastScan": Family(f"PQ{2 * pq_bytes}x4fsr", (0, pq_bytes), tolerance=1.0),
+        "4-bit PQ": Family(fast, (0, -1)),
+        "4-bit PQ with OPQ": Family(fast, (2 * pq_bytes,)),
+        "4-bit PQ, longer": Family(longer, (0, -1)),
+        **{f"4-bit PQ with SQ{n}": Family(fast, (0, -1), f"SQ{n}") for n in (4, 6, 8)},
+        "4-bit PQ of residuals": Family(f"{fast}r", (0, -1)),
+        "RaBitQ, 1 bit": Family("RaBitQfs"),
+        **{f"RaBitQ, {n} bits": Family(f"RaBitQfs{n}") for n in (2, 4)},
         "IVF-PQ": Family(f"PQ{pq_bytes}np", (pq_bytes,)),
-        "ScaNN": None,
+        "IVF-RQ": Family(f"RQ{pq_bytes}x8_Nqint8", (-1,)),
+        **{name: Family(name) for name in _OTHERS},
     }
 
 
@@ -84,18 +97,22 @@ class Peers:
         # Vectors of length 1 have the same neighbours under both, but the codes rank differently.
         self._kinds = kinds.get(study.metric, kinds["ip"] + kinds["l2"])
 
-    def variants(self, family: Family | None) -> list[Variant]:
-        """The metrics and rotations that are worth building. The metric changes the speed too."""
-        if family is None:
-            return [(0, 0)]
-        path = self._folder / f"{family.codes}.json"
+    def variants(self, family: Family) -> list[Variant]:
+        """The settings that are worth building."""
+        if family.codes in _OTHERS:
+            return _OTHERS[family.codes]
+        if len(self._kinds) * len(family.rotations) == 1:
+            return [(self._kinds[0], family.rotations[0])]
+        path = self._folder / f"{family.codes}{family.rotations}.json"
         if not path.exists():
             options.write_json(path, self._best_variants(family))
         return [(kind, opq) for kind, opq in json.loads(path.read_text())]
 
-    def build(self, family: Family | None, variant: Variant, num_lists: int) -> Built:
+    def build(self, family: Family, variant: Variant, num_lists: int) -> Built:
         """One peer, with so many lists."""
-        return self._faiss(family, *variant, num_lists) if family else self._scann(num_lists)
+        if family.codes in _OTHERS:
+            return getattr(self, f"_{family.codes.lower()}")(*variant, num_lists)
+        return self._faiss(family, *variant, num_lists)
 
     @functools.cached_property
     def originals(self) -> np.ndarray:
@@ -112,13 +129,25 @@ class Peers:
                 index.add(block)
             return index
 
+        def refine() -> faiss.Index:
+            index = faiss.index_factory(self._dim, family.refinement, kind)
+            index.train(self._study.sample(_CODE_ROWS))
+            index.add(self.originals)
+            return index
+
         metric = "L2" if kind == faiss.METRIC_L2 else "IP"
-        name = f"{f'OPQ{opq}' if opq else 'RR'},IVF{num_lists},{family.codes},{metric}"
+        turned = {0: "RR,", -1: ""}.get(opq, f"OPQ{opq},")
+        name = f"{turned}IVF{num_lists},{family.codes},{metric}"
         index, seconds = self._kept(name, fill)
-        ivf = faiss.extract_index_ivf(index)
+        ivf, size = faiss.extract_index_ivf(index), (self._folder / name).stat().st_size
+        scalars = None
+        if family.refinement:
+            scalars, more = self._kept(own := f"{family.refinement},{metric}", refine)
+            size, seconds = size + (self._folder / own).stat().st_size, seconds + more
+            name += f",Refine({family.refinement})"
 
         def searching(nprobe: int, shortlist: int) -> Search:
-            refined = faiss.IndexRefine(index, self._flat(kind)) if shortlist else index
+            refined = faiss.IndexRefine(index, scalars or self._flat(kind)) if shortlist else index
 
             def search(queries: np.ndarray, k: int) -> np.ndarray:
                 ivf.nprobe = nprobe
@@ -128,8 +157,8 @@ class Peers:
 
             return search
 
-        size = (self._folder / name).stat().st_size
-        return Built(name, num_lists, size, turning + clustering + seconds, searching)
+        seconds += turning + clustering
+        return Built(name, num_lists, size, seconds, searching, is_refined=scalars is not None)
 
     def _best_variants(self, family: Family) -> list[Variant]:
         """Each metric with its best rotation, unless it finds far less in a small index."""
@@ -147,24 +176,29 @@ class Peers:
 
         best = [max(((kind, opq) for opq in family.rotations), key=recall) for kind in self._kinds]
         return [
-            variant
-            for variant in best
-            if recall(variant) >= max(map(recall, best)) - family.tolerance
+            variant for variant in best if recall(variant) >= max(map(recall, best)) - _TOLERANCE
         ]
 
     def _trained(
         self, codes: str, rotation: Any, centroids: np.ndarray, kind: int, rows: int = _CODE_ROWS
     ) -> faiss.Index:
         graph = "_HNSW32" * (len(centroids) >= coarse.MIN_HNSW_LISTS)
-        ivf = faiss.index_factory(rotation.d_out, f"IVF{len(centroids)}{graph},{codes}", kind)
-        ivf.quantizer.add(rotation.apply(centroids))
-        ivf.train(rotation.apply(self._study.sample(rows)))  # the centroids stay
-        return faiss.IndexPreTransform(rotation, ivf)
+        dim = rotation.d_out if rotation else self._dim
+        ivf = faiss.index_factory(dim, f"IVF{len(centroids)}{graph},{codes}", kind)
+        turn = rotation.apply if rotation else np.asarray
+        ivf.quantizer.add(turn(centroids))
+        if hasattr(ivf, "rq"):
+            ivf.rq.use_beam_LUT = 1  # three times as fast, at the same error
+        ivf.train(turn(self._study.sample(rows)))  # the centroids stay
+        return faiss.IndexPreTransform(rotation, ivf) if rotation else ivf
 
     @functools.cache  # noqa: B019
     def _rotation(self, opq: int) -> tuple[Any, float]:
+        if opq < 0:
+            return None, 0.0
+
         def train() -> faiss.Index:
-            padded = self._dim + -self._dim % (2 * opq or 1)
+            padded = self._dim + -self._dim % (opq or 1)
             index = faiss.index_factory(self._dim, f"OPQ{opq}_{padded},Flat" if opq else "RR,Flat")
             if opq:
                 matrix = faiss.downcast_VectorTransform(index.chain.at(0))
@@ -200,16 +234,22 @@ class Peers:
         seconds = runner.built_once(self._folder / name, make, save)
         return faiss.read_index(str(self._folder / name)), seconds
 
-    def _scann(self, num_lists: int) -> Built:
+    def _scann(self, threshold: float, soar: float | None, num_lists: int) -> Built:
         """With the codes that its manual advises. It can train only on its database."""
         scann = import_extra("scann", "benchmark").scann_ops_pybind
-        is_l2, folder = self._study.metric == "l2", self._folder / f"scann{num_lists}"
+        is_l2, folder = (
+            self._study.metric == "l2",
+            self._folder / f"scann{num_lists}-{threshold}-{soar}",
+        )
 
         def make() -> Any:
             builder = scann.builder(self.originals, 10, "squared_l2" if is_l2 else "dot_product")
             rows = min(_ROWS_PER_LIST * num_lists, len(self.originals))
-            builder = builder.tree(num_lists, 1, rows, spherical=self._study.metric == "cosine")
-            return builder.score_ah(2, float("nan") if is_l2 else 0.2).reorder(10).build()
+            is_round = self._study.metric == "cosine"
+            tree = {"spherical": is_round, "quantize_centroids": True}
+            tree |= {"soar_lambda": soar, "overretrieve_factor": 2.0} if soar and not is_l2 else {}
+            builder = builder.tree(num_lists, 1, rows, **tree)
+            return builder.score_ah(2, float("nan") if is_l2 else threshold).reorder(10).build()
 
         def save(index: Any, path: Path) -> None:
             path.mkdir(parents=True, exist_ok=True)
@@ -219,7 +259,8 @@ class Peers:
         index = scann.load_searcher(str(folder))
         sizes = {file.name: file.stat().st_size for file in folder.iterdir()}
         sizes.pop("dataset.npy")  # the originals
-        sizes["hashed_dataset.npy"] //= 2  # it writes a byte for each 4 bits, but keeps them packed
+        # It writes a byte for each 4 bits, but keeps them packed.
+        sizes |= {name: size // 2 for name, size in sizes.items() if name.startswith("hashed")}
 
         def searching(nprobe: int, shortlist: int) -> Search:
             def search(queries: np.ndarray, k: int) -> np.ndarray:
@@ -236,5 +277,54 @@ class Peers:
 
             return search
 
-        layout = f"{num_lists} lists, 2 dimensions a code"
+        layout = f"{num_lists} lists, threshold {threshold}{', SOAR' * bool(soar)}"
         return Built(layout, num_lists, sum(sizes.values()), seconds, searching, keeps_order=False)
+
+    def _turbovec(self, bits: int, _: None, num_lists: int) -> Built:
+        """It has no lists, and scans every row."""
+        kind = import_extra("turbovec", "benchmark").TurboQuantIndex
+        path = self._folder / f"turbovec{bits}"
+
+        def make() -> Any:
+            (index := kind(self._dim, bits)).add(self.originals)
+            return index
+
+        seconds = runner.built_once(path, make, lambda index, to: index.write(str(to)))
+        (index := kind.load(str(path))).prepare()
+
+        def searching(_: int, shortlist: int) -> Search:
+            def search(queries: np.ndarray, k: int) -> np.ndarray:
+                found = index.search(queries, max(k, shortlist))[1].astype(np.int64)
+                if not shortlist:
+                    return found
+                costs = exact.indexed_costs(queries, self.originals, found, True)
+                return np.take_along_axis(found, np.argsort(costs)[:, :k], axis=1)
+
+            return search
+
+        return Built(f"{bits} bits", 1, path.stat().st_size, seconds, searching)
+
+    def _lorann(self, dim: int, rank: int, num_lists: int) -> Built:
+        """With about √n lists, as its manual advises."""
+        lorann, threads = import_extra("lorann", "benchmark"), parallel.num_cores()
+        lists, path = round(len(self.originals) ** 0.5), self._folder / f"lorann{dim}-{rank}"
+
+        def make() -> Any:
+            distance = lorann.L2 if self._study.metric == "l2" else lorann.IP
+            reduced = dim if dim < self._dim else None
+            index = lorann.LorannIndex(self.originals, lists, reduced, rank=rank, distance=distance)
+            index.build(n_threads=threads)
+            return index
+
+        seconds = runner.built_once(path, make, lambda index, to: index.save(str(to)))
+        index = lorann.LorannIndex.load(str(path))
+
+        def searching(nprobe: int, shortlist: int) -> Search:
+            def search(queries: np.ndarray, k: int) -> np.ndarray:
+                some = queries[0] if len(queries) == 1 else queries
+                return np.atleast_2d(index.search(some, k, nprobe, shortlist, n_threads=threads))
+
+            return search
+
+        size = path.stat().st_size - self.originals.nbytes
+        return Built(f"{lists} lists, {dim} dimensions", lists, size, seconds, searching)

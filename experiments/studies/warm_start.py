@@ -57,7 +57,7 @@ def run(study: Study) -> None:
         return {"mse": runner.mse(x, qj.decode_dataset(model, codes))}
 
     runs = [("fresh", whole), ("warm", whole // 3)]
-    runs += study.choose([("warm", 0), ("fresh", whole // 3), ("warm", whole)])
+    runs += study.choose([("fresh", whole // 3)])
     for start, samples in runs:
         study.measure(trained, start=start, samples=samples, earlier_checksum=checksum)
     report.write_tables(study.path(".md"), report.table(study.rows, "start", "samples", "mse"))

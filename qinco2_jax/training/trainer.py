@@ -197,6 +197,7 @@ class Trainer:
             ]
         else:
             starts = warm.starts(network_only(self._initial), self._split)
+            starts = starts if recipe.max_samples else starts[:2]  # the others need training
         # Every host computes them, so that none times out waiting, and the leader's copy counts.
         scored = [(self._validator.errors(m), m) for m in hosts.leaders_arrays(starts)]
         self._start_errors, first = min(scored, key=lambda pair: pair[0][-1])

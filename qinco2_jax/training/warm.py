@@ -10,7 +10,7 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, network
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage.own import models
-from qinco2_jax.training import data, scaling, start
+from qinco2_jax.training import data, kmeans, scaling, start
 
 
 def checked(model: Model, config: ModelConfig, dim: int, metric: str | None) -> Model:
@@ -40,13 +40,22 @@ def checked(model: Model, config: ModelConfig, dim: int, metric: str | None) -> 
 
 
 def starts(model: Model, split: data.Split) -> list[Model]:
-    """Two first models in the new data's units, of which validation picks one.
+    """First models in the new data's units, of which validation picks one.
 
-    One codes as `model` does. The other keeps its weights, and so moves and stretches with the
-    data, which is better if the data differs mostly in its mean or its scale.
+    One codes as `model` does. The next keeps its weights, and so moves and stretches with the
+    data, which is better if the data differs mostly in its mean or its scale. The last has a first
+    codebook from k-means, for data that lies where the old codewords do not.
     """
-    mean, scale = jax.device_get(start.normalization(split.sample(scaling.SAMPLE_ROWS)))
-    return [in_units(model, mean, scale), dataclasses.replace(model, mean=mean, scale=scale)]
+    size = model.config.codebook_size
+    sample = split.sample(max(scaling.SAMPLE_ROWS, start.ROWS_PER_CODEWORD * size))
+    mean, scale = jax.device_get(start.normalization(sample))
+    same = in_units(model, mean, scale)
+    found = [same, dataclasses.replace(model, mean=mean, scale=scale)]
+    if not model.config.num_lists:
+        first = kmeans.kmeans((sample - mean) / scale, size, np.random.default_rng(split.seed))[0]
+        params = same.params | {"first_codebook": np.asarray(first)}
+        found.append(dataclasses.replace(same, params=params))
+    return found
 
 
 def in_units(model: Model, mean: Any, scale: Any) -> Model:

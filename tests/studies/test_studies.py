@@ -269,4 +269,4 @@ def test_the_autoencoder_learns_and_gives_its_latents(tmp_path):
     (row,) = (json.loads(path.read_text()) for path in tmp_path.glob("*.json"))
     assert row["image_mse"] < 0.5 * (images / 255).var(axis=0).sum()
     latents.COMMAND.main(flags)
-    assert len(np.load(tmp_path / "shifted.npy")) == (images[:, 0] % 10 >= 5).sum()
+    assert len(np.load(tmp_path / "disjoint.npy")) == (images[:, 0] % 10 < 5).sum()
