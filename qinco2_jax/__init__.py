@@ -21,11 +21,11 @@ from qinco2_jax.training.config import TrainConfig
 if TYPE_CHECKING:
     from qinco2_jax.scoring.evaluation import evaluate
     from qinco2_jax.scoring.exact import exact_neighbors
-    from qinco2_jax.search.additive import AdditiveDecoder
-    from qinco2_jax.search.filters import Filter
     from qinco2_jax.search.index import Index
-    from qinco2_jax.search.pairwise import PairwiseDecoder
     from qinco2_jax.search.query.tuning import OperatingPoint
+    from qinco2_jax.search.score.additive import AdditiveDecoder
+    from qinco2_jax.search.score.pairwise import PairwiseDecoder
+    from qinco2_jax.search.store.filters import Filter
     from qinco2_jax.training.layer import Quantizer
     from qinco2_jax.training.loss import loss
     from qinco2_jax.training.run import train
@@ -35,11 +35,11 @@ __version__ = "0.2.0"
 
 # These bring in Faiss, SciPy or optax, so they load on first use.
 _LAZY = {
-    "AdditiveDecoder": "search.additive",
-    "Filter": "search.filters",
+    "AdditiveDecoder": "search.score.additive",
+    "Filter": "search.store.filters",
     "Index": "search.index",
     "OperatingPoint": "search.query.tuning",
-    "PairwiseDecoder": "search.pairwise",
+    "PairwiseDecoder": "search.score.pairwise",
     "Quantizer": "training.layer",
     "evaluate": "scoring.evaluation",
     "exact_neighbors": "scoring.exact",

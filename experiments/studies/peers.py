@@ -19,7 +19,7 @@ from qinco2_jax.cli import options
 from qinco2_jax.errors import import_extra
 from qinco2_jax.host import parallel
 from qinco2_jax.scoring import exact
-from qinco2_jax.search import coarse
+from qinco2_jax.search.store import coarse
 from qinco2_jax.storage import atomic
 
 Search = Callable[[np.ndarray, int], np.ndarray]  # from queries and k to ids

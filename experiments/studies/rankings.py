@@ -15,7 +15,7 @@ import runner
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.search.build import whole
-from qinco2_jax.search.ranking import RANKINGS
+from qinco2_jax.search.score.ranking import RANKINGS
 from runner import Row, Study
 
 

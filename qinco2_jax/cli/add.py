@@ -13,8 +13,8 @@ from qinco2_jax.cli import options, runtime, shards
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.stretch import Stretch
-from qinco2_jax.search.ids import check_new
 from qinco2_jax.search.index import Index
+from qinco2_jax.search.store.ids import check_new
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.ids import read_ids
 from qinco2_jax.storage.foreign.vectors import open_vectors

@@ -14,8 +14,8 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import check_vector_shape
 from qinco2_jax.scoring import evaluation
-from qinco2_jax.search.ids import check_new
 from qinco2_jax.search.index import Index
+from qinco2_jax.search.store.ids import check_new
 from qinco2_jax.storage.foreign.ids import read_ids
 from qinco2_jax.storage.own import codes, models
 from qinco2_jax.training.config import TrainConfig

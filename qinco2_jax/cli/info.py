@@ -9,8 +9,8 @@ from typing import Any
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import InputError, passing_over_bad_input
-from qinco2_jax.search import index_file
 from qinco2_jax.search.index import Index
+from qinco2_jax.search.store import index_file
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.vectors import open_vectors
 from qinco2_jax.storage.own import codes, models

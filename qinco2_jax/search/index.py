@@ -18,21 +18,21 @@ from qinco2_jax.errors import Changed, InputError
 from qinco2_jax.host import metrics, parallel
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
 from qinco2_jax.scoring import evaluation
-from qinco2_jax.search import ids as ids_lib
-from qinco2_jax.search import index_file, merging
 from qinco2_jax.search.build import defaults, filling, pipeline, whole
 from qinco2_jax.search.build import sample as sample_lib
-from qinco2_jax.search.filters import Filter
-from qinco2_jax.search.ids import Ids
-from qinco2_jax.search.lists import Lists
 from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query import tuning
 from qinco2_jax.search.query.originals import OriginalsLike
 from qinco2_jax.search.query.plan import Knobs
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.view import View
-from qinco2_jax.search.settings import Settings
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.store import ids as ids_lib
+from qinco2_jax.search.store import index_file, merging
+from qinco2_jax.search.store.filters import Filter
+from qinco2_jax.search.store.ids import Ids
+from qinco2_jax.search.store.lists import Lists
+from qinco2_jax.search.store.settings import Settings
+from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.training.config import TrainConfig
 

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qinco2_jax as qj
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import as_rows
-from qinco2_jax.search import ids as ids_lib
-from qinco2_jax.search import lists
 from qinco2_jax.search.build import filling, pipeline, recipe
+from qinco2_jax.search.store import ids as ids_lib
+from qinco2_jax.search.store import lists
 from tests import support
 
 X, QUERIES = support.clustered(3000), support.clustered(100, seed=1)

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax.codec import coding
-from qinco2_jax.search import coarse
 from qinco2_jax.search.build import defaults, sample
 from qinco2_jax.search.query import network, searcher, stages
+from qinco2_jax.search.store import coarse
 from qinco2_jax.training import budget
 from tests import support
 

@@ -12,9 +12,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
-from qinco2_jax.search import lists, lookup, projector
-from qinco2_jax.search.compiled import compiled
+from qinco2_jax.search.native.compiled import compiled
 from qinco2_jax.search.query import kernel, vectors
+from qinco2_jax.search.score import projector
+from qinco2_jax.search.store import lists, lookup
 from tests.search.test_index import QUERIES, X, empty, filled
 
 RELEASED = Path(__file__).parents[1] / "storage" / "released"

@@ -19,16 +19,16 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics, twins
 from qinco2_jax.host.rows import Rows, as_rows, spread
 from qinco2_jax.scoring import exact
-from qinco2_jax.search.ids import locate
-from qinco2_jax.search.lists import Block, Lists
-from qinco2_jax.search.metric import Vectors
 from qinco2_jax.search.query import network, originals
 from qinco2_jax.search.query.candidates import Candidates, join
 from qinco2_jax.search.query.plan import Plan, Scan, Step
 from qinco2_jax.search.query.scan import Selected
 from qinco2_jax.search.query.searcher import Searcher
-from qinco2_jax.search.settings import LEAST_PATIENCE, Settings
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.store.ids import locate
+from qinco2_jax.search.store.lists import Block, Lists
+from qinco2_jax.search.store.settings import LEAST_PATIENCE, Settings
+from qinco2_jax.search.store.tables import Tables
 
 MAX_ROWS = 200_000
 

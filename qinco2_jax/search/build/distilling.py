@@ -13,8 +13,8 @@ from qinco2_jax.codec import additive, flops
 from qinco2_jax.codec.model import Model
 from qinco2_jax.search.build.fitting import shortened
 from qinco2_jax.search.build.sample import Sample
-from qinco2_jax.search.decoders import Decoders
-from qinco2_jax.search.shallow import ShallowDecoder
+from qinco2_jax.search.score.decoders import Decoders
+from qinco2_jax.search.score.shallow import ShallowDecoder
 
 _UNITS = 256
 _BATCH_ROWS, _PASSES, _RATE = 1024, 16, 0.03

@@ -13,9 +13,9 @@ from qinco2_jax.errors import Damaged, InputError, reading
 from qinco2_jax.host import batches, metrics, parallel
 from qinco2_jax.host.rows import Rows, as_rows, read_codes
 from qinco2_jax.search.build.sample import BLOCK_VALUES
-from qinco2_jax.search.lists import Block, Entries, Numbers
-from qinco2_jax.search.metric import Vectors
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.store.lists import Block, Entries, Numbers
+from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage import atomic, places
 
 # A block is what a kill may lose: at most 32 MB of vectors, or half a minute of one core.

@@ -10,17 +10,17 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import spread
-from qinco2_jax.search import decoders as decoders_lib
-from qinco2_jax.search.additive import AdditiveDecoder, fit_with_lists
 from qinco2_jax.search.build.sample import Sample
-from qinco2_jax.search.coarse import Coarse
-from qinco2_jax.search.columns import ZERO_VECTOR, Columns, Formula, nearest_level
-from qinco2_jax.search.decoders import Decoders
-from qinco2_jax.search.lists import Entries
-from qinco2_jax.search.metric import Metric, Vectors
-from qinco2_jax.search.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
-from qinco2_jax.search.projector import float16_exponent
-from qinco2_jax.search.tables import NO_LEVELS
+from qinco2_jax.search.score import decoders as decoders_lib
+from qinco2_jax.search.score.additive import AdditiveDecoder, fit_with_lists
+from qinco2_jax.search.score.columns import ZERO_VECTOR, Columns, Formula, nearest_level
+from qinco2_jax.search.score.decoders import Decoders
+from qinco2_jax.search.score.metric import Metric, Vectors
+from qinco2_jax.search.score.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
+from qinco2_jax.search.score.projector import float16_exponent
+from qinco2_jax.search.store.coarse import Coarse
+from qinco2_jax.search.store.lists import Entries
+from qinco2_jax.search.store.tables import NO_LEVELS
 from qinco2_jax.training import kmeans
 
 _ROWS_PER_LIST = 64

@@ -12,16 +12,16 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics, parallel
 from qinco2_jax.host.rows import Rows, spread
-from qinco2_jax.search import coarse
 from qinco2_jax.search.build import defaults, distilling, fitting
 from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.build.trial import Trial
-from qinco2_jax.search.columns import Formula
-from qinco2_jax.search.lists import Block, Lists, join
-from qinco2_jax.search.metric import metric_for
-from qinco2_jax.search.ranking import RANKINGS, squares
-from qinco2_jax.search.settings import Settings
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.score.columns import Formula
+from qinco2_jax.search.score.metric import metric_for
+from qinco2_jax.search.score.ranking import RANKINGS, squares
+from qinco2_jax.search.store import coarse
+from qinco2_jax.search.store.lists import Block, Lists, join
+from qinco2_jax.search.store.settings import Settings
+from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.run import train

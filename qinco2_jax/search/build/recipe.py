@@ -11,7 +11,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.search.ranking import squares
+from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.training import budget
 from qinco2_jax.training.config import TrainConfig
 

@@ -10,11 +10,11 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches, metrics
 from qinco2_jax.host.rows import Rows, spread
-from qinco2_jax.search.columns import Coded
-from qinco2_jax.search.decoders import Decoders, split_codes
-from qinco2_jax.search.lists import Entries, Numbers
-from qinco2_jax.search.metric import Vectors
-from qinco2_jax.search.ranking import squares
+from qinco2_jax.search.score.columns import Coded
+from qinco2_jax.search.score.decoders import Decoders, split_codes
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.score.ranking import squares
+from qinco2_jax.search.store.lists import Entries, Numbers
 from qinco2_jax.training.budget import rows_to_encode
 
 BLOCK_VALUES = 2**19  # at a time, so that temporary arrays stay in the cache

@@ -8,10 +8,10 @@ import numpy as np
 from qinco2_jax.host.rows import as_rows, spread
 from qinco2_jax.scoring import exact
 from qinco2_jax.search.build.sample import Sample
-from qinco2_jax.search.columns import Coded
-from qinco2_jax.search.decoders import Decoders
-from qinco2_jax.search.metric import Metric, Vectors
-from qinco2_jax.search.ranking import Calibration, length_gap, squares
+from qinco2_jax.search.score.columns import Coded
+from qinco2_jax.search.score.decoders import Decoders
+from qinco2_jax.search.score.metric import Metric, Vectors
+from qinco2_jax.search.score.ranking import Calibration, length_gap, squares
 
 _K, _POOL = 10, 96
 _QUERIES, _MAX_VALUES = 1500, 2**25

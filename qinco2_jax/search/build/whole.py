@@ -24,9 +24,9 @@ from qinco2_jax.errors import Damaged
 from qinco2_jax.host import metrics
 from qinco2_jax.host.progress import say
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.search import coarse, index_file
 from qinco2_jax.search.build import filling, pipeline, recipe
 from qinco2_jax.search.build.pipeline import Parts, Request
+from qinco2_jax.search.store import coarse, index_file
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.own import manifest
 from qinco2_jax.training.config import TrainConfig

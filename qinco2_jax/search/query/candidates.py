@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int, Integer
 
-from qinco2_jax.search.metric import Costs
+from qinco2_jax.search.score.metric import Costs
 
 
 class Candidates(NamedTuple):

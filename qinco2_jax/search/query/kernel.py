@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from qinco2_jax.search.compiled import compiled, leaf
-from qinco2_jax.search.intrinsics import pointer, prefetch, word
+from qinco2_jax.search.native.compiled import compiled, leaf
+from qinco2_jax.search.native.intrinsics import pointer, prefetch, word
 from qinco2_jax.search.query import sieve
 from qinco2_jax.search.query.vectors import distance, dot
 

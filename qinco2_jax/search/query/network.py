@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int
 from qinco2_jax.codec import additive, coding, product, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.host import batches, parallel
-from qinco2_jax.search.columns import Coded, Formula
-from qinco2_jax.search.metric import Vectors
 from qinco2_jax.search.query.stages import PairCosts, Pairs
-from qinco2_jax.search.ranking import dots, squares
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.score.columns import Coded, Formula
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.score.ranking import dots, squares
+from qinco2_jax.search.store.tables import Tables
 
 MOST_QUERIES = 1024
 

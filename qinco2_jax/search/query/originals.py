@@ -8,11 +8,11 @@ import numpy as np
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import RowsLike, as_vectors
-from qinco2_jax.search.lists import Block, Numbers
-from qinco2_jax.search.metric import Vectors
 from qinco2_jax.search.query.stages import PairCosts, Pairs
 from qinco2_jax.search.query.vectors import scale_rows
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.store.lists import Block, Numbers
+from qinco2_jax.search.store.tables import Tables
 
 OriginalsLike: TypeAlias = RowsLike | Callable[[np.ndarray], RowsLike]
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError
-from qinco2_jax.search.settings import Settings
+from qinco2_jax.search.store.settings import Settings
 
 _ROWS_PER_RESULT = 32  # the fewest that the default nprobe scans
 

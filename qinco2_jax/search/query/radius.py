@@ -7,8 +7,8 @@ import numpy as np
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import spread
-from qinco2_jax.search.metric import Vectors
 from qinco2_jax.search.query.scan import Selected
+from qinco2_jax.search.score.metric import Vectors
 
 Search = Callable[[Vectors, int, Selected], tuple[np.ndarray, np.ndarray]]
 Test = Callable[[np.ndarray], np.ndarray]

@@ -13,15 +13,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from qinco2_jax.host.rows import spread
-from qinco2_jax.search.columns import ZERO_VECTOR
-from qinco2_jax.search.lists import Lists, Selection
-from qinco2_jax.search.metric import Vectors
-from qinco2_jax.search.projector import Projector
 from qinco2_jax.search.query import kernel
 from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.plan import Scan
-from qinco2_jax.search.ranking import squares
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.score.columns import ZERO_VECTOR
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.score.projector import Projector
+from qinco2_jax.search.score.ranking import squares
+from qinco2_jax.search.store.lists import Lists, Selection
+from qinco2_jax.search.store.tables import Tables
 
 # Under cosine a short centroid is near to every query, but its list is spread wide. Counting half
 # of that spread against it finds as many neighbours in a tenth fewer rows, on text embeddings.

@@ -8,14 +8,14 @@ import faiss
 import numpy as np
 
 from qinco2_jax.host import parallel
-from qinco2_jax.search.lists import Block
-from qinco2_jax.search.metric import Vectors
 from qinco2_jax.search.query import network, stages
 from qinco2_jax.search.query import originals as originals_lib
 from qinco2_jax.search.query.candidates import Candidates, join
 from qinco2_jax.search.query.plan import Plan, Scan, Scope, Step
 from qinco2_jax.search.query.scan import Scanner, Selected
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.store.lists import Block
+from qinco2_jax.search.store.tables import Tables
 
 # A search is done in parts, which bounds its memory and lets Ctrl-C in between them.
 _BLOCK_CANDIDATES = 2**21

@@ -12,9 +12,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from qinco2_jax.search.compiled import has_feature, leaf
-from qinco2_jax.search.intrinsics import intrinsic
-from qinco2_jax.search.lists import HEAD_CODES
+from qinco2_jax.search.native.compiled import has_feature, leaf
+from qinco2_jax.search.native.intrinsics import intrinsic
+from qinco2_jax.search.store.lists import HEAD_CODES
 
 IS_AVAILABLE = has_feature("avx512vbmi")
 ROWS = 64

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from qinco2_jax.search.columns import Coded
-from qinco2_jax.search.lists import Block
-from qinco2_jax.search.metric import Metric, Vectors
 from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.vectors import pair_costs
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.score.columns import Coded
+from qinco2_jax.search.score.metric import Metric, Vectors
+from qinco2_jax.search.store.lists import Block
+from qinco2_jax.search.store.tables import Tables
 
 PairCosts = Float[np.ndarray, " pairs"]
 

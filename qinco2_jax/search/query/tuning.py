@@ -10,8 +10,8 @@ from faiss.contrib.evaluation import OperatingPointsWithRanges
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.query.plan import Knobs, Scope, widened
-from qinco2_jax.search.settings import Settings
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.store.settings import Settings
+from qinco2_jax.search.store.tables import Tables
 
 Search = Callable[[int, Knobs], np.ndarray]  # from k and the knobs to each query's ids
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.search.compiled import compiled, leaf
+from qinco2_jax.search.native.compiled import compiled, leaf
 
 
 @leaf(fastmath=True)

@@ -10,16 +10,16 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.host import parallel
 from qinco2_jax.host.rows import RowsLike, as_vectors
-from qinco2_jax.search.filters import Filter
-from qinco2_jax.search.ids import Ids
-from qinco2_jax.search.lists import Lists
-from qinco2_jax.search.metric import Vectors
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
 from qinco2_jax.search.query.plan import Knobs, make_plan
 from qinco2_jax.search.query.scan import Selected
 from qinco2_jax.search.query.searcher import Searcher
-from qinco2_jax.search.settings import SMALL_SAMPLE, Settings
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.store.filters import Filter
+from qinco2_jax.search.store.ids import Ids
+from qinco2_jax.search.store.lists import Lists
+from qinco2_jax.search.store.settings import SMALL_SAMPLE, Settings
+from qinco2_jax.search.store.tables import Tables
 
 _OUTGROWN = 10  # times the size of a small sample, from which its defaults get a warning
 

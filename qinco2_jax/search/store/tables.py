@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float
 
 from qinco2_jax.codec.model import Model
 from qinco2_jax.host import batches
-from qinco2_jax.search.columns import ZERO_VECTOR, Coded, Columns, Formula
-from qinco2_jax.search.decoders import Decoders, split_codes
-from qinco2_jax.search.lists import HEAD_CODES, Entries, Lists, Numbers
-from qinco2_jax.search.metric import Metric, metric_for
+from qinco2_jax.search.score.columns import ZERO_VECTOR, Coded, Columns, Formula
+from qinco2_jax.search.score.decoders import Decoders, split_codes
+from qinco2_jax.search.score.metric import Metric, metric_for
+from qinco2_jax.search.store.lists import HEAD_CODES, Entries, Lists, Numbers
 
 Vectors = Float[np.ndarray, "rows dim"]
 

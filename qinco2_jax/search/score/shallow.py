@@ -11,10 +11,10 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from qinco2_jax.search.additive import AdditiveDecoder
-from qinco2_jax.search.lists import Entries
-from qinco2_jax.search.projector import Projector
-from qinco2_jax.search.ranking import Offsets
+from qinco2_jax.search.score.additive import AdditiveDecoder
+from qinco2_jax.search.score.projector import Projector
+from qinco2_jax.search.score.ranking import Offsets
+from qinco2_jax.search.store.lists import Entries
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from qinco2_jax.search.decoders import Decoders
-from qinco2_jax.search.lists import Entries
-from qinco2_jax.search.metric import Metric
-from qinco2_jax.search.ranking import Calibration, Numbers, Offsets, dots, squares
+from qinco2_jax.search.score.decoders import Decoders
+from qinco2_jax.search.score.metric import Metric
+from qinco2_jax.search.score.ranking import Calibration, Numbers, Offsets, dots, squares
+from qinco2_jax.search.store.lists import Entries
 
 Levels = Float[np.ndarray, "columns 255"]
 

@@ -19,18 +19,25 @@ import numpy as np
 
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import Damaged, reading
-from qinco2_jax.search.additive import AdditiveDecoder
-from qinco2_jax.search.coarse import Coarse
-from qinco2_jax.search.columns import Columns, Formula
-from qinco2_jax.search.decoders import Decoders, own_additive, own_centroids
-from qinco2_jax.search.lists import HEAD_CODES, Lists, Segment, id_dtype, merged_column, offsets_of
-from qinco2_jax.search.metric import metric_for
-from qinco2_jax.search.pairwise import PairwiseDecoder
-from qinco2_jax.search.projector import float16_exponent
-from qinco2_jax.search.ranking import Calibration
-from qinco2_jax.search.settings import Settings
-from qinco2_jax.search.shallow import ShallowDecoder
-from qinco2_jax.search.tables import NO_LEVELS, Tables
+from qinco2_jax.search.score.additive import AdditiveDecoder
+from qinco2_jax.search.score.columns import Columns, Formula
+from qinco2_jax.search.score.decoders import Decoders, own_additive, own_centroids
+from qinco2_jax.search.score.metric import metric_for
+from qinco2_jax.search.score.pairwise import PairwiseDecoder
+from qinco2_jax.search.score.projector import float16_exponent
+from qinco2_jax.search.score.ranking import Calibration
+from qinco2_jax.search.score.shallow import ShallowDecoder
+from qinco2_jax.search.store.coarse import Coarse
+from qinco2_jax.search.store.lists import (
+    HEAD_CODES,
+    Lists,
+    Segment,
+    id_dtype,
+    merged_column,
+    offsets_of,
+)
+from qinco2_jax.search.store.settings import Settings
+from qinco2_jax.search.store.tables import NO_LEVELS, Tables
 from qinco2_jax.storage import places
 from qinco2_jax.storage.foreign.formats import npy
 from qinco2_jax.storage.own import manifest, models

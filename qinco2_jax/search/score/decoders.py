@@ -8,13 +8,13 @@ from jaxtyping import Float
 
 from qinco2_jax.codec.model import Model
 from qinco2_jax.host import batches
-from qinco2_jax.search.additive import AdditiveDecoder
-from qinco2_jax.search.coarse import Coarse
-from qinco2_jax.search.lists import Entries, Numbers
-from qinco2_jax.search.pairwise import PairwiseDecoder
-from qinco2_jax.search.projector import Projector
-from qinco2_jax.search.ranking import Offsets
-from qinco2_jax.search.shallow import ShallowDecoder
+from qinco2_jax.search.score.additive import AdditiveDecoder
+from qinco2_jax.search.score.pairwise import PairwiseDecoder
+from qinco2_jax.search.score.projector import Projector
+from qinco2_jax.search.score.ranking import Offsets
+from qinco2_jax.search.score.shallow import ShallowDecoder
+from qinco2_jax.search.store.coarse import Coarse
+from qinco2_jax.search.store.lists import Entries, Numbers
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

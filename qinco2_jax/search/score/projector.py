@@ -8,8 +8,8 @@ import faiss
 import numpy as np
 from jaxtyping import Float
 
-from qinco2_jax.search.compiled import compiled, has_feature
-from qinco2_jax.search.intrinsics import widen
+from qinco2_jax.search.native.compiled import compiled, has_feature
+from qinco2_jax.search.native.intrinsics import widen
 
 _FEW_ROWS = 4  # below it, a matrix product spends its time packing the matrix
 

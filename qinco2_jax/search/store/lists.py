@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int, Integer
 
-from qinco2_jax.search.lookup import Lookup
+from qinco2_jax.search.store.lookup import Lookup
 
 Numbers = Int[np.ndarray, " rows"]
 Entries = Integer[np.ndarray, "rows columns"]

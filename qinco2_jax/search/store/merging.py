@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.search import ids as ids_lib
-from qinco2_jax.search import index_file
-from qinco2_jax.search.lists import Lists, merge
-from qinco2_jax.search.tables import Tables
+from qinco2_jax.search.store import ids as ids_lib
+from qinco2_jax.search.store import index_file
+from qinco2_jax.search.store.lists import Lists, merge
+from qinco2_jax.search.store.tables import Tables
 
 
 def check_same_tables(first: Tables, second: Tables, label: str) -> None:

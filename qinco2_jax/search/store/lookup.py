@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from qinco2_jax.search.compiled import compiled
+from qinco2_jax.search.native.compiled import compiled
 
 _SCAN_ROWS = 2**22
 _FEWEST_ROWS = 4096  # a shorter segment is read as quickly as a table is asked

@@ -4,9 +4,9 @@ import weakref
 
 import numpy as np
 
-from qinco2_jax.search import ids as ids_lib
-from qinco2_jax.search.lists import Lists, Selection
-from qinco2_jax.search.lookup import Lookup
+from qinco2_jax.search.store import ids as ids_lib
+from qinco2_jax.search.store.lists import Lists, Selection
+from qinco2_jax.search.store.lookup import Lookup
 
 
 class Filter:
