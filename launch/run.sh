@@ -41,7 +41,7 @@ case $accelerator in
   *) echo "Error: QINCO2_ACCELERATOR must be cpu, cuda12 or tpu, not $accelerator." >&2 && exit 1 ;;
 esac
 venv=${QINCO2_VENV:-$root/.venv-$accelerator}
-stamp="$root $extras $(cksum <"$root/pyproject.toml")"
+stamp="$root $extras $(cat "$root/pyproject.toml" "$root"/qinco2_jax/search/native/*.[ch] 2>/dev/null | cksum || true)"
 
 is_current() { [[ -x $venv/bin/python && $(cat "$venv/stamp" 2>/dev/null) == "$stamp" ]]; }
 

@@ -6,19 +6,16 @@ The names below are the public API; the sub-packages are not.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.export import export
-from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.batches import decode_dataset, encode_dataset
-from qinco2_jax.host.coding import decode, encode
-from qinco2_jax.host.device_index import DeviceIndex
-from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
-from qinco2_jax.storage.own.codes import open_codes
-from qinco2_jax.storage.own.models import load, save
-from qinco2_jax.training.config import TrainConfig
+from qinco2_jax.host import parallel  # noqa: F401  (from now on it notices a fork)
 
 if TYPE_CHECKING:
+    from qinco2_jax.codec.config import ModelConfig
+    from qinco2_jax.codec.export import export
+    from qinco2_jax.codec.model import Model
+    from qinco2_jax.host.batches import decode_dataset, encode_dataset
+    from qinco2_jax.host.coding import decode, encode
+    from qinco2_jax.host.device_index import DeviceIndex
     from qinco2_jax.scoring.evaluation import evaluate
     from qinco2_jax.scoring.exact import exact_neighbors
     from qinco2_jax.search.index import Index
@@ -26,25 +23,43 @@ if TYPE_CHECKING:
     from qinco2_jax.search.score.additive import AdditiveDecoder
     from qinco2_jax.search.score.pairwise import PairwiseDecoder
     from qinco2_jax.search.store.filters import Filter
+    from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
+    from qinco2_jax.storage.own.codes import open_codes
+    from qinco2_jax.storage.own.models import load, save
+    from qinco2_jax.training.config import TrainConfig
     from qinco2_jax.training.layer import Quantizer
     from qinco2_jax.training.loss import loss
     from qinco2_jax.training.run import train
     from qinco2_jax.training.start import init
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
-# These bring in Faiss, SciPy or optax, so they load on first use.
+# Each loads on first use, so that a process that only searches never imports JAX.
 _LAZY = {
     "AdditiveDecoder": "search.score.additive",
+    "DeviceIndex": "host.device_index",
     "Filter": "search.store.filters",
     "Index": "search.index",
+    "Model": "codec.model",
+    "ModelConfig": "codec.config",
     "OperatingPoint": "search.query.tuning",
     "PairwiseDecoder": "search.score.pairwise",
     "Quantizer": "training.layer",
+    "TrainConfig": "training.config",
+    "Vectors": "storage.foreign.vectors",
+    "decode": "host.coding",
+    "decode_dataset": "host.batches",
+    "encode": "host.coding",
+    "encode_dataset": "host.batches",
     "evaluate": "scoring.evaluation",
     "exact_neighbors": "scoring.exact",
+    "export": "codec.export",
     "init": "training.start",
+    "load": "storage.own.models",
     "loss": "training.loss",
+    "open_codes": "storage.own.codes",
+    "open_vectors": "storage.foreign.vectors",
+    "save": "storage.own.models",
     "train": "training.run",
 }
 
@@ -81,7 +96,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    return value
 
 
 def __dir__() -> list[str]:

@@ -24,3 +24,14 @@ def test_the_map_names_files_that_exist():
     names = re.findall(r"`([\w/]+/(?:\w+\.py)?)`", (support.ROOT / "WORKSPACE.md").read_text())
     folders = [support.ROOT / name for name in ("", "qinco2_jax", "experiments")]
     assert names and not [n for n in names if not any((f / n).exists() for f in folders)]
+
+
+def test_any_public_name_can_be_the_first_that_is_used():
+    program = """
+import sys
+for name in __import__("qinco2_jax").__all__:
+    for module in [module for module in sys.modules if module.startswith("qinco2_jax")]:
+        del sys.modules[module]
+    getattr(__import__("qinco2_jax"), name)
+"""
+    support.finish(support.start("-c", program))

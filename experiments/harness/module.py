@@ -40,7 +40,7 @@ class Qinco2:
         """Trains on the vectors, adds them, and compiles the search, which is part of building."""
         self._index = qj.Index.build(X, progress=False, **self._training)
         self._originals = X if self._exact else None
-        self._index.warm_up()
+        self._index.warm_up(adding=False)
 
     def set_query_arguments(self, nprobe: int | None = None, shortlist: int | None = None) -> None:
         """The lists to scan, and the candidates to re-rank for every ten results.

@@ -61,8 +61,12 @@ class Built(NamedTuple):
     keeps_order: bool = True  # whether a search without originals ranks by the codes
     is_refined: bool = False  # whether it re-ranks by codes of its own, and not by the originals
 
-    def ranked(self, queries: np.ndarray, nprobe: int, lengths: Sequence[int]) -> list[np.ndarray]:
-        """The shortlist of each length."""
+    def ranked(
+        self, queries: np.ndarray, nprobe: int, lengths: Sequence[int], k: int
+    ) -> list[np.ndarray]:
+        """For each length, the shortlist or, if the index refines that itself, its k results."""
+        if self.is_refined:
+            return [self.searching(nprobe, length)(queries, k) for length in lengths]
         search = self.searching(nprobe, 0)
         if not self.keeps_order:
             return [search(queries, length) for length in lengths]

@@ -1,18 +1,24 @@
 """Whole files, whole build times, recall, speed and latency, beside the fastest peers.
 
 Example:
-    python experiments/studies/search_benchmark.py --metric=cosine --bytes=32,56,96 \\
+    python experiments/studies/search_benchmark.py --metric=cosine --bytes=32,64s,64s+2 \\
         --database=data/minilm/base.npy --queries=data/minilm/query.npy
 
-Our settings are tuned on the first half of the queries, and every index is scored on the rest. A
-peer is taken a point below its best recall and, with the originals, at 0.95. For each, the table
-has our fastest setting with no less recall, from a file that is no larger. Those pairs are timed
-again at the end, taking turns. Built indexes are kept, and ours only while the code is the same.
+Our settings are tuned on the first half of the queries, and every index is scored on the rest.
+There are three contests, in each of which a peer has its fastest setting, and we have ours:
+
+- From the codes, a point below the peer's best recall. Our file may be no larger than its.
+- With the originals, at a recall of 0.95.
+- Without them, at 0.95 and at 0.99. We take our smallest file that gets there.
+
+The pairs are timed again at the end, taking turns. Built indexes are kept, and ours only while the
+code is the same.
 """
 
 import functools
 import itertools
 import json
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -30,17 +36,20 @@ from qinco2_jax.search.store import coarse
 from runner import Row, Study
 
 OURS = "Ours"
-_BELOW_BEST, _WITH_ORIGINALS = 0.01, 0.95
+BELOW_BEST, _WITH_ORIGINALS = 0.01, 0.95
 _RUNGS = (0.8, 0.9, _WITH_ORIGINALS, 0.98)  # the recalls at which a peer is timed with originals
+_NEAR_EXACT = (0.95, 0.99)
 _SHORTLISTS = (10, 15, 20, 30, 45, 70, 100, 150, 250)
-_LEVELLED, _SLOWEST = 0.002, 100  # a gain in recall, and queries a second
+_LEVELLED, _SLOWEST = 0.002, 300  # a gain in recall, and queries a second
 _TIMED_SECONDS = 0.5
 
 
 class Benchmark:
     """Builds the indexes, and measures their settings."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, modes: tuple[bool, ...] = (False, True)) -> None:
+        """`modes` says whether searches are made without the originals, with them, or both."""
+        self.modes = modes
         self.study, self.k, queries = study, study.values.k, study.task.queries
         queries = metrics.unit_length(queries) if study.metric == "cosine" else queries
         self.tuning, self.queries = np.array_split(queries, 2)
@@ -58,32 +67,45 @@ class Benchmark:
         rows = self.study.remembered(truth, queries=len(self.tuning) + len(self.queries))
         return np.array_split(np.array(rows[0]["ids"]), 2)
 
-    def our_file(self, size: int) -> Path:
-        """Built by the present code, with the flags' settings."""
+    def family(self, name: str, pq_bytes: int) -> peers.Family:
+        """A peer by its name."""
+        return peers.families(pq_bytes)[name]
+
+    def our_file(self, kind: str) -> Path:
+        """Built by the present code. "64s+2" is 64 bytes that prefer speed, and 2 refining bits."""
         study, values = self.study, self.study.values
-        config = values.preset and qj.ModelConfig.preset(values.preset, **study.size.network)
-        arguments = {"effort": values.effort, "config": config, "sample": study.train_data}
-        arguments["train_config"] = qj.TrainConfig(
-            max_samples=values.max_samples or study.size.samples
-        )
+        if not (parts := re.fullmatch(r"(\d+)(s?)(?:\+(\d))?", kind)):
+            raise qj.InputError(f"--bytes takes entries such as 32, 64s and 64s+2, not {kind!r}.")
+        arguments: Row = {"refine_bits": int(parts[3] or 0), "sample": study.train_data}
+        if parts[2]:
+            arguments["prefer"] = "speed"
+        else:
+            config = values.preset and qj.ModelConfig.preset(values.preset, **study.size.network)
+            length = qj.TrainConfig(max_samples=values.max_samples or study.size.samples)
+            arguments |= {"effort": values.effort, "config": config, "train_config": length}
         code = runner.code_digest(skipping="query")
-        key = study.key(size, values.preset, values.max_samples, code, ignoring=("k",))
-        path = study.folder / "ours" / f"{values.preset or 'default'}-{size}-{key}.index"
-        build = functools.partial(qj.Index.build, study.database, size, study.metric, **arguments)
+        key = study.key(kind, values.preset, values.max_samples, code, ignoring=("k",))
+        path = study.folder / "ours" / f"{values.preset or 'default'}-{kind}-{key}.index"
+        build = functools.partial(
+            qj.Index.build, study.database, int(parts[1]), study.metric, **arguments
+        )
         runner.built_once(path, build, qj.Index.save)
         return path
 
     def ours(self, file: str, code: str) -> list[Row]:
         """The default search, and the tuned fronts. `code` keeps other code's results out."""
         index, record = self._load(file), Path(f"{file}.json")
-        config = index.model.config
+        tables = index._view.tables
+        config, is_quick = tables.config, tables.layout.is_blocked
+        kind = ", speed" * is_quick + ", network" * config.has_network
+        kind += f", refine_bits={tables.refinement.bits}" if tables.refinement else ""
         facts = {
-            "index": f"{OURS}, {config.num_steps} bytes{', network' * config.has_network}",
+            "index": f"{OURS}, {config.num_steps // (1 + is_quick)} bytes{kind}",
             "file_MB": Path(file).stat().st_size / 1e6,
             "build_seconds": json.loads(record.read_text()) if record.exists() else None,
         }
         rows = []
-        for is_exact in (False, True):
+        for is_exact in self.modes[: 1 if tables.refinement else 2]:
             originals = self.peers.originals if is_exact else None
             front = index.tune(
                 self.tuning, self.truths[0], k=self.k, neighbors=self.k, originals=originals
@@ -109,17 +131,25 @@ class Benchmark:
         }
         facts["variant"] = variant
         facts |= {"file_MB": built.file_bytes / 1e6, "build_seconds": built.build_seconds}
-        ladder = np.geomspace(1, num_lists, 2 * num_lists.bit_length() - 1).round().astype(int)
+        ladder = (
+            np.geomspace(1, built.num_lists, 3 * built.num_lists.bit_length() - 2)
+            .round()
+            .astype(int)
+        )
         rows = []
         enough: dict[float, dict[int, int]] = {}  # for a recall: each shortlist's least nprobe
+        lengths = _SHORTLISTS if True in self.modes or built.is_refined else ()
+        rungs, levels = (*_RUNGS, *_NEAR_EXACT) if built.is_refined else _RUNGS, list[float]()
         for nprobe in dict.fromkeys(ladder.tolist()):
-            rows.append(self._point(facts | {"is_exact": False, "setting": [nprobe, 0]}))
-            ranked = built.ranked(self.queries, nprobe, _SHORTLISTS)
-            for shortlist, found in zip(_SHORTLISTS, ranked, strict=True):
-                for rung in (r for r in _RUNGS if r <= runner.recall(found, self.truths[1])):
+            longest = _SHORTLISTS[-3] * built.is_refined
+            rows.append(self._point(facts | {"is_exact": False, "setting": [nprobe, longest]}))
+            levels.append(rows[-1]["recall"])
+            ranked = built.ranked(self.queries, nprobe, lengths, self.k) if lengths else []
+            for shortlist, found in zip(lengths, ranked, strict=True):
+                for rung in (r for r in rungs if r <= runner.recall(found, self.truths[1])):
                     enough.setdefault(rung, {}).setdefault(shortlist, nprobe)
-            has_levelled = len(rows) > 4 and rows[-1]["recall"] - rows[-3]["recall"] < _LEVELLED
-            if has_levelled or (rows[-1]["qps"] < _SLOWEST and _WITH_ORIGINALS in enough):
+            has_levelled = len(levels) > 4 and levels[-1] - levels[-4] < _LEVELLED
+            if has_levelled or rows[-1]["qps"] < _SLOWEST:
                 break
         # Of the shortlists that need the same number of probes, the shortest is the fastest.
         settings = {
@@ -127,9 +157,8 @@ class Benchmark:
             for least in enough.values()
             for nprobe in sorted(set(least.values()))[:3]
         }
-        return rows + [
-            self._point(facts | {"is_exact": True, "setting": list(s)}) for s in sorted(settings)
-        ]
+        mode = {"is_exact": not built.is_refined}
+        return rows + [self._point(facts | mode | {"setting": list(s)}) for s in sorted(settings)]
 
     def duels(self, pairs: list[tuple[Row, Row | None]]) -> list[Row]:
         """Each pair's rows, with the median times of three rounds."""
@@ -151,7 +180,7 @@ class Benchmark:
     def _build(
         self, name: str, pq_bytes: int, variant: peers.Variant, num_lists: int
     ) -> peers.Built:
-        return self.peers.build(peers.families(pq_bytes)[name], variant, num_lists)
+        return self.peers.build(self.family(name, pq_bytes), variant, num_lists)
 
     def _search(self, row: Row) -> Search:
         if "file" not in row:
@@ -181,25 +210,29 @@ class Benchmark:
 
 
 def choose_pairs(rows: list[Row]) -> list[tuple[Row, Row | None]]:
-    """Our default searches, and then each peer's chosen setting with ours that matches it."""
+    """Our default searches, and then each contest's peers, each with ours that matches it."""
     ours = [row for row in rows if "file" in row]
-    pairs: list[tuple[Row, Row | None]] = [(row, None) for row in ours if not row["setting"]]
-    # Under each metric a peer has another best recall and another speed, so each is a rival.
-    rivals: dict[str, list[Row]] = {}
-    for row in rows:
-        if "file" not in row:
-            rivals.setdefault(f"{row['index']} {list(row.get('variant', ()))}", []).append(row)
-    for is_exact in (False, True):
-        for own in rivals.values():
-            own = [row for row in own if row["is_exact"] == is_exact]
-            best = max((row["recall"] for row in own), default=0)
-            if peer := _fastest(own, _WITH_ORIGINALS if is_exact else best - _BELOW_BEST):
-                small = [
-                    r for r in ours if r["is_exact"] == is_exact and r["file_MB"] <= peer["file_MB"]
-                ]
-                pairs.append(
-                    (peer, _fastest(small, _WITH_ORIGINALS if is_exact else peer["recall"]))
-                )
+    pairs: list[tuple[Row, Row | None]] = [
+        (r | {"contest": "Defaults"}, None) for r in ours if not r["setting"]
+    ]
+    plain, exact = ([row for row in ours if row["is_exact"] == mode] for mode in (False, True))
+    for name in dict.fromkeys(row["index"] for row in rows if "file" not in row):
+        theirs = [row for row in rows if row["index"] == name]
+        own = [row for row in theirs if not row["is_exact"]]
+        # A variant that finds a little less may be much faster, so each is a rival.
+        for variant in dict.fromkeys(str(row["variant"]) for row in own):
+            some = [row for row in own if str(row["variant"]) == variant]
+            peer = fastest(some, max(row["recall"] for row in some) - BELOW_BEST)
+            assert peer is not None
+            small = [row for row in plain if row["file_MB"] <= peer["file_MB"]]
+            pairs.append((peer | {"contest": "From the codes"}, fastest(small, peer["recall"])))
+        if peer := fastest([row for row in theirs if row["is_exact"]], _WITH_ORIGINALS):
+            pairs.append((peer | {"contest": "With originals"}, fastest(exact, _WITH_ORIGINALS)))
+        for recall in _NEAR_EXACT:
+            least = min((row["file_MB"] for row in plain if row["recall"] >= recall), default=0)
+            if peer := fastest(own, recall):
+                smallest = fastest([row for row in plain if row["file_MB"] == least], recall)
+                pairs.append((peer | {"contest": f"Without originals, at {recall}"}, smallest))
     return pairs
 
 
@@ -215,7 +248,8 @@ def compared(row: Row, ours: Row | None = None) -> Row:
     return row | ratios | {name: ours[key] for name, key in names.items()}
 
 
-def _fastest(rows: list[Row], recall: float) -> Row | None:
+def fastest(rows: list[Row], recall: float) -> Row | None:
+    """The quickest of the points that have this recall."""
     return max((r for r in rows if r["recall"] >= recall), key=lambda r: r["qps"], default=None)
 
 
@@ -227,7 +261,7 @@ def _front(rows: list[Row]) -> list[Row]:
         mode = [r for r in rows if r["is_exact"] == row["is_exact"]]
         own = [r for r in mode if r["index"] == row["index"]]
         least = (0.7 if row["is_exact"] else 0.5) * max(r["recall"] for r in mode)
-        return row["recall"] >= least and row is _fastest(own, row["recall"])
+        return row["recall"] >= least and row is fastest(own, row["recall"])
 
     return [
         row
@@ -240,10 +274,8 @@ def _front(rows: list[Row]) -> list[Row]:
 def run(study: Study) -> None:
     study.resize_small(database_rows=None, query_rows=4000, samples=None)
     bench, values, code = Benchmark(study), study.values, runner.code_digest()
-    sizes = [int(size) for size in values.bytes.split(",") if size]
-    files = (
-        values.indexes.split(",") if values.indexes else [bench.our_file(size) for size in sizes]
-    )
+    kinds = filter(None, values.bytes.split(","))
+    files = values.indexes.split(",") if values.indexes else list(map(bench.our_file, kinds))
     rows = []
     for file in files:
         version = f"{code} {Path(file).stat().st_mtime_ns}"
@@ -254,13 +286,10 @@ def run(study: Study) -> None:
         if values.peer_lists
         else (ours // 2 or 1, ours, 2 * ours)
     )
-    names = [
-        n
-        for n in peers.families(values.pq_bytes)
-        if any(p and p in n for p in values.peers.split(","))
-    ]
+    every = list(peers.families(values.pq_bytes))
+    names = [n for n in every if any(p and re.fullmatch(p, n) for p in values.peers.split(";"))]
     for num_lists, name in itertools.product(study.choose(list(lists)), study.choose(names)):
-        for variant in bench.peers.variants(peers.families(values.pq_bytes)[name]):
+        for variant in bench.peers.variants(bench.family(name, values.pq_bytes)):
             setting = {"pq_bytes": values.pq_bytes, "variant": variant, "num_lists": num_lists}
             rows += study.measure(bench.peer, name=name, show=False, **setting)
     pairs = choose_pairs(rows)
@@ -272,20 +301,23 @@ def run(study: Study) -> None:
     columns = ["index", "layout", "file_MB", "build_seconds", "recall", "qps", "latency_ms"]
     columns += ["our_index", "recall_ours", "our_speed", "our_latency"]
     tables = (
-        report.table([r for r in summary if r["is_exact"] == e], *columns) for e in (False, True)
+        f"{contest}\n\n" + report.table([r for r in summary if r["contest"] == contest], *columns)
+        for contest in sorted({row["contest"] for row in summary})
     )
     report.write_tables(study.path(".md"), *tables)
     report.plot(study.path(".png"), _front(rows), "recall", "qps", "index", "mode", log="y")
 
 
 def _define_flags(values: Flags) -> None:
-    define(values, "bytes", str, "32", "Our code sizes, as 32,56.")
+    define(values, "bytes", str, "32", "Our indexes, as 32,64s,64s+2: s prefers speed, + refines.")
     define(values, "preset", str, None, "Our model. By default, that of `Index.build`.")
     define(values, "max_samples", int, None, "Its training. By default, the same.")
     define(values, "effort", float, None, "And its effort.")
     define(values, "indexes", str, None, "Instead, these index files of the same database.")
     define(values, "k", int, 10, "Results for each query. The recall is k@k.")
-    define(values, "peers", str, "RaBitQ,PQ,ScaNN", "Those whose names have one of these.")
+    define(
+        values, "peers", str, "(?!IVF|.*residuals).*", "Patterns of their names, with semicolons."
+    )
     define(values, "peer_lists", str, None, "Their lists. By default ours, half and twice that.")
     define(values, "pq_bytes", int, 64, "The code size of both kinds of PQ.")
     define(values, "opq_rounds", int, 50, "OPQ's rounds of training. 50 is Faiss's default.")

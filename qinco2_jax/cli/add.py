@@ -1,11 +1,14 @@
 """Adds vectors to an index. Without --ids, theirs go on from the largest so far.
 
+After a kill, the same command resumes.
+
 Example:
     qinco2 add --index=base.index --database=more.parquet --ids=more.parquet:id
     qinco2 add --index=empty.index --database=base.npy --output=part.index --shard=2 --num_shards=8
 """
 
 import contextlib
+from pathlib import Path
 
 import numpy as np
 
@@ -58,10 +61,22 @@ def _run(values: Flags) -> None:
             ids = (
                 np.arange(rows.start, rows.stop) if whole is None else whole[rows.start : rows.stop]
             )
-        index.add(Stretch(vectors, rows), ids, replace=values.replace, effort=values.effort)
-        index.save(output)
+        # What is encoded stays in this folder until the index is saved.
+        (folder := codes.partial_path(output)).mkdir(parents=True, exist_ok=True)
+        stack.callback(_remove_if_unused, folder)
+        busy = f"Another process is writing {output}. Wait for it."
+        with atomic.locked_folder(folder, busy):
+            given = {"effort": values.effort}
+            index._add(Stretch(vectors, rows), ids, values.replace, True, given, folder)
+            index.save(output)
+        atomic.remove(folder)
     added = len(index) - before
     print(f"Added {added:,} vectors and replaced {len(rows) - added:,}: it has {len(index):,}.")
+
+
+def _remove_if_unused(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("index", "database"))

@@ -28,6 +28,10 @@ def _define_flags(values: Flags) -> None:
     options.define_model(values)
     define(values, "train_data", str, None, "The sample to fit on. By default, the database.")
     options.define_metric(values)
+    define(
+        values, "prefer", str, "size", "Or speed, for 4-bit codes. --num_steps is then in bytes."
+    )
+    define(values, "refine_bits", int, 0, "1, 2, 3, 4 or 8 more bits a dimension, to re-rank by.")
     define(values, "expected_size", int, None, "The vectors that it will hold, if more will come.")
     define(values, "ranking", str, "calibrated", "Or decoded, for distances to decoded vectors.")
     define(values, "pairwise", bool, None, "Fits the paper's pairwise decoder.")
@@ -78,7 +82,9 @@ def _run(values: Flags) -> None:
             raise InputError("--target_recall needs --queries to tune on.")
         task = evaluation.Task(database, queries, given, metric)
     shared: dict[str, Any] = {"metric": metric, "num_lists": values.num_lists or None}
-    shared |= {name: values[name].value for name in ("ranking", "pairwise", "expected_size")}
+    shared |= {
+        name: values[name].value for name in ("ranking", "pairwise", "expected_size", "refine_bits")
+    }
     if values.expected_size is None:
         shared["expected_size"] = max(len(rows), 1)
     if values.empty:
@@ -106,7 +112,9 @@ def _training(values: Flags) -> dict[str, Any]:
     config, train_config = options.training_configs(values)
     described = command.given_fields(values, ModelConfig).keys() - {"num_steps", "num_lists"}
     is_given = described or values["preset"].present or train_config.recipe == "paper"
-    arguments = {"code_size": config.num_steps, "config": config if is_given else None}
+    is_open = values.prefer == "speed" and not values["num_steps"].present
+    arguments = {"code_size": None if is_open else config.num_steps, "prefer": values.prefer}
+    arguments |= {"config": config if is_given else None}
     return arguments | {
         "train_config": train_config,
         "effort": values.effort,
@@ -116,6 +124,9 @@ def _training(values: Flags) -> dict[str, Any]:
 
 def _refuse_training_flags(values: Flags) -> None:
     given = command.given_fields(values, ModelConfig) | command.given_fields(values, TrainConfig)
+    given |= {
+        name: True for name in ("prefer", "preset") if values[name].value != values[name].default
+    }
     if unused := sorted(set(given) - {"num_lists"}):
         raise InputError(f"--{unused[0]} is for training, but --model is trained already.")
 

@@ -20,6 +20,7 @@ from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.host import batches, coding
+from qinco2_jax.search.native import library
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import models
 from qinco2_jax.training import hosts, run
@@ -52,6 +53,7 @@ def _run(values: Flags) -> None:
         advice = f"Install '.[{extra}]', and check JAX_PLATFORMS and the driver."
         print(f"Warning: this machine has a {hardware}, but JAX uses the CPU. {advice}")
 
+    report(f"An index scans with the {library.instruction_sets()[0]} instructions.")
     x = _vectors()
     model, start, after = _train(x)
     report(f"Training: MSE from {start:.4g} to {after:.4g} in {_UPDATES} updates.", after < start)

@@ -30,7 +30,8 @@ def _describe(name: str) -> dict[str, Any]:
     if index_file.is_index(path):
         index = Index.load(path, mmap=True)
         facts = {"vectors": len(index), "metric": index.metric, "lists": index.num_lists}
-        facts["ranking"] = index.ranking
+        refinement = index._view.tables.refinement
+        facts |= {"ranking": index.ranking, "refine_bits": refinement.bits if refinement else 0}
         sizes = {f"bytes for {part}": size for part, size in index.memory_usage().items()}
         return {"kind": "index"} | facts | index.settings | sizes | _of_model(index.model)
     if models.is_model(path):

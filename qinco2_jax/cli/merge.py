@@ -12,6 +12,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic, places
 
+_AT_ONCE = 20
 _SHARD = re.compile(r"(.*)-(\d{5})-of-(\d{5})(\.[^/]*)?")
 
 
@@ -24,10 +25,24 @@ def _run(values: Flags) -> None:
     paths = [path for name in values.indexes.split(",") for path in _files(name.strip())]
     _check_complete(paths)
     output = atomic.check_output(values.output, paths)
-    index = Index.load(paths[0], mmap=True)
-    index.merge(*(Index.load(path, mmap=True) for path in paths[1:]))
-    index.save(output)
-    print(f"Wrote {len(index):,} vectors from {len(paths):,} indexes to {output}.")
+    count = _merge(paths, output)
+    print(f"Wrote {count:,} vectors from {len(paths):,} indexes to {output}.")
+
+
+def _merge(paths: list[Path], output: Path) -> int:
+    """Each mapped array holds a file open, so very many indexes are first merged in groups."""
+    if len(paths) <= _AT_ONCE:
+        index = Index.load(paths[0], mmap=True)
+        index._merge(Index.load(path, mmap=True) for path in paths[1:])
+        index.save(output)
+        return len(index)
+    groups = [paths[start : start + _AT_ONCE] for start in range(0, len(paths), _AT_ONCE)]
+    with atomic.temporary(output) as folder:
+        # The names are for an error, such as an id that two groups share.
+        joined = [folder / f"{n} from {group[0].name[:80]} on" for n, group in enumerate(groups)]
+        for group, path in zip(groups, joined, strict=True):
+            _merge(group, path)
+        return _merge(joined, output)
 
 
 def _files(name: str) -> list[Path]:

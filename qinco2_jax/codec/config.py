@@ -7,6 +7,8 @@ import numpy as np
 
 from qinco2_jax import limits
 
+PRESELECTOR_HIDDEN_DIM = 128  # fixed by the paper
+
 PRESETS: dict[str, dict[str, Any]] = {
     "XS": {"num_blocks": 2, "embed_dim": 64, "hidden_dim": 128},
     "S": {"num_blocks": 2, "embed_dim": 128, "hidden_dim": 256},
@@ -33,7 +35,7 @@ _NO_NETWORK = {
 
 _RANGES = {
     "num_steps": (1, limits.MAX_STEPS),
-    "network_steps": (1, limits.MAX_NETWORK_STEPS),
+    "network_steps": (0, limits.MAX_NETWORK_STEPS),
     "codebook_size": (2, limits.MAX_CODEBOOK_SIZE),
     "num_blocks": (0, limits.MAX_BLOCKS),
     "embed_dim": (1, limits.MAX_DIM),
@@ -51,6 +53,7 @@ class ModelConfig:
         num_steps: Codes per vector (M). With the default codebook size, its bytes.
         network_steps: How many of them come from the network. Product codes, which cost far less,
             make up the rest. Left out, the tuned recipe chooses; in a model, None means all.
+            The model of an index that prefers speed has 0.
         codebook_size: Codewords per step (K).
         num_blocks: Residual blocks in each step's network (L).
         embed_dim: Width of the network (d_e). None means the vectors' dimension.
@@ -85,7 +88,8 @@ class ModelConfig:
             self, _RANGES, optional=("network_steps", "embed_dim", "preselector_blocks")
         )
         if self.network_steps is not None:
-            limits.check_int("network_steps", self.network_steps, 1, self.num_steps)
+            least = 0 if self.num_lists and not self.has_network else 1
+            limits.check_int("network_steps", self.network_steps, least, self.num_steps)
 
     @classmethod
     def preset(cls, name: str, **overrides: Any) -> "ModelConfig":
@@ -101,7 +105,7 @@ class ModelConfig:
     @property
     def num_network_steps(self) -> int:
         """`network_steps`, which is never None."""
-        return self.network_steps or self.num_steps
+        return self.num_steps if self.network_steps is None else self.network_steps
 
     @property
     def product_steps(self) -> int:

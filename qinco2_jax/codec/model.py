@@ -12,12 +12,11 @@ from jaxtyping import Array, Float
 
 from qinco2_jax import limits
 from qinco2_jax.codec import product
-from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.config import PRESELECTOR_HIDDEN_DIM, ModelConfig
 from qinco2_jax.codec.network import CodebookNetwork
+from qinco2_jax.errors import InputError
 
 Params = dict[str, Any]
-
-PRESELECTOR_HIDDEN_DIM = 128  # fixed by the paper
 
 
 @jax.tree_util.register_dataclass
@@ -80,7 +79,7 @@ def preselector(config: ModelConfig, dim: int, precision: str = "float32") -> Co
 def abstract_model(config: ModelConfig, dim: int) -> Model:
     """A model whose leaves are only shapes and types. Nothing is allocated."""
     limits.check_int("The vectors' dimension", dim, 1, limits.MAX_DIM)
-    limits.check_int("network_steps", config.num_network_steps, 1, limits.MAX_NETWORK_STEPS)
+    limits.check_int("network_steps", config.num_network_steps, 0, limits.MAX_NETWORK_STEPS)
     vector = jax.ShapeDtypeStruct((dim,), jnp.float32)
 
     def weights(module: CodebookNetwork) -> Params:
@@ -110,7 +109,8 @@ def abstract_model(config: ModelConfig, dim: int) -> Model:
 
 def network_only(model: Model) -> Model:
     """The model without its product codes."""
-    num_steps = model.config.num_network_steps
+    if not (num_steps := model.config.num_network_steps):
+        raise InputError("This model has only lists and product codes, which are not trained.")
     config = dataclasses.replace(model.config, num_steps=num_steps, network_steps=None)
     params = {name: value for name, value in model.params.items() if name != "product"}
     return dataclasses.replace(model, config=config, params=params)

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import PRESELECTOR_HIDDEN_DIM
+from qinco2_jax.codec.config import PRESELECTOR_HIDDEN_DIM, ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 
 _CPU_FLOATS = 2_750_000  # fastest on two cores, for both the default and the paper's search

@@ -97,6 +97,13 @@ def tile_and_batch(rows: int) -> tuple[int, int]:
     return tile, 4 * tile
 
 
+def batch_sizes(rows: int, is_decoding: bool) -> list[int]:
+    """Every size of batch that is ever compiled, for a tile of so many rows."""
+    largest = tile_and_batch(rows)[1]
+    small = _SMALL_DECODE_BATCHES if is_decoding else _SMALL_ENCODE_BATCHES
+    return [*(size for size in small if size < largest), largest]
+
+
 def batch_for(count: int, largest: int, small: tuple[int, ...]) -> int:
     """One batch if that is at most half padding, or else two."""
     single = [size for size in small if count <= size <= max(2 * count, small[0])]

@@ -1,20 +1,22 @@
 """The metrics. Inside the package each is a cost, where lower is better."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.codec.model import Model
 from qinco2_jax.host.rows import Rows
+
+Model = Any  # or the `Weights` of one, which need no JAX
 
 METRICS = ("l2", "ip", "cosine")
 
 
 def unit_length(vectors: np.ndarray) -> np.ndarray:
     """Rows of length 1. A zero row stays zero, and so has similarity 0 with everything."""
-    norms = np.sqrt(np.einsum("...d,...d->...", vectors, vectors, dtype=np.float64))[..., None]
-    return (vectors / np.where(norms > 0, norms, 1)).astype(np.float32)
+    norms = np.sqrt(np.einsum("...d,...d->...", vectors, vectors, dtype=np.float64) + 1e-300)
+    return np.divide(vectors, norms[..., None], out=np.empty(vectors.shape, np.float32))
 
 
 class ScaledRows(Rows):

@@ -1,16 +1,21 @@
 """Other libraries' objects as arrays: data frame columns, Arrow arrays, tensors and lists."""
 
+import sys
 from typing import Any
 
-import jax
 import numpy as np
 
 from qinco2_jax.errors import InputError
 
 
+def is_jax_array(value: Any) -> bool:
+    """Whether this is one of JAX's arrays, which it cannot be if nobody has imported JAX."""
+    return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
+
+
 def as_array(value: Any) -> Any:
     """`value` itself if it is a JAX array or a lazy matrix, such as h5py's; else a NumPy array."""
-    if isinstance(value, jax.Array) or (type(value) is np.ndarray and value.dtype != object):
+    if (type(value) is np.ndarray and value.dtype != object) or is_jax_array(value):
         return value
     if hasattr(value, "nnz") or hasattr(value, "nse") or getattr(value, "is_sparse", 0) is True:
         raise InputError(

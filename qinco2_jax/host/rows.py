@@ -6,14 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.objects import as_array
+from qinco2_jax.host.objects import as_array, is_jax_array
 
 _FULL_SCAN_BYTES = 2**31
 
@@ -48,6 +46,10 @@ class Rows(abc.ABC):
     def __getitem__(self, rows: slice | np.ndarray, /) -> np.ndarray:
         """A stretch of rows, or those with these increasing numbers, unchecked."""
 
+    def mapped(self) -> np.ndarray | None:
+        """All the rows as one array in memory or mapped, if that is how they lie."""
+        return None
+
     def locate(self, row: int) -> str:
         """How an error names one row."""
         return f"Row {row}"
@@ -80,8 +82,10 @@ class Rows(abc.ABC):
         return checksum
 
     def _finite(self, values: np.ndarray, rows: range | np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            block = np.ascontiguousarray(values, np.float32)
+        if values.dtype != np.float32:
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = values.astype(np.float32)
+        block = np.ascontiguousarray(values)
         if not np.isfinite(block).all():
             row = int(rows[int(np.isfinite(block).all(axis=1).argmin())])
             raise InputError(
@@ -102,6 +106,9 @@ class _ArrayRows(Rows):
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         return np.asarray(self._array[rows])
 
+    def mapped(self) -> np.ndarray | None:
+        return self._array if self.is_random_access else None
+
 
 def as_rows(value: RowsLike) -> Rows:
     """The boundary at which a caller's object becomes `Rows`. One vector becomes one row."""
@@ -110,7 +117,7 @@ def as_rows(value: RowsLike) -> Rows:
     array = as_array(value)
     if len(array.shape) not in (1, 2):
         raise InputError(f"The array has shape {array.shape}, not (rows, columns).")
-    is_loaded = len(array.shape) == 1 or isinstance(array, jax.Array)
+    is_loaded = len(array.shape) == 1 or is_jax_array(array)
     return _ArrayRows(np.atleast_2d(np.asarray(array)) if is_loaded else array)
 
 
@@ -126,7 +133,7 @@ def checked_vectors(value: Any, dim: int | None = None) -> Any:
     array = as_array(value)
     dim = dim or (array.shape[-1] if array.shape else 1)
     check_vector_shape(array, dim)
-    if isinstance(array, jax.Array):
+    if is_jax_array(array):
         return array
     return as_rows(np.reshape(array, (-1, dim))).read().reshape(array.shape)
 
@@ -140,10 +147,10 @@ def as_codes(value: RowsLike, config: ModelConfig) -> Rows:
 
 def is_real(dtype: np.dtype) -> bool:
     """Whether this is a type of real numbers; bfloat16 is one."""
-    return dtype.kind in "biuf" or jnp.issubdtype(dtype, jnp.floating)
+    return dtype.kind in "biuf" or dtype.name.startswith(("bfloat", "float"))
 
 
-def check_vector_shape(x: Rows | jax.Array, dim: int, source: str = Rows.source) -> None:
+def check_vector_shape(x: Any, dim: int, source: str = Rows.source) -> None:
     """Refuses anything but real numbers whose last axis is `dim`."""
     if not is_real(x.dtype):
         raise InputError(f"{source} holds {x.dtype}, not real numbers.")
@@ -155,11 +162,9 @@ def check_vector_shape(x: Rows | jax.Array, dim: int, source: str = Rows.source)
         )
 
 
-def check_code_shape(
-    codes: Rows | jax.Array, config: ModelConfig, source: str = Rows.source
-) -> None:
+def check_code_shape(codes: Any, config: ModelConfig, source: str = Rows.source) -> None:
     """Refuses anything but integers that are as wide as the model's codes, or a prefix."""
-    if not jnp.issubdtype(codes.dtype, jnp.integer):
+    if codes.dtype.kind not in "iu":
         raise InputError(f"{source} holds {codes.dtype}, but codes are integers.")
     if not codes.shape or not 1 <= codes.shape[-1] <= config.code_width:
         raise InputError(

@@ -1,40 +1,41 @@
 """`Index`: IVF-QINCo2 search over compressed vectors."""
 
+from __future__ import annotations
+
+import importlib.util
 import io
 import math
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model
-from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
-from qinco2_jax.errors import Changed, InputError
-from qinco2_jax.host import metrics, parallel
+from qinco2_jax.errors import Changed, InputError, reading
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
-from qinco2_jax.scoring import evaluation
-from qinco2_jax.search.build import defaults, filling, pipeline, whole
-from qinco2_jax.search.build import sample as sample_lib
-from qinco2_jax.search.query import radius as radius_lib
-from qinco2_jax.search.query import tuning
-from qinco2_jax.search.query.originals import OriginalsLike
 from qinco2_jax.search.query.plan import Knobs
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.view import View
 from qinco2_jax.search.store import ids as ids_lib
-from qinco2_jax.search.store import index_file, merging
-from qinco2_jax.search.store.filters import Filter
-from qinco2_jax.search.store.ids import Ids
-from qinco2_jax.search.store.lists import Lists
-from qinco2_jax.search.store.settings import Settings
-from qinco2_jax.search.store.tables import Tables
+from qinco2_jax.search.store import index_file, mapped, merging
+from qinco2_jax.search.store.filters import Allowed, Filter
 from qinco2_jax.storage import atomic, buckets
-from qinco2_jax.training.config import TrainConfig
+
+# Whatever builds, encodes or tunes needs JAX or Faiss, and is imported where it is used.
+if TYPE_CHECKING:
+    from qinco2_jax.codec.config import ModelConfig
+    from qinco2_jax.codec.model import Model
+    from qinco2_jax.codec.plan import EncodeArguments
+    from qinco2_jax.search.query.originals import OriginalsLike
+    from qinco2_jax.search.query.tuning import OperatingPoint
+    from qinco2_jax.search.store.ids import Ids
+    from qinco2_jax.search.store.lists import Lists
+    from qinco2_jax.search.store.settings import Settings
+    from qinco2_jax.search.store.tables import Tables
+    from qinco2_jax.training.config import TrainConfig
 
 
 class Index:
@@ -48,7 +49,7 @@ class Index:
     def __init__(self, tables: Tables, lists: Lists, settings: Settings) -> None:
         self._view = View(Searcher(tables), lists, settings)
         self._changing, self._saving = threading.Lock(), threading.Lock()
-        self._unverified: list[index_file.Mapped] = []
+        self._unverified: list[mapped.Mapped] = []
         self._stamps: dict[str, atomic.Stamp | None] = {}  # of the file that it was loaded from
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Index"], tuple[bytes]]:
@@ -62,6 +63,8 @@ class Index:
         code_size: int | None = None,
         metric: str | None = None,
         *,
+        prefer: str = "size",
+        refine_bits: int = 0,
         ids: Ids | None = None,
         effort: float | None = None,
         sample: RowsLike | None = None,
@@ -86,19 +89,18 @@ class Index:
             train_config: By default a shorter run than that of `train`.
             workdir: A folder in which the same call resumes, and ends with the same index.
         """
+        from qinco2_jax.search.build import pipeline, whole
+
         rows = as_vectors(vectors)
         learned = rows if sample is None else as_vectors(sample, rows.shape[1])
         new = None if ids is None else ids_lib.check_new(ids, len(rows), None)
-        EncodeOptions(effort=effort)
         size = max(1, len(rows) or len(learned)) if expected_size is None else expected_size
-        request = pipeline.Request(
-            metric or rows.metric or learned.metric, size, pairwise, ranking, progress
+        metric = metric or rows.metric or learned.metric
+        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits)
+        training = whole.Training(prefer, code_size, num_lists, config, train_config, workdir)
+        return cls(
+            *whole.build(rows, new, learned, training, effort, request.checked(rows.shape[1]))
         )
-        request.check()
-        configs = whole.choose_configs(
-            learned, size, code_size, num_lists, config, train_config, workdir
-        )
-        return cls(*whole.build(rows, new, learned, configs, effort, workdir, request))
 
     @classmethod
     def train(
@@ -107,6 +109,8 @@ class Index:
         code_size: int | None = None,
         metric: str | None = None,
         *,
+        prefer: str = "size",
+        refine_bits: int = 0,
         ranking: str = "decoded",
         expected_size: int | None = None,
         pairwise: bool | None = None,
@@ -123,6 +127,11 @@ class Index:
             code_size: Codes for each vector: bytes, with the default codebook size. By default
                 `config`'s, which is 8.
             metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
+            prefer: "size" gives the most recall for the bytes. "speed" takes codes of 4 bits, which
+                are scanned several times as fast and need no training. `code_size` is then in
+                bytes: by default 64 from 256 dimensions, and up to 32 below.
+            refine_bits: 0, or 1, 2, 3, 4 or 8 more bits for each dimension, by which a search
+                re-ranks its shortlist. With `mmap` they stay on disk.
             ranking: "decoded" gives the distances to the decoded vectors. "calibrated" stores a
                 byte or two about each original, and estimates the true distances.
             expected_size: How many vectors the index will hold (n). By default, the sample's size.
@@ -134,14 +143,15 @@ class Index:
             workdir: As for `train`.
             progress: Whether to show progress bars.
         """
+        from qinco2_jax.search.build import pipeline, whole
+
         rows = as_vectors(sample)
         size = max(1, len(rows)) if expected_size is None else expected_size
-        request = pipeline.Request(metric or rows.metric, size, pairwise, ranking, progress)
-        request.check()
-        config = whole.with_sizes(config or ModelConfig(), code_size, num_lists, size, len(rows))
-        model = pipeline.train_model(rows, config, train_config, workdir, request)
-        seconds = train_config.max_seconds if train_config else None
-        return cls(*pipeline.fit_parts(model, rows, request, None, seconds))
+        request = pipeline.Request(
+            metric or rows.metric, size, pairwise, ranking, progress, refine_bits
+        )
+        training = whole.Training(prefer, code_size, num_lists, config, train_config, workdir)
+        return cls(*whole.empty(rows, training, request.checked(rows.shape[1])))
 
     @classmethod
     def from_model(
@@ -150,6 +160,7 @@ class Index:
         sample: RowsLike,
         metric: str | None = None,
         *,
+        refine_bits: int = 0,
         ranking: str = "decoded",
         expected_size: int | None = None,
         pairwise: bool | None = None,
@@ -161,21 +172,23 @@ class Index:
         For cosine, a model trained on vectors of length 1 does best. `num_lists` is for a model
         without IVF. The other arguments are those of `train`.
         """
-        rows = as_vectors(sample, model.dim)
+        from qinco2_jax.search.build import pipeline
+        from qinco2_jax.search.build.sample import warn_of_two_values
+
+        warn_of_two_values(rows := as_vectors(sample, model.dim))
         size = max(1, len(rows)) if expected_size is None else expected_size
-        sample_lib.warn_of_two_values(rows)
-        request = pipeline.Request(metric, size, pairwise, ranking, progress)
-        return cls(*pipeline.fit_parts(model, rows, request, num_lists))
+        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits)
+        return cls(*pipeline.fit_parts(model, rows, request.checked(model.dim), num_lists))
 
     @classmethod
-    def load(cls, path: atomic.PathLike, mmap: bool = False) -> "Index":
+    def load(cls, path: atomic.PathLike, mmap: bool = False) -> Index:
         """Reads an index. `mmap` leaves the lists on disk, and verifies them only at a `save`."""
-        parallel.check_not_forked()
         place = atomic.resolve(path)
         stamp = atomic.stamp(place)
         with buckets.local_copy(place) as file:  # a map outlives its file's name
             parts, unverified = index_file.read(file, mmap)
-        index = cls(*parts)
+        with reading(place, "index"):  # tables that do not fit each other are noticed here
+            index = cls(*parts)
         index._unverified, index._stamps = unverified, {str(place): stamp}
         return index
 
@@ -202,7 +215,7 @@ class Index:
     @property
     def model(self) -> Model:
         """The quantizer."""
-        return self._view.tables.model
+        return self._view.tables.decoders.model
 
     @property
     def metric(self) -> str:
@@ -212,7 +225,7 @@ class Index:
     @property
     def ranking(self) -> str:
         """Either "decoded" or "calibrated"."""
-        return "calibrated" if self._view.tables.columns.formula.calibration else "decoded"
+        return "calibrated" if self._view.tables.is_calibrated else "decoded"
 
     @property
     def num_lists(self) -> int:
@@ -233,7 +246,7 @@ class Index:
 
     def __repr__(self) -> str:
         sizes = f"{len(self):,} vectors, {self.num_lists:,} lists"
-        return f"Index({sizes}, {self.metric}, {self.model})"
+        return f"Index({sizes}, {self.metric}, {self._view.tables.config})"
 
     def ids(self) -> np.ndarray:
         """All the ids, in increasing order."""
@@ -241,13 +254,15 @@ class Index:
 
     def memory_usage(self) -> dict[str, int]:
         """Bytes: `vectors` grows with the index, and the others are fixed."""
-        decoders, segments = self._view.tables.decoders, self._view.lists.segments
+        tables, segments = self._view.tables, self._view.lists.segments
+        decoders, weights = tables.decoders, tables.decoders.weights.arrays()
         pairs = (decoders.pairwise, decoders.centroid_codes)
+        additive = decoders.additive.codebooks.nbytes + decoders.bases.nbytes
         return {
             "vectors": sum(segment.nbytes for segment in segments),
-            "model": 4 * self.model.num_parameters,
+            "model": sum(a.nbytes for name, a in weights.items() if name.startswith("params")),
             "lists": decoders.coarse.nbytes + sum(segment.offsets.nbytes for segment in segments),
-            "additive": decoders.additive.codebooks.nbytes + decoders.bases.nbytes,
+            "additive": additive + (tables.refinement.rotation.nbytes if tables.refinement else 0),
             "pairwise": sum(table.nbytes for table in pairs if table is not None),
             "shallow": decoders.shallow.nbytes if decoders.shallow else 0,
         }
@@ -270,24 +285,19 @@ class Index:
             progress: Whether to show a progress bar.
             **options: The options of `encode`. After `build`, the default effort is the one it had.
         """
-        rows = as_vectors(vectors, self.model.dim)
-        new = self._new_ids(ids, len(rows), replace)
-        if all(
-            options.get(name) is None
-            for name in ("beam_size", "num_candidates", "budget", "effort")
-        ):
-            options["effort"] = self._view.tables.effort
-        parts = filling.from_vectors(self._view.tables, rows, EncodeOptions(**options), progress)
-        return self._insert(parts, len(rows), new, replace)
+        return self._add(vectors, ids, replace, progress, options)
 
     def add_codes(
         self, codes: RowsLike, ids: Ids | None = None, *, replace: bool = False
     ) -> np.ndarray:
         """`add` for whole codes that this index's model made; under cosine, with that metric.
 
-        Under the calibrated ranking they get the typical correction.
+        Under the calibrated ranking they get the typical correction. Refinement codes need the
+        vectors, and so add nothing to these rows.
         """
-        rows = as_codes(codes, self.model.config)
+        from qinco2_jax.search.build import filling
+
+        rows = as_codes(codes, self._view.tables.config)
         new = self._new_ids(ids, len(rows), replace)
         return self._insert(filling.from_codes(self._view.tables, rows), len(rows), new, replace)
 
@@ -306,26 +316,16 @@ class Index:
 
         If any was loaded with `mmap`, the lists stay in their files, and `save` joins them.
         """
-        labels = ["this index"]
-        for number, other in enumerate(others, 1):
-            if not isinstance(other, Index):
-                raise InputError(f"merge takes indexes, not a {type(other).__name__}.")
-            labels.append(next(iter(other._stamps), f"the other index {number}"))
-            merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
-        labels[0] = next(iter(self._stamps), labels[0])
-        with self._changing:
-            unverified = [array for index in (self, *others) for array in index._unverified]
-            several = [index._view.lists for index in (self, *others)]
-            lists = merging.joined(several, labels, may_copy=not unverified)
-            self._unverified, self._view = unverified, self._view.changed(lists=lists)
+        self._merge(others)
 
     def reconstruct(self, ids: Ids) -> np.ndarray:
-        """The decoded vectors with these ids; under cosine, of length 1."""
+        """The decoded vectors with these ids, refined if there are codes for that.
+
+        Under cosine they have length 1.
+        """
         wanted, view = ids_lib.as_ids(ids), self._view
-        found = ids_lib.locate(view.lists, wanted.ravel())
-        vectors = view.tables.decode(found.lists, found.entries)
-        vectors = metrics.unit_length(vectors) if view.tables.metric.ignores_length else vectors
-        return vectors.reshape(*wanted.shape, self.model.dim)
+        vectors = view.tables.reconstruct(ids_lib.locate(view.lists, wanted.ravel()))
+        return view.tables.metric.reconstructed(vectors).reshape(*wanted.shape, view.tables.dim)
 
     def prepare_filter(self, ids: Ids) -> Filter:
         """A value for `allowed_ids` that costs next to nothing to use, even after changes."""
@@ -344,7 +344,7 @@ class Index:
         ef_search: int | None = None,
         patience: int | None = None,
         tail_margin: float | None = None,
-        allowed_ids: Ids | Filter | None = None,
+        allowed_ids: Allowed = None,
         originals: OriginalsLike | None = None,
         exact_shortlist: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -354,7 +354,7 @@ class Index:
             queries: (n, d), or one vector, which counts as one row.
             k: Results for each query.
             nprobe: Lists to scan. Given alone, no others are.
-            aq_shortlist: Candidates that the additive scan passes on.
+            aq_shortlist: Candidates that the scan passes on, as to the refinement codes.
             pair_shortlist: The most candidates that go to the network. 0 skips it. If it is below
                 `aq_shortlist`, a shallow or pairwise decoder chooses them, if the index has one.
             ef_search: The width of the search for lists, if they have an HNSW graph.
@@ -362,7 +362,8 @@ class Index:
             tail_margin: A row's later codes are read only if it could win when they sum to so
                 many standard deviations better than usual. Infinity reads them all.
             allowed_ids: Only these ids are returned. Unknown ones are ignored. To use the same ids
-                again, pass the result of `prepare_filter`.
+                again, pass the result of `prepare_filter`. A sequence of sequences or of prepared
+                filters gives each query its own.
             originals: The indexed vectors, for exact distances: a matrix or `open_vectors` result
                 whose row numbers are the ids, or a function from an array of ids to their rows.
             exact_shortlist: Candidates whose originals are read. They come straight from the scan,
@@ -376,14 +377,14 @@ class Index:
             nprobe, aq_shortlist, pair_shortlist, ef_search, patience, tail_margin, exact_shortlist
         )
         view = self._view
-        return view.search(view.read(queries), k, knobs, view.select(allowed_ids), originals)
+        return view.search(view.read(queries), k, knobs, allowed_ids, originals)
 
     def range_search(
         self,
         queries: RowsLike,
         radius: float,
         *,
-        allowed_ids: Ids | Filter | None = None,
+        allowed_ids: Allowed = None,
         originals: OriginalsLike | None = None,
         nprobe: int | None = None,
         max_results: int = 10_000_000,
@@ -398,22 +399,22 @@ class Index:
             `limits`, `distances` and `ids`, as in Faiss: query i has the results from `limits[i]`
             to `limits[i + 1]`, best first.
         """
-        limits.check_float("radius", radius, -math.inf, math.inf)
-        limits.check_int("max_results", max_results, 1, limits.MAX_RESULTS)
-        view, selected = self._view, self._view.select(allowed_ids)
-        knobs, is_similarity = Knobs(nprobe), self.metric != "l2"
-        return radius_lib.within(
-            lambda rows, k, among: view.search(rows, k, knobs, among, originals),
-            view.read(queries),
-            lambda distances: distances > radius if is_similarity else distances < radius,
-            selected,
-            max_results,
-        )
+        radius = limits.check_float("radius", radius, -math.inf, math.inf)
+        most, view = limits.check_int("max_results", max_results, 1, limits.MAX_RESULTS), self._view
+        return view.within(view.read(queries), radius, Knobs(nprobe), allowed_ids, originals, most)
 
-    def warm_up(self) -> None:
-        """Compiles all that a search needs, so that no query waits for that."""
-        parallel.check_not_forked()
-        self._view.searcher.warm_up()
+    def warm_up(self, *, adding: bool = True) -> None:
+        """Compiles all that searching and adding need, so that no call waits for that.
+
+        Without a network, a search needs no compiling. `adding=False` then leaves JAX unimported.
+        """
+        tables = self._view.tables
+        if tables.config.has_network:
+            self._view.searcher.by_model.warm_up()
+        if adding and importlib.util.find_spec("jax"):
+            from qinco2_jax.search.build import filling
+
+            filling.warm_up(tables)
 
     def recalibrate(self, vectors: RowsLike, ids: Ids | None = None) -> None:
         """Measures the defaults of `search` again, for what the index holds now.
@@ -422,7 +423,9 @@ class Index:
             vectors: Those in the index, or many of them. They are not encoded again.
             ids: Theirs. By default the row numbers, of which those that were removed are skipped.
         """
-        rows, view = as_vectors(vectors, self.model.dim), self._view
+        from qinco2_jax.search.build import defaults
+
+        rows, view = as_vectors(vectors, self._view.tables.dim), self._view
         known = None if ids is None else ids_lib.check_new(ids, len(rows), None)
         tables, settings = defaults.measure_again(view.tables, view.lists, rows, known)
         searcher = view.searcher if tables is view.tables else Searcher(tables)
@@ -438,7 +441,7 @@ class Index:
         neighbors: int = 1,
         originals: OriginalsLike | None = None,
         target_recall: float | None = None,
-    ) -> list[tuning.OperatingPoint]:
+    ) -> list[OperatingPoint]:
         """Tries settings, and returns the Pareto front of speed and recall, fastest first.
 
         Args:
@@ -450,8 +453,11 @@ class Index:
             target_recall: If given, from 0 to 1, the fastest point that reaches it becomes the
                 default of `search`.
         """
-        limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
-        limits.check_int("neighbors", neighbors, 1, k)
+        from qinco2_jax.scoring import evaluation
+        from qinco2_jax.search.query import tuning
+
+        k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
+        neighbors = limits.check_int("neighbors", neighbors, 1, k)
         if target_recall is not None:
             limits.check_float("target_recall", target_recall, 0, 1)
         view = self._view
@@ -460,7 +466,7 @@ class Index:
         truth = evaluation.first_neighbors(ground_truth, len(rows), neighbors)
         ids_lib.check_truth(view.lists, truth.ravel())
         tuner = tuning.Tuner(
-            lambda count, knobs: view.search(rows, count, knobs, selected, originals)[1],
+            lambda count, knobs: view.among(rows, count, knobs, selected, originals)[1],
             view.tables,
             view.searcher.scope(selected, originals is not None),
             truth,
@@ -479,7 +485,29 @@ class Index:
         in_use = None if replace else self._view.lists
         return None if ids is None else ids_lib.check_new(ids, count, in_use)
 
+    def _add(
+        self,
+        vectors: RowsLike,
+        ids: Ids | None,
+        replace: bool,
+        progress: bool,
+        options: Any,
+        folder: Path | None = None,
+    ) -> np.ndarray:
+        """`add` for a command, which keeps what it has encoded in a folder, to resume from."""
+        from qinco2_jax.search.build import filling
+
+        tables = self._view.tables
+        rows = as_vectors(vectors, tables.dim)
+        new = self._new_ids(ids, len(rows), replace)
+        encoding = filling.options_for(tables, options)
+        spool = folder and filling.Spool.for_job(folder, tables, encoding)
+        parts = filling.from_vectors(tables, rows, encoding, progress, spool)
+        return self._insert(parts, len(rows), new, replace)
+
     def _insert(self, parts: Any, count: int, ids: np.ndarray | None, replace: bool) -> np.ndarray:
+        from qinco2_jax.search.build.filling import Blocks
+
         with self._changing:
             rest = self._view.lists
             if ids is None:
@@ -488,17 +516,31 @@ class Index:
                 rest = rest.without(ids)
             else:  # again, since another thread may have added the same ids in the meantime
                 ids_lib.check_new(ids, count, rest)
-            segment = rest.segment_of(filling.Blocks(parts, ids))
+            segments = rest.segments_of(Blocks(parts, ids))
             parts.clear()
-            self._view = self._view.changed(lists=rest.added(segment))
+            self._view = self._view.changed(lists=rest.added(segments))
         return ids
+
+    def _merge(self, others: Iterable[Index]) -> None:
+        """It keeps only the lists of each, so that their tables need not all be in memory."""
+        labels, several, unverified = [next(iter(self._stamps), "this index")], [], []
+        for number, other in enumerate(others, 1):
+            if not isinstance(other, Index):
+                raise InputError(f"merge takes indexes, not a {type(other).__name__}.")
+            labels.append(next(iter(other._stamps), f"the other index {number}"))
+            merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
+            several.append(other._view.lists)
+            unverified += other._unverified
+        with self._changing:
+            unverified += self._unverified
+            lists = merging.joined([self._view.lists, *several], labels, may_copy=not unverified)
+            self._unverified, self._view = unverified, self._view.changed(lists=lists)
 
     def _write(self, file: Any) -> None:
         with self._changing:
             view, unverified = self._view, self._unverified
-        for array in unverified:  # or damage would get a fresh checksum
-            array.verify()
-        index_file.write(file, view.tables, view.lists, view.settings)
+        with mapped.copying(unverified):
+            index_file.write(file, view.tables, view.lists, view.settings)
 
 
 def _from_bytes(data: bytes) -> Index:

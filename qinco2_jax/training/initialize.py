@@ -58,7 +58,7 @@ def rq_model(
 
     If `blocks` is given, it reads a larger sample, from which the lists learn.
     """
-    _check_varies(sample)
+    check_varies(sample)
     key = jax.random.key(np.uint32(seed))
     if blocks is None:
         return jax.device_get(start.init(key, config, sample))
@@ -98,7 +98,8 @@ def _wanted_rows(config: ModelConfig, dim: int, max_seconds: float | None) -> in
     return affordable_rows(wanted, _LEAST_ROWS * max(sizes), flop, max_seconds)
 
 
-def _check_varies(sample: np.ndarray) -> None:
+def check_varies(sample: np.ndarray) -> None:
+    """Refuses vectors from which there is nothing to learn."""
     mean = sample.mean(axis=0, dtype=np.float64)
     blocks = np.array_split(sample, len(sample) // 1024 + 1)
     scale = np.sqrt(sum(np.square(block - mean).sum() for block in blocks) / sample.size)

@@ -70,6 +70,10 @@ def train_and_report(
             raise InputError("start and initial_model both choose the first weights. Give one.")
         initial = warm.checked(initial, config, vectors.shape[1], metric or vectors.metric)
         config, metric = initial.config, metric or initial.metric
+    if config.network_steps == 0:
+        raise InputError(
+            'network_steps=0 leaves nothing to train. Use Index.build(prefer="speed").'
+        )
     recipe = resolve(train_config, config, vectors.shape)
     if is_open := config.network_steps is None and initial is None:
         config = choose_network_steps(train_config, config, vectors.shape)

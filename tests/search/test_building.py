@@ -1,15 +1,18 @@
 """`Index.build`, the additive preset, and building in shards."""
 
 import functools
+import gc
 import logging
 import pickle
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
+from qinco2_jax.cli import merge
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.search.build import filling, pipeline, recipe
@@ -110,11 +113,12 @@ def test_lists_are_made_and_saved_in_little_more_than_their_own_memory(tmp_path,
         view.tables.empty_lists(),
     )
     for start in starts:
-        entries = rng.integers(16, size=(10_000, view.tables.entry_width), dtype=np.uint8)
-        spool.write(start, X[:1], (rng.integers(view.tables.num_lists, size=10_000), entries))
+        block = empty.layout.get(empty.layout.allocate(10_000, 0), np.arange(10_000), None)
+        block.entries[:] = rng.integers(16, size=block.entries.shape)
+        spool.write(start, X[:1], block._replace(lists=rng.integers(empty.num_lists, size=10_000)))
     tracemalloc.start()
-    segment = empty.segment_of(filling.Blocks(dict.fromkeys(starts, spool), range(400_000)))
-    qj.Index(view.tables, empty.added(segment), view.settings).save(tmp_path / "a.index")
+    (segment,) = empty.segments_of(filling.Blocks(dict.fromkeys(starts, spool), range(400_000)))
+    qj.Index(view.tables, empty.added([segment]), view.settings).save(tmp_path / "a.index")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.5 * segment.nbytes
@@ -180,3 +184,67 @@ def test_too_many_lists_for_the_sample_are_refused_with_the_number():
     many = np.broadcast_to(np.linspace(0, 1, 768, dtype=np.float32), (10**8, 768))
     with pytest.raises(qj.InputError, match="8,388,608 vectors"):
         qj.Index.from_model(support.random_model(dim=768), many, num_lists=2**20)
+
+
+def test_very_many_shards_are_merged_in_groups(cli, shards, tmp_path, monkeypatch):
+    cli("merge", indexes="part-*.index", output="whole.index")
+    monkeypatch.setattr(merge, "_AT_ONCE", 2)
+    held, load = [], qj.Index.load
+
+    def counting(*arguments, **options):
+        gc.collect()
+        assert sum(tables() is not None for tables in held) <= 2
+        held.append(weakref.ref((index := load(*arguments, **options))._view.tables))
+        return index
+
+    monkeypatch.setattr(qj.Index, "load", counting)
+    cli("merge", indexes="part-*.index", output="grouped.index")
+    assert (tmp_path / "grouped.index").read_bytes() == (tmp_path / "whole.index").read_bytes()
+    assert len(held) == 5 and not list(tmp_path.glob(".*"))
+
+
+def test_a_killed_shard_resumes(cli, shards, tmp_path, monkeypatch):
+    monkeypatch.setattr(filling, "_MOST_VALUES", 1)
+    monkeypatch.setattr(batches, "tile_and_batch", lambda rows: (256, 256))
+    flags = {
+        "index": "empty.index",
+        "database": "x.npy",
+        "ids": "ids.npy",
+        "shard": 0,
+        "num_shards": 3,
+    }
+    written, write = [], filling.Spool.write
+
+    def write_or_stop(spool, start, *rest):
+        written.append(start)
+        if len(written) == 3:
+            raise KeyboardInterrupt
+        write(spool, start, *rest)
+
+    monkeypatch.setattr(filling.Spool, "write", write_or_stop)
+    with pytest.raises(SystemExit):
+        cli("add", output="again.index", **flags)
+    cli("add", output="again.index", **flags)
+    assert written.count(0) == written.count(256) == 1 and not list(tmp_path.glob(".*"))
+    assert (tmp_path / "again-00000-of-00003.index").read_bytes() == shards[0].read_bytes()
+
+
+def test_the_arguments_alone_decide_what_a_workdir_gives(tmp_path):
+    arguments = QUICK | {"metric": None, "workdir": tmp_path, "num_lists": 8}
+    for metric, size in [("ip", None), (None, 2000), ("ip", 2000), (None, None)]:
+        index = qj.Index.build(X, **arguments | {"metric": metric}, expected_size=size)
+        assert index.metric == (metric or "l2")
+    with pytest.raises(qj.InputError, match="holds a different run"):
+        qj.Index.build(X, 12, **arguments | {"config": None})
+
+
+def test_numpys_numbers_work_where_pythons_do(tmp_path):
+    numbers = {"effort": np.float32(0.0625), "expected_size": np.int64(3000), "pairwise": np.False_}
+    index = qj.Index.build(X, np.int32(12), **QUICK | numbers, refine_bits=np.uint8(1))
+    truth = qj.exact_neighbors(QUERIES, X)[1]
+    index.tune(QUERIES, truth, k=np.int8(100), neighbors=np.int8(2), target_recall=np.float32(0.5))
+    index.save(tmp_path / "a.index")
+    assert index.search(QUERIES, np.uint8(200), nprobe=np.int8(100))[1].shape == (100, 200)
+    assert (
+        index.range_search(QUERIES, np.float16(1e4), max_results=np.int32(2**30))[0][-1] == 300_000
+    )

@@ -105,7 +105,7 @@ def test_the_scan_ranks_by_the_additive_decoder(kind):
 def test_splitting_the_work_changes_no_result(monkeypatch):
     index = filled("l2", 0, 16, 3, True)
     expected = index.search(QUERIES[:40], 5, aq_shortlist=300, pair_shortlist=100)[0]
-    limits = {"_DECODED_VALUES": stages, "_BLOCK_CANDIDATES": searcher, "_CHUNK_CODES": searcher}
+    limits = {"_DECODED_VALUES": stages, "_BLOCK_CANDIDATES": searcher}
     for name, module in limits.items():
         with monkeypatch.context() as patch:
             patch.setattr(module, name, 700)
@@ -276,10 +276,8 @@ def test_a_mapped_index_reads_its_lists_from_the_file(tmp_path):
     filled().save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index", mmap=True)
     (segment,) = index._view.lists.segments
-    assert all(
-        isinstance(a.base, np.memmap) and a.flags.aligned for a in (segment.ids, segment.entries)
-    )
-    assert index.memory_usage()["vectors"] == 3000 * (index._view.tables.entry_width + 4)
+    assert all(isinstance(a.base, np.memmap) and a.flags.aligned for a in segment.planes.values())
+    assert index.memory_usage()["vectors"] == 3000 * (index._view.tables.layout.width + 4)
 
 
 def test_the_index_behaves_as_a_dictionary(tmp_path):

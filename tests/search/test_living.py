@@ -1,21 +1,20 @@
 """An index in a long-running program: changes, other writers, signals, caches and compiling."""
 
-import os
+import mmap
 import pickle
 import signal
+import threading
 from pathlib import Path
 
 import jax
-import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
-from qinco2_jax.search.native.compiled import compiled
-from qinco2_jax.search.query import kernel, vectors
-from qinco2_jax.search.score import projector
-from qinco2_jax.search.store import lists, lookup
+from qinco2_jax.search.native import library
+from qinco2_jax.search.query import searcher
+from qinco2_jax.search.store import lists, lookup, mapped
 from tests.search.test_index import QUERIES, X, empty, filled
 
 RELEASED = Path(__file__).parents[1] / "storage" / "released"
@@ -29,7 +28,10 @@ def test_a_removal_neither_copies_nor_reads_the_segment(monkeypatch):
     monkeypatch.setattr(lists, "_MOST_RECENT", 16)
     index, ids = empty(), np.random.default_rng(0).permutation(20_000) * 2**30
     index.add_codes(random_codes(20_000), ids)
-    before, entries = index.memory_usage()["vectors"], index._view.lists.segments[0].entries
+    before, entries = (
+        index.memory_usage()["vectors"],
+        index._view.lists.segments[0].planes["entries"],
+    )
     assert ids[0] in index and index.search(QUERIES, allowed_ids=ids[:9])[1].max() > 0
     assert index.memory_usage()["vectors"] == before  # reading makes no table
     index.remove(ids[0])
@@ -41,7 +43,7 @@ def test_a_removal_neither_copies_nor_reads_the_segment(monkeypatch):
         for id_ in ids[1:100]:
             index.remove(id_)
         index.add_codes(random_codes(50), ids[100:150], replace=True)
-    assert index._view.lists.segments[0].entries is entries
+    assert index._view.lists.segments[0].planes["entries"] is entries
     assert_array_equal(index.ids(), np.sort(ids[100:]))
     assert set(index.search(QUERIES[0], 20_000)[1][0]) == {-1, *ids[100:]}
     assert set(index.search(QUERIES[0], 20_000, allowed_ids=even)[1][0]) == {-1, *ids[100::2]}
@@ -100,17 +102,11 @@ def test_a_mask_is_not_taken_for_ids(mask):
 
 
 @pytest.mark.parametrize("kind", [("l2", 32), ("cosine", 32, 16, 7, True, "calibrated")])
-def test_after_warming_up_no_search_compiles_and_only_costs_come_back(kind, monkeypatch):
+def test_after_warming_up_nothing_compiles_and_only_costs_come_back(kind, monkeypatch):
     index, events, fetched = filled(*kind), [], []
     jax.clear_caches()
     index.warm_up()
-    loops = [
-        f
-        for module in (kernel, projector, vectors)
-        for f in vars(module).values()
-        if hasattr(f, "signatures")
-    ]
-    before, get = [len(loop.signatures) for loop in loops], jax.device_get
+    get = jax.device_get
     listen = lambda event, *_, **__: events.append(event) if "compile" in event else None  # noqa: E731
     jax.monitoring.register_event_duration_secs_listener(listen)
     monkeypatch.setattr(jax, "device_get", lambda arrays: fetched.extend(arrays) or get(arrays))
@@ -120,37 +116,36 @@ def test_after_warming_up_no_search_compiles_and_only_costs_come_back(kind, monk
             index.search(X[:count], k, originals=X, allowed_ids=range(0, 3000, 2))
         with pytest.raises(qj.InputError):
             index.search(QUERIES[0], originals=X[::-1])
+        for count in (1, 3, 20, 700):
+            index.add(X[:count])
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert not events and [len(loop.signatures) for loop in loops] == before
+    assert not events
     assert fetched and all(array.ndim == 1 for array in fetched)
 
 
-def test_ctrl_c_stops_a_long_search():
-    index = empty()
+@pytest.mark.parametrize("cores", [1, 2])
+def test_ctrl_c_stops_a_search_that_would_take_minutes(cores, monkeypatch):
+    index, slices = empty(), []
     index.add_codes(random_codes(300_000))
-    index.search(QUERIES[:8], nprobe=32)
-    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    monkeypatch.setattr(searcher, "_cores", lambda: cores)
+    monkeypatch.setattr(library, "_SLICE_SECONDS", 0.0)  # a query to each call
+    search = library._library.qj_search
+
+    def interrupted(*arguments):
+        slices.append(1)
+        if len(slices) == 5:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return search(*arguments)
+
+    monkeypatch.setattr(library._library, "qj_search", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, 0.2)
             index.search(np.tile(X, (100, 1)), nprobe=32, pair_shortlist=0)
     finally:
-        signal.signal(signal.SIGALRM, previous)
-
-
-def test_a_damaged_cache_of_compiled_loops_is_made_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-
-    def double(value):
-        return 2 * value
-
-    assert compiled()(double)(2) == 4
-    for suffix, size in [("nbi", 0), ("nbi", 40), ("nbc", 0), ("nbc", 99)]:
-        os.truncate(next(tmp_path.rglob(f"*.{suffix}")), size)
-        assert compiled()(double)(3) == 6
-        again = compiled()(double)
-        assert again(4) == 8 and sum(again.stats.cache_hits.values()) == 1
+        signal.signal(signal.SIGINT, previous)
+    assert len(slices) < 200  # less than one thread's share of the first block
 
 
 @pytest.mark.parametrize("name", ["v1/a", "v2/a", "v2/pairs"])
@@ -184,3 +179,44 @@ def test_tune_can_aim_at_the_true_ten_with_originals():
     assert isinstance(front[0], qj.OperatingPoint) and front[0].recall < 0.9
     with pytest.raises(qj.InputError, match="10 are needed"):
         index.tune(QUERIES, truth[:, :5], k=10, neighbors=10)
+
+
+def test_a_search_after_tuning_is_the_one_that_was_measured(monkeypatch):
+    index, plans, truth = filled(), [], qj.exact_neighbors(QUERIES, X, 100)[1]
+    front = index.tune(QUERIES, truth, k=100, neighbors=100, originals=X, target_recall=0.8)
+    call = searcher.Searcher.__call__
+    monkeypatch.setattr(searcher.Searcher, "__call__", lambda *a: plans.append(a[3]) or call(*a))
+    for settings in ({}, next(point for point in front if point.recall >= 0.8).settings):
+        index.search(QUERIES, 100, originals=X, **settings)
+    assert plans[0]._replace(scan=plans[0].scan._replace(fills=False)) == plans[1]
+
+
+def test_a_prepared_filter_is_not_read_again_after_an_add(monkeypatch):
+    index, isin = empty(), np.isin
+    index.add_codes(random_codes(20_000), np.arange(20_000) * 2**30)
+    even = index.prepare_filter(np.arange(0, 30_000, 2) * 2**30)
+    index.add(X[0], [20_002 * 2**30])
+    monkeypatch.setattr(lookup.np, "isin", lambda a, b: isin(a, b) if len(b) < 100 else 1 / 0)
+    assert 20_002 * 2**30 in index.search(X[0], 100, allowed_ids=even)[1]
+
+
+def test_a_mapped_index_is_read_at_random_again_after_a_save(tmp_path, monkeypatch):
+    filled().save(tmp_path / "a.index")
+    index, advice = qj.Index.load(tmp_path / "a.index", mmap=True), {}
+    monkeypatch.setattr(mapped.Mapped, "advise", lambda self, how: advice.update({self.label: how}))
+    pickle.dumps(index)
+    assert len(advice) == 2 and set(advice.values()) == {mmap.MADV_RANDOM}
+
+
+def test_a_damaged_length_of_a_mapped_header_is_refused(tmp_path):
+    filled().save(path := tmp_path / "a.index")
+    data = bytearray(path.read_bytes())
+    data[data.index(b"\x93NUMPY", data.index(b"ids.npy")) + 8] ^= 4
+    path.write_bytes(data)
+    with pytest.raises(qj.InputError, match="do not add up"):
+        qj.Index.load(path, mmap=True)
+
+
+def test_recalibrating_needs_enough_vectors():
+    with pytest.raises(qj.InputError, match="at least 200"):
+        filled().recalibrate(X[:150])

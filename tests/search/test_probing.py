@@ -107,8 +107,8 @@ def test_too_wide_a_radius_is_refused_after_a_few_queries(index, monkeypatch):
     # In a very large index the sample may hold no result, and then the first queries must tell.
     monkeypatch.setattr("qinco2_jax.search.query.radius._low_estimate", lambda *_: 0)
     view, asked = type(index._view), []
-    search = view.search
-    monkeypatch.setattr(view, "search", lambda s, q, *a: asked.append(len(q)) or search(s, q, *a))
+    search = view.among
+    monkeypatch.setattr(view, "among", lambda s, q, *a: asked.append(len(q)) or search(s, q, *a))
     with pytest.raises(qj.InputError, match="more than 100,000 results"):
         index.range_search(QUERIES, np.inf, max_results=100_000)
     assert max(asked) <= 16
@@ -118,13 +118,13 @@ def test_too_wide_a_radius_is_refused_after_a_few_queries(index, monkeypatch):
 @pytest.mark.parametrize("originals", [None, X])
 def test_too_wide_a_radius_is_refused_after_little_work(index, monkeypatch, allowed, originals):
     view, whole = type(index._view), []
-    search = view.search
+    search = view.among
 
     def counted(self, queries, k, knobs, selected, originals):
         whole.append(len(queries) * k * (selected.size > 1024))
         return search(self, queries, k, knobs, selected, originals)
 
-    monkeypatch.setattr(view, "search", counted)
+    monkeypatch.setattr(view, "among", counted)
     with pytest.raises(qj.InputError, match="more than 1,000,000 results"):
         index.range_search(
             QUERIES, np.inf, allowed_ids=allowed, originals=originals, max_results=10**6

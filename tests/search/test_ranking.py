@@ -119,12 +119,9 @@ def test_a_shallow_decoder_stands_in_for_the_network(monkeypatch, tmp_path):
     index.save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index")
     tables, block = index._view.tables, index._view.lists.only(np.arange(4000))
-    decoders, decoded = tables.decoders, tables.decode(block.lists, block.entries)
+    decoders, decoded = tables.decoders, tables.decode(block)
     additive = decoders.mean + decoders.bases[block.lists] + decoders.offsets(block.entries)
-    errors = [
-        np.square(y - decoded).mean()
-        for y in (additive, tables.approximate(block.lists, block.entries))
-    ]
+    errors = [np.square(y - decoded).mean() for y in (additive, tables.approximate(block))]
     assert errors[1] < 0.4 * errors[0] and index.memory_usage()["shallow"] > 0
     assert index.settings["pair_shortlist"] < index.settings["aq_shortlist"] / 2
     found, best = index.search(x[4000:], 1)[0], index.search(x[4000:], 1, **EVERYTHING)[0]

@@ -19,14 +19,15 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics, twins
 from qinco2_jax.host.rows import Rows, as_rows, spread
 from qinco2_jax.scoring import exact
-from qinco2_jax.search.query import network, originals
+from qinco2_jax.search.query import originals
 from qinco2_jax.search.query.candidates import Candidates, join
-from qinco2_jax.search.query.plan import Plan, Scan, Step
-from qinco2_jax.search.query.scan import Selected
-from qinco2_jax.search.query.searcher import Searcher
+from qinco2_jax.search.query.plan import By, Plan, Scan, Stage
+from qinco2_jax.search.query.searcher import MOST_QUERIES, Searcher
+from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.ids import locate
-from qinco2_jax.search.store.lists import Block, Lists
+from qinco2_jax.search.store.layout import Block
+from qinco2_jax.search.store.lists import Lists
 from qinco2_jax.search.store.settings import LEAST_PATIENCE, Settings
 from qinco2_jax.search.store.tables import Tables
 
@@ -34,12 +35,13 @@ MAX_ROWS = 200_000
 
 _MAX_VALUES = 2**27
 _K = 10
+_FEWEST_ROWS = 20 * _K  # with fewer, nothing can be measured, and every list is scanned
 _QUERIES = 500  # of each kind
 _MAX_PROBES, _MAX_SHORTLIST = 4096, 1024
 _TAIL_MARGINS = (*np.arange(2, 12, 0.5).tolist(), 14.0, 18.0, math.inf)
 # The share of recall that each stage may lose.
 _PROBE_LOSS, _SHORTLIST_LOSS, _MARGIN_LOSS, _EXACT_LOSS = 0.006, 0.005, 0.005, 0.015
-_TAIL_LOSS = 0.0015
+_TAIL_LOSS, _REFINED_LOSS = 0.0015, 0.002
 _MARGIN_SLACK = 1.1  # the decoders were fitted to this sample, and do a little worse on others
 _DOUBLING_WORTH = 0.015  # the share of the true ten that twice the time must buy
 # Microseconds on one core: for a call, a scanned row, a million operations, and a candidate.
@@ -64,13 +66,13 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
         block: Their lists and entries.
         size: How many vectors the index holds, or is expected to.
     """
-    if len(vectors) < 20 * _K:  # too few to tell
+    if len(vectors) < _FEWEST_ROWS:
         return tables, Settings(tables.num_lists, 64, 64, exact_shortlist=16 * _K)
     bench = _Bench(tables, vectors, block)
     routes = bench.routes()
     patience, tail_margin = bench.probing(routes[0])
     rows = size * min(1, 3 * patience / tables.num_lists)
-    fixed = 2e-6 * tables.model.dim * (tables.decoders.additive.codebooks[..., 0].size + 2048)
+    fixed = 2e-6 * tables.dim * (tables.decoders.additive.codebooks[..., 0].size + 2048)
     scan = _QUERY_TIME + _ROW_TIME * rows + _MEGAFLOP_TIME * fixed
     best = max(
         routes, key=lambda r: r.earned.mean() - _DOUBLING_WORTH * math.log2(scan + r.microseconds)
@@ -86,15 +88,20 @@ def measure_again(
     tables: Tables, lists: Lists, vectors: Rows, ids: np.ndarray | None
 ) -> tuple[Tables, Settings]:
     """`measure`, for an index's own entries. `vectors` has these ids, or else its row numbers."""
-    rows = spread(len(vectors), min(MAX_ROWS, _MAX_VALUES // tables.model.dim))
+    rows = spread(len(vectors), min(MAX_ROWS, _MAX_VALUES // tables.dim))
     if ids is None:
         rows = np.sort(lists.only(rows).ids)
     if not len(rows):
         raise InputError("None of these rows is in the index. Give its vectors, with their ids.")
+    if len(rows) < min(_FEWEST_ROWS, len(lists)):
+        raise InputError(
+            f"recalibrate needs at least {min(_FEWEST_ROWS, len(lists))} of the index's vectors, "
+            f"and thousands are better, but was given {len(rows)}."
+        )
     block = locate(lists, rows if ids is None else ids[rows])
-    sample = metrics.for_metric(vectors, tables.metric.name, tables.model).pick(rows)
+    sample = metrics.for_metric(vectors, tables.metric.name, tables.decoders.weights).pick(rows)
     some = spread(len(rows), originals.MOST_CHECKED)
-    originals.check(tables, sample[some], Block(*(field[some] for field in block)))
+    originals.check(tables, sample[some], block.take(some))
     return measure(tables, sample, block, len(lists))
 
 
@@ -106,18 +113,16 @@ class _Bench:
         self._tables, self._searcher = tables, Searcher(tables)
         self._queries, name = tables.metric.prepare(vectors[rows]), tables.metric.name
         self._truth = kept[exact.nearest(self._queries, as_rows(vectors[kept]).blocks(), _K, name)]
-        segment = tables.empty_lists().segment_of(
-            [Block(block.lists[kept], kept, block.entries[kept])]
+        lists = tables.empty_lists()
+        self._selected = Selected(
+            lists.added(lists.segments_of([block.take(kept)._replace(ids=kept)]))
         )
-        self._selected = Selected(Lists((segment,)))
         # The scan of a calibrated additive model is its last word, so it need not look far.
-        self._is_final = not tables.model.config.has_network and self._is_calibrated
+        self._is_final = (
+            not (tables.config.has_network or tables.refinement) and tables.is_calibrated
+        )
         length = min(len(kept), _MAX_SHORTLIST // 2 if self._is_final else _MAX_SHORTLIST)
         self._scanned = self._scan(Scan(min(tables.num_lists, _MAX_PROBES), length))
-
-    @property
-    def _is_calibrated(self) -> bool:
-        return self._tables.columns.formula.calibration is not None
 
     def routes(self) -> list[_Route]:
         """The choices of stages that this index has, the most accurate first."""
@@ -127,18 +132,22 @@ class _Bench:
         plain = Settings(1, 16, 0, exact_shortlist=exact_shortlist, suited_size=self._selected.size)
         if self._is_final:
             return [_Route(False, plain, self._is_among(scanned, _K), 0)]
-        final = self._rerank(scanned, Step("network", _K))
+        if self._tables.refinement:
+            scan = Scan(min(self._tables.num_lists, _MAX_PROBES), scanned.ids.shape[1])
+            plan = Plan(scan, (Stage(By.REFINEMENT, _K),))
+            earned = self._is_among(self._searcher(self._queries, self._selected, plan), _K)
+            length = self._shortlist(scanned, earned, _REFINED_LOSS)
+            return [_Route(False, dataclasses.replace(plain, aq_shortlist=length), earned, 0)]
+        final = self._rerank(scanned, Stage(By.MODEL, _K))
         routes = [] if decoders.pairwise else [self._to_network(plain, scanned, final, False)]
         if decoders.middle:
             # Twice the length is cheap here, and leaves the allowance to the next stage.
             length = 2 * self._shortlist(scanned, self._is_among(final, _K), _SHORTLIST_LOSS)
-            middle = self._rerank(
-                scanned.best(scanned.costs, length), Step(decoders.middle, length)
-            )
+            middle = self._rerank(scanned.best(scanned.costs, length), Stage(By.MIDDLE, length))
             longer = dataclasses.replace(plain, aq_shortlist=length)
             routes.append(self._to_network(longer, middle, final, True))
         # Under the decoded ranking, distances are promised to be the model's own.
-        for route in routes.copy() if self._is_calibrated else ():
+        for route in routes.copy() if self._tables.is_calibrated else ():
             last = middle if route.has_middle else scanned
             settings = dataclasses.replace(route.settings, pair_shortlist=0)
             time = _CANDIDATE_TIME * settings.aq_shortlist * route.has_middle
@@ -162,7 +171,7 @@ class _Bench:
             return values[bisect.bisect_left(values, True, hi=len(values) - 1, key=is_enough)]
 
         margin, most = math.inf, min(num_lists, _MAX_PROBES)
-        if self._selected.tail_width:
+        if self._tables.layout.num_tail:
             scan = Scan(max(most // 8, min(most, 16)), keep)  # so that the margin alone decides
             counted = route.earned & self._is_among(self._scan(scan), keep)
             margin = least(
@@ -178,7 +187,11 @@ class _Bench:
         self, settings: Settings, before: Candidates, final: Candidates, has_middle: bool
     ) -> _Route:
         """The route that ends with the network, given what the stage before that one finds."""
-        earned, metric, model = self._is_among(final, _K), self._tables.metric, self._tables.model
+        earned, metric, model = (
+            self._is_among(final, _K),
+            self._tables.metric,
+            self._tables.decoders.weights,
+        )
         length = self._shortlist(before, earned, _SHORTLIST_LOSS)
         places = np.nan_to_num(_places(before.ids, self._truth) - 1, posinf=0).astype(int)
 
@@ -207,11 +220,11 @@ class _Bench:
     def _scan(self, scan: Scan) -> Candidates:
         return self._searcher(self._queries, self._selected, Plan(scan))
 
-    def _rerank(self, found: Candidates, step: Step) -> Candidates:
-        size = network.MOST_QUERIES
+    def _rerank(self, found: Candidates, stage: Stage) -> Candidates:
+        size = MOST_QUERIES
         parts = [slice(start, start + size) for start in range(0, len(self._queries), size)]
         return join(
-            self._searcher.rerank(self._queries[part], Candidates(*(f[part] for f in found)), step)
+            self._searcher.rerank(self._queries[part], self._selected, found.take(part), stage)
             for part in parts
         )
 

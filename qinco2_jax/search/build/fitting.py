@@ -12,15 +12,16 @@ from qinco2_jax.host import batches
 from qinco2_jax.host.rows import spread
 from qinco2_jax.search.build.sample import Sample
 from qinco2_jax.search.score import decoders as decoders_lib
+from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.additive import AdditiveDecoder, fit_with_lists
-from qinco2_jax.search.score.columns import ZERO_VECTOR, Columns, Formula, nearest_level
+from qinco2_jax.search.score.columns import NO_LEVELS, ZERO_VECTOR, Columns, Formula, nearest_level
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
-from qinco2_jax.search.score.projector import float16_exponent
+from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.coarse import Coarse
-from qinco2_jax.search.store.lists import Entries
-from qinco2_jax.search.store.tables import NO_LEVELS
+from qinco2_jax.search.store.layout import Entries
+from qinco2_jax.search.store.weights import Weights
 from qinco2_jax.training import kmeans
 
 _ROWS_PER_LIST = 64
@@ -29,6 +30,7 @@ _MAX_NORM_CODES = 4
 _LEVEL_ROWS = 32_768
 _HEADROOM = 0.1  # of the sample's range, on each side: later vectors go a little beyond it
 _HIDDEN = 0.6  # of the noise: a rounding that is seldom larger adds 2% to it
+_LEAST_AGREEMENT = 0.9
 _TABLE_ROUNDING = 0.05  # of the negligible error
 # Pairs buy about a point of recall when the network is skipped. One more byte for each vector buys
 # about two, so they may take no more than that byte would, and fewer than four are no use.
@@ -46,18 +48,18 @@ def pairwise_bytes(model: Model, expected_size: int, pairwise: bool | None) -> i
 
 
 def fit_decoders(
-    model: Model, sample: Sample, metric: Metric, num_lists: int, pair_bytes: int
+    weights: Weights, sample: Sample, metric: Metric, num_lists: int, pair_bytes: int
 ) -> Decoders:
     """The lists, the additive decoder and, if it may take any bytes, the pairwise decoder."""
-    config, mean, rng = model.config, np.asarray(model.mean), np.random.default_rng(0)
+    model, config, mean, rng = weights.model, weights.config, weights.mean, np.random.default_rng(0)
     if config.num_lists:
-        coarse = Coarse.build(decoders_lib.own_centroids(model), metric.is_product)
+        coarse = Coarse.build(decoders_lib.own_centroids(weights), metric.form)
     else:
         points = sample.vectors[spread(len(sample.vectors), _ROWS_PER_LIST * num_lists)] - mean
-        coarse = Coarse.build(_kmeans(points, num_lists, rng), metric.is_product)
+        coarse = Coarse.build(_kmeans(points, num_lists, rng), metric.form)
     if not config.has_network:
-        return Decoders(model, coarse, decoders_lib.own_additive(model))
-    lists, steps = decoders_lib.split_codes(model, coarse, sample.codes, sample.decoded)
+        return Decoders(weights, coarse, decoders_lib.own_additive(weights))
+    lists, steps = decoders_lib.split_codes(weights, coarse, sample.codes, sample.decoded)
     # The approximate decoders stand in for the network alone: product codes are additive already.
     steps, targets = steps[:, : config.num_network_steps], sample.decoded
     if config.product_steps:
@@ -70,7 +72,7 @@ def fit_decoders(
     additive, offsets = fit_with_lists(steps, config.codebook_size, lists, num_lists, targets)
     negligible = sample.negligible()
     additive = AdditiveDecoder(shortened(additive.codebooks, negligible))
-    decoders = Decoders(model, coarse, additive, shortened(offsets, negligible))
+    decoders = Decoders(weights, coarse, additive, shortened(offsets, negligible))
     if not pair_bytes:
         return decoders
     targets -= offsets[lists]
@@ -103,13 +105,13 @@ def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: flo
     if scales is None:
         scales = np.ones(len(sample.codes), np.float32)
     else:
-        is_zero = ~sample.vectors.any(axis=1) & metric.ignores_length & sample.vectors.any()
+        is_zero = metric.zero_rows(sample.vectors) & sample.vectors.any()
         scale_levels = np.maximum(_levels(scales[~is_zero]), 0)[None]
         scales = scale_levels[0, nearest_level(scale_levels[0], scales)]
-    if formula.calibration is None and (metric.ignores_length or metric.is_product):
+    if not formula.has_norms:
         return Columns(formula, scale_levels, NO_LEVELS)
     norms, levels = np.unique(formula.norms(coded, scales)), list[np.ndarray]()
-    negligible = max(negligible / (2 * metric.length if metric.is_product else 1), _HIDDEN * noise)
+    negligible = max(metric.as_cost(negligible), _HIDDEN * noise)
     while not levels or (
         len(levels) < _MAX_NORM_CODES and np.quantile(abs(norms), 0.9) > negligible
     ):
@@ -118,10 +120,22 @@ def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: flo
     return Columns(formula, scale_levels, np.stack(levels))
 
 
+def can_round_centroids(decoders: Decoders, sample: Sample) -> bool:
+    """Whether centroids and queries in bytes still give nearly every vector its own list first."""
+    centroids = decoders.coarse.centroids
+    points = sample.vectors[spread(len(sample.vectors), 512)] - decoders.mean
+    short = [
+        whole * steps[:, None] for whole, steps in map(floats.in_seven_bits, (points, centroids))
+    ]
+    exact, rounded = (
+        (2 * p @ c.T - squares(centroids)).argmax(axis=1) for p, c in ((points, centroids), short)
+    )
+    return bool(np.mean(exact == rounded) >= _LEAST_AGREEMENT)
+
+
 def shortened(table: np.ndarray, negligible: float) -> np.ndarray:
     """With 11 bits of each value, as a file stores in 16, unless that would show."""
-    unit = np.float32(2.0 ** float16_exponent(table))
-    rounded = (table / unit).astype(np.float16).astype(np.float32) * unit
+    rounded = floats.rounded(table)
     added = np.square(rounded - table).sum(axis=-1).mean(axis=-1).sum()
     return rounded if added < _TABLE_ROUNDING * negligible else table
 

@@ -32,6 +32,11 @@ def default_code_size(dim: int) -> int:
     return 32 if dim >= _WIDE else 8
 
 
+def default_quick_size(dim: int) -> int:
+    """The same under `prefer="speed"`, whose codes say less for each byte."""
+    return min(64 if dim >= _WIDE else 32, -(-dim // 2))
+
+
 def default_config(code_size: int, dim: int) -> ModelConfig:
     """A network only where it earns its cost. On embeddings it buys a point of recall or less."""
     return ModelConfig.preset("additive" if dim >= _WIDE else "XS", num_steps=code_size)

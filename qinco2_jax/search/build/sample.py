@@ -11,10 +11,11 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches, metrics
 from qinco2_jax.host.rows import Rows, spread
 from qinco2_jax.search.score.columns import Coded
-from qinco2_jax.search.score.decoders import Decoders, split_codes
+from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
-from qinco2_jax.search.store.lists import Entries, Numbers
+from qinco2_jax.search.store.layout import Block, Entries, Numbers
+from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.training.budget import rows_to_encode
 
 BLOCK_VALUES = 2**19  # at a time, so that temporary arrays stay in the cache
@@ -50,9 +51,13 @@ class Sample(NamedTuple):
         """Only these rows."""
         return Sample(*(field[rows] for field in self))
 
+    def rows(self, tables: Tables) -> Block:
+        """As an index would store them."""
+        return tables.rows(self.codes, self.vectors, self.decoded)[0]
+
     def coded(self, decoders: Decoders) -> Coded:
         """As offsets from the lists' bases."""
-        lists, steps = split_codes(decoders.model, decoders.coarse, self.codes, self.decoded)
+        lists, steps = decoders.split_codes(self.codes, self.decoded)
         return Coded.of(decoders, lists, steps, self.decoded, self.vectors)
 
 
@@ -98,5 +103,5 @@ def warn_of_two_values(vectors: Rows) -> None:
             f"Every value is {values[0]:g} or {values[1]:g}. Such rows fit exactly in d / 8 = "
             f"{-(-dim // 8)} bytes, and these codes do poorly on them. Pack them with "
             "numpy.packbits, and search them with a binary index such as Faiss's IndexBinaryFlat.",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -8,6 +8,7 @@ import numpy as np
 from qinco2_jax.host.rows import as_rows, spread
 from qinco2_jax.scoring import exact
 from qinco2_jax.search.build.sample import Sample
+from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score.columns import Coded
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
@@ -17,7 +18,6 @@ _K, _POOL = 10, 96
 _QUERIES, _MAX_VALUES = 1500, 2**25
 _STRETCHES = (0.0, 0.5, 1.0, 1.5)
 _ERROR_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 1.0)
-_PRODUCT_WEIGHTS = (0.0, 0.5, 1.0)  # under the inner product: how much of a distance the cost is
 # In shares of the true ten. A stretch takes a byte, which as a code would gain about that much.
 _BYTE_WORTH, _NOISE = 0.005, 0.001
 
@@ -26,7 +26,7 @@ class Trial:
     """Some rows of a sample as queries, each with a pool of the others that might be returned."""
 
     def __init__(self, decoders: Decoders, metric: Metric, sample: Sample) -> None:
-        sample = sample.take(spread(len(sample.codes), _MAX_VALUES // decoders.model.dim))
+        sample = sample.take(spread(len(sample.codes), _MAX_VALUES // decoders.weights.dim))
         order = np.random.default_rng(0).permutation(len(sample.codes))
         asking, rest = np.split(order, [max(1, min(_QUERIES, len(order) // 5))])
         self._metric, self._queries = metric, metric.prepare(sample.vectors[asking])
@@ -55,14 +55,15 @@ class Trial:
         coded, metric = self._coded, self._metric
         assert coded.originals is not None
         anchors, results = coded.mean + coded.bases, []
-        shares = [w / (2 * metric.length) for w in _PRODUCT_WEIGHTS] if metric.is_product else [1.0]
         for stretch in _STRETCHES:
             scales = Calibration(stretch).scales(coded.originals, coded.decoded)
             stretched = scales[:, None] * coded.decoded
             costs, errors = self._costs(anchors + stretched), squares(coded.originals - stretched)
             gaps = length_gap(anchors, stretched, coded.originals)
-            for share, weight in itertools.product(shares, _ERROR_WEIGHTS):
-                choice = Calibration(stretch, share * weight, share * metric.is_product)
+            for (share, of_length), weight in itertools.product(
+                metric.calibration_weights(), _ERROR_WEIGHTS
+            ):
+                choice = Calibration(stretch, share * weight, of_length)
                 extras = choice.error_weight * errors + choice.length_weight * gaps
                 price = _BYTE_WORTH * bool(stretch) + _NOISE * bool(
                     share * weight or choice.length_weight
@@ -84,7 +85,9 @@ class Trial:
         return float(np.median(np.abs(errors - np.median(errors, axis=1, keepdims=True))))
 
     def _costs(self, vectors: Vectors) -> np.ndarray:
-        return exact.indexed_costs(self._queries, vectors, self._pool, self._metric.is_product)
+        return exact.indexed_costs(
+            self._queries, vectors, self._pool, self._metric.form == Form.PRODUCT
+        )
 
     def _recall(self, costs: np.ndarray) -> float:
         best = np.argpartition(costs, self._k - 1, axis=1)[:, : self._k]

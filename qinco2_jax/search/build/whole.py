@@ -1,8 +1,8 @@
-"""`Index.build`: training, the tables and the lists in one go, which resumes in a workdir.
+"""`Index.build` and `Index.train`: the model, the tables and the lists, resuming in a workdir.
 
 The workdir is that of training. A folder `index-DIGEST` in it holds the rest, as it is finished:
-the empty index, and the entries of each block of vectors. The digest covers all that
-those depend on, so other arguments never meet them.
+the empty index, and the rows of each block of vectors. The digest covers all that those depend on,
+so other arguments never meet them.
 """
 
 import contextlib
@@ -13,46 +13,123 @@ import logging
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import fingerprint
+from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.errors import Damaged
+from qinco2_jax.errors import Damaged, InputError
 from qinco2_jax.host import metrics
 from qinco2_jax.host.progress import say
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.search.build import filling, pipeline, recipe
-from qinco2_jax.search.build.pipeline import Parts, Request
+from qinco2_jax.search.build import filling, pipeline, quick, recipe
+from qinco2_jax.search.build import sample as sample_lib
+from qinco2_jax.search.build.pipeline import Request
 from qinco2_jax.search.store import coarse, index_file
+from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.own import manifest
 from qinco2_jax.training.config import TrainConfig
+from qinco2_jax.training.run import train
 
 _log = logging.getLogger(__name__)
 
+# Of a time budget. The rest is for product codes, the decoders and compiling.
+_TRAINING_SHARE = 0.7
 
-def choose_configs(
+
+class Training(NamedTuple):
+    """The caller's arguments that shape the model."""
+
+    prefer: str
+    code_size: int | None
+    num_lists: int | None
+    config: ModelConfig | None
+    train_config: TrainConfig | None
+    workdir: atomic.PathLike | None
+
+
+def empty(sample: Rows, training: Training, request: Request) -> Parts:
+    """An index without rows, with the defaults of `train`."""
+    config = _quick_config(sample, training, request.size) or with_sizes(
+        training.config or ModelConfig(),
+        training.code_size,
+        training.num_lists,
+        request.size,
+        len(sample),
+    )
+    model = _model(sample, config, training.train_config, training.workdir, request)
+    seconds = training.train_config.max_seconds if training.train_config else None
+    return pipeline.fit_parts(model, sample, request, None, seconds)
+
+
+def build(
+    vectors: Rows,
+    ids: np.ndarray | None,
     sample: Rows,
-    size: int,
-    code_size: int | None,
-    num_lists: int | None,
-    config: ModelConfig | None,
-    train_config: TrainConfig | None,
-    workdir: atomic.PathLike | None,
-) -> tuple[ModelConfig, TrainConfig]:
-    """Fills in what the caller left open: as the workdir's run had it, or else by the recipe."""
-    dim, train_config = sample.shape[1], train_config or TrainConfig()
-    record = workdir and atomic.resolve(workdir) / "run.json"
-    earlier = manifest.read(record, "run") if record and places.exists(record) else None
-    if config is None and earlier and code_size in (None, earlier["model"]["num_steps"]):
+    training: Training,
+    effort: float | None,
+    request: Request,
+) -> Parts:
+    """An index of `vectors`, trained on `sample`."""
+    effort, workdir = EncodeOptions(effort=effort).effort, training.workdir
+    config, train_config = choose_configs(sample, training, request.size)
+    samples = train_config.max_samples or recipe.default_samples(len(sample))
+    if not config.num_network_steps:
+        effort, samples = effort or 1.0, 0  # without a beam, every effort is the same
+    _announce(config, vectors.shape[1], len(vectors), samples, effort, request.progress)
+    model = _model(sample, config, train_config, workdir, request)
+
+    def fit() -> Parts:
+        tables, lists, settings = pipeline.fit_parts(
+            model, sample, request, None, train_config.max_seconds
+        )
+        targets = metrics.for_metric(sample, tables.metric.name, model)
+        chosen = effort or recipe.choose_effort(
+            tables.decoders.model, targets, request.size, samples
+        )
+        return dataclasses.replace(tables, effort=chosen), lists, settings
+
+    with contextlib.ExitStack() as stack:
+        root = stack.enter_context(tempfile.TemporaryDirectory()) if workdir is None else workdir
+        busy = f"Another process is building in {root}. Wait for it."
+        stack.enter_context(atomic.locked_folder(atomic.resolve(root), busy))
+        job = [fingerprint(model), request._replace(progress=False), effort]
+        digest = hashlib.sha256(json.dumps(job).encode()).hexdigest()[:16]
+        folder = atomic.resolve(root) / f"index-{digest}"
+        tables, lists, settings = _empty(folder, fit)
+        if config.num_network_steps:
+            _log.info(f"The index encodes with effort {tables.effort:g}.")
+        options, spool = EncodeOptions(effort=tables.effort), filling.Spool(folder)
+        parts = filling.from_vectors(tables, vectors, options, request.progress, spool)
+        blocks = filling.Blocks(parts, range(len(vectors)) if ids is None else ids)
+        return tables, lists.added(lists.segments_of(blocks)), settings
+
+
+def choose_configs(sample: Rows, training: Training, size: int) -> tuple[ModelConfig, TrainConfig]:
+    """Fills in what the caller of `build` left open.
+
+    Only a run from before releases were recorded, whose defaults may have differed, has a say.
+    """
+    if config := _quick_config(sample, training, size):
+        return config, TrainConfig()
+    dim, code_size, config = sample.shape[1], training.code_size, training.config
+    train_config = training.train_config or TrainConfig()
+    record = training.workdir and atomic.resolve(training.workdir) / "run.json"
+    earlier = manifest.read(record, "run") if record and places.exists(record) else {}
+    is_older = bool(earlier) and "version" not in earlier.get("history", [{}])[0]
+    if config is None and is_older and code_size in (None, earlier["model"]["num_steps"]):
         config = ModelConfig(**earlier["model"])
-    config = config or recipe.default_config(code_size or recipe.default_code_size(dim), dim)
-    config = with_sizes(config, code_size, num_lists, size, len(sample))
+    if config is None:
+        config = recipe.default_config(
+            recipe.default_code_size(dim) if code_size is None else code_size, dim
+        )
+    config = with_sizes(config, code_size, training.num_lists, size, len(sample))
     train_config = recipe.with_length(train_config, config, len(sample))
-    return config if earlier else recipe.with_steps(config, train_config, dim), train_config
+    return config if is_older else recipe.with_steps(config, train_config, dim), train_config
 
 
 def with_sizes(
@@ -66,49 +143,36 @@ def with_sizes(
     return dataclasses.replace(config, num_steps=steps, num_lists=num_lists)
 
 
-def build(
-    vectors: Rows,
-    ids: np.ndarray | None,
+def _quick_config(sample: Rows, training: Training, size: int) -> ModelConfig | None:
+    limits.check_choice("prefer", training.prefer, ("size", "speed"))
+    if training.prefer == "size":
+        return None
+    if training.config is not None or training.train_config not in (None, TrainConfig()):
+        raise InputError(
+            'prefer="speed" has its own model, and no training: leave out their settings.'
+        )
+    code_size, num_lists = training.code_size, training.num_lists
+    code_size = recipe.default_quick_size(sample.shape[1]) if code_size is None else code_size
+    num_lists = coarse.choose_num_lists(size, len(sample)) if num_lists is None else num_lists
+    return quick.config_for(code_size, limits.check_int("num_lists", num_lists, 1))
+
+
+def _model(
     sample: Rows,
-    configs: tuple[ModelConfig, TrainConfig],
-    effort: float | None,
+    config: ModelConfig,
+    train_config: TrainConfig | None,
     workdir: atomic.PathLike | None,
     request: Request,
-) -> Parts:
-    """An index of `vectors`, trained on `sample`."""
-    config, train_config = configs
-    samples = train_config.max_samples or recipe.default_samples(len(sample))
-    _announce(config, vectors.shape[1], len(vectors), samples, effort, request.progress)
-    model = pipeline.train_model(sample, config, train_config, workdir, request)
-
-    def fit() -> Parts:
-        tables, lists, settings = pipeline.fit_parts(
-            model, sample, request, None, train_config.max_seconds
-        )
-        targets = metrics.for_metric(sample, tables.metric.name, model)
-        chosen = effort or recipe.choose_effort(tables.model, targets, request.size, samples)
-        return dataclasses.replace(tables, effort=chosen), lists, settings
-
-    with contextlib.ExitStack() as stack:
-        root = stack.enter_context(tempfile.TemporaryDirectory()) if workdir is None else workdir
-        stack.enter_context(
-            atomic.locked_folder(
-                atomic.resolve(root), f"Another process is building in {root}. Wait for it."
-            )
-        )
-        job = [fingerprint(model), request._replace(progress=False), effort]
-        folder = (
-            atomic.resolve(root)
-            / f"index-{hashlib.sha256(json.dumps(job).encode()).hexdigest()[:16]}"
-        )
-        tables, lists, settings = _empty(folder, fit)
-        _log.info(f"The index encodes with effort {tables.effort:g}.")
-        options = EncodeOptions(effort=tables.effort)
-        parts = filling.from_vectors(
-            tables, vectors, options, request.progress, filling.Spool(folder)
-        )
-        blocks = filling.Blocks(parts, range(len(vectors)) if ids is None else ids)
-        return tables, lists.added(lists.segment_of(blocks)), settings
+) -> Model:
+    """Trains within the model's share of a time budget, if there is one."""
+    sample_lib.warn_of_two_values(sample)
+    metric = metrics.choose_metric(request.metric, sample)  # and never a workdir's earlier one
+    if config.network_steps == 0:
+        folder = None if workdir is None else atomic.check_output(workdir, folder=True)
+        return quick.fit(sample, config, metric, folder)
+    if isinstance(train_config, TrainConfig) and (seconds := train_config.max_seconds):
+        train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
+    return train(sample, config, train_config, workdir, metric=metric, progress=request.progress)
 
 
 def _announce(
@@ -134,7 +198,7 @@ def _empty(folder: Path, fit: Callable[[], Parts]) -> Parts:
     if places.exists(path):
         with contextlib.suppress(Damaged), buckets.local_copy(path) as copy:
             return index_file.read(copy, mmap=False)[0]
-    atomic.remove(folder)  # its entries may be for other tables
+    atomic.remove(folder)  # its rows may be for other tables
     parts = fit()
     with atomic.open_atomic(path) as file:
         index_file.write(file, *parts)

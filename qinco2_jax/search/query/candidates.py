@@ -1,26 +1,43 @@
 """What each stage of a search passes to the next."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int, Integer
 
 from qinco2_jax.search.score.metric import Costs
 
 
 class Candidates(NamedTuple):
-    """Each query's candidates, cheapest first. Id -1 is padding, and costs infinity."""
+    """Each query's candidates, cheapest first. Id -1 is padding, and costs infinity.
+
+    Attributes:
+        costs: (queries, candidates).
+        ids: The same.
+        keys: The same: where the rows lie, for `Selected.take`.
+        spreads: (queries,): how far the worst that the last stage saw lay behind the last that it
+            kept. It is infinite if that stage was given all that there were.
+    """
 
     costs: Costs
-    ids: Int[np.ndarray, "queries candidates"]
-    lists: Int[np.ndarray, "queries candidates"]
-    entries: Integer[np.ndarray, "queries candidates columns"]
+    ids: np.ndarray
+    keys: np.ndarray
+    spreads: np.ndarray
 
     def best(self, costs: Costs, count: int) -> "Candidates":
         """The `count` cheapest of each query, by new costs."""
         kept = np.arange(len(costs))[:, None], np.argsort(costs, axis=1, kind="stable")[:, :count]
-        return Candidates(*(field[kept] for field in self._replace(costs=costs)))
+        spreads = costs.max(axis=1) - np.minimum(costs[kept][:, -1], np.finfo(np.float32).max)
+        return Candidates(costs[kept], self.ids[kept], self.keys[kept], spreads)
+
+    def take(self, queries: Any) -> "Candidates":
+        """Those of some queries."""
+        return Candidates(*(field[queries] for field in self))
+
+    def put(self, queries: Any, better: "Candidates") -> None:
+        """Replaces those of some queries."""
+        for field, values in zip(self, better, strict=True):
+            field[queries] = values
 
 
 def join(parts: Iterable[Candidates]) -> Candidates:

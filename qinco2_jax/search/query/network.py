@@ -10,13 +10,11 @@ from jaxtyping import Array, Float, Int
 from qinco2_jax.codec import additive, coding, product, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.host import batches, parallel
+from qinco2_jax.search.query.searcher import MOST_QUERIES
 from qinco2_jax.search.query.stages import PairCosts, Pairs
 from qinco2_jax.search.score.columns import Coded, Formula
-from qinco2_jax.search.score.metric import Vectors
-from qinco2_jax.search.score.ranking import dots, squares
+from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.store.tables import Tables
-
-MOST_QUERIES = 1024
 
 # Arrays are padded to a few sizes, since each size compiles once.
 _QUERY_SIZES = (1, 32, MOST_QUERIES)
@@ -27,12 +25,13 @@ class NetworkStage:
     """Built once for an index. It takes up to `MOST_QUERIES` queries."""
 
     def __init__(self, tables: Tables) -> None:
-        self._tables, model = tables, tables.model
+        self._tables, model = tables, tables.decoders.model
         self._tile, largest = batches.tile_and_batch(tiling.decode_tile(model.config, model.dim))
         largest = min(largest, 8 * _ENTRY_SIZES[-1])
         self._sizes = (*(size for size in _ENTRY_SIZES if size < largest), largest)
 
     def __call__(self, queries: Vectors, pairs: Pairs) -> PairCosts:
+        parallel.check_not_forked()
         size = next(size for size in _QUERY_SIZES if size >= len(queries))
         batch = batches.batch_for(len(pairs.block.ids), self._sizes[-1], self._sizes)
         score = functools.partial(self._score, jax.device_put(_padded(queries, size)), batch)
@@ -41,30 +40,32 @@ class NetworkStage:
             return score(pairs)
         return np.concatenate([*parallel.map_ahead(score, parts, max(2, parallel.num_cores()))])
 
-    def warm_up(self, pairs: Pairs) -> None:
-        """Compiles the programs of every size, given one pair."""
+    def warm_up(self) -> None:
+        """Compiles the programs of every size, and those that check originals."""
+        layout, zero = self._tables.layout, np.zeros(1, np.int64)
+        pairs = Pairs(layout.get(layout.allocate(1, 0), zero, zero), zero, zero)
+        self._tables.decoders.quickly_coded(self._tables.decode(pairs.block))
         for size in _QUERY_SIZES:
-            queries = jax.device_put(np.zeros((size, self._tables.model.dim), np.float32))
+            queries = jax.device_put(np.zeros((size, self._tables.dim), np.float32))
             for batch in self._sizes:
                 self._score(queries, batch, pairs)
 
     def _score(self, queries: Array, size: int, pairs: Pairs) -> PairCosts:
-        tables, (lists, _, entries) = self._tables, pairs.block
-        model, formula = tables.model, tables.columns.formula
+        tables, lists, entries = self._tables, pairs.block.lists, pairs.block.entries
+        model, formula = tables.decoders.model, tables.columns.formula
         codes = tables.decoders.model_codes(lists, entries).astype(model.config.code_dtype)
         codes, extras = _padded(codes, size), None
         vectors = coding.decode_unchecked(model, codes, self._tile)
         if formula.calibration is not None:
             stored = [
-                _padded(a, size) for a in (lists.astype(np.int32), *tables.columns.decode(entries))
+                _padded(a, size)
+                for a in (lists.astype(np.int32), *tables.columns.decode(pairs.block))
             ]
             vectors, extras = _estimates(formula, model, *self._additive, codes, vectors, *stored)
         places, costs = np.column_stack([pairs.askers, pairs.rows]).astype(np.int32), []
-        is_scaled = tables.metric.ignores_length and extras is None
-        length = np.float32(tables.metric.length) if is_scaled else None
         for start in range(0, len(places), size):
             some = _padded(places[start : start + size], size)
-            costs.append(_costs(tables.metric.is_product, length, queries, vectors, extras, some))
+            costs.append(_costs(tables.metric, queries, vectors, extras, some))
         return np.concatenate(jax.device_get(costs))[: len(places)]
 
     @functools.cached_property
@@ -101,15 +102,12 @@ def _estimates(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _costs(
-    is_product: bool,
-    length: Float[Array, ""] | None,
+    metric: Metric,
     queries: Float[Array, "queries dim"],
     vectors: Float[Array, "rows dim"],
     extras: Float[Array, " rows"] | None,
     places: Int[Array, "pairs 2"],
 ) -> Float[Array, " pairs"]:
-    if length is not None:
-        vectors *= length / jnp.sqrt(jnp.maximum(squares(vectors), 1e-37))[:, None]
-    queries, vectors = queries[places[:, 0]], vectors[places[:, 1]]
-    costs = -dots(queries, vectors) if is_product else squares(queries - vectors)
+    vectors = metric.scaled(vectors) if extras is None else vectors  # an estimate is scaled already
+    costs = metric.costs(queries[places[:, 0]], vectors[places[:, 1]])
     return costs if extras is None else costs + extras[places[:, 1]]

@@ -1,59 +1,68 @@
 """Exact re-ranking: the caller's own vectors, of which only the shortlisted rows are read."""
 
+import contextlib
+import copy
+import weakref
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import batches
 from qinco2_jax.host.rows import RowsLike, as_vectors
+from qinco2_jax.search.native import library
+from qinco2_jax.search.query.candidates import Candidates
+from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.query.stages import PairCosts, Pairs
-from qinco2_jax.search.query.vectors import scale_rows
 from qinco2_jax.search.score.metric import Vectors
-from qinco2_jax.search.store.lists import Block, Numbers
+from qinco2_jax.search.store.layout import Block, Numbers
 from qinco2_jax.search.store.tables import Tables
 
 OriginalsLike: TypeAlias = RowsLike | Callable[[np.ndarray], RowsLike]
 
 _FEWEST_CHECKED, MOST_CHECKED = 6, 16  # rows of a call
-_CHECK_EFFORT = 0.02  # so low that a stored code is seldom worse
 _READ_VALUES, _MAPPED_VALUES = 2**26, 2**17  # at a time; where reading is cheap, a cache's worth
 
 
 class Originals:
-    """The stage for a matrix whose row numbers are the ids, or a function from ids to rows."""
+    """The stage for a matrix whose row numbers are the ids, or a function from ids to rows.
+
+    Attributes:
+        given: What the caller gave.
+        compiled: The same for the compiled library, if it is an array that the library can read.
+    """
 
     def __init__(self, source: OriginalsLike, tables: Tables) -> None:
-        self._tables = tables
-        self._source = source if callable(source) else as_vectors(source, tables.model.dim)
+        self.given, self._tables = source, tables
+        self._source = source if callable(source) else as_vectors(source, tables.dim)
+        self.compiled = (
+            None if callable(self._source) else library.Originals.of(self._source.mapped())
+        )
+
+    def in_python(self) -> "Originals":
+        """The same, which the compiled library will leave alone."""
+        (other := copy.copy(self)).compiled = None
+        return other
 
     def __call__(self, queries: Vectors, pairs: Pairs) -> PairCosts:
         is_cheap = not callable(self._source) and self._source.is_random_access
-        size = (_MAPPED_VALUES if is_cheap else _READ_VALUES) // self._tables.model.dim
-        count, metric = len(pairs.block.ids), self._tables.metric
-        checked = min(count, max(count // 16, _FEWEST_CHECKED), MOST_CHECKED)
-        rows = (2 * np.arange(checked) + 1) * count // (2 * checked)
-        costs, samples, start = [], [], 0
+        size = (_MAPPED_VALUES if is_cheap else _READ_VALUES) // self._tables.dim
+        rows, costs, samples, start = _checked_rows(len(pairs.block.ids)), [], [], 0
         for part in pairs.split(max(1, size)):
-            vectors = np.require(
-                self.read(part.block.ids), None, ("C", "W", "O")
-            )  # it may be scaled
-            if metric.ignores_length:
-                scale_rows(vectors, metric.length)
-            costs.append(part.costs(queries, vectors, metric))
+            vectors = self.read(part.block.ids)
+            costs.append(part.costs(queries, vectors, self._tables.metric))
             samples.append(vectors[rows[(rows >= start) & (rows < start + len(vectors))] - start])
             start += len(vectors)
-        check(self._tables, np.concatenate(samples), Block(*(field[rows] for field in pairs.block)))
+        check(self._tables, np.concatenate(samples), pairs.block.take(rows))
         return np.concatenate(costs)
 
     def read(self, ids: Numbers) -> Vectors:
         """The vectors with these increasing ids."""
         if callable(self._source):
-            rows = as_vectors(self._source(ids.copy()), self._tables.model.dim)
+            rows = as_vectors(self._source(ids.copy()), self._tables.dim)
             if len(rows) != len(ids):
                 raise InputError(f"originals gave {len(rows):,} rows for {len(ids):,} ids.")
-            return np.array(rows.read())
+            return rows.read()
         if ids[-1] >= len(self._source):
             raise InputError(
                 f"{self._source.source} has {len(self._source):,} rows, but the index has the id "
@@ -62,26 +71,68 @@ class Originals:
         return self._source.pick(ids)
 
 
-def check(tables: Tables, vectors: Vectors, stored: Block) -> None:
-    """Refuses a few scaled rows that are far from their codes, unless no code would be nearer."""
+class Verifier:
+    """Checks the originals that the compiled library has read.
+
+    A check takes longer than a quick query. So an array gets one when it is first seen, and again
+    whenever its rows cost what their codes would never have suggested.
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables, self._limit = tables, tables.metric.as_cost(tables.usual_error)
+        self._known: Callable[[], Any] = lambda: None
+
+    def accepts(
+        self, originals: Originals, selected: Selected, found: Candidates, surprises: np.ndarray
+    ) -> bool:
+        """False if some row was missing or not finite. It refuses other vectors itself."""
+        worst = surprises.max()
+        if worst <= self._limit and self._known() is originals.given:
+            return True
+        if not np.isfinite(worst):
+            return False
+        keys = found.keys[np.argsort(-surprises)[:MOST_CHECKED]].ravel()
+        keys = np.unique(keys[keys >= 0])
+        if len(keys) < _FEWEST_CHECKED:
+            keys = np.union1d(keys, selected.sample_keys(_FEWEST_CHECKED))
+        block = selected.take(keys[_checked_rows(len(keys))])
+        assert originals.compiled is not None
+        block = block.take(
+            np.argsort(block.ids)[: np.count_nonzero(block.ids < originals.compiled.rows)]
+        )
+        if len(block.ids):
+            check(self._tables, originals.read(block.ids), block)
+            with contextlib.suppress(TypeError):  # a list, which is then checked every time
+                self._known = weakref.ref(originals.given)
+        return True
+
+
+def check(tables: Tables, originals: Vectors, stored: Block) -> None:
+    """Refuses originals that are not those of the stored rows.
+
+    They pass at once if they are about as near to their codes as the sample was. But rows that were
+    added later may fit the model badly. So otherwise they are encoded again, and are refused only
+    if the new codes are much nearer to them than the stored ones.
+    """
+    vectors, usual = tables.metric.scaled(originals), tables.usual_error
 
     def errors(approximations: Vectors) -> np.ndarray:
         return np.square(vectors - approximations, dtype=np.float64).sum(axis=1)
 
-    near = np.sort(errors(tables.approximate(stored.lists, stored.entries)))
+    near = np.sort(errors(tables.approximate(stored)))
     typical = near[len(near) // 2]
-    if tables.usual_error and typical <= tables.usual_error and near[-1] <= 3 * tables.usual_error:
+    if usual and typical <= usual and near[-1] <= 3 * usual:
         return
-    model, decoded = tables.model, tables.decode(stored.lists, stored.entries)
-    fresh = errors(_encoded_again(tables, vectors))
-    excess = errors(decoded) - fresh - 1e-6 * model.dim * float(model.scale) ** 2  # and rounding
-    is_wrong, advice = excess > 9 * fresh + 3 * tables.usual_error, ""
+    fresh = errors(tables.decoders.quickly_coded(vectors))
+    rounding = 1e-6 * tables.dim * float(tables.decoders.weights.scale) ** 2
+    excess = errors(tables.decode(stored)) - fresh - rounding
+    is_wrong, advice = excess > 9 * fresh + 3 * usual, ""
     if len(vectors) >= 4 and np.mean(excess > 0.5 * fresh) > 0.5:
         is_wrong = excess > 0.5 * fresh
     # Far outside the data, every code has about the same error. But a fresh one points the right
     # way, and so gains much more over the mean than one that was made for another vector.
     gains_less = excess > 0.1 * np.abs(errors(tables.decoders.mean) - fresh)
-    if typical > 100 * (tables.usual_error or np.inf) and gains_less.mean() > 0.5:
+    if typical > 100 * (usual or np.inf) and gains_less.mean() > 0.5:
         is_wrong = gains_less
         advice = " They are far larger or smaller, like a scaled int8 copy: undo the scaling."
     if is_wrong.any():
@@ -93,16 +144,6 @@ def check(tables: Tables, vectors: Vectors, stored: Block) -> None:
         )
 
 
-def warm_up(tables: Tables, pairs: Pairs) -> None:
-    """Compiles the stage and its check, given one pair."""
-    vectors = tables.decode(pairs.block.lists, pairs.block.entries)
-    scale_rows(vectors, tables.metric.length)
-    pairs.costs(vectors, vectors, tables.metric)
-    _encoded_again(tables, vectors)
-
-
-def _encoded_again(tables: Tables, vectors: Vectors) -> Vectors:
-    """What the vectors decode to. They are padded to one size, which compiles once."""
-    padded = np.resize(vectors, (MOST_CHECKED, vectors.shape[1]))
-    codes = batches.encode_dataset(tables.model, padded, progress=False, effort=_CHECK_EFFORT)
-    return batches.decode_dataset(tables.model, codes, progress=False)[: len(vectors)]
+def _checked_rows(count: int) -> Numbers:
+    checked = min(count, max(count // 16, _FEWEST_CHECKED), MOST_CHECKED)
+    return (2 * np.arange(checked) + 1) * count // max(2 * checked, 1)

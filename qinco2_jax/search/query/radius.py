@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import spread
-from qinco2_jax.search.query.scan import Selected
+from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
 
 Search = Callable[[Vectors, int, Selected], tuple[np.ndarray, np.ndarray]]
@@ -20,33 +21,36 @@ _LARGE_K = 512  # from here on a search is slow enough to be worth an estimate f
 _SAMPLED_QUERIES, _SAMPLED_ENTRIES, _BUSIEST = 256, 1024, 8
 
 
+class Limit(NamedTuple):
+    """How many more results a call may have, and how many in all."""
+
+    room: int
+    whole: int
+
+
 def within(
-    search: Search,
-    queries: Vectors,
-    is_inside: Test,
-    selected: Selected,
-    max_results: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each query's results begin, and their distances and ids, best first.
+    search: Search, queries: Vectors, is_inside: Test, selected: Selected, most: Limit
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Pieces of (query, distance, id). Each query's results lie in one piece, best first.
 
     Args:
-        search: Gives the distances and ids of each query's k nearest among some entries.
+        search: Gives the distances and ids of each query's k nearest among some rows.
         queries: As `search` takes them.
         is_inside: Tells which distances are within the radius.
-        selected: The entries to search.
-        max_results: More than so many, in all, are refused.
+        selected: The rows to search.
+        most: More results are refused.
     """
-    size = selected.size
+    size, max_results = selected.size, most.room
     estimate = functools.cache(lambda: _low_estimate(search, queries, is_inside, selected))
 
     def refusal() -> InputError:
         return InputError(
-            f"This radius holds more than {max_results:,} results. Narrow it, search "
+            f"This radius holds more than {most.whole:,} results. Narrow it, search "
             "with fewer queries at a time, or raise max_results."
         )
 
     def run(rows: np.ndarray, limit: float) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Pieces of (query, distance, id) for these queries."""
+        """The pieces for these queries."""
         pieces, total, k = [], 0, min(_FIRST_K, max(size, 1))
         while len(rows):
             if k >= _LARGE_K and len(queries) * size > max_results and estimate() > max_results:
@@ -71,11 +75,7 @@ def within(
         # Each may have four times its share, and one of them may have every vector.
         share = 4 * max_results * _PILOTS / len(queries)
         run(spread(len(queries), _PILOTS), min(share + size, max_results))
-    empty = np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0, np.int64)
-    pieces = zip(empty, *run(np.arange(len(queries)), max_results), strict=True)
-    askers, distances, ids = map(np.concatenate, pieces)
-    order = np.argsort(askers, kind="stable")
-    return np.searchsorted(askers[order], np.arange(len(queries) + 1)), distances[order], ids[order]
+    return run(np.arange(len(queries)), max_results)
 
 
 def _low_estimate(search: Search, queries: Vectors, is_inside: Test, selected: Selected) -> float:

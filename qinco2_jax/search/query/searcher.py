@@ -1,127 +1,140 @@
 """Running a plan: the scan and then each re-ranking, for any number of queries."""
 
-import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
-import faiss
 import numpy as np
 
 from qinco2_jax.host import parallel
-from qinco2_jax.search.query import network, stages
-from qinco2_jax.search.query import originals as originals_lib
+from qinco2_jax.search.query import stages
 from qinco2_jax.search.query.candidates import Candidates, join
-from qinco2_jax.search.query.plan import Plan, Scan, Scope, Step
-from qinco2_jax.search.query.scan import Scanner, Selected
+from qinco2_jax.search.query.originals import Originals, Verifier
+from qinco2_jax.search.query.plan import By, Plan, Scope, Stage
+from qinco2_jax.search.query.scan import Scanner
+from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
-from qinco2_jax.search.store.lists import Block
 from qinco2_jax.search.store.tables import Tables
 
-# A search is done in parts, which bounds its memory and lets Ctrl-C in between them.
-_BLOCK_CANDIDATES = 2**21
-_CHUNK_QUERIES, _CHUNK_CODES = 256, 2**28
-_MIN_THREAD_QUERIES = 16
+MOST_QUERIES = 1024  # that a stage in Python takes at once
+
+_BLOCK_CANDIDATES = 2**21  # at a time, which bounds a search's memory
+_CHUNK_QUERIES, _MIN_THREAD_QUERIES = 256, 16
+# Near copies share a code, so a shortlist may end in the middle of a crowd of them. The exact costs
+# on it then differ by less than this share of a code's error, and it is made longer.
+_CROWDED, _LONGER = 0.05, 4
 
 
 class Searcher:
     """An index's stages. Built once, and safe to call from several threads."""
 
     def __init__(self, tables: Tables) -> None:
-        self.tables, self._scanner = tables, Scanner(tables)
-        self._network = network.NetworkStage(tables)
-        middle = functools.partial(stages.by_middle_decoder, tables)
-        self._stages: dict[str, stages.Stage] = {"pairwise": middle, "shallow": middle}
-        self._stages["network"] = self._network
+        self.tables, self._scanner, self._verifier = tables, Scanner(tables), Verifier(tables)
+        self._crowded = _CROWDED * tables.metric.as_cost(tables.usual_error)
+        self._facts = tables.num_lists, tables.decoders.middle, tables.refinement is not None
 
     def scope(self, selected: Selected, is_exact: bool = False) -> Scope:
         """What a plan needs to know of this index."""
-        middle = self.tables.decoders.middle
-        return Scope(self.tables.num_lists, selected.total, selected.size, middle, is_exact)
+        return Scope(*self._facts, selected.total, selected.size, is_exact)
 
     def __call__(
+        self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None = None
+    ) -> Candidates:
+        """The candidates that the last stage keeps, for at least one prepared query."""
+        size = max(1, min(MOST_QUERIES, _BLOCK_CANDIDATES // plan.scan.keep))
+        if len(queries) > size:
+            blocks = (queries[start : start + size] for start in range(0, len(queries), size))
+            return join(self(some, selected, plan, originals) for some in blocks)
+        found = self._run(queries, selected, plan, originals)
+        if plan.scan.keep < plan.longest and found.spreads.min() < self._crowded:
+            again, keep = found.spreads < self._crowded, min(_LONGER * plan.scan.keep, plan.longest)
+            longer = plan._replace(scan=plan.scan._replace(keep=keep))
+            found.put(again, self(queries[again], selected, longer, originals))
+        return found
+
+    def rerank(
         self,
         queries: Vectors,
         selected: Selected,
-        plan: Plan,
-        originals: stages.Stage | None = None,
+        found: Candidates,
+        stage: Stage,
+        originals: Originals | None = None,
     ) -> Candidates:
-        """The candidates that the last stage keeps, for at least one prepared query."""
-        block = max(1, min(network.MOST_QUERIES, _BLOCK_CANDIDATES // plan.scan.keep))
-        # The decoders on the host run on the scan's threads. The network has its own, and the
-        # originals may come from a function that expects the caller's.
-        on_host = sum(step.stage == self.tables.decoders.middle for step in plan.steps)
-        parts = []
-        for start in range(0, len(queries), block):
-            some = queries[start : start + block]
-            found = self._on_threads(some, selected, plan.scan, plan.steps[:on_host])
-            for step in plan.steps[on_host:]:
-                found = self.rerank(some, found, step, originals)
-            parts.append(found)
-        return join(parts)
-
-    def rerank(
-        self, queries: Vectors, found: Candidates, step: Step, originals: stages.Stage | None = None
-    ) -> Candidates:
-        """One step, for up to `network.MOST_QUERIES` queries."""
-        if step.margin is not None and step.keep < found.ids.shape[1]:
-            is_behind = self.tables.metric.lags(found.costs, step.keep) > step.margin
+        """One stage in Python, for up to `MOST_QUERIES` queries."""
+        if stage.margin is not None and stage.keep < found.ids.shape[1]:
+            is_behind = self.tables.metric.lags(found.costs, stage.keep) > stage.margin
             found = found._replace(ids=np.where(is_behind, -1, found.ids))
-        stage = originals if step.stage == "originals" else self._stages[step.stage]
-        assert stage is not None
-        costs = stages.new_costs(stage, queries, found)
-        return found.best(self._with_zeros(costs, found), step.keep)
+        scorer: Any = functools.partial(stages.by_middle_decoder, self.tables)
+        if stage.by != By.MIDDLE:
+            scorer = originals if stage.by == By.ORIGINALS else self.by_model
+        return found.best(
+            stages.new_costs(self.tables, scorer, queries, selected, found), stage.keep
+        )
 
-    def warm_up(self) -> None:
-        """Runs every stage once, on an entry of zeros."""
-        tables, zero = self.tables, np.zeros(1, np.int64)
-        block = Block(zero, zero, np.zeros((1, tables.entry_width), tables.entry_dtype))
-        lists, queries = tables.empty_lists(), np.ones((1, tables.model.dim), np.float32)
-        selected = Selected(lists.added(lists.segment_of([block])))
-        steps = [Step(tables.decoders.middle, 1)] if tables.decoders.middle else []
-        self(queries, selected, Plan(Scan(1, 1, 1), tuple(steps)))
-        self._network.warm_up(stages.Pairs(block, zero, zero))
-        originals_lib.warm_up(tables, stages.Pairs(block, zero, zero))
+    @functools.cached_property
+    def by_model(self) -> Any:
+        """The stage that decodes as the model does. Only a network needs JAX for that."""
+        if not self.tables.config.has_network:
+            return functools.partial(stages.by_middle_decoder, self.tables)
+        from qinco2_jax.search.query.network import NetworkStage
 
-    def _on_threads(
-        self, queries: Vectors, selected: Selected, scan: Scan, steps: Sequence[Step]
+        return NetworkStage(self.tables)
+
+    def _run(
+        self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None
     ) -> Candidates:
-        def work(some: Vectors) -> Candidates:
-            with _faiss_on_one_core():
-                found = self._scanner(some, selected, scan)
-                if (costs := self._with_zeros(found.costs, found)) is not found.costs:
-                    found = found.best(costs, scan.keep)
-                for step in steps:
-                    found = self.rerank(some, found, step)
-                return found
+        first = plan.stages[0].by if plan.stages else None
+        compiled = originals.compiled if originals and first == By.ORIGINALS else None
+        joined = int(first == By.REFINEMENT or compiled is not None)  # the scan's own call does it
+        # The network has threads of its own, and originals may come from a function that expects
+        # the caller's. So only the middle decoder shares the scan's.
+        on_threads = joined + (first == By.MIDDLE)
+        keep = plan.stages[0].keep if joined else plan.scan.keep
 
-        if (count := len(queries)) == 1:
-            return work(queries)
-        cores = min(faiss.omp_get_max_threads(), parallel.num_cores())
-        threads = max(1, min(cores, count // _MIN_THREAD_QUERIES))
-        share = min(1, max(scan.nprobe, 3 * scan.patience) / self.tables.num_lists)
-        codes = int(count * share * selected.size * self.tables.entry_width)
-        each = max(-(-count // (threads * _CHUNK_QUERIES)), codes // (threads * _CHUNK_CODES))
-        chunks = np.array_split(queries, min(count, threads * each))
-        return join(parallel.map_ahead(work, chunks, threads) if threads > 1 else map(work, chunks))
+        def work(
+            some: Vectors, stop: threading.Event | None = None
+        ) -> tuple[Candidates, np.ndarray]:
+            costs, ids, keys, reports = self._scanner(
+                some, selected, plan.scan, num_results=keep, refines=first == By.REFINEMENT,
+                originals=compiled, stop=stop,
+            )  # fmt: skip
+            found = Candidates(costs, ids, keys, reports[:, 1])
+            if first == By.MIDDLE and not (stop and stop.is_set()):
+                found = self.rerank(some, selected, found, plan.stages[0])
+            return found, reports[:, 2]
 
-    def _with_zeros(self, costs: np.ndarray, found: Candidates) -> np.ndarray:
-        """The costs, in which a zero vector has cosine 0 whatever its code decodes to."""
-        metric = self.tables.metric
-        if not metric.ignores_length or not (is_zero := self.tables.is_zero(found.entries)).any():
-            return costs
-        return np.where(is_zero & (found.ids >= 0), np.float32(2 * metric.length**2), costs)
+        found, surprises = _in_parallel(work, queries)
+        if (
+            originals
+            and compiled
+            and not self._verifier.accepts(originals, selected, found, surprises)
+        ):
+            return self._run(
+                queries, selected, plan, originals.in_python()
+            )  # which names the fault
+        for stage in plan.stages[on_threads:]:
+            found = self.rerank(queries, selected, found, stage, originals)
+        return found
 
 
-@contextlib.contextmanager
-def _faiss_on_one_core() -> Iterator[None]:
-    """Turns OpenMP off for this thread alone.
+def _in_parallel(work: Callable[..., Any], queries: Vectors) -> tuple[Candidates, np.ndarray]:
+    threads = min(len(queries) // _MIN_THREAD_QUERIES, _cores()) if len(queries) > 1 else 1
+    if threads <= 1:
+        return work(queries)
+    chunks = np.array_split(queries, threads * -(-len(queries) // (threads * _CHUNK_QUERIES)))
+    stop = threading.Event()
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            parts, surprises = zip(*pool.map(lambda some: work(some, stop), chunks), strict=True)
+        finally:
+            stop.set()  # after Ctrl-C, the pool would otherwise wait for its searches
+    return join(parts), np.concatenate(surprises)
 
-    Our own threads also run the other stages in parallel, and OpenMP's would be left spinning just
-    when the network needs the cores.
-    """
-    allowed = faiss.omp_get_max_threads()
-    faiss.omp_set_num_threads(1)
-    try:
-        yield
-    finally:
-        faiss.omp_set_num_threads(allowed)
+
+def _cores() -> int:
+    """A program that has limited Faiss's threads means that for the index too."""
+    limit = getattr(sys.modules.get("faiss"), "omp_get_max_threads", parallel.num_cores)
+    return min(limit(), parallel.num_cores())

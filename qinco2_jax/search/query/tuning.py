@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from faiss.contrib.evaluation import OperatingPointsWithRanges
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.query.plan import Knobs, Scope, widened
@@ -15,7 +14,7 @@ from qinco2_jax.search.store.tables import Tables
 
 Search = Callable[[int, Knobs], np.ndarray]  # from k and the knobs to each query's ids
 
-_MAX_TRIALS = 120
+_MAX_TRIALS = 200
 _STEADY_SECONDS = 0.05
 _MIN_PLAUSIBLE_RECALL = 0.05  # R@100; the paper's hardest data set has 0.24
 
@@ -66,26 +65,39 @@ class Tuner:
                 front.append(point)
         return front
 
-    def _space(self, defaults: Settings, k: int) -> OperatingPointsWithRanges:
+    def _space(self, defaults: Settings, k: int) -> Any:
         """Each knob's values, around the measured defaults rather than an earlier tuning's."""
+        from faiss.contrib.evaluation import OperatingPointsWithRanges
+
         tables, scope, space = self._tables, self._scope, OperatingPointsWithRanges()
-        length = defaults.pruned_up_to // 2 or 2 * tables.model.config.num_steps
+        length = defaults.pruned_up_to // 2 or 2 * tables.config.num_steps // (
+            1 + tables.layout.is_blocked
+        )
         start = dataclasses.replace(
             defaults, aq_shortlist=4 * length, pair_shortlist=length, suited_k=10
         )
         start = widened(start, scope._replace(num_lists=0), k)
         probes = min(
-            tables.num_lists, 2 * max(start.nprobe, start.patience or 0, 8) * (1 + scope.is_exact)
+            tables.num_lists,
+            2
+            * max(start.nprobe, start.patience or 0, 8)
+            * (1 + (scope.is_exact or scope.is_refined)),
         )
-        space.add_range("probes", _ladder(1, probes, 1.6))
-        space.add_range("ef_per_probe", [1, 2, 4] if tables.decoders.coarse.has_graph else [0])
+        space.add_range("probes", _ladder(1, probes, 1.3))
+        space.add_range("ef_per_probe", [1, 2, 4] if tables.decoders.coarse.graph else [0])
         space.add_range("tail_share", [0.7, 0.85, 1.0] if defaults.tail_margin else [1.0])
         if scope.is_exact:
-            space.add_range("exact_shortlist", _ladder(k, 2 * max(start.exact_shortlist, 32), 1.6))
+            space.add_range("exact_shortlist", _ladder(k, 2 * max(start.exact_shortlist, 32), 1.4))
+            return space
+        if scope.is_refined:
+            space.add_range(
+                "aq_shortlist", _ladder(k, 4 * max(k, defaults.aq_shortlist // 2, 16), 1.4)
+            )
+            space.add_range("pair_shortlist", [0])
             return space
         if scope.middle:
             space.add_range("aq_shortlist", _ladder(k, 2 * start.aq_shortlist, 2))
-        gains_nothing = tables.columns.formula.calibration and not tables.model.config.has_network
+        gains_nothing = tables.is_calibrated and not tables.config.has_network
         lengths = [] if gains_nothing else _ladder(max(k, 2), 2 * start.pair_shortlist, 2)
         space.add_range("pair_shortlist", [0, *lengths])
         return space
@@ -124,9 +136,11 @@ def fastest(
     """The fastest settings that reach the target."""
     for point in front:
         if point.recall >= target_recall:
-            if "exact_shortlist" in point.settings:  # the other shortlists are as they were
-                return dataclasses.replace(defaults, **point.settings)
-            return dataclasses.replace(defaults, **point.settings, suited_k=k)
+            is_exact = "exact_shortlist" in point.settings  # the other shortlists stay as they were
+            suited: dict[str, Any] = {"exact_k" if is_exact else "suited_k": k}
+            return dataclasses.replace(
+                defaults, **point.settings, **suited, tuned_k=k, is_tuned_exact=is_exact
+            )
     raise InputError(
         f"No setting reaches a recall of {target_recall:g}; the best is {front[-1].recall:.4f}. "
         "Lower the target, raise k, or use longer codes."

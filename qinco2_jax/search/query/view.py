@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.host import parallel
 from qinco2_jax.host.rows import RowsLike, as_vectors
+from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
-from qinco2_jax.search.query.plan import Knobs, make_plan
-from qinco2_jax.search.query.scan import Selected
+from qinco2_jax.search.query.plan import NO_KNOBS, Knobs, make_plan
 from qinco2_jax.search.query.searcher import Searcher
+from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
-from qinco2_jax.search.store.filters import Filter
-from qinco2_jax.search.store.ids import Ids
+from qinco2_jax.search.store import filters
+from qinco2_jax.search.store.filters import Allowed, Filter
 from qinco2_jax.search.store.lists import Lists
 from qinco2_jax.search.store.settings import SMALL_SAMPLE, Settings
 from qinco2_jax.search.store.tables import Tables
+
+Results = tuple[np.ndarray, np.ndarray]
 
 _OUTGROWN = 10  # times the size of a small sample, from which its defaults get a warning
 
@@ -43,39 +45,91 @@ class View:
 
     def read(self, queries: RowsLike) -> Vectors:
         """The caller's queries, checked."""
-        parallel.check_not_forked()
-        return as_vectors(queries, self.tables.decoders.mean.size).read()
+        rows = as_vectors(queries, self.tables.dim).read()
+        return rows if rows.flags.aligned else rows.copy()
 
-    def select(self, allowed: Ids | Filter | None) -> Selected:
-        """The entries that have these ids, or all."""
+    def select(self, allowed: Any, is_one_of_many: bool = False) -> Selected:
+        """The rows that one filter passes, or all."""
         if allowed is None:
             return self._everything
         prepared = allowed if isinstance(allowed, Filter) else Filter(allowed)
-        return Selected(self.lists, prepared.select(self.lists))
+        return Selected(self.lists, prepared.select(self.lists, is_one_of_many))
 
     def search(
         self,
         queries: Vectors,
         k: int,
         knobs: Knobs,
+        allowed: Allowed,
+        originals: OriginalsLike | None,
+    ) -> Results:
+        """`Index.search`, for queries from `read`."""
+        k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
+        limits.check_int("k times the number of queries", k * len(queries), 0, limits.MAX_RESULTS)
+        if len(groups := filters.for_queries(allowed, len(queries))) == 1:
+            return self.among(queries, k, knobs, self.select(groups[0][0]), originals)
+        distances, ids = (
+            np.empty((len(queries), k), np.float32),
+            np.empty((len(queries), k), np.int64),
+        )
+        for own, some in groups:
+            selected = self.select(own, is_one_of_many=True)
+            distances[some], ids[some] = self.among(queries[some], k, knobs, selected, originals)
+        return distances, ids
+
+    def within(
+        self,
+        queries: Vectors,
+        radius: float,
+        knobs: Knobs,
+        allowed: Allowed,
+        originals: OriginalsLike | None,
+        max_results: int,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`Index.range_search`, for queries from `read`."""
+        groups, numbers = filters.for_queries(allowed, len(queries)), np.arange(len(queries))
+        pieces = [(numbers[:0], np.empty(0, np.float32), np.empty(0, np.int64))]
+        room = max_results
+        for own, some in groups:
+            found = radius_lib.within(
+                lambda rows, k, selected: self.among(rows, k, knobs, selected, originals),
+                queries[some],
+                lambda distances: self.tables.metric.is_within(distances, radius),
+                self.select(own, len(groups) > 1),
+                radius_lib.Limit(room, max_results),
+            )
+            pieces += [(numbers[some][askers], *rest) for askers, *rest in found]  # type: ignore[misc]
+            room -= sum(len(piece[0]) for piece in found)
+        askers, distances, ids = map(np.concatenate, zip(*pieces, strict=True))
+        order = np.argsort(askers, kind="stable")
+        return (
+            np.searchsorted(askers[order], np.arange(len(queries) + 1)),
+            distances[order],
+            ids[order],
+        )
+
+    def among(
+        self,
+        queries: Vectors,
+        k: int,
+        knobs: Knobs,
         selected: Selected,
         originals: OriginalsLike | None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`Index.search`, for queries from `read`."""
-        k, metric = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS), self.tables.metric
-        limits.check_int("k times the number of queries", k * len(queries), 0, limits.MAX_RESULTS)
+    ) -> Results:
+        """`search`, where all the queries may get the same rows."""
+        tables, metric = self.tables, self.tables.metric
         plan = make_plan(
             self.settings, self.searcher.scope(selected, originals is not None), k, knobs
         )
         measured = self.settings.suited_size
-        if 0 < measured < min(SMALL_SAMPLE, selected.total / _OUTGROWN) and knobs == Knobs():
+        if 0 < measured < min(SMALL_SAMPLE, selected.total / _OUTGROWN) and knobs == NO_KNOBS:
             warnings.warn(
                 f"The search's defaults were measured on {measured:,} vectors, and may miss "
                 "neighbours among the many more that the index holds now. Call "
                 "index.recalibrate(vectors), which measures them again without encoding.",
-                stacklevel=3,
+                stacklevel=4,
             )
-        exact = None if originals is None else Originals(originals, self.tables)
+        exact = None if originals is None else Originals(originals, tables)
         if len(queries) and selected.size:
             costs, ids = self.searcher(metric.prepare(queries), selected, plan, exact)[:2]
         else:

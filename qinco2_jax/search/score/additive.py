@@ -1,9 +1,10 @@
 """Additive decoders: a vector as a sum of one table row for each code."""
 
 import dataclasses
+import sys
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
 from qinco2_jax import limits
@@ -64,7 +65,8 @@ class AdditiveDecoder:
         """(n, dim) approximations."""
         columns, size, dim = self.codebooks.shape
         codes = checked_codes(codes, size, columns)
-        if len(codes) <= 128:  # one query's shortlist, for which a sparse matrix costs more to make
+        # A sparse product is faster for many rows, but is not worth importing SciPy for.
+        if len(codes) <= 128 or "scipy.sparse" not in sys.modules:
             return additive.decode(self.codebooks, codes)
         return one_hot(codes, size) @ self.codebooks.reshape(-1, dim)
 
@@ -77,6 +79,8 @@ def fit_with_lists(
     The network adds much that depends on the region alone. On SIFT the lists' vectors take a fifth
     off the decoder's error, and add 4 points to the scan's R@1.
     """
+    import scipy.sparse
+
     mean, split = targets.mean(axis=0, dtype=np.float64).astype(np.float32), codes.shape[1] * size
     design = scipy.sparse.hstack([one_hot(codes, size), one_hot(lists[:, None], num_lists)], "csr")
     ridge = np.repeat(np.array([0, _LIST_SHRINKAGE], np.float32), [split, num_lists])
@@ -85,8 +89,10 @@ def fit_with_lists(
     return AdditiveDecoder(solution[:split].reshape(-1, size, len(mean))), solution[split:]
 
 
-def one_hot(codes: np.ndarray, size: int) -> scipy.sparse.csr_array:
-    """(n, columns * size), with a 1 for each code."""
+def one_hot(codes: np.ndarray, size: int) -> Any:
+    """A sparse (n, columns * size) matrix, with a 1 for each code."""
+    import scipy.sparse
+
     count, columns = codes.shape
     indices = (codes + np.arange(columns) * size).ravel()
     return scipy.sparse.csr_array(
@@ -121,10 +127,10 @@ def training_pair(codes: ArrayLike, vectors: RowsLike, size: int) -> tuple[np.nd
     return codes, np.array(rows.read())
 
 
-def _least_squares(
-    design: scipy.sparse.csr_array, targets: np.ndarray, ridge: np.ndarray | None = None
-) -> np.ndarray:
+def _least_squares(design: Any, targets: np.ndarray, ridge: np.ndarray | None = None) -> np.ndarray:
     """The stacked tables. `ridge` pulls each of their rows towards zero."""
+    import scipy.sparse
+
     gram = design.T @ design
     gram = (gram if ridge is None else gram + scipy.sparse.diags_array(ridge)).tocsr()
     counts = np.maximum(gram.diagonal(), _MIN_COUNT)[:, None]

@@ -1,23 +1,26 @@
-"""The columns that the lists store after each vector's codes: perhaps a scale, and then norms.
+"""What the lists store after each vector's codes: a scale and a norm.
 
-The scan multiplies a row's sum of look-ups by its scale, and adds its norms. Each is stored as the
-number of the nearest of 255 levels. Further norm columns refine the first.
+The scan multiplies a row's sum of look-ups by its scale, and adds its norm. Usually each is a
+column with the number of the nearest of 255 levels, and further norm columns refine the first.
+A row that the levels cannot describe gets a *word* instead (see `words.py`).
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
+from qinco2_jax.search.native.library import LEVELS, Form
+from qinco2_jax.search.score import words as words_lib
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric
-from qinco2_jax.search.score.ranking import Calibration, Numbers, Offsets, dots, squares
-from qinco2_jax.search.store.lists import Entries
+from qinco2_jax.search.score.ranking import Calibration, Offsets, Values, length_ratios, squares
+from qinco2_jax.search.store.layout import Block, Entries
 
-Levels = Float[np.ndarray, "columns 255"]
+Levels: TypeAlias = np.ndarray  # (columns, 255), increasing
 
-ZERO_VECTOR = 255  # under cosine, the last column of a zero vector; the levels are those below it
+ZERO_VECTOR = LEVELS - 1  # under cosine, the last column of a zero vector
+NO_LEVELS = np.empty((0, ZERO_VECTOR), np.float32)
 
 
 class Coded(NamedTuple):
@@ -31,7 +34,7 @@ class Coded(NamedTuple):
         originals: The vectors', if they are known.
     """
 
-    mean: Float[np.ndarray, " dim"]
+    mean: np.ndarray
     bases: Offsets
     additive: Offsets
     decoded: Offsets
@@ -53,35 +56,56 @@ class Coded(NamedTuple):
         known = None if originals is None else originals - anchors
         return cls(decoders.mean, bases, additive, better, known)
 
+    def take(self, rows: np.ndarray) -> "Coded":
+        """Only these rows."""
+        return Coded(self.mean, *(None if a is None else a[rows] for a in self[1:]))  # type: ignore[arg-type]
+
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """What the scale and the norm of a vector are.
+    """What the scale and the norm of a vector are, and how the scan uses them.
 
     Attributes:
         metric: The index's.
         calibration: That of a calibrated ranking, or None to rank by the decoded vectors.
+        form: How the scan computes a cost.
+        spread_weight: How much of its list's spread counts against a centroid.
     """
 
     metric: Metric
     calibration: Calibration | None
+    form: Form
+    spread_weight: float
 
-    def scales(self, coded: Coded) -> Numbers | None:
+    @classmethod
+    def of(cls, metric: Metric, calibration: Calibration | None) -> "Formula":
+        """That of a new index."""
+        form = metric.decoded_form if calibration is None else metric.form
+        return cls(metric, calibration, form, metric.spread_weight)
+
+    @property
+    def has_norms(self) -> bool:
+        """Whether any vector's norm can differ from 0."""
+        return self.calibration is not None or self.form == Form.DISTANCE
+
+    def scales(self, coded: Coded) -> Values | None:
         """The stretch of each vector or, for the cosine of a decoded one, 1 over its length."""
-        if self.calibration is None and self.metric.ignores_length:
-            lengths = np.sqrt(squares(coded.mean + coded.bases + coded.additive))
-            return self.metric.length / np.maximum(lengths, 1e-3 * self.metric.length)
+        if self.form == Form.COSINE:
+            return self.inverse_lengths(coded.mean + coded.bases + coded.additive)
         if self.calibration is None or not self.calibration.stretch:
             return None
         if coded.originals is None:
-            return self.calibration.scales(
-                coded.decoded, coded.additive, self.calibration.typical_ratio
-            )
+            ratio = self.calibration.typical_ratio
+            return self.calibration.scales(coded.decoded, coded.additive, ratio)
         return self.calibration.scales(coded.originals, coded.additive)
 
-    def norms(self, coded: Coded, scales: Numbers) -> Numbers:
+    def inverse_lengths(self, vectors: np.ndarray) -> Values:
+        """The factors that give these vectors the metric's length."""
+        return self.metric.length / np.maximum(np.sqrt(squares(vectors)), 1e-3 * self.metric.length)
+
+    def norms(self, coded: Coded, scales: Values) -> Values:
         """All of a vector's cost that does not depend on the query, given its stored scale."""
-        norms = self._length_terms(coded.bases, scales[:, None] * coded.additive)
+        norms = self.length_terms(coded, scales) * self.has_norms
         if self.calibration is None:
             return norms
         anchors = coded.mean + coded.bases
@@ -90,58 +114,121 @@ class Formula:
             return norms + self.calibration.typical_extra - change
         return norms + self.calibration.extras(anchors, stretched, coded.originals) - change
 
-    def estimates(self, coded: Coded, scales: Numbers, norms: Numbers) -> tuple[Offsets, Numbers]:
+    def estimates(self, coded: Coded, scales: Values, norms: Values) -> tuple[Offsets, Values]:
         """Whole vectors by `coded.decoded`, and what to add to their costs. JAX runs it too."""
         assert self.calibration is not None
         anchors = coded.mean + coded.bases
         stretched, change = self.calibration.refined(anchors, coded.additive, scales, coded.decoded)
-        extras = norms - self._length_terms(coded.bases, scales[:, None] * coded.additive) + change
-        return anchors + stretched, extras if self.metric.is_product else extras.clip(0)
+        extras = norms - self.length_terms(coded, scales) + change
+        return anchors + stretched, self.metric.plausible(extras)
 
-    def _length_terms(self, bases: Offsets, offsets: Offsets) -> Any:
-        """|base + offset|² - |base|², whose range is narrow even when the lists lie far apart."""
-        return dots(offsets, offsets + 2 * bases) * (not self.metric.is_product)
+    def length_terms(self, coded: Coded, scales: Values) -> Any:
+        """The part of the norms that the scaled additive decodings explain."""
+        return self.metric.length_terms(coded.bases, scales[:, None] * coded.additive)
+
+    def list_biases(self, centroids: np.ndarray, mean: np.ndarray) -> Values:
+        """What ranks each centroid, besides its product with the query."""
+        own = squares(centroids)
+        if self.form == Form.PRODUCT:
+            return 0 * own
+        whole = own + 2 * np.einsum("nd,d->n", centroids, mean)  # |centroid + mean|², less |mean|²
+        return (whole if self.form == Form.COSINE else own) - self.spread_weight * whole
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Columns:
-    """A formula, and the increasing levels of the columns that store its values."""
+    """A formula, and the levels of the columns that store its values."""
 
     formula: Formula
-    scales: Levels
-    norms: Levels
+    scales: Levels = dataclasses.field(default_factory=lambda: NO_LEVELS)
+    norms: Levels = dataclasses.field(default_factory=lambda: NO_LEVELS)
 
     def __len__(self) -> int:
         return len(self.scales) + len(self.norms)
 
-    @property
-    def scans_by_cosine(self) -> bool:
-        """Whether the scale is 1 over the length. Older cosine indexes scan by L2."""
-        return self.formula.calibration is None and bool(len(self.scales))
-
-    def encode(self, coded: Coded) -> Entries:
-        """The columns of these vectors."""
+    def encode(self, coded: Coded) -> tuple[Entries, np.ndarray]:
+        """The columns of these vectors, and which of the vectors lie outside the levels' range."""
         columns, scales = [], np.ones(len(coded.bases), np.float32)
+        is_outside = np.zeros(len(scales), bool)
         for levels in self.scales:
-            columns.append(nearest_level(levels, self.formula.scales(coded)))
+            columns.append(nearest_level(levels, wanted := self.formula.scales(coded)))
             scales = levels[columns[-1]]
-        norms = self.formula.norms(coded, scales) if len(self.norms) else None
-        for levels in self.norms:
-            columns.append(nearest_level(levels, norms))
-            norms = norms - levels[columns[-1]]
-        return np.array(columns, np.uint8).reshape(-1, len(scales)).T
+            is_outside |= _is_far(levels, wanted - scales)
+        if len(self.norms):
+            norms = self.formula.norms(coded, scales)
+            for levels in self.norms:
+                columns.append(nearest_level(levels, norms))
+                norms = norms - levels[columns[-1]]
+            is_outside |= _is_far(self.norms[-1], norms)
+        return np.array(columns, np.uint8).reshape(-1, len(scales)).T, is_outside
 
-    def decode(self, entries: Entries) -> tuple[Numbers, Numbers]:
-        """The scale and the norm of whole entries."""
-        columns = np.minimum(entries[:, entries.shape[1] - len(self) :], ZERO_VECTOR - 1).T
-        scales, norms = np.ones(len(entries), np.float32), np.zeros(len(entries), np.float32)
+    def words(self, coded: Coded, is_misfit: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
+        """The words of these vectors.
+
+        A calibration does not hold for a vector whose error is far above the sample's. Such a
+        *misfit* is taken to lie in its code's direction from its base, as far away as it truly is.
+        """
+        formula, wanted = self.formula, self.formula.scales(coded)
+        wanted = np.ones(len(is_zero), np.float32) if wanted is None else wanted
+        is_misfit = is_misfit & (formula.calibration is not None)
+        if is_misfit.any():
+            wanted = np.where(is_misfit, length_ratios(coded.originals, coded.additive), wanted)
+        zero_scale, zero_norm = self._of_zero_vector()
+        words = words_lib.of_scales(np.where(is_zero, zero_scale, wanted))
+        norms = formula.norms(coded, scales := words_lib.scales(words))
+        if is_misfit.any():
+            # Where even the largest scale is too small, the rest of the length is added.
+            true, scaled = (
+                formula.metric.length_terms(0, offsets)
+                for offsets in (coded.originals, scales[:, None] * coded.additive)
+            )
+            norms = np.where(is_misfit, formula.length_terms(coded, scales) + true - scaled, norms)
+        norms = np.where(is_zero, zero_norm, norms)
+        return words | words_lib.of_norms(norms) | is_zero * words_lib.ZERO_FLAG
+
+    def decode(self, block: Block) -> tuple[Values, Values]:
+        """The scale and the norm of each row."""
+        stored = block.entries[:, block.entries.shape[1] - len(self) :]
+        columns = np.minimum(stored, ZERO_VECTOR - 1).T
+        scales, norms = np.ones(len(stored), np.float32), np.zeros(len(stored), np.float32)
         for levels, column in zip(self.scales, columns, strict=False):
             scales = levels[column]
         for levels, column in zip(self.norms, columns[len(self.scales) :], strict=True):
             norms += levels[column]
-        return scales, norms
+        return (
+            np.where(block.words, words_lib.scales(block.words), scales),
+            np.where(block.words, words_lib.norms(block.words), norms),
+        )
+
+    def is_zero(self, block: Block) -> np.ndarray:
+        """Which rows are marked as zero vectors."""
+        can_be_marked = bool(len(self) and self.formula.metric.common_length)
+        is_marked = (block.entries[:, -1] == ZERO_VECTOR) & can_be_marked
+        return np.where(block.words, block.words & words_lib.ZERO_FLAG > 0, is_marked)
+
+    def scan_levels(self) -> np.ndarray:
+        """A row of scales and at least one of norms, with a value for every byte."""
+        levels = np.zeros((1 + max(1, len(self.norms)), LEVELS), np.float32)
+        levels[0] = np.append(self.scales, 1.0) if len(self.scales) else 1
+        levels[1 : 1 + len(self.norms), :ZERO_VECTOR] = self.norms
+        if self.formula.metric.common_length:
+            levels[0, ZERO_VECTOR], levels[-1, ZERO_VECTOR] = self._of_zero_vector()
+        return levels
+
+    def _of_zero_vector(self) -> tuple[float, float]:
+        """The scale and the norm that give a zero vector about the cost of a cosine of 0.
+
+        That cost is twice the squared length. Under `COSINE` the scan adds it to a scaled product.
+        Otherwise the distance from a query to the origin gives one half of it.
+        """
+        return (0, 0) if self.formula.form == Form.COSINE else (1, self.formula.metric.length**2)
 
 
 def nearest_level(levels: np.ndarray, values: Any) -> np.ndarray:
     """Each value's code among increasing levels."""
     return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+
+
+def _is_far(levels: np.ndarray, roundings: Values) -> np.ndarray:
+    """Whether values were rounded by more than any could be that lies among the levels."""
+    return np.abs(roundings) > np.diff(levels).max() + 1e-5 * np.abs(levels).max()

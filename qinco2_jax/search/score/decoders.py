@@ -2,19 +2,24 @@
 
 import dataclasses
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
-from qinco2_jax.codec.model import Model
-from qinco2_jax.host import batches
+from qinco2_jax.search.native.library import Matrix
+from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.additive import AdditiveDecoder
 from qinco2_jax.search.score.pairwise import PairwiseDecoder
-from qinco2_jax.search.score.projector import Projector
-from qinco2_jax.search.score.ranking import Offsets
+from qinco2_jax.search.score.ranking import Offsets, squares
 from qinco2_jax.search.score.shallow import ShallowDecoder
 from qinco2_jax.search.store.coarse import Coarse
-from qinco2_jax.search.store.lists import Entries, Numbers
+from qinco2_jax.search.store.layout import Entries, Numbers
+from qinco2_jax.search.store.weights import Weights
+
+if TYPE_CHECKING:
+    from qinco2_jax.codec.model import Model
+
+_QUICK_EFFORT, _QUICK_ROWS = 0.02, 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,7 +30,7 @@ class Decoders:
     columns after them.
 
     Attributes:
-        model: The quantizer.
+        weights: The quantizer's.
         coarse: The lists' centroids: an IVF model's own, or else k-means of the sample.
         additive: Stands in for the network's steps. Without a network it is the model's own.
         list_offsets: (lists, dim), fitted with `additive`, if that was fitted.
@@ -34,34 +39,39 @@ class Decoders:
         shallow: Or else this may correct `additive`.
     """
 
-    model: Model
+    weights: Weights
     coarse: Coarse
     additive: AdditiveDecoder
-    list_offsets: Float[np.ndarray, "lists dim"] | None = None
+    list_offsets: np.ndarray | None = None
     pairwise: PairwiseDecoder | None = None
     centroid_codes: Entries | None = None
     shallow: ShallowDecoder | None = None
 
-    @functools.cached_property
-    def mean(self) -> Float[np.ndarray, " dim"]:
+    @property
+    def model(self) -> "Model":
+        """The quantizer. This imports JAX."""
+        return self.weights.model
+
+    @property
+    def mean(self) -> np.ndarray:
         """The model's mean."""
-        return np.array(self.model.mean)
+        return self.weights.mean
 
     @functools.cached_property
-    def bases(self) -> Float[np.ndarray, "lists dim"]:
+    def bases(self) -> np.ndarray:
         """What each list adds to its vectors: its offset, and its centroid if that is a step."""
         centroids = self.coarse.centroids
-        bases = centroids if self.model.config.num_lists else np.zeros_like(centroids)
+        bases = centroids if self.weights.config.num_lists else np.zeros_like(centroids)
         return bases if self.list_offsets is None else bases + self.list_offsets
 
     @functools.cached_property
     def product(self) -> tuple[np.ndarray, np.ndarray]:
         """The axes and the codebooks of the model's product codes, of which there may be none."""
-        model, size = self.model, self.model.config.codebook_size
-        if not model.config.product_steps:
-            return np.empty((0, 1, model.dim), np.float32), np.empty((0, size, 1), np.float32)
-        axes, codebooks = (np.asarray(model.params["product"][n]) for n in ("axes", "codebooks"))
-        return axes, codebooks * np.asarray(model.scale)
+        weights, size = self.weights, self.weights.config.codebook_size
+        if not weights.config.product_steps:
+            return np.empty((0, 1, weights.dim), np.float32), np.empty((0, size, 1), np.float32)
+        product = weights.params["product"]
+        return product["axes"], product["codebooks"] * weights.scale
 
     @property
     def middle(self) -> str | None:
@@ -70,55 +80,84 @@ class Decoders:
 
     def offsets(self, codes: Entries) -> Offsets:
         """By the additive decoder, as the scan takes them."""
-        offsets = self.additive.decode(self._network_codes(codes))
-        axes, codebooks = self.product
-        if len(axes):
-            tail = codes[:, len(self.additive.codebooks) : self.model.config.num_steps]
-            offsets += self._turn(codebooks[np.arange(len(axes)), tail].reshape(len(codes), -1))
-        return offsets
+        (axes, codebooks), split = self.product, len(self.additive.codebooks)
+        if not len(axes):
+            return self.additive.decode(codes[:, :split])
+        places = codes[:, split : split + len(axes)] + codebooks.shape[1] * np.arange(len(axes))
+        parts = codebooks.reshape(-1, axes.shape[1]).take(places, axis=0, mode="clip")
+        offsets = self._turn(parts.reshape(len(codes), len(axes) * axes.shape[1]))
+        return offsets + self.additive.decode(codes[:, :split]) if split else offsets
 
     def corrections(self, lists: Numbers, codes: Entries, offsets: Offsets) -> Offsets | int:
         """What the `middle` decoder adds to `offsets`."""
-        codes = self._network_codes(codes)
+        codes = codes[:, : len(self.additive.codebooks)]
         if self.pairwise and self.centroid_codes is not None:
             return self.pairwise.corrections(np.hstack([codes, self.centroid_codes[lists]]))
         return self.shallow.corrections(codes, self.bases[lists] + offsets) if self.shallow else 0
 
     def model_codes(self, lists: Numbers, codes: Entries) -> Entries:
         """The codes as the model has them."""
-        codes = codes[:, : self.model.config.num_steps]
-        return np.column_stack([lists, codes]) if self.model.config.num_lists else codes
+        codes = codes[:, : self.weights.config.num_steps]
+        return np.column_stack([lists, codes]) if self.weights.config.num_lists else codes
 
-    def decode(self, lists: Numbers, codes: Entries) -> Float[np.ndarray, "rows dim"]:
-        """The whole vectors, by the model itself."""
+    def split_codes(self, codes: Entries, decoded: np.ndarray | None) -> tuple[Numbers, Entries]:
+        """The reverse: each code's list, and its steps."""
+        return split_codes(self.weights, self.coarse, codes, decoded)
+
+    def decode(self, lists: Numbers, codes: Entries) -> np.ndarray:
+        """The whole vectors, as the model decodes them."""
+        if not self.weights.config.has_network:
+            return self.mean + self.bases[lists] + self.offsets(codes)
+        from qinco2_jax.host import batches
+
         return batches.decode_dataset(self.model, self.model_codes(lists, codes), progress=False)
 
-    def _network_codes(self, codes: Entries) -> Entries:
-        return codes[:, : len(self.additive.codebooks)]
+    def quickly_coded(self, vectors: np.ndarray) -> np.ndarray:
+        """What a few vectors decode to after a greedy encoding, which any other should beat."""
+        if self.weights.config.has_network:
+            from qinco2_jax.host import batches
+
+            padded = np.resize(vectors, (_QUICK_ROWS, vectors.shape[1]))  # one size compiles once
+            codes = batches.encode_dataset(self.model, padded, progress=False, effort=_QUICK_EFFORT)
+            return batches.decode_dataset(self.model, codes, progress=False)[: len(vectors)]
+        rest = vectors - self.mean
+        for codebook in (self.bases, *self.additive.codebooks):
+            rest = rest - _nearest(rest, codebook)
+        for axes, codebook in zip(*self.product, strict=True):
+            rest = rest - _nearest(rest @ axes.T, codebook) @ axes
+        return vectors - rest
 
     @functools.cached_property
-    def _turn(self) -> Projector:
-        return Projector([self.product[0].reshape(-1, self.model.dim).T])
+    def _turn(self) -> Matrix:
+        return floats.matrix(self.product[0].reshape(-1, self.weights.dim).T)
 
 
-def own_centroids(model: Model) -> Float[np.ndarray, "lists dim"]:
+def own_centroids(weights: Weights) -> np.ndarray:
     """Those of an IVF model."""
-    return np.asarray(model.params["first_codebook"]) * np.asarray(model.scale)
+    return weights.params["first_codebook"] * weights.scale
 
 
-def own_additive(model: Model) -> AdditiveDecoder:
+def own_additive(weights: Weights) -> AdditiveDecoder:
     """The codebooks of a model without a network, which decode it exactly."""
-    first = [] if model.config.num_lists else [model.params["first_codebook"][None]]
-    later = [model.params["steps"]["codebook"]] if "steps" in model.params else []
-    return AdditiveDecoder(np.concatenate(first + later) * np.asarray(model.scale))
+    config, params = weights.config, weights.params
+    none = np.empty((0, config.codebook_size, weights.dim), np.float32)
+    later = params["steps"]["codebook"] if "steps" in params else none
+    codebooks = (
+        later if config.num_lists else np.concatenate([params["first_codebook"][None], later])
+    )
+    return AdditiveDecoder(codebooks * weights.scale)
 
 
 def split_codes(
-    model: Model, coarse: Coarse, codes: Entries, decoded: Float[np.ndarray, "rows dim"] | None
+    weights: Weights, coarse: Coarse, codes: Entries, decoded: np.ndarray | None
 ) -> tuple[Numbers, Entries]:
     """Each code's list, and its steps. A model without lists needs the decoded vectors."""
-    if model.config.num_lists:
+    if weights.config.num_lists:
         return codes[:, 0], codes[:, 1:]
     assert decoded is not None
     # By the decoded vector, so that codes from elsewhere land where their vectors would.
-    return coarse.assign(decoded - np.asarray(model.mean)), codes
+    return coarse.assign(decoded - weights.mean), codes
+
+
+def _nearest(points: np.ndarray, codebook: np.ndarray) -> np.ndarray:
+    return codebook[(2 * points @ codebook.T - squares(codebook)).argmax(axis=1)]

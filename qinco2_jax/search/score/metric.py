@@ -1,4 +1,4 @@
-"""All that an index needs to know about its metric.
+"""All that an index needs to know about its metric. No other module asks which one it is.
 
 Every stage of a search passes on *costs*, where lower is better. Under L2 a cost is the squared
 distance. Under cosine it is the same, between vectors that are scaled to one length. Under the
@@ -6,80 +6,169 @@ inner product it is the negated product with a query of length 1.
 """
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
-from qinco2_jax.codec.model import Model
 from qinco2_jax.host import metrics
+from qinco2_jax.search.native.library import Form
+from qinco2_jax.search.score.ranking import dots, squares
 
-Vectors = Float[np.ndarray, "rows dim"]
-Costs = Float[np.ndarray, "queries candidates"]
+Vectors: TypeAlias = np.ndarray  # (rows, dim)
+Costs: TypeAlias = np.ndarray  # (queries, candidates)
+
+_PRODUCT_WEIGHTS = (0.0, 0.5, 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Metric:
-    """Squared L2, and the base of the other two.
+    """Squared L2, and the base of the other two. Methods that take `Any` also take JAX's arrays.
 
     Attributes:
-        length: That of a typical vector. Under cosine every vector is scaled to it.
+        length: That of a typical vector.
+        form: How a cost is computed from two whole vectors.
+        decoded_form: And how the scan computes it under the decoded ranking.
+        spread_weight: How much of its list's spread counts against a centroid.
     """
 
     length: float
     name: ClassVar[str] = "l2"
-    is_product: ClassVar[bool] = False  # whether a cost is a negated product, or else a distance
-    ignores_length: ClassVar[bool] = False
+    form: ClassVar[Form] = Form.DISTANCE
+    decoded_form: ClassVar[Form] = Form.DISTANCE
+    spread_weight: ClassVar[float] = 0.0
+
+    @property
+    def common_length(self) -> float:
+        """The length that every vector is scaled to, or 0 if they keep their own."""
+        return 0.0
 
     def prepare(self, queries: Vectors) -> Vectors:
-        """A copy of the queries, as the stages take them."""
-        return np.array(queries)
+        """The queries as the stages take them."""
+        return queries
 
-    def scaled(self, vectors: Vectors) -> Vectors:
-        """Originals or decoded vectors, as costs are measured to them."""
+    def scaled(self, vectors: Any) -> Any:
+        """Decoded vectors, as costs are measured to them."""
         return vectors
+
+    def reconstructed(self, vectors: Vectors) -> Vectors:
+        """Decoded vectors, as the caller gets them."""
+        return vectors
+
+    def zero_rows(self, vectors: Vectors) -> np.ndarray:
+        """Which vectors have no direction, where only that counts."""
+        return np.zeros(len(vectors), bool)
+
+    def costs(self, queries: Any, vectors: Any) -> Any:
+        """Of each scaled vector, for the query in the same row."""
+        return squares(queries - vectors)
 
     def distances(self, queries: Vectors, costs: Costs) -> Costs:
         """What the caller gets for these costs, of queries as the caller gave them."""
         return np.maximum(costs, 0)  # an estimate may fall below zero
 
+    def is_within(self, distances: Costs, radius: float) -> np.ndarray:
+        """Which of the caller's distances are nearer than the radius."""
+        return distances < radius
+
     def lags(self, costs: Costs, k: int) -> Costs:
-        """How far each of the sorted candidates is behind the k-th.
+        """How far each of the sorted candidates is behind the k-th."""
+        even = self._evenly_wrong(costs)
+        return even - np.minimum(even[:, k - 1, None], np.finfo(np.float32).max)
 
-        The error of a squared distance grows with the distance, so its root is compared.
+    def as_cost(self, squared_error: float) -> float:
+        """About how much a cost changes when a vector moves by so much."""
+        return squared_error
+
+    def length_terms(self, bases: Any, offsets: Any) -> Any:
+        """The part of a cost that comes from a vector's length, less that of its list's base.
+
+        Its range is narrow even when the lists lie far apart.
         """
-        costs = costs if self.is_product else np.sqrt(np.maximum(costs, 0))
-        return costs - np.minimum(costs[:, k - 1, None], np.finfo(np.float32).max)
+        return dots(offsets, offsets + 2 * bases)
+
+    def plausible(self, extras: Any) -> Any:
+        """What a calibration adds to costs, held to what it can truly be."""
+        return extras.clip(0)
+
+    def calibration_weights(self) -> list[tuple[float, float]]:
+        """A calibration's choices: the unit of its `error_weight`, and its `length_weight`."""
+        return [(1.0, 0.0)]
+
+    def _evenly_wrong(self, costs: Costs) -> Costs:
+        """A squared distance's error grows with the distance, but that of its root does not."""
+        return np.sqrt(np.maximum(costs, 0))
 
 
-class _InnerProduct(Metric):
-    name, is_product = "ip", True
+class _Similarity(Metric):
+    def is_within(self, distances: Costs, radius: float) -> np.ndarray:
+        return distances > radius
+
+
+class _InnerProduct(_Similarity):
+    name, form, decoded_form = "ip", Form.PRODUCT, Form.PRODUCT
 
     def prepare(self, queries: Vectors) -> Vectors:
         return metrics.unit_length(queries)
+
+    def costs(self, queries: Any, vectors: Any) -> Any:
+        return -dots(queries, vectors)
 
     def distances(self, queries: Vectors, costs: Costs) -> Costs:
         lengths = np.sqrt(np.einsum("qd,qd->q", queries, queries, dtype=np.float64))[:, None]
         return (-costs * np.where(np.isinf(costs), 1, lengths)).astype(np.float32)
 
+    def as_cost(self, squared_error: float) -> float:
+        return squared_error / (2 * self.length)
 
-class _Cosine(Metric):
-    name, ignores_length = "cosine", True
+    def length_terms(self, bases: Any, offsets: Any) -> Any:
+        return 0 * offsets[:, 0]
+
+    def plausible(self, extras: Any) -> Any:
+        return extras
+
+    def calibration_weights(self) -> list[tuple[float, float]]:
+        """With a weight of 1, the cost ranks vectors of one length as their distance does."""
+        return [(self.as_cost(weight),) * 2 for weight in _PRODUCT_WEIGHTS]
+
+    def _evenly_wrong(self, costs: Costs) -> Costs:
+        return costs
+
+
+class _Cosine(_Similarity):
+    name, decoded_form = "cosine", Form.COSINE
+    # A short centroid is near to every query, but its list is spread wide. Counting half of that
+    # against it finds as many neighbours in a tenth fewer rows, on text embeddings.
+    spread_weight = 0.5
+
+    @property
+    def common_length(self) -> float:
+        return self.length
 
     def prepare(self, queries: Vectors) -> Vectors:
         return self.scaled(queries)
 
-    def scaled(self, vectors: Vectors) -> Vectors:
+    def scaled(self, vectors: Any) -> Any:
+        if not isinstance(vectors, np.ndarray):
+            return vectors * (self.length / squares(vectors).clip(1e-37) ** 0.5)[:, None]
         units = metrics.unit_length(vectors)
         return units if self.length == 1 else np.float32(self.length) * units
 
+    def reconstructed(self, vectors: Vectors) -> Vectors:
+        return metrics.unit_length(vectors)
+
+    def zero_rows(self, vectors: Vectors) -> np.ndarray:
+        return ~vectors.any(axis=1)
+
     def distances(self, queries: Vectors, costs: Costs) -> Costs:
-        cosines = np.maximum(1 - np.maximum(costs, 0) / np.float32(2 * self.length**2), -1)
-        cosines *= queries.any(axis=1, keepdims=True)  # a zero vector has similarity 0
-        return np.where(np.isinf(costs), -costs, cosines)
+        cosines = 1 - np.maximum(costs, 0) / np.float32(2 * self.length**2)
+        # A zero query has similarity 0. Padding stays infinitely bad.
+        is_padding = cosines == -np.inf
+        cosines = np.maximum(cosines, -1) * np.logical_or.reduce(queries, axis=1, keepdims=True)
+        cosines[is_padding] = -np.inf
+        return cosines
 
 
-def metric_for(name: str, model: Model) -> Metric:
-    """The metric with this name, for vectors like the model's."""
+def metric_for(name: str, model: Any) -> Metric:
+    """The metric with this name, for vectors like those of a model, or of its `Weights`."""
     kinds = {kind.name: kind for kind in (Metric, _InnerProduct, _Cosine)}
     return kinds[name](metrics.typical_length(model))

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from qinco2_jax import limits
@@ -120,7 +119,7 @@ class PairwiseDecoder:
         codes = checked_codes(codes, size, self.num_columns)
         return self.additive.decode(codes[:, :columns]) + self.corrections(codes)
 
-    def corrections(self, codes: Int[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows dim"]:
+    def corrections(self, codes: np.ndarray) -> np.ndarray:
         """What the pairs add to the additive decoder."""
         codes, (_, size, dim) = codes.astype(np.int32), self.additive.codebooks.shape
         cells = _cells(codes.T[self.pairs[:, 0]], codes.T[self.pairs[:, 1]], size)

@@ -13,13 +13,12 @@ works its own out from those, so one or two bytes serve every stage.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
-Offsets = Float[np.ndarray, "rows dim"]  # from the lists' bases
-Numbers = Float[np.ndarray, " rows"]
+Offsets: TypeAlias = np.ndarray  # (rows, dim), from the lists' bases
+Values: TypeAlias = np.ndarray  # (rows,)
 
 RANKINGS = ("decoded", "calibrated")
 
@@ -45,14 +44,14 @@ class Calibration:
     typical_ratio: float = 1.0
     typical_extra: float = 0.0
 
-    def scales(self, numerators: Offsets, denominators: Offsets, factor: float = 1.0) -> Numbers:
+    def scales(self, numerators: Offsets, denominators: Offsets, factor: float = 1.0) -> Values:
         """The ratio of two lengths, to the power `stretch`."""
-        ratios = factor * ((squares(numerators) + _TINY) / (squares(denominators) + _TINY)) ** 0.5
+        ratios = factor * length_ratios(numerators, denominators)
         return ratios.clip(1 / _MOST_STRETCH, _MOST_STRETCH) ** self.stretch
 
     def refined(
-        self, bases: Offsets, additive: Offsets, scales: Numbers, better: Offsets
-    ) -> tuple[Offsets, Numbers]:
+        self, bases: Offsets, additive: Offsets, scales: Values, better: Offsets
+    ) -> tuple[Offsets, Values]:
         """y' - b for a better decoder, and by how much its extra exceeds the stored one.
 
         The better decoder explains a part of the additive decoder's error, which then counts no
@@ -65,12 +64,17 @@ class Calibration:
             change += self.length_weight * length_gap(bases, after, before)
         return after, change
 
-    def extras(self, bases: Offsets, stretched: Offsets, originals: Offsets) -> Numbers:
+    def extras(self, bases: Offsets, stretched: Offsets, originals: Offsets) -> Values:
         """The two added terms, given y' - b and x - b."""
         extras = self.error_weight * squares(originals - stretched)
         if self.length_weight:
             extras += self.length_weight * length_gap(bases, stretched, originals)
         return extras
+
+
+def length_ratios(numerators: Any, denominators: Any) -> Any:
+    """Each row's length, over that of its counterpart."""
+    return ((squares(numerators) + _TINY) / (squares(denominators) + _TINY)) ** 0.5
 
 
 def squares(rows: Any) -> Any:

@@ -9,21 +9,21 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float
 
+from qinco2_jax.search.native.library import Matrix
+from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.additive import AdditiveDecoder
-from qinco2_jax.search.score.projector import Projector
 from qinco2_jax.search.score.ranking import Offsets
-from qinco2_jax.search.store.lists import Entries
+from qinco2_jax.search.store.layout import Entries
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ShallowDecoder:
     """Its weights, in the data's units. The hidden layer's bias is a part of the first table."""
 
-    tables: Float[np.ndarray, "columns size units"]
-    inputs: Float[np.ndarray, "dim units"]
-    outputs: Float[np.ndarray, "units dim"]
+    tables: np.ndarray  # (columns, size, units)
+    inputs: np.ndarray  # (dim, units)
+    outputs: np.ndarray  # (units, dim)
 
     @property
     def nbytes(self) -> int:
@@ -38,5 +38,5 @@ class ShallowDecoder:
         return out_of(np.maximum(hidden, 0, out=hidden))
 
     @functools.cached_property
-    def _layers(self) -> tuple[Projector, Projector]:
-        return Projector([self.inputs.T]), Projector([self.outputs.T])
+    def _layers(self) -> tuple[Matrix, Matrix]:
+        return floats.matrix(self.inputs.T), floats.matrix(self.outputs.T)

@@ -1,9 +1,17 @@
-"""Finding the nearest lists: exactly among few, through an HNSW graph among many."""
+"""The lists' centroids and, if there are very many, the HNSW graph that finds the nearest.
 
+The graph is Faiss's, which is imported only when it is needed.
+"""
+
+import contextlib
+import dataclasses
 import math
+from collections.abc import Iterator
+from typing import Any
 
-import faiss
 import numpy as np
+
+from qinco2_jax.search.native.library import Form
 
 MIN_HNSW_LISTS = 16_384
 
@@ -17,42 +25,56 @@ def choose_num_lists(num_vectors: int, num_training: int) -> int:
     return 2 ** int(math.log2(max(1, wanted)))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Coarse:
-    """An index of the centroids."""
+    """(lists, dim) centroids, less the model's mean, and perhaps Faiss's graph of them."""
 
-    def __init__(self, index: faiss.Index) -> None:
-        self.index, self.has_graph = index, isinstance(index, faiss.IndexHNSW)
-        self._flat = faiss.downcast_index(index.storage) if self.has_graph else index
-        values = faiss.rev_swig_ptr(self._flat.get_xb(), index.ntotal * index.d)
-        self.centroids: np.ndarray = values.reshape(index.ntotal, index.d)  # a view
+    centroids: np.ndarray
+    graph: Any = None
 
     @classmethod
-    def build(cls, centroids: np.ndarray, by_inner_product: bool) -> "Coarse":
-        """From (lists, dim) centroids."""
-        kind = faiss.METRIC_INNER_PRODUCT if by_inner_product else faiss.METRIC_L2
-        layout = f"HNSW{_HNSW_LINKS}" if len(centroids) >= MIN_HNSW_LISTS else "Flat"
-        index = faiss.index_factory(centroids.shape[1], layout, kind)
-        index.add(centroids)
-        return cls(index)
+    def build(cls, centroids: np.ndarray, form: Form) -> "Coarse":
+        """With a graph if that is faster, for costs of this form."""
+        if len(centroids) < MIN_HNSW_LISTS:
+            return cls(centroids)
+        import faiss
+
+        kind = faiss.METRIC_INNER_PRODUCT if form == Form.PRODUCT else faiss.METRIC_L2
+        graph = faiss.index_factory(centroids.shape[1], f"HNSW{_HNSW_LINKS}", kind)
+        graph.add(centroids)
+        return cls.of_faiss(graph)
 
     @classmethod
-    def from_graph(cls, centroids: np.ndarray, graph: np.ndarray) -> "Coarse":
-        """From the centroids, and what `graph` gave."""
-        index = faiss.deserialize_index(graph, faiss.IO_FLAG_SKIP_STORAGE)
-        flat = faiss.IndexFlat(centroids.shape[1], index.metric_type)
-        flat.add(centroids)
-        if (index.ntotal, index.d) != centroids.shape:
+    def of_faiss(cls, index: Any) -> "Coarse":
+        """From a flat index of the centroids, or from a graph, which then keeps them in memory."""
+        import faiss
+
+        if not isinstance(index, faiss.IndexHNSW):
+            return cls(index.reconstruct_n())
+        values = faiss.rev_swig_ptr(
+            faiss.downcast_index(index.storage).get_xb(), index.ntotal * index.d
+        )
+        return cls(values.reshape(index.ntotal, index.d), index)
+
+    @classmethod
+    def with_stored_graph(cls, centroids: np.ndarray, stored: np.ndarray) -> "Coarse":
+        """From the centroids, and what `stored_graph` gave."""
+        import faiss
+
+        graph = faiss.deserialize_index(stored, faiss.IO_FLAG_SKIP_STORAGE)
+        if (graph.ntotal, graph.d) != centroids.shape:
             raise ValueError("the graph is for other centroids")
+        flat = faiss.IndexFlat(centroids.shape[1], graph.metric_type)
+        flat.add(centroids)
         flat.this.disown()
-        index.storage, index.own_fields = flat, True
-        return cls(index)
+        graph.storage, graph.own_fields = flat, True
+        return cls.of_faiss(graph)
 
-    def graph(self) -> np.ndarray:
-        """The HNSW graph as bytes, without the centroids."""
-        return faiss.serialize_index(self.index, faiss.IO_FLAG_SKIP_STORAGE)
+    def stored_graph(self) -> np.ndarray:
+        """The graph as bytes, without the centroids."""
+        import faiss
 
-    def __reduce__(self) -> tuple[type, tuple[faiss.Index]]:
-        return Coarse, (self.index,)
+        return faiss.serialize_index(self.graph, faiss.IO_FLAG_SKIP_STORAGE)
 
     def __len__(self) -> int:
         return len(self.centroids)
@@ -60,18 +82,44 @@ class Coarse:
     @property
     def nbytes(self) -> int:
         """The size of the centroids and the graph."""
-        graph = 4 * self.index.hnsw.neighbors.size() + 12 * len(self) if self.has_graph else 0
-        return self.centroids.nbytes + graph
+        links = 4 * self.graph.hnsw.neighbors.size() + 12 * len(self) if self.graph else 0
+        return self.centroids.nbytes + links
 
-    def probe(self, queries: np.ndarray, count: int, ef_search: int | None = None) -> np.ndarray:
-        """Each query's `count` best lists. The graph may find fewer, and pads with -1."""
-        if self.has_graph and count < len(self) // 16:  # beyond that, exact search is faster
-            params = faiss.SearchParametersHNSW(efSearch=ef_search or max(64, 2 * count))
-            return self.index.search(queries, count, params=params)[1]
-        return self._flat.search(queries, count)[1]
+    def probe(
+        self, queries: np.ndarray, mean: np.ndarray, count: int, width: int | None
+    ) -> np.ndarray:
+        """Each query's `count` best lists, by the graph. It may find fewer, and pads with -1."""
+        import faiss
 
-    def assign(self, vectors: np.ndarray) -> np.ndarray:
-        """Each vector's nearest list by L2, whatever the metric of the search."""
-        if self.index.metric_type == faiss.METRIC_L2:
-            return self.probe(vectors, 1)[:, 0]
-        return faiss.knn(vectors, self.centroids, 1)[1][:, 0]
+        with _on_this_thread():
+            is_centered = self.graph.metric_type == faiss.METRIC_L2
+            return self._search(queries - mean if is_centered else queries, count, width)
+
+    def assign(self, points: np.ndarray) -> np.ndarray:
+        """Each point's nearest list by L2, whatever the metric of the search."""
+        import faiss
+
+        if self.graph and self.graph.metric_type == faiss.METRIC_L2:
+            return self._search(points, 1, None)[:, 0]
+        return faiss.knn(points, self.centroids, 1)[1][:, 0]
+
+    def _search(self, points: np.ndarray, count: int, width: int | None) -> np.ndarray:
+        import faiss
+
+        if count >= len(self) // 16:  # exact search is then faster
+            return self.graph.storage.search(points, count)[1]
+        params = faiss.SearchParametersHNSW(efSearch=width or max(64, 2 * count))
+        return self.graph.search(points, count, params=params)[1]
+
+
+@contextlib.contextmanager
+def _on_this_thread() -> Iterator[None]:
+    """Turns OpenMP off for this thread alone, since a search has threads of its own."""
+    import faiss
+
+    allowed = faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(1)
+    try:
+        yield
+    finally:
+        faiss.omp_set_num_threads(allowed)

@@ -1,29 +1,84 @@
-"""Filters: which entries a search may return."""
+"""Filters: which rows a search may return, and to which queries."""
 
 import weakref
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from qinco2_jax.errors import InputError
 from qinco2_jax.search.store import ids as ids_lib
-from qinco2_jax.search.store.lists import Lists, Selection
-from qinco2_jax.search.store.lookup import Lookup
+from qinco2_jax.search.store.lists import Lists, Segment, Selection
+from qinco2_jax.search.store.lookup import Lookup, Wanted
 
 
 class Filter:
     """A set of ids, for `allowed_ids`. It finds their rows once, and follows later changes."""
 
     def __init__(self, ids: ids_lib.Ids) -> None:
-        self._ids = np.array(ids_lib.as_id_set(ids))
-        self._found = weakref.WeakKeyDictionary[Lookup, tuple[np.ndarray, np.ndarray]]()
+        if len(parts := _parts(ids) or ()) > 1 and not _is_column(parts):
+            raise InputError(
+                f"A filter is one flat sequence of ids, but these are {len(parts):,}. For a filter "
+                "for each query, prepare each by itself, and give the search a list of them."
+            )
+        self._wanted = Wanted(np.array(ids_lib.as_id_set(ids)))
+        self._found = weakref.WeakKeyDictionary[Lookup, Selection]()
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
-        return Filter, (np.unique(self._ids),)
+        return Filter, (np.unique(self._wanted.ids),)
 
-    def select(self, lists: Lists) -> list[Selection]:
-        """The entries that pass. Only a segment that is new to this filter is read."""
+    def select(self, lists: Lists, is_one_of_many: bool = False) -> list[tuple[Segment, Selection]]:
+        """The rows that pass. Only a segment that is new to this filter is read."""
+        self._wanted.will_repeat |= is_one_of_many
         for segment in lists.segments:
             if segment.lookup not in self._found:
-                rows = segment.lookup.find(self._ids, will_change=False)
-                self._found[segment.lookup] = np.searchsorted(rows, segment.offsets), rows
-        parts = (Selection(segment, *self._found[segment.lookup]) for segment in lists.segments)
-        return [part for part in parts if len(part.allowed)]
+                rows = segment.lookup.find(self._wanted)
+                self._found[segment.lookup] = Selection(
+                    np.searchsorted(rows, segment.offsets), rows
+                )
+        parts = ((segment, self._found[segment.lookup]) for segment in lists.segments)
+        return [part for part in parts if len(part[1].rows)]
+
+
+Allowed: TypeAlias = ids_lib.Ids | Filter | Sequence[ids_lib.Ids | Filter | None] | None
+
+
+def for_queries(allowed: Allowed, count: int) -> list[tuple[Any, np.ndarray | slice]]:
+    """Each distinct filter as the caller gave it, with the numbers of the queries that have it."""
+    parts = _parts(allowed)
+    if parts is None or (len(parts) != count and _is_column(parts)):
+        return [(allowed, slice(None))]
+    if len(parts) == 1:
+        return [(parts[0], slice(None))]
+    if len(parts) != count:
+        raise InputError(
+            f"allowed_ids has {len(parts):,} filters for {count:,} queries. Give one for each "
+            "query, or one flat sequence of ids for all."
+        )
+    if any(_is_one_id(part) for part in parts):
+        raise InputError("allowed_ids mixes ids and filters. Put each query's ids in a sequence.")
+    askers: dict[int, list[int]] = {}
+    for number, part in enumerate(parts):
+        askers.setdefault(id(part), []).append(number)
+    return [(parts[numbers[0]], np.array(numbers)) for numbers in askers.values()]
+
+
+def _parts(allowed: Any) -> list[Any] | None:
+    """The filters of a sequence of them, or None for anything else."""
+    if isinstance(allowed, list | tuple):
+        return list(allowed) if allowed and not _is_one_id(allowed[0]) else None
+    if allowed is None or isinstance(allowed, Filter | range | set | frozenset):
+        return None
+    array = np.asarray(allowed)
+    if array.dtype == object and array.ndim == 1:
+        return _parts(list(array))
+    return list(array) if array.ndim > 1 and len(array) else None
+
+
+def _is_one_id(item: Any) -> bool:
+    return np.isscalar(item) or getattr(item, "shape", None) == ()
+
+
+def _is_column(parts: list[Any]) -> bool:
+    """Whether these are the rows of a table with one column, which is one sequence of ids."""
+    return all(hasattr(part, "__len__") and len(part) == 1 for part in parts)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.search.store.lists import Block, Lists
+from qinco2_jax.search.store.layout import Block
+from qinco2_jax.search.store.lists import Lists
 
 Ids: TypeAlias = ArrayLike | Set[int]
 
@@ -18,7 +19,7 @@ _SORTED_IDS = 2**24  # at a time, when looking for one that two indexes share
 
 def as_ids(ids: Ids) -> np.ndarray:
     """Integers of any shape, or a set of them, as int64."""
-    array = np.asarray(sorted(ids) if isinstance(ids, Set) else ids)
+    array = _as_array(ids)
     if array.size and (array.dtype.kind not in "iu" or array.max() > MAX_ID):
         raise InputError(f"Ids must be integers that fit in int64, not {array.dtype}.")
     return array.astype(np.int64, copy=False)
@@ -26,7 +27,7 @@ def as_ids(ids: Ids) -> np.ndarray:
 
 def as_id_set(ids: Ids) -> np.ndarray:
     """`as_ids`, flat, refusing a mask in the place of the ids that it marks."""
-    array = np.asarray(sorted(ids) if isinstance(ids, Set) else ids)
+    array = _as_array(ids)
     is_bytes = array.dtype.kind in "iu" and array.itemsize == 1
     is_binary = array.dtype.kind in "iu" and array.size > (2 if is_bytes else 16)
     is_binary = is_binary and array.min() >= 0 and array.max() <= 1
@@ -72,7 +73,7 @@ def locate(lists: Lists, ids: np.ndarray) -> Block:
         raise InputError(f"The id {unknown[0]} is not in the index.")
     order = np.argsort(found.ids)
     rows = order[np.searchsorted(found.ids, ids, sorter=order)]
-    return Block(*(field[rows] for field in found))
+    return found.take(rows)
 
 
 def check_truth(lists: Lists, ids: np.ndarray) -> None:
@@ -100,3 +101,10 @@ def find_shared(several: Sequence[Lists]) -> int | None:
         if len(repeated := ids[1:][ids[1:] == ids[:-1]]):
             return int(repeated[0])
     return None
+
+
+def _as_array(ids: Ids) -> np.ndarray:
+    try:
+        return np.asarray(sorted(ids) if isinstance(ids, Set) else ids)
+    except ValueError:
+        raise InputError("Ids must be one sequence of integers, not a mix of sequences.") from None

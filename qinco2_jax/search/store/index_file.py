@@ -1,95 +1,83 @@
 """An index as one file: an uncompressed zip of .npy arrays, and `index.json`.
 
 The zip's own checksums notice damage. Each array begins on a 64-byte boundary, so that it can be
-memory-mapped.
+memory-mapped. The lists are the planes of one segment, and perhaps those of one of outliers.
 """
 
 import dataclasses
-import mmap as mmap_lib
+import functools
 import struct
 import zipfile
-import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
-import faiss
-import jax
 import numpy as np
 
-from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.errors import Damaged, reading
+from qinco2_jax.search.native.library import Form
+from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.additive import AdditiveDecoder
 from qinco2_jax.search.score.columns import Columns, Formula
 from qinco2_jax.search.score.decoders import Decoders, own_additive, own_centroids
-from qinco2_jax.search.score.metric import metric_for
+from qinco2_jax.search.score.metric import Metric, metric_for
 from qinco2_jax.search.score.pairwise import PairwiseDecoder
-from qinco2_jax.search.score.projector import float16_exponent
 from qinco2_jax.search.score.ranking import Calibration
+from qinco2_jax.search.score.refinement import STEPS, Refinement
 from qinco2_jax.search.score.shallow import ShallowDecoder
+from qinco2_jax.search.store import legacy
 from qinco2_jax.search.store.coarse import Coarse
-from qinco2_jax.search.store.lists import (
-    HEAD_CODES,
-    Lists,
-    Segment,
-    id_dtype,
-    merged_column,
-    offsets_of,
-)
+from qinco2_jax.search.store.layout import plane_parts
+from qinco2_jax.search.store.lists import Lists, Segment, merged_rows, offsets_of
+from qinco2_jax.search.store.mapped import Mapped
 from qinco2_jax.search.store.settings import Settings
-from qinco2_jax.search.store.tables import NO_LEVELS, Tables
+from qinco2_jax.search.store.tables import Tables
+from qinco2_jax.search.store.weights import Weights
 from qinco2_jax.storage import places
 from qinco2_jax.storage.foreign.formats import npy
-from qinco2_jax.storage.own import manifest, models
-from qinco2_jax.storage.own.trees import leaf_name
+from qinco2_jax.storage.own import manifest
+
+Parts = tuple[Tables, Lists, Settings]
 
 _RECORD = "index.json"
 _PAIRWISE_ARRAYS = ("pairs", "cell_rows", "table", "scale", "errors")
 _SHALLOW_ARRAYS = ("tables", "inputs", "outputs")
-_LIST_ARRAYS = ("ids", "entries", "tails")
-_MAPPED = (*_LIST_ARRAYS, "pairwise:table")
-_VERSION_1_ARRAYS = ("coarse", "centroid_codes")  # of those that may be absent
+_SHORTENED = ("model:", "shallow:", "additive", "list_offsets", "centroids", "rotation")
+_PREFIXES = ("", "outliers:")  # of the arrays of each layout
 _ALIGNMENT = 64
 _PADDING_FIELD = 0xD935  # the extra field with which Android's zipalign pads
 _ZIP64_FIELD_BYTES = 20
 
 
-class Mapped(NamedTuple):
-    """An array that was mapped without being verified, with the checksums before and after it."""
-
-    label: str
-    values: np.ndarray
-    before: int
-    after: int
-
-    def verify(self) -> None:
-        """Reads it all, and refuses it if it is damaged."""
-        self.advise(mmap_lib.MADV_SEQUENTIAL)
-        checksum = zlib.crc32(self.values.data, self.before)
-        self.advise(mmap_lib.MADV_NORMAL)
-        if checksum != self.after:
-            raise Damaged(f"{self.label} is damaged, so it was not copied. Restore it from a copy.")
-
-    def advise(self, advice: int) -> None:
-        """Tells the system how the array will be read."""
-        mapping: Any = self.values.base
-        mapping.base.madvise(advice)
-
-
 def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> None:
-    """Writes an index as one segment, without ever holding that in memory."""
-    arrays, exponents = table_arrays(tables), {}
+    """Writes an index, without ever holding a copy of its lists in memory."""
+    arrays, exponents, weights = table_arrays(tables), {}, tables.decoders.weights
     for name, values in arrays.items():
-        if name.startswith(("model:", "shallow:", "additive", "list_offsets", "centroids")):
-            arrays[name], exponents[name] = _packed(np.asarray(values, np.float32))
-    arrays["offsets"] = offsets_of(np.sum([segment.sizes for segment in lists.segments], axis=0))
-    if tables.decoders.coarse.has_graph:
-        arrays["graph"] = tables.decoders.coarse.graph()
-    calibration = tables.columns.formula.calibration
+        if name.startswith(_SHORTENED):
+            arrays[name], exponents[name] = floats.packed(np.asarray(values, np.float32))
+    if tables.decoders.coarse.graph:
+        arrays["graph"] = tables.decoders.coarse.stored_graph()
+    members: dict[str, tuple[tuple[int, ...], np.dtype, Iterable[np.ndarray]]] = {}
+    for prefix, (layout, segments) in zip(_PREFIXES, lists.by_layout().items(), strict=False):
+        sizes = sum((segment.sizes for segment in segments), np.zeros(lists.num_lists, np.int64))
+        if sizes.any() or not prefix:
+            arrays[f"{prefix}offsets"] = offsets_of(sizes)
+            for name, form in layout.shapes(int(sizes.sum()), lists.next_id - 1).items():
+                members[prefix + name] = *form, plane_parts(name, merged_rows(segments, name))
+    members = {name: (a.shape, a.dtype, [a]) for name, a in arrays.items()} | members
+    formula = tables.columns.formula
     record = {
-        "model": models.describe(tables.model),
-        "metric": tables.metric.name,
-        "calibration": calibration and dataclasses.asdict(calibration),
+        "model": {
+            "config": dataclasses.asdict(weights.config),
+            "dim": weights.dim,
+            "metric": weights.metric,
+        },
+        "metric": formula.metric.name,
+        "calibration": formula.calibration and dataclasses.asdict(formula.calibration),
+        "scan": {"form": formula.form.name, "spread_weight": formula.spread_weight},
+        "refine_bits": tables.refinement.bits if tables.refinement else 0,
+        "rounds_centroids": tables.rounds_centroids,
         "size": len(lists),
         "num_lists": tables.num_lists,
         "next_id": lists.next_id,
@@ -97,29 +85,21 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
         "usual_error": tables.usual_error,
         "effort": tables.effort,
         "exponents": exponents,
-        "arrays": [*arrays, *_LIST_ARRAYS],
+        "arrays": list(members),
     }
     with zipfile.ZipFile(file, "w") as archive:
-
-        def add(name: str, shape: tuple[int, ...], dtype: Any, parts: Iterable[np.ndarray]) -> None:
+        archive.writestr(zipfile.ZipInfo(_RECORD), manifest.dumps("index", record))
+        for name, (shape, dtype, parts) in members.items():
             with archive.open(_aligned(f"{name}.npy", file), "w", force_zip64=True) as member:
-                npy.write_header(member, shape, np.dtype(dtype))
+                npy.write_header(member, shape, dtype)
                 for part in parts:
                     member.write(np.ascontiguousarray(part, dtype).ravel().view(np.uint8).data)
-
-        archive.writestr(zipfile.ZipInfo(_RECORD), manifest.dumps("index", record))
-        for name, array in arrays.items():
-            add(name, array.shape, array.dtype, [array])
-        for name in _LIST_ARRAYS:
-            like = getattr(lists.segments[0], name)
-            dtype = id_dtype(lists.next_id - 1) if name == "ids" else like.dtype
-            add(name, (len(lists), *like.shape[1:]), dtype, merged_column(lists.segments, name))
 
 
 def table_arrays(tables: Tables) -> dict[str, np.ndarray]:
     """The arrays of the tables, by their names in a file. None follows from the others."""
-    decoders, config = tables.decoders, tables.model.config
-    arrays = {f"model:{leaf_name(p)}": leaf for p, leaf in jax.tree.leaves_with_path(tables.model)}
+    decoders, config = tables.decoders, tables.config
+    arrays: dict[str, Any] = {f"model:{n}": a for n, a in decoders.weights.arrays().items()}
     arrays |= {
         "centroids": None if config.num_lists else decoders.coarse.centroids,
         "additive": decoders.additive.codebooks if config.has_network else None,
@@ -127,6 +107,7 @@ def table_arrays(tables: Tables) -> dict[str, np.ndarray]:
         "scales": tables.columns.scales,
         "norms": tables.columns.norms,
         "centroid_codes": decoders.centroid_codes,
+        "rotation": tables.refinement and tables.refinement.rotation,
     }
     for kind, names in {"pairwise": _PAIRWISE_ARRAYS, "shallow": _SHALLOW_ARRAYS}.items():
         arrays |= {f"{kind}:{name}": getattr(getattr(decoders, kind), name, None) for name in names}
@@ -141,96 +122,101 @@ def is_index(path: Path) -> bool:
         return file.read(30 + len(_RECORD))[30:] == _RECORD.encode()
 
 
-def read(path: Path, mmap: bool) -> tuple[tuple[Tables, Lists, Settings], list[Mapped]]:
+def read(path: Path, mmap: bool) -> tuple[Parts, list[Mapped]]:
     """Reads an index. With `mmap`, the large arrays are neither read nor verified, but listed."""
     if places.exists(path) and not is_index(path):
         raise Damaged(f"{path} is not a qinco2-jax index, or is damaged.")
     with reading(path, "index"), zipfile.ZipFile(path) as archive:
+        reader = _Reader(path, archive, mmap)
+        tables = reader.tables()
+        return (tables, reader.lists(tables), Settings(**reader.record["settings"])), reader.mapped
+
+
+class _Reader:
+    def __init__(self, path: Path, archive: zipfile.ZipFile, mmap: bool) -> None:
         with archive.open(_RECORD) as file:
             record = manifest.loads(file.read(2**20), "index", path)
-        names, mapped = record.get("arrays", _VERSION_1_ARRAYS), []
+        self.record = legacy.upgraded_record(record, [n[:-4] for n in archive.namelist()[1:]])
+        self.mapped: list[Mapped] = []
+        self._path, self._archive, self._mmap = path, archive, mmap
+        self._names, self._large = self.record["arrays"], functools.cache(self._read_large)
 
-        def array(name: str) -> np.ndarray:
-            values = npy.read_member(path, archive, name, mmap and name in _MAPPED)
-            if isinstance(values.base, np.memmap):
-                with archive.open(member := archive.getinfo(f"{name}.npy")) as file:
-                    header = file.read(member.file_size - values.nbytes)
-                mapped.append(Mapped(f"{name} in {path}", values, zlib.crc32(header), member.CRC))
-                # Otherwise the system reads megabytes around each scattered row.
-                mapped[-1].advise(mmap_lib.MADV_RANDOM)
-            if name in record.get("exponents", {}):
-                return np.ldexp(values.astype(np.float32, copy=False), record["exponents"][name])
-            return values
-
-        like = models.described(record["model"], path)
-        model = jax.tree.map_with_path(lambda p, _: array(f"model:{leaf_name(p)}"), like)
-        metric, calibration = metric_for(record["metric"], model), record.get("calibration")
-        formula = Formula(metric, calibration and Calibration(**calibration))
-        scales = array("scales") if "scales" in names else NO_LEVELS
-        tables = Tables(
-            _read_decoders(model, metric.is_product, names, array),
-            Columns(formula, scales, np.atleast_2d(array("norms"))),
-            record.get("usual_error", 0.0),
-            record.get("effort"),
+    def tables(self) -> Tables:
+        record, described = self.record, self.record["model"]
+        arrays = {name[6:]: self._array(name) for name in self._names if name.startswith("model:")}
+        weights = Weights.from_arrays(
+            ModelConfig(**described["config"]), described.get("metric"), arrays
         )
-        tails: Any = array("tails") if "tails" in names else None
-        segment = Segment(array("offsets"), array("ids"), array("entries"), tails)
-        _check_shapes(tables, segment)
-        return (
-            tables,
-            Lists((segment,), record["next_id"]),
-            Settings(**record["settings"]),
-        ), mapped
-
-
-def _read_decoders(
-    model: Model, is_product: bool, names: Any, array: Callable[[str], np.ndarray]
-) -> Decoders:
-    if "coarse" in names:
-        coarse = Coarse(faiss.deserialize_index(array("coarse")))
-    else:
-        centroids = array("centroids") if "centroids" in names else own_centroids(model)
-        if "graph" in names:
-            coarse = Coarse.from_graph(centroids, array("graph"))
+        metric, bits = metric_for(record["metric"], weights), record["refine_bits"]
+        calibration = record["calibration"] and Calibration(**record["calibration"])
+        if scan := record.get("scan"):
+            formula = Formula(metric, calibration, Form[scan["form"]], scan["spread_weight"])
+            columns = Columns(formula, self._array("scales"), self._array("norms"))
         else:
-            coarse = Coarse.build(centroids, is_product)
-    additive = (
-        AdditiveDecoder(array("additive")) if model.config.has_network else own_additive(model)
-    )
-    others: dict[str, Any] = {n: array(n) for n in ("list_offsets", "centroid_codes") if n in names}
-    if "centroid_codes" in names:
-        others["pairwise"] = PairwiseDecoder(
-            additive,
-            **{name: array(f"pairwise:{name}") for name in _PAIRWISE_ARRAYS},
-            num_columns=len(additive.codebooks) + others["centroid_codes"].shape[1],
+            columns = legacy.columns_before_version_4(metric, calibration, self._names, self._array)
+        if bits not in (0, *STEPS) or (
+            metric.common_length and not len(columns) and weights.config.network_steps != 0
+        ):
+            raise ValueError("its columns do not match its model")
+        return Tables(
+            self._decoders(weights, metric),
+            columns,
+            Refinement(bits, self._array("rotation")) if bits else None,
+            record["usual_error"],
+            record["effort"],
+            record["rounds_centroids"],
         )
-    if "shallow:tables" in names:
-        others["shallow"] = ShallowDecoder(*(array(f"shallow:{name}") for name in _SHALLOW_ARRAYS))
-    return Decoders(jax.device_put(model), coarse, additive, **others)
 
+    def lists(self, tables: Tables) -> Lists:
+        empty = Lists(
+            legacy.layout_of_file(tables.layout, self._names, self._large), tables.num_lists
+        )
+        segments = []
+        for prefix, layout in zip(_PREFIXES, empty.by_layout(), strict=False):
+            if f"{prefix}offsets" in self._names or not prefix:
+                offsets = self._array(f"{prefix}offsets").reshape(tables.num_lists + 1)
+                planes = {name: self._large(prefix + name) for name in layout.shapes(0, 0)}
+                segments.append(Segment.of(layout, offsets, planes))
+        return dataclasses.replace(empty, segments=tuple(segments), next_id=self.record["next_id"])
 
-def _check_shapes(tables: Tables, segment: Segment) -> None:
-    """The scan trusts these, and a mapped array's header has no checksum."""
-    offsets, ids, tail = segment.offsets, segment.ids, segment.tails.shape[-1]
-    is_whole = tail in (0, tables.model.config.num_steps - HEAD_CODES)
-    for array, width in ((segment.entries, tables.entry_width - tail), (segment.tails, tail)):
-        is_whole &= array.shape == (len(ids), width) and array.dtype == tables.entry_dtype
-        is_whole &= array.flags.c_contiguous
-    is_whole &= ids.ndim == 1 and ids.dtype in (np.uint32, np.int64) and offsets.dtype == np.int64
-    is_whole &= tables.decoders.bases.shape == tables.decoders.coarse.centroids.shape
-    is_whole &= len(offsets) == tables.num_lists + 1 and offsets[0] == 0
-    if not is_whole or offsets[-1] != len(ids) or np.diff(offsets).min() < 0:
-        raise ValueError("its lists do not match its tables")
+    def _decoders(self, weights: Weights, metric: Metric) -> Decoders:
+        names, array = self._names, self._array
+        if "coarse" in names:
+            coarse = legacy.coarse_of_version_1(array("coarse"))
+        else:
+            centroids = array("centroids") if "centroids" in names else own_centroids(weights)
+            if "graph" in names:
+                coarse = Coarse.with_stored_graph(centroids, array("graph"))
+            else:
+                coarse = Coarse.build(centroids, metric.form)
+        has_network = weights.config.has_network
+        additive = AdditiveDecoder(array("additive")) if has_network else own_additive(weights)
+        others: dict[str, Any] = {
+            n: array(n) for n in ("list_offsets", "centroid_codes") if n in names
+        }
+        if "centroid_codes" in names:
+            others["pairwise"] = PairwiseDecoder(
+                additive,
+                **{
+                    n: (self._large if n == "table" else array)(f"pairwise:{n}")
+                    for n in _PAIRWISE_ARRAYS
+                },
+                num_columns=len(additive.codebooks) + others["centroid_codes"].shape[1],
+            )
+        if "shallow:tables" in names:
+            others["shallow"] = ShallowDecoder(*(array(f"shallow:{n}") for n in _SHALLOW_ARRAYS))
+        return Decoders(weights, coarse, additive, **others)
 
+    def _array(self, name: str) -> np.ndarray:
+        values = npy.read_member(self._path, self._archive, name, mmap=False)
+        exponent = self.record["exponents"].get(name)
+        return values if exponent is None else floats.unpacked(values, exponent)
 
-def _packed(values: np.ndarray) -> tuple[np.ndarray, int]:
-    """float16 values and a power of two, if those give `values` back exactly."""
-    for exponent in (0, float16_exponent(values)):
-        with np.errstate(over="ignore"):
-            short = np.ldexp(values, -exponent).astype(np.float16)
-        if np.array_equal(np.ldexp(short.astype(np.float32), exponent), values):
-            return short, exponent
-    return values, 0
+    def _read_large(self, name: str) -> np.ndarray:
+        values = npy.read_member(self._path, self._archive, name, self._mmap)
+        if isinstance(values.base, np.memmap):
+            self.mapped.append(Mapped.of(self._path, self._archive, name, values))
+        return values
 
 
 def _aligned(name: str, file: IO[bytes]) -> zipfile.ZipInfo:

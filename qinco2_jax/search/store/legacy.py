@@ -1,21 +1,107 @@
-"""What the pickles of earlier releases name."""
+"""All that is known of older files and pickles, which become today's objects as they load."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score.additive import AdditiveDecoder
+from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula
+from qinco2_jax.search.score.decoders import Decoders
+from qinco2_jax.search.score.metric import Metric, metric_for
 from qinco2_jax.search.score.pairwise import PairwiseDecoder
-from qinco2_jax.search.store.coarse import Coarse
+from qinco2_jax.search.store import coarse, lists, tables
 from qinco2_jax.search.store.filters import Filter
-from qinco2_jax.search.store.lists import Lists, Segment, Selection
+from qinco2_jax.search.store.layout import Layout
 from qinco2_jax.search.store.settings import Settings
-from qinco2_jax.search.store.tables import Tables
+from qinco2_jax.search.store.weights import Weights
 
-__all__ = [
-    "AdditiveDecoder",
-    "Coarse",
-    "Filter",
-    "Lists",
-    "PairwiseDecoder",
-    "Segment",
-    "Selection",
-    "Settings",
-    "Tables",
-]
+# What the pickles of earlier releases name. Those that are not defined below are as they were.
+__all__ = ["AdditiveDecoder", "Filter", "PairwiseDecoder", "Settings"]
+
+Reader = Callable[[str], np.ndarray]
+
+
+def upgraded_record(record: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    """A file's record, with what earlier versions left out. `names` are the file's arrays."""
+    defaults = {"calibration": None, "usual_error": 0.0, "effort": None, "exponents": {}}
+    defaults |= {"refine_bits": 0, "rounds_centroids": False, "arrays": names}
+    return defaults | record
+
+
+def columns_before_version_4(
+    metric: Metric, calibration: Any, names: Any, array: Reader
+) -> Columns:
+    """Those files do not say how they are scanned, but their columns show it."""
+    scales = array("scales") if "scales" in names else NO_LEVELS
+    return _columns(Formula.of(metric, calibration), scales, np.atleast_2d(array("norms")))
+
+
+def coarse_of_version_1(stored: np.ndarray) -> coarse.Coarse:
+    """That version holds a whole Faiss index of the centroids."""
+    import faiss
+
+    return coarse.Coarse.of_faiss(faiss.deserialize_index(stored))
+
+
+def layout_of_file(layout: Layout, names: Any, array: Reader) -> Layout:
+    """Before version 3 all codes lay in `entries`. An index keeps that when it is saved again."""
+    return (
+        layout
+        if "tails" in names and array("tails").shape[-1]
+        else dataclasses.replace(layout, num_tail=0)
+    )
+
+
+def _columns(formula: Formula, scales: np.ndarray, norms: np.ndarray) -> Columns:
+    """Before version 3, every metric stored the norm for L2, and the cosine was scanned by it."""
+    if formula.form == Form.COSINE and not len(scales):
+        formula = dataclasses.replace(formula, form=Form.DISTANCE, spread_weight=0.0)
+    return Columns(formula, scales, norms if formula.has_norms else np.zeros_like(norms))
+
+
+def _become(old: Any, new: Any) -> None:
+    """A pickle makes its object before it has the state, so the object changes its class."""
+    old.__class__, old.__dict__ = type(new), vars(new)
+
+
+class Tables:
+    """In a pickle of version 2, the decoders and the columns lie side by side."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        names = {field.name for field in dataclasses.fields(Decoders)} & state.keys()
+        decoders = Decoders(Weights.of(state["model"]), **{name: state[name] for name in names})
+        formula = Formula.of(metric_for(state["metric"], decoders.weights), None)
+        columns = _columns(formula, NO_LEVELS, np.atleast_2d(state["norms"]))
+        _become(self, tables.Tables(decoders, columns, usual_error=state.get("usual_error", 0.0)))
+
+
+class Segment:
+    """It has three arrays, and no removed rows."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        planes = {name: np.require(state[name], None, "CA") for name in ("ids", "entries")}
+        layout = Layout(planes["entries"].shape[1], planes["entries"].dtype)
+        _become(self, lists.Segment.of(layout, state["offsets"], planes))
+
+
+class Lists:
+    """It has at least one segment."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        first = (segments := state["segments"])[0]
+        _become(self, lists.Lists(first.layout, len(first.offsets) - 1, segments, state["next_id"]))
+
+
+def Coarse(index: Any) -> coarse.Coarse:
+    """It was made from a Faiss index."""
+    return coarse.Coarse.of_faiss(index)
+
+
+class Selection(tuple):
+    """A cache of the lists, which is not needed."""
+
+    def __new__(cls, *_: Any) -> "Selection":
+        return super().__new__(cls)

@@ -1,9 +1,10 @@
 """From ids to their rows in one segment."""
 
-import numpy as np
-from jaxtyping import Int
+import functools
 
-from qinco2_jax.search.native.compiled import compiled
+import numpy as np
+
+from qinco2_jax.search.native.library import IdTable
 
 _SCAN_ROWS = 2**22
 _FEWEST_ROWS = 4096  # a shorter segment is read as quickly as a table is asked
@@ -11,55 +12,43 @@ _BULK = 64  # reading every id is the quicker way to find more than one in so ma
 _SLOTS_PER_ROW = 1.25
 
 
-class Lookup:
-    """It reads every id, until a change asks for a hash table, of 5 bytes a row."""
+class Wanted:
+    """Ids to look for. `will_repeat` says that more such searches are likely to follow."""
 
-    def __init__(self, ids: Int[np.ndarray, " rows"]) -> None:
+    def __init__(self, ids: np.ndarray, will_repeat: bool = False) -> None:
+        self.ids, self.will_repeat = ids, will_repeat
+
+    def has(self, ids: np.ndarray) -> np.ndarray:
+        """Which of these are wanted, in a time that follows their number."""
+        if len(ids) >= len(self.ids):
+            return np.isin(ids, self.ids)
+        return self._sorted.take(np.searchsorted(self._sorted, ids), mode="clip") == ids
+
+    @functools.cached_property
+    def _sorted(self) -> np.ndarray:
+        return np.sort(self.ids)
+
+
+class Lookup:
+    """It reads every id, until repeated small searches are worth a hash table of 5 bytes a row."""
+
+    def __init__(self, ids: np.ndarray) -> None:
         self._ids = ids
-        self._slots: np.ndarray | None = None
+        self._table: IdTable | None = None
 
     @property
     def nbytes(self) -> int:
         """The size of the table, if there is one."""
-        return 0 if self._slots is None else self._slots.nbytes
+        return 0 if self._table is None else self._table.nbytes
 
-    def find(self, wanted: Int[np.ndarray, " ids"], will_change: bool) -> Int[np.ndarray, " found"]:
+    def find(self, wanted: Wanted) -> np.ndarray:
         """The rows that have one of these ids, in order."""
-        ids, is_few = self._ids, _BULK * len(wanted) <= len(self._ids)
-        if self._slots is None and will_change and is_few and len(ids) >= _FEWEST_ROWS:
-            slots = np.zeros(int(_SLOTS_PER_ROW * len(ids)), np.min_scalar_type(len(ids) | 2**16))
-            for start in range(0, len(ids), _SCAN_ROWS):  # in parts, so that Ctrl-C is heard
-                _insert(slots, ids, start, min(start + _SCAN_ROWS, len(ids)))
-            self._slots = slots
-        if self._slots is not None and is_few:
-            rows = np.empty(len(wanted), np.int64)
-            _find(self._slots, ids, np.array(wanted), rows)
+        ids, is_few = self._ids, _BULK * len(wanted.ids) <= len(self._ids)
+        if self._table is None and wanted.will_repeat and is_few and len(ids) >= _FEWEST_ROWS:
+            self._table = IdTable(ids, int(_SLOTS_PER_ROW * len(ids)))
+        if self._table is not None and is_few:
+            rows = self._table.rows_of(wanted.ids)
             return np.unique(rows[rows >= 0])
         starts = range(0, len(ids), _SCAN_ROWS)
-        found = (s + np.flatnonzero(np.isin(ids[s : s + _SCAN_ROWS], wanted)) for s in starts)
+        found = (s + np.flatnonzero(wanted.has(ids[s : s + _SCAN_ROWS])) for s in starts)
         return np.concatenate([np.empty(0, np.int64), *found])
-
-
-@compiled(inline="always")
-def _first_slot(id_: int, size: int) -> int:
-    mixed = np.uint64(id_) * np.uint64(0x9E3779B97F4A7C15)
-    return np.int64((mixed ^ (mixed >> np.uint64(32))) % np.uint64(size))  # type: ignore[return-value]
-
-
-@compiled()
-def _insert(slots: np.ndarray, ids: np.ndarray, start: int, stop: int) -> None:
-    """A slot holds a row's number plus 1, or 0. A row goes to the first free one from its own."""
-    for row in range(start, stop):
-        slot = _first_slot(ids[row], len(slots))
-        while slots[slot]:
-            slot = slot + 1 if slot + 1 < len(slots) else 0
-        slots[slot] = row + 1
-
-
-@compiled()
-def _find(slots: np.ndarray, ids: np.ndarray, wanted: np.ndarray, rows: np.ndarray) -> None:
-    for number, id_ in enumerate(wanted):
-        slot = _first_slot(id_, len(slots))
-        while slots[slot] and ids[np.int64(slots[slot]) - 1] != id_:
-            slot = slot + 1 if slot + 1 < len(slots) else 0
-        rows[number] = np.int64(slots[slot]) - 1

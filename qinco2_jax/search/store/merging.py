@@ -1,5 +1,6 @@
 """Joining the lists of indexes that have the same tables."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.store import ids as ids_lib
 from qinco2_jax.search.store import index_file
-from qinco2_jax.search.store.lists import Lists, merge
+from qinco2_jax.search.store.lists import Lists, Segment, merge
 from qinco2_jax.search.store.tables import Tables
 
 
@@ -33,12 +34,19 @@ def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> L
         raise InputError(
             f"The id {shared} is both in {owners[0]} and in {owners[1]}. Nothing was merged."
         )
-    segments = [segment for lists in several for segment in lists.segments if len(segment)]
-    if len({segment.tails.shape[1] for segment in segments}) > 1 or (
-        may_copy and len(segments) > 1
-    ):
-        segments = [merge(segments)]
-    return Lists(tuple(segments) or several[0].segments, max(lists.next_id for lists in several))
+    first, segments = next((lists for lists in several if len(lists)), several[0]), list[Segment]()
+    for layout in first.by_layout():
+        own = [
+            s
+            for lists in several
+            for s in lists.segments
+            if len(s) and s.layout.has_words == layout.has_words
+        ]
+        if any(segment.layout != layout for segment in own) or (may_copy and len(own) > 1):
+            own = [merge(own, layout)]
+        segments += own
+    next_id = max(lists.next_id for lists in several)
+    return dataclasses.replace(first, segments=tuple(segments), next_id=next_id)
 
 
 def _facts(tables: Tables) -> dict[str, object]:
@@ -47,4 +55,7 @@ def _facts(tables: Tables) -> dict[str, object]:
     facts |= {
         n: a for n, a in index_file.table_arrays(tables).items() if not n.startswith("shallow")
     }
-    return facts | {"ranking": repr(tables.columns.formula.calibration)}
+    return facts | {
+        "ranking": repr(tables.columns.formula),
+        "refine_bits": tables.layout.refinement_bytes,
+    }

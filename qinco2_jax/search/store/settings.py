@@ -21,6 +21,9 @@ class Settings:
         suited_size: The same for the index's size. 0 means any.
         margin: How far behind the k-th candidate another may lag, and still go to the network.
         pruned_up_to: The longest `pair_shortlist` that the margin cuts.
+        exact_k: The largest k for which `exact_shortlist` need not grow.
+        tuned_k: The k for which `tune` chose how many lists are probed, or 0.
+        is_tuned_exact: Whether it chose that for a search with originals.
     """
 
     nprobe: int
@@ -34,6 +37,9 @@ class Settings:
     pruned_up_to: int = 0
     patience: int | None = None
     tail_margin: float | None = None
+    exact_k: int = 10
+    tuned_k: int = 0
+    is_tuned_exact: bool = False
 
     def as_arguments(self) -> dict[str, Any]:
         """The keyword arguments of `Index.search`."""

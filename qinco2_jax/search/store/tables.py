@@ -1,56 +1,56 @@
 """The part of an index that does not grow with it."""
 
 import dataclasses
-from typing import Any
+import functools
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from qinco2_jax.codec.model import Model
-from qinco2_jax.host import batches
-from qinco2_jax.search.score.columns import ZERO_VECTOR, Coded, Columns, Formula
-from qinco2_jax.search.score.decoders import Decoders, split_codes
-from qinco2_jax.search.score.metric import Metric, metric_for
-from qinco2_jax.search.store.lists import HEAD_CODES, Entries, Lists, Numbers
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.search.score.columns import ZERO_VECTOR, Coded, Columns
+from qinco2_jax.search.score.decoders import Decoders
+from qinco2_jax.search.score.metric import Metric, Vectors
+from qinco2_jax.search.score.ranking import squares
+from qinco2_jax.search.score.refinement import Refinement
+from qinco2_jax.search.store.layout import Block, Entries, Layout
+from qinco2_jax.search.store.lists import Lists
 
-Vectors = Float[np.ndarray, "rows dim"]
+_MISFIT = 4  # times `usual_error`
 
-NO_LEVELS = np.empty((0, ZERO_VECTOR), np.float32)
 
-_SHORTEST_TAIL = 3  # skipping fewer codes saves the scan nothing
+def is_for_blocks(config: ModelConfig) -> bool:
+    """Whether a model's codes are all product codes of 4 bits, which the fastest scan takes."""
+    return config.network_steps == 0 and config.codebook_size <= 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tables:
-    """How vectors become the entries of lists, and how those are decoded.
+    """How vectors become the rows of lists, and how those are decoded.
 
     Attributes:
         decoders: The model, and its cheaper stand-ins.
         columns: What an entry holds after its codes.
+        refinement: How the refinement codes are made, if the rows have them.
         usual_error: A squared error that few of the sample's approximations exceed.
         effort: The one that `add` encodes with, unless the caller chooses.
+        rounds_centroids: Whether the lists are ranked by centroids that are rounded to bytes.
     """
 
     decoders: Decoders
     columns: Columns
+    refinement: Refinement | None = None
     usual_error: float = 0.0
     effort: float | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """For the pickles of earlier releases, in which all was side by side."""
-        if "decoders" not in state:
-            names = {field.name for field in dataclasses.fields(Decoders)} & state.keys()
-            decoders = Decoders(**{name: state[name] for name in names})
-            formula = Formula(metric_for(state["metric"], decoders.model), None)
-            state |= {"decoders": decoders, "columns": Columns(formula, NO_LEVELS, state["norms"])}
-        Tables.__init__(
-            self, **{f.name: state[f.name] for f in dataclasses.fields(Tables) if f.name in state}
-        )
+    rounds_centroids: bool = False
 
     @property
-    def model(self) -> Model:
-        """The quantizer."""
-        return self.decoders.model
+    def config(self) -> ModelConfig:
+        """The model's."""
+        return self.decoders.weights.config
+
+    @property
+    def dim(self) -> int:
+        """The vectors' dimension."""
+        return self.decoders.weights.dim
 
     @property
     def metric(self) -> Metric:
@@ -58,65 +58,86 @@ class Tables:
         return self.columns.formula.metric
 
     @property
+    def is_calibrated(self) -> bool:
+        """Whether the ranking is the calibrated one."""
+        return self.columns.formula.calibration is not None
+
+    @property
     def num_lists(self) -> int:
         """How many inverted lists there are."""
         return len(self.decoders.coarse)
 
-    @property
-    def entry_width(self) -> int:
-        """The columns that a list holds for each vector."""
-        return self.model.config.num_steps + len(self.columns)
-
-    @property
-    def entry_dtype(self) -> np.dtype:
-        """The type of a stored code."""
-        return np.min_scalar_type(self.model.config.codebook_size - 1)
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """That of a new index with these tables."""
+        config, more = self.config, self.refinement.row_bytes if self.refinement else 0
+        if is_for_blocks(config):
+            return Layout.of_blocks(config.num_steps, refinement_bytes=more)
+        dtype = np.min_scalar_type(config.codebook_size - 1)
+        return Layout.of_rows(config.num_steps, len(self.columns), dtype, refinement_bytes=more)
 
     def empty_lists(self) -> Lists:
-        """Lists in the layout that the scan is fastest on."""
-        tail = self.model.config.num_steps - HEAD_CODES
-        tail_width = tail if tail >= _SHORTEST_TAIL else 0
-        return Lists.empty(self.num_lists, self.entry_width, tail_width, self.entry_dtype)
+        """Lists without rows."""
+        return Lists(self.layout, self.num_lists)
 
-    def decoded_if_needed(self, codes: Entries) -> Vectors | None:
-        """What the model's codes decode to, unless `entries` can do without."""
-        config, is_calibrated = self.model.config, self.columns.formula.calibration is not None
-        if config.num_lists and not (config.has_network and is_calibrated):
-            return None
-        return batches.decode_dataset(self.model, codes, progress=False)
+    @property
+    def needs_decoded(self) -> bool:
+        """Whether `rows` must be told what the model decodes its codes to."""
+        is_used = self.is_calibrated or self.refinement is not None
+        return not self.config.num_lists or (self.config.has_network and is_used)
 
-    def entries(
+    def rows(
         self, codes: Entries, originals: Vectors | None, decoded: Vectors | None
-    ) -> tuple[Numbers, Entries]:
-        """The list and the entry of each of the model's codes.
+    ) -> tuple[Block, np.ndarray]:
+        """The rows for the model's codes, with ids of 0, and which vectors fit the model badly.
 
         Args:
             codes: Whole codes.
             originals: Their vectors as they were encoded, if those are known.
-            decoded: The result of `decoded_if_needed`.
+            decoded: What they decode to, if `needs_decoded`.
         """
-        decoders = self.decoders
-        lists, steps = split_codes(self.model, decoders.coarse, codes, decoded)
-        columns = self.columns.encode(Coded.of(decoders, lists, steps, decoded, originals))
-        entries = np.hstack([steps, columns], dtype=self.entry_dtype, casting="unsafe")
-        if self.metric.ignores_length and originals is not None:
-            entries[~originals.any(axis=1), -1] = ZERO_VECTOR
-        return lists.astype(np.int32), entries
+        lists, steps = self.decoders.split_codes(codes, decoded)
+        coded = Coded.of(self.decoders, lists, steps, decoded, originals)
+        columns, is_outside = self.columns.encode(coded)
+        is_zero = is_misfit = np.zeros(len(codes), bool)
+        if originals is not None:
+            is_zero, errors = (
+                self.metric.zero_rows(originals),
+                squares(coded.originals - coded.decoded),
+            )
+            is_misfit = (errors > _MISFIT * (self.usual_error or np.inf)) & ~is_zero
+        columns[is_zero, -1:] = ZERO_VECTOR
+        if self.layout.has_words:
+            words = self.columns.words(coded, is_misfit, is_zero)
+        else:
+            words = np.zeros(len(codes), np.uint32)
+            some = np.flatnonzero((is_outside & ~is_zero) | (is_misfit & self.is_calibrated))
+            words[some] = self.columns.words(coded.take(some), is_misfit[some], is_zero[some])
+        entries = np.hstack([steps, columns], dtype=self.layout.dtype, casting="unsafe")
+        finer = np.empty((len(codes), 0), np.uint8)
+        finer = self.refinement.encode(self.columns.formula, coded) if self.refinement else finer
+        ids = np.zeros(len(codes), np.int64)
+        return Block(lists.astype(np.int32), ids, entries, words, finer), is_misfit
 
-    def is_zero(self, entries: Entries) -> Bool[np.ndarray, "..."]:
-        """Which entries are marked as zero vectors, which only cosine has to know."""
-        return (entries[..., -1] == ZERO_VECTOR) & self.metric.ignores_length
+    def approximate(self, block: Block) -> Vectors:
+        """Rows decoded from their main codes, as well as can be without the network."""
+        decoders, offsets = self.decoders, self.decoders.offsets(block.entries)
+        offsets += decoders.corrections(block.lists, block.entries, offsets)
+        return self._with_zeros(offsets + decoders.bases[block.lists] + decoders.mean, block)
 
-    def approximate(self, lists: Numbers, entries: Entries) -> Vectors:
-        """Entries decoded as well as can be without the network."""
-        decoders, offsets = self.decoders, self.decoders.offsets(entries)
-        offsets += decoders.corrections(lists, entries, offsets)
-        return self._with_zeros(offsets + decoders.bases[lists] + decoders.mean, entries)
+    def decode(self, block: Block) -> Vectors:
+        """Rows decoded from their main codes by the model."""
+        return self._with_zeros(self.decoders.decode(block.lists, block.entries), block)
 
-    def decode(self, lists: Numbers, entries: Entries) -> Vectors:
-        """Entries decoded by the model."""
-        return self._with_zeros(self.decoders.decode(lists, entries), entries)
+    def reconstruct(self, block: Block) -> Vectors:
+        """Rows decoded from all that they hold."""
+        if self.refinement is None:
+            return self.decode(block)
+        offsets = self.decoders.offsets(block.entries) + self.refinement.decode(block.refinements)
+        return self._with_zeros(
+            offsets + self.decoders.bases[block.lists] + self.decoders.mean, block
+        )
 
-    def _with_zeros(self, vectors: Vectors, entries: Entries) -> Vectors:
-        vectors[self.is_zero(entries)] = 0
+    def _with_zeros(self, vectors: Vectors, block: Block) -> Vectors:
+        vectors[self.columns.is_zero(block)] = 0
         return vectors

@@ -119,6 +119,11 @@ class Vectors(Rows):
         first.shape = (min(operator.index(count), len(self)), self.shape[1])
         return first
 
+    def mapped(self) -> np.ndarray | None:
+        """The rows of a single mapped file."""
+        whole = self._shards.use(0, lambda matrix: matrix.whole) if len(self.files) == 1 else None
+        return None if whole is None else whole[: len(self)]
+
     def locate(self, row: int) -> str:
         """A row's file and its number there, for an error."""
         shard = int(np.searchsorted(self._starts, row, "right")) - 1

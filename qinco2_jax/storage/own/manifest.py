@@ -14,7 +14,7 @@ VERSIONS = {
     "checkpoint": 3,
     "codes": 1,
     "progress": 1,
-    "index": 3,
+    "index": 4,
     "model file": 1,
 }
 

@@ -62,6 +62,7 @@ def open_vecs(path: Path) -> Matrix:
         dtype,
         lambda start, stop: checked(records[start:stop], range(start, stop)),
         lambda rows: checked(records[rows], rows),
+        whole=records["values"] if isinstance(records, np.ndarray) else None,
         holds_nothing=not isinstance(records, np.ndarray),
     )
 

@@ -6,9 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import ml_dtypes
 import numpy as np
-import safetensors
 
 from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage.buckets import is_url
@@ -20,12 +18,11 @@ from qinco2_jax.storage.foreign.formats.matrix import (
     openable,
     squeezed,
 )
-from qinco2_jax.storage.foreign.torch_zip import read_torch_file
 
 _SAFETENSORS_TYPES: dict[str, Any] = {
-    "BF16": ml_dtypes.bfloat16,
-    "F8_E4M3": ml_dtypes.float8_e4m3fn,
-    "F8_E5M2": ml_dtypes.float8_e5m2,
+    "BF16": "bfloat16",
+    "F8_E4M3": "float8_e4m3fn",
+    "F8_E5M2": "float8_e5m2",
     "BOOL": np.bool_,
 } | {
     f"{kind}{8 * size}": f"<{kind.lower()}{size}"
@@ -46,6 +43,9 @@ _MAX_RATIO = 1100  # the most that deflate can compress
 
 def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
     """One tensor, memory-mapped."""
+    import ml_dtypes  # noqa: F401  (it gives NumPy the names of the narrow types)
+    import safetensors
+
     size = path.stat().st_size
     with path.open("rb") as raw:
         start = raw.read(8)
@@ -103,6 +103,8 @@ def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
 
 def open_torch(path: Path, name: str | None, role: str) -> Matrix:
     """A saved tensor, a list of them that holds one vector each, or either in a dictionary."""
+    from qinco2_jax.storage.foreign.torch_zip import read_torch_file  # which needs more than NumPy
+
     root = read_torch_file(path, mmap=not is_url(path))
     items = root.items() if isinstance(root, dict) else [("tensor", root)]
     found = {str(key): value for key, value in items if _holds_tensors(value)}

@@ -29,6 +29,7 @@ class Matrix:
         metric: The metric that the file declares.
         columns: Those of a table that hold the vectors.
         array: Which of a container's arrays this is.
+        whole: All the rows, if they are one array in memory or mapped.
         holds_nothing: Whether it costs no descriptor and no memory, so that any number stay open.
     """
 
@@ -40,6 +41,7 @@ class Matrix:
     metric: str | None = None
     columns: tuple[str, ...] = ()
     array: str | None = None
+    whole: np.ndarray | None = None
     holds_nothing: bool = False
 
     def pick(self, rows: np.ndarray) -> np.ndarray:
@@ -75,6 +77,7 @@ def from_array(array: Any, /, **fields: Any) -> Matrix:
         block = rows[key]
         return block.reshape(len(block), *shape[1:])
 
+    fields["whole"] = rows if isinstance(rows, np.ndarray) and rows.ndim == 2 else None
     fields["holds_nothing"] = isinstance(rows, RemoteArray)
     return Matrix(shape, rows.dtype, lambda start, stop: take(slice(start, stop)), take, **fields)
 

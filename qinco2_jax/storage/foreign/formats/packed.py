@@ -3,7 +3,6 @@
 import base64
 import re
 
-import ml_dtypes
 import numpy as np
 
 _BASE64 = re.compile(r"[A-Za-z0-9+/_-]{20,}={0,2}")
@@ -32,8 +31,9 @@ def length(cell: str | bytes) -> int:
         if not len(sizes) or not ((sizes > _SMALLEST) & (sizes < _LARGEST)).all():
             return 0
         # Two 16-bit values also make a likely float32. But the halves of a real one are unalike.
-        for half in (np.float16, ml_dtypes.bfloat16):
-            low, high = np.abs(values.view(half).reshape(-1, 2).astype(np.float64)).max(axis=0)
+        as_bfloat16 = (values.view("<u2").astype(np.uint32) << 16).view(np.float32)
+        for halves in (values.view("<f2"), as_bfloat16):
+            low, high = np.abs(halves.reshape(-1, 2).astype(np.float64)).max(axis=0)
             if high / 8 < low < 8 * high and values.view("<u2")[::2].max() % 0x2000:
                 return 0
     return len(values)

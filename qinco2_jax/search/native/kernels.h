@@ -1,0 +1,103 @@
+/* The loops that each instruction set has its own version of. */
+#ifndef KERNELS_H
+#define KERNELS_H
+
+#include <math.h>
+#include <string.h>
+
+#include "search.h"
+
+#define INLINE static inline __attribute__((always_inline))
+
+enum { LINE = 64, SIEVE_ROWS = 64, SIEVE_OVERREAD = 128 };
+
+/* A table's rows as whole steps above their least values, of which `least` is the sum. */
+typedef struct {
+  float least, step;
+} Rounding;
+
+/* Part of a table of floats: `count` rows of `size` values, each `stride` after the last. */
+typedef struct {
+  const float *values;
+  int64_t count, size, stride;
+} TableRows;
+
+/* A query's table for codes of 4 bits. */
+typedef struct {
+  const uint8_t *bytes; /* 16 for each code, below 128, and zeros up to a multiple of 4 codes */
+  int64_t num_pairs;    /* of codes, which share a byte */
+  Rounding rounding;
+} BlockTable;
+
+/* What a list adds to its rows' costs: (sum of look-ups + inner) * scale + norm + outer. */
+typedef struct {
+  float inner, outer;
+} ListTerms;
+
+/* Tables that are rounded down to bytes. With them the cost of a row of eight codes, a scale and a
+   norm is never too high. So the sieve drops only rows that the exact sum would. */
+typedef struct {
+  uint8_t codes[HEAD_CODES][LEVELS], scales[LEVELS], norms[LEVELS];
+  uint8_t orders[2][LINE]; /* which bytes of eight rows are their codes, and their other columns */
+  Rounding of_codes, of_scales, of_norms;
+} Sieve;
+
+typedef struct {
+  const char *name;
+  float (*dot)(const float *left, const float *right, int64_t dim);
+  /* |left - factor * right|^2 */
+  float (*distance)(const float *left, const float *right, float factor, int64_t dim);
+  void (*widen)(const void *values, int64_t type, int64_t dim, float *floats);
+  void (*multiply)(const Matrix *matrix, const float *rows, int64_t count, float *products);
+  /* The same for a UINT8 matrix, without its factors. A row has `dim` bytes, a multiple of 4. */
+  void (*multiply_bytes)(const Matrix *matrix, const int8_t *rows, int64_t count, int32_t *sums);
+  /* scores = biases + factor * scores, and the least of each PANEL of them. */
+  void (*score_lists)(float *scores, const float *biases, float factor, int64_t num_panels,
+                      float *minima);
+  /* scores = (sums - offset) * factors */
+  void (*scale_sums)(const int32_t *sums, int32_t offset, const float *factors, int64_t count,
+                     float *scores);
+  /* These two take a multiple of PANEL values. `find` gives -1 if none equals `value`. */
+  float (*least)(const float *values, int64_t count);
+  int64_t (*find)(const float *values, int64_t count, float value);
+  /* The rows of `table`, from the query's products with `Tables.codewords`. */
+  void (*fill_table)(const Tables *tables, const float *products, float factor, int64_t stride,
+                     float *table);
+  /* The mean of a sum of one random value from each row, less some standard deviations. */
+  float (*low_sum)(TableRows rows, float deviations);
+  /* Writes values from 0 to `top`, with the rows' stride. `nudge` is 0 to round down, or 0.5. */
+  Rounding (*round_rows)(TableRows rows, float top, float nudge, uint8_t *bytes);
+  /* A bit for each row of a block whose cost is below `bound`. It fetches the block `ahead`. */
+  uint32_t (*block_costs)(const BlockTable *table, const uint8_t *block, const uint32_t *words,
+                          ListTerms terms, float bound, const uint8_t *ahead, float *costs);
+  /* The product with fields of `bits` bits. Field f of byte i stands for axis f * count + i. */
+  float (*field_dot)(const uint8_t *bytes, int64_t count, int64_t bits, const float *query);
+  /* A bit for each of SIEVE_ROWS rows that may cost less than `bound`. It reads up to
+     SIEVE_OVERREAD rows. Null where it would be no faster than the exact sums. */
+  uint64_t (*sieve)(const Sieve *sieve, const uint8_t *rows, int64_t width, float inner,
+                    float bound);
+} Kernels;
+
+extern const Kernels portable_kernels, avx2_kernels, avx512_kernels, neon_kernels;
+extern const Kernels *kernels; /* those in use */
+
+/* A word holds a row's scale and norm as two short floats. score/words.py writes it. */
+enum { SCALE_MASK = 0x7FF, SCALE_SHIFT = 16, SCALE_BIAS = 119 << 23, ZERO_FLAG = 0x800 };
+enum { NORM_MASK = ~0xFFF };
+
+INLINE float float_of_bits(uint32_t bits) {
+  float value;
+  memcpy(&value, &bits, sizeof value);
+  return value;
+}
+
+/* It computes with an integer, since a pointer may not lie outside its array. */
+INLINE void prefetch(const void *start, int64_t offset) {
+  __builtin_prefetch((const void *)((uintptr_t)start + (uintptr_t)offset));
+}
+
+INLINE void prefetch_all(const void *start, int64_t offset, int64_t bytes) {
+  for (int64_t line = 0; line < bytes; line += LINE) prefetch(start, offset + line);
+}
+
+#endif

@@ -1,0 +1,272 @@
+/* The kernels that are written once, and compiled for each instruction set.
+
+   The file that includes this one has included vectors.h, and defines:
+
+     TILE                                 how many rows a matrix product keeps in registers
+     load_halves, load_bytes, load_shorts LANES narrower numbers, widened
+     store_bytes                          LANES numbers below 256, narrowed
+     lesser                               the lower of each two lanes
+     lowest, total                        the least lane, and the sum of the lanes
+     below                                a bit for each lane of the first that is below the second's
+     sum_block                            the sum of the look-ups of each row of a block
+     multiply_byte_tile                   one panel of a UINT8 matrix, times 1 or TILE rows */
+
+static float dot(const float *left, const float *right, int64_t dim) {
+  floats sums[2] = {{0}};
+  int64_t axis = 0;
+  for (; axis + 2 * LANES <= dim; axis += 2 * LANES)
+    for (int half = 0; half < 2; half++)
+      sums[half] += load(left + axis + half * LANES) * load(right + axis + half * LANES);
+  float sum = total(sums[0] + sums[1]);
+  for (; axis < dim; axis++) sum += left[axis] * right[axis];
+  return sum;
+}
+
+static float distance(const float *left, const float *right, float factor, int64_t dim) {
+  floats sums[2] = {{0}};
+  int64_t axis = 0;
+  for (; axis + 2 * LANES <= dim; axis += 2 * LANES)
+    for (int half = 0; half < 2; half++) {
+      floats gap = load(left + axis + half * LANES) - factor * load(right + axis + half * LANES);
+      sums[half] += gap * gap;
+    }
+  float sum = total(sums[0] + sums[1]);
+  for (; axis < dim; axis++) {
+    float gap = left[axis] - factor * right[axis];
+    sum += gap * gap;
+  }
+  return sum;
+}
+
+static void widen(const void *values, int64_t type, int64_t dim, float *wide) {
+  if (type == UINT8)
+    for (int64_t axis = 0; axis < dim; axis++) wide[axis] = ((const uint8_t *)values)[axis];
+  if (type == INT8)
+    for (int64_t axis = 0; axis < dim; axis++) wide[axis] = ((const int8_t *)values)[axis];
+  if (type != FLOAT16) return;
+  const uint16_t *halves = values;
+  int64_t axis = 0;
+  for (; axis + LANES <= dim; axis += LANES) store(wide + axis, load_halves(halves + axis));
+  if (axis == dim) return;
+  uint16_t rest[LANES] = {0};
+  memcpy(rest, halves + axis, (size_t)(dim - axis) * sizeof *rest);
+  floats last = load_halves(rest);
+  memcpy(wide + axis, &last, (size_t)(dim - axis) * sizeof *wide);
+}
+
+/* `count` rows times `width` vectors' worth of the matrix's rows, from its row `first` on. The last
+   three arguments are constants, so that the sums stay in registers. */
+INLINE void multiply_tile(const Matrix *matrix, int64_t first, const float *rows, float *products,
+                          int count, int width, bool is_half) {
+  const int64_t dim = matrix->dim, start = first / PANEL * PANEL * dim + first % PANEL;
+  floats sums[TILE][4] = {{{0}}};
+  for (int64_t axis = 0; axis < dim; axis++) {
+    floats column[4];
+#pragma GCC unroll 4
+    for (int part = 0; part < width; part++) {
+      int64_t place = start + axis * PANEL + part * LANES;
+      column[part] = is_half ? load_halves((const uint16_t *)matrix->panels + place)
+                             : load((const float *)matrix->panels + place);
+    }
+#pragma GCC unroll 8
+    for (int row = 0; row < count; row++)
+#pragma GCC unroll 4
+      for (int part = 0; part < width; part++)
+        sums[row][part] += rows[row * dim + axis] * column[part];
+  }
+#pragma GCC unroll 8
+  for (int row = 0; row < count; row++)
+#pragma GCC unroll 4
+    for (int part = 0; part < width; part++) {
+      int64_t place = first + part * LANES;
+      store(products + row * PANEL * matrix->num_panels + place,
+            sums[row][part] * load(matrix->factors + place));
+    }
+}
+
+INLINE void multiply_panels(const Matrix *matrix, const float *rows, int64_t count,
+                            float *products, bool is_half) {
+  const int64_t dim = matrix->dim, size = PANEL * matrix->num_panels;
+  for (int64_t panel = 0; panel < size; panel += PANEL) {
+    int64_t row = 0;
+    for (; row + TILE <= count; row += TILE)
+      for (int64_t first = panel; first < panel + PANEL; first += 2 * LANES)
+        multiply_tile(matrix, first, rows + row * dim, products + row * size, TILE, 2, is_half);
+    for (; row < count; row++)
+      for (int64_t first = panel; first < panel + PANEL; first += 4 * LANES)
+        multiply_tile(matrix, first, rows + row * dim, products + row * size, 1, 4, is_half);
+  }
+}
+
+static void multiply(const Matrix *matrix, const float *rows, int64_t count, float *products) {
+  if (matrix->type == FLOAT16)
+    multiply_panels(matrix, rows, count, products, true);
+  else
+    multiply_panels(matrix, rows, count, products, false);
+}
+
+static void multiply_bytes(const Matrix *matrix, const int8_t *rows, int64_t count, int32_t *sums) {
+  const int64_t dim = matrix->dim, size = PANEL * matrix->num_panels;
+  for (int64_t first = 0; first < size; first += PANEL) {
+    const uint8_t *panel = (const uint8_t *)matrix->panels + first * dim;
+    int64_t row = 0;
+    for (; row + TILE <= count; row += TILE)
+      multiply_byte_tile(panel, rows + row * dim, dim, sums + row * size + first, size, TILE);
+    for (; row < count; row++)
+      multiply_byte_tile(panel, rows + row * dim, dim, sums + row * size + first, size, 1);
+  }
+}
+
+static void scale_sums(const int32_t *sums, int32_t offset, const float *factors, int64_t count,
+                       float *scores) {
+  for (int64_t at = 0; at < count; at += LANES)
+    store(scores + at, to_floats(load_ints(sums + at) - offset) * load(factors + at));
+}
+
+static float least(const float *values, int64_t count) {
+  floats low = load(values);
+  for (int64_t at = LANES; at < count; at += LANES) low = lesser(low, load(values + at));
+  return lowest(low);
+}
+
+static int64_t find(const float *values, int64_t count, float value) {
+  const uint32_t every_lane = (1u << LANES) - 1;
+  for (int64_t start = 0; start < count; start += PANEL) {
+    uint64_t found = 0;
+    for (int at = 0; at < PANEL; at += LANES)
+      found |= (uint64_t)(below(all(value), load(values + start + at)) ^ every_lane) << at;
+    if (found) return start + __builtin_ctzll(found);
+  }
+  return -1;
+}
+
+static void score_lists(float *scores, const float *biases, float factor, int64_t num_panels,
+                        float *minima) {
+  for (int64_t panel = 0; panel < num_panels; panel++) {
+    floats low = all(INFINITY);
+    for (int64_t at = panel * PANEL; at < (panel + 1) * PANEL; at += LANES) {
+      floats score = load(biases + at) + factor * load(scores + at);
+      store(scores + at, score);
+      low = lesser(low, score);
+    }
+    minima[panel] = lowest(low);
+  }
+}
+
+static void fill_table(const Tables *tables, const float *products, float factor, int64_t stride,
+                       float *restrict table) {
+  const int64_t size = tables->codebook_size, group_dim = tables->group_dim;
+  for (int64_t column = 0; column < tables->num_additive; column++, table += stride)
+    for (int64_t code = 0; code < size; code++) table[code] = factor * *products++;
+  const float *codebook = tables->groups;
+  for (int64_t column = tables->num_additive; column < tables->num_codes; column++) {
+    int64_t code = 0;
+    for (; code + LANES <= size; code += LANES) {
+      floats sum = {0};
+      for (int64_t axis = 0; axis < group_dim; axis++)
+        sum += products[axis] * load(codebook + axis * size + code);
+      store(table + code, factor * sum);
+    }
+    for (; code < size; code++) {
+      float sum = 0;
+      for (int64_t axis = 0; axis < group_dim; axis++)
+        sum += products[axis] * codebook[axis * size + code];
+      table[code] = factor * sum;
+    }
+    table += stride, products += group_dim, codebook += group_dim * size;
+  }
+}
+
+static float low_sum(TableRows rows, float deviations) {
+  float mean = 0, variance = 0;
+  for (int64_t row = 0; row < rows.count; row++) {
+    const float *values = rows.values + row * rows.stride;
+    floats sums = {0}, squares = {0};
+    int64_t code = 0;
+    for (; code + LANES <= rows.size; code += LANES) {
+      floats gap = load(values + code) - values[0];
+      sums += gap, squares += gap * gap;
+    }
+    float sum = total(sums), square = total(squares), size = (float)rows.size;
+    for (; code < rows.size; code++) {
+      float gap = values[code] - values[0];
+      sum += gap, square += gap * gap;
+    }
+    mean += values[0] + sum / size;
+    variance += square / size - (sum / size) * (sum / size);
+  }
+  return mean - deviations * sqrtf(variance > 0 ? variance : 0);
+}
+
+/* The least of `sign` times each value. */
+INLINE float extreme(const float *values, int64_t size, float sign) {
+  floats low = all(INFINITY);
+  int64_t code = 0;
+  for (; code + LANES <= size; code += LANES) low = lesser(low, sign * load(values + code));
+  float result = lowest(low);
+  for (; code < size; code++) result = sign * values[code] < result ? sign * values[code] : result;
+  return result;
+}
+
+static Rounding round_rows(TableRows rows, float top, float nudge, uint8_t *restrict bytes) {
+  float range = 0, largest = 0, sum = 0, lows[rows.count];
+  for (int64_t row = 0; row < rows.count; row++) {
+    const float *values = rows.values + row * rows.stride;
+    float low = lows[row] = extreme(values, rows.size, 1), high = -extreme(values, rows.size, -1);
+    range = high - low > range ? high - low : range;
+    largest = fabsf(low) + fabsf(high) > largest ? fabsf(low) + fabsf(high) : largest;
+    sum += low;
+  }
+  const float inverse = range > 1e-28f ? top / range : 0;
+  for (int64_t row = 0; row < rows.count; row++) {
+    const float *values = rows.values + row * rows.stride;
+    uint8_t *target = bytes + row * rows.stride;
+    /* A row is padded to whole vectors. The comparisons also turn a NaN into 0. */
+    for (int64_t code = 0; code < rows.size; code += LANES) {
+      floats steps = (load(values + code) - lows[row]) * inverse + nudge;
+      steps = lesser((floats)((ints)steps & (steps > 0)), all(top));
+      store_bytes(target + code, __builtin_convertvector(steps, ints));
+    }
+  }
+  /* A bound from below must also allow for float32's own errors. */
+  const float slack = nudge ? 0 : 1e-5f * largest * (float)rows.count;
+  return (Rounding){sum - slack, range / top};
+}
+
+static uint32_t block_costs(const BlockTable *table, const uint8_t *block, const uint32_t *words,
+                            ListTerms terms, float bound, const uint8_t *ahead, float *costs) {
+  uint16_t sums[BLOCK];
+  uint32_t winners = 0;
+  sum_block(table, block, ahead, sums);
+  const float base = table->rounding.least + terms.inner;
+  for (int row = 0; row < BLOCK; row += LANES) {
+    ints word = load_ints(words + row);
+    floats scale = (floats)(((word & SCALE_MASK) << SCALE_SHIFT) + SCALE_BIAS);
+    floats sum = to_floats(load_shorts(sums + row)) * table->rounding.step + base;
+    floats cost = sum * scale + (floats)(word & NORM_MASK) + terms.outer;
+    store(costs + row, cost);
+    winners |= below(cost, all(bound)) << row;
+  }
+  return winners;
+}
+
+static float field_dot(const uint8_t *bytes, int64_t count, int64_t bits, const float *query) {
+  const int32_t mask = (1 << bits) - 1;
+  floats sums = {0};
+  float rest = 0;
+  for (int32_t shift = 0; shift < 8; shift += (int32_t)bits, query += count) {
+    floats own = {0};
+    int64_t at = 0;
+    for (; at + LANES <= count; at += LANES)
+      own += to_floats((load_bytes(bytes + at) >> shift) & mask) * load(query + at);
+    for (; at < count; at++) rest += (float)((bytes[at] >> shift) & mask) * query[at];
+    sums += own;
+  }
+  return total(sums) + rest;
+}
+
+#define SHARED_KERNELS                                                                          \
+  .dot = dot, .distance = distance, .widen = widen, .multiply = multiply,                       \
+  .multiply_bytes = multiply_bytes, .score_lists = score_lists, .scale_sums = scale_sums,       \
+  .least = least, .find = find, .fill_table = fill_table, .low_sum = low_sum,                   \
+  .round_rows = round_rows, .block_costs = block_costs, .field_dot = field_dot

@@ -1,0 +1,83 @@
+/* The kernels for 64-bit ARM processors, all of which have NEON. */
+#include "kernels.h"
+#ifdef __aarch64__
+#include <arm_neon.h>
+
+#define LANES 4
+#define TILE 8
+#include "vectors.h"
+
+INLINE ints load_shorts(const uint16_t *at) { return (ints)vmovl_u16(vld1_u16(at)); }
+INLINE floats lesser(floats left, floats right) { return vminq_f32(left, right); }
+INLINE float lowest(floats values) { return vminvq_f32(values); }
+INLINE float total(floats values) { return vaddvq_f32(values); }
+
+INLINE floats load_halves(const uint16_t *at) {
+  return vcvt_f32_f16(vreinterpret_f16_u16(vld1_u16(at)));
+}
+
+INLINE ints load_bytes(const uint8_t *at) {
+  uint32_t four;
+  memcpy(&four, at, sizeof four);
+  return (ints)vmovl_u16(vget_low_u16(vmovl_u8(vcreate_u8(four))));
+}
+
+INLINE void store_bytes(uint8_t *at, ints values) {
+  uint16x4_t shorts = vmovn_u32((uint32x4_t)values);
+  uint32_t four = vget_lane_u32(vreinterpret_u32_u8(vmovn_u16(vcombine_u16(shorts, shorts))), 0);
+  memcpy(at, &four, sizeof four);
+}
+
+INLINE uint32_t below(floats left, floats right) {
+  return vaddvq_u32(vcltq_f32(left, right) & (uint32x4_t){1, 2, 4, 8});
+}
+
+/* A table look-up serves one code of 16 rows. */
+INLINE void sum_block(const BlockTable *table, const uint8_t *block, const uint8_t *ahead,
+                      uint16_t *sums) {
+  uint16x8_t own[4] = {{0}};
+  for (int64_t at = 0; at < BLOCK * table->num_pairs; at += BLOCK) {
+    prefetch(ahead, at);
+    uint8x16_t low = vld1q_u8(table->bytes + at), high = vld1q_u8(table->bytes + at + 16);
+#pragma GCC unroll 2
+    for (int half = 0; half < 2; half++) {
+      uint8x16_t codes = vld1q_u8(block + at + 16 * half);
+      uint8x16_t values = vqtbl1q_u8(low, codes & 15) + vqtbl1q_u8(high, codes >> 4);
+      own[2 * half] = vaddw_u8(own[2 * half], vget_low_u8(values));
+      own[2 * half + 1] = vaddw_high_u8(own[2 * half + 1], values);
+    }
+  }
+  for (int part = 0; part < 4; part++) vst1q_u16(sums + 8 * part, own[part]);
+}
+
+/* The matrix has only 7 bits, so its bytes read the same as signed ones, and the sum of two
+   products fits in 16 bits. */
+INLINE void multiply_byte_tile(const uint8_t *panel, const int8_t *rows, int64_t dim, int32_t *sums,
+                               int64_t stride, int count) {
+  const int width = count == 1 ? PANEL / LANES : 2;
+  for (int first = 0; first < PANEL; first += width * LANES) {
+    int32x4_t own[TILE * 2] = {{0}};
+    for (int64_t axis = 0; axis < dim; axis += 4)
+#pragma GCC unroll 8
+      for (int row = 0; row < count; row++) {
+        int32_t four;
+        memcpy(&four, rows + row * dim + axis, sizeof four);
+        int8x16_t query = vreinterpretq_s8_s32(vdupq_n_s32(four));
+#pragma GCC unroll 16
+        for (int part = 0; part < width; part++) {
+          int8x16_t column = (int8x16_t)vld1q_u8(panel + axis * PANEL + 4 * (first + part * LANES));
+          int16x8_t pairs = vpaddq_s16(vmull_s8(vget_low_s8(column), vget_low_s8(query)),
+                                       vmull_high_s8(column, query));
+          own[row * width + part] = vpadalq_s16(own[row * width + part], pairs);
+        }
+      }
+#pragma GCC unroll 16
+    for (int at = 0; at < count * width; at++)
+      vst1q_s32(sums + at / width * stride + first + at % width * LANES, own[at]);
+  }
+}
+
+#include "loops.h"
+
+const Kernels neon_kernels = {.name = "NEON", SHARED_KERNELS};
+#endif

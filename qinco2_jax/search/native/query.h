@@ -1,0 +1,100 @@
+/* One query on its way through the stages, and what the files of the stages share. */
+#ifndef QUERY_H
+#define QUERY_H
+
+#include "heap.h"
+
+/* The lists in the order of probing: either the caller's, or by the centroids' scores. */
+typedef struct {
+  const int64_t *given;
+  int64_t count, taken;
+  float *scores; /* in panels */
+  float *minima; /* each panel's least score, and infinity up to `num_minima` */
+  int64_t num_minima;
+} Order;
+
+typedef struct {
+  const Search *search;
+  const Tables *tables;
+  const float *vector;  /* as the caller gave it */
+  const float *point;   /* as the scan takes it: under DISTANCE, less the mean */
+  const float *rotated; /* `point` as the refinement codes take it, padded with zeros */
+  float factor;         /* of a product in a cost: -2, or -1 under PRODUCT */
+  float with_mean;      /* the product of `point` and the mean */
+  float *table;         /* (num_codes, stride): `factor` times the product with each codeword */
+  int64_t stride;
+  uint8_t *table_bytes; /* the memory of `block_table` */
+  BlockTable block_table;
+  Sieve *sieve; /* null if no row can be sifted */
+  float hope;   /* what a row's tail codes may sum to at best; -infinity reads them all */
+  Order order;
+  Heap kept; /* the scan's shortlist */
+  Heap top;  /* its best k, by which a list counts as useful */
+  Heap best; /* of a re-ranking: places in the shortlist */
+  float *wide; /* room for one original as float32 */
+} Query;
+
+/* The positions from `start` to `stop`: of rows, or under a filter of `allowed`. */
+typedef struct {
+  int64_t start, stop;
+} Range;
+
+/* One segment's part of one list. */
+typedef struct {
+  const Segment *segment;
+  int64_t first_key; /* the key of the segment's row 0 */
+  Range range;
+  ListTerms terms;
+  int64_t next_row; /* where the next list begins, so that it can be fetched early */
+} Visit;
+
+/* probe.c: visits lists until the plan is met. It returns false if they ran out before that. */
+bool probe_lists(Query *query);
+ListTerms list_terms(const Query *query, int64_t list);
+
+/* rows.c and blocks.c: offer a visit's rows to the shortlist, and say if any entered the top. */
+bool scan_rows(Query *query, const Visit *visit);
+bool scan_blocks(Query *query, const Visit *visit);
+/* The same files: what the scan needs of a query once its table is filled. */
+void prepare_rows(Query *query);
+void prepare_blocks(Query *query);
+/* And the exact sum of one row's look-ups. */
+float sum_of_row(const Query *query, const Segment *segment, int64_t row);
+float sum_of_block_row(const Query *query, const Segment *segment, int64_t row);
+/* rows.c: fills in what all queries share, and returns false if the rows cannot be sifted. */
+bool start_sieve(const Search *search, Sieve *sieve);
+bool is_zero_vector(const Tables *tables, const Segment *segment, int64_t row);
+
+/* rerank.c: gives the sorted shortlist its final costs, and writes the results of query `number`. */
+void finish(Query *query, const Batch *batch, int64_t number);
+
+/* How many of the increasing values are below `value`. */
+INLINE int64_t count_below(const int64_t *values, int64_t count, int64_t value) {
+  int64_t low = 0;
+  while (count > 0) {
+    int64_t half = count / 2;
+    bool is_below = values[low + half] < value;
+    low += is_below ? count - half : 0;
+    count = half;
+  }
+  return low;
+}
+
+INLINE int64_t count_in(RowSet set, int64_t start, int64_t stop) {
+  return count_below(set.rows, set.count, stop) - count_below(set.rows, set.count, start);
+}
+
+INLINE int64_t count_removed(const Segment *segment, int64_t start, int64_t stop) {
+  return count_in(segment->removed[0], start, stop) + count_in(segment->removed[1], start, stop);
+}
+
+/* Puts a row on the shortlist if it belongs there, and says whether it entered the top. */
+INLINE bool offer(Query *query, const Visit *visit, int64_t row, float cost) {
+  if (!(cost < heap_bound(query->kept)) || count_removed(visit->segment, row, row + 1)) return false;
+  heap_replace(query->kept, (Candidate){cost, visit->first_key + row});
+  if (!(cost < heap_bound(query->top))) return false;
+  heap_replace(query->top, (Candidate){cost, 0});
+  return true;
+}
+
+#endif

@@ -1,0 +1,151 @@
+/* Better costs for the scan's shortlist: by the refinement codes, or by the originals. */
+#include "query.h"
+
+enum { ROWS_AHEAD = 4 }; /* originals that are on their way from memory */
+
+typedef struct {
+  const Segment *segment;
+  int64_t row;
+} Place;
+
+static Place place_of(const Query *query, int64_t key) {
+  return (Place){query->search->segments + (key >> ROW_BITS), key & ((1ll << ROW_BITS) - 1)};
+}
+
+static int64_t id_of(Place place) {
+  return integer_at(place.segment->ids, place.segment->id_bytes, place.row);
+}
+
+/* The squared distance, or under PRODUCT the negated product. If `length` is not 0, the vector is
+   first scaled to it. A zero vector stays zero. */
+static float exact_cost(const float *query, const float *vector, int64_t dim, int64_t form,
+                        double length) {
+  if (form == PRODUCT) return -kernels->dot(query, vector, dim);
+  if (!length) return kernels->distance(query, vector, 1, dim);
+  double square = kernels->dot(vector, vector, dim), sum = 0;
+  if (square > 1e-30 && square < 1e30)
+    return kernels->distance(query, vector, (float)(length / sqrt(square)), dim);
+  square = 0; /* float32 has overflowed, or has lost the small values */
+  for (int64_t axis = 0; axis < dim; axis++) square += (double)vector[axis] * vector[axis];
+  const double factor = square ? length / sqrt(square) : 0;
+  for (int64_t axis = 0; axis < dim; axis++) {
+    double gap = query[axis] - factor * vector[axis];
+    sum += gap * gap;
+  }
+  return (float)sum;
+}
+
+void qj_pair_costs(const float *queries, const float *vectors, int64_t dim, const int64_t *askers,
+                   const int64_t *rows, int64_t count, int64_t form, double length, float *costs) {
+  for (int64_t at = 0; at < count; at++)
+    costs[at] = exact_cost(queries + askers[at] * dim, vectors + rows[at] * dim, dim, form, length);
+}
+
+/* Null if the originals have no row for this id. */
+static const uint8_t *original_of(const Query *query, int64_t key) {
+  const Originals *originals = query->search->originals;
+  const int64_t id = id_of(place_of(query, key));
+  return id >= 0 && id < originals->rows ? originals->values + id * originals->stride : NULL;
+}
+
+static float cost_of_original(const Query *query, int64_t key) {
+  const Tables *tables = query->tables;
+  const int64_t type = query->search->originals->type;
+  const void *row = original_of(query, key);
+  if (!row) return NAN;
+  if (type != FLOAT32) kernels->widen(row, type, tables->dim, query->wide), row = query->wide;
+  return exact_cost(query->vector, row, tables->dim, tables->form, tables->length);
+}
+
+/* A row of refinement codes is a float32 term, a bfloat16 gain, and then a plane of bytes for each
+   power of two in `refine_bits`. score/refinement.py explains them. */
+static int64_t plane_bytes(const Tables *tables, int64_t bits) { return (tables->dim * bits + 7) / 8; }
+
+static int64_t refinement_bytes(const Tables *tables) {
+  int64_t bytes = 6;
+  for (int64_t bits = 8; bits; bits /= 2) bytes += tables->refine_bits & bits ? plane_bytes(tables, bits) : 0;
+  return bytes;
+}
+
+/* `middle` is the query's product with the grid's middle on every axis. */
+static float refined_cost(const Query *query, int64_t key, float middle) {
+  const Tables *tables = query->tables;
+  const Place place = place_of(query, key);
+  const uint8_t *bytes = place.segment->refinements + place.row * refinement_bytes(tables);
+  float term, along = 0;
+  uint16_t gain;
+  memcpy(&term, bytes, sizeof term), memcpy(&gain, bytes + 4, sizeof gain);
+  bytes += 6;
+  for (int64_t bits = 8; bits; bits /= 2) {
+    if (!(tables->refine_bits & bits)) continue;
+    int64_t count = plane_bytes(tables, bits);
+    along = along * (float)(1 << bits) + kernels->field_dot(bytes, count, bits, query->rotated);
+    bytes += count;
+  }
+  const int64_t list = count_below(place.segment->offsets, tables->num_lists, place.row + 1) - 1;
+  const ListTerms terms = list_terms(query, list);
+  float sum = (place.segment->blocks ? sum_of_block_row : sum_of_row)(query, place.segment, place.row);
+  sum += terms.inner + query->factor * float_of_bits((uint32_t)gain << 16) * (along - middle);
+  return terms.outer + (tables->form == COSINE ? sum * term : sum + term);
+}
+
+static float middle_of_grid(const Query *query) {
+  float sum = 0;
+  for (int64_t axis = 0; axis < query->tables->dim; axis++) sum += query->rotated[axis];
+  return sum * (float)((1 << query->tables->refine_bits) - 1) / 2;
+}
+
+/* Starts to fetch what the re-ranking will read of a candidate. */
+static void fetch(const Query *query, int64_t key) {
+  const Originals *originals = query->search->originals;
+  if (originals) {
+    int64_t size = originals->type == FLOAT32 ? 4 : originals->type == FLOAT16 ? 2 : 1;
+    prefetch_all(original_of(query, key), 0, query->tables->dim * size + LINE - 1);
+  } else if (query->search->refines) {
+    const Place place = place_of(query, key);
+    const int64_t size = refinement_bytes(query->tables);
+    prefetch_all(place.segment->refinements, place.row * size, size + LINE - 1);
+  }
+}
+
+/* Leaves the places of the best candidates in `query->best`, in order. */
+static void rerank(Query *query, int64_t count, Report *report) {
+  const Search *search = query->search;
+  const Tables *tables = query->tables;
+  const Candidate *kept = query->kept.items;
+  const float middle = search->refines ? middle_of_grid(query) : 0;
+  float worst = -INFINITY, change = 0;
+  heap_clear(query->best);
+  for (int64_t at = 0; at < count && at < ROWS_AHEAD; at++) fetch(query, kept[at].key);
+  for (int64_t at = 0; at < count; at++) {
+    if (at + ROWS_AHEAD < count) fetch(query, kept[at + ROWS_AHEAD].key);
+    float cost = search->originals ? cost_of_original(query, kept[at].key)
+                 : search->refines ? refined_cost(query, kept[at].key, middle)
+                                   : kept[at].cost;
+    change += fabsf(cost - kept[at].cost);
+    const Place place = place_of(query, kept[at].key);
+    /* A zero vector has cosine 0, whatever its code decodes to. */
+    if (tables->length && is_zero_vector(tables, place.segment, place.row))
+      cost = (float)(2 * tables->length * tables->length);
+    worst = cost > worst ? cost : worst;
+    if (cost < heap_bound(query->best)) heap_replace(query->best, (Candidate){cost, at});
+  }
+  report->spread = count == query->kept.size ? worst - heap_bound(query->best) : INFINITY;
+  report->surprise = count ? change / (float)count : 0;
+  heap_sort(query->best);
+}
+
+void finish(Query *query, const Batch *batch, int64_t number) {
+  int64_t count = 0;
+  for (; count < query->kept.size && query->kept.items[count].key >= 0; count++) {
+    const Place place = place_of(query, query->kept.items[count].key);
+    prefetch(place.segment->ids, place.row * place.segment->id_bytes);
+  }
+  rerank(query, count, batch->reports + number);
+  for (int64_t at = 0, to = number * query->best.size; at < query->best.size; at++, to++) {
+    const Candidate best = query->best.items[at];
+    const int64_t key = best.key < 0 ? -1 : query->kept.items[best.key].key;
+    batch->costs[to] = best.cost, batch->keys[to] = key;
+    batch->ids[to] = key < 0 ? -1 : id_of(place_of(query, key));
+  }
+}

@@ -1,0 +1,138 @@
+/* What Python sees of the library. library.py repeats these structs, field for field.
+
+   A row stands for the vector y = mean + base + scale * (the sum of its codewords), and costs
+
+       |q - y|^2  =  |q - base|^2  -  2 scale * sum(q . codeword)  +  norm
+
+   That is a term for its list, a look-up for each code in a table that is made for the query, and
+   a stored scale and norm. The inner product and the cosine have the same three parts.
+
+   library.py checks the size of every array. The values in a segment's arrays are not trusted. */
+#ifndef SEARCH_H
+#define SEARCH_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define EXPORT __attribute__((visibility("default")))
+
+enum { PANEL = 64, BLOCK = 32, HEAD_CODES = 8, LEVELS = 256 };
+enum Form { DISTANCE, PRODUCT, COSINE };
+enum ValueType { FLOAT32, FLOAT16, UINT8, INT8 };
+
+/* A matrix in panels of PANEL rows, each stored column after column. Row i is its stored values
+   times factors[i]. UINT8 values are 7 bits around 64, and four columns lie side by side. */
+typedef struct {
+  const void *panels;
+  const float *factors;
+  int64_t num_panels, dim, type;
+} Matrix;
+
+/* The part of an index that does not grow with it. A matrix that it lacks has no panels. */
+typedef struct {
+  Matrix codewords; /* the additive decoder's, and then the axes of the product codes */
+  Matrix centroids;
+  Matrix rotation;     /* of the refinement codes */
+  const float *groups; /* (product codes, group_dim, codebook_size): their codebooks */
+  const float *bases;  /* (num_lists, dim) */
+  const float *mean;   /* (dim) */
+  const float *biases; /* what ranks a centroid besides its product; infinity after the last */
+  const float *levels; /* (1 + max(num_norms, 1), LEVELS): the scales, then each norm column's */
+  int64_t dim, num_lists, form;
+  int64_t num_codes, num_additive, codebook_size, group_dim;
+  int64_t num_scales, num_norms; /* the columns that follow a row's codes */
+  int64_t code_bytes;            /* 1 or 2, and 0 for codes of 4 bits in blocks */
+  int64_t refine_bits;
+  double length; /* under cosine, that of every vector; otherwise 0 */
+} Tables;
+
+/* Increasing row numbers. */
+typedef struct {
+  const int64_t *rows;
+  int64_t count;
+} RowSet;
+
+/* Rows that are sorted by list. store/layout.py describes the arrays. Absent ones are null. */
+typedef struct {
+  const uint8_t *entries, *tails, *blocks, *refinements;
+  const uint32_t *words;
+  const void *ids;
+  const int64_t *offsets;         /* (num_lists + 1) */
+  const int64_t *allowed_offsets; /* under a filter: where each list begins in `allowed` */
+  RowSet allowed, removed[2];
+  int64_t rows, id_bytes, num_tail;
+} Segment;
+
+/* A matrix of the caller's vectors, whose row numbers are the ids. */
+typedef struct {
+  const uint8_t *values;
+  int64_t rows, stride, type;
+} Originals;
+
+/* One search. query/plan.py explains the scan's limits. */
+typedef struct {
+  const Tables *tables;
+  const Segment *segments;
+  const Originals *originals; /* if given, they re-rank what the scan keeps */
+  int64_t num_segments;
+  int64_t nprobe, keep, k, patience, fills;
+  int64_t refines;     /* whether the refinement codes re-rank what the scan keeps */
+  int64_t num_results; /* `keep`, or fewer after a re-ranking */
+  double tail_margin;
+} Search;
+
+/* What one query's search noticed. */
+typedef struct {
+  float wants_more; /* 1 if it would have gone on after the last list that it was given */
+  float spread;     /* how far the worst re-ranked cost lies behind the last result's */
+  float surprise;   /* the mean change of a cost in the re-ranking; NaN for an unreadable row */
+} Report;
+
+/* Some queries, and the arrays for their results. */
+typedef struct {
+  const float *queries;  /* (count, dim) */
+  const int64_t *probes; /* (count, num_probes): lists in order; null ranks the centroids */
+  int64_t count, num_probes;
+  float *costs;    /* (count, num_results), cheapest first, padded with infinity */
+  int64_t *ids;    /* padded with -1 */
+  int64_t *keys;   /* a segment's number << ROW_BITS, plus a row's; padded with -1 */
+  Report *reports; /* (count) */
+} Batch;
+
+enum { ROW_BITS = 44 };
+
+/* Answers the queries from `first` on, and returns the number of the next one. It returns early
+   once `seconds` have passed, so that Python can hear Ctrl-C. -1 means that memory ran out. */
+EXPORT int64_t qj_search(const Search *search, const Batch *batch, int64_t first, double seconds);
+
+/* products (count, PANEL * num_panels) = rows (count, dim) times the transposed matrix, which is
+   FLOAT32 or FLOAT16. */
+EXPORT void qj_multiply(const Matrix *matrix, const float *rows, int64_t count, float *products);
+
+/* costs[i] is that of vectors[rows[i]] for queries[askers[i]]. See `exact_cost`. */
+EXPORT void qj_pair_costs(const float *queries, const float *vectors, int64_t dim,
+                          const int64_t *askers, const int64_t *rows, int64_t count, int64_t form,
+                          double length, float *costs);
+
+/* A hash table from ids to rows. A slot holds a row's number plus 1, or 0 if it is free. */
+typedef struct {
+  const void *ids;
+  void *slots;
+  int64_t id_bytes, slot_bytes, num_slots;
+} IdTable;
+
+EXPORT void qj_insert_ids(const IdTable *table, int64_t start, int64_t stop);
+EXPORT void qj_find_ids(const IdTable *table, const int64_t *wanted, int64_t count, int64_t *rows);
+
+/* The name of an instruction set that this processor has, the fastest first; null after the last. */
+EXPORT const char *qj_instruction_set(int64_t number);
+/* Makes every later call use that one. It must be called once before any other. */
+EXPORT void qj_use_instruction_set(int64_t number);
+
+/* Element `place` of an array of unsigned integers of 4 or 8 bytes. */
+static inline int64_t integer_at(const void *array, int64_t bytes, int64_t place) {
+  return bytes == 8 ? ((const int64_t *)array)[place] : ((const uint32_t *)array)[place];
+}
+
+#endif

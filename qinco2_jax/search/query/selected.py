@@ -1,0 +1,66 @@
+"""The rows that a search may return."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qinco2_jax.host.rows import spread
+from qinco2_jax.search.native import library
+from qinco2_jax.search.store.layout import Block, Numbers, join
+from qinco2_jax.search.store.lists import Lists, Segment, Selection
+
+
+class Selected:
+    """All the rows of some lists, or those of each segment that a filter allows.
+
+    Attributes:
+        total: How many rows the lists have.
+        size: How many of them are selected.
+        segments: The selection, as the compiled library takes it.
+    """
+
+    def __init__(
+        self, lists: Lists, parts: Sequence[tuple[Segment, Selection | None]] | None = None
+    ) -> None:
+        self._lists = lists
+        self._parts = [(s, None) for s in lists.segments if len(s)] if parts is None else parts
+        self.total = len(lists)
+        self.size = sum(
+            len(segment) if some is None else len(some.rows) for segment, some in self._parts
+        )
+        self.segments = library.segment_array([_described(*part) for part in self._parts])
+
+    def take(self, keys: Numbers) -> Block:
+        """The rows with these keys, of which there is at least one."""
+        numbers, rows = keys >> library.ROW_BITS, keys & (1 << library.ROW_BITS) - 1
+        if len(self._parts) == 1:
+            return self._parts[0][0].take(rows)
+        blocks = [
+            self._parts[number][0].take(rows[numbers == number]) for number in np.unique(numbers)
+        ]
+        return join(blocks).take(np.argsort(np.argsort(numbers, kind="stable")))
+
+    def sample_keys(self, count: int) -> Numbers:
+        """Those of at most `count` rows of the first segment, which a filter may not allow."""
+        segment = self._parts[0][0]
+        return segment.remaining(
+            np.arange(count := min(count, len(segment.ids))) * len(segment.ids) // count
+        )
+
+    def sample(self, count: int) -> "Selected":
+        """At most `count` of these rows, spread over the lists."""
+        parts = []
+        for segment, some in self._parts:
+            share = count * (len(segment) if some is None else len(some.rows)) // self.size
+            rows = spread(len(segment.ids if some is None else some.rows), share)
+            if len(rows := rows if some is None else some.rows[rows]):
+                parts.append((segment, Selection(np.searchsorted(rows, segment.offsets), rows)))
+        return Selected(self._lists, parts)
+
+
+def _described(segment: Segment, some: Selection | None) -> library.Segment:
+    row_sets = {"offsets": segment.offsets}
+    row_sets |= {f"removed_{n}": rows for n, rows in enumerate(segment.removed) if len(rows)}
+    if some is not None:
+        row_sets |= {"allowed_offsets": some.offsets, "allowed": some.rows}
+    return library.Segment(segment.planes, row_sets)

@@ -1,0 +1,167 @@
+"""How a segment's rows lie in memory and in a file. No other module in Python knows that.
+
+A segment is a few arrays, its *planes*:
+
+    ids          (rows,) uint32, or int64 if any id needs that
+    entries      (rows, columns): each row's codes, and then its scale and its norms
+    tails        (rows, columns): the codes after the first eight, where those lie apart. The scan
+                 reads them only for the few rows that may win.
+    blocks       (rows / 32, pairs, 32), in place of `entries`: codes of 4 bits, two of one row to a
+                 byte, with the same pair of 32 rows side by side
+    words        (rows,) uint32: scales and norms that need no levels (`score/words.py`)
+    refinements  (rows, bytes): the refinement codes (`score/refinement.py`)
+"""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qinco2_jax.search.native.library import BLOCK, HEAD_CODES
+
+Numbers: TypeAlias = np.ndarray  # (rows,) integers
+Entries: TypeAlias = np.ndarray  # (rows, columns) integers
+Planes: TypeAlias = dict[str, np.ndarray]
+
+_SHORTEST_TAIL = 3  # skipping fewer codes saves the scan nothing
+
+
+class Block(NamedTuple):
+    """Whole rows in any order, whatever their layout. A row without a word has 0 there."""
+
+    lists: Numbers
+    ids: Numbers
+    entries: Entries
+    words: Numbers
+    refinements: np.ndarray
+
+    def take(self, rows: Any) -> "Block":
+        """Only these rows."""
+        return Block(*(field[rows] for field in self))
+
+
+def join(blocks: Sequence[Block]) -> Block:
+    """One block with the rows of all."""
+    return Block(*(np.concatenate(field) for field in zip(*blocks, strict=True)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Which planes a segment has, and their widths.
+
+    Attributes:
+        width: The columns of a whole entry.
+        dtype: Their type.
+        num_tail: How many of its codes lie in `tails`.
+        is_blocked: Whether they all lie in `blocks`.
+        has_words: Whether each row has a word.
+        refinement_bytes: The width of `refinements`.
+    """
+
+    width: int
+    dtype: np.dtype
+    num_tail: int = 0
+    is_blocked: bool = False
+    has_words: bool = False
+    refinement_bytes: int = 0
+
+    @classmethod
+    def of_rows(cls, num_codes: int, num_others: int, dtype: np.dtype, **more: Any) -> "Layout":
+        """For whole codes and other columns, in the way that the scan is fastest on."""
+        tail = num_codes - HEAD_CODES
+        return cls(num_codes + num_others, dtype, tail if tail >= _SHORTEST_TAIL else 0, **more)
+
+    @classmethod
+    def of_blocks(cls, num_codes: int, **more: Any) -> "Layout":
+        """For codes of 4 bits."""
+        return cls(num_codes, np.dtype(np.uint8), is_blocked=True, has_words=True, **more)
+
+    @property
+    def code_bytes(self) -> int:
+        """The size of a code, where 0 stands for half a byte."""
+        return 0 if self.is_blocked else self.dtype.itemsize
+
+    def with_words(self) -> "Layout":
+        """The layout of this index's rows that have a word."""
+        return dataclasses.replace(self, has_words=True)
+
+    def shapes(self, rows: int, top_id: int) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+        """The shape and the type of each plane, for so many rows with ids up to `top_id`."""
+        planes: dict[str, tuple[tuple[int, ...], Any]]
+        planes = {"ids": ((rows,), np.uint32 if top_id < 2**32 else np.int64)}
+        if self.is_blocked:
+            planes["blocks"] = (-(-rows // BLOCK), -(-self.width // 2), BLOCK), np.uint8
+        else:
+            planes["entries"] = (rows, self.width - self.num_tail), self.dtype
+        if self.num_tail:
+            planes["tails"] = (rows, self.num_tail), self.dtype
+        if self.has_words:
+            planes["words"] = (rows,), np.uint32
+        if self.refinement_bytes:
+            planes["refinements"] = (rows, self.refinement_bytes), np.uint8
+        return {name: (shape, np.dtype(dtype)) for name, (shape, dtype) in planes.items()}
+
+    def allocate(self, rows: int, top_id: int) -> Planes:
+        """Planes of zeros."""
+        return {name: np.zeros(*form) for name, form in self.shapes(rows, top_id).items()}
+
+    def fits(self, planes: Planes) -> bool:
+        """Whether these planes have this layout, as the scan trusts that they do."""
+        ids = planes["ids"]
+        found = {n: (a.shape, a.dtype) for n, a in planes.items() if a.flags.c_contiguous}
+        is_aligned = all(array.flags.aligned for array in planes.values())
+        return is_aligned and found == self.shapes(ids.size, 0 if ids.itemsize == 4 else 2**32)
+
+    def put(self, planes: Planes, rows: Numbers, block: Block) -> None:
+        """Writes a block to these rows."""
+        values = {"ids": block.ids, "words": block.words, "refinements": block.refinements}
+        if self.is_blocked:
+            pairs = block.entries[:, ::2].copy()
+            pairs[:, : self.width // 2] |= block.entries[:, 1::2] << 4
+            planes["blocks"][rows // BLOCK, :, rows % BLOCK] = pairs
+        else:
+            tail = np.s_[HEAD_CODES : HEAD_CODES + self.num_tail]
+            values |= {
+                "entries": np.delete(block.entries, tail, 1),
+                "tails": block.entries[:, tail],
+            }
+        for name in values.keys() & planes.keys():
+            planes[name][rows] = values[name]
+
+    def get(self, planes: Planes, rows: Numbers, lists: Numbers) -> Block:
+        """Reads these rows, which lie in these lists."""
+        found = {name: plane_rows(planes, name, rows) for name in planes}
+        if self.is_blocked:
+            entries = np.empty((len(rows), self.width), np.uint8)
+            entries[:, ::2] = found["blocks"] & 15
+            entries[:, 1::2] = found["blocks"][:, : self.width // 2] >> 4
+        elif self.num_tail:
+            head, others = np.hsplit(found["entries"], [HEAD_CODES])
+            entries = np.hstack([head, found["tails"], others])
+        else:
+            entries = found["entries"]
+        words = found.get("words", np.zeros(len(rows), np.uint32))
+        refinements = found.get("refinements", np.empty((len(rows), 0), np.uint8))
+        return Block(lists, found["ids"].astype(np.int64), entries, words, refinements)
+
+
+def plane_rows(planes: Planes, name: str, rows: Numbers) -> np.ndarray:
+    """What one plane holds of these rows, with a row for each."""
+    if name == "blocks":
+        return planes[name][rows // BLOCK, :, rows % BLOCK]
+    return planes[name].take(rows, axis=0)
+
+
+def plane_parts(name: str, parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Consecutive parts of a whole plane, from consecutive results of `plane_rows`."""
+    if name != "blocks":
+        yield from parts
+        return
+    rest = None
+    for part in parts:
+        rows = part if rest is None else np.concatenate([rest, part])
+        whole, rest = np.split(rows, [len(rows) // BLOCK * BLOCK])
+        yield whole.reshape(-1, BLOCK, rows.shape[1]).swapaxes(1, 2)
+    if rest is not None and len(rest):
+        yield np.pad(rest, [(0, BLOCK - len(rest)), (0, 0)]).T

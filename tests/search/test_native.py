@@ -1,0 +1,103 @@
+"""The compiled library: every instruction set, sanitizers, and a process that has only NumPy."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qinco2_jax as qj
+from qinco2_jax.search.native import compiler, library
+from tests import support
+from tests.search import native_cases
+
+HERE = Path(__file__).parent
+
+
+def run(*command, **variables):
+    env = os.environ | {"PYTHONPATH": str(support.ROOT)} | variables
+    result = subprocess.run(list(map(str, command)), env=env, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.fixture(params=library.instruction_sets())
+def instruction_set(request):
+    library.use_instruction_set(request.param)
+    yield
+    library.use_instruction_set(library.instruction_sets()[0])
+
+
+@pytest.mark.parametrize("case", native_cases.CASES, ids=str)
+def test_it_agrees_with_numpy(case, instruction_set):
+    native_cases.check(case)
+
+
+@pytest.mark.skipif(not shutil.which("gcc"), reason="the sanitizers come with gcc")
+def test_it_stays_inside_its_arrays(tmp_path):
+    checks = "-fsanitize=address,undefined,float-cast-overflow"
+    flags = "-shared", "-O1", checks, "-fno-sanitize-recover=all"
+    compiler.compile_to(tmp_path / "scan.so", *flags, command=["gcc"])
+    runtime = run("gcc", "-print-file-name=libasan.so").strip()
+    variables = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
+    assert "All agree" in run(
+        sys.executable, HERE / "native_cases.py", tmp_path / "scan.so", **variables
+    )
+
+
+@pytest.mark.skipif(
+    not (shutil.which("aarch64-linux-gnu-gcc") and shutil.which("qemu-aarch64")),
+    reason="this needs Debian's gcc-aarch64-linux-gnu and qemu-user",
+)
+def test_neon_agrees_under_emulation(tmp_path):
+    flags = "-static", *compiler.STRICT, f"-I{compiler.FOLDER}", str(HERE / "compare_kernels.c")
+    compiler.compile_to(tmp_path / "compare", *flags, command=["aarch64-linux-gnu-gcc"])
+    assert "NEON agrees" in run("qemu-aarch64", tmp_path / "compare")
+
+
+def test_an_edit_to_any_source_gives_another_library(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiler, "FOLDER", shutil.copytree(compiler.FOLDER, tmp_path / "native"))
+    names = {compiler.library_path()}
+    for source in (sources := list(compiler.FOLDER.glob("*.[ch]"))):
+        source.write_text(source.read_text() + "\n")
+        names.add(compiler.library_path())
+    assert len(names) == len(sources) + 1 > 10
+
+
+SERVER = """
+import pickle, numpy as np, qinco2_jax as qj, importlib.util
+assert not any(map(importlib.util.find_spec, ["jax", "scipy", "faiss", "tqdm"]))
+x = np.load("x.npy")
+for name, mmap in [("size", False), ("speed", True)]:
+    index = pickle.loads(pickle.dumps(qj.Index.load(name, mmap)))
+    index.warm_up()
+    index.remove([999])
+    for originals in (None, x, qj.open_vectors("x.npy"), lambda ids: x[ids]):
+        assert index.search(x[:40], 5, originals=originals, allowed_ids=range(500))[1].max() < 500
+    assert index.range_search(x[:3], 1e-6, originals=x)[2].tolist() == [0, 1, 2]
+    try:
+        index.search(x[:5], originals=x[::-1])
+    except qj.InputError:
+        print(index.search(x[:3], 2)[1].tolist(), index.reconstruct([3]).shape)
+"""
+
+
+def test_a_server_needs_only_numpy(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", x := support.clustered(1000))
+    config = qj.ModelConfig.preset("additive", num_steps=12, network_steps=3, codebook_size=16)
+    untrained = {"config": config, "train_config": qj.TrainConfig(max_samples=0), "effort": 0.02}
+    expected = []
+    for name, more in {
+        "size": untrained | {"ranking": "decoded"},
+        "speed": {"refine_bits": 2},
+    }.items():
+        (index := qj.Index.build(x, prefer=name, progress=False, **more)).save(name)
+        expected.append(f"{index.search(x[:3], 2)[1].tolist()} (1, 12)")
+    os.mkdir("packages")
+    for folder in (*Path(np.__file__).parents[1].glob("numpy*"), support.ROOT / "qinco2_jax"):
+        os.symlink(folder, f"packages/{folder.name}")
+    assert run(sys.executable, "-S", "-c", SERVER, PYTHONPATH="packages").splitlines() == expected
