@@ -262,7 +262,7 @@ class Index:
             "vectors": sum(segment.nbytes for segment in segments),
             "model": sum(a.nbytes for name, a in weights.items() if name.startswith("params")),
             "lists": decoders.coarse.nbytes + sum(segment.offsets.nbytes for segment in segments),
-            "additive": additive + (tables.refinement.rotation.nbytes if tables.refinement else 0),
+            "additive": additive + (tables.refinement.axes.nbytes if tables.refinement else 0),
             "pairwise": sum(table.nbytes for table in pairs if table is not None),
             "shallow": decoders.shallow.nbytes if decoders.shallow else 0,
         }

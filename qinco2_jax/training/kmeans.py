@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ _LARGE = 1e30
 Points = Float[Array, "rows dim"]
 Centroids = Float[Array, "size dim"]
 Labels = Int[Array, " rows"]
+Labeller = Callable[[Points, Centroids], Any]
 
 
 def kmeans(points: Points, size: int, rng: np.random.Generator) -> tuple[Centroids, Points]:
@@ -44,7 +46,11 @@ def from_chosen(points: Points, chosen: ArrayLike, shrink: float = 1.0) -> tuple
 
 
 def streamed(
-    sample: Points, blocks: Callable[[], Iterable[np.ndarray]], size: int, rng: np.random.Generator
+    sample: Points,
+    blocks: Callable[[], Iterable[Any]],
+    size: int,
+    rng: np.random.Generator,
+    label: Labeller | None = None,
 ) -> tuple[Centroids, Points]:
     """`kmeans` of more points than memory holds: the centroids, and the residuals of `sample`.
 
@@ -53,20 +59,27 @@ def streamed(
         blocks: Reads all the points in any order, a block at a time. Each round calls it.
         size: How many centroids.
         rng: Chooses the start.
+        label: A faster stand-in for `nearest`.
     """
     tile, centroids = _tile(size), sample[rng.choice(len(sample), size, replace=False)]
-    tally, label = (jax.jit(f, static_argnames="tile") for f in (_tally, nearest))
-    relocate = jax.jit(_relocate, static_argnames="tile")
+    label = label or functools.partial(jax.jit(nearest, static_argnames="tile"), tile=tile)
+    tally, relocate = (
+        jax.jit(_tally, static_argnames="size"),
+        jax.jit(_relocate, static_argnames="tile"),
+    )
     for number in range(ITERATIONS):
-        sums, counts = jnp.zeros_like(centroids), jnp.zeros(size)
+        sums, counts, labels = jnp.zeros_like(centroids), jnp.zeros(size), None
         for block in blocks():
-            more_sums, more_counts, _ = tally(block, centroids, tile)
+            found = label(block, centroids)
+            more_sums, more_counts = tally(block, found, size)
             # Without the wait, the blocks would be read ahead and pile up on the device.
             sums, counts = jax.block_until_ready((sums + more_sums, counts + more_counts))
+            labels = found if block is sample else labels
         centroids = _means(sums, counts, centroids)
         if number < _RELOCATING_ROUNDS:
-            centroids = relocate(sample, centroids, label(sample, centroids, tile), counts, tile)
-    return centroids, sample - centroids[label(sample, centroids, tile)]
+            labels = label(sample, centroids) if labels is None else labels
+            centroids = relocate(sample, centroids, labels, counts, tile)
+    return centroids, sample - centroids[label(sample, centroids)]
 
 
 def residual_codebooks(
@@ -113,7 +126,8 @@ def lloyd(
 
     def improve(number: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         old = state[0]
-        sums, counts, labels = _tally(points, old, tile)
+        labels = nearest(points, old, tile)
+        sums, counts = _tally(points, labels, len(old))
         new = _means(sums + inertia * old, counts + inertia, old)
         if not relocating_rounds:
             return new, labels
@@ -123,11 +137,10 @@ def lloyd(
     return jax.lax.fori_loop(0, rounds, improve, (start, jnp.zeros(len(points), jnp.int32)))
 
 
-def _tally(points: Points, centroids: Centroids, tile: int) -> tuple[Centroids, Array, Labels]:
-    """The sum and the number of the points that are nearest to each centroid, and their labels."""
-    labels, size = nearest(points, centroids, tile), len(centroids)
+def _tally(points: Points, labels: Labels, size: int) -> tuple[Centroids, Array]:
+    """The sum and the number of the points that have each label."""
     counts = jnp.bincount(labels, length=size).astype(jnp.float32)
-    return jax.ops.segment_sum(points, labels, size), counts, labels
+    return jax.ops.segment_sum(points, labels, size), counts
 
 
 def _means(sums: Centroids, counts: Array, old: Centroids) -> Centroids:

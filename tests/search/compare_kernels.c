@@ -43,7 +43,11 @@ static int run(const Kernels *own, int dim, float *start) {
   uint32_t mask = own->block_costs(&table, bytes, words, (ListTerms){1, 2}, 3, bytes, out);
   for (int row = 0; row < BLOCK; row++) out[BLOCK + row] = (float)(mask >> row & 1);
   out += 2 * BLOCK;
-  for (int bits = 1; bits <= 8; bits *= 2) *out++ = own->field_dot(bytes, dim, bits, values);
+  for (int bits = 1; bits <= 8; bits *= 2) {
+    uint8_t numbers[CHAIN + 32 * PANEL] = {0};
+    own->unpack(bytes, dim, bits, numbers + CHAIN);
+    *out++ = own->chain_dot(numbers + CHAIN, 32 * PANEL, values);
+  }
   return (int)(out - start);
 }
 

@@ -81,9 +81,18 @@ def made(case):
     scales = np.sort(rng.uniform(0.5, 2, (case.columns[0], 255))).astype(np.float32)
     norms = np.sort(normal(case.columns[1], 255, scale=dim / 2))
     levels = (scales, norms) if case.additive else (NO_LEVELS, NO_LEVELS)
-    refinement = Refinement.random(case.bits, dim) if case.bits else None
+    refinement = (
+        Refinement(case.bits, normal(dim, dim, scale=0.1 / dim) + np.eye(dim, dtype="f4"))
+        if case.bits
+        else None
+    )
     tables = Tables(
-        decoders, Columns(formula, *levels), refinement, 0.2 * dim, None, not case.additive
+        decoders,
+        Columns(formula, *levels),
+        refinement,
+        0.2 * dim,
+        None,
+        case.lists > 2 and not case.additive,
     )
     codes = rng.integers([case.lists] + [size] * steps, size=(case.rows, 1 + steps))
     x = decoders.decode(codes[:, 0], codes[:, 1:]) + normal(case.rows, dim, scale=0.1)
@@ -146,7 +155,11 @@ def check(case):
     exact = 1e-4 * np.abs(expected).min(axis=1).max() + 1e-4 * case.dim
     # 4-bit codes have tables of 7 bits, whose rounding grows with a row's scale.
     sums = (queries - tables.decoders.mean) @ tables.decoders.offsets(block.entries).T
-    rounded = exact + 0.4 * sums.std(axis=1, keepdims=True) * tables.columns.decode(block)[0]
+    rounded = (
+        exact
+        + 0.01 * np.abs(expected).mean(axis=1, keepdims=True) * bool(case.lists > 2)
+        + 0.4 * sums.std(axis=1, keepdims=True) * tables.columns.decode(block)[0]
+    )
     for step, keep in itertools.product((1, 2, 9), (1, 13, 5000)):
         selected = view.select(None if step == 1 else np.arange(0, case.rows, step))
         allowed = np.setdiff1d(np.arange(0, case.rows, step), removed)
@@ -158,6 +171,10 @@ def check(case):
             searcher(queries[-1:], selected, plan).costs[0], found.costs[-1], rtol=1e-4, atol=exact
         )
     if case.bits:
+        refined, plain = (
+            np.square(y - x).sum(axis=1) for y in (tables.reconstruct(block), tables.decode(block))
+        )
+        assert np.median(refined / plain) < 1.7 * 3**-case.bits
         found = searcher(queries, selected, plan._replace(stages=(Stage(By.REFINEMENT, 7),)))
         assert_found(found, refined_costs(tables, block, queries), allowed, exact)
     for originals in (
@@ -183,6 +200,11 @@ def check_the_order_of_lists(case, searcher, view, queries):
     points = queries - decoders.mean * (formula.form == library.Form.DISTANCE)
     products = points @ decoders.coarse.centroids.T * (1 if case.metric == "ip" else 2)
     scores = formula.list_biases(decoders.coarse.centroids, decoders.mean) - products
+    centroids = decoders.coarse.centroids
+    labels = library.nearest(
+        floats.byte_matrix(centroids), np.square(centroids).sum(axis=1), centroids
+    )
+    assert (labels == np.arange(case.lists)).all()
     found = searcher(queries, view.select(None), Plan(Scan(1, 1, 1)))
     lists = view.select(None).take(found.keys[:, 0]).lists
     assert (scores[np.arange(len(lists)), lists] <= scores.min(axis=1) + 0.1 * scores.std()).all()

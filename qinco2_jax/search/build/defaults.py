@@ -41,6 +41,7 @@ _MAX_PROBES, _MAX_SHORTLIST = 4096, 1024
 _TAIL_MARGINS = (*np.arange(2, 12, 0.5).tolist(), 14.0, 18.0, math.inf)
 # The share of recall that each stage may lose.
 _PROBE_LOSS, _SHORTLIST_LOSS, _MARGIN_LOSS, _EXACT_LOSS = 0.006, 0.005, 0.005, 0.015
+_HASTY_LOSS = 0.015  # in place of the first, for an index that prefers speed
 _TAIL_LOSS, _REFINED_LOSS = 0.0015, 0.002
 _MARGIN_SLACK = 1.1  # the decoders were fitted to this sample, and do a little worse on others
 _DOUBLING_WORTH = 0.015  # the share of the true ten that twice the time must buy
@@ -180,7 +181,9 @@ class _Bench:
         scan = Scan(1, keep, _K, tail_margin=margin)
         counted = route.earned & self._is_among(self._scan(scan._replace(nprobe=most)), keep)
         ladder = np.unique(np.geomspace(min(LEAST_PATIENCE, most), most, 32).round().astype(int))
-        patience = least(ladder.tolist(), lambda p: scan._replace(patience=p), counted, _PROBE_LOSS)
+        is_hasty = self._tables.layout.is_blocked and not self._tables.refinement
+        loss = _HASTY_LOSS if is_hasty else _PROBE_LOSS
+        patience = least(ladder.tolist(), lambda p: scan._replace(patience=p), counted, loss)
         return patience, margin if margin < math.inf else None
 
     def _to_network(

@@ -18,7 +18,7 @@ from qinco2_jax.search.score.columns import NO_LEVELS, ZERO_VECTOR, Columns, For
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
-from qinco2_jax.search.score.ranking import squares
+from qinco2_jax.search.score.ranking import dots, squares
 from qinco2_jax.search.store.coarse import Coarse
 from qinco2_jax.search.store.layout import Entries
 from qinco2_jax.search.store.weights import Weights
@@ -30,7 +30,7 @@ _MAX_NORM_CODES = 4
 _LEVEL_ROWS = 32_768
 _HEADROOM = 0.1  # of the sample's range, on each side: later vectors go a little beyond it
 _HIDDEN = 0.6  # of the noise: a rounding that is seldom larger adds 2% to it
-_LEAST_AGREEMENT = 0.9
+_CENTROID_ROUNDING = 0.3  # of the noise, to which it then adds 4%
 _TABLE_ROUNDING = 0.05  # of the negligible error
 # Pairs buy about a point of recall when the network is skipped. One more byte for each vector buys
 # about two, so they may take no more than that byte would, and fewer than four are no use.
@@ -121,16 +121,17 @@ def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: flo
 
 
 def can_round_centroids(decoders: Decoders, sample: Sample) -> bool:
-    """Whether centroids and queries in bytes still give nearly every vector its own list first."""
-    centroids = decoders.coarse.centroids
-    points = sample.vectors[spread(len(sample.vectors), 512)] - decoders.mean
+    """Whether centroids and queries in bytes change a cost by much less than the codes do."""
+    coded = sample.coded(decoders)
+    assert coded.originals is not None
+    points = sample.vectors - decoders.mean
     short = [
-        whole * steps[:, None] for whole, steps in map(floats.in_seven_bits, (points, centroids))
+        whole * step[:, None] for whole, step in map(floats.in_seven_bits, (points, coded.bases))
     ]
-    exact, rounded = (
-        (2 * p @ c.T - squares(centroids)).argmax(axis=1) for p, c in ((points, centroids), short)
-    )
-    return bool(np.mean(exact == rounded) >= _LEAST_AGREEMENT)
+    rounding = np.square(dots(*short) - dots(points, coded.bases), dtype=np.float64).mean()
+    errors = squares(coded.originals - coded.additive).astype(np.float64)
+    noise = np.median(squares(coded.originals) * errors) / points.shape[1]
+    return bool(rounding < _CENTROID_ROUNDING**2 * noise)
 
 
 def shortened(table: np.ndarray, negligible: float) -> np.ndarray:

@@ -93,14 +93,14 @@ def fit_parts(
         decoders = dataclasses.replace(decoders, shallow=distilling.fit(decoders, sample))
     noise = trial.noise(calibration) if trial and calibration else 0.0
     del trial
+    some = sample.take(spread(len(sample.codes), 4096 * (1 + 3 * is_refined)))
     formula, in_blocks = Formula.of(metric, calibration), is_for_blocks(model.config)
     tables = Tables(
         decoders,
         Columns(formula) if in_blocks else fitting.fit_columns(formula, decoders, sample, noise),
-        Refinement.random(request.refine_bits, model.dim) if is_refined else None,
-        rounds_centroids=in_blocks and fitting.can_round_centroids(decoders, sample),
+        Refinement.fit(request.refine_bits, some.coded(decoders)) if is_refined else None,
+        rounds_centroids=in_blocks and fitting.can_round_centroids(decoders, some),
     )
-    some = sample.take(spread(len(sample.codes), 4096))
     errors = squares(some.vectors - tables.approximate(some.rows(tables)))
     tables = dataclasses.replace(tables, usual_error=float(np.quantile(errors, 0.99)))
     block = join([part.rows(tables) for part in sample.blocks()])

@@ -1,8 +1,10 @@
 """The model of `prefer="speed"`: lists and 4-bit product codes, with no beam and no gradient."""
 
+import functools
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,15 +13,29 @@ from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import metrics
+from qinco2_jax.host import metrics, parallel
 from qinco2_jax.host.rows import Rows, spread
+from qinco2_jax.search.native import library
+from qinco2_jax.search.score import floats
+from qinco2_jax.search.score.ranking import squares
+from qinco2_jax.search.store import coarse
 from qinco2_jax.storage import places
 from qinco2_jax.storage.own import models
 from qinco2_jax.training import completion, initialize, kmeans, product, start
 
 _ROWS_PER_LIST = 64
-_MAX_VALUES = 2**29
+_MAX_VALUES, _PART_ROWS = 2**29, 4096
+_ROUNDING_LOSS = 1.01
 _PRODUCT_ROWS, _PRODUCT_ROUNDS = 16_384, 12
+
+
+def choose_num_lists(size: int, num_rows: int) -> int:
+    """About 8 √n, since ranking a centroid takes less time here than scanning a row.
+
+    It stops short of the number that needs a graph, for as long as any index would.
+    """
+    more = min(coarse.choose_num_lists(8 * size, num_rows), coarse.MIN_HNSW_LISTS // 2)
+    return max(more, coarse.choose_num_lists(size, num_rows))
 
 
 def config_for(code_size: int, num_lists: int) -> ModelConfig:
@@ -48,11 +64,32 @@ def fit(sample: Rows, config: ModelConfig, metric: str, workdir: Path | None) ->
     return models.load(path)
 
 
+def _labeller(points: np.ndarray) -> kmeans.Labeller | None:
+    """On a CPU, bytes find the nearest centroids several times as fast, if they are fine enough."""
+    if jax.default_backend() != "cpu":
+        return None
+
+    def label(rows: Any, centroids: Any) -> np.ndarray:
+        rows, centroids = np.asarray(rows), np.asarray(centroids)
+        nearest = functools.partial(
+            library.nearest, floats.byte_matrix(centroids), squares(centroids)
+        )
+        parts = np.array_split(rows, len(rows) // _PART_ROWS + 1)
+        return np.concatenate([*parallel.map_ahead(nearest, parts, parallel.num_cores())])
+
+    asking, others = np.split(points[spread(len(points), _PART_ROWS)], [min(256, len(points) // 2)])
+    exact = (2 * asking @ others.T - squares(others)).argmax(axis=1)
+    found, best = (squares(asking - others[rows]).mean() for rows in (label(asking, others), exact))
+    return label if found <= _ROUNDING_LOSS * best else None
+
+
 def _fit(rows: np.ndarray, config: ModelConfig, metric: str) -> Model:
     initialize.check_varies(rows[spread(len(rows), _PRODUCT_ROWS)])
     rng, (mean, scale) = np.random.default_rng(0), jax.device_get(start.normalization(rows))
-    centroids, residuals = kmeans.kmeans(
-        jax.device_put((rows - mean) / scale), config.num_lists, rng
+    points = (rows - mean) / scale
+    on_device, label = jax.device_put(points), _labeller(points)
+    centroids, residuals = kmeans.streamed(
+        on_device, lambda: [on_device], config.num_lists, rng, label
     )
     some = np.asarray(residuals)[spread(len(rows), max(_PRODUCT_ROWS, 4 * rows.shape[1]))]
     params = {"first_codebook": np.asarray(centroids)}

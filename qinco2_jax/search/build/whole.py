@@ -153,7 +153,7 @@ def _quick_config(sample: Rows, training: Training, size: int) -> ModelConfig | 
         )
     code_size, num_lists = training.code_size, training.num_lists
     code_size = recipe.default_quick_size(sample.shape[1]) if code_size is None else code_size
-    num_lists = coarse.choose_num_lists(size, len(sample)) if num_lists is None else num_lists
+    num_lists = quick.choose_num_lists(size, len(sample)) if num_lists is None else num_lists
     return quick.config_for(code_size, limits.check_int("num_lists", num_lists, 1))
 
 

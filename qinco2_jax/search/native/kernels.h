@@ -9,7 +9,13 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
-enum { LINE = 64, SIEVE_ROWS = 64, SIEVE_OVERREAD = 128 };
+enum {
+  LINE = 64,  /* bytes of the cache */
+  GROUP = 24, /* rows that are multiplied by a matrix together */
+  CHAIN = 3,  /* earlier numbers on which a level of the refinement codes depends */
+  SIEVE_ROWS = 64,
+  SIEVE_OVERREAD = 128,
+};
 
 /* A table's rows as whole steps above their least values, of which `least` is the sum. */
 typedef struct {
@@ -70,8 +76,12 @@ typedef struct {
   /* A bit for each row of a block whose cost is below `bound`. It fetches the block `ahead`. */
   uint32_t (*block_costs)(const BlockTable *table, const uint8_t *block, const uint32_t *words,
                           ListTerms terms, float bound, const uint8_t *ahead, float *costs);
-  /* The product with fields of `bits` bits. Field f of byte i stands for axis f * count + i. */
-  float (*field_dot)(const uint8_t *bytes, int64_t count, int64_t bits, const float *query);
+  /* Appends a plane's fields of `bits` bits to the numbers. Field f of byte i is for number
+     f * count + i. */
+  void (*unpack)(const uint8_t *bytes, int64_t count, int64_t bits, uint8_t *numbers);
+  /* The product with the levels that `count` numbers stand for, a multiple of PANEL. CHAIN zeros
+     come before the first. */
+  float (*chain_dot)(const uint8_t *numbers, int64_t count, const float *query);
   /* A bit for each of SIEVE_ROWS rows that may cost less than `bound`. It reads up to
      SIEVE_OVERREAD rows. Null where it would be no faster than the exact sums. */
   uint64_t (*sieve)(const Sieve *sieve, const uint8_t *rows, int64_t width, float inner,
@@ -80,6 +90,19 @@ typedef struct {
 
 extern const Kernels portable_kernels, avx2_kernels, avx512_kernels, neon_kernels;
 extern const Kernels *kernels; /* those in use */
+
+/* Room for the products of GROUP points with a UINT8 matrix. */
+typedef struct {
+  int32_t *sums;
+  int8_t *points;
+  float steps[GROUP]; /* what a 1 stands for in each point's products */
+} ByteProducts;
+
+void multiply_rounded(const Matrix *matrix, const float *points, int64_t dim, int64_t count,
+                      ByteProducts *room, float *products);
+/* The place of the least score, or -1 if none is finite. `minima` has the least of each PANEL, and
+   is padded with infinity. Two short searches find it, where a sort would take most of a query. */
+int64_t place_of_least(const float *scores, const float *minima, int64_t num_minima);
 
 /* A word holds a row's scale and norm as two short floats. score/words.py writes it. */
 enum { SCALE_MASK = 0x7FF, SCALE_SHIFT = 16, SCALE_BIAS = 119 << 23, ZERO_FLAG = 0x800 };

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.search.native import compiler
+from qinco2_jax.storage.foreign.formats.npy import aligned_zeros
 
 PANEL, BLOCK, HEAD_CODES, LEVELS, ROW_BITS = 64, 32, 8, 256, 44
 
@@ -48,6 +49,8 @@ def _load() -> ctypes.CDLL:
             _DOUBLE,
             _POINTER,
         ],
+        "qj_nearest": [ctypes.c_bool, *[_POINTER] * 3, _INT, _INT, _POINTER],
+        "qj_chain": [ctypes.c_bool, _POINTER, *[_INT] * 3, _POINTER],
         "qj_insert_ids": [None, _POINTER, _INT, _INT],
         "qj_find_ids": [None, _POINTER, _POINTER, _INT, _POINTER],
         "qj_instruction_set": [ctypes.c_char_p, _INT],
@@ -109,7 +112,7 @@ class Matrix(_Struct):
         side = 4 if dtype == np.uint8 else 1  # columns that lie side by side
         width, rows = parts[0][0].shape[1], self.size + -self.size % PANEL
         stacked, factors = (
-            np.zeros((rows, width + -width % side), dtype),
+            aligned_zeros((rows, width + -width % side), dtype),
             np.zeros(rows, np.float32),
         )
         start = 0
@@ -136,7 +139,7 @@ class Tables(_Struct):
 
     _fields_ = [
         *_fields(Matrix, "codewords centroids rotation"),
-        *_fields(_POINTER, "groups bases mean biases levels"),
+        *_fields(_POINTER, "groups bases mean biases squares levels"),
         *_fields(_INT, "dim num_lists form num_codes num_additive codebook_size group_dim"),
         *_fields(_INT, "num_scales num_norms code_bytes refine_bits"),
         ("length", _DOUBLE),
@@ -160,6 +163,7 @@ class Tables(_Struct):
             "bases": (self.num_lists, dim),
             "mean": (dim,),
             "biases": (PANEL * self.centroids.num_panels,),
+            "squares": (PANEL * self.centroids.num_panels,),
             "levels": (1 + max(1, self.num_norms), LEVELS),
         }
         for name, shape in shapes.items():
@@ -295,6 +299,32 @@ def pair_costs(
         form, length, costs.ctypes.data,
     )  # fmt: skip
     return costs
+
+
+def padded(values: np.ndarray) -> np.ndarray:
+    """A value for each row of a matrix, and infinity for those that fill its last panel."""
+    return np.append(values, [np.inf] * (-len(values) % PANEL)).astype(np.float32)
+
+
+def nearest(centroids: Matrix, squares: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Each point's nearest row of a matrix of bytes, given the rows' squared lengths."""
+    points, squares = np.require(points, np.float32, "CA"), padded(squares)
+    labels, dim = np.empty(len(points), np.int32), points.shape[1]
+    assert centroids.type == _VALUE_TYPES[np.dtype(np.uint8)] and dim <= centroids.dim
+    arrays = _address(squares, np.float32, PANEL * centroids.num_panels), points.ctypes.data
+    if not _library.qj_nearest(
+        ctypes.byref(centroids), *arrays, len(points), dim, labels.ctypes.data
+    ):
+        raise MemoryError
+    return labels
+
+
+def chain(values: np.ndarray, bits: int) -> np.ndarray:
+    """The numbers of the refinement codes, for values in units of their grid."""
+    values, numbers = np.require(values, np.float32, "CA"), np.empty(values.shape, np.uint8)
+    if not _library.qj_chain(values.ctypes.data, *values.shape, bits, numbers.ctypes.data):
+        raise MemoryError
+    return numbers
 
 
 class IdTable(_Struct):

@@ -250,23 +250,30 @@ static uint32_t block_costs(const BlockTable *table, const uint8_t *block, const
   return winners;
 }
 
-static float field_dot(const uint8_t *bytes, int64_t count, int64_t bits, const float *query) {
+static void unpack(const uint8_t *restrict bytes, int64_t count, int64_t bits, uint8_t *restrict numbers) {
   const int32_t mask = (1 << bits) - 1;
-  floats sums = {0};
-  float rest = 0;
-  for (int32_t shift = 0; shift < 8; shift += (int32_t)bits, query += count) {
-    floats own = {0};
+  for (int32_t shift = 0; shift < 8; shift += (int32_t)bits, numbers += count) {
     int64_t at = 0;
-    for (; at + LANES <= count; at += LANES)
-      own += to_floats((load_bytes(bytes + at) >> shift) & mask) * load(query + at);
-    for (; at < count; at++) rest += (float)((bytes[at] >> shift) & mask) * query[at];
-    sums += own;
+    for (; at + LANES <= count; at += LANES) {
+      ints fields = (load_bytes(bytes + at) >> shift) & mask;
+      store_bytes(numbers + at, load_bytes(numbers + at) << (int32_t)bits | fields);
+    }
+    for (; at < count; at++) numbers[at] = (uint8_t)(numbers[at] << bits | ((bytes[at] >> shift) & mask));
   }
-  return total(sums) + rest;
+}
+
+static float chain_dot(const uint8_t *numbers, int64_t count, const float *query) {
+  floats sums = {0};
+  for (int64_t at = 0; at < count; at += LANES) {
+    ints flip = (load_bytes(numbers + at - 1) ^ load_bytes(numbers + at - 3)) & 1;
+    ints levels = 2 * (load_bytes(numbers + at) ^ flip) + (load_bytes(numbers + at - 2) & 1);
+    sums += to_floats(levels) * load(query + at);
+  }
+  return total(sums);
 }
 
 #define SHARED_KERNELS                                                                          \
   .dot = dot, .distance = distance, .widen = widen, .multiply = multiply,                       \
   .multiply_bytes = multiply_bytes, .score_lists = score_lists, .scale_sums = scale_sums,       \
   .least = least, .find = find, .fill_table = fill_table, .low_sum = low_sum,                   \
-  .round_rows = round_rows, .block_costs = block_costs, .field_dot = field_dot
+  .round_rows = round_rows, .block_costs = block_costs, .unpack = unpack, .chain_dot = chain_dot

@@ -3,42 +3,54 @@
 
 enum { FIRST_BYTES = 1280 }; /* of a list's rows, which are fetched while the one before is scanned */
 
-/* The next list, or -1. Two short searches find it, where a sort would take most of a query. */
-static int64_t next_list(Query *query) {
+typedef struct {
+  int64_t number; /* or -1 */
+  float score;
+} List;
+
+static List next_list(Query *query) {
   Order *order = &query->order;
-  int64_t list = -1;
-  if (order->taken++ >= order->count) return -1;
-  if (order->given) {
-    list = order->given[order->taken - 1];
-  } else {
-    float least = kernels->least(order->minima, order->num_minima);
-    int64_t panel = least < INFINITY ? kernels->find(order->minima, order->num_minima, least) : -1;
-    if (panel < 0) return -1;
-    float *scores = order->scores + panel * PANEL;
-    int64_t place = kernels->find(scores, PANEL, least);
-    if (place < 0) return -1;
-    scores[place] = INFINITY;
-    order->minima[panel] = kernels->least(scores, PANEL);
-    list = panel * PANEL + place;
-  }
-  return list >= 0 && list < query->tables->num_lists ? list : -1;
+  if (order->taken++ >= order->count) return (List){-1, 0};
+  const int64_t number = order->given ? order->given[order->taken - 1]
+                                      : place_of_least(order->scores, order->minima, order->num_minima);
+  if (number < 0 || number >= query->tables->num_lists) return (List){-1, 0};
+  if (order->given) return (List){number, 0};
+  const List list = {number, order->scores[number]};
+  order->scores[number] = INFINITY;
+  order->minima[number / PANEL] = kernels->least(order->scores + number / PANEL * PANEL, PANEL);
+  return list;
+}
+
+static ListTerms of_product(const Query *query, float product) {
+  const double length = query->tables->length;
+  product = query->factor * (product + query->with_mean);
+  if (query->tables->form == PRODUCT) return (ListTerms){0, product};
+  return (ListTerms){product, (float)(2 * length * length)};
 }
 
 ListTerms list_terms(const Query *query, int64_t list) {
   const Tables *tables = query->tables;
   const float *base = tables->bases + list * tables->dim;
-  if (tables->form == DISTANCE)
-    return (ListTerms){0, kernels->distance(query->point, base, 1, tables->dim)};
-  float product = kernels->dot(query->point, base, tables->dim) + query->with_mean;
-  if (tables->form == PRODUCT) return (ListTerms){0, -product};
-  return (ListTerms){query->factor * product, (float)(2 * tables->length * tables->length)};
+  if (tables->form != DISTANCE) return of_product(query, kernels->dot(query->point, base, tables->dim));
+  return (ListTerms){0, kernels->distance(query->point, base, 1, tables->dim)};
+}
+
+/* Centroids are rounded only where they are the bases, and where that costs no accuracy that
+   matters. A list's score then gives its terms, and its base need not be read. */
+static bool are_scores_enough(const Query *query) { return query->tables->centroids.type == UINT8; }
+
+static ListTerms terms_from_score(const Query *query, List list) {
+  const Tables *tables = query->tables;
+  const float scaled = list.score - tables->biases[list.number];
+  if (tables->form != DISTANCE) return of_product(query, scaled / query->factor);
+  return (ListTerms){0, query->square + scaled + tables->squares[list.number]};
 }
 
 static void fetch_list(const Query *query, int64_t list) {
   const Tables *tables = query->tables;
   const Segment *first = query->search->segments;
   const int64_t base_bytes = tables->dim * (int64_t)sizeof(float), row = first->offsets[list];
-  prefetch_all(tables->bases, list * base_bytes, base_bytes);
+  if (!are_scores_enough(query)) prefetch_all(tables->bases, list * base_bytes, base_bytes);
   if (first->blocks) {
     prefetch_all(first->words, row * (int64_t)sizeof *first->words, 4 * LINE);
   } else {
@@ -49,7 +61,8 @@ static void fetch_list(const Query *query, int64_t list) {
 
 typedef enum { EMPTY, USELESS, USEFUL } Outcome;
 
-static Outcome visit_list(Query *query, int64_t list, int64_t following) {
+static Outcome visit_list(Query *query, List chosen, int64_t following) {
+  const int64_t list = chosen.number;
   Outcome outcome = EMPTY;
   ListTerms terms = {0, 0};
   for (int64_t number = 0; number < query->search->num_segments; number++) {
@@ -58,7 +71,10 @@ static Outcome visit_list(Query *query, int64_t list, int64_t following) {
     Range range = {offsets[list], offsets[list + 1]};
     int64_t gone = segment->allowed_offsets ? 0 : count_removed(segment, range.start, range.stop);
     if (range.stop - range.start <= gone) continue;
-    if (outcome == EMPTY) terms = list_terms(query, list), outcome = USELESS;
+    if (outcome == EMPTY) {
+      terms = are_scores_enough(query) ? terms_from_score(query, chosen) : list_terms(query, list);
+      outcome = USELESS;
+    }
     Visit visit = {segment, number << ROW_BITS, range, terms,
                    segment->offsets[following < 0 ? list : following]};
     if (segment->blocks ? scan_blocks(query, &visit) : scan_rows(query, &visit)) outcome = USEFUL;
@@ -68,12 +84,13 @@ static Outcome visit_list(Query *query, int64_t list, int64_t following) {
 
 bool probe_lists(Query *query) {
   const Search *search = query->search;
-  int64_t idle = 0, following = next_list(query);
+  int64_t idle = 0;
+  List following = next_list(query);
   for (int64_t probed = 1; probed <= query->order.count; probed++) {
-    int64_t list = following;
+    const List list = following;
     following = next_list(query);
-    if (following >= 0) fetch_list(query, following);
-    Outcome outcome = list < 0 ? EMPTY : visit_list(query, list, following);
+    if (following.number >= 0) fetch_list(query, following.number);
+    Outcome outcome = list.number < 0 ? EMPTY : visit_list(query, list, following.number);
     idle = outcome == USEFUL ? 0 : idle + (outcome == USELESS);
     bool is_short = search->fills && heap_bound(query->top) == INFINITY;
     if (probed >= search->nprobe && idle >= search->patience && !is_short) return true;

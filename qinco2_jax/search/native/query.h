@@ -21,6 +21,7 @@ typedef struct {
   const float *rotated; /* `point` as the refinement codes take it, padded with zeros */
   float factor;         /* of a product in a cost: -2, or -1 under PRODUCT */
   float with_mean;      /* the product of `point` and the mean */
+  float square;         /* of the length of `point` */
   float *table;         /* (num_codes, stride): `factor` times the product with each codeword */
   int64_t stride;
   uint8_t *table_bytes; /* the memory of `block_table` */
@@ -31,7 +32,8 @@ typedef struct {
   Heap kept; /* the scan's shortlist */
   Heap top;  /* its best k, by which a list counts as useful */
   Heap best; /* of a re-ranking: places in the shortlist */
-  float *wide; /* room for one original as float32 */
+  float *wide;      /* room for one original as float32 */
+  uint8_t *numbers; /* and for the numbers of one row's refinement codes */
 } Query;
 
 /* The positions from `start` to `stop`: of rows, or under a filter of `allowed`. */

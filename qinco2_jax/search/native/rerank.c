@@ -72,16 +72,19 @@ static float refined_cost(const Query *query, int64_t key, float middle) {
   const Tables *tables = query->tables;
   const Place place = place_of(query, key);
   const uint8_t *bytes = place.segment->refinements + place.row * refinement_bytes(tables);
-  float term, along = 0;
+  const int64_t padded = PANEL * tables->rotation.num_panels;
+  float term;
   uint16_t gain;
   memcpy(&term, bytes, sizeof term), memcpy(&gain, bytes + 4, sizeof gain);
   bytes += 6;
+  memset(query->numbers, 0, (size_t)(CHAIN + padded));
   for (int64_t bits = 8; bits; bits /= 2) {
     if (!(tables->refine_bits & bits)) continue;
     int64_t count = plane_bytes(tables, bits);
-    along = along * (float)(1 << bits) + kernels->field_dot(bytes, count, bits, query->rotated);
+    kernels->unpack(bytes, count, bits, query->numbers + CHAIN);
     bytes += count;
   }
+  const float along = kernels->chain_dot(query->numbers + CHAIN, padded, query->rotated);
   const int64_t list = count_below(place.segment->offsets, tables->num_lists, place.row + 1) - 1;
   const ListTerms terms = list_terms(query, list);
   float sum = (place.segment->blocks ? sum_of_block_row : sum_of_row)(query, place.segment, place.row);
@@ -92,7 +95,7 @@ static float refined_cost(const Query *query, int64_t key, float middle) {
 static float middle_of_grid(const Query *query) {
   float sum = 0;
   for (int64_t axis = 0; axis < query->tables->dim; axis++) sum += query->rotated[axis];
-  return sum * (float)((1 << query->tables->refine_bits) - 1) / 2;
+  return sum * (float)((2 << query->tables->refine_bits) - 1) / 2;
 }
 
 /* Starts to fetch what the re-ranking will read of a candidate. */

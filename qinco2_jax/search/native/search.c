@@ -4,14 +4,10 @@
 
 #include "query.h"
 
-enum { GROUP = 24 }; /* queries that are multiplied together */
-
 /* The arrays of one group of queries, each with a row for each query. */
 typedef struct {
   float *points, *products, *scores, *rotated;
-  int8_t *rounded;    /* the points as bytes, for centroids that are bytes too */
-  int32_t *sums;      /* their products */
-  float steps[GROUP]; /* what a 1 in `scores` stands for */
+  ByteProducts bytes; /* for centroids that are bytes */
 } Group;
 
 /* One allocation, which is handed out in pieces. Without `start`, it only counts their sizes. */
@@ -42,13 +38,14 @@ static void lay_out(Arena *arena, int64_t count, Query *query, Group *group) {
   group->products = take(arena, count * rows_of(&tables->codewords), sizeof(float));
   group->scores = take(arena, count * rows_of(&tables->centroids), sizeof(float));
   group->rotated = take(arena, count * rows_of(&tables->rotation), sizeof(float));
-  group->rounded = take(arena, has_bytes * count * tables->centroids.dim, 1);
-  group->sums = take(arena, has_bytes * count * rows_of(&tables->centroids), sizeof(int32_t));
+  group->bytes.points = take(arena, has_bytes * count * tables->centroids.dim, 1);
+  group->bytes.sums = take(arena, has_bytes * count * rows_of(&tables->centroids), sizeof(int32_t));
   query->order.minima = take(arena, query->order.num_minima, sizeof(float));
   query->table = take(arena, table_size, sizeof(float));
   query->table_bytes = take(arena, tables->code_bytes ? 0 : table_size, 1);
   query->sieve = take(arena, 1, sizeof(Sieve));
   query->wide = take(arena, tables->dim, sizeof(float));
+  query->numbers = take(arena, CHAIN + rows_of(&tables->rotation), 1);
   query->kept = take_heap(arena, search->keep);
   query->top = take_heap(arena, search->k);
   query->best = take_heap(arena, search->num_results);
@@ -57,44 +54,6 @@ static void lay_out(Arena *arena, int64_t count, Query *query, Group *group) {
   memset(query->table, 0, (size_t)table_size * sizeof(float));
   memset(query->table_bytes, 0, tables->code_bytes ? 0 : (size_t)table_size);
   memset(query->sieve, 0, sizeof(Sieve));
-}
-
-/* Rounds a point to bytes. It returns what a 1 stands for, and the sum of the bytes in `sum`. */
-static float round_point(const float *point, int64_t dim, int64_t padded, int8_t *restrict bytes,
-                         int32_t *sum) {
-  int32_t largest = 0, total = 0; /* the bits of a positive float rank as its value does */
-  for (int64_t axis = 0; axis < dim; axis++) {
-    int32_t bits;
-    memcpy(&bits, point + axis, sizeof bits);
-    largest = (bits & INT32_MAX) > largest ? bits & INT32_MAX : largest;
-  }
-  const float step = float_of_bits((uint32_t)largest) / 127;
-  memset(bytes, 0, (size_t)padded);
-  if (step > 1e-36f && step < INFINITY)
-    for (int64_t axis = 0; axis < dim; axis++) {
-      bytes[axis] = (int8_t)((int32_t)(point[axis] * (1 / step) + 128.5f) - 128);
-      total += bytes[axis];
-    }
-  *sum = total;
-  return step;
-}
-
-static void multiply_by_centroids(const Tables *tables, Group *group, int64_t count) {
-  const Matrix *centroids = &tables->centroids;
-  const int64_t size = rows_of(centroids);
-  int32_t totals[GROUP];
-  for (int64_t at = 0; at < count; at++) group->steps[at] = 1;
-  if (centroids->type != UINT8) {
-    kernels->multiply(centroids, group->points, count, group->scores);
-    return;
-  }
-  for (int64_t at = 0; at < count; at++)
-    group->steps[at] = round_point(group->points + at * tables->dim, tables->dim, centroids->dim,
-                                   group->rounded + at * centroids->dim, totals + at);
-  kernels->multiply_bytes(centroids, group->rounded, count, group->sums);
-  for (int64_t at = 0; at < count; at++)
-    kernels->scale_sums(group->sums + at * size, 64 * totals[at], centroids->factors, size,
-                        group->scores + at * size);
 }
 
 static void start_group(const Search *search, const Batch *batch, Range numbers, Group *group) {
@@ -107,7 +66,10 @@ static void start_group(const Search *search, const Batch *batch, Range numbers,
       group->points[at + axis] = queries[at + axis] - share * tables->mean[axis];
   kernels->multiply(&tables->codewords, group->points, count, group->products);
   if (search->refines) kernels->multiply(&tables->rotation, group->points, count, group->rotated);
-  if (!batch->probes) multiply_by_centroids(tables, group, count);
+  if (tables->centroids.type == UINT8)
+    multiply_rounded(&tables->centroids, group->points, dim, count, &group->bytes, group->scores);
+  else
+    kernels->multiply(&tables->centroids, group->points, count, group->scores);
 }
 
 static void order_lists(Query *query, const Batch *batch, int64_t number, float *scores, float step) {
@@ -129,10 +91,12 @@ static void answer(Query *query, const Batch *batch, int64_t number, const Group
   query->point = group->points + at * tables->dim;
   query->rotated = group->rotated + at * rows_of(&tables->rotation);
   query->with_mean = kernels->dot(query->point, tables->mean, tables->dim);
+  query->square = kernels->dot(query->point, query->point, tables->dim);
   kernels->fill_table(tables, group->products + at * rows_of(&tables->codewords), query->factor,
                       query->stride, query->table);
   (tables->code_bytes ? prepare_rows : prepare_blocks)(query);
-  order_lists(query, batch, number, group->scores + at * rows_of(&tables->centroids), group->steps[at]);
+  order_lists(query, batch, number, group->scores + at * rows_of(&tables->centroids),
+              tables->centroids.type == UINT8 ? group->bytes.steps[at] : 1);
   heap_clear(query->kept);
   heap_clear(query->top);
   batch->reports[number].wants_more = !probe_lists(query);

@@ -38,6 +38,7 @@ typedef struct {
   const float *bases;  /* (num_lists, dim) */
   const float *mean;   /* (dim) */
   const float *biases; /* what ranks a centroid besides its product; infinity after the last */
+  const float *squares; /* of the centroids' lengths, padded alike */
   const float *levels; /* (1 + max(num_norms, 1), LEVELS): the scales, then each norm column's */
   int64_t dim, num_lists, form;
   int64_t num_codes, num_additive, codebook_size, group_dim;
@@ -114,6 +115,15 @@ EXPORT void qj_multiply(const Matrix *matrix, const float *rows, int64_t count, 
 EXPORT void qj_pair_costs(const float *queries, const float *vectors, int64_t dim,
                           const int64_t *askers, const int64_t *rows, int64_t count, int64_t form,
                           double length, float *costs);
+
+/* The nearest of some UINT8 centroids for each point. `squares` is as in `Tables`. This and the
+   next return false if memory ran out. */
+EXPORT bool qj_nearest(const Matrix *centroids, const float *squares, const float *points,
+                       int64_t count, int64_t dim, int32_t *labels);
+
+/* The numbers of `bits` bits whose levels are nearest to each row of values, which are in units of
+   the grid. score/refinement.py explains them. */
+EXPORT bool qj_chain(const float *values, int64_t count, int64_t dim, int64_t bits, uint8_t *numbers);
 
 /* A hash table from ids to rows. A slot holds a row's number plus 1, or 0 if it is free. */
 typedef struct {

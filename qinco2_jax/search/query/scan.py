@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from qinco2_jax.search.native import library
 from qinco2_jax.search.query.plan import Scan
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
 
 _MORE_PROBES = 4  # times as many, each time that a graph's lists run out
@@ -23,15 +22,15 @@ class Scanner:
         (axes, codebooks), unit = decoders.product, float(decoders.weights.scale)
         rows = (array.reshape(-1, tables.dim) for array in (decoders.additive.codebooks, axes))
         centroids = decoders.coarse.centroids[: 0 if self._coarse.graph else None]
-        biases = np.full(len(centroids) + -len(centroids) % library.PANEL, np.inf, np.float32)
-        biases[: len(centroids)] = columns.formula.list_biases(centroids, decoders.mean)
+        biases = columns.formula.list_biases(centroids, decoders.mean)
+        ranks = {"biases": library.padded(biases), "squares": library.padded(squares(centroids))}
         is_rounded = tables.rounds_centroids and len(centroids)
         matrices = {
             "codewords": floats.matrix(*rows, unit=unit),
             "centroids": floats.byte_matrix(centroids)
             if is_rounded
             else floats.matrix(centroids, unit=unit),
-            "rotation": refinement.turn if refinement else library.Matrix(),
+            "rotation": floats.matrix(refinement.axes) if refinement else library.Matrix(),
         }
         arrays = {
             "groups": codebooks.swapaxes(1, 2),
@@ -40,7 +39,7 @@ class Scanner:
         }
         self._tables = library.Tables(
             matrices,
-            arrays | {"biases": biases, "levels": columns.scan_levels()},
+            arrays | ranks | {"levels": columns.scan_levels()},
             dim=tables.dim,
             num_lists=tables.num_lists,
             form=columns.formula.form,

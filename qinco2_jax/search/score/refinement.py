@@ -1,9 +1,13 @@
 """Refinement codes: a few bits for each dimension of what the scan's decoder leaves of a vector.
 
-What is left is turned by a random rotation, after which every axis has about the same spread, and
-is rounded to an even grid. The refined vector is
+What is left is turned so that every axis has about the same spread, and is rounded to an even grid.
+The refined vector is
 
-    mean + base + additive offset + gain * (grid - its middle) @ rotation
+    mean + base + additive offset + gain * (levels - their middle) @ axes
+
+The grid has twice as many levels as the bits can name. Which half is open to an axis depends on the
+lowest bits of the three numbers before it, and the encoder chooses the best chain of numbers as a
+whole (trellis-coded quantization). That leaves a fifth less error than rounding each by itself.
 
 A row is a float32 *term*, a bfloat16 gain, and the grid's numbers. The term is all of the cost that
 does not depend on the query. The numbers lie in planes of 8, 4, 2 or 1 bits, the highest first.
@@ -15,75 +19,96 @@ import functools
 
 import numpy as np
 
+from qinco2_jax.search.native import library
 from qinco2_jax.search.native.library import Form, Matrix
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.columns import Coded, Formula
 from qinco2_jax.search.score.ranking import Offsets, Values, dots, squares
 
 # The grid's step that leaves the least error of a Gaussian, in standard deviations.
-STEPS = {1: 1.596, 2: 0.996, 3: 0.586, 4: 0.335, 8: 0.031}
+STEPS = {1: 0.8, 2: 0.5, 3: 0.295, 4: 0.167, 8: 0.0155}
 
 _HEAD_BYTES = 6
+_FLOOR = 0.05  # of the mean variance, which is added to each so that none counts as 0
 # The calibrated ranking makes a row's cost exact for a query that lies this share of the way from
 # the row's base to its vector, which is about where the queries that find it lie.
-_LIKELY_QUERY = 0.6
+_LIKELY_QUERY = 0.45
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Refinement:
-    """How many bits each dimension gets, and the (dim, dim) rotation."""
+    """How many bits each dimension gets, and the grid's (dim, dim) axes."""
 
     bits: int
-    rotation: np.ndarray
+    axes: np.ndarray
 
     @classmethod
-    def random(cls, bits: int, dim: int) -> "Refinement":
-        """With a rotation that is the same every time."""
+    def fit(cls, bits: int, coded: Coded) -> "Refinement":
+        """Random axes, stretched so that the grid is finest where neighbours differ most.
+
+        An error changes a cost in proportion to the query's offset in its direction. For an axis
+        on which offsets have variance v and errors e, the best step is in proportion to ⁴√(e / v).
+        """
+        assert coded.originals is not None
+        offsets, dim = coded.originals.astype(np.float64), coded.originals.shape[1]
+        variances, principal = np.linalg.eigh(offsets.T @ offsets)
+        errors = np.square((offsets - coded.additive) @ principal).sum(axis=0)
+        shares = [v / (v.mean() or 1) + _FLOOR for v in (errors, variances)]
         rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((dim, dim)))[0]
-        return cls(bits, floats.rounded(np.ascontiguousarray(rotation, np.float32)))
+        axes = rotation @ (principal * (shares[0] / shares[1]) ** 0.25).T
+        return cls(bits, floats.rounded(axes.astype(np.float32)))
 
     @property
     def row_bytes(self) -> int:
         """The size of one vector's codes."""
         return _HEAD_BYTES + sum(size for _, size in self._planes)
 
-    @functools.cached_property
-    def turn(self) -> Matrix:
-        """Multiplies by the rotation."""
-        return floats.matrix(self.rotation)
-
     def encode(self, formula: Formula, coded: Coded) -> np.ndarray:
         """The rows of these vectors. A code without its vector is refined towards the network's."""
         targets = coded.decoded if coded.originals is None else coded.originals
-        turned, top = self.turn(targets - coded.additive), 2**self.bits - 1
+        turned = self._onto_axes(targets - coded.additive)
         steps = STEPS[self.bits] * np.sqrt(squares(turned) / turned.shape[1]) + np.float32(1e-30)
-        numbers = np.rint(turned / steps[:, None] + top / 2).clip(0, top)
-        grid = numbers - np.float32(top / 2)
+        numbers = library.chain(turned / steps[:, None] + self._middle, self.bits)
+        grid = self._levels(numbers)
         gains = ((dots(turned, grid) / squares(grid)).view(np.uint32) + 0x8000 >> 16).astype("<u2")
-        offsets = coded.additive + self._turn_back(grid) * _widened(gains)[:, None]
+        offsets = coded.additive + self._from_axes(grid) * _widened(gains)[:, None]
         terms = _terms(formula, coded, offsets).astype("<f4")
         head = [column[:, None].view(np.uint8) for column in (terms, gains)]
-        return np.hstack([*head, *self._pack(numbers.astype(np.uint8))])
+        return np.hstack([*head, *self._pack(numbers)])
 
     def decode(self, rows: np.ndarray) -> Offsets:
         """What these rows add to the additive decoder."""
-        dim, start = len(self.rotation), _HEAD_BYTES
-        numbers = np.zeros((len(rows), dim), np.float32)
+        dim, start = len(self.axes), _HEAD_BYTES
+        numbers = np.zeros((len(rows), dim), np.uint8)
         for bits, size in self._planes:
             plane, start = rows[:, start : start + size], start + size
             fields = np.hstack([plane >> shift & 2**bits - 1 for shift in range(0, 8, bits)])
-            numbers = numbers * 2**bits + fields[:, :dim]
+            numbers = numbers << bits | fields[:, :dim]
         gains = _widened(np.ascontiguousarray(rows[:, 4:_HEAD_BYTES]).view("<u2"))
-        return self._turn_back(numbers - np.float32((2**self.bits - 1) / 2)) * gains
+        return self._from_axes(self._levels(numbers)) * gains
+
+    @property
+    def _middle(self) -> np.float32:
+        return np.float32(2**self.bits - 0.5)
 
     @property
     def _planes(self) -> list[tuple[int, int]]:
         """Each plane's bits and bytes."""
-        return [(b, -(-len(self.rotation) * b // 8)) for b in (8, 4, 2, 1) if self.bits & b]
+        return [(b, -(-len(self.axes) * b // 8)) for b in (8, 4, 2, 1) if self.bits & b]
 
     @functools.cached_property
-    def _turn_back(self) -> Matrix:
-        return floats.matrix(self.rotation.T)
+    def _onto_axes(self) -> Matrix:
+        return floats.matrix(np.linalg.inv(self.axes.astype(np.float64)).T.astype(np.float32))
+
+    @functools.cached_property
+    def _from_axes(self) -> Matrix:
+        return floats.matrix(self.axes.T)
+
+    def _levels(self, numbers: np.ndarray) -> np.ndarray:
+        """What the numbers stand for, less the grid's middle."""
+        lowest = np.pad(numbers & 1, [(0, 0), (3, 0)])
+        flipped = numbers ^ lowest[:, 2:-1] ^ lowest[:, :-3]
+        return np.float32(2) * flipped + lowest[:, 1:-2] - self._middle
 
     def _pack(self, numbers: np.ndarray) -> list[np.ndarray]:
         planes, below = [], self.bits

@@ -43,7 +43,7 @@ Parts = tuple[Tables, Lists, Settings]
 _RECORD = "index.json"
 _PAIRWISE_ARRAYS = ("pairs", "cell_rows", "table", "scale", "errors")
 _SHALLOW_ARRAYS = ("tables", "inputs", "outputs")
-_SHORTENED = ("model:", "shallow:", "additive", "list_offsets", "centroids", "rotation")
+_SHORTENED = ("model:", "shallow:", "additive", "list_offsets", "centroids", "refinement_axes")
 _PREFIXES = ("", "outliers:")  # of the arrays of each layout
 _ALIGNMENT = 64
 _PADDING_FIELD = 0xD935  # the extra field with which Android's zipalign pads
@@ -107,7 +107,7 @@ def table_arrays(tables: Tables) -> dict[str, np.ndarray]:
         "scales": tables.columns.scales,
         "norms": tables.columns.norms,
         "centroid_codes": decoders.centroid_codes,
-        "rotation": tables.refinement and tables.refinement.rotation,
+        "refinement_axes": tables.refinement and tables.refinement.axes,
     }
     for kind, names in {"pairwise": _PAIRWISE_ARRAYS, "shallow": _SHALLOW_ARRAYS}.items():
         arrays |= {f"{kind}:{name}": getattr(getattr(decoders, kind), name, None) for name in names}
@@ -161,7 +161,7 @@ class _Reader:
         return Tables(
             self._decoders(weights, metric),
             columns,
-            Refinement(bits, self._array("rotation")) if bits else None,
+            Refinement(bits, self._array("refinement_axes")) if bits else None,
             record["usual_error"],
             record["effort"],
             record["rounds_centroids"],

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from qinco2_jax.search.native.library import BLOCK, HEAD_CODES
+from qinco2_jax.storage.foreign.formats.npy import aligned_zeros
 
 Numbers: TypeAlias = np.ndarray  # (rows,) integers
 Entries: TypeAlias = np.ndarray  # (rows, columns) integers
@@ -104,7 +105,7 @@ class Layout:
 
     def allocate(self, rows: int, top_id: int) -> Planes:
         """Planes of zeros."""
-        return {name: np.zeros(*form) for name, form in self.shapes(rows, top_id).items()}
+        return {name: aligned_zeros(*form) for name, form in self.shapes(rows, top_id).items()}
 
     def fits(self, planes: Planes) -> bool:
         """Whether these planes have this layout, as the scan trusts that they do."""

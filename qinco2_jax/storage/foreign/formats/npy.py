@@ -12,6 +12,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file, openable
 
 _MAX_DEFLATE_RATIO = 1100
+_LINE, _READ_BYTES = 64, 2**18
 
 
 class Header(NamedTuple):
@@ -62,20 +63,35 @@ def read_member(path: Path, archive: zipfile.ZipFile, name: str, mmap: bool) -> 
         if header.size + math.prod(header.shape) * header.dtype.itemsize != member.file_size:
             raise ValueError(f"the sizes of {name} and its header do not add up")
         if not (mmap and is_stored):
-            file.seek(0)
-            array = np.lib.format.read_array(file, allow_pickle=False)
-            file.read(1)  # reaching the end is what makes zipfile compare the checksum
-            return array
+            return _read_values(file, header)
     with path.open("rb") as raw:
         raw.seek(member.header_offset + 26)  # the lengths of the name and the extra field
         start = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
     return map_file(path, header.dtype, header.shape, start + header.size, header.order)
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that begins on a cache line, as vector instructions read it fastest."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.zeros(size + _LINE, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _LINE)
+
+
 def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
     """Begins a .npy file whose rows will be appended."""
     fields = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
     np.lib.format.write_array_header_1_0(file, fields)
+
+
+def _read_values(file: IO[bytes], header: Header) -> np.ndarray:
+    """All that follows a member's header. Reaching its end makes zipfile compare the checksum."""
+    is_fortran = header.order == "F"
+    array = aligned_zeros(header.shape[:: -1 if is_fortran else 1], header.dtype)
+    target = array.reshape(-1).view(np.uint8)
+    for start in range(0, len(target), _READ_BYTES):
+        target[start : start + _READ_BYTES] = np.frombuffer(file.read(_READ_BYTES), np.uint8)
+    file.read(1)
+    return array.T if is_fortran else array
 
 
 def _parse_header(file: IO[bytes]) -> Header:

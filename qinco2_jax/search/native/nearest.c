@@ -1,0 +1,42 @@
+/* Ranking centroids, for a query and for k-means alike. */
+#include "kernels.h"
+
+/* Rounds a point to bytes. It returns what a 1 stands for, and the sum of the bytes in `sum`. */
+static float round_point(const float *point, int64_t dim, int64_t padded, int8_t *restrict bytes,
+                         int32_t *sum) {
+  int32_t largest = 0, total = 0; /* the bits of a positive float rank as its value does */
+  for (int64_t axis = 0; axis < dim; axis++) {
+    int32_t bits;
+    memcpy(&bits, point + axis, sizeof bits);
+    largest = (bits & INT32_MAX) > largest ? bits & INT32_MAX : largest;
+  }
+  const float step = float_of_bits((uint32_t)largest) / 127;
+  memset(bytes, 0, (size_t)padded);
+  if (step > 1e-36f && step < INFINITY)
+    for (int64_t axis = 0; axis < dim; axis++) {
+      bytes[axis] = (int8_t)((int32_t)(point[axis] * (1 / step) + 128.5f) - 128);
+      total += bytes[axis];
+    }
+  *sum = total;
+  return step;
+}
+
+void multiply_rounded(const Matrix *matrix, const float *points, int64_t dim, int64_t count,
+                      ByteProducts *room, float *products) {
+  const int64_t size = PANEL * matrix->num_panels;
+  int32_t totals[GROUP];
+  for (int64_t at = 0; at < count; at++)
+    room->steps[at] = round_point(points + at * dim, dim, matrix->dim,
+                                  room->points + at * matrix->dim, totals + at);
+  kernels->multiply_bytes(matrix, room->points, count, room->sums);
+  for (int64_t at = 0; at < count; at++)
+    kernels->scale_sums(room->sums + at * size, 64 * totals[at], matrix->factors, size,
+                        products + at * size);
+}
+
+int64_t place_of_least(const float *scores, const float *minima, int64_t num_minima) {
+  const float least = kernels->least(minima, num_minima);
+  const int64_t panel = least < INFINITY ? kernels->find(minima, num_minima, least) : -1;
+  const int64_t place = panel < 0 ? -1 : kernels->find(scores + panel * PANEL, PANEL, least);
+  return place < 0 ? -1 : panel * PANEL + place;
+}
