@@ -33,6 +33,7 @@ def brute_force(vectors: jax.Array, biases: jax.Array, queries: jax.Array, block
 
 
 def run(study: Study) -> None:
+    study.resize_small(database_rows=100_000, query_rows=4096)
     values, x = study.values, study.database
     model = study.given_model or study.model(values.preset, num_steps=values.num_steps)
     queries = options.open_part(values, "queries").read(0, study.size.query_rows)

@@ -1,9 +1,10 @@
-"""Builds a benchmark set from public packages: SIFT descriptors, or embeddings of sentences.
+"""Builds a benchmark set from public packages: SIFT descriptors, or embeddings.
 
 Example:
     python experiments/studies/make_data.py --output=data/minilm
     python experiments/studies/make_data.py --encoder=e5-small-v2 --output=data/e5
     python experiments/studies/make_data.py --images=/usr/share --output=data/sift
+    python experiments/studies/make_data.py --images=/usr/share --encoder=dinov2-small --output=dino
 
 The photographs are those of Debian's wallpaper packages, and the sentences those of its
 dictionaries and manuals. Each keeps its own licence. The script needs the `data` extra. After a
@@ -21,6 +22,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 import embedding
+import latents
+import pictures
 import qinco2_jax as qj
 import sentences
 from qinco2_jax.cli.command import Command, Flags, define
@@ -32,6 +35,7 @@ from qinco2_jax.storage import atomic
 SIFT_ROWS = (10_000, 2_000_000, 410_000)
 TEXT_ROWS = (2_000, 1_000_000, 0)
 OTHER_TEXT_ROWS = (2_000, 100_000, 0)  # for encoders other than the default, which are slower
+PICTURE_ROWS = (2_000, 30_000, 0)
 
 _PARTS = "parts"  # the folder of an unfinished embedding
 _CONTRAST = 0.004  # a tenth of OpenCV's default, which finds few points in a smooth photograph
@@ -74,8 +78,12 @@ def write_table(path: Path, ids: np.ndarray, texts: np.ndarray, vectors: np.ndar
 
 def _define_flags(values: Flags) -> None:
     define(values, "output", str, None, "The folder for base, query, learn and groundtruth.npy.")
-    define(values, "images", str, None, "For SIFT: a folder of JPEG files, or Debian's /usr/share.")
+    define(
+        values, "images", str, None, "JPEG files, or Debian's /usr/share: for SIFT, or --encoder."
+    )
     define(values, "encoder", str, None, "A name on Hugging Face; by default all-MiniLM-L6-v2.")
+    define(values, "latents", str, None, "Instead, Fashion-MNIST's folder, for an autoencoder's.")
+    define(values, "updates", int, 2500, "How long that autoencoder trains.")
     define(values, "texts", str, "/usr/share", "The folder in which the text packages lie.")
     define(values, "wordnet", str, None, "Instead, a folder with WordNet's data.* files alone.")
     define(values, "query_rows", int, None, "By default 10,000 for SIFT, and 2,000 for embeddings.")
@@ -98,11 +106,16 @@ def _embedded(encoder: str, texts: np.ndarray, num_queries: int, folder: Path) -
 
 
 def _run(values: Flags) -> None:
-    if values.images and values.encoder:
-        raise qj.InputError("Give either --images or --encoder.")
     folder = atomic.check_output(values.output, folder=True)
+    if values.latents:
+        return latents.write(values.latents, folder, values.updates)
     encoder = values.encoder or embedding.DEFAULT_ENCODER
-    if values.images:
+    given = values.query_rows, values.database_rows, values.train_rows
+    if values.images and values.encoder:
+        defaults, remedy = PICTURE_ROWS, "Install some wallpapers"
+        count = sum(d if n is None else n for n, d in zip(given, defaults, strict=True))
+        items = pictures.embed(encoder, photographs(Path(values.images)), count)
+    elif values.images:
         defaults, items = SIFT_ROWS, sift_descriptors(photographs(Path(values.images)))
         remedy = "Install more wallpapers"
     else:
@@ -114,7 +127,6 @@ def _run(values: Flags) -> None:
         )
         items = np.array(sentences.distinct(files), object)
         remedy = f"Install {' '.join(sentences.PACKAGES)}"
-    given = values.query_rows, values.database_rows, values.train_rows
     ends = np.cumsum([d if n is None else n for n, d in zip(given, defaults, strict=True)])
     if len(items) < ends[-1]:
         raise qj.InputError(

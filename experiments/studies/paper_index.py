@@ -29,7 +29,7 @@ KINDS = {
     "IVF-QINCo2": ("S", False),
     "Additive": ("additive", False),
 }
-_MORE_BYTES = (1.25, 1.5, 1.75, 2.0)  # times ours, which IVF-PQ gets in turn until it matches us
+_MORE_BYTES = (1.5, 1.75, 2.0)  # times ours, which IVF-PQ gets in turn until it matches us
 
 
 def our_file(study: Study, size: int, num_lists: int, preset: str, pairwise: bool) -> Path:

@@ -50,7 +50,7 @@ With the package installed, these are `qinco2 build_index`, `qinco2 train` and `
 
 def _define_flags(values: Flags) -> None:
     define(values, "output", str, "runs/quickstart", "The folder for the model and the picture.")
-    define(values, "max_seconds", float, 80.0, "The longest that training may take.")
+    define(values, "max_seconds", float, None, "Stops the training early, at a higher error.")
     define(values, "num_vectors", int, 40_000, "How many descriptors to train on.")
 
 
@@ -72,7 +72,9 @@ def _run(values: Flags) -> None:
 
     print(f"Training Faiss's residual quantizer (RQ) on {len(training):,} descriptors.", flush=True)
     rq = baselines.train_codec("RQ", _NUM_STEPS, training)
-    print(f"Training QINCo2 on the same, for at most {values.max_seconds:g} seconds.", flush=True)
+    print(f"Training QINCo2 on the same, for {_PASSES} passes.", flush=True)
+    if values.max_seconds is not None:
+        print("If --max_seconds ends that early, it will gain less over RQ.", flush=True)
     model = train(training, ModelConfig(num_steps=_NUM_STEPS), train_config)
     models.save(model, folder / "model")
 

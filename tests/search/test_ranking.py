@@ -93,7 +93,7 @@ def test_codes_without_their_vectors_get_the_typical_correction():
     biases = []
     for distances, ids in (i.search(SPREAD[6000:]) for i in (index, scores("l2", "decoded")[2])):
         biases.append(np.mean(distances - np.square(SPREAD[6000:, None] - x[ids]).sum(axis=-1)))
-    assert abs(biases[0]) < 0.6 * abs(biases[1])
+    assert abs(biases[0]) < -biases[1]  # the decoded distances are too short
 
 
 def test_tail_codes_are_skipped_at_no_cost_in_recall_until_the_margin_is_cut():

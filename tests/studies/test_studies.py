@@ -9,7 +9,6 @@ import pytest
 
 import code_sizes
 import embedding
-import latents
 import layer_benchmark
 import make_data
 import qinco2_jax as qj
@@ -54,7 +53,7 @@ def check_rates(rows):
 def check_search(rows):
     duels = [row for row in rows if "latency_ms" in row]
     plain, exact = (r["recall"] for r in duels if "file" in r)
-    assert 0.5 < plain < exact <= 1 and any("RaBitQ" in row["index"] for row in duels)
+    assert 0.5 < plain < exact <= 1 and any("4-bit PQ" in row["index"] for row in duels)
     assert all(
         row["recall_ours"] >= row["recall"]
         for row in duels
@@ -86,6 +85,15 @@ def check_device_search(rows):
     assert ours["recall"] > brute_force["recall"] - 0.03 and brute_force["recall"] > 0.5
 
 
+def check_serving(rows):
+    ours, peer = rows
+    assert 10 < ours["peak_MB"] < 2 * peer["peak_MB"]
+
+
+def check_paper_index(rows):
+    assert len(set(values(rows, "index"))) == 3 and values(rows, "recall").max() > 0.3
+
+
 STUDIES = {
     "main_table": lambda rows: recalls_grow(rows, "recall_at_1", "recall_at_10", "recall_at_100"),
     "tradeoffs": errors_are_plausible,
@@ -100,6 +108,9 @@ STUDIES = {
     "code_sizes": check_indexes,
     "rankings": check_indexes,
     "device_search": check_device_search,
+    "serving": check_serving,
+    "network_gain": errors_are_plausible,
+    "paper_index": check_paper_index,
     "warm_start": check_warm_start,
 }
 
@@ -268,5 +279,5 @@ def test_the_autoencoder_learns_and_gives_its_latents(tmp_path):
     layer_benchmark.COMMAND.main([*flags, "--presets=additive", "--nopeer"])
     (row,) = (json.loads(path.read_text()) for path in tmp_path.glob("*.json"))
     assert row["image_mse"] < 0.5 * (images / 255).var(axis=0).sum()
-    latents.COMMAND.main(flags)
+    make_data.COMMAND.main([f"--latents={tmp_path}", *flags[1:]])
     assert len(np.load(tmp_path / "disjoint.npy")) == (images[:, 0] % 10 < 5).sum()

@@ -64,7 +64,8 @@ def _columns(formula: Formula, scales: np.ndarray, norms: np.ndarray) -> Columns
 
 def _become(old: Any, new: Any) -> None:
     """A pickle makes its object before it has the state, so the object changes its class."""
-    old.__class__, old.__dict__ = type(new), vars(new)
+    vars(old).update(vars(new))
+    old.__class__ = type(new)
 
 
 class Tables:
