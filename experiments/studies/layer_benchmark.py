@@ -128,7 +128,7 @@ def _run(values: Flags) -> None:
     training, validation = np.split(images, [len(images) * 5 // 6])
 
     def measured(method: Callable[..., Trained], **settings: Any) -> Row:
-        row = {"method": method.__name__, "settings": json.dumps(settings)}
+        row: Row = {"method": method.__name__, "settings": json.dumps(settings)}
         key = hashlib.sha256(repr((row, values.data, values.updates)).encode()).hexdigest()[:16]
         if not (path := folder / f"{key}.json").exists():
             batches = TimedBatches(training, values.updates)

@@ -57,7 +57,7 @@ def our_file(study: Study, size: int, num_lists: int, preset: str, pairwise: boo
 
 def measured(bench: search_benchmark.Benchmark, size: int, num_lists: int) -> list[Row]:
     """All the points for one code size."""
-    study, rows = bench.study, []
+    study, rows = bench.study, list[Row]()
 
     def add_peer(name: str, count: int) -> float:
         variant = bench.peers.variants(bench.family(name, count))[0]

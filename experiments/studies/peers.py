@@ -250,7 +250,7 @@ class Peers:
             builder = scann.builder(self.originals, 10, "squared_l2" if is_l2 else "dot_product")
             rows = min(_ROWS_PER_LIST * num_lists, len(self.originals))
             is_round = self._study.metric == "cosine"
-            tree = {"spherical": is_round, "quantize_centroids": True}
+            tree: dict[str, Any] = {"spherical": is_round, "quantize_centroids": True}
             tree |= {"soar_lambda": soar, "overretrieve_factor": 2.0} if soar and not is_l2 else {}
             builder = builder.tree(num_lists, 1, rows, **tree)
             return builder.score_ah(2, float("nan") if is_l2 else threshold).reorder(10).build()

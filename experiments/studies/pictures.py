@@ -12,7 +12,7 @@ from qinco2_jax.host import metrics
 
 _SIDE = 56  # pixels: 4 x 4 of DINOv2's patches, at which a CPU embeds over a hundred a second
 _SHARES = (0.04, 0.3)  # of a photograph's shorter side, which a square covers
-_MEAN, _DEVIATION = np.float32([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])  # ImageNet's
+_MEAN, _DEVIATION = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], "f4")  # ImageNet's
 _BATCH_ROWS = 64
 
 
@@ -21,8 +21,8 @@ def squares(file: Path, count: int, rng: np.random.Generator) -> np.ndarray:
     cv2 = import_extra("cv2", "data")
     if (image := cv2.imread(str(file), cv2.IMREAD_REDUCED_COLOR_2)) is None:
         raise qj.InputError(f"{file} is not a JPEG file that OpenCV can read.")
-    found = []
-    for side in np.ceil(min(image.shape[:2]) * np.exp(rng.uniform(*np.log(_SHARES), count))):
+    found, (low, high) = [], np.log(_SHARES)
+    for side in np.ceil(min(image.shape[:2]) * np.exp(rng.uniform(low, high, count))):
         top, left = rng.integers(np.array(image.shape[:2]) - int(side) + 1)
         square = image[top : top + int(side), left : left + int(side)]
         found.append(cv2.resize(square, (_SIDE, _SIDE), interpolation=cv2.INTER_AREA))

@@ -29,9 +29,8 @@ def run(study: Study) -> None:
             return study.given_model
         config = values.preset and qj.ModelConfig.preset(values.preset, **study.size.network)
         training = qj.TrainConfig(max_samples=study.size.samples)
-        configs = whole.choose_configs(
-            study.train_data, len(database), values.bytes, None, config, training, None
-        )
+        given = whole.Training("size", values.bytes, None, config, training, None)
+        configs = whole.choose_configs(study.train_data, given, len(database))
         workdir = study.folder / "models" / study.key(configs)
         return qj.train(study.train_data, *configs, workdir, progress=False)
 

@@ -34,7 +34,7 @@ def search(values: Flags, queries: Rows) -> tuple[list[np.ndarray] | None, float
         for start in range(0, len(queries), size):
             some = queries.read(start, start + size)
             found = index.search(np.resize(some, (size, model.dim)), k, shortlist=values.shortlist)
-            for whole, part in zip((distances, rows), hosts.to_host(found), strict=True):
-                whole[start : start + size] = part[: len(some)]
+            place = slice(start, start + size)
+            distances[place], rows[place] = (part[: len(some)] for part in hosts.to_host(found))
             bar.update(len(some))
     return [distances, rows] if hosts.is_leader() else None, time.perf_counter() - began

@@ -72,7 +72,8 @@ class DeviceIndex:
                 groups = jax.device_put(groups, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
         else:
             groups = placement.from_host(as_codes(array, model.config), model.config, mesh)
-        return cls(*_fit(model, groups, size, split), groups, metric, size, split)
+        model, tables = _fit(model, groups, size, split)
+        return cls(model, tables, groups, metric, size, split)
 
     def search(
         self,
@@ -132,7 +133,7 @@ def _fit(
     model: Model, codes: retrieval.Codes, size: int, split: Split | None
 ) -> tuple[Model, stand_in.Tables]:
     """The model and its tables, on every device. The sample is the same however rows are split."""
-    rows = spread(size, stand_in.sample_size(model)).astype(np.int32)
+    rows = jnp.asarray(spread(size, stand_in.sample_size(model)), jnp.int32)
 
     def fit(model: Model, codes: retrieval.Codes) -> tuple[Model, stand_in.Tables]:
         count = len(codes[0])

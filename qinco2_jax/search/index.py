@@ -501,7 +501,7 @@ class Index:
         rows = as_vectors(vectors, tables.dim)
         new = self._new_ids(ids, len(rows), replace)
         encoding = filling.options_for(tables, options)
-        spool = folder and filling.Spool.for_job(folder, tables, encoding)
+        spool = None if folder is None else filling.Spool.for_job(folder, tables, encoding)
         parts = filling.from_vectors(tables, rows, encoding, progress, spool)
         return self._insert(parts, len(rows), new, replace)
 

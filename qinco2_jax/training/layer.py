@@ -87,13 +87,14 @@ class Quantizer(nn.Module):
             raise InputError(f'With train=True, give apply mutable=["{COLLECTION}"].')
         if self.is_initializing() and not self.has_variable("params", "weights"):
             self._start_from(z)
-        params, state = self.get_variable("params", "weights"), self.variables.get(COLLECTION)
+        params: Params = self.get_variable("params", "weights")
+        state: Any = self.variables.get(COLLECTION)
         model = self.to_model({"params": {"weights": params}, COLLECTION: state})
         effort = self.train_effort if train else self.effort
         own_loss, stats = loss(model, jax.lax.stop_gradient(z), mask=mask, effort=effort)
         weights = jnp.ones_like(z[..., 0], jnp.float32) if mask is None else jnp.asarray(mask) != 0
         # This is z in float32 and, under cosine, with length 1.
-        target = normalize(dataclasses.replace(model, mean=0.0, scale=1.0), z)
+        target = normalize(dataclasses.replace(model, mean=jnp.zeros(()), scale=jnp.ones(())), z)
         if train and not self.is_initializing():
             batch = upkeep.Batch(target, weights, stats)
             arguments = jax.lax.stop_gradient((dict(state), params, model, batch))

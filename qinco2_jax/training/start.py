@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qinco2_jax import limits
 from qinco2_jax.codec import sharding
@@ -118,7 +118,7 @@ def _init(key: PRNGKeyArray, config: ModelConfig, sample: Array, metric: str | N
     mean, scale = normalization(sample)
     lists, points = None, (sample - mean) / scale
     if config.num_lists:
-        draws = jax.random.uniform(jax.random.fold_in(key, 1), config.num_lists)
+        draws = jax.random.uniform(jax.random.fold_in(key, 1), (config.num_lists,))
         lists, points = kmeans.from_chosen(points, _spread(len(points), draws))
     params = first_params(key, config, lists, points)
     if config.outer_residual and "project_out" in params.get("steps", {}).get("network", {}):
@@ -142,11 +142,11 @@ def _hidden_features(key: PRNGKeyArray, steps: Params) -> Params:
 def _uniform(key: PRNGKeyArray, shapes: dict[Any, tuple[int, ...]]) -> dict[Any, Array]:
     """An array of draws for each shape, from one call, since each call takes long to compile."""
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-    parts = jnp.split(jax.random.uniform(key, int(ends[-1]), jnp.float32), ends[:-1])
+    parts = jnp.split(jax.random.uniform(key, (int(ends[-1]),), jnp.float32), ends[:-1])
     return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
 
-def _spread(total: int, draws: Float[Array, "... count"]) -> Int[Array, "... count"]:
+def _spread(total: int, draws: Float[Array, "... count"]) -> Any:
     """One random row from each of `count` equal stretches of the rows."""
     count = draws.shape[-1]
     bounds = (np.arange(count + 1) * total // count).astype(np.int32)

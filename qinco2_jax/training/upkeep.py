@@ -82,7 +82,7 @@ def next_state(
     rows = (batch.z - batch.stats.decoded) / model.scale, batch.stats.codes, batch.mask
     places, is_found = psum(
         sharding.per_device(
-            lambda shared, own, axes: (_new_places(*shared, *own, callers_axes + axes), ()),
+            lambda shared, own, axes: (_new_places(*shared, *own, axes=callers_axes + axes), ()),
             (model, key),
             rows,
         )[0]
@@ -132,7 +132,13 @@ def _rates(params: Params, sizes: Float[Array, " steps"]) -> Params:
 
 
 def _new_places(
-    model: Model, key: PRNGKeyArray, errors: Array, codes: Array, mask: Array, axes: tuple[Any, ...]
+    model: Model,
+    key: PRNGKeyArray,
+    errors: Array,
+    codes: Array,
+    mask: Array,
+    *,
+    axes: tuple[Any, ...],
 ) -> tuple[dict[str, Array], Array]:
     """Where each codeword would go if it were unused, and whether this device found a place.
 

@@ -79,6 +79,10 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
 
 
+def _packed(array: np.ndarray, dtype: Any) -> np.ndarray:
+    return np.require(array, dtype, ("C", "A"))
+
+
 def _address(array: np.ndarray, dtype: Any, *shape: int) -> int:
     if array.dtype != dtype or array.shape != shape or not array.flags.c_contiguous:
         raise ValueError(
@@ -127,7 +131,7 @@ class Matrix(_Struct):
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         assert self.type != _VALUE_TYPES[np.dtype(np.uint8)]
-        rows = np.require(rows, np.float32, "CA")
+        rows = _packed(rows, np.float32)
         products = np.empty((len(rows), PANEL * self.num_panels), np.float32)
         source = _address(rows, np.float32, len(rows), self.dim)
         _library.qj_multiply(ctypes.byref(self), source, len(rows), products.ctypes.data)
@@ -167,7 +171,7 @@ class Tables(_Struct):
             "levels": (1 + max(1, self.num_norms), LEVELS),
         }
         for name, shape in shapes.items():
-            self._point(name, np.require(arrays[name], np.float32, "CA"), np.float32, *shape)
+            self._point(name, _packed(arrays[name], np.float32), np.float32, *shape)
 
 
 class Segment(_Struct):
@@ -290,8 +294,8 @@ def pair_costs(
 ) -> np.ndarray:
     """The cost of each (query, vector) pair of numbers. `length`, if not 0, scales the vectors."""
     dim, costs = queries.shape[1], np.empty(len(pairs[0]), np.float32)
-    matrices = [np.require(matrix, np.float32, "CA") for matrix in (queries, vectors)]
-    numbers = [np.require(column, np.int64, "CA") for column in pairs]
+    matrices = [_packed(matrix, np.float32) for matrix in (queries, vectors)]
+    numbers = [_packed(column, np.int64) for column in pairs]
     assert all(n.max(initial=0) < len(m) for n, m in zip(numbers, matrices, strict=True))
     _library.qj_pair_costs(
         *(_address(matrix, np.float32, len(matrix), dim) for matrix in matrices), dim,
@@ -308,7 +312,7 @@ def padded(values: np.ndarray) -> np.ndarray:
 
 def nearest(centroids: Matrix, squares: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Each point's nearest row of a matrix of bytes, given the rows' squared lengths."""
-    points, squares = np.require(points, np.float32, "CA"), padded(squares)
+    points, squares = _packed(points, np.float32), padded(squares)
     labels, dim = np.empty(len(points), np.int32), points.shape[1]
     assert centroids.type == _VALUE_TYPES[np.dtype(np.uint8)] and dim <= centroids.dim
     arrays = _address(squares, np.float32, PANEL * centroids.num_panels), points.ctypes.data
@@ -321,7 +325,7 @@ def nearest(centroids: Matrix, squares: np.ndarray, points: np.ndarray) -> np.nd
 
 def chain(values: np.ndarray, bits: int) -> np.ndarray:
     """The numbers of the refinement codes, for values in units of their grid."""
-    values, numbers = np.require(values, np.float32, "CA"), np.empty(values.shape, np.uint8)
+    values, numbers = _packed(values, np.float32), np.empty(values.shape, np.uint8)
     if not _library.qj_chain(values.ctypes.data, *values.shape, bits, numbers.ctypes.data):
         raise MemoryError
     return numbers
@@ -344,6 +348,6 @@ class IdTable(_Struct):
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
         """Each id's row, or -1."""
-        ids, rows = np.require(ids, np.int64, "CA"), np.empty(len(ids), np.int64)
+        ids, rows = _packed(ids, np.int64), np.empty(len(ids), np.int64)
         _library.qj_find_ids(ctypes.byref(self), ids.ctypes.data, len(ids), rows.ctypes.data)
         return rows

@@ -157,7 +157,7 @@ class _Cosine(_Similarity):
         return metrics.unit_length(vectors)
 
     def zero_rows(self, vectors: Vectors) -> np.ndarray:
-        return ~vectors.any(axis=1)
+        return np.asarray(~vectors.any(axis=1))
 
     def distances(self, queries: Vectors, costs: Costs) -> Costs:
         cosines = 1 - np.maximum(costs, 0) / np.float32(2 * self.length**2)

@@ -16,7 +16,7 @@ class Filter:
     """A set of ids, for `allowed_ids`. It finds their rows once, and follows later changes."""
 
     def __init__(self, ids: ids_lib.Ids) -> None:
-        if len(parts := _parts(ids) or ()) > 1 and not _is_column(parts):
+        if len(parts := _parts(ids) or []) > 1 and not _is_column(parts):
             raise InputError(
                 f"A filter is one flat sequence of ids, but these are {len(parts):,}. For a filter "
                 "for each query, prepare each by itself, and give the search a list of them."

@@ -26,7 +26,12 @@ Reader = Callable[[str], np.ndarray]
 
 def upgraded_record(record: dict[str, Any], names: list[str]) -> dict[str, Any]:
     """A file's record, with what earlier versions left out. `names` are the file's arrays."""
-    defaults = {"calibration": None, "usual_error": 0.0, "effort": None, "exponents": {}}
+    defaults: dict[str, Any] = {
+        "calibration": None,
+        "usual_error": 0.0,
+        "effort": None,
+        "exponents": {},
+    }
     defaults |= {"refine_bits": 0, "rounds_centroids": False, "arrays": names}
     return defaults | record
 
@@ -83,7 +88,7 @@ class Segment:
     """It has three arrays, and no removed rows."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        planes = {name: np.require(state[name], None, "CA") for name in ("ids", "entries")}
+        planes = {name: np.require(state[name], None, ("C", "A")) for name in ("ids", "entries")}
         layout = Layout(planes["entries"].shape[1], planes["entries"].dtype)
         _become(self, lists.Segment.of(layout, state["offsets"], planes))
 

@@ -79,7 +79,7 @@ class Segment:
     @property
     def nbytes(self) -> int:
         """All that grows with the rows."""
-        return sum(part.nbytes for part in (*self.planes.values(), *self.removed, self.lookup))
+        return self.lookup.nbytes + sum(a.nbytes for a in (*self.planes.values(), *self.removed))
 
     @functools.cached_property
     def sizes(self) -> Numbers:

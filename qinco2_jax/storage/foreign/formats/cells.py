@@ -18,7 +18,8 @@ Kind: TypeAlias = Literal[
     "empty", "integer", "float", "integers", "floats", "packed floats", "text"
 ]
 
-NUMBERS, VECTORS = ("integer", "float"), ("integers", "floats", "packed floats")
+NUMBERS: tuple[Kind, ...] = ("integer", "float")
+VECTORS: tuple[Kind, ...] = ("floats", "packed floats", "integers")
 
 _INTEGER = re.compile(r"[-+]?[0-9]+")
 _NUMBER = re.compile(r"[-+]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[-+]?[0-9]+)?|nan|inf|infinity)", re.I)
@@ -61,9 +62,8 @@ def describe(column: Sequence[str | bytes | None]) -> tuple[Kind, int]:
     if votes["text"] > max(numbers, vectors):
         return "text", 0
     if vectors and vectors >= numbers:
-        kinds: list[Kind] = ["floats", "packed floats", "integers"]
         lengths = [length for kind, length in found if kind in VECTORS]
-        return next(kind for kind in kinds if votes[kind]), statistics.mode(lengths)
+        return next(kind for kind in VECTORS if votes[kind]), statistics.mode(lengths)
     return "float" if votes["float"] else "integer" if numbers else "empty", 0
 
 

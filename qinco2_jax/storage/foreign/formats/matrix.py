@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -94,7 +94,7 @@ def openable(path: Path) -> Any:
     return places.backend(path).openable(path)
 
 
-def choose(path: Path, name: str | None, role: str, shapes: dict[str, Sequence[int]]) -> str:
+def choose(path: Path, name: str | None, role: str, shapes: Mapping[str, Sequence[int]]) -> str:
     """Which of a container's arrays is meant."""
     ranks = {key: len(squeezed(shape)) for key, shape in shapes.items()}
     if name is None:
