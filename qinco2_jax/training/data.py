@@ -3,6 +3,9 @@
 The training rows are cut into blocks, which each pass visits in a new order. A batch is made of
 lanes. Each lane reads a few blocks at a time and shuffles their rows. A host reads just the lanes
 in its share of the batch, so the batches are the same on any number of hosts.
+
+The loader is ours and not Grain, which shuffles and fetches single records in Python. This one has
+to read blocks of small rows, and to give the same batches on any number of hosts.
 """
 
 import contextlib
