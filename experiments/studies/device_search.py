@@ -35,11 +35,11 @@ def brute_force(vectors: jax.Array, biases: jax.Array, queries: jax.Array, block
 def run(study: Study) -> None:
     study.resize_small(database_rows=100_000, query_rows=4096)
     values, x = study.values, study.database
-    model = study.given_model or study.model(values.preset, num_steps=values.num_steps)
     queries = options.open_part(values, "queries").read(0, study.size.query_rows)
-    truth = qj.exact_neighbors(queries, x, _K, study.metric)[1]
 
     def compared(preset: str, num_steps: int) -> list[Row]:
+        model = study.given_model or study.model(preset, num_steps=num_steps)
+        truth = qj.exact_neighbors(queries, x, _K, study.metric)[1]
         codes = qj.encode_dataset(model, x, effort=values.effort)
         decoded = qj.decode_dataset(model, codes)
         decoded = metrics.unit_length(decoded) if study.metric == "cosine" else decoded

@@ -51,6 +51,7 @@ SIZES = {
     "smoke": Size(256, 600, 200, 20, 32, {"embed_dim": 8, "hidden_dim": 8, "codebook_size": 16}),
 }
 DEFAULT_TRAINING: Row = dict.fromkeys(("max_samples", "epoch_size", "validation_size"))
+_SOURCES = (".py", ".c", ".h")
 _DATA_FLAGS: tuple[str, ...]
 _DATA_FLAGS = ("dataset", "queries", "ground_truth", "metric", "model", "num_lists", "faiss_rows")
 _DATA_FLAGS += ("effort", "precision", "k", "opq_rounds")
@@ -218,7 +219,7 @@ def built_once(path: Path, make: Callable[[], Any], save: Callable[[Any, Path], 
 
 def code_digest(skipping: str = "") -> str:
     """Changes with the package's source, but for the folders of this name."""
-    files = sorted(Path(qj.__file__).parent.rglob("*.py"))
+    files = sorted(f for f in Path(qj.__file__).parent.rglob("*") if f.suffix in _SOURCES)
     return _key([file.read_bytes() for file in files if file.parent.name != skipping])
 
 

@@ -119,7 +119,8 @@ class Trainer:
             share = 1 - min(1, self._progress_at_start())
             seconds = share * budget.training_seconds(like.config, like.dim, self._recipe)
             _log.info(describe(like.config, self._recipe))
-            _log.info(f"Devices: {hosts.describe()}. It may take {budget.in_words(seconds)}.")
+            _log.info(f"Devices: {hosts.describe()}.")
+            _log.info(f"It may take {budget.in_words(seconds)}.")
 
     def _result(self) -> Model:
         return dataclasses.replace(self._best.model, metric=self._metric)

@@ -127,6 +127,7 @@ def folder(tmp_path_factory):
 def test_a_study_runs_and_resumes(folder, name, monkeypatch):
     flags = ["--size=smoke", f"--output={folder}/out"]
     flags += [f"--database={folder}/base.npy", f"--queries={folder}/queries.npy"]
+    flags += ["--pq_bytes=4"] if name == "search_benchmark" else []
     command, result = importlib.import_module(name).COMMAND, folder / "out" / f"{name}.json"
     command.main(flags)
     rows = json.loads(result.read_text())
@@ -171,7 +172,7 @@ def test_flop_counts_match_a_count_by_hand():
 
 def test_a_peer_meets_our_fastest_setting_of_no_less_recall_and_no_larger_file():
     def points(index, size, *values, **facts):
-        facts |= {"index": index, "file_MB": size, "is_exact": False, "setting": [1]}
+        facts |= {"index": index, "file_MB": size, "is_exact": False, "setting": [1], "variant": 0}
         return [facts | dict(recall=r, qps=q, latency_ms=1e3 / q) for r, q in values]
 
     rows = points("small", 10, (0.29, 900), (0.35, 600), (0.5, 50), file="a")
@@ -191,7 +192,7 @@ def test_a_change_to_the_search_alone_keeps_built_indexes_but_not_results(tmp_pa
     (tmp_path / "query").mkdir()
     monkeypatch.setattr(qj, "__file__", str(tmp_path / "__init__.py"))
     digests = []
-    for name in ("__init__.py", "query/scan.py", "lists.py"):
+    for name in ("__init__.py", "query/scan.py", "scan.c"):
         (tmp_path / name).write_text(name)
         digests.append((runner.code_digest(skipping="query"), runner.code_digest()))
     builds, results = zip(*digests, strict=True)
