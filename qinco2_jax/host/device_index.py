@@ -91,7 +91,7 @@ class DeviceIndex:
             k: Results for each query.
             allowed: True for the rows that may be returned: (rows,) for all queries, or with the
                 queries' leading axes for a mask each.
-            shortlist: Candidates that the model decodes. By default 4 k + 12, or k + 4 without a
+            shortlist: Candidates that the model decodes. By default 3 k + 8, or k + 4 without a
                 network.
             precision: Of the first ranking: "float32" or "bfloat16". Distances are always exact.
 
@@ -103,7 +103,7 @@ class DeviceIndex:
         k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
         limits.check_choice("precision", precision, ("float32", "bfloat16"))
         if shortlist is None:
-            shortlist = 4 * k + 12 if self.model.config.has_network else k + 4
+            shortlist = 3 * k + 8 if self.model.config.has_network else k + 4
         length = min(max(limits.check_int("shortlist", shortlist, 1), k), self.size)
         queries = checked_vectors(queries, self.model.dim)
         queries = queries[None] if queries.ndim == 1 else queries
