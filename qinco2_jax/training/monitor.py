@@ -34,15 +34,13 @@ class Monitor:
         self._board: Any = None
         self._timed_from, self._cleanup = (0.0, 0.0), contextlib.ExitStack()
         if folder is not None:
-            import tensorboardX
+            from qinco2_jax.training.board import Board  # tensorboardX is slow to import
 
             self._lines = _lines_up_to(folder / "metrics.jsonl", first_update)
             self._events = folder / "tensorboard"
             if buckets.is_url(folder):
                 self._events = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
-            self._board = tensorboardX.SummaryWriter(
-                str(self._events), purge_step=first_update + 1, flush_secs=10
-            )
+            self._board = Board(self._events, first_update + 1)
             self._publish()
         # The bar comes last, so that an error above is not printed on the bar's open line.
         self._bar = bar(
@@ -76,7 +74,7 @@ class Monitor:
         """Sends numbers, and lists of a number for each column of the code, to TensorBoard."""
         for name, value in values.items() if self._board else ():
             for column, number in enumerate(value) if isinstance(value, list) else [("", value)]:
-                self._board.add_scalar(f"{name}/{column}".rstrip("/"), number, updates)
+                self._board.add(f"{name}/{column}".rstrip("/"), number, updates)
 
     def epoch(self, updates: int, values: dict[str, Any]) -> None:
         """Records a validation."""
@@ -99,11 +97,12 @@ class Monitor:
         assert self._folder is not None
         with atomic.open_atomic(self._folder / "metrics.jsonl") as file:
             file.writelines(self._lines)
+        self._board.flush()
         self._upload_events()
 
     def _upload_events(self) -> None:
         if self._folder is not None and buckets.is_url(self._folder):
-            with tempfile.TemporaryDirectory() as still:  # the writer may be adding to them
+            with tempfile.TemporaryDirectory() as still:  # the profiler may be adding to them
                 shutil.copytree(self._events, still, dirs_exist_ok=True)
                 buckets.upload(Path(still), self._folder / "tensorboard")
 

@@ -85,6 +85,13 @@ def make_update(
     Each device gets `batch` as (micro-batches, 2, rows, dim): vectors and their mixing partners.
     `mask` is 0 on the rows that pad the batch to the devices.
     """
+    # As an argument, the scales leave the program the same for all data of one shape.
+    return functools.partial(_mapped_update(recipe), scales and replicate(scales))
+
+
+@functools.cache
+def _mapped_update(recipe: Recipe) -> Callable[..., tuple[State, Report]]:
+    """Equal recipes share it, because JAX never frees the programs of a `pmap`."""
     optimizer = make_optimizer(recipe)
 
     def update(
@@ -115,9 +122,7 @@ def make_update(
         report = Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
         return State(_with_params(state.model, params), optimizer_state, usage), report
 
-    # As an argument, the scales leave the program the same for all data of one shape.
-    mapped = jax.pmap(update, AXIS, in_axes=(None, None, 0, 0, 0), out_axes=None, donate_argnums=1)
-    return functools.partial(mapped, scales and replicate(scales))
+    return jax.pmap(update, AXIS, in_axes=(None, None, 0, 0, 0), out_axes=None, donate_argnums=1)
 
 
 def replicate(state: Tree) -> Tree:

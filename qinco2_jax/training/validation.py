@@ -1,5 +1,8 @@
 """The error on held-out vectors, data-parallel like an update."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ from jaxtyping import Array
 
 from qinco2_jax.codec.coding import encode_unchecked, reconstruct
 from qinco2_jax.codec.model import Model, normalize
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.training import hosts
 from qinco2_jax.training.recipe import Recipe
 from qinco2_jax.training.update import AXIS
@@ -16,15 +20,7 @@ class Validator:
     """Measures a model with the beam that training uses."""
 
     def __init__(self, recipe: Recipe, vectors: np.ndarray, max_rows: int) -> None:
-        def evaluate(model: Model, x: Array, mask: Array) -> Array:
-            codes = encode_unchecked(model, x, recipe.encoding).astype(jnp.int32)
-            x_hat = reconstruct(model, codes, every_step=True)
-            if model.config.product_steps:
-                x_hat = jnp.concatenate([x_hat, reconstruct(model, codes)[None]])
-            errors = jnp.square(normalize(model, x) - x_hat)
-            return jax.lax.psum(errors.mean(axis=-1) @ mask, AXIS)
-
-        self._evaluate = jax.pmap(evaluate, AXIS, in_axes=(None, 0, 0), out_axes=None)
+        self._evaluate = _mapped_errors(recipe.encoding)
         self._vectors, self._layout = vectors, hosts.Layout(len(vectors), max_rows)
 
     def errors(self, model: Model) -> np.ndarray:
@@ -33,3 +29,18 @@ class Validator:
         x = self._layout.arrange(vectors[share.start : share.stop], vectors[0])
         sums = [self._evaluate(model, x[:, i], self._layout.mask[:, i]) for i in range(x.shape[1])]
         return np.array(hosts.to_host(sums), np.float64).sum(axis=0) / len(vectors)
+
+
+@functools.cache
+def _mapped_errors(options: EncodeOptions) -> Callable[..., Array]:
+    """Runs share it, because JAX never frees the programs of a `pmap`."""
+
+    def evaluate(model: Model, x: Array, mask: Array) -> Array:
+        codes = encode_unchecked(model, x, options).astype(jnp.int32)
+        x_hat = reconstruct(model, codes, every_step=True)
+        if model.config.product_steps:
+            x_hat = jnp.concatenate([x_hat, reconstruct(model, codes)[None]])
+        errors = jnp.square(normalize(model, x) - x_hat)
+        return jax.lax.psum(errors.mean(axis=-1) @ mask, AXIS)
+
+    return jax.pmap(evaluate, AXIS, in_axes=(None, 0, 0), out_axes=None)

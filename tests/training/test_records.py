@@ -1,8 +1,11 @@
 """What a run says and records is what it does."""
 
+import gc
 import json
 import signal
 import subprocess
+
+import jax
 
 import qinco2_jax as qj
 from qinco2_jax.cli.stopping import PREEMPTED
@@ -38,3 +41,13 @@ def test_sigterm_ends_a_computation_that_outlasts_the_notice():
     process.stdout.readline()
     process.send_signal(signal.SIGTERM)
     assert "same command resumes" in support.finish(process, PREEMPTED)
+
+
+def test_a_further_run_of_one_recipe_holds_no_more_programs():
+    """Each one takes hundreds of the memory maps of which a process may have 65,530."""
+    counts, config = [], qj.ModelConfig.preset("additive", num_steps=2, codebook_size=8)
+    for _ in range(3):
+        qj.train(support.clustered(300), config, qj.TrainConfig(max_samples=256))
+        gc.collect()
+        counts.append(len(jax.devices()[0].client.live_executables()))
+    assert counts[2] <= counts[1]
