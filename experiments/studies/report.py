@@ -44,20 +44,23 @@ def plot(path: Path, rows: list[Row], x: str, y: str, line: str, panel: str, log
     panels = _group(rows, panel)
     columns = min(len(panels), 3)
     lines = -(-len(panels) // columns)
-    size = (max(6.4, 4.4 * columns), 3.8 * lines)
+    size = (max(6.4, 4.4 * columns) + 3, 4.2 * lines)
+    labels, curves = list(_group(rows, line)), {}
     figure = import_extra("matplotlib.figure", "quickstart").Figure(size, layout="constrained")
     for number, (title, members) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(lines, columns, number)
         for label, points in _group(members, line).items():
             xs, ys = zip(*sorted((point[x], point[y]) for point in points), strict=True)
-            axes.plot(xs, ys, "o-", ms=3, label=label)
+            dashes, colour = divmod(labels.index(label), 10)
+            style = f"C{colour}o{('-', '--', ':')[dashes % 3]}"
+            (curves[label],) = axes.plot(xs, ys, style, ms=3, label=label)
         axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS.get(y, y))
         axes.set(title=title if isinstance(title, str) else f"{title} {panel}")
         for name in log:
             axes.set(**{f"{name}scale": "log"})
             _label_plainly(getattr(axes, f"{name}axis"))
         axes.grid(alpha=0.3)
-        axes.legend(fontsize=8)
+    figure.legend(handles=list(curves.values()), loc="outside right center", fontsize=8)
     with atomic.open_atomic(path) as file:
         figure.savefig(file, format="png", dpi=90)
 

@@ -254,8 +254,8 @@ def fastest(rows: list[Row], recall: float) -> Row | None:
 
 
 def _front(rows: list[Row]) -> list[Row]:
-    """The points that none of the same index and mode beats, labelled with the index's size."""
-    sizes = {row["index"]: row["file_MB"] for row in reversed(rows)}
+    """The points that none of the same index, size and mode beats."""
+    rows = [row | {"index": f"{row['index']}: {row['file_MB']:.0f} MB"} for row in rows]
 
     def is_shown(row: Row) -> bool:
         mode = [r for r in rows if r["is_exact"] == row["is_exact"]]
@@ -265,7 +265,7 @@ def _front(rows: list[Row]) -> list[Row]:
 
     return [
         row
-        | {"index": f"{row['index']}: {sizes[row['index']]:.0f} MB", "recall": 100 * row["recall"]}
+        | {"recall": 100 * row["recall"]}
         | {"mode": "With the originals" if row["is_exact"] else "From the codes alone"}
         for row in filter(is_shown, rows)
     ]

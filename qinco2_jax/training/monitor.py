@@ -12,8 +12,9 @@ from typing import Any
 
 import jax
 
+from qinco2_jax.errors import naming
 from qinco2_jax.host.progress import bar
-from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.training import hosts
 
 _log = logging.getLogger(__name__)
@@ -110,7 +111,9 @@ class Monitor:
 def _lines_up_to(path: Path, updates: int) -> list[bytes]:
     """What was logged after the checkpoint is forgotten, since it will be done again."""
     kept = []
-    for line in path.read_bytes().splitlines(keepends=True) if updates and path.exists() else []:
+    with naming(path):
+        text = path.read_bytes() if updates and places.exists(path) else b""
+    for line in text.splitlines(keepends=True):
         with contextlib.suppress(ValueError, KeyError, TypeError):
             if line.endswith(b"\n") and json.loads(line)["step"] <= updates:
                 kept.append(line)

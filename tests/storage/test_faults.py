@@ -74,7 +74,10 @@ def fail_in_turn(place, capsys, arguments, result, sample):
         if error := run():
             stops += 1
             assert error.startswith("Error: ") and place.root in error, operation
-            assert "Input/output error" in error or "object store failed" in error, operation
+            causes = ["Input/output error", "object store failed"]
+            # Orbax hides a failed listing, which then shows only in what it wrote.
+            causes += ["does not read back"] if "orbax" in operation[1] else []
+            assert any(cause in error for cause in causes), operation
             assert "damaged" not in error and "not exist" not in error, operation
             assert run() is None, operation
         assert result() == clean, operation

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qinco2_jax.errors import InputError, Unavailable, passing_over_bad_input
+from qinco2_jax.errors import InputError, Unavailable, naming, passing_over_bad_input
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.own import manifest, trees
 
@@ -72,12 +72,23 @@ def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -
     arrays = folder / f"arrays-{secrets.token_hex(4)}"
     with atomic.temporary(folder / "arrays") as name:
         name.mkdir()  # Orbax makes temporary names of its own, which must go when this one does
-        trees.write_tree(name / "tree", tree)
-        _check_readable(name / "tree", tree, folder)
+        try:
+            trees.write_tree(name / "tree", tree)
+            _check_readable(name / "tree", tree, folder)
+        except (OSError, ValueError, InputError):
+            _reach_all(name)  # Orbax takes a file that it cannot reach for a missing one
+            raise
         located = {"arrays": arrays.name, "files": manifest.list_files(name / "tree")}
         atomic.publish(name / "tree", arrays)
     manifest.write(record_path(folder, kind), kind, content | located)
     return arrays
+
+
+def _reach_all(path: Path) -> None:
+    """Raises the disk's own error, if anything at or below `path` has one."""
+    if (found := places.status(path)) and found.kind != "file":
+        for member in places.members(path):
+            _reach_all(member)
 
 
 def _remove_older(current: Path) -> None:
@@ -106,8 +117,9 @@ def _check_readable(arrays: Path, tree: Any, folder: Path) -> None:
 def _check_ours(folder: Path, kind: str) -> None:
     record = record_path(folder, kind)
     found = places.status(record)
-    is_file = found is not None and found.kind == "file"
-    if not is_file or f"qinco2-jax {kind}".encode() not in record.read_bytes()[:100]:
+    with naming(record):
+        start = record.read_bytes()[:100] if found is not None and found.kind == "file" else b""
+    if f"qinco2-jax {kind}".encode() not in start:
         raise InputError(
             f"{folder} is a folder with other contents, not a qinco2-jax {kind}. "
             "Choose a new or empty folder."
