@@ -6,7 +6,7 @@ import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.host.rows import as_rows
-from qinco2_jax.training import data, initialize, kmeans
+from qinco2_jax.training import data, initialize, kmeans, start
 from qinco2_jax.training.recipe import resolve
 from tests import support
 
@@ -62,8 +62,8 @@ def test_lists_are_as_good_when_memory_holds_barely_a_row_for_each(placeholders,
 def test_the_codebooks_after_the_lists_see_both_of_two_alternating_sources(monkeypatch):
     x = np.zeros((2048, 8), np.float32)
     x[::2, :4], x[1::2, 4:] = X[:1024, :4], X[:1024, 4:8]
-    monkeypatch.setattr(initialize, "_MAX_RQ_ROWS", 512)
-    monkeypatch.setattr(initialize, "_ROWS_PER_CODEWORD", 1)
+    monkeypatch.setattr(start, "_MAX_RQ_ROWS", 512)
+    monkeypatch.setattr(start, "ROWS_PER_CODEWORD", 1)
     model = initialize.rq_model(support.tiny_config(num_lists=2), x, 0)
     assert support.mse(model, x[1::2]) == pytest.approx(support.mse(model, x[::2]), rel=0.5)
 
