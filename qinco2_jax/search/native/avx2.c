@@ -71,30 +71,12 @@ INLINE void sum_block(const BlockTable *table, const uint8_t *block, const uint8
 }
 
 /* The matrix has only 7 bits, so the sum of two products fits in 16. */
-INLINE void multiply_byte_tile(const uint8_t *panel, const int8_t *rows, int64_t dim, int32_t *sums,
-                               int64_t stride, int count) {
-  const __m256i ones = _mm256_set1_epi16(1);
-  const int width = count == 1 ? PANEL / LANES : 2;
-  for (int first = 0; first < PANEL; first += width * LANES) {
-    ints own[TILE * 2] = {{0}};
-    for (int64_t axis = 0; axis < dim; axis += 4)
-#pragma GCC unroll 8
-      for (int row = 0; row < count; row++) {
-        int32_t four;
-        memcpy(&four, rows + row * dim + axis, sizeof four);
-#pragma GCC unroll 8
-        for (int part = 0; part < width; part++) {
-          __m256i column = (__m256i)load_ints(panel + axis * PANEL + 4 * (first + part * LANES));
-          __m256i pairs = _mm256_maddubs_epi16(column, _mm256_set1_epi32(four));
-          own[row * width + part] += (ints)_mm256_madd_epi16(pairs, ones);
-        }
-      }
-#pragma GCC unroll 12
-    for (int at = 0; at < count * width; at++)
-      _mm256_storeu_si256((void *)(sums + at / width * stride + first + at % width * LANES),
-                          (__m256i)own[at]);
-  }
+INLINE ints add_products(ints sum, ints column, int32_t four) {
+  __m256i pairs = _mm256_maddubs_epi16((__m256i)column, _mm256_set1_epi32(four));
+  return sum + (ints)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1));
 }
+
+#include "byte_tile.h"
 
 #include "loops.h"
 

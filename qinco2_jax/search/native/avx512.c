@@ -62,28 +62,11 @@ INLINE void sum_block(const BlockTable *table, const uint8_t *block, const uint8
   _mm512_storeu_si512(sums, _mm512_cvtepu16_epi32(even) | odd_above);
 }
 
-INLINE void multiply_byte_tile(const uint8_t *panel, const int8_t *rows, int64_t dim, int32_t *sums,
-                               int64_t stride, int count) {
-  const int width = count == 1 ? PANEL / LANES : 2;
-  for (int first = 0; first < PANEL; first += width * LANES) {
-    ints own[TILE * 2] = {{0}};
-    for (int64_t axis = 0; axis < dim; axis += 4)
-#pragma GCC unroll 8
-      for (int row = 0; row < count; row++) {
-        int32_t four;
-        memcpy(&four, rows + row * dim + axis, sizeof four);
-#pragma GCC unroll 4
-        for (int part = 0; part < width; part++) {
-          __m512i column = load_64(panel + axis * PANEL + 4 * (first + part * LANES));
-          ints *sum = &own[row * width + part];
-          *sum = (ints)_mm512_dpbusd_epi32((__m512i)*sum, column, _mm512_set1_epi32(four));
-        }
-      }
-#pragma GCC unroll 16
-    for (int at = 0; at < count * width; at++)
-      _mm512_storeu_si512(sums + at / width * stride + first + at % width * LANES, (__m512i)own[at]);
-  }
+INLINE ints add_products(ints sum, ints column, int32_t four) {
+  return (ints)_mm512_dpbusd_epi32((__m512i)sum, (__m512i)column, _mm512_set1_epi32(four));
 }
+
+#include "byte_tile.h"
 
 /* Eight rows fit in two registers. A shuffle makes a 64-bit word of each of their columns, and
    swapping ever larger blocks of the 8 x 8 words then gives each column of 64 rows a register. */

@@ -52,30 +52,14 @@ INLINE void sum_block(const BlockTable *table, const uint8_t *block, const uint8
 
 /* The matrix has only 7 bits, so its bytes read the same as signed ones, and the sum of two
    products fits in 16 bits. */
-INLINE void multiply_byte_tile(const uint8_t *panel, const int8_t *rows, int64_t dim, int32_t *sums,
-                               int64_t stride, int count) {
-  const int width = count == 1 ? PANEL / LANES : 2;
-  for (int first = 0; first < PANEL; first += width * LANES) {
-    int32x4_t own[TILE * 2] = {{0}};
-    for (int64_t axis = 0; axis < dim; axis += 4)
-#pragma GCC unroll 8
-      for (int row = 0; row < count; row++) {
-        int32_t four;
-        memcpy(&four, rows + row * dim + axis, sizeof four);
-        int8x16_t query = vreinterpretq_s8_s32(vdupq_n_s32(four));
-#pragma GCC unroll 16
-        for (int part = 0; part < width; part++) {
-          int8x16_t column = (int8x16_t)vld1q_u8(panel + axis * PANEL + 4 * (first + part * LANES));
-          int16x8_t pairs = vpaddq_s16(vmull_s8(vget_low_s8(column), vget_low_s8(query)),
-                                       vmull_high_s8(column, query));
-          own[row * width + part] = vpadalq_s16(own[row * width + part], pairs);
-        }
-      }
-#pragma GCC unroll 16
-    for (int at = 0; at < count * width; at++)
-      vst1q_s32(sums + at / width * stride + first + at % width * LANES, own[at]);
-  }
+INLINE ints add_products(ints sum, ints column, int32_t four) {
+  int8x16_t left = (int8x16_t)column, right = vreinterpretq_s8_s32(vdupq_n_s32(four));
+  int16x8_t pairs =
+      vpaddq_s16(vmull_s8(vget_low_s8(left), vget_low_s8(right)), vmull_high_s8(left, right));
+  return (ints)vpadalq_s16((int32x4_t)sum, pairs);
 }
+
+#include "byte_tile.h"
 
 #include "loops.h"
 

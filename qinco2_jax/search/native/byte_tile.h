@@ -1,0 +1,25 @@
+/* The product of bytes, for a CPU with vector instructions. Its file first defines add_products,
+   which adds to each lane the products of that lane's four bytes of `column` and those of `four`. */
+INLINE void multiply_byte_tile(const uint8_t *panel, const int8_t *rows, int64_t dim, int32_t *sums,
+                               int64_t stride, int count) {
+  const int width = count == 1 ? PANEL / LANES : 2;
+  for (int first = 0; first < PANEL; first += width * LANES) {
+    ints own[TILE * 2] = {{0}};
+    for (int64_t axis = 0; axis < dim; axis += 4)
+#pragma GCC unroll 8
+      for (int row = 0; row < count; row++) {
+        int32_t four;
+        memcpy(&four, rows + row * dim + axis, sizeof four);
+#pragma GCC unroll 16
+        for (int part = 0; part < width; part++) {
+          ints column = load_ints(panel + axis * PANEL + 4 * (first + part * LANES));
+          own[row * width + part] = add_products(own[row * width + part], column, four);
+        }
+      }
+#pragma GCC unroll 16
+    for (int at = 0; at < count * width; at++) {
+      ints sum = own[at];
+      memcpy(sums + at / width * stride + first + at % width * LANES, &sum, sizeof sum);
+    }
+  }
+}
