@@ -4,7 +4,6 @@ import contextlib
 import datetime
 import json
 import logging
-import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -103,9 +102,7 @@ class Monitor:
 
     def _upload_events(self) -> None:
         if self._folder is not None and buckets.is_url(self._folder):
-            with tempfile.TemporaryDirectory() as still:  # the profiler may be adding to them
-                shutil.copytree(self._events, still, dirs_exist_ok=True)
-                buckets.upload(Path(still), self._folder / "tensorboard")
+            buckets.upload(self._events, self._folder / "tensorboard")
 
 
 def _lines_up_to(path: Path, updates: int) -> list[bytes]:

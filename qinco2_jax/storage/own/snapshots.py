@@ -75,20 +75,14 @@ def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -
         try:
             trees.write_tree(name / "tree", tree)
             _check_readable(name / "tree", tree, folder)
-        except (OSError, ValueError, InputError):
-            _reach_all(name)  # Orbax takes a file that it cannot reach for a missing one
+        except (OSError, ValueError):
+            # Orbax takes a file that it cannot reach for a missing one. This names the cause.
+            places.files_below(name)
             raise
         located = {"arrays": arrays.name, "files": manifest.list_files(name / "tree")}
         atomic.publish(name / "tree", arrays)
     manifest.write(record_path(folder, kind), kind, content | located)
     return arrays
-
-
-def _reach_all(path: Path) -> None:
-    """Raises the disk's own error, if anything at or below `path` has one."""
-    if (found := places.status(path)) and found.kind != "file":
-        for member in places.members(path):
-            _reach_all(member)
 
 
 def _remove_older(current: Path) -> None:
