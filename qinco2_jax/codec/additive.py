@@ -1,7 +1,7 @@
 """The additive decoder: a vector as the sum of one table row for each of its codes.
 
-It stands in for the network wherever many codes must be ranked. These functions use only
-operators, so `Index` runs them on NumPy's arrays and `DeviceIndex` on JAX's.
+It stands in for the network wherever many codes must be ranked. The fit uses only operators, so
+`Index` runs it on NumPy's arrays and `DeviceIndex` on JAX's.
 """
 
 from collections.abc import Callable, Iterable

@@ -19,6 +19,7 @@ static int run(const Kernels *own, int dim, float *start) {
   *out++ = own->distance(values, values + 999, 0.7f, dim);
   for (int type = FLOAT16; type <= INT8; type++, out += dim)
     own->widen(type == FLOAT16 ? (void *)halves : (void *)bytes, type, dim, out);
+  own->add(values, dim, out - dim);
   own->multiply(&(Matrix){values, values + 7, 2, dim, FLOAT32}, values + 1, ROWS, out);
   out += ROWS * 2 * PANEL;
   own->multiply(&(Matrix){halves, values + 7, 2, dim, FLOAT16}, values + 1, ROWS, out);

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_raises_regex
 
 from qinco2_jax.search.native import compiler
 
@@ -190,8 +190,23 @@ def check(case):
             [tables.metric.costs(query[None] + 0 * vectors, vectors) for query in queries]
         )
         assert_found(found, true, allowed, exact)
+    check_the_additive_decoder(tables.decoders.additive, block.entries)
     check_the_order_of_lists(case, searcher, view, queries)
     check_damage(case, index, queries, x)
+
+
+def check_the_additive_decoder(decoder, entries):
+    columns, size, dim = decoder.codebooks.shape
+    if not columns:
+        return
+    codes = entries[:, :columns].astype(int)
+    plain = decoder.codebooks[np.arange(columns), codes].sum(axis=1)
+    assert_allclose(decoder.decode(codes), plain, atol=1e-5 * np.abs(plain).max())
+    for wrong in (-1, size):
+        with assert_raises_regex(qj.InputError, "damaged"):
+            library.add_rows(
+                decoder.codebooks, np.full((1, columns), wrong), np.zeros((1, dim), "f4")
+            )
 
 
 def check_the_order_of_lists(case, searcher, view, queries):

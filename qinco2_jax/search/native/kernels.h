@@ -54,6 +54,7 @@ typedef struct {
   /* |left - factor * right|^2 */
   float (*distance)(const float *left, const float *right, float factor, int64_t dim);
   void (*widen)(const void *values, int64_t type, int64_t dim, float *floats);
+  void (*add)(const float *values, int64_t dim, float *sums);
   void (*multiply)(const Matrix *matrix, const float *rows, int64_t count, float *products);
   /* The same for a UINT8 matrix, without its factors. A row has `dim` bytes, a multiple of 4. */
   void (*multiply_bytes)(const Matrix *matrix, const int8_t *rows, int64_t count, int32_t *sums);

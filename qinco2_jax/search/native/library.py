@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from qinco2_jax.errors import InputError
 from qinco2_jax.search.native import compiler
 from qinco2_jax.storage.foreign.formats.npy import aligned_zeros
 
@@ -39,6 +40,7 @@ def _load() -> ctypes.CDLL:
     signatures: dict[str, list[Any]] = {
         "qj_search": [_INT, _POINTER, _POINTER, _INT, _DOUBLE],
         "qj_multiply": [None, _POINTER, _POINTER, _INT, _POINTER],
+        "qj_add_rows": [None, _POINTER, *[_INT] * 3, _POINTER, _INT, _POINTER],
         "qj_pair_costs": [
             None,
             *[_POINTER] * 2,
@@ -287,6 +289,21 @@ def search(
         if (done := _library.qj_search(where(request), where(batch), done, _SLICE_SECONDS)) < 0:
             raise MemoryError("There is no room for the search's shortlists.")
     return floats[:size].reshape(count, -1), keys[0], keys[1], floats[size:].reshape(count, 3)
+
+
+def add_rows(tables: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Adds Σ tables[m][codes[:, m]] to the float32 matrix `sums`, which it returns."""
+    tables, codes = _packed(tables, np.float32), _packed(codes, np.int32)
+    (columns, size, dim), count = tables.shape, len(codes)
+    if codes.view(np.uint32).max(initial=0) >= size:
+        raise InputError(f"A stored code is not below {size}, so the index is damaged.")
+    arrays = (
+        _address(codes, np.int32, count, columns),
+        count,
+        _address(sums, np.float32, count, dim),
+    )
+    _library.qj_add_rows(tables.ctypes.data, columns, size, dim, *arrays)
+    return sums
 
 
 def pair_costs(

@@ -54,6 +54,10 @@ static void widen(const void *values, int64_t type, int64_t dim, float *wide) {
   memcpy(wide + axis, &last, (size_t)(dim - axis) * sizeof *wide);
 }
 
+static void add(const float *restrict values, int64_t dim, float *restrict sums) {
+  for (int64_t axis = 0; axis < dim; axis++) sums[axis] += values[axis];
+}
+
 /* `count` rows times `width` vectors' worth of the matrix's rows, from its row `first` on. The last
    three arguments are constants, so that the sums stay in registers. */
 INLINE void multiply_tile(const Matrix *matrix, int64_t first, const float *rows, float *products,
@@ -273,7 +277,7 @@ static float chain_dot(const uint8_t *numbers, int64_t count, const float *query
 }
 
 #define SHARED_KERNELS                                                                          \
-  .dot = dot, .distance = distance, .widen = widen, .multiply = multiply,                       \
+  .dot = dot, .distance = distance, .widen = widen, .add = add, .multiply = multiply,           \
   .multiply_bytes = multiply_bytes, .score_lists = score_lists, .scale_sums = scale_sums,       \
   .least = least, .find = find, .fill_table = fill_table, .low_sum = low_sum,                   \
   .round_rows = round_rows, .block_costs = block_costs, .unpack = unpack, .chain_dot = chain_dot

@@ -35,6 +35,13 @@ static float exact_cost(const float *query, const float *vector, int64_t dim, in
   return (float)sum;
 }
 
+void qj_add_rows(const float *tables, int64_t columns, int64_t size, int64_t dim,
+                 const int32_t *codes, int64_t count, float *sums) {
+  for (int64_t row = 0; row < count; row++)
+    for (int64_t column = 0; column < columns; column++)
+      kernels->add(tables + (column * size + codes[row * columns + column]) * dim, dim, sums + row * dim);
+}
+
 void qj_pair_costs(const float *queries, const float *vectors, int64_t dim, const int64_t *askers,
                    const int64_t *rows, int64_t count, int64_t form, double length, float *costs) {
   for (int64_t at = 0; at < count; at++)

@@ -111,6 +111,11 @@ EXPORT int64_t qj_search(const Search *search, const Batch *batch, int64_t first
    FLOAT32 or FLOAT16. */
 EXPORT void qj_multiply(const Matrix *matrix, const float *rows, int64_t count, float *products);
 
+/* Adds tables[m][codes[i][m]] to sums[i], for each of `count` rows and `columns` tables. A table
+   has `size` rows of `dim` values. */
+EXPORT void qj_add_rows(const float *tables, int64_t columns, int64_t size, int64_t dim,
+                        const int32_t *codes, int64_t count, float *sums);
+
 /* costs[i] is that of vectors[rows[i]] for queries[askers[i]]. See `exact_cost`. */
 EXPORT void qj_pair_costs(const float *queries, const float *vectors, int64_t dim,
                           const int64_t *askers, const int64_t *rows, int64_t count, int64_t form,

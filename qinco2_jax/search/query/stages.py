@@ -18,7 +18,7 @@ from qinco2_jax.search.store.tables import Tables
 
 PairCosts: TypeAlias = np.ndarray  # (pairs,)
 
-_DECODED_VALUES = 2**19  # at a time, so that they stay in the cache
+_DECODED_VALUES = 2**17  # at a time, so that they stay in the cache
 
 
 class Pairs(NamedTuple):

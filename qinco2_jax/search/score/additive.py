@@ -1,7 +1,6 @@
 """Additive decoders: a vector as a sum of one table row for each code."""
 
 import dataclasses
-import sys
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from qinco2_jax import limits
 from qinco2_jax.codec import additive
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import RowsLike, as_rows
+from qinco2_jax.search.native import library
 
 _MIN_COUNT = 1e-9
 _LIST_SHRINKAGE = 3  # rows at zero that each list is given, since some have few of their own
@@ -65,10 +65,7 @@ class AdditiveDecoder:
         """(n, dim) approximations."""
         columns, size, dim = self.codebooks.shape
         codes = checked_codes(codes, size, columns)
-        # A sparse product is faster for many rows, but is not worth importing SciPy for.
-        if len(codes) <= 128 or "scipy.sparse" not in sys.modules:
-            return additive.decode(self.codebooks, codes)
-        return one_hot(codes, size) @ self.codebooks.reshape(-1, dim)
+        return library.add_rows(self.codebooks, codes, np.zeros((len(codes), dim), np.float32))
 
 
 def fit_with_lists(

@@ -2,7 +2,7 @@
 
     correction = relu(Σ tables[m][code m] + approximation @ inputs) @ outputs
 
-It is as near to the network as the pairwise decoder, at a hundredth of its size.
+On SIFT it is nearer to the network than the pairwise decoder, at a fiftieth of its size.
 """
 
 import dataclasses
@@ -10,9 +10,9 @@ import functools
 
 import numpy as np
 
+from qinco2_jax.search.native import library
 from qinco2_jax.search.native.library import Matrix
 from qinco2_jax.search.score import floats
-from qinco2_jax.search.score.additive import AdditiveDecoder
 from qinco2_jax.search.score.ranking import Offsets
 from qinco2_jax.search.store.layout import Entries
 
@@ -33,8 +33,7 @@ class ShallowDecoder:
     def corrections(self, codes: Entries, approximations: Offsets) -> Offsets:
         """For the network's codes, and their additive decodings less the model's mean."""
         into, out_of = self._layers
-        hidden = AdditiveDecoder(self.tables).decode(codes)
-        hidden += into(approximations)
+        hidden = library.add_rows(self.tables, codes, np.ascontiguousarray(into(approximations)))
         return out_of(np.maximum(hidden, 0, out=hidden))
 
     @functools.cached_property
