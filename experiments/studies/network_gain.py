@@ -13,23 +13,26 @@ _EFFORT = 0.25
 
 
 def run(study: Study) -> None:
-    study.resize_small(timed_rows=2000)
+    study.resize_small(samples=400_000, timed_rows=2000)
 
     def scored(preset: str, num_steps: int) -> Row:
         return study.speed_and_error(study.model(preset, num_steps=num_steps), effort=_EFFORT)
 
-    for preset in ("additive", *study.values.presets.split(",")):
+    for preset in ("additive", *study.choose(study.values.presets.split(","))):
         study.measure(scored, preset=preset, num_steps=study.values.num_steps)
+    additive = study.rows[0]
     rows = [
-        row | {"change_in_percent": 100 * (row["mse"] / study.rows[0]["mse"] - 1)}
+        row
+        | {"change_in_percent": 100 * (row["mse"] / additive["mse"] - 1)}
+        | {"times_as_slow": row["encode_us"] / additive["encode_us"]}
         for row in study.rows
     ]
-    table = report.table(rows, "preset", "mse", "change_in_percent", "encode_us")
+    table = report.table(rows, "preset", "mse", "change_in_percent", "encode_us", "times_as_slow")
     report.write_tables(study.path(".md"), table)
 
 
 def _define_flags(values: Flags) -> None:
-    define(values, "presets", str, "XS", "The networks, with commas.")
+    define(values, "presets", str, "XS,S", "The networks, with commas.")
     define(values, "num_steps", int, 8, "The bytes of a code.")
 
 

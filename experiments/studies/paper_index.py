@@ -1,124 +1,146 @@
 """The paper's figure of recall against queries a second: IVF-QINCo2 beside IVF-RQ and IVF-PQ.
 
-Our indexes have the paper's ranking, by the decoded vectors. They are tuned on the first half of
-the queries, and every index is scored on the rest. The table has each one's best recall, and its
-speed at the best recall that any of Faiss's has with as many bytes.
+Our indexes are tuned on the first half of the queries, and every index is scored on the rest.
+The table has each one's best recall, and its speed a point below that. It then gives our speed as a
+multiple of that of Faiss's most accurate index with as many bytes, a point below that one's best.
+The table's settings are timed again at the end, taking turns.
 
 Example:
     python experiments/studies/paper_index.py --train_data=data/sift/learn.npy \\
         --database=data/sift/base.npy --queries=data/sift/query.npy
 """
 
-import functools
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import qinco2_jax as qj
 import report
 import runner
-import search_benchmark
 from qinco2_jax.cli.command import Flags, define
-from qinco2_jax.search.store import coarse
-from qinco2_jax.storage import atomic
+from qinco2_jax.search.store import coarse, ids
 from runner import Row, Study
-from search_benchmark import fastest
+from search_benchmark import BELOW_BEST, Benchmark, fastest
+
+
+class Kind(NamedTuple):
+    """One of our indexes. Without pairs, a network gets a shallow decoder if that pays."""
+
+    preset: str
+    ranking: str = "calibrated"
+    pairwise: bool = False
+
 
 KINDS = {
-    "IVF-QINCo2, pairwise": ("S", True),
-    "IVF-QINCo2": ("S", False),
-    "Additive": ("additive", False),
+    "QINCo2, decoded ranking, pairwise": Kind("S", "decoded", pairwise=True),
+    "QINCo2, decoded ranking": Kind("S", "decoded"),
+    "QINCo2": Kind("S"),
+    "Additive": Kind("additive"),
 }
-_MORE_BYTES = (1.5, 1.75, 2.0)  # times ours, which IVF-PQ gets in turn until it matches us
+_MORE_BYTES = (1.5, 1.75, 2.0, 2.5)  # times ours, which IVF-PQ gets in turn until it matches us
+_SLOWEST = 50  # queries a second: IVF-RQ reaches its best recall only after many slow probes
 
 
-def our_file(study: Study, size: int, num_lists: int, preset: str, pairwise: bool) -> Path:
-    """Indexes of one preset and size share their model and their codes."""
-    name = study.folder / "paper" / study.key(size, num_lists, preset, ignoring=("k", "opq_rounds"))
-
-    def save(codes: np.ndarray, path: Path) -> None:
-        with atomic.open_atomic(path) as file:
-            np.save(file, codes)
+def our_file(study: Study, size: int, num_lists: int, kind: Kind) -> Path:
+    """Encoding takes most of a build, so the other kinds copy the calibrated index's codes."""
 
     def build() -> qj.Index:
-        model = study.model(preset, num_steps=size, num_lists=num_lists)
-        encode = functools.partial(
-            qj.encode_dataset, model, study.database, effort=study.values.effort
+        training = runner.DEFAULT_TRAINING if study.values.size != "smoke" else None
+        model = study.model(kind.preset, training, num_steps=size, num_lists=num_lists)
+        options: dict[str, Any] = {"ranking": kind.ranking, "pairwise": kind.pairwise}
+        index = qj.Index.from_model(
+            model, study.train_data, study.metric, expected_size=len(study.database), **options
         )
-        runner.built_once(name.with_suffix(".npy"), encode, save)
-        options = {"pairwise": pairwise, "expected_size": len(study.database)}
-        index = qj.Index.from_model(model, study.train_data, study.metric, **options)  # type: ignore[arg-type]
-        index.add_codes(np.load(name.with_suffix(".npy")))
+        if kind == Kind(kind.preset):
+            index.add(study.database, effort=study.values.effort)
+        else:
+            index.add_codes(codes_of(our_file(study, size, num_lists, Kind(kind.preset))))
         return index
 
-    runner.built_once(path := name.with_suffix(f".{pairwise}.index"), build, qj.Index.save)
+    key = study.key(size, num_lists, tuple(kind), ignoring=("k", "opq_rounds"))
+    runner.built_once(path := study.folder / "paper" / f"{key}.index", build, qj.Index.save)
     return path
 
 
-def measured(bench: search_benchmark.Benchmark, size: int, num_lists: int) -> list[Row]:
-    """All the points for one code size."""
+def codes_of(file: Path) -> np.ndarray:
+    """The model's codes that an index holds, in the order of their ids."""
+    index = qj.Index.load(file)
+    block = ids.locate(index._view.lists, index.ids())
+    return index._view.tables.decoders.model_codes(block.lists, block.entries)
+
+
+def measured(bench: Benchmark, size: int, num_lists: int) -> list[Row]:
+    """All the points for one code size. `label` names their curve."""
     study, rows = bench.study, list[Row]()
 
-    def add_peer(name: str, count: int) -> float:
+    def add_peer(name: str, count: int, label: str) -> float:
         variant = bench.peers.variants(bench.family(name, count))[0]
         setting = {"name": name, "pq_bytes": count, "variant": variant, "num_lists": num_lists}
         own = study.remembered(bench.peer, **setting)
-        rows.extend(
-            row | {"index": f"{name}, {count} bytes", "is_rival": count == size} for row in own
-        )
-        return max(row["recall"] for row in own)
+        rows.extend(row | {"label": label} for row in own)
+        return best_recall(own)
 
-    for name, kind in list(KINDS.items())[:: 1 if study.values.size != "smoke" else 2]:
-        file = str(our_file(study, size, num_lists, *kind))
+    for label in study.choose(list(KINDS)):
+        file = str(our_file(study, size, num_lists, KINDS[label]))
         own = study.remembered(bench.ours, file=file, code=runner.code_digest())
-        rows += [row | {"index": name} for row in own]
-    best = max(row["recall"] for row in rows)
+        rows += [row | {"label": label} for row in own]
+    best = best_recall(rows)
     for name in study.choose(["IVF-PQ", "IVF-RQ"]):
-        add_peer(name, size)
-    for factor in _MORE_BYTES if study.values.size != "smoke" else ():
-        if add_peer("IVF-PQ", round(factor * size)) >= best:
+        add_peer(name, size, name)
+    for factor in study.choose(list(_MORE_BYTES)):
+        if add_peer("IVF-PQ", round(factor * size), f"IVF-PQ, {factor:g} times the bytes") >= best:
             break
     return [row | {"bytes": size} for row in rows]
 
 
-def summary(rows: list[Row]) -> list[Row]:
+def best_recall(rows: list[Row]) -> float:
+    """The highest of these points."""
+    return max(row["recall"] for row in rows)
+
+
+def near_its_best(rows: list[Row]) -> Row:
+    """The fastest point that is at most a point below the best of these."""
+    point = fastest(rows, best_recall(rows) - BELOW_BEST)
+    assert point is not None
+    return point | {"recall_at_best": best_recall(rows)}
+
+
+def summary(bench: Benchmark, rows: list[Row]) -> list[Row]:
     """A row for each index of one size."""
-    rivals = [row for row in rows if row.get("is_rival")]
-    target, found = max(row["recall"] for row in rivals) - search_benchmark.BELOW_BEST, []
-    for name in dict.fromkeys(row["index"] for row in rows):
-        own = [row for row in rows if row["index"] == name]
-        best = max(row["recall"] for row in own)
-        near, there = (
-            fastest(own, recall) for recall in (best - search_benchmark.BELOW_BEST, target)
-        )
-        assert near is not None
-        found.append(near | {"recall_at_best": best, "qps_at_faiss_recall": there and there["qps"]})
+    curves = report.grouped(rows, "label")
+    rivals = [own for own in curves.values() if own[0].get("pq_bytes") == own[0]["bytes"]]
+    rival, found = near_its_best(max(rivals, key=best_recall)), []
+    for own in curves.values():
+        ours = fastest(own, rival["recall"]) if "file" in own[0] else None
+        ratio = bench.duels([(rival, ours)])[0]["our_speed"] if ours else None
+        found.append(bench.duels([(near_its_best(own), None)])[0] | {"times_faiss": ratio})
     return found
 
 
 def run(study: Study) -> None:
-    study.resize_small(database_rows=None, query_rows=4000, samples=400_000)
-    bench, table = search_benchmark.Benchmark(study, modes=(False,)), []
+    study.resize_small(database_rows=None, query_rows=4000)
+    bench = Benchmark(study, modes=(False,), slowest=_SLOWEST)
     num_lists = coarse.choose_num_lists(len(study.database), len(study.train_data))
-    for size in study.choose([8, 16]):
-        study.rows += (rows := measured(bench, size, num_lists))
-        table += summary(rows)
-    columns = "bytes", "index", "file_MB", "recall_at_best", "recall", "qps", "qps_at_faiss_recall"
+    sizes = study.choose([int(size) for size in study.values.bytes.split(",")])
+    points = [measured(bench, size, num_lists) for size in sizes]
+    study.rows += [row for rows in points for row in rows]
+    table = [row for rows in points for row in summary(bench, rows)]
+    columns = "bytes", "label", "file_MB", "recall_at_best", "qps", "latency_ms", "times_faiss"
     report.write_tables(study.path(".md"), report.table(table, *columns))
     shown = [
-        row | {"recall_at_1": 100 * row["recall"]}
-        for row in study.rows
-        if row
-        is fastest(
-            [r for r in study.rows if (r["index"], r["bytes"]) == (row["index"], row["bytes"])],
-            row["recall"],
-        )
+        row | {"recall": 100 * row["recall"]}
+        for rows in points
+        for own in report.grouped(rows, "label").values()
+        for row in own
+        if row is fastest(own, row["recall"])
     ]
-    report.plot(study.path(".png"), shown, "recall_at_1", "qps", "index", "bytes", log="y")
+    report.plot(study.path(".png"), shown, "recall", "qps", "label", "bytes", log="y")
 
 
 def _define_flags(values: Flags) -> None:
-    define(values, "effort", float, 0.1, "That of our encoding.")
+    define(values, "bytes", str, "8,16", "The code sizes, with commas.")
+    define(values, "effort", float, 0.25, "That of our encoding.")
     define(values, "k", int, 1, "Results for each query. The recall is k@k.")
     define(values, "opq_rounds", int, 50, "OPQ's rounds of training. 50 is Faiss's default.")
 

@@ -18,7 +18,7 @@ import runner
 from qinco2_jax.cli import options
 from qinco2_jax.errors import import_extra
 from qinco2_jax.host import parallel
-from qinco2_jax.scoring import exact
+from qinco2_jax.scoring import baselines, exact
 from qinco2_jax.search.store import coarse
 from qinco2_jax.storage import atomic
 
@@ -26,7 +26,8 @@ Search = Callable[[np.ndarray, int], np.ndarray]  # from queries and k to ids
 Variant = tuple[Any, Any]  # for Faiss: its number for the metric, and the rotation
 
 _ROWS_PER_LIST = 100  # for k-means
-_CODE_ROWS = 65_536  # for rotations and codebooks: all that Faiss would use
+_CODE_ROWS = 65_536  # for rotations and PQ's codebooks: all that Faiss would use
+_RQ_BEAM = 20  # the paper's for IVF-RQ, where Faiss's default is 5
 _TOLERANCE = 0.01  # how much less recall a metric may have, and still be built
 _TRIAL_ROWS, _TRIAL_LISTS = 30_000, 64
 _OTHERS: dict[str, list[Variant]] = {
@@ -192,7 +193,8 @@ class Peers:
         turn = rotation.apply if rotation else np.asarray
         ivf.quantizer.add(turn(centroids))
         if hasattr(ivf, "rq"):
-            ivf.rq.use_beam_LUT = 1  # three times as fast, at the same error
+            baselines.at_its_fastest(ivf).rq.max_beam_size = _RQ_BEAM
+            rows = ivf.train_encoder_num_vectors()
         ivf.train(turn(self._study.sample(rows)))  # the centroids stay
         return faiss.IndexPreTransform(rotation, ivf) if rotation else ivf
 

@@ -41,15 +41,15 @@ def plot(path: Path, rows: list[Row], x: str, y: str, line: str, panel: str, log
 
     `log` names the logarithmic axes: "x", "y" or both.
     """
-    panels = _group(rows, panel)
+    panels = grouped(rows, panel)
     columns = min(len(panels), 3)
     lines = -(-len(panels) // columns)
     size = (max(6.4, 4.4 * columns) + 3, 4.2 * lines)
-    labels, curves = list(_group(rows, line)), {}
+    labels, curves = list(grouped(rows, line)), {}
     figure = import_extra("matplotlib.figure", "quickstart").Figure(size, layout="constrained")
     for number, (title, members) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(lines, columns, number)
-        for label, points in _group(members, line).items():
+        for label, points in grouped(members, line).items():
             xs, ys = zip(*sorted((point[x], point[y]) for point in points), strict=True)
             dashes, colour = divmod(labels.index(label), 10)
             style = f"C{colour}o{('-', '--', ':')[dashes % 3]}"
@@ -74,7 +74,8 @@ def _label_plainly(axis: Any) -> None:
     axis.set_minor_formatter("")
 
 
-def _group(rows: list[Row], key: str) -> dict[Any, list[Row]]:
+def grouped(rows: list[Row], key: str) -> dict[Any, list[Row]]:
+    """The rows under each value of `key`, in the order in which the values first appear."""
     groups: dict[Any, list[Row]] = {}
     for row in rows:
         groups.setdefault(row[key], []).append(row)

@@ -40,16 +40,21 @@ BELOW_BEST, _WITH_ORIGINALS = 0.01, 0.95
 _RUNGS = (0.8, 0.9, _WITH_ORIGINALS, 0.98)  # the recalls at which a peer is timed with originals
 _NEAR_EXACT = (0.95, 0.99)
 _SHORTLISTS = (10, 15, 20, 30, 45, 70, 100, 150, 250)
-_LEVELLED, _SLOWEST = 0.002, 300  # a gain in recall, and queries a second
+_LEVELLED = 0.002  # a gain in recall
 _TIMED_SECONDS = 0.5
 
 
 class Benchmark:
     """Builds the indexes, and measures their settings."""
 
-    def __init__(self, study: Study, modes: tuple[bool, ...] = (False, True)) -> None:
-        """`modes` says whether searches are made without the originals, with them, or both."""
-        self.modes = modes
+    def __init__(
+        self, study: Study, modes: tuple[bool, ...] = (False, True), slowest: float = 300
+    ) -> None:
+        """`modes` says whether searches are made without the originals, with them, or both.
+
+        A peer gets no more probes once it answers fewer than `slowest` queries a second.
+        """
+        self.modes, self.slowest = modes, slowest
         self.study, self.k, queries = study, study.values.k, study.task.queries
         queries = metrics.unit_length(queries) if study.metric == "cosine" else queries
         self.tuning, self.queries = np.array_split(queries, 2)
@@ -149,7 +154,7 @@ class Benchmark:
                 for rung in (r for r in rungs if r <= runner.recall(found, self.truths[1])):
                     enough.setdefault(rung, {}).setdefault(shortlist, nprobe)
             has_levelled = len(levels) > 4 and levels[-1] - levels[-4] < _LEVELLED
-            if has_levelled or rows[-1]["qps"] < _SLOWEST:
+            if has_levelled or rows[-1]["qps"] < self.slowest:
                 break
         # Of the shortlists that need the same number of probes, the shortest is the fastest.
         settings = {

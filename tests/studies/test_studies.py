@@ -91,7 +91,8 @@ def check_serving(rows):
 
 
 def check_paper_index(rows):
-    assert len(set(values(rows, "index"))) == 3 and values(rows, "recall").max() > 0.3
+    best = {row["label"]: row["recall"] for row in sorted(rows, key=lambda row: row["recall"])}
+    assert len(best) == 3 and min(best.values()) > 0.2  # ours, from copied codes, and two peers
 
 
 STUDIES = {
