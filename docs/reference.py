@@ -28,7 +28,7 @@ _PROMISED_MEMBERS = {  # of the classes that have others too
     "PairwiseDecoder": "fit decode",
 }
 _BUILT_BY_CALLERS = ("ModelConfig", "TrainConfig", "Quantizer")
-_HIDDEN = ("self", "parent", "name")  # every Flax module has the last two
+_FLAX_FIELDS = ("parent", "name")  # every Flax module has them
 _INTRODUCTION = """\
 # API
 
@@ -45,7 +45,8 @@ that holds them. Those of a model with lists are int32, and begin with the list 
 def signature(function: Any) -> str:
     """With its defaults, and without types."""
     parameters = inspect.signature(function).parameters.values()
-    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in _HIDDEN]
+    hidden = _FLAX_FIELDS if function is qj.Quantizer else ("self",)
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in hidden]
     return str(inspect.Signature(bare))
 
 

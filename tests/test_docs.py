@@ -75,3 +75,4 @@ def test_the_reference_is_that_of_the_code():
     assert text == reference.page(), "Run docs/reference.py."
     assert [name for name in qj.__all__ if f"### `{name}`" not in text] == []
     assert "train(vectors, config=None, train_config=None, workdir=None, *, metric=None" in text
+    assert "ModelConfig.preset(name, **overrides)" in text

@@ -137,7 +137,7 @@ class Index:
             expected_size: How many vectors the index will hold (n). By default, the sample's size.
             pairwise: Whether to fit the paper's pairwise decoder. By default only a very large
                 index with the decoded ranking gets one: it takes hundreds of megabytes.
-            num_lists: By default `config`'s, or about 4 √n.
+            num_lists: By default `config`'s, or from 2 √n to 4 √n.
             config: The rest of the architecture. The default is preset S.
             train_config: As for `train`. Its `max_seconds` covers the decoders too.
             workdir: As for `train`.

@@ -20,7 +20,7 @@ _ROWS_PER_LIST = 39  # the fewest for which Faiss trusts k-means
 
 
 def choose_num_lists(num_vectors: int, num_training: int) -> int:
-    """A power of two near 4 √n, as far as the training vectors allow."""
+    """The largest power of two up to 4 √n, as far as the training vectors allow."""
     wanted = min(4 * math.sqrt(num_vectors), num_training / _ROWS_PER_LIST)
     return 2 ** int(math.log2(max(1, wanted)))
 
