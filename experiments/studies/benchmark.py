@@ -1,8 +1,8 @@
 """Speed and memory of encoding, decoding and training, as ratios to peers in the same run.
 
 Example:
-    python experiments/studies/benchmark.py --size=small --model=sift_S.pt \\
-        --train_data=learn.bvecs --database=base.bvecs
+    python experiments/studies/benchmark.py --size=small --model=runs/sift \\
+        --train_data=data/sift/learn.npy --database=data/sift/base.npy
 
 Contestants take turns, and each gets its median, because a shared machine's speed drifts.
 """

@@ -38,7 +38,7 @@ def default_quick_size(dim: int) -> int:
 
 
 def default_config(code_size: int, dim: int) -> ModelConfig:
-    """Wide vectors are mostly text embeddings, on which a network buys at most a point of recall."""
+    """Wide vectors are mostly text embeddings, on which a network buys little recall."""
     return ModelConfig.preset("additive" if dim >= _WIDE else "XS", num_steps=code_size)
 
 
