@@ -1,8 +1,12 @@
-"""The Pareto front of speed and recall over a search's settings."""
+"""The Pareto front of speed and recall over a search's settings.
+
+There are thousands of settings, and most are slow for nothing. So the tuner walks along the front:
+it takes the fastest point that no other beats, and tries each of its knobs one value wider.
+"""
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,8 +17,11 @@ from qinco2_jax.search.store.settings import Settings
 from qinco2_jax.search.store.tables import Tables
 
 Search = Callable[[int, Knobs], np.ndarray]  # from k and the knobs to each query's ids
+Space = dict[str, list[Any]]  # each knob's values, from the narrowest to the widest
+Key = tuple[int, ...]  # a position in each knob's values
 
 _MAX_TRIALS = 200
+_STARTS = 6  # settings from the narrowest to the widest, so that no plateau ends the walk
 _STEADY_SECONDS = 0.05
 _MIN_PLAUSIBLE_RECALL = 0.05  # R@100; the paper's hardest data set has 0.24
 
@@ -43,33 +50,23 @@ class Tuner:
     def pareto_front(self, defaults: Settings, k: int) -> list[OperatingPoint]:
         """The settings that no other beats in both speed and recall, fastest first."""
         space = self._space(defaults, k)
-        widest = self._knobs({name: values[-1] for name, values in space.ranges}, defaults, k)
-        found = self._search(100, widest)  # this also warms up
+        last = [len(values) - 1 for values in space.values()]
+
+        def knobs_at(key: Key) -> Knobs:
+            chosen = zip(space.items(), key, strict=True)
+            return self._knobs({name: values[at] for (name, values), at in chosen}, defaults, k)
+
+        found = self._search(100, knobs_at(tuple(last)))  # this also warms up
         if (found == self._truth[:, :1]).any(axis=1).mean() < _MIN_PLAUSIBLE_RECALL:
             raise InputError(
                 "The ground truth is for another database, other queries or another metric: "
                 "hardly any query has its neighbour among the first 100 results."
             )
-        points: list[OperatingPoint] = []
-        for number in space.sample_experiments(0, np.random.RandomState(0)):
-            key = space.cno_to_key(number)
-            knobs = self._knobs(space.get_parameters(key), defaults, k)
-            is_distinct = (knobs.pair_shortlist or 0) <= (knobs.aq_shortlist or np.inf)
-            # Faiss skips a trial when narrower and wider ones show that it cannot win.
-            if len(points) < _MAX_TRIALS and is_distinct and space.should_run_experiment(key):
-                points.append(self._measure(knobs, k))
-                space.add_operating_point(key, points[-1].recall, 1 / points[-1].qps)
-        front: list[OperatingPoint] = []
-        for point in sorted(points, key=lambda point: -point.qps):
-            if not front or point.recall > front[-1].recall:
-                front.append(point)
-        return front
+        return walk(last, lambda key, to_beat: self._measure(knobs_at(key), k, to_beat))
 
-    def _space(self, defaults: Settings, k: int) -> Any:
+    def _space(self, defaults: Settings, k: int) -> Space:
         """Each knob's values, around the measured defaults rather than an earlier tuning's."""
-        from faiss.contrib.evaluation import OperatingPointsWithRanges
-
-        tables, scope, space = self._tables, self._scope, OperatingPointsWithRanges()
+        tables, scope, space = self._tables, self._scope, Space()
         length = defaults.pruned_up_to // 2 or 2 * tables.config.num_steps // (
             1 + tables.layout.is_blocked
         )
@@ -83,29 +80,27 @@ class Tuner:
             * max(start.nprobe, start.patience or 0, 8)
             * (1 + (scope.is_exact or scope.is_refined)),
         )
-        space.add_range("probes", _ladder(1, probes, 1.3))
-        space.add_range("ef_per_probe", [1, 2, 4] if tables.decoders.coarse.graph else [0])
-        space.add_range("tail_share", [0.7, 0.85, 1.0] if defaults.tail_margin else [1.0])
+        space["probes"] = _ladder(1, probes, 1.3)
+        space["ef_per_probe"] = [1, 2, 4] if tables.decoders.coarse.graph else [0]
+        space["tail_share"] = [0.7, 0.85, 1.0] if defaults.tail_margin else [1.0]
         if scope.is_exact:
-            space.add_range("exact_shortlist", _ladder(k, 2 * max(start.exact_shortlist, 32), 1.4))
+            space["exact_shortlist"] = _ladder(k, 2 * max(start.exact_shortlist, 32), 1.4)
             return space
         if scope.is_refined:
-            space.add_range(
-                "aq_shortlist", _ladder(k, 4 * max(k, defaults.aq_shortlist // 2, 16), 1.4)
-            )
-            space.add_range("pair_shortlist", [0])
+            space["aq_shortlist"] = _ladder(k, 4 * max(k, defaults.aq_shortlist // 2, 16), 1.4)
+            space["pair_shortlist"] = [0]
             return space
         if scope.middle:
-            space.add_range("aq_shortlist", _ladder(k, 2 * start.aq_shortlist, 2))
+            space["aq_shortlist"] = _ladder(k, 2 * start.aq_shortlist, 2)
         gains_nothing = tables.is_calibrated and not tables.config.has_network
-        lengths = [] if gains_nothing else _ladder(max(k, 2), 2 * start.pair_shortlist, 2)
-        space.add_range("pair_shortlist", [0, *lengths])
+        lengths = [] if gains_nothing else _ladder(max(k, 2), 2 * start.pair_shortlist, 1.5)
+        space["pair_shortlist"] = [0, *lengths]
         return space
 
     def _knobs(self, values: dict[str, Any], defaults: Settings, k: int) -> Knobs:
         probes, share = values.pop("probes"), values.pop("tail_share")
         if not self._scope.is_exact:
-            values.setdefault("aq_shortlist", max(k, values["pair_shortlist"]))
+            values["aq_shortlist"] = max(values.get("aq_shortlist", k), values["pair_shortlist"])
         ef_search = values.pop("ef_per_probe") * max(probes, 8) or None
         return Knobs(
             nprobe=probes,
@@ -115,19 +110,55 @@ class Tuner:
             **values,
         )
 
-    def _measure(self, knobs: Knobs, k: int) -> OperatingPoint:
+    def _measure(self, knobs: Knobs, k: int, to_beat: float) -> OperatingPoint | None:
+        """None if these knobs find no more than `to_beat`, which saves timing them."""
         seconds: list[float] = []
         while len(seconds) < 2 or (len(seconds) < 5 and sum(seconds) < _STEADY_SECONDS):
             start = time.perf_counter()  # the first call may compile
             found = self._search(k, knobs)
             seconds.append(time.perf_counter() - start)
-        recall = float((found[:, :, None] == self._truth[:, None]).any(axis=1).mean())
+            recall = float((found[:, :, None] == self._truth[:, None]).any(axis=1).mean())
+            if recall <= to_beat:
+                return None
         settings = knobs._asdict()
         for name in (
             ("aq_shortlist", "pair_shortlist") if self._scope.is_exact else ("exact_shortlist",)
         ):
             del settings[name]
         return OperatingPoint(recall, len(found) / min(seconds), settings)
+
+
+def walk(
+    last: list[int], measure: Callable[[Key, float], OperatingPoint | None]
+) -> list[OperatingPoint]:
+    """The front among the keys up to `last`, fastest first.
+
+    `measure` also gets the best recall of the narrower keys, and gives None if it finds no more.
+    """
+    points: dict[Key, OperatingPoint] = {}
+    tried: set[Key] = set()
+    waiting = [tuple(round(share * end) for end in last) for share in np.linspace(0, 1, _STARTS)]
+    while waiting and len(tried) < _MAX_TRIALS:
+        for key in dict.fromkeys(waiting):
+            narrower = (p.recall for own, p in points.items() if np.less_equal(own, key).all())
+            if point := measure(key, max(narrower, default=-1)):
+                points[key] = point
+        tried.update(waiting)
+        untried = ([k for k in _wider(key, last) if k not in tried] for key in _front(points))
+        waiting = next(filter(None, untried), [])
+    return [points[key] for key in _front(points)]
+
+
+def _wider(key: Key, last: list[int]) -> Iterable[Key]:
+    return ((*key[:n], at + 1, *key[n + 1 :]) for n, at in enumerate(key) if at < last[n])
+
+
+def _front(points: dict[Key, OperatingPoint]) -> list[Key]:
+    front: list[Key] = []
+    for key in sorted(points, key=lambda key: -points[key].qps):
+        if not front or points[key].recall > points[front[-1]].recall:
+            front.append(key)
+    return front
 
 
 def fastest(
