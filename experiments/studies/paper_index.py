@@ -140,7 +140,7 @@ def run(study: Study) -> None:
 
 def _define_flags(values: Flags) -> None:
     define(values, "bytes", str, "8,16", "The code sizes, with commas.")
-    define(values, "effort", float, 0.25, "That of our encoding.")
+    define(values, "effort", float, 0.12, "That of our encoding.")
     define(values, "k", int, 1, "Results for each query. The recall is k@k.")
     define(values, "opq_rounds", int, 50, "OPQ's rounds of training. 50 is Faiss's default.")
 
