@@ -15,7 +15,7 @@ _EFFORT = 0.25
 
 
 def run(study: Study) -> None:
-    study.resize_small(samples=400_000, timed_rows=2000)
+    study.resize_small(samples=300_000, timed_rows=2000)
     # It validates as a user's run does, since that is how training notices overfitting.
     training = runner.DEFAULT_TRAINING | {"max_samples": study.size.samples}
     size = study.values.num_steps

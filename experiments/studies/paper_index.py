@@ -38,7 +38,7 @@ KINDS = {
     "QINCo2": Kind("S"),
     "Additive": Kind("additive"),
 }
-_MORE_BYTES = (1.5, 1.75, 2.0, 2.5)  # times ours, which IVF-PQ gets in turn until it matches us
+_MORE_BYTES = (1.75, 2.0, 2.5)  # times ours, which IVF-PQ gets in turn until it matches us
 _SLOWEST = 50  # queries a second: IVF-RQ reaches its best recall only after many slow probes
 
 
@@ -110,12 +110,13 @@ def summary(bench: Benchmark, rows: list[Row]) -> list[Row]:
     """A row for each index of one size."""
     curves = report.grouped(rows, "label")
     rivals = [own for own in curves.values() if own[0].get("pq_bytes") == own[0]["bytes"]]
-    rival, found = near_its_best(max(rivals, key=best_recall)), []
-    for own in curves.values():
-        ours = fastest(own, rival["recall"]) if "file" in own[0] else None
-        ratio = bench.duels([(rival, ours)])[0]["our_speed"] if ours else None
-        found.append(bench.duels([(near_its_best(own), None)])[0] | {"times_faiss": ratio})
-    return found
+    rival = near_its_best(max(rivals, key=best_recall))
+    ours = (fastest(own, rival["recall"]) for own in curves.values() if "file" in own[0])
+    timed = bench.timed_in_turns([*map(near_its_best, curves.values()), *filter(None, ours)])
+    table, matches = timed[: len(curves)], timed[len(curves) :]
+    rival_speed = next(row["qps"] for row in table if row["label"] == rival["label"])
+    ratios = {row["label"]: row["qps"] / rival_speed for row in matches}
+    return [row | {"times_faiss": ratios.get(row["label"])} for row in table]
 
 
 def run(study: Study) -> None:

@@ -165,17 +165,14 @@ class Benchmark:
         mode = {"is_exact": not built.is_refined}
         return rows + [self._point(facts | mode | {"setting": list(s)}) for s in sorted(settings)]
 
-    def duels(self, pairs: list[tuple[Row, Row | None]]) -> list[Row]:
-        """Each pair's rows, with the median times of three rounds."""
-        rows = []
-        for pair in pairs:
-            both = [dict(row) for row in pair if row]
-            count = 1 if self.study.values.size == "smoke" else 3
-            rounds = [[self._speed(row) for row in both] for _ in range(count)]
-            for row, (qps, latency) in zip(both, np.median(rounds, axis=0).tolist(), strict=True):
-                row |= {"qps": qps, "latency_ms": latency}
-            rows.append(compared(*both))
-        return rows
+    def timed_in_turns(self, rows: list[Row]) -> list[Row]:
+        """These points again, with the median times of three rounds."""
+        count = 1 if self.study.values.size == "smoke" else 3
+        rounds = [[self._speed(row) for row in rows] for _ in range(count)]
+        return [
+            row | {"qps": qps, "latency_ms": latency}
+            for row, (qps, latency) in zip(rows, np.median(rounds, axis=0).tolist(), strict=True)
+        ]
 
     @functools.cache  # noqa: B019
     def _load(self, file: str) -> qj.Index:
@@ -300,7 +297,7 @@ def run(study: Study) -> None:
     pairs = choose_pairs(rows)
 
     def duels(chosen: str) -> list[Row]:
-        return bench.duels(pairs)
+        return [compared(*bench.timed_in_turns([row for row in pair if row])) for pair in pairs]
 
     summary = study.measure(duels, chosen=study.key(pairs), show=False)
     columns = ["index", "layout", "file_MB", "build_seconds", "recall", "qps", "latency_ms"]
