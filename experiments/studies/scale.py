@@ -1,7 +1,7 @@
 """An index of very many random codes: the time and memory to merge, load, search and change it.
 
 Example:
-    python experiments/studies/scale.py --database=base.bvecs
+    python experiments/studies/scale.py --database=data/sift/base.npy
 
 The data gives only the centroids and the codebooks, so this shows costs and not recall. Memory is
 the process's own, without the pages of mapped files. It is read from /proc, so this needs Linux.
