@@ -69,10 +69,18 @@ def test_build_trains_adds_and_says_how_long_it_will_take(caplog, tmp_path):
     ]
 
 
-def test_the_effort_grows_only_while_it_repays_the_longer_build():
+def test_the_effort_grows_only_while_it_repays_the_longer_build(monkeypatch):
+    """The errors are made up, since those of a tiny model differ from one processor to the next."""
+
+    def with_error(model, rows, progress, effort):
+        return rows + np.sqrt(1 + 0.01 / effort)
+
     model, rows = pickle.loads(built()).model, as_rows(X)
+    monkeypatch.setattr(batches, "encode_dataset", with_error)
+    monkeypatch.setattr(batches, "decode_dataset", lambda model, codes, progress: codes)
     cheap, dear = (recipe.choose_effort(model, rows, size, 10**8) for size in (10**3, 10**12))
-    assert dear < cheap
+    # From 0.12 to 0.25 the error falls by 4%, and the large build takes over twice as long.
+    assert (cheap, dear) == (1.0, 0.12)
 
 
 @pytest.mark.parametrize("stop", [1, 3])
