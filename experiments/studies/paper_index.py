@@ -21,7 +21,7 @@ import runner
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.search.store import coarse, ids
 from runner import Row, Study
-from search_benchmark import BELOW_BEST, Benchmark, fastest
+from search_benchmark import Benchmark, best_recall, fastest, near_its_best
 
 
 class Kind(NamedTuple):
@@ -94,25 +94,14 @@ def measured(bench: Benchmark, size: int, num_lists: int) -> list[Row]:
     return [row | {"bytes": size} for row in rows]
 
 
-def best_recall(rows: list[Row]) -> float:
-    """The highest of these points."""
-    return max(row["recall"] for row in rows)
-
-
-def near_its_best(rows: list[Row]) -> Row:
-    """The fastest point that is at most a point below the best of these."""
-    point = fastest(rows, best_recall(rows) - BELOW_BEST)
-    assert point is not None
-    return point | {"recall_at_best": best_recall(rows)}
-
-
 def summary(bench: Benchmark, rows: list[Row]) -> list[Row]:
     """A row for each index of one size."""
     curves = report.grouped(rows, "label")
     rivals = [own for own in curves.values() if own[0].get("pq_bytes") == own[0]["bytes"]]
     rival = near_its_best(max(rivals, key=best_recall))
     ours = (fastest(own, rival["recall"]) for own in curves.values() if "file" in own[0])
-    timed = bench.timed_in_turns([*map(near_its_best, curves.values()), *filter(None, ours)])
+    best = [near_its_best(own) | {"recall_at_best": best_recall(own)} for own in curves.values()]
+    timed = bench.timed_in_turns([*best, *filter(None, ours)])
     table, matches = timed[: len(curves)], timed[len(curves) :]
     rival_speed = next(row["qps"] for row in table if row["label"] == rival["label"])
     ratios = {row["label"]: row["qps"] / rival_speed for row in matches}

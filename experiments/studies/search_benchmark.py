@@ -36,7 +36,7 @@ from qinco2_jax.search.store import coarse
 from runner import Row, Study
 
 OURS = "Ours"
-BELOW_BEST, _WITH_ORIGINALS = 0.01, 0.95
+_BELOW_BEST, _WITH_ORIGINALS = 0.01, 0.95
 _RUNGS = (0.8, 0.9, _WITH_ORIGINALS, 0.98)  # the recalls at which a peer is timed with originals
 _NEAR_EXACT = (0.95, 0.99)
 _SHORTLISTS = (10, 15, 20, 30, 45, 70, 100, 150, 250)
@@ -218,16 +218,13 @@ def choose_pairs(rows: list[Row]) -> list[tuple[Row, Row | None]]:
         (r | {"contest": "Defaults"}, None) for r in ours if not r["setting"]
     ]
     plain, exact = ([row for row in ours if row["is_exact"] == mode] for mode in (False, True))
-    for name in dict.fromkeys(row["index"] for row in rows if "file" not in row):
-        theirs = [row for row in rows if row["index"] == name]
+    for theirs in report.grouped([row for row in rows if "file" not in row], "index").values():
         own = [row for row in theirs if not row["is_exact"]]
         # A variant that finds a little less may be much faster, so each is a rival.
         for variant in dict.fromkeys(str(row["variant"]) for row in own):
-            some = [row for row in own if str(row["variant"]) == variant]
-            peer = fastest(some, max(row["recall"] for row in some) - BELOW_BEST)
-            assert peer is not None
-            small = [row for row in plain if row["file_MB"] <= peer["file_MB"]]
-            pairs.append((peer | {"contest": "From the codes"}, fastest(small, peer["recall"])))
+            rival = near_its_best([row for row in own if str(row["variant"]) == variant])
+            small = [row for row in plain if row["file_MB"] <= rival["file_MB"]]
+            pairs.append((rival | {"contest": "From the codes"}, fastest(small, rival["recall"])))
         if peer := fastest([row for row in theirs if row["is_exact"]], _WITH_ORIGINALS):
             pairs.append((peer | {"contest": "With originals"}, fastest(exact, _WITH_ORIGINALS)))
         for recall in _NEAR_EXACT:
@@ -253,6 +250,18 @@ def compared(row: Row, ours: Row | None = None) -> Row:
 def fastest(rows: list[Row], recall: float) -> Row | None:
     """The quickest of the points that have this recall."""
     return max((r for r in rows if r["recall"] >= recall), key=lambda r: r["qps"], default=None)
+
+
+def best_recall(rows: list[Row]) -> float:
+    """The highest of these points."""
+    return max(row["recall"] for row in rows)
+
+
+def near_its_best(rows: list[Row]) -> Row:
+    """The fastest point that is at most a point below the best of these."""
+    point = fastest(rows, best_recall(rows) - _BELOW_BEST)
+    assert point is not None
+    return point
 
 
 def _front(rows: list[Row]) -> list[Row]:
