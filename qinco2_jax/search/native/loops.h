@@ -233,7 +233,7 @@ static Rounding round_rows(TableRows rows, float top, float nudge, uint8_t *rest
     }
   }
   /* A bound from below must also allow for float32's own errors. */
-  const float slack = nudge ? 0 : 1e-5f * largest * (float)rows.count;
+  const float slack = nudge != 0 ? 0 : 1e-5f * largest * (float)rows.count;
   return (Rounding){sum - slack, range / top};
 }
 

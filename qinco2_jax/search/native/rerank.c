@@ -21,13 +21,13 @@ static int64_t id_of(Place place) {
 static float exact_cost(const float *query, const float *vector, int64_t dim, int64_t form,
                         double length) {
   if (form == PRODUCT) return -kernels->dot(query, vector, dim);
-  if (!length) return kernels->distance(query, vector, 1, dim);
+  if (length == 0) return kernels->distance(query, vector, 1, dim);
   double square = kernels->dot(vector, vector, dim), sum = 0;
   if (square > 1e-30 && square < 1e30)
     return kernels->distance(query, vector, (float)(length / sqrt(square)), dim);
   square = 0; /* float32 has overflowed, or has lost the small values */
   for (int64_t axis = 0; axis < dim; axis++) square += (double)vector[axis] * vector[axis];
-  const double factor = square ? length / sqrt(square) : 0;
+  const double factor = square != 0 ? length / sqrt(square) : 0;
   for (int64_t axis = 0; axis < dim; axis++) {
     double gap = query[axis] - factor * vector[axis];
     sum += gap * gap;
@@ -135,7 +135,7 @@ static void rerank(Query *query, int64_t count, Report *report) {
     change += fabsf(cost - kept[at].cost);
     const Place place = place_of(query, kept[at].key);
     /* A zero vector has cosine 0, whatever its code decodes to. */
-    if (tables->length && is_zero_vector(tables, place.segment, place.row))
+    if (tables->length != 0 && is_zero_vector(tables, place.segment, place.row))
       cost = (float)(2 * tables->length * tables->length);
     worst = cost > worst ? cost : worst;
     if (cost < heap_bound(query->best)) heap_replace(query->best, (Candidate){cost, at});
