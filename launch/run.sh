@@ -3,16 +3,35 @@
 #
 #   launch/run.sh experiments/quickstart.py
 #
-# QINCO2_ACCELERATOR  cpu, cuda12 or tpu; by default, what this machine has
+# QINCO2_ACCELERATOR  cpu, cuda12, cuda13 or tpu; by default, what suits this machine and its driver
 # QINCO2_VENV         where the environment lives; by default .venv-ACCELERATOR in the project
 # QINCO2_PYTHON       the Python that makes it; by default the first that is new enough, or
 #                     else one that uv fetches
 set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
+# CUDA 13 needs driver 580 or later, and a compute capability of 7.5 or more on every GPU.
+suits_cuda13() {
+  local gpus gpu pattern='^([0-9]+)[0-9.]*, *([0-9]+)\.([0-9])$'
+  gpus=$(nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null) || return
+  while read -r gpu; do
+    [[ $gpu =~ $pattern ]] || return
+    ((BASH_REMATCH[1] >= 580 && 10 * BASH_REMATCH[2] + BASH_REMATCH[3] >= 75)) || return
+  done <<<"$gpus"
+}
+
+venv_for() { echo "${QINCO2_VENV:-$root/.venv-$1}"; }
+holds() { grep -qs " dev,$2 " "$1/stamp"; }
+is_installed() { holds "$(venv_for "$1")" "$1"; }
+
 detect() {
   if [[ $(nvidia-smi -L 2>/dev/null) == *GPU* ]]; then
-    echo cuda12
+    # CUDA 12 runs on new drivers too. If it alone is installed, keep it: this node may be offline.
+    if suits_cuda13 && { is_installed cuda13 || ! is_installed cuda12; }; then
+      echo cuda13
+    else
+      echo cuda12
+    fi
   elif grep -qsx 0x1ae0 /sys/bus/pci/devices/*/vendor &&
     { [[ -e /dev/accel0 ]] || [[ -e /dev/vfio/0 ]]; }; then # a Google chip, and a TPU's driver
     echo tpu
@@ -37,20 +56,26 @@ find_python() {
 accelerator=${QINCO2_ACCELERATOR:-$(detect)}
 case $accelerator in
   cpu) extras=dev ;;
-  cuda12 | tpu) extras=dev,$accelerator ;;
-  *) echo "Error: QINCO2_ACCELERATOR must be cpu, cuda12 or tpu, not $accelerator." >&2 && exit 1 ;;
+  cuda12 | cuda13 | tpu) extras=dev,$accelerator ;;
+  *) echo "Error: QINCO2_ACCELERATOR must be cpu, cuda12, cuda13 or tpu, not $accelerator." >&2 && exit 1 ;;
 esac
-venv=${QINCO2_VENV:-$root/.venv-$accelerator}
+venv=$(venv_for "$accelerator")
 stamp="$root $extras $(cat "$root/pyproject.toml" "$root"/qinco2_jax/search/native/*.[ch] 2>/dev/null | cksum || true)"
 
 is_current() { [[ -x $venv/bin/python && $(cat "$venv/stamp" 2>/dev/null) == "$stamp" ]]; }
 
 if ! is_current; then
-  mkdir -p "$venv"
+  if ! mkdir -p "$venv" || [[ ! -w $venv ]]; then
+    echo "Error: cannot write to $venv. Name another folder in QINCO2_VENV." >&2 && exit 1
+  fi
   (
     # The tasks of one job start together. One installs, and the others wait.
     if command -v flock >/dev/null; then flock 9 || true; fi
     is_current && exit
+    if [[ $accelerator == cuda* ]] && holds "$venv" 'cuda[0-9]*' && ! holds "$venv" "$accelerator"; then
+      echo "Error: $venv has another CUDA, which would clash with $accelerator." \
+        "Remove it, or name another folder in QINCO2_VENV." && exit 1
+    fi
     python=${QINCO2_PYTHON:-$(find_python || true)}
     if ! is_suitable "$python"; then
       echo "Error: qinco2-jax needs Python 3.11 or later, with venv. Name one in QINCO2_PYTHON." && exit 1

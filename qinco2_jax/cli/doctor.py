@@ -6,7 +6,9 @@ Example:
 
 import glob
 import json
+import re
 import secrets
+import subprocess
 import tempfile
 import time
 from collections.abc import Callable
@@ -30,6 +32,7 @@ _MODEL = ModelConfig()
 _DIM, _ROWS, _UPDATES, _COMPARED_ROWS = 128, 8192, 24, 128
 _TIMED_SECONDS = 1.0
 _GOOGLE = "0x1ae0"  # as a PCI vendor
+_CUDA13_DRIVER, _CUDA13_CAPABILITY = 580, 7.5  # the least that it runs on
 
 
 def _define_flags(values: Flags) -> None:
@@ -49,7 +52,7 @@ def _run(values: Flags) -> None:
 
     report(f"JAX {jax.__version__} sees {hosts.describe()}; here: {jax.local_devices()}.")
     if jax.default_backend() == "cpu" and (hardware := accelerator_present()):
-        extra = {"GPU": "cuda12", "TPU": "tpu"}[hardware]
+        extra = cuda_extra() if hardware == "GPU" else "tpu"
         advice = f"Install '.[{extra}]', and check JAX_PLATFORMS and the driver."
         print(f"Warning: this machine has a {hardware}, but JAX uses the CPU. {advice}")
 
@@ -82,6 +85,18 @@ def accelerator_present(root: str = "") -> str | None:
     vendors = (Path(name).read_text() for name in glob.glob(f"{root}/sys/bus/pci/devices/*/vendor"))
     has_driver = glob.glob(f"{root}/dev/accel0") or glob.glob(f"{root}/dev/vfio/0")
     return "TPU" if has_driver and _GOOGLE in map(str.strip, vendors) else None
+
+
+def cuda_extra() -> str:
+    """The newest that suits the driver and every GPU, or cuda12 if unknown, as in launch/run.sh."""
+    query = ["nvidia-smi", "--query-gpu=driver_version,compute_cap", "--format=csv,noheader"]
+    try:
+        answer = subprocess.run(query, capture_output=True, text=True, check=True, timeout=30)
+    except (OSError, subprocess.SubprocessError):
+        return "cuda12"
+    gpus = [re.fullmatch(r"(\d+)[\d.]*, *(\d+\.\d)", line) for line in answer.stdout.splitlines()]
+    suits = [g and int(g[1]) >= _CUDA13_DRIVER and float(g[2]) >= _CUDA13_CAPABILITY for g in gpus]
+    return "cuda13" if suits and all(suits) else "cuda12"
 
 
 def compare_with_cpu(model: Model, x: np.ndarray) -> tuple[str, bool]:

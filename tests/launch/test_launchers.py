@@ -5,11 +5,13 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
 
 import qinco2_jax as qj
+from qinco2_jax.cli import doctor
 from tests import support
 
 
@@ -150,6 +152,67 @@ def test_run_finds_a_newer_python_and_several_gpus(project, source):
     script(project / "bin/uv", f"[[ $2 == find ]] && echo {python}; true")
     run(project, "launch/run.sh", "-V")
     assert (project / "installs").read_text() == f"{source} {project}[dev,cuda12]\n"
+
+
+def with_gpus(project, answer, status=0):
+    """Gives the project an nvidia-smi that answers a query so, and a Python that notes installs."""
+    listing = "[[ $1 == -L ]] && echo GPU 0 && exit"
+    script(project / "bin/nvidia-smi", f"{listing}\nprintf '{answer}'; exit {status}")
+    fake_python(project / "bin/python3", project)
+
+
+def installed(project):
+    return [line.split(",")[-1][:-1] for line in (project / "installs").read_text().splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("answer", "status", "expected"),
+    [
+        ("580.65.06, 9.0\n580.65.06, 7.5\n", 0, "cuda13"),
+        ("1000.1, 12.0\n", 0, "cuda13"),
+        ("575.57.08, 9.0\n", 0, "cuda12"),
+        ("580.65.06, 7.0\n", 0, "cuda12"),
+        ("580.65.06, 9.0\n580.65.06, 6.1\n580.65.06, 9.0\n", 0, "cuda12"),
+        ("580.65.06, 9.0\n580.65.06, [N/A]\n", 0, "cuda12"),
+        ("580.65.06, 9.0\n", 15, "cuda12"),
+        ('Field "compute_cap" is not a valid field to query.\n', 2, "cuda12"),
+        ("", 0, "cuda12"),
+    ],
+)
+def test_run_and_the_doctor_choose_cuda_by_the_driver(
+    project, monkeypatch, answer, status, expected
+):
+    with_gpus(project, answer, status)
+    run(project, "launch/run.sh", "-V")
+    monkeypatch.setenv("PATH", f"{project}/bin:{os.environ['PATH']}")
+    assert installed(project) == [doctor.cuda_extra()] == [expected]
+    settings = tomllib.loads((support.ROOT / "pyproject.toml").read_text())
+    assert settings["project"]["optional-dependencies"][expected][0].startswith(f"jax[{expected}]")
+
+
+def test_the_doctor_advises_cuda12_without_nvidia_smi(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert doctor.cuda_extra() == "cuda12"
+
+
+def test_run_keeps_an_installed_cuda12_until_cuda13_is_asked_for(project):
+    with_gpus(project, "580.65.06, 9.0\n")
+    for accelerator in ("cuda12", ""):
+        run(project, "launch/run.sh", "-V", QINCO2_ACCELERATOR=accelerator)
+    assert installed(project) == ["cuda12"]
+    run(project, "launch/run.sh", "-V", QINCO2_ACCELERATOR="cuda13")
+    (project / "pyproject.toml").write_text("stale")
+    run(project, "launch/run.sh", "-V")
+    assert installed(project) == ["cuda12", "cuda13", "cuda13"]
+
+
+@pytest.mark.parametrize(("first", "second"), [("cuda12", "cuda13"), ("cuda13", "cuda12")])
+def test_run_never_puts_both_cudas_in_one_environment(project, first, second):
+    with_gpus(project, "580.65.06, 9.0\n")
+    for accelerator, status in [(first, 0), ("", 0), (second, 1)]:
+        variables = {"QINCO2_ACCELERATOR": accelerator, "QINCO2_VENV": str(project / "venv")}
+        run(project, "launch/run.sh", "-V", status=status, **variables)
+    assert installed(project) == [first]
 
 
 @pytest.mark.parametrize("is_shared", [True, False])
