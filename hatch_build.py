@@ -1,14 +1,21 @@
-"""Hatch's hook that compiles the index's scan into each wheel, editable or not."""
+"""Hatch's hook that compiles the index's scan afresh for each wheel, editable or not."""
 
 import runpy
-import sysconfig
+import tempfile
 from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging import tags
 
 _ROOT = Path(__file__).parent
 _COMPILER = runpy.run_path(str(_ROOT / "qinco2_jax/search/native/compiler.py"))
+
+
+def wheel_tag() -> str:
+    """This machine's best tag, leaving out those that promise to run on other Linux systems."""
+    platforms = (p for p in tags.platform_tags() if not p.startswith(("manylinux", "musllinux")))
+    return f"py3-none-{next(platforms)}"
 
 
 class CompileScan(BuildHookInterface):
@@ -18,7 +25,15 @@ class CompileScan(BuildHookInterface):
         return [] if _COMPILER["system_compiler"]() else ["ziglang"]
 
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        library = _COMPILER["build"]()
-        platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-        build_data |= {"pure_python": False, "tag": f"py3-none-{platform}"}
-        build_data["artifacts"].append(f"/{library.relative_to(_ROOT).as_posix()}")
+        build_data |= {"pure_python": False, "tag": wheel_tag()}
+        self._scratch = tempfile.TemporaryDirectory()
+        if version == "editable":  # it runs from the checkout, so the wheel holds no library
+            _COMPILER["build"]()
+            return
+        place = _COMPILER["library_path"]().relative_to(_ROOT)
+        library = Path(self._scratch.name, place.name)
+        _COMPILER["compile_to"](library, "-shared")
+        build_data["force_include"][str(library)] = place.as_posix()
+
+    def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
+        self._scratch.cleanup()

@@ -46,6 +46,8 @@ def test_it_stays_inside_its_arrays(tmp_path):
     assert "All agree" in run(
         sys.executable, HERE / "native_cases.py", tmp_path / "scan.so", **variables
     )
+    # A library that did not load would have been built again, without the sanitizers.
+    assert b"__asan" in (tmp_path / "scan.so").read_bytes()
 
 
 @pytest.mark.skipif(

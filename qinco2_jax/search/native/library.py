@@ -32,9 +32,8 @@ class Form(enum.IntEnum):
 
 
 def _load() -> ctypes.CDLL:
-    path = compiler.library_path()
     try:
-        library = ctypes.CDLL(str(path if path.exists() else compiler.build()))
+        library = compiler.load()
     except OSError as error:
         raise ImportError(f"The index's scan is not compiled. Install again. {error}") from error
     signatures: dict[str, list[Any]] = {
