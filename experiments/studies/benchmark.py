@@ -22,10 +22,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import measuring
 import plain
 import qinco2_jax as qj
 import report
 import runner
+from measuring import Contestant, on, race
 from qinco2_jax import limits
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
@@ -33,7 +35,7 @@ from qinco2_jax.codec import flops
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.training import hosts, update
 from qinco2_jax.training.recipe import resolve
-from runner import Contestant, Row, Study, on, race
+from runner import Row, Study
 
 PAPER_SEARCH = runner.paper_search()
 PARTS = ("encode", "classical", "decode", "shapes", "train")
@@ -81,7 +83,7 @@ class Benchmark:
         encoders["encode_dataset, default"] = functools.partial(
             qj.encode_dataset, model, progress=False
         )
-        errors = {name: runner.mse(x, qj.decode(model, f(x))) for name, f in encoders.items()}
+        errors = {name: measuring.mse(x, qj.decode(model, f(x))) for name, f in encoders.items()}
         # Each gets rows for about a second, so that neither start-up nor drift dominates.
         inputs = {name: few if "B = 32" in name else x for name in encoders}
         times = race({name: on(inputs[name], f) for name, f in encoders.items()}, self.rounds)
@@ -97,11 +99,11 @@ class Benchmark:
         for name in peers:
             codec = study.faiss_codec(name, model.config.num_steps, study.values.faiss_rows)
             encoders[f"Faiss {name}"] = on(x, codec.sa_encode)
-            errors[f"Faiss {name}"] = runner.mse(x, codec.sa_decode(codec.sa_encode(x)))
+            errors[f"Faiss {name}"] = measuring.mse(x, codec.sa_decode(codec.sa_encode(x)))
         for effort in study.choose(list(LOW_EFFORTS)):
             encode = functools.partial(qj.encode_dataset, model, progress=False, effort=effort)
             encoders[f"effort {effort}"] = on(x, encode)
-            errors[f"effort {effort}"] = runner.mse(x, qj.decode_dataset(model, encode(x)))
+            errors[f"effort {effort}"] = measuring.mse(x, qj.decode_dataset(model, encode(x)))
         times = race(encoders, self.rounds)
         return [dict(encoder=name, mse=errors[name], encode_us=us) for name, us in times.items()]
 
@@ -142,7 +144,7 @@ class Benchmark:
 
         salt = np.float32(time.time() % 1 * 1e-9)  # a new program, which no cache has
         salted = jax.jit(lambda model, x: qj.encode(model, x + salt))
-        seconds, encode = runner.timed(lambda: salted.lower(model, x).compile())
+        seconds, encode = measuring.timed(lambda: salted.lower(model, x).compile())
         codes = jnp.tile(encode(model, x), (32, 1))
         contestants = {"encode": on(x, encode, model), "decode": on(codes, qj.decode, model)}
         if steps == 8:  # these two compile slowly, and their cost is proportional to the steps
@@ -164,12 +166,12 @@ class Benchmark:
             command = [sys.executable, "-m", "qinco2_jax", "train", f"--flagfile={flagfile}"]
             command += [f"--train_data={train_data}", f"--workdir={folder}/run"]
             env = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-            seconds, _ = runner.timed(lambda: subprocess.run(command, env=env, check=True))
+            seconds, _ = measuring.timed(lambda: subprocess.run(command, env=env, check=True))
             model = qj.load(f"{folder}/run")
         qj.save(model, self.study.folder / Path(flagfile).stem)
         plain_us = (before + race(baseline, self.rounds)[PLAIN]) / 2
         ours, theirs = (
-            runner.mse(self.x, qj.decode(m, qj.encode(m, self.x, **PAPER_SEARCH)))
+            measuring.mse(self.x, qj.decode(m, qj.encode(m, self.x, **PAPER_SEARCH)))
             for m in (model, self.model)
         )
         return {

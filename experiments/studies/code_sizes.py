@@ -14,6 +14,7 @@ import functools
 
 import numpy as np
 
+import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -67,7 +68,7 @@ def run(study: Study) -> None:
     def contestant(preset: str, bytes: int) -> Row:
         model = trained(preset, bytes)
         index = qj.Index.from_model(model, study.database, ranking="calibrated", progress=False)
-        adding = runner.timed(
+        adding = measuring.timed(
             lambda: index.add(study.database, effort=values.effort, progress=False)
         )[0]
         widest: Row = {
@@ -76,10 +77,10 @@ def run(study: Study) -> None:
             "pair_shortlist": 200 * model.config.has_network,
         }
         index.search(task.queries)  # compiles
-        searching, found = runner.timed(lambda: index.search(task.queries)[1])
+        searching, found = measuring.timed(lambda: index.search(task.queries)[1])
         return {
-            "recall": runner.recall(index.search(task.queries, **widest)[1], truth()),
-            "recall_by_default": runner.recall(found, truth()),
+            "recall": measuring.recall(index.search(task.queries, **widest)[1], truth()),
+            "recall_by_default": measuring.recall(found, truth()),
             "qps": len(found) / searching,
             "train_seconds": seconds[preset],
             "add_us": 1e6 * adding / len(index),

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -53,7 +54,9 @@ def run(study: Study) -> None:
         }
         calls["DeviceIndex"] = functools.partial(lambda some: index.search(some, _K)[1])
         batch = jnp.asarray(queries[:_BATCH])
-        times = runner.race({name: runner.on(batch, call) for name, call in calls.items()}, _ROUNDS)
+        times = measuring.race(
+            {name: measuring.on(batch, call) for name, call in calls.items()}, _ROUNDS
+        )
         peer, rows = min(list(calls)[:-1], key=times.__getitem__), []
         for name, held in ((peer, arrays), ("DeviceIndex", index.codes)):
             parts = (np.resize(queries[s:], batch.shape) for s in range(0, len(queries), _BATCH))
@@ -61,8 +64,8 @@ def run(study: Study) -> None:
             rows.append({
                 "method": name.partition(",")[0],
                 "megabytes": sum(array.nbytes for array in held) / 1e6,
-                "recall_at_1": runner.recall(found[:, :1], truth[:, :1]),
-                "recall": runner.recall(found, truth),
+                "recall_at_1": measuring.recall(found[:, :1], truth[:, :1]),
+                "recall": measuring.recall(found, truth),
                 "qps": 1e6 / times[name],
             })  # fmt: skip
         return rows

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 
+import measuring
 import qinco2_jax as qj
 import runner
 from qinco2_jax.cli import options
@@ -177,7 +178,7 @@ class Peers:
             index = self._trained(family.codes, self._rotation(opq)[0], centroids, kind, 16_384)
             index.add(rows)
             faiss.extract_index_ivf(index).nprobe = len(centroids)
-            return runner.recall(index.search(self._queries, 10)[1], truth)
+            return measuring.recall(index.search(self._queries, 10)[1], truth)
 
         best = [max(((kind, opq) for opq in family.rotations), key=recall) for kind in self._kinds]
         return [

@@ -9,6 +9,7 @@ The index chooses its calibration on rows of the database, and never sees the qu
 
 import functools
 
+import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -38,11 +39,11 @@ def run(study: Study) -> None:
         index = qj.Index.from_model(model(), database, metric, ranking=ranking, progress=False)
         index.add(database, effort=values.effort, progress=False)
         index.search(queries)  # compiles
-        seconds, found = runner.timed(lambda: index.search(queries)[1])
+        seconds, found = measuring.timed(lambda: index.search(queries)[1])
         truth = qj.exact_neighbors(queries, database, 10, metric)[1]
         return {
-            "recall_at_1": runner.recall(found[:, :1], truth[:, :1]),
-            "recall": runner.recall(found, truth),
+            "recall_at_1": measuring.recall(found[:, :1], truth[:, :1]),
+            "recall": measuring.recall(found, truth),
             "qps": len(queries) / seconds,
             "bytes_with_id": index.memory_usage()["vectors"] // len(index),
             "shallow_MB": index.memory_usage()["shallow"] / 1e6,

@@ -9,6 +9,7 @@ steps is better than the first m of a longer one, and the study shows both.
 
 import numpy as np
 
+import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -26,13 +27,13 @@ def run(study: Study) -> None:
         for m in range(1, num_steps + 1):
             made = qj.encode_dataset(model, x, num_steps=m)
             for kind, codes in {MADE: made, CUT: full[:, :m]}.items():
-                error = runner.mse(x, qj.decode_dataset(model, codes))
+                error = measuring.mse(x, qj.decode_dataset(model, codes))
                 rows.append({"codes": kind, "bytes": m, "mse": error})
         return rows
 
     def faiss(method: str, bytes: int) -> Row:
         codec = study.faiss_codec(method, bytes)
-        return {"codes": MADE, "mse": runner.mse(x, codec.sa_decode(codec.sa_encode(x)))}
+        return {"codes": MADE, "mse": measuring.mse(x, codec.sa_decode(codec.sa_encode(x)))}
 
     for steps in study.choose(full=[4, 8, 12, 16], small=[4, 8, 16]):
         longest = study.measure(lengths, method=f"QINCo2, M = {steps}", num_steps=steps)

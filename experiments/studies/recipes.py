@@ -4,6 +4,7 @@ Example:
     python experiments/studies/recipes.py --dataset=bigann1m --data_dir=data
 """
 
+import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -43,10 +44,10 @@ def run(study: Study) -> None:
     def trained(recipe: str, steps: int) -> Row:
         if recipe == "faiss":
             codec = study.faiss_codec("RQ", steps, len(study.train_data))
-            return {"mse": runner.mse(x, codec.sa_decode(codec.sa_encode(x)))}
+            return {"mse": measuring.mse(x, codec.sa_decode(codec.sa_encode(x)))}
         model = study.model(train=common | settings[recipe], num_steps=steps)
         codes = qj.encode_dataset(model, x, effort=_EFFORT)
-        return {"mse": runner.mse(x, qj.decode_dataset(model, codes))}
+        return {"mse": measuring.mse(x, qj.decode_dataset(model, codes))}
 
     names = [*settings, "faiss"]
     for recipe in values.recipes.split(",") if values.recipes else study.choose(names):

@@ -4,16 +4,15 @@ import dataclasses
 import functools
 import hashlib
 import json
-import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import faiss
-import jax
 import numpy as np
 
 import qinco2_jax as qj
+from measuring import mse, timed, timed_warm
 from qinco2_jax import limits
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
@@ -25,7 +24,6 @@ from qinco2_jax.storage import atomic
 from qinco2_jax.training import data
 
 Row = dict[str, Any]
-Contestant = tuple[Callable[[], Any], int]  # a call, and the rows that it handles
 
 
 def paper_search(a: int = 16, b: int = 32) -> Row:
@@ -200,13 +198,6 @@ def _key(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    """The seconds that a call takes, and its result."""
-    start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return time.perf_counter() - start, result
-
-
 def built_once(path: Path, make: Callable[[], Any], save: Callable[[Any, Path], None]) -> float:
     """Saves what `make` gives, unless an earlier run has. It returns how long `make` took."""
     record = Path(f"{path}.json")
@@ -221,35 +212,6 @@ def code_digest(skipping: str = "") -> str:
     """Changes with the package's source, but for the folders of this name."""
     files = sorted(f for f in Path(qj.__file__).parent.rglob("*") if f.suffix in _SOURCES)
     return _key([file.read_bytes() for file in files if file.parent.name != skipping])
-
-
-def recall(found: np.ndarray, truth: np.ndarray) -> float:
-    """The share of each query's true ids that were found."""
-    return float((found[:, :, None] == truth[:, None]).any(axis=1).mean())
-
-
-def timed_warm(function: Callable[[], Any]) -> tuple[float, Any]:
-    """`timed` for the faster of two calls, after one that compiles."""
-    function()
-    return min(timed(function), timed(function), key=lambda result: result[0])
-
-
-def race(contestants: dict[str, Contestant], rounds: int) -> dict[str, float]:
-    """Median microseconds a row, after one round to warm up."""
-    times = [
-        [timed(call)[0] / rows for call, rows in contestants.values()] for _ in range(rounds + 1)
-    ]
-    return dict(zip(contestants, (1e6 * np.median(times[1:], axis=0)).tolist(), strict=True))
-
-
-def on(rows: Any, function: Callable[..., Any], *first: Any) -> Contestant:
-    """`function(*first, rows)`."""
-    return functools.partial(function, *first, rows), len(rows)
-
-
-def mse(x: np.ndarray, decoded: Any) -> float:
-    """Summed over dimensions and averaged over vectors."""
-    return float(np.square(x - np.asarray(decoded), dtype=np.float64).sum(axis=1).mean())
 
 
 def command(

@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -44,7 +45,7 @@ def watched(step: str, vectors: int, function: Callable[[], Any]) -> tuple[Row, 
 
     (watcher := threading.Thread(target=watch)).start()
     try:
-        seconds, result = runner.timed(function)
+        seconds, result = measuring.timed(function)
     finally:
         done.set()
         watcher.join()

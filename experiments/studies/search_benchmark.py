@@ -25,6 +25,7 @@ from typing import Any
 
 import numpy as np
 
+import measuring
 import peers
 import qinco2_jax as qj
 import report
@@ -151,7 +152,7 @@ class Benchmark:
             levels.append(rows[-1]["recall"])
             ranked = built.ranked(self.queries, nprobe, lengths, self.k) if lengths else []
             for shortlist, found in zip(lengths, ranked, strict=True):
-                for rung in (r for r in rungs if r <= runner.recall(found, self.truths[1])):
+                for rung in (r for r in rungs if r <= measuring.recall(found, self.truths[1])):
                     enough.setdefault(rung, {}).setdefault(shortlist, nprobe)
             has_levelled = len(levels) > 4 and levels[-1] - levels[-4] < _LEVELLED
             if has_levelled or rows[-1]["qps"] < self.slowest:
@@ -196,17 +197,20 @@ class Benchmark:
     def _point(self, row: Row) -> Row:
         search = self._search(row)
         search(self.queries[:64], self.k)  # compiles
-        seconds, found = runner.timed(lambda: search(self.queries, self.k))
+        seconds, found = measuring.timed(lambda: search(self.queries, self.k))
         if seconds < _TIMED_SECONDS:
-            seconds = min(seconds, runner.timed(lambda: search(self.queries, self.k))[0])
-        return row | {"recall": runner.recall(found, self.truths[1]), "qps": len(found) / seconds}
+            seconds = min(seconds, measuring.timed(lambda: search(self.queries, self.k))[0])
+        return row | {
+            "recall": measuring.recall(found, self.truths[1]),
+            "qps": len(found) / seconds,
+        }
 
     def _speed(self, row: Row) -> tuple[float, float]:
         search, queries = self._search(row), self.queries
-        seconds = runner.timed(lambda: search(queries, self.k))[0]
+        seconds = measuring.timed(lambda: search(queries, self.k))[0]
         time.sleep(0.05)  # OpenMP's threads stop spinning
         singles = [
-            runner.timed(functools.partial(search, q[None], self.k))[0] for q in queries[:200]
+            measuring.timed(functools.partial(search, q[None], self.k))[0] for q in queries[:200]
         ]
         return len(queries) / seconds, 1e3 * float(np.median(singles))
 

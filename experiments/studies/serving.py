@@ -12,6 +12,7 @@ from pathlib import Path
 import faiss
 import numpy as np
 
+import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -53,7 +54,7 @@ def run(study: Study) -> None:
         library, load = ("faiss", "read_index") if name == "Faiss" else ("qinco2_jax", "Index.load")
         program = _SERVER.format(library=library, load=load, dim=x.shape[1])
         command = [sys.executable, "-c", program, str(files[name])]
-        seconds, output = runner.timed(lambda: subprocess.check_output(command))
+        seconds, output = measuring.timed(lambda: subprocess.check_output(command))
         return seconds, int(output) / 1000
 
     def started(code: str) -> list[Row]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -30,9 +31,9 @@ def run(study: Study) -> None:
     x = study.database.read(0, study.size.timed_rows // 4)
 
     def times(encode: Callable, decode: Callable) -> Row:
-        encoding, codes = runner.timed_warm(lambda: encode(x))
+        encoding, codes = measuring.timed_warm(lambda: encode(x))
         many = np.tile(codes, (16, 1))
-        decoding, _ = runner.timed_warm(lambda: decode(many))
+        decoding, _ = measuring.timed_warm(lambda: decode(many))
         return {"encode_us": 1e6 * encoding / len(x), "decode_us": 1e6 * decoding / len(many)}
 
     def neural(method: str) -> Row:

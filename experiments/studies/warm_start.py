@@ -11,6 +11,7 @@ import functools
 
 import numpy as np
 
+import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -54,7 +55,7 @@ def run(study: Study) -> None:
             progress=study.is_full,
         )
         codes = qj.encode_dataset(model, x, effort=_EFFORT)
-        return {"mse": runner.mse(x, qj.decode_dataset(model, codes))}
+        return {"mse": measuring.mse(x, qj.decode_dataset(model, codes))}
 
     runs = [("fresh", whole), ("warm", whole // 3)]
     runs += study.choose([("fresh", whole // 3)])

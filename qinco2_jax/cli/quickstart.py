@@ -6,14 +6,13 @@ Example:
 
 import functools
 import time
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from qinco2_jax import limits
+from qinco2_jax.cli import descriptors
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
@@ -26,9 +25,7 @@ from qinco2_jax.storage.own import models
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.run import train
 
-_SIDE, _STRIDE, _DIM = 16, 5, 128  # pixels of a descriptor, pixels between two, and its values
 _NUM_STEPS = 8
-_PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "rocket", "immunohistochemistry")  # in the wheel
 _PASSES, _QUERIES, _LOW_EFFORT, _WARM_ROWS = 6, 4000, 0.03, 2048
 
 _INDEX_EFFORT = 0.25
@@ -60,15 +57,12 @@ def _run(values: Flags) -> None:
     folder = atomic.check_output(values.output, folder=True)
     images = import_extra("skimage.data", "quickstart")
     figures = import_extra("matplotlib.figure", "quickstart")
-    photographs = [getattr(images, name)() for name in _PHOTOGRAPHS]
-    # The right quarter of each photograph is held out: no pixel of it is trained on.
-    parts = [np.split(photo, [photo.shape[1] * 3 // 4], axis=1) for photo in photographs]
-    left, right = zip(*parts, strict=True)
+    left, right = descriptors.photographs()
     rng = np.random.default_rng(0)
-    training = _random_descriptors(left, count, rng)
-    grids = [_grid(part) for part in right]
-    database = np.concatenate([grid.reshape(-1, _DIM) for grid in grids])
-    task = evaluation.Task(database, _random_descriptors([images.camera()], _QUERIES, rng))
+    training = descriptors.at_random(left, count, rng)
+    grids = [descriptors.on_a_grid(part) for part in right]
+    database = np.concatenate([grid.reshape(-1, descriptors.DIM) for grid in grids])
+    task = evaluation.Task(database, descriptors.at_random([images.camera()], _QUERIES, rng))
 
     print(f"Training Faiss's residual quantizer (RQ) on {len(training):,} descriptors.", flush=True)
     rq = baselines.train_codec("RQ", _NUM_STEPS, training)
@@ -94,9 +88,8 @@ def _run(values: Flags) -> None:
         scores = evaluation.score(database, [decoded], task)
         table.append(f"{name:20}{_SCORES.format(**scores)}{micros:14,.0f}")
         errors[name] = np.square(decoded - database).sum(axis=1)
-    print(
-        f"\n{len(database):,} held-out descriptors of {_DIM} values, in {_NUM_STEPS} bytes each:\n"
-    )
+    count, dim = database.shape
+    print(f"\n{count:,} held-out descriptors of {dim} values, in {_NUM_STEPS} bytes each:\n")
     print(*table, _LEGEND, sep="\n")
     _search(model, database, task)
     _draw(figures, right[0], grids[0].shape[:2], errors, folder / "quickstart.png")
@@ -117,37 +110,6 @@ def _search(model: Model, database: np.ndarray, task: evaluation.Task) -> None:
         speed = len(found) / (time.perf_counter() - start)
         recall = task.recalls(found, [1])["recall_at_1"]
         print(f"R@1 {recall:.1%} {label}, at {speed:,.0f} queries a second")
-
-
-def _histograms(image: np.ndarray) -> np.ndarray:
-    """At each place, like SIFT: how strong the edges of 8 directions are, in 4 x 4 cells."""
-    gray = np.atleast_3d(image).mean(axis=2)
-    down, across = (ndimage.gaussian_filter(gray, 1.5, order=order) for order in ((1, 0), (0, 1)))
-    turns = np.arctan2(down, across)[..., None] / (np.pi / 4) - np.arange(8)
-    strengths = np.hypot(down, across)[..., None] * np.maximum(0, 1 - abs((turns + 4) % 8 - 4))
-    cells = ndimage.gaussian_filter(strengths, (2, 2, 0))
-    return np.lib.stride_tricks.sliding_window_view(cells, (_SIDE, _SIDE), (0, 1))[..., ::5, ::5]
-
-
-def _descriptors(histograms: np.ndarray) -> np.ndarray:
-    """Vectors of length 512, as SIFT's are."""
-    vectors = histograms.reshape(*histograms.shape[:-3], _DIM)
-    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return (512 * vectors / np.maximum(lengths, 1e-9)).astype(np.float32)
-
-
-def _grid(image: np.ndarray) -> np.ndarray:
-    return _descriptors(_histograms(image)[::_STRIDE, ::_STRIDE])
-
-
-def _random_descriptors(
-    images: Sequence[np.ndarray], count: int, rng: np.random.Generator
-) -> np.ndarray:
-    found = []
-    for histograms in map(_histograms, images):
-        rows, columns = rng.integers(histograms.shape[:2], size=(count // len(images), 2)).T
-        found.append(_descriptors(histograms[rows, columns]))
-    return rng.permutation(np.concatenate(found))
 
 
 def _draw(

@@ -11,7 +11,7 @@ import pytest
 import skimage.data
 
 import qinco2_jax as qj
-from qinco2_jax.cli import quickstart
+from qinco2_jax.cli import descriptors, quickstart
 from tests import support
 
 X = support.clustered(2000)
@@ -98,11 +98,11 @@ def test_a_mistake_gets_one_line_and_writes_nothing(cli, model_path, tmp_path, a
 
 def test_quickstart(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(quickstart, "_NUM_STEPS", 2)
-    monkeypatch.setattr(quickstart, "_PHOTOGRAPHS", quickstart._PHOTOGRAPHS[:1])
+    monkeypatch.setattr(descriptors, "_PHOTOGRAPHS", descriptors._PHOTOGRAPHS[:1])
     printed = cli("quickstart", max_seconds=0, num_vectors=1000).out
     errors = dict(re.findall(r"^(Faiss RQ|QINCo2) +([\d,]+) ", printed, re.M))
     rq, ours = (int(errors[name].replace(",", "")) for name in ("Faiss RQ", "QINCo2"))
-    held_out = quickstart._grid(skimage.data.astronaut()[:, 384:]).reshape(-1, 128)
+    held_out = descriptors.on_a_grid(skimage.data.astronaut()[:, 384:]).reshape(-1, 128)
     assert ours == pytest.approx(support.mse(qj.load("runs/quickstart/model"), held_out), abs=1)
     assert ours == pytest.approx(rq, rel=0.2)  # untrained, ours is RQ
     codes, exact = map(float, re.findall(r"^R@1 ([\d.]+)%", printed, re.M))

@@ -11,6 +11,7 @@ import code_sizes
 import embedding
 import layer_benchmark
 import make_data
+import measuring
 import qinco2_jax as qj
 import rates
 import report
@@ -214,7 +215,7 @@ def test_bytes_saved_are_read_off_our_curve():
 
 
 def test_scores_and_tables_of_known_numbers():
-    assert runner.mse(np.zeros((2, 2)), [[3, 4], [1, 0]]) == 13
+    assert measuring.mse(np.zeros((2, 2)), [[3, 4], [1, 0]]) == 13
     table = report.table([{"recall_at_1": 0.4567, "mse": 12345.6}], "recall_at_1", "mse", "qps")
     assert table.splitlines()[-1] == "| 45.7 | 12,346 |  |"
 
