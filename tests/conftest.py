@@ -7,6 +7,7 @@ import pytest
 
 import bucket_server
 import qinco2_jax as qj
+from qinco2_jax import hardware
 from qinco2_jax.cli import main
 from tests import support
 from tests.buckets import gs, s3  # noqa: F401
@@ -52,6 +53,13 @@ def data_dir():
     if not os.environ.get("QINCO2_DATA_DIR"):
         pytest.skip("QINCO2_DATA_DIR is not set")
     return Path(os.environ["QINCO2_DATA_DIR"])
+
+
+@pytest.fixture(params=hardware.KINDS)
+def chip(request):
+    """Runs the test in the form of each kind of chip, with that chip's roundings."""
+    with hardware.targeting(hardware.of_platform(request.param)):
+        yield request.param
 
 
 @pytest.fixture(scope="session")

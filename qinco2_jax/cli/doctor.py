@@ -17,6 +17,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from qinco2_jax import hardware
 from qinco2_jax.cli import command, runtime
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.config import ModelConfig
@@ -51,10 +52,10 @@ def _run(values: Flags) -> None:
         faults.extend([] if is_fine else [text])
 
     report(f"JAX {jax.__version__} sees {hosts.describe()}; here: {jax.local_devices()}.")
-    if jax.default_backend() == "cpu" and (hardware := accelerator_present()):
-        extra = cuda_extra() if hardware == "GPU" else "tpu"
+    if jax.default_backend() == "cpu" and (kind := accelerator_present()):
+        extra = cuda_extra() if kind == "GPU" else "tpu"
         advice = f"Install '.[{extra}]', and check JAX_PLATFORMS and the driver."
-        print(f"Warning: this machine has a {hardware}, but JAX uses the CPU. {advice}")
+        print(f"Warning: this machine has a {kind}, but JAX uses the CPU. {advice}")
 
     report(f"An index scans with the {library.instruction_sets()[0]} instructions.")
     x = _vectors()
@@ -106,8 +107,11 @@ def compare_with_cpu(model: Model, x: np.ndarray) -> tuple[str, bool]:
     except RuntimeError:
         return "JAX_PLATFORMS leaves out the CPU, so there is nothing to compare with.", False
     replicas = [jax.device_put(hosts.to_host(model), device) for device in devices]
-    codes, expected = (np.asarray(coding.encode(replica, x, effort=0.25)) for replica in replicas)
-    ours, theirs = (np.asarray(coding.decode(replica, expected)) for replica in replicas)
+    with hardware.targeting(hardware.of_platform("cpu")):
+        expected = np.asarray(coding.encode(replicas[1], x, effort=0.25))
+        theirs = np.asarray(coding.decode(replicas[1], expected))
+    codes = np.asarray(coding.encode(replicas[0], x, effort=0.25))
+    ours = np.asarray(coding.decode(replicas[0], expected))
     difference = float(np.abs(ours - theirs).max() / model.scale)
     errors = [np.square(coding.decode(replicas[1], c) - x).mean() for c in (codes, expected)]
     same = (codes == expected).all(axis=1).mean()

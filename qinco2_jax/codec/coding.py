@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
-from qinco2_jax.codec import product, sharding, tiling
-from qinco2_jax.codec.beam import BeamSearch, take
+from qinco2_jax.codec import forms, product, sharding, tiling
+from qinco2_jax.codec.beam import BeamSearch
 from qinco2_jax.codec.model import Model, network, normalize, widened
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 
@@ -23,17 +23,19 @@ def encode_unchecked(
     config = model.config
     plans = plan_beam(config, options)
     tile_rows = tile or tiling.encode_tile(config, model.dim, options)
+    form = forms.current(options.scoring_precision(config, model.dim))
 
     def encoder(model: Model) -> Callable[[Array], Array]:
-        search = BeamSearch(model, plans, options.scoring_precision(config, model.dim))
+        search = BeamSearch(model, plans, form)
 
         def encode_one(x: Array) -> Array:
-            beam = search(x)
+            found = search(x)
             if not (num_groups := options.product_steps(config)):
-                return beam.codes[0]
-            residuals = x - beam.reconstructions
-            best, rest = product.encode_best(model.params["product"], residuals, num_groups)
-            return jnp.concatenate([beam.codes[best], rest])
+                return search.codes(found, jnp.zeros_like(x, jnp.int32, shape=()))
+            best, rest = product.encode_best(
+                model.params["product"], found.residuals, num_groups, form.bulk_precision
+            )
+            return jnp.concatenate([search.codes(found, best), rest])
 
         return lambda rows: jax.vmap(encode_one)(normalize(model, rows)).astype(config.code_dtype)
 
@@ -70,18 +72,22 @@ def decode_unchecked(model: Model, codes: Array, tile: int | None = None) -> Arr
 
 
 def reconstruct(
-    model: Model, codes: Integer[Array, "rows width"], every_step: bool = False
+    model: Model,
+    codes: Integer[Array, "rows width"],
+    every_step: bool = False,
+    precision: str = "float32",
 ) -> Float[Array, "*width rows dim"]:
     """The normalised reconstruction: the last, or the one after each of the network's steps."""
     if codes.shape[1] > (split := model.config.network_width):
-        x_hat = reconstruct(model, codes[:, :split], every_step)
+        x_hat = reconstruct(model, codes[:, :split], every_step, precision)
         return (
             x_hat
             if every_step
             else x_hat + product.decode(model.params["product"], codes[:, split:])
         )
-    module, (count, width) = network(model.config, model.dim), codes.shape
-    first = take(jnp.asarray(model.params["first_codebook"]), codes[:, 0])
+    module, (count, width) = network(model.config, model.dim, forms.current(precision)), codes.shape
+    take = forms.current().take  # only the network's products are rounded
+    first = take(model.params["first_codebook"], codes[:, 0])
     if width == 1:
         return first[None] if every_step else first
 

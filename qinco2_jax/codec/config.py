@@ -1,6 +1,7 @@
 """The shape of a model."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -121,6 +122,11 @@ class ModelConfig:
     def codebook_sizes(self) -> tuple[int, ...]:
         """How many values each column of a code can take."""
         return (self.num_lists,) * bool(self.num_lists) + (self.codebook_size,) * self.num_steps
+
+    @property
+    def code_bits(self) -> float:
+        """The information in a code, without the list's number."""
+        return self.num_steps * math.log2(self.codebook_size)
 
     @property
     def code_dtype(self) -> np.dtype:

@@ -3,6 +3,7 @@
 Terms that are tabulated for each codeword are left out, since all vectors share them.
 """
 
+from qinco2_jax.codec import forms
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions, folds, plan_beam
 
@@ -17,7 +18,7 @@ def encode_megaflop(config: ModelConfig, dim: int, options: EncodeOptions) -> fl
     """For a model whose pre-selector, if it has one, is a plain codebook."""
     plans = plan_beam(config, options)
     hypothesis, candidate = _products(config, dim)
-    if folds(plans) and config.num_blocks:
+    if forms.current().may_fold and folds(plans) and config.num_blocks:
         up_projection = (config.embed_dim or dim) * config.hidden_dim
         hypothesis, candidate = hypothesis + up_projection, candidate - up_projection
     if config.preselector_blocks is not None:
@@ -26,6 +27,11 @@ def encode_megaflop(config: ModelConfig, dim: int, options: EncodeOptions) -> fl
     if options.product_steps(config):  # a rotation and a codebook's worth, for each finalist
         steps += (plans[-1].beam_out if plans else 1) * dim * (dim + config.codebook_size)
     return 2e-6 * (config.codebook_sizes[0] * dim + steps)
+
+
+def training_megaflop(config: ModelConfig, dim: int, options: EncodeOptions) -> float:
+    """Each sample is encoded, and then passes forwards and backwards."""
+    return encode_megaflop(config, dim, options) + 3 * decode_megaflop(config, dim)
 
 
 def _products(config: ModelConfig, dim: int) -> tuple[int, int]:

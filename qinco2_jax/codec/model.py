@@ -13,10 +13,13 @@ from jaxtyping import Array, Float
 from qinco2_jax import limits
 from qinco2_jax.codec import product
 from qinco2_jax.codec.config import PRESELECTOR_HIDDEN_DIM, ModelConfig
+from qinco2_jax.codec.forms import Form
 from qinco2_jax.codec.network import CodebookNetwork
 from qinco2_jax.errors import InputError
 
 Params = dict[str, Any]
+
+_EXACT = Form("float32")
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +60,7 @@ class Model:
         return f"Model(dim={getattr(self.mean, 'shape', ('?',))[-1]}, {self.config})"
 
 
-def network(config: ModelConfig, dim: int, precision: str = "float32") -> CodebookNetwork:
+def network(config: ModelConfig, dim: int, form: Form = _EXACT) -> CodebookNetwork:
     """The module that `params["steps"]["network"]` belongs to (f)."""
     return CodebookNetwork(
         dim=dim,
@@ -65,13 +68,14 @@ def network(config: ModelConfig, dim: int, precision: str = "float32") -> Codebo
         hidden_dim=config.hidden_dim,
         num_blocks=config.num_blocks,
         outer_residual=config.outer_residual,
-        precision=precision,
+        precision=form.precision,
+        activations=form.bulk_precision,
     )
 
 
-def preselector(config: ModelConfig, dim: int, precision: str = "float32") -> CodebookNetwork:
+def preselector(config: ModelConfig, dim: int, form: Form = _EXACT) -> CodebookNetwork:
     """The module that `params["steps"]["preselector_network"]` belongs to (g)."""
-    return network(config, dim, precision).clone(
+    return network(config, dim, form).clone(
         hidden_dim=PRESELECTOR_HIDDEN_DIM, num_blocks=config.preselector_blocks
     )
 

@@ -31,18 +31,27 @@ class Term(NamedTuple):
 
 
 def matmul(
-    left: Float[Array, "... inner"], right: Float[Array, "inner columns"], precision: str
+    left: Float[Array, "... inner"],
+    right: Float[Array, "inner columns"],
+    precision: str,
+    result: str = "float32",
 ) -> Float[Array, "... columns"]:
-    """A float32 product, whose inputs are first rounded to `precision`."""
-    # GPUs and TPUs round a float32 product's inputs unless told otherwise, and stored codes
-    # would then decode differently from one device to the next.
-    passes = "highest" if precision == "float32" else None
+    """A product of type `result`, whose inputs are first rounded to `precision`."""
     left, right = left.astype(precision), right.astype(precision)
-    return jnp.matmul(left, right, precision=passes, preferred_element_type=jnp.float32)
+    return jnp.matmul(left, right, precision=passes(precision), preferred_element_type=result)
+
+
+def passes(precision: str) -> str | None:
+    """What JAX must be told to multiply inputs of this type without rounding them.
+
+    GPUs and TPUs round a float32 product's inputs unless told otherwise, and stored codes would
+    then decode differently from one device to the next.
+    """
+    return "highest" if precision == "float32" else None
 
 
 class CodebookNetwork(nn.Module):
-    """One step's network. `precision` is the type of the matrix products' inputs."""
+    """One step's network. Its products take inputs of type `precision`, and give `activations`."""
 
     dim: int
     embed_dim: int
@@ -50,13 +59,13 @@ class CodebookNetwork(nn.Module):
     num_blocks: int
     outer_residual: bool = True
     precision: str = "float32"
+    activations: str = "float32"
 
     def setup(self) -> None:
-        linear = functools.partial(
-            nn.Dense,
-            use_bias=False,
-            dot_general=lambda left, right, *_, **__: matmul(left, right, self.precision),
-        )
+        def product(left: Array, right: Array, *_: object, **__: object) -> Array:
+            return matmul(left, right, self.precision, self.activations)
+
+        linear = functools.partial(nn.Dense, use_bias=False, dot_general=product)
         if self.embed_dim != self.dim:
             self.project_in = linear(self.embed_dim)
             self.project_out = linear(self.dim)

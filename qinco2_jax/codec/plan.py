@@ -1,7 +1,6 @@
 """From a caller's options to the width of the beam search at each step."""
 
 import dataclasses
-import math
 from typing import NamedTuple, TypedDict
 
 from qinco2_jax import hardware, limits
@@ -12,7 +11,7 @@ from qinco2_jax.errors import InputError
 _PAPER_BEAM_SIZE = 32
 _DEFAULT_BUDGET = 70  # the least that stays within 0.3% of the MSE of A = 16, B = 32 on SIFT
 _MAX_FINALISTS = 16  # hypotheses that are given product codes
-_MAX_SHORT_BITS = 4  # of code for each dimension; bfloat16 still costs nothing there
+_TPU_ROWS = 8  # a TPU pads a matrix to a multiple of so many rows, which may as well be used
 _RANGES: dict[str, tuple] = {
     "effort": (0.01, 256.0),
     "beam_size": (1, limits.MAX_BEAM_SIZE),
@@ -83,14 +82,19 @@ class EncodeOptions:
         steps = config.num_steps if self.num_steps is None else self.num_steps
         return limits.check_int("num_steps", steps, 1, config.num_steps) + bool(config.num_lists)
 
-    def scoring_precision(self, config: ModelConfig, dim: int, platform: str | None = None) -> str:
+    def scoring_precision(self, config: ModelConfig, dim: int) -> str:
         """`precision`, with "auto" resolved. The paper's searches are there to be reproduced."""
         if self.precision != "auto":
             return self.precision
-        is_papers = self.num_candidates is not None or config.preselector_blocks is None
-        # No step corrects the rounding of an earlier one, and a nearly exact code would show it.
-        is_fine = config.num_steps * math.log2(config.codebook_size) > _MAX_SHORT_BITS * dim
-        return "float32" if is_papers or is_fine else hardware.fastest_precision(platform)
+        if self.num_candidates is not None or config.preselector_blocks is None:
+            return "float32"
+        return hardware.chip().fast_precision(config.code_bits, dim)
+
+    def gradient_precision(self, config: ModelConfig, dim: int) -> str:
+        """That of the network's products in the loss: the chip's fast one, unless "float32"."""
+        if self.precision == "float32":
+            return "float32"
+        return hardware.chip().bulk_precision(config.code_bits, dim)
 
     def product_steps(self, config: ModelConfig) -> int:
         """How many of those are product codes."""
@@ -164,7 +168,13 @@ def _tuned_widths(steps: int, budget: int) -> list[_Width]:
         # Few first codewords are ever right, and the last step has to find one winner, not a beam.
         widths[0] = _Width(max(4, round(0.4 * beam)), budget=round(0.85 * budget))
         widths[-1] = _Width(beam, budget=round(0.45 * budget))
+    if hardware.chip().kind == "tpu":
+        widths = [_Width(_filled(width.beam), budget=_filled(width.budget)) for width in widths]
     return widths
+
+
+def _filled(rows: int) -> int:
+    return rows if rows < _TPU_ROWS else rows + -rows % _TPU_ROWS
 
 
 def _beam_for(budget: int) -> int:

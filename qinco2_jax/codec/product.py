@@ -11,6 +11,7 @@ The groups are orthogonal, so their codes are chosen independently, and any pref
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from qinco2_jax.codec.network import passes
 from qinco2_jax.codec.sharding import gathered_like
 
 Product = dict[str, Array]  # "axes" and "codebooks"
@@ -28,19 +29,19 @@ def shapes(num_groups: int, codebook_size: int, dim: int) -> dict[str, tuple[int
 
 
 def encode_best(
-    product: Product, residuals: Float[Array, "finalists dim"], num_groups: int
+    product: Product, residuals: Float[Array, "finalists dim"], num_groups: int, precision: str
 ) -> tuple[Int[Array, ""], Int[Array, " groups"]]:
     """Which of one vector's residuals the first groups code best, and its codes.
 
     A residual's error here is largely luck, so the beam's best hypothesis seldom wins.
     """
     codebooks = product["codebooks"][:num_groups]
-    parts = jnp.einsum("nd,gwd->gnw", residuals, product["axes"][:num_groups], precision="highest")
+    parts = _einsum("nd,gwd->gnw", residuals, product["axes"][:num_groups], precision)
     best = jnp.zeros((), jnp.int32)
     if len(residuals) > 1:
-        errors = jnp.square(residuals).sum(axis=1) - gains(parts, codebooks).max(axis=2).sum(axis=0)
-        best = errors.argmin()
-    return best, gains(parts[:, best, None], codebooks)[:, 0].argmax(axis=1)
+        gained = _gains(parts, codebooks, precision).max(axis=2).sum(axis=0)
+        best = (jnp.square(residuals).sum(axis=1) - gained).argmin()
+    return best, _gains(parts[:, best, None], codebooks, precision)[:, 0].argmax(axis=1)
 
 
 def decode(product: Product, codes: Int[Array, "rows groups"]) -> Float[Array, "rows dim"]:
@@ -52,10 +53,17 @@ def decode(product: Product, codes: Int[Array, "rows groups"]) -> Float[Array, "
     return jnp.einsum("ngw,gwd->nd", parts, product["axes"][:num_groups], precision="highest")
 
 
-def gains(
-    parts: Float[Array, "groups rows width"], codebooks: Float[Array, "groups size width"]
+def _gains(
+    parts: Float[Array, "groups rows width"],
+    codebooks: Float[Array, "groups size width"],
+    precision: str,
 ) -> Float[Array, "groups rows size"]:
     """How much each codeword c takes off a part p's squared length: 2 p·c - |c|²."""
     left = jnp.concatenate([parts, jnp.ones_like(parts[..., :1])], axis=-1)
     right = jnp.concatenate([2 * codebooks, -jnp.square(codebooks).sum(-1, keepdims=True)], axis=-1)
-    return jnp.einsum("gnw,gkw->gnk", left, right, precision="highest")
+    return _einsum("gnw,gkw->gnk", left, right, precision)
+
+
+def _einsum(formula: str, left: Array, right: Array, precision: str) -> Array:
+    operands = left.astype(precision), right.astype(precision)
+    return jnp.einsum(formula, *operands, precision=passes(precision), preferred_element_type="f4")

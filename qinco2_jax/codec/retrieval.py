@@ -11,16 +11,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from qinco2_jax import hardware
 from qinco2_jax.codec import coding, stand_in, tiling
 from qinco2_jax.codec.model import Model, unit_length
+from qinco2_jax.codec.nearness import Codewords
 from qinco2_jax.codec.network import matmul
 
 # The columns of the codes, in groups. List numbers are wide, and so lie apart from the steps.
 Codes = tuple[Array, ...]
 
 _GROUP = 16  # rows that the first choice judges together, by their best
+_FEW_GROUPS = 3  # for each winner; among no more than these, groups save nothing
 _BLOCK_QUERIES = 128  # on a CPU, their costs of one tile fit in the cache
 _TPU_RECALL = 0.99
+_TPU_COPIES = 3  # of a tile's rows, while their codewords are added up
 
 
 class Database(NamedTuple):
@@ -59,19 +63,22 @@ def scan(
     tile, block = _tile_and_block(count, len(queries), model.dim)
     points = (queries - model.mean) / model.scale if metric == "l2" else unit_length(queries)
     askers = jnp.arange(-(-len(queries) // block) * block).reshape(-1, block)
+    blocks = points.at[askers].get(mode="clip")
 
     def add_tile(best: Shortlist, start: Array) -> tuple[Shortlist, None]:
         # The last tile moves back inside the array, and leaves out the rows that it repeats.
         begin = jnp.minimum(start, count - tile)
         rows = begin + jnp.arange(tile, dtype=jnp.int32)
-        vectors = stand_in.decode(model, database.tables, codes_at(database.codes, rows))
-        vectors, biases = _linear_form(model, vectors, metric)
+        groups = [jax.lax.dynamic_slice_in_dim(group, begin, tile) for group in database.codes]
+        codes = jnp.hstack(groups, dtype=jnp.int32)
+        vectors = stand_in.decode(model, database.tables, codes, precision)
+        vectors, biases = _linear_form(model, vectors, metric, precision)
         counts = (rows >= start) & (database.first + rows < database.size) & ~jnp.isnan(biases)
         biases = jnp.where(counts, biases, jnp.inf)
 
-        def add_block(inputs: tuple[Array, Shortlist]) -> Shortlist:
-            some, earlier = inputs
-            costs = biases - matmul(points.at[some].get(mode="clip"), vectors.T, precision)
+        def add_block(inputs: tuple[Array, Array, Shortlist]) -> Shortlist:
+            some, asking, earlier = inputs
+            costs = biases - matmul(asking, vectors.T, precision)
             if allowed is not None:
                 mask = jax.lax.dynamic_slice_in_dim(allowed, begin, tile, axis=1)
                 mask = mask if len(mask) == 1 else mask.at[some].get(mode="clip")
@@ -80,7 +87,7 @@ def scan(
             found = found._replace(rows=found.rows + begin + database.first)
             return cheapest(jax.tree.map(lambda *parts: jnp.hstack(parts), earlier, found), length)
 
-        return jax.lax.map(add_block, (askers, best)), None
+        return jax.lax.map(add_block, (askers, blocks, best)), None
 
     # Inside shard_map, the first state must vary over the same devices as the later ones.
     inputs = [*database.codes, points, *([] if allowed is None else [allowed])]
@@ -93,6 +100,10 @@ def scan(
 
 def cheapest(candidates: Shortlist, count: int) -> Shortlist:
     """The best `count` of each query. Of equal costs, the first in `candidates` wins."""
+    if hardware.chip().kind == "tpu":  # where top_k is this sort, and a gather would follow it
+        costs = jnp.where(jnp.isnan(candidates.costs), jnp.inf, candidates.costs)
+        ranked = jax.lax.sort((costs, candidates.rows), num_keys=1)
+        return Shortlist(*(field[:, :count] for field in ranked))
     return jax.tree.map(
         functools.partial(jnp.take_along_axis, indices=order(candidates.costs, count), axis=1),
         candidates,
@@ -131,46 +142,45 @@ def rerank(
     )
 
 
-def _linear_form(model: Model, vectors: Array, metric: str) -> tuple[Array, Array]:
+def _linear_form(model: Model, vectors: Array, metric: str, precision: str) -> tuple[Array, Array]:
     """Rows and biases such that `bias - query · row` ranks as the metric does."""
     if metric == "l2":
-        return 2 * vectors, jnp.square(vectors).sum(axis=1)
+        rounded = Codewords.of(vectors, precision)
+        return 2 * rounded.vectors, rounded.squares
     if metric == "cosine":
         vectors = unit_length(vectors * model.scale + model.mean)
     return vectors, jnp.zeros_like(vectors[:, 0])
 
 
 def _candidates(costs: Float[Array, "queries rows"], count: int, worst: Array) -> Shortlist:
-    """Some of a tile's rows, among which are the best `count` of those that beat `worst`.
+    """Some of a tile's rows, in their order, among which are the best `count` that beat `worst`.
 
     `top_k` is slow, so it first chooses among groups of rows. The best rows always lie in the
     groups with the best minima. A TPU has an instruction that approximates the whole choice.
     """
-    (queries, rows), width = costs.shape, count * _GROUP
-    if rows % _GROUP or rows <= 2 * width:
+    queries, rows = costs.shape
+    if rows <= _FEW_GROUPS * count * _GROUP:
         return Shortlist(costs, jnp.broadcast_to(jnp.arange(rows, dtype=jnp.int32), costs.shape))
-
-    def by_groups(costs: Array) -> Array:
-        minima = costs.reshape(queries, -1, _GROUP).min(axis=2)
-        # Groups that cannot win are made equal, which spares a CPU most of the sorting.
-        groups = jnp.sort(order(jnp.minimum(minima, worst), count), axis=1)
-        return (groups[:, :, None] * _GROUP + jnp.arange(_GROUP, dtype=jnp.int32)).reshape(
-            -1, width
-        )
-
-    def approximately(costs: Array) -> Array:
-        found = jnp.sort(jax.lax.approx_max_k(-costs, count, recall_target=_TPU_RECALL)[1], axis=1)
-        return jnp.pad(found, [(0, 0), (0, width - count)], constant_values=rows)
-
-    chosen = jax.lax.platform_dependent(costs, tpu=approximately, default=by_groups)
+    if hardware.chip().kind == "tpu":
+        lowest, chosen = jax.lax.approx_min_k(costs, count, recall_target=_TPU_RECALL)
+        return Shortlist(*jax.lax.sort((chosen, lowest), num_keys=1)[::-1])
+    costs = jnp.pad(costs, [(0, 0), (0, -rows % _GROUP)], constant_values=jnp.inf)
+    # Groups that cannot win are made equal, which spares a CPU most of the sorting.
+    minima = jnp.minimum(costs.reshape(queries, -1, _GROUP).min(axis=2), worst)
+    groups = jnp.sort(cheapest(_candidates(minima, count, worst), count).rows, axis=1)
+    chosen = (groups[:, :, None] * _GROUP + jnp.arange(_GROUP, dtype=jnp.int32)).reshape(
+        queries, -1
+    )
     return Shortlist(jnp.take_along_axis(costs, chosen, 1, mode="fill", fill_value=jnp.inf), chosen)
 
 
 def _tile_and_block(rows: int, queries: int, dim: int) -> tuple[int, int]:
     """How many rows are decoded at once, and how many queries are compared with them at once."""
-    floats = tiling.working_floats()
-    most_queries = _BLOCK_QUERIES if jax.default_backend() == "cpu" else 8 * _BLOCK_QUERIES
+    kind = hardware.chip().kind
+    most_queries = _BLOCK_QUERIES if kind == "cpu" else 8 * _BLOCK_QUERIES
     block = -(-queries // -(-queries // most_queries))
-    num_tiles = -(-rows // max(2 * _GROUP, floats // max(most_queries, dim)))
+    # A TPU chooses among the costs as it makes them, so only the rows have to stay on the chip.
+    floats = _TPU_COPIES * dim if kind == "tpu" else max(most_queries, dim)
+    num_tiles = -(-rows // max(2 * _GROUP, tiling.tile_floats() // floats))
     tile = -(-rows // (num_tiles * _GROUP)) * _GROUP
     return tile if tile <= rows else rows // _GROUP * _GROUP or rows, block

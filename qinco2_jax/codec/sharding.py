@@ -78,13 +78,9 @@ def on_every_device(array: Array) -> Array:
     return jax.reshard(array, NamedSharding(mesh, PartitionSpec())) if mesh.explicit_axes else array
 
 
-def top_positions(values: Array, count: int) -> Array:
-    """The positions that `top_k` gives, without moving rows between devices."""
-    if _automatic_devices(values) == 1:
-        return jax.lax.top_k(values, count)[1]
-    # The compiler gathers every row for top_k, but splits this, which is exact at a recall of 1.
-    # A row of NaN may give -1.
-    return jnp.maximum(jax.lax.approx_max_k(values, count, recall_target=1.0)[1], 0)
+def is_split_by_compiler(array: Array) -> bool:
+    """Whether it lies on a mesh with automatic axes."""
+    return _automatic_devices(array) > 1
 
 
 def gathered_like(index: Array) -> NamedSharding | None:

@@ -1,11 +1,13 @@
 """A model's additive decoder in pure JAX: fitting its tables, and decoding with them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from qinco2_jax.codec import additive, coding, product
+from qinco2_jax.codec import additive, coding, forms, product
 from qinco2_jax.codec.model import Model
 
 # One (codewords, dim) table for each column before the product codes, in normalised units.
@@ -54,10 +56,11 @@ def fit(model: Model, codes: Int[Array, "rows width"]) -> Tables:
 
 
 def decode(
-    model: Model, tables: Tables, codes: Int[Array, "rows width"]
+    model: Model, tables: Tables, codes: Int[Array, "rows width"], precision: str
 ) -> Float[Array, "rows dim"]:
     """Normalised approximations. Product codes are additive already, and so decode exactly."""
-    vectors = additive.decode(tables, codes)
+    take = forms.current(precision).take
+    vectors: Any = sum(take(table, codes[:, m]).astype("f4") for m, table in enumerate(tables))
     if codes.shape[1] > len(tables):
         vectors += product.decode(model.params["product"], codes[:, len(tables) :])
     return vectors

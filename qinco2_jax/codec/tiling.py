@@ -6,29 +6,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from qinco2_jax import hardware
 from qinco2_jax.codec.config import PRESELECTOR_HIDDEN_DIM, ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 
 _CPU_FLOATS = 2_750_000  # fastest on two cores, for both the default and the paper's search
-_ASSUMED_DEVICE_BYTES = 8 * 2**30
+_TPU_FLOATS = 2**24  # half of the memory that a v5e has on the chip itself
+_TPU_LANES = 128
 _MAX_TILE = 2**16
 _MIN_GRADIENT_FLOATS = 2**26
 
 
-def working_floats(platform: str | None = None) -> int:
-    """How many activations a tile may hold: a few caches' worth, or 1/16 of a device's memory."""
-    here = jax.default_backend()
-    if (platform or here) == "cpu":
-        return _CPU_FLOATS
-    # This machine's device says nothing about another kind, for which a program is exported.
-    is_here = platform in (None, here) or (here == "gpu" and platform in ("cuda", "rocm"))
-    stats = (is_here and jax.local_devices()[0].memory_stats()) or {}
-    return stats.get("bytes_limit", _ASSUMED_DEVICE_BYTES) // 16 // 4
+def working_floats() -> int:
+    """How many numbers a program may hold: a few caches' worth, or 1/16 of a device's memory."""
+    chip = hardware.chip()
+    return _CPU_FLOATS if chip.kind == "cpu" else chip.memory // 16 // 4
 
 
-def encode_tile(
-    config: ModelConfig, dim: int, options: EncodeOptions, platform: str | None = None
-) -> int:
+def tile_floats() -> int:
+    """How many activations a tile may hold. A TPU keeps so many on the chip, out of its memory."""
+    return _TPU_FLOATS if hardware.chip().kind == "tpu" else working_floats()
+
+
+def encode_tile(config: ModelConfig, dim: int, options: EncodeOptions) -> int:
     """Vectors to search at once."""
     per_score = 2 * dim + PRESELECTOR_HIDDEN_DIM if config.preselector_blocks else 1
     plans = plan_beam(config, options)
@@ -39,12 +39,20 @@ def encode_tile(
         + plan.beam_in * config.codebook_size * per_score
         for plan in plans
     ]
-    return _tile(max([dim + config.codebook_sizes[0], product // 4, *steps]), platform)
+    later = _tile(max([dim, product // 4, *steps]), tile_floats())
+    return min(nearest_tile(dim + config.codebook_sizes[0]), later)
 
 
-def decode_tile(config: ModelConfig, dim: int, platform: str | None = None) -> int:
+def nearest_tile(size: int) -> int:
+    """Points to compare at once with so many centroids, all of which each tile has to read."""
+    rows = _tile(size, working_floats())
+    # A TPU keeps only the best score as it goes, so many centroids need no smaller tile there.
+    return max(rows, 8 * _TPU_LANES) if hardware.chip().kind == "tpu" else rows
+
+
+def decode_tile(config: ModelConfig, dim: int) -> int:
     """Codes to decode at once."""
-    return _tile(_per_candidate(config, dim), platform)
+    return _tile(_per_candidate(config, dim), tile_floats())
 
 
 def gradient_rows(config: ModelConfig, dim: int) -> int:
@@ -60,7 +68,8 @@ def map_tiles(function: Callable[[Array], Array], rows: Array, tile: int) -> Arr
     if count <= tile:
         return function(rows)
     num_tiles = -(-count // tile)
-    tile = -(-count // num_tiles)
+    if hardware.chip().kind != "tpu":  # which would pad equal tiles to its lanes again
+        tile = -(-count // num_tiles)
     # dynamic_slice moves the last tile back inside the array, so nothing is padded or copied.
     results = jax.lax.map(
         lambda start: function(jax.lax.dynamic_slice_in_dim(rows, start, tile)),
@@ -72,9 +81,11 @@ def map_tiles(function: Callable[[Array], Array], rows: Array, tile: int) -> Arr
     return jnp.concatenate([jax.lax.collapse(results[:-1], 0, 2), results[-1, overlap:]])
 
 
+def _tile(floats_per_row: int, floats: int) -> int:
+    rows = max(1, min(floats // floats_per_row, _MAX_TILE))
+    is_wide = hardware.chip().kind == "tpu" and rows > _TPU_LANES
+    return rows - rows % _TPU_LANES if is_wide else rows
+
+
 def _per_candidate(config: ModelConfig, dim: int) -> int:
     return 2 * dim + (config.embed_dim or dim) + config.hidden_dim
-
-
-def _tile(floats_per_row: int, platform: str | None) -> int:
-    return max(1, min(working_floats(platform) // floats_per_row, _MAX_TILE))

@@ -5,8 +5,10 @@ from typing import Unpack
 
 import jax
 import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
+from qinco2_jax import hardware
 from qinco2_jax.codec import coding, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
@@ -90,9 +92,10 @@ def progress_bar(total: int, label: str, show: bool, done: int = 0) -> tqdm:
 
 
 def tile_and_batch(rows: int) -> tuple[int, int]:
-    """On a CPU each core has a batch to itself, and tiles that fit its own cache are 15% faster."""
-    if jax.default_backend() != "cpu":
-        return rows, rows
+    """The rows of a tile and of one device's batch, given those of `tiling`."""
+    if hardware.chip().kind != "cpu":  # a TPU's tile alone would not repay the call
+        return rows, rows * max(1, tiling.working_floats() // tiling.tile_floats())
+    # Each core has a batch to itself, and tiles that fit its own cache are 15% faster.
     tile = max(1, rows // 4)
     return tile, 4 * tile
 
@@ -125,21 +128,26 @@ def _map_batches(
     batch_size: int,
 ) -> Iterator[np.ndarray]:
     parallel.check_not_forked()
+    devices, chip, where = jax.local_devices(), hardware.chip(), None
+    if len(devices) > 1 and len(rows) > batch_size:
+        # One program runs on all devices, since each would compile its own anew.
+        mesh = Mesh(np.array(devices), "rows", (AxisType.Explicit,))
+        model = jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
+        where, batch_size = NamedSharding(mesh, PartitionSpec("rows")), batch_size * len(devices)
+    elif len(rows) > batch_size:  # naming the device would compile a second program
+        model = jax.device_put(model)
     starts = rows[::batch_size]
-    devices = jax.local_devices()[: len(starts)]
-    if len(devices) > 1:
-        replicas = [jax.device_put(model, device) for device in devices]
-    else:  # naming the device would compile a second program
-        replicas = [jax.device_put(model) if len(starts) > 1 else model]
 
-    def run(batch: int) -> np.ndarray:
-        block = read(starts[batch], min(starts[batch] + batch_size, rows.stop))
+    def run(start: int) -> np.ndarray:
+        block = read(start, min(start + batch_size, rows.stop))
         padded = np.zeros((batch_size, block.shape[1]), block.dtype)
         padded[: len(block)] = block
-        return np.asarray(function(replicas[batch % len(replicas)], padded))[: len(block)]
+        with hardware.targeting(chip):  # this may be another thread than the caller's
+            result = function(model, padded if where is None else jax.device_put(padded, where))
+        return np.asarray(result)[: len(block)]
 
     if len(starts) <= 1:
-        return map(run, range(len(starts)))
-    # On a CPU one batch cannot keep every core busy; elsewhere a second thread hides the reading.
+        return map(run, starts)
+    # On a CPU one batch cannot keep every core busy. Elsewhere more threads hide the reading.
     threads = parallel.num_cores() if devices[0].platform == "cpu" else 2 * len(devices)
-    return parallel.map_ahead(run, range(len(starts)), threads)
+    return parallel.map_ahead(run, starts, threads)

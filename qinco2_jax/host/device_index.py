@@ -10,9 +10,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from qinco2_jax import limits
+from qinco2_jax import hardware, limits
 from qinco2_jax.codec import retrieval, sharding, stand_in
 from qinco2_jax.codec.model import Model, widened
+from qinco2_jax.codec.network import PRECISIONS
 from qinco2_jax.codec.retrieval import Database, Shortlist
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import placement
@@ -82,7 +83,7 @@ class DeviceIndex:
         *,
         allowed: Bool[ArrayLike, "... rows"] | None = None,
         shortlist: int | None = None,
-        precision: str = "float32",
+        precision: str = "auto",
     ) -> tuple[Float[Array, "... k"], Int[Array, "... k"]]:
         """Finds each query's nearest rows. All but `queries` and `allowed` are static.
 
@@ -93,7 +94,8 @@ class DeviceIndex:
                 queries' leading axes for a mask each.
             shortlist: Candidates that the model decodes. By default 3 k + 8, or k + 4 without a
                 network.
-            precision: Of the first ranking: "float32" or "bfloat16". Distances are always exact.
+            precision: Of the first ranking: "float32", "bfloat16", or "auto" for bfloat16 on a
+                GPU or TPU. Distances are always exact.
 
         Returns:
             Distances and row numbers, as `Index.search` gives them. The distances are those to
@@ -101,7 +103,9 @@ class DeviceIndex:
         """
         check_not_forked()
         k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
-        limits.check_choice("precision", precision, ("float32", "bfloat16"))
+        limits.check_choice("precision", precision, PRECISIONS)
+        if precision == "auto":
+            precision = hardware.chip().bulk_precision(self.model.config.code_bits, self.model.dim)
         if shortlist is None:
             shortlist = 3 * k + 8 if self.model.config.has_network else k + 4
         length = min(max(limits.check_int("shortlist", shortlist, 1), k), self.size)

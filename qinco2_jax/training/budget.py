@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from qinco2_jax.codec import flops
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.network import matmul
 from qinco2_jax.training.recipe import Recipe
 
 _CPU_FLOPS = 4e10  # of k-means or encoding on two slow cores
 _FLOP_A_PARAMETER = 8  # for each row: encoding at a low effort, decoding, and the fit
 _EFFICIENCY = 0.45  # the share of a large product's speed that our programs sustain
 _COMPILING_SECONDS = 15
+_CHAIN = 4
 
 
 def affordable_rows(wanted: int, least: int, flop_a_row: float, max_seconds: float | None) -> int:
@@ -30,22 +32,34 @@ def rows_to_encode(model: Model, wanted: int, least: int, max_seconds: float | N
     return affordable_rows(wanted, least, _FLOP_A_PARAMETER * model.num_parameters, max_seconds)
 
 
-def seconds_for(megaflop: float, devices: int) -> float:
-    """How long so many operations take, by a moment's test of this machine."""
-    square, times = jnp.ones((512, 512) if jax.default_backend() == "cpu" else (4096, 4096)), []
+def product_speed(precision: str) -> float:
+    """The operations a second of a large matrix product on one device, by a moment's test."""
+    side = 512 if jax.default_backend() == "cpu" else 4096
+    square, times = jnp.ones((side, side), precision), []
     for _ in range(6):
         start = time.perf_counter()
-        jnp.matmul(square, square, precision="highest").block_until_ready()
+        _products(square).block_until_ready()
         times.append(time.perf_counter() - start)
-    speed = _EFFICIENCY * 2e-6 * len(square) ** 3 / min(times) * devices
-    return _COMPILING_SECONDS + megaflop / speed
+    return 2 * _CHAIN * side**3 / min(times)
+
+
+@jax.jit
+def _products(square: jax.Array) -> jax.Array:
+    """Several in a row, since an accelerator finishes one in about the time that a call takes."""
+    result, name = square, square.dtype.name
+    for _ in range(_CHAIN):
+        result = matmul(result, square, name, name)
+    return result
+
+
+def seconds_for(megaflop: float, devices: int) -> float:
+    """How long so many operations take on this machine, if they are all in float32."""
+    return _COMPILING_SECONDS + 1e6 * megaflop / (_EFFICIENCY * product_speed("float32") * devices)
 
 
 def training_seconds(config: ModelConfig, dim: int, recipe: Recipe) -> float:
-    """A whole run. Each sample is encoded, and then passes forwards and backwards."""
-    each = flops.encode_megaflop(config, dim, recipe.encoding) + 3 * flops.decode_megaflop(
-        config, dim
-    )
+    """A whole run."""
+    each = flops.training_megaflop(config, dim, recipe.encoding)
     seconds = seconds_for(recipe.max_samples * each, jax.device_count())
     return min(seconds, math.inf if recipe.max_seconds is None else recipe.max_seconds)
 

@@ -56,7 +56,8 @@ class TrainConfig:
         beam_size: The beam (B) in training and validation.
         num_candidates: Its candidates for each hypothesis (A). 0 scores every codeword.
         budget: Instead of `num_candidates`, its candidates over all hypotheses.
-        precision: Of the candidates' scores, as for `encode`. Gradients stay float32.
+        precision: Of the candidates' scores, as for `encode`. On a GPU or TPU, gradients and
+            k-means are in bfloat16 too, unless this is "float32".
         epoch_size: Samples between validations and resets of unused codewords.
         validation_size: Vectors held out. It shrinks to a tenth of a small data set.
         validation_rows: "random", or "last" for the end of the file, as in the paper.

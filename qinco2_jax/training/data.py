@@ -22,6 +22,7 @@ import numpy as np
 from qinco2_jax.host import twins
 from qinco2_jax.host.rows import Rows, as_rows, spread
 from qinco2_jax.storage import atomic
+from qinco2_jax.training import streamed
 from qinco2_jax.training.recipe import Recipe
 
 _MAX_LANES = 64
@@ -30,7 +31,6 @@ _OPEN_BLOCKS = 512  # places in the file that feed the batches at any one time
 _BLOCK_BYTES = 2**16  # as float32; one read of a network file system, and 32 MB for all open blocks
 _MIN_BLOCKS = 8 * _OPEN_BLOCKS
 _SCAN_VALUES = 2**20
-_SAMPLE_BLOCK_VALUES = 2**25
 _MAX_TWIN_PRODUCTS = 2e11  # a few seconds; a larger data set is not memorised anyway
 _MAX_FAMILY = 16
 
@@ -81,7 +81,7 @@ class Split:
     def sample_blocks(self, count: int) -> Iterator[np.ndarray]:
         """`sample`, a block at a time."""
         rows = spread(self.num_train, count, _stream(self.seed, _SAMPLE))
-        size = max(1, _SAMPLE_BLOCK_VALUES // self.dim)
+        size = max(1, streamed.BLOCK_VALUES // self.dim)
         return (self.take(rows[start : start + size]) for start in range(0, len(rows), size))
 
     def take(self, rows: np.ndarray) -> np.ndarray:

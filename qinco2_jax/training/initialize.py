@@ -12,7 +12,8 @@ import numpy as np
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.training import data, kmeans, start
+from qinco2_jax.host.rows import spread
+from qinco2_jax.training import data, kmeans, start, streamed
 from qinco2_jax.training.budget import affordable_rows
 from qinco2_jax.training.start import codeword_gain
 
@@ -56,20 +57,20 @@ def rq_model(
 ) -> Model:
     """`init` for a run: it refuses data with nothing to learn, and returns NumPy arrays.
 
-    If `blocks` is given, it reads a larger sample, from which the lists learn.
+    Every host calls it. If `blocks` is given, it reads a larger sample, from which the lists learn.
     """
     check_varies(sample)
     key = jax.random.key(np.uint32(seed))
-    if blocks is None:
+    if not config.num_lists:
         return jax.device_get(start.init(key, config, sample))
-    mean, scale = jax.device_get(start.normalization(sample))
-    lists = kmeans.streamed(
-        jax.device_put((sample - mean) / scale),
-        lambda: ((x - mean) / scale for x in blocks()),
-        config.num_lists,
-        np.random.default_rng([seed, _LISTS]),
-    )
-    return jax.device_get(Model(config, mean, scale, start.first_params(key, config, *lists)))
+    some = spread(len(sample), start.enough_rows(config))
+    mean, scale = jax.device_get(start.normalization(sample[some]))
+    points = (sample - mean) / scale
+    more = None if blocks is None else lambda: ((x - mean) / scale for x in blocks())
+    rng = np.random.default_rng([seed, _LISTS])
+    lists, labels = streamed.streamed(points, more, config.num_lists, rng, jax.devices())
+    params = jax.device_get(start.first_params(key, config, points[some] - lists[labels[some]]))
+    return Model(config, mean, scale, params | {"first_codebook": lists})
 
 
 def paper_model(rq: Model, seed: int) -> Model:

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Integer
 
-from qinco2_jax.codec import sharding
-from qinco2_jax.codec.beam import take
+from qinco2_jax.codec import forms, sharding
 from qinco2_jax.codec.coding import encode_unchecked, reconstruct
 from qinco2_jax.codec.model import Model, Params, network_only, normalize, preselector
 from qinco2_jax.codec.network import CodebookNetwork
@@ -75,7 +74,8 @@ def loss(
         x: Vectors with any leading axes.
         mask: With those axes: false or 0 for a vector that is only padding.
         step_weights: A factor for each step's errors. By default all are 1.
-        **options: The options of `encode`. The default is a quick search, `effort=0.09`.
+        **options: The options of `encode`. The default is a quick search, `effort=0.09`. On a GPU
+            or TPU the gradient's products are in bfloat16 too, unless `precision` is "float32".
 
     Returns:
         The loss, and statistics: `mse` in the data's units, `codes`, the `decoded` vectors, and
@@ -90,12 +90,15 @@ def loss(
     x = jnp.where(mask[..., None] != 0, x, model.mean)  # padding may hold anything, even NaN
     with jax.named_scope("encode"):
         codes = encode_unchecked(model, x, encoding)
+    precision = encoding.gradient_precision(model.config, model.dim)
 
     def on_own_rows(shared: Any, batch: Any, _: Any) -> tuple[Any, Array]:
         (model, step_weights), (x, codes, mask) = shared, batch
         rows = normalize(model, x).reshape(-1, model.dim)
         codes = codes.reshape(-1, codes.shape[-1]).astype(jnp.int32)
-        total, sums, x_hat = summed_loss(model, rows, codes, mask.ravel(), step_weights)
+        total, sums, x_hat = summed_loss(model, rows, codes, mask.ravel(), step_weights, precision)
+        if precision != "float32":  # the compiler drops this if the caller does not use it
+            x_hat = reconstruct(model, codes)
         return (total, sums), x_hat.reshape(x.shape)
 
     (total, sums), x_hat = sharding.per_device(on_own_rows, (model, step_weights), (x, codes, mask))
@@ -110,18 +113,19 @@ def summed_loss(
     codes: Int[Array, "rows width"],
     mask: Float[Array, " rows"],
     step_weights: Float[Array, " width"],
+    precision: str,
 ) -> tuple[Float[Array, ""], tuple[Errors, Usage], Float[Array, "rows dim"]]:
     """The loss of normalised rows with these codes, its parts, and the rows' reconstructions."""
-    reconstructions = reconstruct(model, codes, every_step=True)
+    reconstructions = reconstruct(model, codes, every_step=True, precision=precision)
     # What each step had to quantize. The pre-selector learns from it and does not steer it.
     before = jax.lax.stop_gradient(jnp.concatenate([jnp.zeros_like(x)[None], reconstructions[:-1]]))
     residuals = x - before
     errors = jnp.square(x - reconstructions).mean(axis=-1) @ mask
     guess_errors = jnp.zeros(len(errors) - 1, jnp.float32)
     if "preselector_codebook" in model.params.get("steps", {}):
-        guess = functools.partial(_guess, preselector(model.config, model.dim))
+        module = preselector(model.config, model.dim, forms.current(precision))
         steps = jax.tree.map(lambda leaf: leaf[: len(guess_errors)], model.params["steps"])
-        guesses = jax.vmap(guess)(steps, codes.T[1:], before[1:])
+        guesses = jax.vmap(functools.partial(_guess, module))(steps, codes.T[1:], before[1:])
         guess_errors = jnp.square(residuals[1:] - guesses).mean(axis=-1) @ mask
     size, counted = model.config.codebook_size, mask.astype(jnp.int32)
     usage = Usage(
@@ -150,7 +154,7 @@ def _factors(name: str, given: ArrayLike | None, shape: tuple[int, ...]) -> Arra
 
 def _guess(module: CodebookNetwork, step: Params, column: Array, context: Array) -> Array:
     """What one step's pre-selector expects its codes to add: g(c | x̂)."""
-    codeword = take(step["preselector_codebook"], column)
+    codeword = forms.current().take(step["preselector_codebook"], column)
     if "preselector_network" not in step:
         return codeword
     return module.bind({"params": step["preselector_network"]})(codeword, context)

@@ -1,8 +1,8 @@
 """The rules that fill in a `TrainConfig`, each with its reason.
 
-These gained nothing, and are not used: gradients in bfloat16, stopping the gradient between steps,
-training the pre-selector as a classifier, one network for all steps, and a network on the leading
-principal axes only.
+These gained nothing, and are not used: gradients in bfloat16 on a CPU, stopping the gradient
+between steps, training the pre-selector as a classifier, one network for all steps, and a network
+on the leading principal axes only.
 """
 
 import dataclasses

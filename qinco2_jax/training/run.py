@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Callable
 
-from qinco2_jax import limits
+from qinco2_jax import hardware, limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model, fingerprint
 from qinco2_jax.codec.plan import plan_beam
@@ -82,6 +82,8 @@ def train_and_report(
     hosts.meet()  # before the leader goes off to check the data
     limits.check_choice("metric", metric or "l2", metrics.METRICS)
     with contextlib.ExitStack() as stack:
+        if train_config.precision == "float32":  # for k-means too, which takes no options
+            stack.enter_context(hardware.targeting(hardware.chip()._replace(has_bfloat16=False)))
         folder = None if workdir is None else Workdir(workdir)
         earlier = hosts.on_leader(lambda: folder and folder.claim(stack))
         if earlier is not None:  # what the caller leaves open stays as it was

@@ -65,6 +65,7 @@ def shrink_context(tree: Params, scales: Scales) -> Params:
     def shrunk(path: Any, leaf: Array) -> Array:
         if "from_context" not in {entry.key for entry in path}:
             return leaf
+        # Nearly all of a large axis is taken off, so what is left needs the full precision.
         along = jnp.einsum("ad,sde->sae", scales.axes, leaf, precision="highest")
         removed = (1 - scales.shrinks[:, :, None]) * along
         return leaf - jnp.einsum("ad,sae->sde", scales.axes, removed, precision="highest")

@@ -69,16 +69,12 @@ def normalization(sample: Float[Array, "rows dim"]) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnames="config")
 def first_params(
-    key: PRNGKeyArray,
-    config: ModelConfig,
-    lists: Float[Array, "lists dim"] | None,
-    points: Float[Array, "rows dim"],
+    key: PRNGKeyArray, config: ModelConfig, points: Float[Array, "rows dim"]
 ) -> Params:
-    """The weights for normalised points or, given the lists' centroids, for what those leave."""
+    """All weights but the lists' centroids, for normalised points or for what the lists leave."""
     dim, size = points.shape[1], config.codebook_size
     shapes = abstract_model(config, dim).params.get("steps", {})
-    # Without a network, updates are cheap and soon make up for a smaller sample.
-    enough = max(_MAX_RQ_ROWS * config.has_network, ROWS_PER_CODEWORD * size)
+    enough = enough_rows(config)
     wanted = {"starts": (config.num_steps, size), "rows": (enough,)} | {
         (name, layer): weights["kernel"].shape
         for name in shapes
@@ -87,10 +83,10 @@ def first_params(
         if layer.startswith("up_") or layer == "project_in"
     }
     draws = _uniform(key, wanted)
-    if lists is not None and len(points) >= 2 * enough:
+    if config.num_lists and len(points) >= 2 * enough:
         points = points[_spread(len(points), draws["rows"])]
     codebooks = kmeans.residual_codebooks(points, _spread(len(points), draws["starts"]))
-    first, later = (codebooks[0], codebooks[1:]) if lists is None else (lists, codebooks)
+    later = codebooks if config.num_lists else codebooks[1:]
     steps: Params = {}
     for name in shapes:
         if name.endswith("network"):
@@ -98,7 +94,16 @@ def first_params(
         else:
             has_network = name.replace("codebook", "network") in shapes
             steps[name] = later / (codeword_gain(config, dim) if has_network else 1.0)
-    return {"first_codebook": first} | ({"steps": steps} if steps else {})
+    if config.outer_residual and "project_out" in steps.get("network", {}):
+        steps["network"] |= _hidden_features(jax.random.fold_in(key, 2), steps)
+    first = {} if config.num_lists else {"first_codebook": codebooks[0]}
+    return first | ({"steps": steps} if steps else {})
+
+
+def enough_rows(config: ModelConfig) -> int:
+    """How many points the codebooks after the lists need."""
+    # Without a network, updates are cheap and soon make up for a smaller sample.
+    return max(_MAX_RQ_ROWS * config.has_network, ROWS_PER_CODEWORD * config.codebook_size)
 
 
 def codeword_gain(config: ModelConfig, dim: int) -> float:
@@ -116,14 +121,11 @@ def _init(key: PRNGKeyArray, config: ModelConfig, sample: Array, metric: str | N
     unscaled = Model(config, jnp.zeros(()), jnp.ones(()), {}, metric)
     sample = normalize(unscaled, sharding.on_every_device(sample)).reshape(-1, sample.shape[-1])
     mean, scale = normalization(sample)
-    lists, points = None, (sample - mean) / scale
+    lists, points = {}, (sample - mean) / scale
     if config.num_lists:
         draws = jax.random.uniform(jax.random.fold_in(key, 1), (config.num_lists,))
-        lists, points = kmeans.from_chosen(points, _spread(len(points), draws))
-    params = first_params(key, config, lists, points)
-    if config.outer_residual and "project_out" in params.get("steps", {}).get("network", {}):
-        params["steps"]["network"] |= _hidden_features(jax.random.fold_in(key, 2), params["steps"])
-    return Model(config, mean, scale, params, metric)
+        lists["first_codebook"], points = kmeans.from_chosen(points, _spread(len(points), draws))
+    return Model(config, mean, scale, lists | first_params(key, config, points), metric)
 
 
 def _hidden_features(key: PRNGKeyArray, steps: Params) -> Params:

@@ -280,8 +280,10 @@ class Trainer:
         if not is_last:
             gain = counters.codeword_gain
             model = resets.reset_unused(model, usage, gain, recipe.seed, counters.epoch)
+        optimizer = self._state.optimizer
+        del self._state  # so that the devices do not hold the old lists beside the new
         model, usage = update.replicate((model, update.no_usage(model)))
-        self._state = update.State(model, self._state.optimizer, usage)
+        self._state = update.State(model, optimizer, usage)
 
     def _weigh_steps(self, errors: np.ndarray) -> None:
         weights = np.ones_like(errors)

@@ -86,12 +86,15 @@ def make_update(
     `mask` is 0 on the rows that pad the batch to the devices.
     """
     # As an argument, the scales leave the program the same for all data of one shape.
-    return functools.partial(_mapped_update(recipe), scales and replicate(scales))
+    return functools.partial(mapped_update(recipe), scales and replicate(scales))
 
 
 @functools.cache
-def _mapped_update(recipe: Recipe) -> Callable[..., tuple[State, Report]]:
-    """Equal recipes share it, because JAX never frees the programs of a `pmap`."""
+def mapped_update(recipe: Recipe, devices: tuple[jax.Device, ...] | None = None) -> Any:
+    """The update on these devices, or on all.
+
+    Equal recipes share it, because JAX never frees the programs of a `pmap`.
+    """
     optimizer = make_optimizer(recipe)
 
     def update(
@@ -122,7 +125,8 @@ def _mapped_update(recipe: Recipe) -> Callable[..., tuple[State, Report]]:
         report = Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
         return State(_with_params(state.model, params), optimizer_state, usage), report
 
-    return jax.pmap(update, AXIS, in_axes=(None, None, 0, 0, 0), out_axes=None, donate_argnums=1)
+    axes = (None, None, 0, 0, 0)
+    return jax.pmap(update, AXIS, in_axes=axes, out_axes=None, donate_argnums=1, devices=devices)
 
 
 def replicate(state: Tree) -> Tree:

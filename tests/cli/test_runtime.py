@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
+from qinco2_jax import hardware
 from qinco2_jax.cli import doctor, encode, runtime
-from qinco2_jax.codec import coding, tiling
+from qinco2_jax.codec import coding
 from qinco2_jax.host import parallel
 from tests import support
 
@@ -108,8 +109,7 @@ def test_small_batches_stay_small_on_a_large_device(model, monkeypatch):
     def record(width):
         return lambda _, rows, *__: sent.append(len(rows)) or np.zeros((len(rows), width))
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(tiling, "working_floats", lambda _: 80 * 2**30 // 64)
+    monkeypatch.setattr(hardware, "chip", lambda: hardware.Chip("gpu", memory=80 * 2**30))
     monkeypatch.setattr(coding, "encode_unchecked", record(3))
     monkeypatch.setattr(coding, "decode_unchecked", record(support.DIM))
     sizes = set()

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import qinco2_jax as qj
+from qinco2_jax import hardware
 from qinco2_jax.codec import tiling
 from tests import support
 
@@ -29,9 +30,9 @@ def test_each_platform_of_one_program_gets_its_own_tile(model, monkeypatch):
 
 
 def test_a_devices_memory_counts_only_for_its_own_kind(monkeypatch):
-    elsewhere = tiling.working_floats("tpu")
+    elsewhere = hardware.of_platform("tpu").memory
     device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 80 * 2**30})
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda: [device])
-    assert tiling.working_floats() == tiling.working_floats("cuda") == 10 * elsewhere
-    assert tiling.working_floats("tpu") == elsewhere > tiling.working_floats("cpu")
+    assert hardware.chip().memory == hardware.of_platform("cuda").memory == 10 * elsewhere
+    assert hardware.of_platform("tpu").memory == elsewhere

@@ -56,7 +56,7 @@ def test_a_nearly_exact_code_stays_float32(cpu):
     assert used == [False, True]
 
 
-def test_an_export_follows_its_first_platform(model, cpu):
+def test_an_export_follows_its_platform(model, cpu):
     cpu("avx2")
     texts = [qj.export(model, 4, platforms=[name])[0].mlir_module() for name in ("cpu", "tpu")]
     assert ["bf16" in text for text in texts] == [False, True]
@@ -66,13 +66,13 @@ def test_an_export_follows_its_first_platform(model, cpu):
     ("capability", "expected"), [("7.5", "float32"), ("12.0", "bfloat16"), ("gfx90a", "bfloat16")]
 )
 def test_a_gpu_goes_by_its_generation(monkeypatch, capability, expected):
-    device = types.SimpleNamespace(compute_capability=capability)
+    device = types.SimpleNamespace(compute_capability=capability, memory_stats=dict)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda: [device])
-    assert hardware.fastest_precision() == expected
+    assert hardware.chip().fast_precision(64, 128) == expected
 
 
-def test_bfloat16_finds_codes_as_good_even_if_the_residuals_are_tiny():
+def test_bfloat16_finds_codes_as_good_even_if_the_residuals_are_tiny(chip):
     far = 1000 * np.random.default_rng(0).standard_normal((4, support.DIM)).astype(np.float32)
     x = support.clustered(2000) + far[np.arange(2000) % 4]
     model = qj.train(x, support.tiny_config(), qj.TrainConfig(max_samples=30_000), progress=False)

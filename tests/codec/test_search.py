@@ -9,7 +9,7 @@ import pytest
 
 import plain
 import qinco2_jax as qj
-from qinco2_jax.codec import beam
+from qinco2_jax.codec import forms
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 from tests import support
@@ -31,7 +31,7 @@ X = support.clustered(200)
         ({"num_steps": 1}, 4, 4),
     ],
 )
-def test_codes_and_reconstructions_are_the_papers(overrides, num_candidates, beam_size):
+def test_codes_and_reconstructions_are_the_papers(overrides, num_candidates, beam_size, chip):
     model = support.random_model(**overrides)
     options = {"num_candidates": num_candidates, "beam_size": beam_size}
     codes = qj.encode(model, X, **options)
@@ -64,11 +64,11 @@ def test_qinco1_agrees_with_faiss():
 
 
 @pytest.mark.parametrize("options", [{"num_candidates": 0}, {"budget": 64}])
-def test_a_full_beam_is_exhaustive_search(options):
+def test_a_full_beam_is_exhaustive_search(options, chip):
     model = support.random_model(codebook_size=4)
     every_code = np.array(list(itertools.product(range(4), repeat=3)))
     errors = np.square(X[:, None] - np.asarray(plain.decode(model, every_code))).sum(axis=-1)
-    codes = qj.encode(model, X, beam_size=16, **options)
+    codes = qj.encode(model, X, beam_size=16, precision="float32", **options)
     np.testing.assert_array_equal(codes, every_code[errors.argmin(axis=1)])
 
 
@@ -89,7 +89,7 @@ def test_selection_through_group_maxima_is_exact():
     values = np.random.default_rng(0).standard_normal(4096).astype(np.float32)
     values[32:48] += 10  # a whole group among the best
     np.testing.assert_array_equal(
-        beam._largest(jax.numpy.asarray(values), 40), np.argsort(-values)[:40]
+        forms.Form().best(jax.numpy.asarray(values), 40), np.argsort(-values)[:40]
     )
 
 
@@ -110,7 +110,8 @@ def test_parameter_counts_are_the_official_ones(name, count):
 
 
 @pytest.mark.parametrize("name", ["sift_S", "projected", "qinco1", "ivf"])
-def test_official_checkpoints_give_the_official_codes(data_dir, name):
+@pytest.mark.parametrize("chip", ["cpu", "tpu"], indirect=True)  # in float32 a GPU's is a CPU's
+def test_official_checkpoints_give_the_official_codes(data_dir, name, chip):
     model = qj.load(data_dir / "official" / f"{name}.pt")
     expected = np.load(data_dir / "official" / f"{name}.expected.npz")
     settings = [key.split("_")[1:] for key in expected if key.startswith("codes_")]
@@ -126,7 +127,7 @@ def test_official_checkpoints_give_the_official_codes(data_dir, name):
         np.testing.assert_allclose(decoded, expected[f"decoded_{a}_{b}"], rtol=0, atol=0.01)
 
 
-def test_the_default_search_matches_the_papers_error(data_dir):
+def test_the_default_search_matches_the_papers_error(data_dir, chip):
     model = qj.load(data_dir / "official" / "sift_S.pt")
     expected = np.load(data_dir / "official" / "sift_S.expected.npz")
     papers = np.square(expected["decoded_A16_B32"] - expected["x"]).sum(axis=1).mean()

@@ -33,11 +33,13 @@ def index(model):
 
 
 @pytest.mark.parametrize("metric", KINDS)
-def test_it_finds_what_brute_force_finds_over_several_tiles(metric, monkeypatch):
-    monkeypatch.setattr(tiling, "working_floats", lambda platform=None: 2**18)
+def test_it_finds_what_brute_force_finds_over_several_tiles(metric, monkeypatch, chip):
+    monkeypatch.setattr(tiling, "tile_floats", lambda: 2**18 if chip == "cpu" else 2**16)
     model = support.random_model(**KINDS[metric])
     codes, queries = random_codes(model, 5003), 0.4 * support.clustered(131, seed=1)
-    distances, rows = qj.DeviceIndex.build(model, codes, metric).search(queries, 3)
+    distances, rows = qj.DeviceIndex.build(model, codes, metric).search(
+        queries, 3, precision="float32"
+    )
     expected = qj.exact_neighbors(queries, qj.decode_dataset(model, codes), 3, metric)
     is_same = rows == expected[1]
     assert is_same.mean() > (0.97 if model.config.has_network else 0.999)
@@ -105,8 +107,8 @@ def test_working_memory_does_not_grow_with_the_rows(index):
     assert large < 1.2 * small
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
-def test_it_exports_with_standard_operations(index, platform):
+def test_it_exports_with_standard_operations(index, chip):
+    platform = "cuda" if chip == "gpu" else chip
     search = jax.jit(lambda index, queries: index.search(queries))
     text = jax.export.export(search, platforms=[platform])(
         with_rows(index, 10**6), QUERIES

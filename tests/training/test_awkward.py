@@ -6,7 +6,7 @@ import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.host.rows import as_rows
-from qinco2_jax.training import data, initialize, kmeans, start
+from qinco2_jax.training import data, initialize, kmeans, start, streamed
 from qinco2_jax.training.recipe import resolve
 from tests import support
 
@@ -52,10 +52,10 @@ def test_lists_are_as_good_when_memory_holds_barely_a_row_for_each(placeholders,
     unlimited, take = error(initialize.rq_from_data(config, split, 0)), split.take
     monkeypatch.setattr(split, "take", lambda rows: sizes.append(len(rows)) or take(rows))
     monkeypatch.setattr(initialize, "_MAX_SAMPLE_VALUES", 170 * support.DIM)
-    monkeypatch.setattr(data, "_SAMPLE_BLOCK_VALUES", 128 * support.DIM)
-    streamed = error(initialize.rq_from_data(config, split, 0))
+    monkeypatch.setattr(streamed, "BLOCK_VALUES", 128 * support.DIM)
+    in_blocks = error(initialize.rq_from_data(config, split, 0))
     from_the_sample = error(initialize.rq_model(config, split.sample(170), 0))
-    assert streamed < (1.3 if placeholders else 1.1) * unlimited < from_the_sample
+    assert in_blocks < (1.3 if placeholders else 1.1) * unlimited < from_the_sample
     assert max(sizes) == 170
 
 

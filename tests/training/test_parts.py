@@ -1,11 +1,10 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
 
 import plain
 import qinco2_jax as qj
+from qinco2_jax import hardware
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.training import (
     data,
@@ -60,7 +59,9 @@ def test_the_loss_is_each_steps_error_plus_the_preselectors(model):
     ]
     expected = sum(np.square(x - y)[:8].mean(axis=1).sum() for y in steps + guesses)
     mask = np.float32([1] * 8 + [0])
-    value, (_, usage), _ = loss.summed_loss(model, x, codes, mask, np.ones(3, np.float32))
+    value, (_, usage), _ = loss.summed_loss(
+        model, x, codes, mask, np.ones(3, np.float32), "float32"
+    )
     assert value == pytest.approx(expected, rel=1e-5)
     np.testing.assert_array_equal(usage.counts[1], np.bincount(codes[:8, 1], minlength=16))
 
@@ -201,12 +202,10 @@ def test_accumulating_gradients_gives_the_same_update(model):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_update_encode_and_decode_lower_for_accelerators(model, platform):
     recipe = recipe_for(1000, batch_size=50)
-    recipe = dataclasses.replace(
-        recipe, encoding=dataclasses.replace(recipe.encoding, precision="bfloat16")
-    )
-    exported = jax.export.export(jax.jit(update.make_update(recipe)), platforms=[platform])(
-        *step_arguments(model, recipe, 25)
-    )
+    with hardware.targeting(hardware.of_platform(platform)):
+        exported = jax.export.export(jax.jit(update.make_update(recipe)), platforms=[platform])(
+            *step_arguments(model, recipe, 25)
+        )
     assert exported.platforms == (platform,)
     assert "all_reduce" in exported.mlir_module() and "bf16" in exported.mlir_module()
     encode, decode = qj.export(model, 64, platforms=[platform])

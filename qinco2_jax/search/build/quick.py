@@ -3,8 +3,8 @@
 import functools
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store import coarse
 from qinco2_jax.storage import places
 from qinco2_jax.storage.own import models
-from qinco2_jax.training import completion, initialize, kmeans, product, start
+from qinco2_jax.training import completion, initialize, product, start, streamed
 
 _ROWS_PER_LIST = 64
 _MAX_VALUES, _PART_ROWS = 2**29, 4096
@@ -64,34 +64,37 @@ def fit(sample: Rows, config: ModelConfig, metric: str, workdir: Path | None) ->
     return models.load(path)
 
 
-def _labeller(points: np.ndarray) -> kmeans.Labeller | None:
+def _labeller(points: np.ndarray) -> streamed.Labeller | None:
     """On a CPU, bytes find the nearest centroids several times as fast, if they are fine enough."""
     if jax.default_backend() != "cpu":
         return None
 
-    def label(rows: Any, centroids: Any) -> np.ndarray:
-        rows, centroids = np.asarray(rows), np.asarray(centroids)
+    def labeller(centroids: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         nearest = functools.partial(
             library.nearest, floats.byte_matrix(centroids), squares(centroids)
         )
-        parts = np.array_split(rows, len(rows) // _PART_ROWS + 1)
-        return np.concatenate([*parallel.map_ahead(nearest, parts, parallel.num_cores())])
+
+        def label(rows: np.ndarray) -> np.ndarray:
+            parts = np.array_split(rows, len(rows) // _PART_ROWS + 1)
+            return np.concatenate([*parallel.map_ahead(nearest, parts, parallel.num_cores())])
+
+        return label
 
     asking, others = np.split(points[spread(len(points), _PART_ROWS)], [min(256, len(points) // 2)])
     exact = (2 * asking @ others.T - squares(others)).argmax(axis=1)
-    found, best = (squares(asking - others[rows]).mean() for rows in (label(asking, others), exact))
-    return label if found <= _ROUNDING_LOSS * best else None
+    rounded = labeller(others)(asking)
+    found, best = (squares(asking - others[rows]).mean() for rows in (rounded, exact))
+    return labeller if found <= _ROUNDING_LOSS * best else None
 
 
 def _fit(rows: np.ndarray, config: ModelConfig, metric: str) -> Model:
     initialize.check_varies(rows[spread(len(rows), _PRODUCT_ROWS)])
     rng, (mean, scale) = np.random.default_rng(0), jax.device_get(start.normalization(rows))
     points = (rows - mean) / scale
-    on_device, label = jax.device_put(points), _labeller(points)
-    centroids, residuals = kmeans.streamed(
-        on_device, lambda: [on_device], config.num_lists, rng, label
+    centroids, labels = streamed.streamed(
+        points, None, config.num_lists, rng, jax.local_devices(), _labeller(points)
     )
-    some = np.asarray(residuals)[spread(len(rows), max(_PRODUCT_ROWS, 4 * rows.shape[1]))]
-    params = {"first_codebook": np.asarray(centroids)}
+    chosen = spread(len(rows), max(_PRODUCT_ROWS, 4 * rows.shape[1]))
+    params, some = {"first_codebook": centroids}, points[chosen] - centroids[labels[chosen]]
     fitted = {"product": product.fit(config, some, _PRODUCT_ROUNDS, rng)}
     return completion.with_short_weights(Model(config, mean, scale, params | fitted, metric))

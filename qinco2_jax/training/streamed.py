@@ -1,0 +1,138 @@
+"""k-means of more points than memory holds, on any number of devices.
+
+Nearly all of the work is finding each point's nearest centroid. The devices share the points for
+that, and hold nothing but the centroids and a block of points. The host adds up the clusters, in
+an order that does not depend on the number of devices.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from qinco2_jax.codec import tiling
+from qinco2_jax.codec.nearness import Codewords
+from qinco2_jax.training import kmeans
+
+# From centroids, to a function from a block of points to their labels, which may come later.
+Labeller = Callable[[np.ndarray], Callable[[np.ndarray], Any]]
+
+BLOCK_VALUES = 2**25
+_CACHED_VALUES = 2**18
+
+
+def streamed(
+    sample: np.ndarray,
+    blocks: Callable[[], Iterable[np.ndarray]] | None,
+    size: int,
+    rng: np.random.Generator,
+    devices: Sequence[jax.Device],
+    labeller: Labeller | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centroids, and the label of each point of `sample`.
+
+    Args:
+        sample: At least `size` of the points, from all over. Centroids start and restart there.
+        blocks: Reads all the points, a block at a time. Each round calls it. None means that
+            `sample` has them all.
+        size: How many centroids.
+        rng: Chooses the start.
+        devices: If they belong to several processes, each of those makes this call.
+        labeller: A faster stand-in for the devices' search.
+    """
+    mesh = Mesh(np.array(devices), "rows")
+    labeller = labeller or functools.partial(_labeller, mesh)
+    centroids = sample[rng.choice(len(sample), size, replace=False)]
+    parts = _parts(sample, BLOCK_VALUES)
+
+    def sample_labels() -> np.ndarray:
+        return np.concatenate([labels for _, labels in _labelled(labeller(centroids), parts)])
+
+    for number in range(kmeans.ITERATIONS):
+        sums, found = np.zeros_like(centroids), []
+        for block, labels in _labelled(labeller(centroids), blocks() if blocks else parts):
+            _add_to_clusters(sums, block, labels)
+            found.append(labels)
+        labels = np.concatenate(found)
+        counts = np.bincount(labels, minlength=size).astype(np.float32)
+        centroids = kmeans.means(sums, counts, centroids)
+        if number < kmeans.RELOCATING_ROUNDS:
+            labels = sample_labels() if blocks else labels
+            table = _codewords(mesh, centroids), counts > 0
+            others = _on_devices(mesh, kmeans.nearest_earlier, table, np.arange(size, dtype="i4"))
+            errors, earlier = _errors(sample, labels, centroids), np.asarray(others)[:size]
+            del table  # or the devices would hold two sets of centroids in the next round
+            centroids = kmeans.relocated(sample, labels, errors, centroids, counts, earlier)
+    return centroids, sample_labels()
+
+
+def _labeller(mesh: Mesh, centroids: np.ndarray) -> Callable[[np.ndarray], Any]:
+    return functools.partial(_on_devices, mesh, kmeans.nearest, _codewords(mesh, centroids))
+
+
+def _labelled(
+    label: Callable[[np.ndarray], Any], blocks: Iterable[np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each block with its labels. The devices work on the next while the caller has this one."""
+    sent = itertools.chain(((block, label(block)) for block in blocks), [None])
+    for pair, _ in itertools.pairwise(sent):
+        assert pair is not None
+        yield pair[0], np.asarray(pair[1])[: len(pair[0])]
+
+
+def _add_to_clusters(sums: np.ndarray, points: np.ndarray, labels: np.ndarray) -> None:
+    present, places = np.unique(labels, return_inverse=True)
+    ones, starts = np.ones(len(points), np.float32), np.arange(len(points) + 1)
+    sums[present] += scipy.sparse.csc_array((ones, places, starts)) @ points
+
+
+def _errors(points: np.ndarray, labels: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+    """Each point's squared distance from its centroid, in parts that stay in the cache."""
+    parts = _parts(points, _CACHED_VALUES)
+    pairs = zip(parts, np.array_split(labels, len(parts)), strict=True)
+    differences = (part - centroids[own] for part, own in pairs)
+    return np.concatenate([np.einsum("nd,nd->n", part, part) for part in differences])
+
+
+def _parts(points: np.ndarray, values: int) -> list[np.ndarray]:
+    return np.array_split(points, min(-(-points.size // values), len(points)))
+
+
+def _codewords(mesh: Mesh, centroids: np.ndarray) -> Codewords:
+    return prepare(_placed(centroids, NamedSharding(mesh, PartitionSpec())))
+
+
+def _on_devices(mesh: Mesh, search: Callable[..., Any], table: Any, rows: np.ndarray) -> jax.Array:
+    """`search(table, rows)`, followed by the results for some rows of padding."""
+    if missing := -len(rows) % mesh.size:
+        rows = np.concatenate([rows, np.zeros((missing, *rows.shape[1:]), rows.dtype)])
+    split = NamedSharding(mesh, PartitionSpec("rows"))
+    return search_program(mesh, search)(table, _placed(rows, split))
+
+
+def _placed(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
+    """Every process has the whole array, and gives its own devices their parts."""
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+@jax.jit
+def prepare(centroids: jax.Array) -> Codewords:
+    """Makes the centroids ready for a search."""
+    return Codewords.of(centroids, kmeans.precision_for(*centroids.shape))
+
+
+@functools.cache
+def search_program(mesh: Mesh, search: Callable[..., Any]) -> Any:
+    """Each device searches for its own rows, and all get all the results."""
+
+    def local(table: Any, rows: jax.Array) -> jax.Array:
+        return search(table, rows, tiling.nearest_tile(len(jax.tree.leaves(table)[0])))
+
+    whole, split = PartitionSpec(), PartitionSpec("rows")
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=(whole, split), out_specs=split)
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, whole))

@@ -1,0 +1,42 @@
+"""Run by test_devices.py: k-means and `encode_dataset` on four devices, in a TPU's form."""
+
+import jax
+import numpy as np
+
+import qinco2_jax as qj
+from qinco2_jax import hardware
+from qinco2_jax.training import kmeans, streamed
+from tests import support
+
+
+def check_k_means_is_the_same_on_any_number_of_devices():
+    x = support.clustered(1001)
+
+    def found(devices):
+        blocks = lambda: np.array_split(x, 3)  # noqa: E731
+        return streamed.streamed(x[::2], blocks, 30, np.random.default_rng(0), devices)
+
+    (centroids, labels), (expected, _) = found(jax.devices()), found(jax.devices()[:1])
+    np.testing.assert_array_equal(centroids, expected)
+    errors = np.square(x[::2, None] - centroids).sum(axis=2)
+    assert errors[np.arange(501), labels].mean() < 1.01 * errors.min(axis=1).mean()
+    residuals = kmeans.kmeans(x, 30, np.random.default_rng(0))[1]
+    assert errors.min(axis=1).mean() < 1.1 * np.square(residuals).sum(axis=1).mean()
+
+
+def check_one_program_encodes_on_all_devices():
+    model, x, programs = support.random_model(), support.clustered(3000), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, fun_name="", **__: programs.append((event, fun_name))
+    )
+    with hardware.targeting(hardware.Chip("gpu", memory=2**24)):  # so that batches are small
+        codes = qj.encode_dataset(model, x, precision="float32")
+        compiled = [name for event, name in programs if "backend_compile" in event]
+        assert sum("encode" in name for name in compiled) == 1, compiled
+        assert (codes == qj.encode(model, x, precision="float32")).all(axis=1).mean() > 0.99
+
+
+with hardware.targeting(hardware.of_platform("tpu")):
+    check_k_means_is_the_same_on_any_number_of_devices()
+check_one_program_encodes_on_all_devices()
+print("All agree.")
