@@ -1,0 +1,313 @@
+"""Checks and times the quantizer on this machine's GPU or TPU, in under eight minutes.
+
+Example:
+    launch/run.sh experiments/studies/accelerator.py
+
+It needs no network, no Faiss and no data files: its vectors are descriptors of the photographs
+that come with scikit-image. Each timing stands beside the chip's own matrix product. It prints one
+table, writes that as JSON too, and exits with status 1 if a check or a timing failed.
+"""
+
+import concurrent.futures
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import measuring
+import plain
+import qinco2_jax as qj
+import report
+from qinco2_jax import hardware, limits
+from qinco2_jax.cli import command, descriptors, doctor, options
+from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.codec import coding, flops, tiling
+from qinco2_jax.codec.model import abstract_model
+from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.storage import atomic
+from qinco2_jax.training import budget, hosts, recipe, update
+from report import Row
+
+_DIM = descriptors.DIM
+_PAPER: Row = {"num_candidates": 16, "beam_size": 32}
+_CHECKED_ROWS, _HELD_OUT_ROWS, _QUERIES = 256, 4096, 1024
+_MAX_ROWS, _MAX_PLAIN_ROWS, _MAX_BATCH, _MAX_CODES = 2**17, 2048, 8192, 2**22
+_CALL_SECONDS = 0.2  # what a timed call would take at the speed of a matrix product
+_COMPILERS = 6  # programs that are compiled at once
+_COLUMNS = ("part", "what", "rows", "us_a_row", "TFLOP_a_second", "share_of_product", "result")
+_TINY: Row = {"num_steps": 2, "codebook_size": 16, "num_blocks": 1, "embed_dim": 8, "hidden_dim": 8}
+
+
+class Job(NamedTuple):
+    """Something to time.
+
+    Attributes:
+        what: Its name in the table.
+        megaflop: Its matrix products, for each row.
+        precision: Theirs.
+        most: The most rows that it may be given.
+        make: From a number of rows, to a call that handles so many on each device.
+        chip: The one that its program is written for.
+    """
+
+    what: str
+    megaflop: float
+    precision: str
+    most: int
+    make: Callable[[int], Callable[[], Any]]
+    chip: hardware.Chip
+
+
+def _define_flags(values: Flags) -> None:
+    define(values, "output", str, "runs/studies", "The folder for accelerator.md and .json.")
+    define(values, "timing_seconds", float, 200.0, "No timing is prepared after so many seconds.")
+    define(values, "training_seconds", float, 180.0, "How long the last model trains.")
+    define(values, "size", str, "full", "full, or smoke for a test with tiny models.")
+
+
+def _run(values: Flags) -> None:
+    started = time.monotonic()
+    limits.check_choice("size", values.size, ("full", "smoke"))
+    folder, is_full = atomic.check_output(values.output, folder=True), values.size == "full"
+
+    def preset(name: str) -> qj.ModelConfig:
+        return qj.ModelConfig.preset(name, **{} if is_full else _TINY)
+
+    (left, right), rng = descriptors.photographs(), np.random.default_rng(0)
+    training = descriptors.at_random(left, 500_000 if is_full else 2000, rng)
+    held_out = descriptors.at_random(right, _HELD_OUT_ROWS, rng)
+    model = _random_model(preset("S"), training)
+
+    rows: list[Row] = [{"part": "machine", "what": hosts.describe(), "result": jax.__version__}]
+    speeds = {name: budget.product_speed(name) for name in ("float32", "bfloat16")}
+    rows += [
+        {"part": "time", "what": f"a large product in {name}", "TFLOP_a_second": speed / 1e12}
+        for name, speed in speeds.items()
+    ]
+    jobs = [*_coding_jobs(model, held_out), *_training_jobs(preset, training)]
+    jobs += [_search_job(model, held_out), *_other_forms(model, held_out)]
+    jobs = jobs if is_full else [job._replace(most=64) for job in jobs]
+    with concurrent.futures.ThreadPoolExecutor(_COMPILERS) as pool:
+        checks = [pool.submit(check, model, held_out[:_CHECKED_ROWS]) for check in _CHECKS]
+        prepared = [pool.submit(_prepare, job, speeds[job.precision]) for job in jobs]
+        concurrent.futures.wait(prepared, started + values.timing_seconds - time.monotonic())
+        for future in prepared:
+            future.cancel()
+    rows += [_checked(check, future) for check, future in zip(_CHECKS, checks, strict=True)]
+    rows += [_timed(*pair, speeds) for pair in zip(jobs, prepared, strict=True)]
+
+    def write() -> None:
+        options.write_json(folder / "accelerator.json", rows)
+
+    write()  # so that a failure in training loses nothing
+    rows += _trained(preset, training, held_out, values.training_seconds)
+    rows.append({"part": "machine", "what": "seconds in all", "result": time.monotonic() - started})
+    write()
+    report.write_tables(folder / "accelerator.md", report.table(rows, *_COLUMNS))
+    if faults := [row["what"] for row in rows if str(row.get("result")).startswith("FAILED")]:
+        command.fail(f"Error: these failed: {'; '.join(faults)}.")
+
+
+def _random_model(config: qj.ModelConfig, x: np.ndarray) -> qj.Model:
+    """Time does not depend on the weights, and the checks only need all of them to matter."""
+    rng = np.random.default_rng(0)
+
+    def fill(leaf: Any) -> np.ndarray:
+        return 0.3 / math.sqrt(leaf.shape[-1]) * rng.standard_normal(leaf.shape, np.float32)
+
+    params = jax.tree.map(fill, abstract_model(config, _DIM).params)
+    params["steps"]["preselector_codebook"] = 2 * params["steps"]["codebook"]
+    length = np.sqrt(x.var(axis=0).sum())
+    return jax.device_put(qj.Model(config, x.mean(axis=0), length, params))
+
+
+def _here_and_on_the_cpu(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """The CPU's result comes from the CPU's form, without any rounding to bfloat16."""
+    on_cpu = jax.device_put(jax.device_get(arguments), jax.local_devices(backend="cpu")[0])
+    with hardware.targeting(hardware.Chip("cpu", has_bfloat16=False)):
+        expected = function(*on_cpu)
+    return jax.device_get([function(*arguments), expected])
+
+
+def _the_papers_search(model: qj.Model, x: np.ndarray) -> tuple[str, bool]:
+    ours, expected = _here_and_on_the_cpu(functools.partial(qj.encode, **_PAPER), model, x)
+    same = (ours == expected).all(axis=1).mean()
+    return f"{same:.1%} of the codes are the CPU's", same >= 0.98
+
+
+def _gradients(model: qj.Model, x: np.ndarray) -> tuple[str, bool]:
+    """They differ by their rounding, and by the few codes that the rounding changes."""
+    gradient = jax.jit(
+        lambda model, x: ravel_pytree(jax.grad(qj.loss, has_aux=True)(model, x)[0])[0]
+    )
+    ours, expected = _here_and_on_the_cpu(gradient, model, x)
+    cosine = ours @ expected / np.linalg.norm(ours) / np.linalg.norm(expected)
+    return f"their cosine with the CPU's is {cosine:.4f}", cosine > 0.9
+
+
+def _device_index(model: qj.Model, x: np.ndarray) -> tuple[str, bool]:
+    search = jax.jit(lambda model, codes, x: qj.DeviceIndex.build(model, codes).search(x)[1])
+    found = measuring.recall(*_here_and_on_the_cpu(search, model, _codes(model, 2**15), x))
+    return f"it finds {found:.1%} of the CPU's results", found >= 0.95
+
+
+def _encode_and_decode(model: qj.Model, x: np.ndarray) -> tuple[str, bool]:
+    return doctor.compare_with_cpu(model, x)
+
+
+_CHECKS = (_encode_and_decode, _the_papers_search, _gradients, _device_index)
+
+
+def _checked(check: Callable[..., Any], future: concurrent.futures.Future) -> Row:
+    text, is_fine = (repr(error), False) if (error := future.exception()) else future.result()
+    what = check.__name__.replace("_", " ").strip()
+    return {"part": "check", "what": what, "result": f"{'ok' if is_fine else 'FAILED'}: {text}"}
+
+
+def _codes(model: qj.Model, count: int) -> np.ndarray:
+    shape, size = (count, model.config.num_steps), model.config.codebook_size
+    return np.random.default_rng(0).integers(size, size=shape, dtype=model.config.code_dtype)
+
+
+def _on_rows(function: Callable[..., Any], model: qj.Model, x: np.ndarray) -> Callable[[int], Any]:
+    def make(rows: int) -> Callable[[], Any]:
+        return functools.partial(function, model, jax.device_put(np.resize(x, (rows, x.shape[1]))))
+
+    return make
+
+
+def _encoding_job(
+    what: str, model: qj.Model, x: np.ndarray, chip: hardware.Chip, factor: float = 1, **given: Any
+) -> Job:
+    """`encode` in one chip's form, with `factor` times that form's tile."""
+    encoding = EncodeOptions(**given)
+    with hardware.targeting(chip):
+        tile = max(1, round(factor * tiling.encode_tile(model.config, _DIM, encoding)))
+        megaflop = flops.encode_megaflop(model.config, _DIM, encoding)
+        precision = encoding.scoring_precision(model.config, _DIM)
+    function = functools.partial(coding.encode_unchecked, options=encoding, tile=tile)
+    name = f"{what}: the {chip.kind} form, tile {tile:,}"
+    return Job(name, megaflop, precision, _MAX_ROWS, _on_rows(function, model, x), chip)
+
+
+def _coding_jobs(model: qj.Model, x: np.ndarray) -> Iterator[Job]:
+    chip, config = hardware.chip(), model.config
+    yield _encoding_job("encode", model, x, chip)
+    yield _encoding_job("the paper's search", model, x, chip, 1, **_PAPER)
+
+    def transcription(model: qj.Model, x: jax.Array) -> jax.Array:
+        with jax.default_matmul_precision("highest"):
+            return plain.encode(model, x, **_PAPER)
+
+    # It is credited with the operations that our own copy of that search needs.
+    megaflop = flops.encode_megaflop(config, _DIM, EncodeOptions(**_PAPER))
+    make = _on_rows(transcription, model, x)
+    yield Job("the paper's search: plain.py", megaflop, "float32", _MAX_PLAIN_ROWS, make, chip)
+    make = _on_rows(qj.decode, model, _codes(model, len(x)))
+    yield Job("decode", flops.decode_megaflop(config, _DIM), "float32", 8 * _MAX_ROWS, make, chip)
+
+
+def _other_forms(model: qj.Model, x: np.ndarray) -> Iterator[Job]:
+    """The chip's own form with other tiles, and the other forms with the tile of the chip's."""
+    chip = hardware.chip()
+    for factor in (1 / 4, 4, 1 / 16):
+        yield _encoding_job("encode", model, x, chip, factor)
+    own_tile = tiling.encode_tile(model.config, _DIM, EncodeOptions())
+    for other in (chip._replace(kind=kind) for kind in hardware.KINDS if kind != chip.kind):
+        with hardware.targeting(other):
+            factor = own_tile / tiling.encode_tile(model.config, _DIM, EncodeOptions())
+        yield _encoding_job("encode", model, x, other, factor)
+
+
+def _training_jobs(preset: Callable[[str], qj.ModelConfig], x: np.ndarray) -> Iterator[Job]:
+    """The update of `train`, on all devices."""
+
+    def make(config: qj.ModelConfig, rows: int) -> Callable[[], Any]:
+        train_config = qj.TrainConfig(batch_size=rows * jax.device_count())
+        settings = recipe.resolve(train_config, config, x.shape)
+        layout = hosts.Layout(settings.batch_size, tiling.gradient_rows(config, _DIM))
+        pairs = np.resize(x, (2, len(layout.share), _DIM))
+        control = update.make_control(0.5, 0, False, False, [1.0] * config.code_width)
+        first = hosts.to_host(update.initial_state(_random_model(config, x), settings))
+        apply, states = update.make_update(settings), [update.replicate(first)]
+        batch = layout.arrange(pairs, x[0])
+
+        def call() -> Any:
+            states[0], outcome = apply(states[0], batch, layout.mask, control)
+            return outcome
+
+        return call
+
+    for name in ("S", "L"):
+        config = preset(name)
+        encoding = recipe.resolve(qj.TrainConfig(), config, x.shape).encoding
+        megaflop = flops.training_megaflop(config, _DIM, encoding)
+        precision, made = encoding.gradient_precision(config, _DIM), functools.partial(make, config)
+        yield Job(f"an update of {name}", megaflop, precision, _MAX_BATCH, made, hardware.chip())
+
+
+def _search_job(model: qj.Model, x: np.ndarray) -> Job:
+    """Its rows are the codes, each of which is compared with all the queries."""
+
+    def make(rows: int) -> Callable[[], Any]:
+        index = qj.DeviceIndex.build(model, _codes(model, rows))
+        return functools.partial(index.search, jax.device_put(x[:_QUERIES]))
+
+    chip, what = hardware.chip(), f"DeviceIndex.search of {_QUERIES:,} queries"
+    precision = chip.bulk_precision(model.config.code_bits, _DIM)
+    return Job(what, 2e-6 * _QUERIES * _DIM, precision, _MAX_CODES, make, chip)
+
+
+def _prepare(job: Job, speed: float) -> tuple[Callable[[], Any], int]:
+    """The compiled call, for as many rows as suit this machine's speed."""
+    rows = min(job.most, 2 ** max(6, int(math.log2(_CALL_SECONDS * speed / job.megaflop / 1e6))))
+    with hardware.targeting(job.chip):
+        jax.block_until_ready((call := job.make(rows))())
+    return call, rows
+
+
+def _timed(job: Job, prepared: concurrent.futures.Future, speeds: dict[str, float]) -> Row:
+    row: Row = {"part": "time", "what": f"{job.what}, {job.precision}"}
+    if prepared.cancelled():
+        return row | {"result": "left out: raise --timing_seconds"}
+    if error := prepared.exception():
+        return row | {"result": f"FAILED: {repr(error)[:200]}"}
+    with hardware.targeting(job.chip):
+        micros = measuring.race({job.what: prepared.result()}, rounds=3)[job.what]
+    speed = 1e12 * job.megaflop / micros
+    return row | {
+        "rows": prepared.result()[1],
+        "us_a_row": micros,
+        "TFLOP_a_second": speed / 1e12,
+        "share_of_product": speed / speeds[job.precision],
+    }
+
+
+def _trained(
+    preset: Callable[[str], qj.ModelConfig], x: np.ndarray, held_out: np.ndarray, seconds: float
+) -> list[Row]:
+    """The errors of RQ, which is what `init` gives without a network, and of a trained model."""
+
+    def error(model: qj.Model, **search: Any) -> float:
+        return measuring.mse(held_out, qj.decode(model, qj.encode(model, held_out, **search)))
+
+    additive = dataclasses.replace(preset("S"), has_network=False)
+    rq = error(qj.init(jax.random.key(0), additive, x[: 2**16]), beam_size=5)
+    ours = error(qj.train(x, preset("S"), qj.TrainConfig(max_seconds=seconds)))
+    return [
+        {"part": "error", "what": "MSE of RQ, with a beam of 5", "result": rq},
+        {"part": "error", "what": f"MSE of S after {seconds:g} seconds", "result": ours},
+        {"part": "error", "what": "that as a share of RQ's", "result": ours / rq},
+    ]
+
+
+COMMAND = Command(__doc__, _define_flags, _run)
+
+if __name__ == "__main__":
+    COMMAND.main()
