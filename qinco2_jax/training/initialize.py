@@ -68,8 +68,8 @@ def rq_model(
     points = (sample - mean) / scale
     more = None if blocks is None else lambda: ((x - mean) / scale for x in blocks())
     rng = np.random.default_rng([seed, _LISTS])
-    lists, labels = streamed.streamed(points, more, config.num_lists, rng, jax.devices())
-    params = jax.device_get(start.first_params(key, config, points[some] - lists[labels[some]]))
+    lists, residuals = streamed.streamed(points, more, config.num_lists, some, rng, jax.devices())
+    params = jax.device_get(start.first_params(key, config, residuals))
     return Model(config, mean, scale, params | {"first_codebook": lists})
 
 

@@ -30,17 +30,19 @@ def streamed(
     sample: np.ndarray,
     blocks: Callable[[], Iterable[np.ndarray]] | None,
     size: int,
+    wanted: np.ndarray,
     rng: np.random.Generator,
     devices: Sequence[jax.Device],
     labeller: Labeller | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The centroids, and the label of each point of `sample`.
+    """The centroids, and the residuals of the wanted points.
 
     Args:
         sample: At least `size` of the points, from all over. Centroids start and restart there.
         blocks: Reads all the points, a block at a time. Each round calls it. None means that
             `sample` has them all.
         size: How many centroids.
+        wanted: Positions in `sample`.
         rng: Chooses the start.
         devices: If they belong to several processes, each of those makes this call.
         labeller: A faster stand-in for the devices' search.
@@ -50,8 +52,9 @@ def streamed(
     centroids = sample[rng.choice(len(sample), size, replace=False)]
     parts = _parts(sample, BLOCK_VALUES)
 
-    def sample_labels() -> np.ndarray:
-        return np.concatenate([labels for _, labels in _labelled(labeller(centroids), parts)])
+    def labels_of(points: np.ndarray) -> np.ndarray:
+        pairs = _labelled(labeller(centroids), _parts(points, BLOCK_VALUES))
+        return np.concatenate([labels for _, labels in pairs])
 
     for number in range(kmeans.ITERATIONS):
         sums, found = np.zeros_like(centroids), []
@@ -62,13 +65,13 @@ def streamed(
         counts = np.bincount(labels, minlength=size).astype(np.float32)
         centroids = kmeans.means(sums, counts, centroids)
         if number < kmeans.RELOCATING_ROUNDS:
-            labels = sample_labels() if blocks else labels
+            labels = labels_of(sample) if blocks else labels
             table = _codewords(mesh, centroids), counts > 0
             others = _on_devices(mesh, kmeans.nearest_earlier, table, np.arange(size, dtype="i4"))
             errors, earlier = _errors(sample, labels, centroids), np.asarray(others)[:size]
             del table  # or the devices would hold two sets of centroids in the next round
             centroids = kmeans.relocated(sample, labels, errors, centroids, counts, earlier)
-    return centroids, sample_labels()
+    return centroids, sample[wanted] - centroids[labels_of(sample[wanted])]
 
 
 def _labeller(mesh: Mesh, centroids: np.ndarray) -> Callable[[np.ndarray], Any]:

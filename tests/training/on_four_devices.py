@@ -14,12 +14,14 @@ def check_k_means_is_the_same_on_any_number_of_devices():
 
     def found(devices):
         blocks = lambda: np.array_split(x, 3)  # noqa: E731
-        return streamed.streamed(x[::2], blocks, 30, np.random.default_rng(0), devices)
+        return streamed.streamed(
+            x[::2], blocks, 30, np.arange(501), np.random.default_rng(0), devices
+        )
 
-    (centroids, labels), (expected, _) = found(jax.devices()), found(jax.devices()[:1])
+    (centroids, left), (expected, _) = found(jax.devices()), found(jax.devices()[:1])
     np.testing.assert_array_equal(centroids, expected)
     errors = np.square(x[::2, None] - centroids).sum(axis=2)
-    assert errors[np.arange(501), labels].mean() < 1.01 * errors.min(axis=1).mean()
+    assert 1 <= np.square(left).sum(axis=1).mean() / errors.min(axis=1).mean() + 1e-6 < 1.01
     residuals = kmeans.kmeans(x, 30, np.random.default_rng(0))[1]
     assert errors.min(axis=1).mean() < 1.1 * np.square(residuals).sum(axis=1).mean()
 

@@ -91,10 +91,10 @@ def _fit(rows: np.ndarray, config: ModelConfig, metric: str) -> Model:
     initialize.check_varies(rows[spread(len(rows), _PRODUCT_ROWS)])
     rng, (mean, scale) = np.random.default_rng(0), jax.device_get(start.normalization(rows))
     points = (rows - mean) / scale
-    centroids, labels = streamed.streamed(
-        points, None, config.num_lists, rng, jax.local_devices(), _labeller(points)
-    )
     chosen = spread(len(rows), max(_PRODUCT_ROWS, 4 * rows.shape[1]))
-    params, some = {"first_codebook": centroids}, points[chosen] - centroids[labels[chosen]]
-    fitted = {"product": product.fit(config, some, _PRODUCT_ROUNDS, rng)}
-    return completion.with_short_weights(Model(config, mean, scale, params | fitted, metric))
+    centroids, residuals = streamed.streamed(
+        points, None, config.num_lists, chosen, rng, jax.local_devices(), _labeller(points)
+    )
+    fitted = product.fit(config, residuals, _PRODUCT_ROUNDS, rng)
+    params = {"first_codebook": centroids, "product": fitted}
+    return completion.with_short_weights(Model(config, mean, scale, params, metric))
