@@ -52,7 +52,7 @@ class Job(NamedTuple):
         megaflop: Its matrix products, for each row.
         precision: Theirs.
         most: The most rows that it may be given.
-        make: From a number of rows, to a call that handles so many on each device.
+        make: From a number of rows, to a compiled call that handles so many on each device.
         chip: The one that its program is written for.
     """
 
@@ -101,14 +101,12 @@ def _run(values: Flags) -> None:
             future.cancel()
     rows += [_checked(check, future) for check, future in zip(_CHECKS, checks, strict=True)]
     rows += [_timed(*pair, speeds) for pair in zip(jobs, prepared, strict=True)]
-
-    def write() -> None:
-        options.write_json(folder / "accelerator.json", rows)
-
-    write()  # so that a failure in training loses nothing
-    rows += _trained(preset, training, held_out, values.training_seconds)
+    try:
+        rows += _trained(preset, training, held_out, values.training_seconds)
+    except Exception as error:
+        rows.append({"part": "error", "what": "training"} | _failure(error))
     rows.append({"part": "machine", "what": "seconds in all", "result": time.monotonic() - started})
-    write()
+    options.write_json(folder / "accelerator.json", rows)
     report.write_tables(folder / "accelerator.md", report.table(rows, *_COLUMNS))
     if faults := [row["what"] for row in rows if str(row.get("result")).startswith("FAILED")]:
         command.fail(f"Error: these failed: {'; '.join(faults)}.")
@@ -175,9 +173,14 @@ def _codes(model: qj.Model, count: int) -> np.ndarray:
     return np.random.default_rng(0).integers(size, size=shape, dtype=model.config.code_dtype)
 
 
+def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """Compiles a call without making it, since several at once might not fit in memory."""
+    return functools.partial(jax.jit(function).lower(*arguments).compile(), *arguments)
+
+
 def _on_rows(function: Callable[..., Any], model: qj.Model, x: np.ndarray) -> Callable[[int], Any]:
     def make(rows: int) -> Callable[[], Any]:
-        return functools.partial(function, model, jax.device_put(np.resize(x, (rows, x.shape[1]))))
+        return _compiled(function, model, jax.device_put(np.resize(x, (rows, x.shape[1]))))
 
     return make
 
@@ -192,7 +195,7 @@ def _encoding_job(
         megaflop = flops.encode_megaflop(model.config, _DIM, encoding)
         precision = encoding.scoring_precision(model.config, _DIM)
     function = functools.partial(coding.encode_unchecked, options=encoding, tile=tile)
-    name = f"{what}: the {chip.kind} form, tile {tile:,}"
+    name = f"{what}: the {chip.kind} form, tiles of up to {tile:,}"
     return Job(name, megaflop, precision, _MAX_ROWS, _on_rows(function, model, x), chip)
 
 
@@ -235,11 +238,14 @@ def _training_jobs(preset: Callable[[str], qj.ModelConfig], x: np.ndarray) -> It
         pairs = np.resize(x, (2, len(layout.share), _DIM))
         control = update.make_control(0.5, 0, False, False, [1.0] * config.code_width)
         first = hosts.to_host(update.initial_state(_random_model(config, x), settings))
-        apply, states = update.make_update(settings), [update.replicate(first)]
-        batch = layout.arrange(pairs, x[0])
+        states, given = (
+            [update.replicate(first)],
+            (layout.arrange(pairs, x[0]), layout.mask, control),
+        )
+        apply = update.mapped_update(settings).lower(None, states[0], *given).compile()
 
         def call() -> Any:
-            states[0], outcome = apply(states[0], batch, layout.mask, control)
+            states[0], outcome = apply(None, states[0], *given)
             return outcome
 
         return call
@@ -257,7 +263,7 @@ def _search_job(model: qj.Model, x: np.ndarray) -> Job:
 
     def make(rows: int) -> Callable[[], Any]:
         index = qj.DeviceIndex.build(model, _codes(model, rows))
-        return functools.partial(index.search, jax.device_put(x[:_QUERIES]))
+        return _compiled(qj.DeviceIndex.search, index, jax.device_put(x[:_QUERIES]))
 
     chip, what = hardware.chip(), f"DeviceIndex.search of {_QUERIES:,} queries"
     precision = chip.bulk_precision(model.config.code_bits, _DIM)
@@ -268,18 +274,21 @@ def _prepare(job: Job, speed: float) -> tuple[Callable[[], Any], int]:
     """The compiled call, for as many rows as suit this machine's speed."""
     rows = min(job.most, 2 ** max(6, int(math.log2(_CALL_SECONDS * speed / job.megaflop / 1e6))))
     with hardware.targeting(job.chip):
-        jax.block_until_ready((call := job.make(rows))())
-    return call, rows
+        return job.make(rows), rows
+
+
+def _failure(error: BaseException) -> Row:
+    return {"result": f"FAILED: {repr(error)[:200]}"}
 
 
 def _timed(job: Job, prepared: concurrent.futures.Future, speeds: dict[str, float]) -> Row:
     row: Row = {"part": "time", "what": f"{job.what}, {job.precision}"}
     if prepared.cancelled():
         return row | {"result": "left out: raise --timing_seconds"}
-    if error := prepared.exception():
-        return row | {"result": f"FAILED: {repr(error)[:200]}"}
-    with hardware.targeting(job.chip):
+    try:
         micros = measuring.race({job.what: prepared.result()}, rounds=3)[job.what]
+    except Exception as error:  # the other rows are still worth having
+        return row | _failure(error)
     speed = 1e12 * job.megaflop / micros
     return row | {
         "rows": prepared.result()[1],

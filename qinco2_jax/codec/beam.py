@@ -12,7 +12,7 @@ overall instead, and so spends nothing on hypotheses that have fallen behind.
 Without a network f(c | x̂) is c. The cheap score is then exact, and the candidates are the beam.
 
 The beam holds the residuals x - x̂, which are small, and so lose little when they are rounded.
-All that differs between kinds of chip is in the `Form`.
+The operations that differ between kinds of chip are those of the `Form`.
 """
 
 import functools

@@ -149,10 +149,7 @@ class TpuForm(AcceleratorForm):
         is_row = rows[..., None] == jnp.arange(len(table), dtype=rows.dtype)
         if table.ndim == 1:
             return jnp.where(is_row, table, 0).sum(axis=-1, dtype=table.dtype)
-        # Zeros and ones need no more than the lowest precision.
-        passes = ("default", "highest") if self.precision == "float32" else None
-        left, right = is_row.astype(self.precision), table.astype(self.precision)
-        return jnp.matmul(left, right, precision=passes)
+        return matmul(is_row, table, self.precision, self.precision)
 
 
 _FORMS = {"cpu": Form, "gpu": GpuForm, "tpu": TpuForm}

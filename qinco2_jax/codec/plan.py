@@ -158,7 +158,11 @@ def _widths(config: ModelConfig, options: EncodeOptions) -> list[_Width]:
         return [_Width(beam or _beam_for(options.budget), budget=options.budget)] * steps
     if beam is not None:
         return [_Width(beam, budget=max(2 * beam, 16))] * steps
-    return _tuned_widths(steps, max(1, round(_DEFAULT_BUDGET * effort)))
+    widths = _tuned_widths(steps, max(1, round(_DEFAULT_BUDGET * effort)))
+    # Whoever asks for float32 wants the same codes on every chip.
+    if hardware.chip().kind == "tpu" and options.precision != "float32":
+        return [_Width(_filled(width.beam), budget=_filled(width.budget)) for width in widths]
+    return widths
 
 
 def _tuned_widths(steps: int, budget: int) -> list[_Width]:
@@ -168,8 +172,6 @@ def _tuned_widths(steps: int, budget: int) -> list[_Width]:
         # Few first codewords are ever right, and the last step has to find one winner, not a beam.
         widths[0] = _Width(max(4, round(0.4 * beam)), budget=round(0.85 * budget))
         widths[-1] = _Width(beam, budget=round(0.45 * budget))
-    if hardware.chip().kind == "tpu":
-        widths = [_Width(_filled(width.beam), budget=_filled(width.budget)) for width in widths]
     return widths
 
 

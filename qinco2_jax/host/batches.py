@@ -20,6 +20,7 @@ from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_code
 # A few rows go in a small batch. Each size compiles once, so the sizes are few.
 _SMALL_ENCODE_BATCHES = tuple(4**power for power in range(8))
 _SMALL_DECODE_BATCHES = (16, 32, 64, *_SMALL_ENCODE_BATCHES[4:])
+_ACCELERATOR_THREADS = 3  # one reads, one waits for the devices, and one copies back
 
 
 def encode_dataset(
@@ -101,7 +102,7 @@ def tile_and_batch(rows: int) -> tuple[int, int]:
 
 
 def batch_sizes(rows: int, is_decoding: bool) -> list[int]:
-    """Every size of batch that is ever compiled, for a tile of so many rows."""
+    """Every size of batch that is compiled for one device, for a tile of so many rows."""
     largest = tile_and_batch(rows)[1]
     small = _SMALL_DECODE_BATCHES if is_decoding else _SMALL_ENCODE_BATCHES
     return [*(size for size in small if size < largest), largest]
@@ -142,12 +143,13 @@ def _map_batches(
         block = read(start, min(start + batch_size, rows.stop))
         padded = np.zeros((batch_size, block.shape[1]), block.dtype)
         padded[: len(block)] = block
-        with hardware.targeting(chip):  # this may be another thread than the caller's
+        # The chip must be named again in another thread. A caller's own mesh must not count here.
+        with hardware.targeting(chip), jax.set_mesh(None):
             result = function(model, padded if where is None else jax.device_put(padded, where))
         return np.asarray(result)[: len(block)]
 
     if len(starts) <= 1:
         return map(run, starts)
     # On a CPU one batch cannot keep every core busy. Elsewhere more threads hide the reading.
-    threads = parallel.num_cores() if devices[0].platform == "cpu" else 2 * len(devices)
+    threads = parallel.num_cores() if devices[0].platform == "cpu" else _ACCELERATOR_THREADS
     return parallel.map_ahead(run, starts, threads)

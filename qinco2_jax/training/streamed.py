@@ -107,7 +107,8 @@ def _parts(points: np.ndarray, values: int) -> list[np.ndarray]:
 
 
 def _codewords(mesh: Mesh, centroids: np.ndarray) -> Codewords:
-    return prepare(_placed(centroids, NamedSharding(mesh, PartitionSpec())))
+    with jax.set_mesh(None):  # the caller may have set a mesh of its own
+        return prepare(_placed(centroids, NamedSharding(mesh, PartitionSpec())))
 
 
 def _on_devices(mesh: Mesh, search: Callable[..., Any], table: Any, rows: np.ndarray) -> jax.Array:
@@ -115,7 +116,8 @@ def _on_devices(mesh: Mesh, search: Callable[..., Any], table: Any, rows: np.nda
     if missing := -len(rows) % mesh.size:
         rows = np.concatenate([rows, np.zeros((missing, *rows.shape[1:]), rows.dtype)])
     split = NamedSharding(mesh, PartitionSpec("rows"))
-    return search_program(mesh, search)(table, _placed(rows, split))
+    with jax.set_mesh(None):
+        return search_program(mesh, search)(table, _placed(rows, split))
 
 
 def _placed(array: np.ndarray, sharding: NamedSharding) -> jax.Array:

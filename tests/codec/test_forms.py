@@ -44,8 +44,8 @@ def test_hypotheses_that_like_the_same_codewords_do_not_crowd_each_other_out_on_
 
 
 @pytest.mark.parametrize("overrides", [{}, {"has_network": False}, {"network_steps": 2}])
-def test_the_joint_search_finds_the_cpus_codes_in_float32(chip, overrides):
-    model, search = support.random_model(**overrides), {"beam_size": 5, "budget": 9}
+def test_the_default_search_finds_the_cpus_codes_in_float32(chip, overrides):
+    model, search = support.random_model(**overrides), {"effort": 0.25}
     codes = qj.encode(model, X, precision="float32", **search)
     assert (codes == on_a_cpu(qj.encode, model, X, **search)).all(axis=1).mean() >= 0.99
 

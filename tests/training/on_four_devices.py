@@ -38,7 +38,18 @@ def check_one_program_encodes_on_all_devices():
         assert (codes == qj.encode(model, x, precision="float32")).all(axis=1).mean() > 0.99
 
 
+def check_a_callers_mesh_does_not_get_in_the_way():
+    model, x = support.random_model(), support.clustered(300)
+    codes = qj.encode_dataset(model, x)
+    with jax.set_mesh(jax.make_mesh((4,), ("data",))):
+        assert (qj.encode_dataset(model, x[:20]) == codes[:20]).mean() > 0.9
+        assert qj.decode_dataset(model, codes).shape == x.shape
+        found = streamed.streamed(x, None, 4, np.arange(9), np.random.default_rng(0), jax.devices())
+        assert found[1].shape == (9, support.DIM)
+
+
 with hardware.targeting(hardware.of_platform("tpu")):
     check_k_means_is_the_same_on_any_number_of_devices()
 check_one_program_encodes_on_all_devices()
+check_a_callers_mesh_does_not_get_in_the_way()
 print("All agree.")

@@ -163,7 +163,7 @@ def from_codes(tables: Tables, codes: Rows) -> Filled:
 
 
 def warm_up(tables: Tables) -> None:
-    """Compiles what adding any number of vectors needs."""
+    """Compiles what adding any number of vectors needs on one device."""
     model, options = tables.decoders.model, EncodeOptions(effort=tables.effort)
     for count in batches.batch_sizes(tiling.encode_tile(model.config, model.dim, options), False):
         batches.encode_dataset(
