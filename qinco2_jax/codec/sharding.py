@@ -20,11 +20,11 @@ from jaxtyping import Array
 
 from qinco2_jax.codec import tiling
 
-RowFunction = Callable[[Any], Callable[[Array], Array]]
+RowFunction = Callable[[Any], Callable[[Any], Array]]
 DeviceFunction = Callable[[Any, Any, tuple[str, ...]], tuple[Any, Any]]
 
 
-def map_rows(function: RowFunction, shared: Any, rows: Array, tile: int) -> Array:
+def map_rows(function: RowFunction, shared: Any, rows: Any, tile: int) -> Array:
     """`function(shared)(rows)` for rows with any leading axes, whose sharding the result keeps.
 
     Args:
@@ -32,7 +32,7 @@ def map_rows(function: RowFunction, shared: Any, rows: Array, tile: int) -> Arra
             (n, width) matrix to an (n, ...) array, each row by itself.
         shared: A pytree that every device needs whole, such as a model. Its gradient is summed
             over the devices.
-        rows: An array of shape (..., width).
+        rows: An array of shape (..., width), or a pytree of several with the same leading axes.
         tile: The most rows that `function` should work on at once.
     """
     local = functools.partial(_map_blocks, function, tile)
@@ -102,11 +102,12 @@ def _mesh_of(tree: Any) -> AbstractMesh:
     return next((mesh for mesh in (current, *meshes) if not mesh.empty), current)
 
 
-def _map_blocks(function: RowFunction, tile: int, shared: Any, rows: Array) -> Array:
+def _map_blocks(function: RowFunction, tile: int, shared: Any, rows: Any) -> Array:
     """`map_rows` where no mesh axis is explicit."""
-    devices, (*leading, width) = _automatic_devices((rows, shared)), rows.shape
-    if devices == 1 or not rows.size:
-        result = tiling.map_tiles(function(shared), rows.reshape(-1, width), tile)
+    devices, leading = _automatic_devices((rows, shared)), jax.tree.leaves(rows)[0].shape[:-1]
+    if devices == 1 or 0 in leading:
+        flat = jax.tree.map(lambda array: array.reshape(-1, array.shape[-1]), rows)
+        result = tiling.map_tiles(function(shared), flat, tile)
         return result.reshape(*leading, *result.shape[1:])
 
     # Left alone, the compiler may move the rows to suit split weights, or a split last axis.
@@ -120,8 +121,13 @@ def _map_blocks(function: RowFunction, tile: int, shared: Any, rows: Array) -> A
     # For two leading axes, (blocks 0, length 0, blocks 1, length 1) becomes
     # (length 0 * length 1, blocks 0, blocks 1), and the result goes back the same way.
     within, front = range(1, 2 * len(leading), 2), range(len(leading))
-    rows = rows.reshape(*(n for pair in zip(blocks, lengths, strict=True) for n in pair), width)
-    rows = jnp.moveaxis(rows, within, front).reshape(-1, *blocks, width)
+    cut = [size for pair in zip(blocks, lengths, strict=True) for size in pair]
+
+    def in_blocks(array: Array) -> Array:
+        width = array.shape[-1]
+        return jnp.moveaxis(array.reshape(*cut, width), within, front).reshape(-1, *blocks, width)
+
+    rows = jax.tree.map(in_blocks, rows)
     result = tiling.map_tiles(of_tile, rows, max(1, tile // math.prod(blocks)))
     result = jnp.moveaxis(result.reshape(*lengths, *result.shape[1:]), front, within)
     return result.reshape(*leading, *result.shape[2 * len(leading) :])

@@ -1,6 +1,7 @@
 """Bounded working memory: any number of rows goes through the network a tile at a time."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -62,19 +63,23 @@ def gradient_rows(config: ModelConfig, dim: int) -> int:
     return max(1, max(4 * working_floats(), _MIN_GRADIENT_FLOATS) // floats)
 
 
-def map_tiles(function: Callable[[Array], Array], rows: Array, tile: int) -> Array:
-    """`function(rows)` for a row-wise function, compiled for one tile of at most `tile` rows."""
-    count = len(rows)
+def map_tiles(function: Callable[[Any], Array], rows: Any, tile: int) -> Array:
+    """`function(rows)` for a row-wise function, compiled for one tile of at most `tile` rows.
+
+    `rows` may be a pytree of arrays that are equally long.
+    """
+    count = len(jax.tree.leaves(rows)[0])
     if count <= tile:
         return function(rows)
     num_tiles = -(-count // tile)
     if hardware.chip().kind != "tpu":  # which would pad equal tiles to its lanes again
         tile = -(-count // num_tiles)
-    # dynamic_slice moves the last tile back inside the array, so nothing is padded or copied.
-    results = jax.lax.map(
-        lambda start: function(jax.lax.dynamic_slice_in_dim(rows, start, tile)),
-        jnp.arange(num_tiles) * tile,
-    )
+
+    def of_tile(start: Array) -> Array:
+        # dynamic_slice moves the last tile back inside the array, so nothing is padded or copied.
+        return function(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, tile), rows))
+
+    results = jax.lax.map(of_tile, jnp.arange(num_tiles) * tile)
     overlap = num_tiles * tile - count
     if not overlap:
         return jax.lax.collapse(results, 0, 2)
