@@ -13,15 +13,15 @@ PAGE = Path(__file__).with_name("api.md")
 
 _GROUPS = {
     "Training": "train ModelConfig TrainConfig Model save load",
-    "Coding": "encode decode encode_dataset decode_dataset evaluate export",
-    "In your own program": "init loss Quantizer DeviceIndex",
+    "Coding": "encode decode encode_dataset decode_dataset pack_codes unpack_codes evaluate export",
+    "In your own program": "init loss Quantizer register_network DeviceIndex",
     "Files": "open_vectors open_codes Vectors",
     "Search": "Index exact_neighbors Filter OperatingPoint AdditiveDecoder PairwiseDecoder",
     "Errors": "InputError",
 }
 _PROMISED_MEMBERS = {  # of the classes that have others too
     "ModelConfig": "preset code_width code_dtype",
-    "Quantizer": "to_model from_model",
+    "Quantizer": "__call__ decode to_model from_model",
     "Vectors": "",
     "Filter": "",
     "AdditiveDecoder": "fit decode",

@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from qinco2_jax.codec.config import ModelConfig
     from qinco2_jax.codec.export import export
     from qinco2_jax.codec.model import Model
+    from qinco2_jax.codec.registry import register_network
     from qinco2_jax.host.batches import decode_dataset, encode_dataset
-    from qinco2_jax.host.coding import decode, encode
+    from qinco2_jax.host.coding import decode, encode, pack_codes, unpack_codes
     from qinco2_jax.host.device_index import DeviceIndex
     from qinco2_jax.scoring.evaluation import evaluate
     from qinco2_jax.scoring.exact import exact_neighbors
@@ -59,8 +60,11 @@ _LAZY = {
     "loss": "training.loss",
     "open_codes": "storage.own.codes",
     "open_vectors": "storage.foreign.vectors",
+    "pack_codes": "host.coding",
+    "register_network": "codec.registry",
     "save": "storage.own.models",
     "train": "training.run",
+    "unpack_codes": "host.coding",
 }
 
 __all__ = [
@@ -88,8 +92,11 @@ __all__ = [
     "loss",
     "open_codes",
     "open_vectors",
+    "pack_codes",
+    "register_network",
     "save",
     "train",
+    "unpack_codes",
 ]
 
 

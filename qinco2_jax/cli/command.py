@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import decimal
 import functools
+import importlib.util
 import inspect
 import logging
 import os
@@ -26,6 +27,8 @@ from qinco2_jax.errors import InputError, Unavailable
 from qinco2_jax.host import progress
 
 Flags = flags.FlagValues
+
+_PLUGIN_HELP = "Python files that register networks of your own, separated by commas."
 
 
 def _count(text: str) -> int:
@@ -95,6 +98,7 @@ class Command:
         """The flags' values. A later flag overrides an earlier one, in a flagfile or not."""
         values = Flags()
         self.define_flags(values)
+        define(values, "plugin", str, None, _PLUGIN_HELP)
         values.append_flag_values(_shared_flags())
         settings = list(flagfile.expand(arguments, values))
         try:
@@ -116,6 +120,7 @@ class Command:
         values, lines = Flags(), [(self.description or "").strip(), "", "Flags:"]
         self.define_flags(values)
         define(values, "flagfile", str, None, "A file of flags, one a line. Later flags win.")
+        define(values, "plugin", str, None, _PLUGIN_HELP)
         define(values, "helpfull", bool, None, "Also lists absl's own flags, and JAX's.")
         for flag in map(values.__getitem__, values):
             default = "" if flag.default in (None, False) else f" Default: {flag.default}."
@@ -165,7 +170,18 @@ class Command:
             absl_logging.get_absl_logger().setLevel("ERROR")
         _use_compilation_cache()
         with _showing_messages():
+            for name in values.plugin.split(",") if values.plugin else ():
+                _import_file(Path(name).expanduser())
             self.run(values)
+
+
+def _import_file(path: Path) -> None:
+    """Runs a user's file as a module. Its own errors keep their traceback."""
+    spec = importlib.util.spec_from_file_location(f"qinco2_plugin_{path.stem}", path)
+    if spec is None or spec.loader is None or not path.is_file():
+        raise InputError(f"--plugin takes a Python file, and {path} is not one.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
 
 
 class _AboveProgressBars(logging.Handler):

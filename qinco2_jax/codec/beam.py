@@ -25,9 +25,9 @@ from jaxtyping import Array, Float, Int
 
 from qinco2_jax.codec import model as model_lib
 from qinco2_jax.codec.forms import Form
-from qinco2_jax.codec.model import Model, Params
+from qinco2_jax.codec.model import Model, Network, Params
 from qinco2_jax.codec.nearness import Codewords, squares
-from qinco2_jax.codec.network import CodebookNetwork, Term
+from qinco2_jax.codec.network import Term
 from qinco2_jax.codec.plan import StepPlan, folds
 
 # The network repairs more of a large error than its pre-selector foresees, so a hypothesis's own
@@ -100,16 +100,27 @@ class BeamSearch:
             start += count
         return Found(residuals, history)
 
-    def codes(self, found: Found, winner: Int[Array, ""]) -> Int[Array, " width"]:
-        """The code of one hypothesis of the last beam, traced back through its parents."""
+    def codes(
+        self, found: Found, winner: Int[Array, ""], length: Int[Array, ""] | None = None
+    ) -> Int[Array, " width"]:
+        """The code of one hypothesis of the last beam, traced back through its parents.
 
-        def back(place: Array, choices: Choices) -> tuple[Array, Array]:
-            return tuple(self._form.take(choices, place))
+        A code with a shorter `length` ends in the best hypothesis of its own last step, and zeros.
+        """
+
+        def back(place: Array, step: tuple[Choices, Array]) -> tuple[Array, Array]:
+            choices, column = step
+            parent, code = self._form.take(choices, place)
+            if length is None:
+                return parent, code
+            return jnp.where(column < length, parent, 0), jnp.where(column < length, code, 0)
 
         parts: list[Array] = []
+        end = len(self._plans) + 1
         for choices in reversed(found.history):
-            winner, codes = jax.lax.scan(back, winner, choices, reverse=True)
-            parts.insert(0, codes)
+            columns = jnp.arange(end - len(choices.codes), end, dtype=jnp.int32)
+            winner, codes = jax.lax.scan(back, winner, (choices, columns), reverse=True)
+            parts, end = [codes, *parts], end - len(codes)
         return jnp.concatenate(parts)
 
     def _extend(
@@ -145,7 +156,7 @@ class BeamSearch:
         return Choices(parents, self._form.best(scores, plan.candidates // plan.beam_in))
 
     def _left_by(
-        self, module: CodebookNetwork, scorer: Scorer, x: Array, residuals: Array, pairs: Choices
+        self, module: Network, scorer: Scorer, x: Array, residuals: Array, pairs: Choices
     ) -> Float[Array, "... dim"]:
         """x - x̂ - f(c | x̂) for each pair of a hypothesis and a codeword."""
         take = self._form.take
@@ -158,9 +169,7 @@ class BeamSearch:
         return before - bound.combine(codeword, codeword_term, context_term)
 
 
-def _scorer(
-    module: CodebookNetwork, codebooks: Array, weights: Params | None, fold: bool
-) -> Scorer:
+def _scorer(module: Network, codebooks: Array, weights: Params | None, fold: bool) -> Scorer:
     if weights is None:
         return Scorer(codebooks, None, None)
 

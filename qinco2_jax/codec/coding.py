@@ -11,13 +11,14 @@ from jaxtyping import Array, Float, Integer
 
 from qinco2_jax.codec import forms, product, sharding, tiling
 from qinco2_jax.codec.beam import BeamSearch
+from qinco2_jax.codec.lengths import Lengths, is_used, is_valid
 from qinco2_jax.codec.model import Model, network, normalize, widened
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 
 
 @functools.partial(jax.jit, static_argnames=("options", "tile"))
 def encode_unchecked(
-    model: Model, x: Array, options: EncodeOptions, tile: int | None = None
+    model: Model, x: Array, options: EncodeOptions, tile: int | None = None, lengths: Lengths = None
 ) -> Array:
     """`encode`, `tile` rows at a time. The default suits this machine."""
     config = model.config
@@ -25,49 +26,72 @@ def encode_unchecked(
     tile_rows = tile or tiling.encode_tile(config, model.dim, options)
     form = forms.current(options.scoring_precision(config, model.dim))
 
-    def encoder(model: Model) -> Callable[[Array], Array]:
+    def encoder(model: Model) -> Callable[[tuple[Array, Lengths]], Array]:
         search = BeamSearch(model, plans, form)
 
-        def encode_one(x: Array) -> Array:
-            found = search(x)
-            if not (num_groups := options.product_steps(config)):
-                return search.codes(found, jnp.zeros_like(x, jnp.int32, shape=()))
+        def encode_one(x: Array, lengths: Lengths) -> Array:
+            found, length = search(x), None if lengths is None else lengths[0]
+            if not options.product_steps(config):
+                return search.codes(found, jnp.zeros_like(x, jnp.int32, shape=()), length)
+            width = options.code_width(config)
+            used = jnp.ones(width, bool) if lengths is None else is_used(lengths, width)
             best, rest = product.encode_best(
-                model.params["product"], found.residuals, num_groups, form.bulk_precision
+                model.params["product"],
+                found.residuals,
+                used[config.network_width :],
+                form.bulk_precision,
             )
-            return jnp.concatenate([search.codes(found, best), rest])
+            return jnp.concatenate([search.codes(found, best, length), rest])
 
-        return lambda rows: jax.vmap(encode_one)(normalize(model, rows)).astype(config.code_dtype)
+        def encode_tile(rows: tuple[Array, Lengths]) -> Array:
+            codes = jax.vmap(encode_one)(normalize(model, rows[0]), rows[1])
+            return codes.astype(config.code_dtype)
+
+        return encode_tile
 
     @jax.custom_batching.custom_vmap
-    def encode(model: Model, x: Array) -> Array:
-        return sharding.map_rows(encoder, model, x, tile_rows)
+    def encode(model: Model, rows: tuple[Array, Lengths]) -> Array:
+        return sharding.map_rows(encoder, model, rows, tile_rows)
 
     @encode.def_vmap
-    def encode_mapped(_: int, is_mapped: list[Any], model: Model, x: Array) -> tuple[Array, bool]:
+    def encode_mapped(size: int, is_mapped: Any, model: Model, rows: Any) -> tuple[Array, bool]:
         # A caller's vmap becomes one more leading axis. Otherwise it would multiply the tile.
         if not any(jax.tree.leaves(is_mapped[0])):
-            return encode(model, x), True
+
+            def with_axis(has_it: bool, array: Array) -> Array:
+                return array if has_it else jax.lax.broadcast(array, (size,))
+
+            return encode(model, jax.tree.map(with_axis, is_mapped[1], rows)), True
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
-        return jax.vmap(encode.fun, axes)(model, x), True
+        return jax.vmap(encode.fun, axes)(model, rows), True
 
-    return encode(*jax.lax.stop_gradient((widened(model), x)))
+    return encode(*jax.lax.stop_gradient((widened(model), (x, lengths))))
 
 
-@functools.partial(jax.jit, static_argnames="tile")
-def decode_unchecked(model: Model, codes: Array, tile: int | None = None) -> Array:
+@functools.partial(jax.jit, static_argnames=("tile", "every_step"))
+def decode_unchecked(
+    model: Model,
+    codes: Array,
+    tile: int | None = None,
+    lengths: Lengths = None,
+    every_step: bool = False,
+) -> Array:
     """`decode`, `tile` rows at a time. The default suits this machine."""
-    sizes = np.array(model.config.codebook_sizes[: codes.shape[-1]], np.int32)
+    width = codes.shape[-1]
+    sizes = np.array(model.config.codebook_sizes[:width], np.int32)
 
-    def decode_rows(model: Model, rows: Array) -> Array:
-        rows = rows.astype(jnp.int32)
-        valid = (rows >= 0) & (rows < sizes)
-        x_hat = reconstruct(model, jnp.where(valid, rows, 0))
-        return jnp.where(valid.all(1, keepdims=True), x_hat * model.scale + model.mean, jnp.nan)
+    def decode_rows(model: Model, rows: tuple[Array, Lengths]) -> Array:
+        codes, lengths = rows[0].astype(jnp.int32), rows[1]
+        valid = (codes >= 0) & (codes < sizes)
+        x_hat = reconstruct(model, jnp.where(valid, codes, 0), every_step, lengths=lengths)
+        if lengths is not None:
+            valid = (valid | ~is_used(lengths, width)) & is_valid(lengths, model.config, width)
+        x_hat = jnp.where(valid.all(1, keepdims=True), x_hat * model.scale + model.mean, jnp.nan)
+        return x_hat.swapaxes(0, 1) if every_step else x_hat
 
     tile = tile or tiling.decode_tile(model.config, model.dim)
     return sharding.map_rows(
-        lambda model: functools.partial(decode_rows, model), widened(model), codes, tile
+        lambda model: functools.partial(decode_rows, model), widened(model), (codes, lengths), tile
     )
 
 
@@ -76,34 +100,43 @@ def reconstruct(
     codes: Integer[Array, "rows width"],
     every_step: bool = False,
     precision: str = "float32",
+    lengths: Lengths = None,
 ) -> Float[Array, "*width rows dim"]:
-    """The normalised reconstruction: the last, or the one after each of the network's steps."""
-    if codes.shape[1] > (split := model.config.network_width):
-        x_hat = reconstruct(model, codes[:, :split], every_step, precision)
-        return (
-            x_hat
-            if every_step
-            else x_hat + product.decode(model.params["product"], codes[:, split:])
-        )
-    module, (count, width) = network(model.config, model.dim, forms.current(precision)), codes.shape
+    """The normalised reconstruction: the last, or the one after each column.
+
+    Beyond a row's length, its reconstruction stays as it is.
+    """
+    count, width = codes.shape
+    used = None if lengths is None else is_used(lengths, width)
+    if width > (split := model.config.network_width):
+        x_hat = reconstruct(model, codes[:, :split], every_step, precision, lengths)
+        used = None if used is None else used[:, split:]
+        rest = product.decode(model.params["product"], codes[:, split:], used, every_step)
+        return jnp.concatenate([x_hat, x_hat[-1] + rest]) if every_step else x_hat + rest
+    module = network(model.config, model.dim, forms.current(precision))
     take = forms.current().take  # only the network's products are rounded
     first = take(model.params["first_codebook"], codes[:, 0])
     if width == 1:
         return first[None] if every_step else first
 
-    def add_step(x_hat: Array, inputs: tuple[Any, Array]) -> tuple[Array, Array | None]:
-        step, column = inputs
+    def added_by(step: Any, column: Array, x_hat: Array) -> Array:
         codeword = take(step["codebook"], column)
         if "network" not in step:
-            return x_hat + codeword, x_hat + codeword if every_step else None
+            return codeword
         bound = module.bind({"params": step["network"]})
         if count > model.config.codebook_size:
             term = take(bound.codeword_term(step["codebook"]), column)
         else:
             term = bound.codeword_term(codeword)
-        x_hat += bound.combine(codeword, term, bound.context_term(x_hat))
+        return bound.combine(codeword, term, bound.context_term(x_hat))
+
+    def add_step(x_hat: Array, inputs: tuple[Any, Array, Any]) -> tuple[Array, Array | None]:
+        step, column, counts = inputs
+        added = added_by(step, column, x_hat)
+        x_hat += added if counts is None else jnp.where(counts[:, None], added, 0)
         return x_hat, x_hat if every_step else None
 
     steps = jax.tree.map(lambda leaf: leaf[: width - 1], model.params["steps"])
-    last, later = jax.lax.scan(add_step, first, (steps, codes[:, 1:].T))
+    columns = jax.tree.map(lambda array: array[:, 1:].T, (codes, used))
+    last, later = jax.lax.scan(add_step, first, (steps, *columns))
     return last if later is None else jnp.concatenate([first[None], later])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax import limits
+from qinco2_jax.errors import InputError
 
 PRESELECTOR_HIDDEN_DIM = 128  # fixed by the paper
 
@@ -65,6 +66,8 @@ class ModelConfig:
         num_lists: IVF centroids that come before the `num_steps` steps (K_IVF). 0 means no IVF.
         has_network: False leaves the network out. Each of the `network_steps` then adds a plain
             codeword, and the fields that describe the network have no effect.
+        network: The name of a network of your own, from `register_network`. None is the paper's.
+            Yours gets this config, and may read its sizes from it.
     """
 
     num_steps: int = 8
@@ -77,11 +80,19 @@ class ModelConfig:
     outer_residual: bool = True
     num_lists: int = 0
     has_network: bool = True
+    network: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("has_network", "outer_residual"):
             if isinstance(flag := getattr(self, name), np.bool_):
                 object.__setattr__(self, name, bool(flag))
+        if not isinstance(self.network, str | None) or self.network == "":
+            raise InputError(f"network takes a name from register_network, not {self.network!r}.")
+        if self.network and not (self.has_network and self.outer_residual):
+            raise InputError(
+                f"network={self.network!r} is added to the codeword, so has_network and "
+                'outer_residual must be true. The presets "additive" and "qinco1" turn them off.'
+            )
         if not self.has_network:
             for name, value in _NO_NETWORK.items():
                 object.__setattr__(self, name, value)

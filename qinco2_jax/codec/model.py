@@ -5,19 +5,22 @@ import hashlib
 import json
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from qinco2_jax import limits
 from qinco2_jax.codec import product
 from qinco2_jax.codec.config import PRESELECTOR_HIDDEN_DIM, ModelConfig
 from qinco2_jax.codec.forms import Form
 from qinco2_jax.codec.network import CodebookNetwork
+from qinco2_jax.codec.own_network import OwnNetwork
 from qinco2_jax.errors import InputError
 
 Params = dict[str, Any]
+Network = CodebookNetwork | OwnNetwork
 
 _EXACT = Form("float32")
 
@@ -60,8 +63,11 @@ class Model:
         return f"Model(dim={getattr(self.mean, 'shape', ('?',))[-1]}, {self.config})"
 
 
-def network(config: ModelConfig, dim: int, form: Form = _EXACT) -> CodebookNetwork:
+def network(config: ModelConfig, dim: int, form: Form = _EXACT) -> Network:
     """The module that `params["steps"]["network"]` belongs to (f)."""
+    # Without `parent=None`, Flax would make it a part of any module whose method has called us.
+    if config.network is not None:
+        return OwnNetwork(config, form.precision, parent=None)
     return CodebookNetwork(
         dim=dim,
         embed_dim=config.embed_dim or dim,
@@ -70,24 +76,38 @@ def network(config: ModelConfig, dim: int, form: Form = _EXACT) -> CodebookNetwo
         outer_residual=config.outer_residual,
         precision=form.precision,
         activations=form.bulk_precision,
+        parent=None,
     )
 
 
-def preselector(config: ModelConfig, dim: int, form: Form = _EXACT) -> CodebookNetwork:
-    """The module that `params["steps"]["preselector_network"]` belongs to (g)."""
-    return network(config, dim, form).clone(
-        hidden_dim=PRESELECTOR_HIDDEN_DIM, num_blocks=config.preselector_blocks
-    )
+def preselector(config: ModelConfig, dim: int, form: Form = _EXACT) -> Network:
+    """The module that `params["steps"]["preselector_network"]` belongs to (g): a smaller f."""
+    sizes: Any = {
+        "hidden_dim": PRESELECTOR_HIDDEN_DIM,
+        "num_blocks": config.preselector_blocks or 0,
+    }
+    return network(dataclasses.replace(config, **sizes), dim, form)
+
+
+def first_weights(module: Network, key: PRNGKeyArray, dim: int) -> Params:
+    """One step's parameters, as the module's own initialisers make them, in float32."""
+    vector = jnp.zeros((1, dim), jnp.float32)
+    variables = nn.unbox(module.init(key, vector, vector))
+    if set(variables) != {"params"}:
+        raise InputError(
+            "A network must have parameters, and no other variables, but this one has the "
+            f"collections {sorted(variables)}."
+        )
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), variables["params"])
 
 
 def abstract_model(config: ModelConfig, dim: int) -> Model:
     """A model whose leaves are only shapes and types. Nothing is allocated."""
     limits.check_int("The vectors' dimension", dim, 1, limits.MAX_DIM)
     limits.check_int("network_steps", config.num_network_steps, 0, limits.MAX_NETWORK_STEPS)
-    vector = jax.ShapeDtypeStruct((dim,), jnp.float32)
 
-    def weights(module: CodebookNetwork) -> Params:
-        return jax.eval_shape(lambda x: module.init(jax.random.key(0), x, x)["params"], vector)
+    def weights(module: Network) -> Params:
+        return jax.eval_shape(lambda: first_weights(module, jax.random.key(0), dim))
 
     def floats(*shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, jnp.float32)
@@ -145,7 +165,9 @@ def fingerprint(model: Model) -> str:
 
     It is part of the stored formats: it covers only what a later release cannot change.
     """
-    digest = hashlib.sha256(json.dumps(model.config.outer_residual).encode())
+    digest = hashlib.sha256(
+        json.dumps(model.config.network or model.config.outer_residual).encode()
+    )
     for leaf in jax.tree.leaves((model.mean, model.scale, model.params)):
         digest.update(repr(leaf.shape).encode())
         digest.update(np.ascontiguousarray(leaf, "<f4").data)

@@ -36,15 +36,20 @@ class StepPlan(NamedTuple):
     beam_out: int
 
 
-class EncodeArguments(TypedDict, total=False):
-    """`EncodeOptions`, as the `**options` of a public function."""
+class BeamArguments(TypedDict, total=False):
+    """`EncodeOptions` without `num_steps`, as the `**options` of a public function."""
 
     effort: float | None
     beam_size: int | None
     num_candidates: int | None
     budget: int | None
-    num_steps: int | None
     precision: str
+
+
+class EncodeArguments(BeamArguments, total=False):
+    """And with it, where all codes have one length."""
+
+    num_steps: int | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ The groups are orthogonal, so their codes are chosen independently, and any pref
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from qinco2_jax.codec.network import passes
 from qinco2_jax.codec.sharding import gathered_like
@@ -29,28 +29,41 @@ def shapes(num_groups: int, codebook_size: int, dim: int) -> dict[str, tuple[int
 
 
 def encode_best(
-    product: Product, residuals: Float[Array, "finalists dim"], num_groups: int, precision: str
+    product: Product,
+    residuals: Float[Array, "finalists dim"],
+    is_used: Bool[Array, " groups"],
+    precision: str,
 ) -> tuple[Int[Array, ""], Int[Array, " groups"]]:
-    """Which of one vector's residuals the first groups code best, and its codes.
+    """Which of one vector's residuals the used groups code best, and its codes. The others are 0.
 
     A residual's error here is largely luck, so the beam's best hypothesis seldom wins.
     """
-    codebooks = product["codebooks"][:num_groups]
-    parts = _einsum("nd,gwd->gnw", residuals, product["axes"][:num_groups], precision)
+    axes, codebooks = (product[name][: len(is_used)] for name in ("axes", "codebooks"))
+    parts = _einsum("nd,gwd->gnw", residuals, axes, precision)
     best = jnp.zeros((), jnp.int32)
     if len(residuals) > 1:
-        gained = _gains(parts, codebooks, precision).max(axis=2).sum(axis=0)
+        gains = _gains(parts, codebooks, precision).max(axis=2)
+        gained = jnp.where(is_used[:, None], gains, 0).sum(axis=0)
         best = (jnp.square(residuals).sum(axis=1) - gained).argmin()
-    return best, _gains(parts[:, best, None], codebooks, precision)[:, 0].argmax(axis=1)
+    codes = _gains(parts[:, best, None], codebooks, precision)[:, 0].argmax(axis=1)
+    return best, jnp.where(is_used, codes, 0)
 
 
-def decode(product: Product, codes: Int[Array, "rows groups"]) -> Float[Array, "rows dim"]:
-    """The residuals that these codes stand for."""
+def decode(
+    product: Product,
+    codes: Int[Array, "rows groups"],
+    is_used: Bool[Array, "rows groups"] | None = None,
+    every_step: bool = False,
+) -> Float[Array, "*groups rows dim"]:
+    """The residuals that these codes stand for: in all, or after each group."""
     num_groups = codes.shape[1]
-    codebooks = jnp.asarray(product["codebooks"])
+    codebooks, axes = jnp.asarray(product["codebooks"]), product["axes"][:num_groups]
     sharding = gathered_like(codes)
     parts = codebooks.at[jnp.arange(num_groups), codes].get(out_sharding=sharding)
-    return jnp.einsum("ngw,gwd->nd", parts, product["axes"][:num_groups], precision="highest")
+    parts = parts if is_used is None else jnp.where(is_used[..., None], parts, 0)
+    if every_step:
+        return jnp.einsum("ngw,gwd->gnd", parts, axes, precision="highest").cumsum(axis=0)
+    return jnp.einsum("ngw,gwd->nd", parts, axes, precision="highest")
 
 
 def _gains(

@@ -138,6 +138,22 @@ def checked_vectors(value: Any, dim: int | None = None) -> Any:
     return as_rows(np.reshape(array, (-1, dim))).read().reshape(array.shape)
 
 
+def checked_batch(value: Any, mask: Any, dim: int | None = None) -> tuple[Any, Any]:
+    """`checked_vectors`, and their mask in float32. Padding may hold anything, even NaN."""
+    array = as_array(value)
+    if mask is None:
+        return checked_vectors(array, dim), np.ones(array.shape[:-1], np.float32)
+    check_vector_shape(array, dim or (array.shape[-1] if array.shape else 1))
+    mask = mask.astype(np.float32) if is_jax_array(mask) else np.asarray(mask, np.float32)
+    if mask.shape != array.shape[:-1]:
+        raise InputError(f"mask has shape {mask.shape}, but shape {array.shape[:-1]} is needed.")
+    if not is_jax_array(array):
+        array = np.asarray(array)
+        if not is_jax_array(mask):
+            checked_vectors(np.where(mask[..., None] != 0, array, 0))
+    return array, mask
+
+
 def as_codes(value: RowsLike, config: ModelConfig) -> Rows:
     """`as_rows`, refusing anything but this model's codes or their first columns."""
     rows = as_rows(value)

@@ -79,6 +79,8 @@ def paper_model(rq: Model, seed: int) -> Model:
 
     def redo(path: Any, leaf: np.ndarray) -> np.ndarray:
         names = [entry.key for entry in path]
+        if config.network is not None and len(names) > 2:  # it has its own initialisers
+            return leaf
         if names[-1] == "kernel" and not names[-2].startswith("down_"):
             return start.kaiming(rng.random(leaf.shape, np.float32))
         if not names[-1].endswith("codebook") or (config.num_lists and len(names) == 1):

@@ -20,13 +20,17 @@ from flax.core import unfreeze
 from jaxtyping import Array, Float, Integer
 
 from qinco2_jax import limits
+from qinco2_jax.codec import lengths
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model, Params, abstract_model, normalize
+from qinco2_jax.codec.lengths import NumSteps
+from qinco2_jax.codec.model import Model, Params, abstract_model, unit_length
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
+from qinco2_jax.host.coding import decode
 from qinco2_jax.host.metrics import METRICS
-from qinco2_jax.host.rows import checked_vectors
-from qinco2_jax.training import start, upkeep
-from qinco2_jax.training.loss import TRAINING_EFFORT, loss
+from qinco2_jax.host.rows import check_vector_shape, checked_batch
+from qinco2_jax.training import start, survey, upkeep
+from qinco2_jax.training.loss import TRAINING_EFFORT, Batch, Stats, loss_unchecked, with_gradient_of
 
 COLLECTION = "quantizer"
 
@@ -44,9 +48,12 @@ class Quantizer(nn.Module):
 
     `layer.apply(variables, z)` returns `quantized`, whose gradient goes straight through to `z`,
     the `codes`, and a `loss` to add to your own. `layer.init` starts the codebooks from its `z`.
+    If that is only a stand-in, such as ones, they start from the first real batch in training.
 
     With `train=True`, pass `rngs={"quantizer": key}` and `mutable=["quantizer"]`, and keep the new
     collection. In it the layer follows the mean and the scale of `z`, and revives unused codewords.
+    No single batch does much harm: an outlier counts for little, and a batch that is silent or has
+    a NaN teaches nothing.
 
     Attributes:
         config: The architecture, without lists or product codes.
@@ -79,34 +86,60 @@ class Quantizer(nn.Module):
 
     @nn.compact
     def __call__(
-        self, z: Float[Array, "... dim"], train: bool = False, mask: Array | None = None
+        self,
+        z: Float[Array, "... dim"],
+        train: bool = False,
+        mask: Array | None = None,
+        num_steps: NumSteps = None,
     ) -> Quantized:
-        """Quantizes `z`. Vectors for which `mask` is false are padding, and teach nothing."""
-        z = checked_vectors(z)
+        """Quantizes `z`.
+
+        With `mutable=["intermediates"]` it also records what to log: the `commitment` error before
+        its weight, the `mse` in the units of `z`, and for each step the `perplexity` of its codes
+        and its `usage`, which is the share of its codewords that this batch chose.
+
+        Args:
+            z: Vectors with any leading axes.
+            train: Whether to search quickly, and to update the layer's own collection.
+            mask: With those axes: false or 0 for a vector that is only padding. It teaches nothing.
+            num_steps: As for `encode`. Random numbers train one model for every bitrate.
+        """
+        z, mask = checked_batch(z, mask)
         if train and not self.is_mutable_collection(COLLECTION):
             raise InputError(f'With train=True, give apply mutable=["{COLLECTION}"].')
         if self.is_initializing() and not self.has_variable("params", "weights"):
-            self._start_from(z)
-        params: Params = self.get_variable("params", "weights")
-        state: Any = self.variables.get(COLLECTION)
-        model = self.to_model({"params": {"weights": params}, COLLECTION: state})
-        effort = self.train_effort if train else self.effort
-        own_loss, stats = loss(model, jax.lax.stop_gradient(z), mask=mask, effort=effort)
-        weights = jnp.ones_like(z[..., 0], jnp.float32) if mask is None else jnp.asarray(mask) != 0
-        # This is z in float32 and, under cosine, with length 1.
-        target = normalize(dataclasses.replace(model, mean=jnp.zeros(()), scale=jnp.ones(())), z)
-        if train and not self.is_initializing():
-            batch = upkeep.Batch(target, weights, stats)
-            arguments = jax.lax.stop_gradient((dict(state), params, model, batch))
-            key = self.make_rng(COLLECTION)
-            for name, value in upkeep.next_state(*arguments, key, self.axis_name).items():
-                self.put_variable(COLLECTION, name, value)
-        decoded = jax.lax.stop_gradient(stats.decoded)
-        distances = jnp.square(jnp.where(weights[..., None], target - decoded, 0)).mean(axis=-1)
-        pull = distances.sum() / jnp.maximum(weights.sum(), 1)
-        quantized = decoded + (target - jax.lax.stop_gradient(target))
+            self._start_from(z, mask)
+        model = self._model()
+        check_vector_shape(z, model.dim)
+        steps, own_lengths = lengths.parse(num_steps, self.config, z.shape[:-1])
+        encoding = EncodeOptions(
+            effort=self.train_effort if train else self.effort, num_steps=steps
+        )
+        is_real = mask[..., None] != 0
+        # This is z in float32 and, under cosine, with length 1. Padding is no longer NaN.
+        target = jnp.where(is_real | jnp.isfinite(z), z, 0).astype(jnp.float32)
+        target = unit_length(target) if self.metric == "cosine" else target
+        batch = Batch(jax.lax.stop_gradient(target), jnp.asarray(mask), own_lengths)
+        if train and not self.is_initializing() and z.size:
+            own_loss, stats = self._learn(batch, encoding)
+        else:
+            own_loss, stats = loss_unchecked(model, batch, encoding, _equal(self.config, encoding))
+        errors = jnp.where(is_real, target - jax.lax.stop_gradient(stats.decoded), 0)
+        pull = jnp.square(errors).mean(axis=-1).sum() / jnp.maximum(is_real.sum(), 1)
+        if self.is_mutable_collection("intermediates"):
+            self._record(pull, stats)
         dtype = z.dtype if jnp.issubdtype(z.dtype, jnp.floating) else jnp.float32
-        return Quantized(quantized.astype(dtype), stats.codes, own_loss + self.commitment * pull)
+        quantized = with_gradient_of(target, stats.decoded).astype(dtype)
+        return Quantized(quantized, stats.codes, own_loss + self.commitment * pull)
+
+    def decode(
+        self,
+        codes: Integer[Array, "... width"],
+        num_steps: NumSteps = None,
+        every_step: bool = False,
+    ) -> Float[Array, "... dim"]:
+        """From codes to vectors, as the function `decode` does with the layer's model."""
+        return decode(self._model(), codes, num_steps=num_steps, every_step=every_step)
 
     @nn.nowrap
     def to_model(self, variables: Any) -> Model:
@@ -128,8 +161,11 @@ class Quantizer(nn.Module):
         params, offsets = unfreeze(params), unfreeze(state["offsets"])
         if jax.tree.map(jnp.shape, params) != jax.tree.map(lambda leaf: leaf.shape, expected):
             raise InputError("These variables are those of a Quantizer with another config.")
-        weights = upkeep.weights(params, offsets, state["sizes"])
-        return Model(self.config, state["mean"], state["scale"], weights, self.metric)
+        mean, scale, offsets, sizes = jax.lax.stop_gradient(
+            (state["mean"], state["scale"], offsets, state["sizes"])
+        )
+        weights = upkeep.weights(params, offsets, sizes)
+        return Model(self.config, mean, scale, weights, self.metric)
 
     @nn.nowrap
     def from_model(self, model: Model) -> dict[str, Params]:
@@ -150,13 +186,76 @@ class Quantizer(nn.Module):
         params, state = upkeep.first_state(model)
         return {"params": {"weights": params}, COLLECTION: state}
 
-    def _start_from(self, z: Array) -> None:
-        if self.axis_name is not None and upkeep.is_bound(self.axis_name):
-            z = jax.lax.all_gather(z, self.axis_name)  # so that every device starts alike
-        model = start.init(self.make_rng("params"), self.config, z, metric=self.metric)
-        for collection, values in self.from_model(model).items():
-            for name, value in values.items():
-                self.put_variable(collection, name, value)
+    @nn.nowrap
+    def _model(self) -> Model:
+        return self.to_model(self.variables)
+
+    @nn.nowrap
+    def _axes(self) -> tuple[Any, ...]:
+        """Those over which the caller has split the batch. `init` may run outside them."""
+        axes = tuple(jax.tree.leaves(self.axis_name))
+        return () if axes and self.is_initializing() and _is_unbound(axes) else axes
+
+    @nn.nowrap
+    def _put(self, collection: str, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            self.put_variable(collection, name, value)
+
+    @nn.nowrap
+    def _start_from(self, z: Array, mask: Array) -> None:
+        if axes := self._axes():  # so that every device starts alike
+            z, mask = jax.lax.all_gather((z, mask), axes)
+        model = start.init(self.make_rng("params"), self.config, z, mask=mask, metric=self.metric)
+        params, state = upkeep.first_state(model, is_provisional=True)
+        self._put("params", {"weights": params})
+        self._put(COLLECTION, state)
+
+    @nn.nowrap
+    def _learn(self, batch: Batch, encoding: EncodeOptions) -> tuple[Array, Stats]:
+        """The loss, with a gradient that no single batch can make large, and the next state."""
+        params = jax.lax.stop_gradient(unfreeze(self.get_variable("params", "weights")))
+        state, axes = unfreeze(dict(self.variables[COLLECTION])), self._axes()
+        keys = jax.random.split(self.make_rng(COLLECTION))
+        extent = survey.extent(batch, axes)
+        batch = batch._replace(x=jnp.nan_to_num(batch.x, posinf=0, neginf=0))
+        state = upkeep.started(state, params, self.config, batch, extent, keys[0], axes)
+        self._put(COLLECTION, state)
+        model = self._model()
+        batch = batch._replace(x=survey.within_reach(model, batch.x))
+        verdict = survey.survey(model, batch, extent, axes)
+        ceilings = upkeep.ceilings(state)[: encoding.code_width(self.config)]
+        own_loss, stats = loss_unchecked(
+            model, batch, encoding, _equal(self.config, encoding), ceilings
+        )
+        found = jax.lax.stop_gradient((model, batch, stats))
+        self._put(COLLECTION, upkeep.next_state(state, params, *found, verdict, keys[1], axes))
+        return with_gradient_of(verdict.gradient_share * own_loss, own_loss), stats
+
+    @nn.nowrap
+    def _record(self, pull: Array, stats: Stats) -> None:
+        """Sows what to log, for the whole batch if it is split over `axis_name`."""
+        own = stats.counts, pull * stats.counts[0].sum()
+        counts, total = jax.lax.psum(jax.lax.stop_gradient(own), self._axes())
+        pull = total / jnp.maximum(counts[0].sum(), 1)
+        entropy = jax.scipy.special.entr(counts / jnp.maximum(counts.sum(axis=1, keepdims=True), 1))
+        self.sow("intermediates", "commitment", pull)
+        self.sow("intermediates", "mse", pull * stats.decoded.shape[-1])
+        self.sow("intermediates", "perplexity", jnp.exp(entropy.sum(axis=1)))
+        self.sow("intermediates", "usage", (counts > 0).mean(axis=1, dtype=jnp.float32))
+
+
+def _equal(config: ModelConfig, encoding: EncodeOptions) -> Array:
+    """The steps' weights in the loss."""
+    return jnp.ones(encoding.code_width(config), jnp.float32)
+
+
+def _is_unbound(axis_name: Any) -> bool:
+    """Whether the caller is outside every `pmap` or `shard_map` with this axis."""
+    try:
+        jax.lax.axis_size(axis_name)
+    except NameError:
+        return True
+    return False
 
 
 def _from_nnx(wrapper: Any) -> dict[str, Any]:

@@ -8,15 +8,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Integer
 
-from qinco2_jax.codec import forms, sharding
+from qinco2_jax.codec import forms, lengths, sharding
 from qinco2_jax.codec.coding import encode_unchecked, reconstruct
-from qinco2_jax.codec.model import Model, Params, network_only, normalize, preselector
-from qinco2_jax.codec.network import CodebookNetwork
-from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
+from qinco2_jax.codec.lengths import Lengths, NumSteps
+from qinco2_jax.codec.model import Model, Network, Params, network_only, normalize, preselector
+from qinco2_jax.codec.plan import BeamArguments, EncodeOptions
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.rows import checked_vectors
+from qinco2_jax.host.rows import checked_batch
 
 TRAINING_EFFORT = 0.09  # six candidates a step, as many as the tuned recipe scores
+
+
+class Batch(NamedTuple):
+    """Vectors, how much each counts (0 for padding), and the lengths of their codes."""
+
+    x: Float[Array, "... dim"]
+    mask: Float[Array, "..."]
+    lengths: Lengths = None
 
 
 class Usage(NamedTuple):
@@ -60,8 +68,9 @@ def loss(
     x: Float[ArrayLike, "... dim"],
     *,
     mask: ArrayLike | None = None,
+    num_steps: NumSteps = None,
     step_weights: ArrayLike | None = None,
-    **options: Unpack[EncodeArguments],
+    **options: Unpack[BeamArguments],
 ) -> tuple[Float[Array, ""], Stats]:
     """The loss that `train` lowers, as a pure function that is differentiable in the model.
 
@@ -73,6 +82,7 @@ def loss(
         model: The quantizer.
         x: Vectors with any leading axes.
         mask: With those axes: false or 0 for a vector that is only padding.
+        num_steps: As for `encode`. A vector adds nothing to the steps beyond its own number.
         step_weights: A factor for each step's errors. By default all are 1.
         **options: The options of `encode`. The default is a quick search, `effort=0.09`. On a GPU
             or TPU the gradient's products are in bfloat16 too, unless `precision` is "float32".
@@ -81,60 +91,105 @@ def loss(
         The loss, and statistics: `mse` in the data's units, `codes`, the `decoded` vectors, and
         `counts`, which says how often each step chose each codeword.
     """
-    if not options.keys() & {"effort", "beam_size", "num_candidates", "budget"}:
+    if all(
+        options.get(name) is None for name in ("effort", "beam_size", "num_candidates", "budget")
+    ):
         options["effort"] = TRAINING_EFFORT
-    model, encoding = _learning_part(model), EncodeOptions(**options)
-    x = checked_vectors(x, model.dim)
-    mask = _factors("mask", mask, x.shape[:-1])
-    step_weights = _factors("step_weights", step_weights, (encoding.code_width(model.config),))
-    x = jnp.where(mask[..., None] != 0, x, model.mean)  # padding may hold anything, even NaN
+    model, (x, mask) = _learning_part(model), checked_batch(x, mask, model.dim)
+    steps, own_lengths = lengths.parse(num_steps, model.config, x.shape[:-1])
+    encoding = EncodeOptions(num_steps=steps, **options)
+    shape = (encoding.code_width(model.config),)
+    weights = jnp.ones(shape) if step_weights is None else jnp.asarray(step_weights)
+    if weights.shape != shape:
+        raise InputError(f"step_weights has shape {weights.shape}, but shape {shape} is needed.")
+    return loss_unchecked(model, Batch(x, mask, own_lengths), encoding, weights.astype(jnp.float32))
+
+
+def loss_unchecked(
+    model: Model,
+    batch: Batch,
+    encoding: EncodeOptions,
+    step_weights: Float[Array, " width"],
+    ceilings: Float[Array, " width"] | None = None,
+) -> tuple[Float[Array, ""], Stats]:
+    """`loss` of checked arguments. `summed_loss` explains `ceilings`."""
+    config, is_real = model.config, batch.mask[..., None] != 0
+    batch = batch._replace(x=jnp.where(is_real, batch.x, model.mean))  # padding may even be NaN
     with jax.named_scope("encode"):
-        codes = encode_unchecked(model, x, encoding)
-    precision = encoding.gradient_precision(model.config, model.dim)
+        codes = encode_unchecked(model, batch.x, encoding, lengths=batch.lengths)
+    precision, width = encoding.gradient_precision(config, model.dim), codes.shape[-1]
 
-    def on_own_rows(shared: Any, batch: Any, _: Any) -> tuple[Any, Array]:
-        (model, step_weights), (x, codes, mask) = shared, batch
-        rows = normalize(model, x).reshape(-1, model.dim)
-        codes = codes.reshape(-1, codes.shape[-1]).astype(jnp.int32)
-        total, sums, x_hat = summed_loss(model, rows, codes, mask.ravel(), step_weights, precision)
+    def on_own_rows(shared: Any, own: tuple[Array, Batch], _: Any) -> tuple[Any, Array]:
+        (model, step_weights, ceilings), (codes, batch) = shared, own
+        rows = Batch(
+            normalize(model, batch.x).reshape(-1, model.dim),
+            batch.mask.ravel(),
+            None if batch.lengths is None else batch.lengths.reshape(-1, 1),
+        )
+        codes = codes.reshape(-1, width).astype(jnp.int32)
+        total, sums, x_hat = summed_loss(model, rows, codes, step_weights, precision, ceilings)
         if precision != "float32":  # the compiler drops this if the caller does not use it
-            x_hat = reconstruct(model, codes)
-        return (total, sums), x_hat.reshape(x.shape)
+            x_hat = reconstruct(model, codes, lengths=rows.lengths)
+        error = jnp.square(rows.x - x_hat).sum(axis=1) @ rows.mask
+        return (total, sums, error), x_hat.reshape(batch.x.shape)
 
-    (total, sums), x_hat = sharding.per_device(on_own_rows, (model, step_weights), (x, codes, mask))
-    count = jnp.maximum(mask.sum(), 1)
-    mse = sums[0].steps[-1] / count * model.dim * jnp.square(model.scale)
+    shared = model, step_weights, ceilings
+    (total, sums, error), x_hat = sharding.per_device(on_own_rows, shared, (codes, batch))
+    if batch.lengths is not None:  # a number of steps that is out of range shows as NaN
+        is_wrong = is_real & ~lengths.is_valid(batch.lengths, config, width)
+        x_hat = jnp.where(is_wrong, jnp.nan, x_hat)
+        total, error = (value + jnp.where(is_wrong.any(), jnp.nan, 0) for value in (total, error))
+    count = jnp.maximum(batch.mask.sum(), 1)
+    mse = error / count * jnp.square(model.scale)
     return total / count, Stats(mse, codes, x_hat * model.scale + model.mean, sums)
 
 
 def summed_loss(
     model: Model,
-    x: Float[Array, "rows dim"],
+    batch: Batch,
     codes: Int[Array, "rows width"],
-    mask: Float[Array, " rows"],
     step_weights: Float[Array, " width"],
     precision: str,
+    ceilings: Float[Array, " width"] | None = None,
 ) -> tuple[Float[Array, ""], tuple[Errors, Usage], Float[Array, "rows dim"]]:
-    """The loss of normalised rows with these codes, its parts, and the rows' reconstructions."""
-    reconstructions = reconstruct(model, codes, every_step=True, precision=precision)
+    """The loss of normalised rows with these codes, its parts, and the rows' reconstructions.
+
+    A row whose error after a step is above that step's entry in `ceilings` counts for less in the
+    gradient and in `Errors.steps`: for as much as makes its error equal to the ceiling.
+    """
+    x, width = batch.x, codes.shape[1]
+    reconstructions = reconstruct(model, codes, True, precision, batch.lengths)
     # What each step had to quantize. The pre-selector learns from it and does not steer it.
     before = jax.lax.stop_gradient(jnp.concatenate([jnp.zeros_like(x)[None], reconstructions[:-1]]))
     residuals = x - before
-    errors = jnp.square(x - reconstructions).mean(axis=-1) @ mask
-    guess_errors = jnp.zeros(len(errors) - 1, jnp.float32)
+    errors = jnp.square(x - reconstructions).mean(axis=-1)
+    guess_errors = jnp.zeros_like(errors)
     if "preselector_codebook" in model.params.get("steps", {}):
         module = preselector(model.config, model.dim, forms.current(precision))
-        steps = jax.tree.map(lambda leaf: leaf[: len(guess_errors)], model.params["steps"])
+        steps = jax.tree.map(lambda leaf: leaf[: width - 1], model.params["steps"])
         guesses = jax.vmap(functools.partial(_guess, module))(steps, codes.T[1:], before[1:])
-        guess_errors = jnp.square(residuals[1:] - guesses).mean(axis=-1) @ mask
-    size, counted = model.config.codebook_size, mask.astype(jnp.int32)
+        guess_errors = guess_errors.at[1:].set(jnp.square(residuals[1:] - guesses).mean(axis=-1))
+
+    shares = jnp.broadcast_to(batch.mask, errors.shape)  # of each row in each step
+    if batch.lengths is not None:
+        shares *= lengths.is_used(batch.lengths, width).T
+    count = functools.partial(jax.ops.segment_sum, num_segments=model.config.codebook_size)
     usage = Usage(
-        jax.vmap(lambda column: jax.ops.segment_sum(counted, column, size))(codes.T),
-        mask @ residuals,
-        mask @ jnp.square(residuals),
+        jax.vmap(count)(shares.astype(jnp.int32), codes.T),
+        *(jnp.einsum("sr,srd->sd", shares, part) for part in (residuals, jnp.square(residuals))),
     )
-    total = step_weights @ errors + step_weights[1:] @ guess_errors
-    return total, (Errors(errors, guess_errors.sum()), usage), reconstructions[-1]
+    terms = step_weights[:, None] * (errors + guess_errors)
+    total = (shares * terms).sum()
+    if ceilings is not None:
+        shares *= ceilings[:, None] / jnp.maximum(jax.lax.stop_gradient(errors), ceilings[:, None])
+        total = with_gradient_of((shares * terms).sum(), total)
+    parts = Errors((shares * errors).sum(axis=1), (shares * guess_errors).sum())
+    return total, (parts, usage), reconstructions[-1]
+
+
+def with_gradient_of(source: Array, value: Array) -> Array:
+    """`value`, whose gradient goes to `source` instead."""
+    return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
 
 
 def _learning_part(model: Model) -> Model:
@@ -145,14 +200,7 @@ def _learning_part(model: Model) -> Model:
     return dataclasses.replace(fixed, params=model.params | lists)
 
 
-def _factors(name: str, given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
-    factors = jnp.ones(shape, jnp.float32) if given is None else jnp.asarray(given, jnp.float32)
-    if factors.shape != shape:
-        raise InputError(f"{name} has shape {factors.shape}, but shape {shape} is needed.")
-    return factors
-
-
-def _guess(module: CodebookNetwork, step: Params, column: Array, context: Array) -> Array:
+def _guess(module: Network, step: Params, column: Array, context: Array) -> Array:
     """What one step's pre-selector expects its codes to add: g(c | x̂)."""
     codeword = forms.current().take(step["preselector_codebook"], column)
     if "preselector_network" not in step:

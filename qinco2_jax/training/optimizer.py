@@ -53,5 +53,5 @@ def _matrix_axes(params: Params) -> Any:
     """Muon takes each step's matrices, and leaves codebooks and biases to AdamW."""
     stacked = optax.contrib.MuonDimensionNumbers(reduction_axis=1, output_axis=2)
     return jax.tree.map_with_path(
-        lambda path, _: stacked if path[-1].key == "kernel" else None, params
+        lambda path, leaf: stacked if path[-1].key == "kernel" and leaf.ndim == 3 else None, params
     )

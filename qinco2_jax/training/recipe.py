@@ -142,7 +142,7 @@ def choose_start(
     """The first weights. This rule waits for RQ's errors, so it is no part of `resolve`."""
     if config.start or config.recipe == "paper":
         return config.start or "paper"
-    if not model.has_network:
+    if not model.has_network or model.network is not None:
         return "rq"
     # With Muon, the paper's start overtakes RQ's within 200 updates, and ends up to 3% ahead.
     recovers = config.optimizer != "adamw" and _length(config, model, shape[0]).updates >= 200

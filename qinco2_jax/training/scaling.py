@@ -63,7 +63,8 @@ def shrink_context(tree: Params, scales: Scales) -> Params:
     """Applied to the gradients and again to the updates, it is a change of the network's input."""
 
     def shrunk(path: Any, leaf: Array) -> Array:
-        if "from_context" not in {entry.key for entry in path}:
+        reads_context = [entry.key for entry in path[-2:]] == ["from_context", "kernel"]
+        if not reads_context or leaf.shape[1:-1] != scales.axes.shape[1:]:
             return leaf
         # Nearly all of a large axis is taken off, so what is left needs the full precision.
         along = jnp.einsum("ad,sde->sae", scales.axes, leaf, precision="highest")

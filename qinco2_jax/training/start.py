@@ -12,10 +12,18 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from qinco2_jax import limits
 from qinco2_jax.codec import sharding
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model, Params, abstract_model, normalize
+from qinco2_jax.codec.model import (
+    Model,
+    Params,
+    abstract_model,
+    first_weights,
+    network,
+    normalize,
+    preselector,
+)
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.metrics import METRICS
-from qinco2_jax.host.rows import checked_vectors
+from qinco2_jax.host.rows import checked_batch
 from qinco2_jax.training import kmeans
 
 ROWS_PER_CODEWORD = 128
@@ -28,6 +36,7 @@ def init(
     config: ModelConfig,
     sample: Float[ArrayLike, "... dim"],
     *,
+    mask: ArrayLike | None = None,
     metric: str | None = None,
 ) -> Model:
     """A model to train with `loss`. It is pure, and inside `jit` the config is static.
@@ -39,6 +48,7 @@ def init(
         key: Chooses the start of k-means, and the network's weights.
         config: The architecture. It may not have product codes, which only `train` fits.
         sample: Vectors with any leading axes. About a hundred for each codeword are enough.
+        mask: With those axes: false or 0 for a vector that is only padding.
         metric: As for `train`.
     """
     if not isinstance(config, ModelConfig):
@@ -49,21 +59,24 @@ def init(
             "which are fitted to a trained network. Leave network_steps out, or use train."
         )
     limits.check_choice("metric", metric or "l2", METRICS)
-    sample = checked_vectors(sample)
+    sample, mask = checked_batch(sample, mask)
     limits.check_int("The number of vectors in the sample", math.prod(sample.shape[:-1]), 1)
-    return _init(key, config, jax.lax.stop_gradient(sample), metric)
+    return init_unchecked(key, config, *jax.lax.stop_gradient((sample, mask)), metric)
 
 
 @jax.jit
-def normalization(sample: Float[Array, "rows dim"]) -> tuple[Array, Array]:
-    """Each feature's mean, and one standard deviation for all, which is 1 if nothing varies."""
+def normalization(sample: Float[Array, "rows dim"], counts: Any = None) -> tuple[Array, Array]:
+    """Each feature's mean, and one standard deviation for all, which is 1 if nothing varies.
+
+    If `counts` is given, only the rows for which it is true are measured.
+    """
     # Measuring from the first row, in units of the largest difference, keeps float32 precise
     # under a large offset, and keeps the squares from overflowing.
     differences = sample - sample[0]
     peak = jnp.abs(differences).max()
     differences /= jnp.where(peak > 0, peak, 1)
-    center = differences.mean(axis=0)
-    deviation = jnp.sqrt(jnp.square(differences - center).mean(axis=1).mean())
+    center = differences.mean(axis=0, where=None if counts is None else counts[:, None])
+    deviation = jnp.sqrt(jnp.square(differences - center).mean(axis=1).mean(where=counts))
     return sample[0] + peak * center, jnp.where(peak > 0, peak * deviation, 1)
 
 
@@ -78,7 +91,7 @@ def first_params(
     wanted = {"starts": (config.num_steps, size), "rows": (enough,)} | {
         (name, layer): weights["kernel"].shape
         for name in shapes
-        if name.endswith("network")
+        if name.endswith("network") and config.network is None
         for layer, weights in shapes[name].items()
         if layer.startswith("up_") or layer == "project_in"
     }
@@ -89,12 +102,16 @@ def first_params(
     later = codebooks if config.num_lists else codebooks[1:]
     steps: Params = {}
     for name in shapes:
-        if name.endswith("network"):
+        if name.endswith("network") and config.network is not None:
+            module = (network if name == "network" else preselector)(config, dim)
+            keys = jax.random.split(jax.random.fold_in(key, 3 + len(steps)), len(later))
+            steps[name] = jax.vmap(functools.partial(first_weights, module, dim=dim))(keys)
+        elif name.endswith("network"):
             steps[name] = _identity_network(shapes[name], config, name, draws)
         else:
             has_network = name.replace("codebook", "network") in shapes
             steps[name] = later / (codeword_gain(config, dim) if has_network else 1.0)
-    if config.outer_residual and "project_out" in steps.get("network", {}):
+    if not config.network and config.outer_residual and "project_out" in steps.get("network", {}):
         steps["network"] |= _hidden_features(jax.random.fold_in(key, 2), steps)
     first = {} if config.num_lists else {"first_codebook": codebooks[0]}
     return first | ({"steps": steps} if steps else {})
@@ -108,7 +125,8 @@ def enough_rows(config: ModelConfig) -> int:
 
 def codeword_gain(config: ModelConfig, dim: int) -> float:
     """f(c) / c for a new model: without projections, c reaches the output by two paths."""
-    return 2.0 if config.outer_residual and (config.embed_dim or dim) == dim else 1.0
+    is_papers = config.network is None and config.outer_residual
+    return 2.0 if is_papers and (config.embed_dim or dim) == dim else 1.0
 
 
 def kaiming(uniform: Any) -> Any:
@@ -117,15 +135,31 @@ def kaiming(uniform: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames=("config", "metric"))
-def _init(key: PRNGKeyArray, config: ModelConfig, sample: Array, metric: str | None) -> Model:
-    unscaled = Model(config, jnp.zeros(()), jnp.ones(()), {}, metric)
-    sample = normalize(unscaled, sharding.on_every_device(sample)).reshape(-1, sample.shape[-1])
-    mean, scale = normalization(sample)
+def init_unchecked(
+    key: PRNGKeyArray, config: ModelConfig, sample: Array, mask: Array, metric: str | None
+) -> Model:
+    """`init` of checked arguments."""
+    sample, mask = (sharding.on_every_device(array) for array in (sample, mask))
+    sample, counts = _without_padding(sample.reshape(-1, sample.shape[-1]), mask.ravel() != 0)
+    sample = normalize(Model(config, jnp.zeros(()), jnp.ones(()), {}, metric), sample)
+    mean, scale = normalization(sample, counts)
     lists, points = {}, (sample - mean) / scale
     if config.num_lists:
         draws = jax.random.uniform(jax.random.fold_in(key, 1), (config.num_lists,))
         lists["first_codebook"], points = kmeans.from_chosen(points, _spread(len(points), draws))
     return Model(config, mean, scale, lists | first_params(key, config, points), metric)
+
+
+def _without_padding(rows: Array, mask: Array) -> tuple[Array, Array]:
+    """As many rows, all of them real and finite, and which of them are not repeats.
+
+    The rows that are left out give their places to evenly spread repeats of the others.
+    """
+    mask &= jnp.isfinite(rows).all(axis=1)
+    places, count = jnp.arange(len(rows)), jnp.maximum(mask.sum(), 1)
+    ranks = jnp.minimum((places * (count / len(rows))).astype(jnp.int32), count - 1)
+    sources = jnp.nonzero(mask, size=len(rows))[0][ranks]
+    return jnp.where(mask.any(), rows[sources], 0), (places == 0) | (ranks != jnp.roll(ranks, 1))
 
 
 def _hidden_features(key: PRNGKeyArray, steps: Params) -> Params:

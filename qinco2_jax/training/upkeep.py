@@ -1,26 +1,32 @@
 """What the Flax layer changes besides its parameters, once for each batch.
 
-Its state is a dictionary of arrays:
+Its state is a dictionary of arrays. Users store it, so its keys and shapes never change.
 
     mean, scale   the model's. They follow the input, which drifts as its encoder learns.
-    sizes         (steps,): the deviation of what each step has to code, in units of `scale`
+    sizes         (steps,): the deviation of what each step has to code, in units of `scale`. For
+                  the first step that is always 1, so its entry adds a count of strange batches.
     offsets       a tree like the parameters, which is added to them (see `layer.py`)
-    usage         (steps, codewords): how often each was chosen of late, where 1 is the average
+    usage         (steps, codewords): how often each was chosen of late, where 1 is the average.
+                  All are 0 while the layer waits for a real batch to start from.
+
+No single batch can do much harm. An ordinary one moves each quantity by a bounded step. A *strange*
+one, which is far louder or quieter than usual, is only counted. Several strange ones in a row are a
+lasting change, and then the mean and the scale jump to theirs. The codewords move along, and so
+keep what they have learnt.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from flax.core import unfreeze
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qinco2_jax.codec import sharding
+from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params
-from qinco2_jax.training.kmeans import SHORT_WAY
-from qinco2_jax.training.loss import Stats
-from qinco2_jax.training.start import codeword_gain
+from qinco2_jax.training import revival, start
+from qinco2_jax.training.loss import Batch, Stats
+from qinco2_jax.training.survey import OUTLYING, Axes, Extent, Survey
 
 State = dict[str, Any]
 
@@ -32,27 +38,58 @@ _MEMORY = 16  # the running means cover about so many vectors for each codeword
 _UNUSED = 0.1  # a codeword is revived below this share of the average use
 _LEAST_SIZE = 1e-4
 
-
-class Batch(NamedTuple):
-    """The layer's input, which of its vectors are not padding, and what `loss` found."""
-
-    z: Float[Array, "... dim"]
-    mask: Array
-    stats: Stats
+_MOST_SHARE = 0.25  # of one batch in the running means
+_MOST_GROWTH = 2.0  # of a usual squared error, in one batch
+_MOST_MOVE = 0.2  # of the codewords in one batch, as a share of what the last step has to code
+_PATIENCE = 4  # strange batches in a row that make a lasting change
+_LEAST_SCALE = 1e-30
 
 
-def first_state(model: Model) -> tuple[Params, State]:
-    """The parameters and the state that stand for exactly this model."""
+def ceilings(state: State) -> Float[Array, " steps"]:
+    """The squared error after each step beyond which a vector counts for less."""
+    sizes = _sizes(state)
+    return jnp.square(OUTLYING * jnp.append(sizes[1:], sizes[-1]))
+
+
+def first_state(model: Model, is_provisional: bool = False) -> tuple[Params, State]:
+    """The parameters and the state that stand for exactly this model.
+
+    A provisional model gives way to the first real batch, if its own sample was so poor that its
+    earlier steps have left nothing for the last.
+    """
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), model)
-    steps, size = model.config.num_steps, model.config.codebook_size
-    sizes = jnp.ones(steps, jnp.float32)
+    sizes, shape = _likely_sizes(model), (model.config.num_steps, model.config.codebook_size)
+    is_blank = ~model.params["first_codebook"].any()
+    is_waiting = is_provisional & (is_blank | (sizes[-1] <= 2 * _LEAST_SIZE))
     return jax.tree.map(jnp.divide, model.params, _rates(model.params, sizes)), {
         "mean": model.mean,
         "scale": model.scale,
         "sizes": sizes,
         "offsets": jax.tree.map(jnp.zeros_like, model.params),
-        "usage": jnp.ones((steps, size), jnp.float32),
+        "usage": jnp.where(is_waiting, 0, jnp.ones(shape, jnp.float32)),
     }
+
+
+def started(
+    state: State,
+    params: Params,
+    config: ModelConfig,
+    batch: Batch,
+    found: Extent,
+    key: PRNGKeyArray,
+    axes: Axes,
+) -> State:
+    """`state`, unless it waits for a real batch and this is one. Then a new state from that."""
+
+    def from_batch() -> State:
+        sample, mask = revival.shared_sample(batch, start.enough_rows(config), key, axes)
+        # The caller's key may differ between devices, which must all start alike.
+        model = start.init_unchecked(jax.random.key(0), config, sample, mask, None)
+        new = first_state(model)[1]
+        return new | {"offsets": _offsets(model.params, params, new["sizes"])}
+
+    is_real = found.is_finite & (found.range > 0)
+    return jax.lax.cond(is_real & ~state["usage"].any(), from_batch, lambda: state)
 
 
 def weights(params: Params, offsets: Params, sizes: Float[Array, " steps"]) -> Params:
@@ -62,57 +99,83 @@ def weights(params: Params, offsets: Params, sizes: Float[Array, " steps"]) -> P
 
 
 def next_state(
-    state: State, params: Params, model: Model, batch: Batch, key: PRNGKeyArray, axis_name: Any
+    state: State,
+    params: Params,
+    model: Model,
+    batch: Batch,
+    stats: Stats,
+    verdict: Survey,
+    key: PRNGKeyArray,
+    axes: Axes,
 ) -> State:
-    """The state after a batch. With `axis_name`, it is the same on every device of that axis."""
-    callers_axes = tuple(jax.tree.leaves(axis_name))
-    psum = functools.partial(jax.lax.psum, axis_name=callers_axes)
-    (errors, usage), size = psum(batch.stats.sums), model.config.codebook_size
-    count = usage.counts[0].sum()
-    share = 1 - jnp.exp(-count / (_MEMORY * size))  # of this batch in the running means
+    """The state after a batch. It is the same on every device of `axes`."""
+    steps, size = model.config.num_steps, model.config.codebook_size
+    sums = jax.lax.psum((stats.sums[0].steps, stats.counts), axes)
+    errors, uses = (jnp.pad(a, [(0, steps - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in sums)
+    counts = uses.sum(axis=1)
+    # The batch's share in each step's running means. A step that no vector reached has none.
+    shares = jnp.minimum(-jnp.expm1(-counts / (_MEMORY * size)), _MOST_SHARE)
+    shares, counts = shares * verdict.variety * (1 - verdict.strangeness), jnp.maximum(counts, 1)
 
-    def follow(old: Array, total: Array) -> Array:
-        return old + share * (total / jnp.maximum(count, 1) - old)
+    usual = jnp.square(state["sizes"][1:])  # a step has to code the error of the one before
+    followed = usual + shares[:-1] * (errors[:-1] / counts[:-1] - usual)
+    later = jnp.clip(jnp.sqrt(jnp.minimum(followed, _MOST_GROWTH * usual)), _LEAST_SIZE, 1)
+    strange = state["sizes"][0] - 1 + verdict.variety * verdict.strangeness
+    strange = jnp.where(verdict.strangeness > 0, jnp.minimum(strange, _PATIENCE), 0)
+    sizes = jnp.append(1 + strange, later)
 
-    # What the first step has to code is the normalised input itself.
-    squares = usage.squared_residuals.mean(axis=1)
-    sizes = jnp.sqrt(follow(jnp.square(state["sizes"]), squares)).at[0].set(1)
-    sizes = jnp.clip(sizes, _LEAST_SIZE, 1)
-    recent = follow(state["usage"], usage.counts * size)
-    rows = (batch.z - batch.stats.decoded) / model.scale, batch.stats.codes, batch.mask
-    places, is_found = psum(
-        sharding.per_device(
-            lambda shared, own, axes: (_new_places(*shared, *own, axes=callers_axes + axes), ()),
-            (model, key),
-            rows,
-        )[0]
-    )
-    is_revived = (recent < _UNUSED) & (is_found > 0)
-    moved = _with_codebooks(model.params, is_revived, places)
-    # New sizes change how fast the weights learn. The offsets keep the weights where they are.
-    rates = _rates(params, sizes)
+    usage = state["usage"] + shares[:, None] * (uses * (size / counts[:, None]) - state["usage"])
+    is_unused, most = (usage < _UNUSED) & (shares[:, None] > 0), jnp.sqrt(ceilings(state))
+    moved, is_moved = revival.revived(model, batch, stats, is_unused, most, key, axes)
+    shift, growth = _drift(verdict, shares[0], _MOST_MOVE * _sizes(state)[-1], strange)
     new = {
-        "mean": model.mean + model.scale * follow(jnp.zeros(()), usage.residuals[0]),
-        "scale": model.scale * jnp.sqrt(jnp.maximum(follow(jnp.ones(()), squares[0]), 0.25)),
+        "mean": model.mean + model.scale * shift,
+        "scale": jnp.maximum(model.scale * growth, _LEAST_SCALE),
         "sizes": sizes,
-        "offsets": jax.tree.map(lambda w, rate, param: w - rate * param, moved, rates, params),
-        "usage": jnp.where(is_revived, 1.0, recent),
+        # New sizes change how fast the weights learn. The offsets keep the weights where they are.
+        "offsets": _offsets(moved, params, sizes),
+        "usage": jnp.where(is_moved, 1, usage),
     }
-    # A batch with a NaN, which loss scaling skips, must not spoil the state for good.
-    is_sound = jnp.isfinite(errors.steps).all() & (new["scale"] > 1e-30)
-    return {
-        name: jax.tree.map(functools.partial(jnp.where, is_sound), value, unfreeze(state[name]))
-        for name, value in new.items()
-    }
+    is_sound = (verdict.variety > 0) & jnp.isfinite(errors).all()
+    new = jax.tree.map(lambda value, old: value.astype(old.dtype), new, state)
+    return jax.tree.map(functools.partial(jnp.where, is_sound), new, state)
 
 
-def is_bound(axis_name: Any) -> bool:
-    """Whether the caller is inside a `pmap` or `shard_map` with this axis."""
-    try:
-        jax.lax.axis_size(axis_name)
-    except NameError:
-        return False
-    return True
+def _drift(verdict: Survey, share: Array, most: Array, strange: Array) -> tuple[Array, Array]:
+    """What to add to the mean, in units of `scale`, and the factor for the scale."""
+    shift, growth = share * verdict.usual.mean, jnp.log1p(share * (verdict.usual.power - 1)) / 2
+    allowed = most / jnp.maximum(jnp.sqrt(jnp.square(shift).mean() + growth**2), most)
+    # A small batch tells the new mean and scale poorly, so it takes them only a part of the way.
+    jump = (strange >= _PATIENCE) * verdict.variety * verdict.strangeness
+    power = 1 + jump * (verdict.own.power - 1)
+    growth = jnp.exp(allowed * growth) * jnp.sqrt(jnp.maximum(power, _LEAST_SIZE**2))
+    return allowed * shift + jump * verdict.own.mean, growth
+
+
+def _sizes(state: State) -> Float[Array, " steps"]:
+    """Without the count of strange batches."""
+    return jnp.append(1, state["sizes"][1:])
+
+
+def _likely_sizes(model: Model) -> Float[Array, " steps"]:
+    """`sizes` from the weights alone: a step has to code at least what it and the later ones add.
+
+    They are powers of two, as the rates are.
+    """
+    if not (steps := model.params.get("steps")):
+        return jnp.ones(1, jnp.float32)
+    name = "preselector_codebook" if "preselector_codebook" in steps else "codebook"
+    added = (steps[name] * revival.gain(model, name)).var(axis=1).mean(axis=1)
+    # What the last step leaves is unknown. It is taken to equal what that step adds.
+    sizes = jnp.sqrt(jax.lax.cumsum(added, reverse=True) + added[-1])
+    exponents = jnp.round(jnp.log2(jnp.clip(sizes, _LEAST_SIZE, 1))).astype(jnp.int32)
+    return jnp.ldexp(jnp.float32(1), jnp.append(0, exponents))
+
+
+def _offsets(weights: Params, params: Params, sizes: Float[Array, " steps"]) -> Params:
+    """Those with which the parameters stand for these weights."""
+    rates = _rates(params, sizes)
+    return jax.tree.map(lambda weight, rate, param: weight - rate * param, weights, rates, params)
 
 
 def _rates(params: Params, sizes: Float[Array, " steps"]) -> Params:
@@ -129,50 +192,3 @@ def _rates(params: Params, sizes: Float[Array, " steps"]) -> Params:
         return _KERNEL_RATE * (size if "from_context" in names or "bias" in names else 1.0)
 
     return jax.tree.map_with_path(rate, params)
-
-
-def _new_places(
-    model: Model,
-    key: PRNGKeyArray,
-    errors: Array,
-    codes: Array,
-    mask: Array,
-    *,
-    axes: tuple[Any, ...],
-) -> tuple[dict[str, Array], Array]:
-    """Where each codeword would go if it were unused, and whether this device found a place.
-
-    It draws a vector, and goes beside the codeword that the vector chose, a little in the
-    direction of the vector's error. So it splits a busy codeword, whatever the network makes of it.
-    """
-    steps, size = model.config.num_steps, model.config.codebook_size
-    errors, codes = errors.reshape(-1, model.dim), codes.reshape(-1, steps).astype(jnp.int32)
-    rows = jax.random.randint(key, (steps, size), 0, len(errors))
-    is_found = mask.ravel()[rows] != 0
-    if axes:  # each codeword has one device that draws for it
-        owner = jnp.arange(size) % jax.lax.axis_size(axes)
-        is_found &= owner == jax.lax.axis_index(axes)
-    chosen, way = codes[rows, jnp.arange(steps)[:, None]], SHORT_WAY * errors[rows]
-    places = {"first_codebook": jnp.asarray(model.params["first_codebook"])[chosen[0]] + way[0]}
-    later = model.params.get("steps", {})
-    for name in {"codebook", "preselector_codebook"} & later.keys():
-        has_network = name.replace("codebook", "network") in later
-        gain = codeword_gain(model.config, model.dim) if has_network else 1.0
-        places[name] = jnp.take_along_axis(later[name], chosen[1:, :, None], 1) + way[1:] / gain
-    zeros = jax.tree.map(jnp.zeros_like, places)
-    return _choose(is_found, places, zeros), is_found.astype(jnp.int32)
-
-
-def _with_codebooks(params: Params, is_moved: Array, places: dict[str, Array]) -> Params:
-    flat = params.get("steps", {}) | {"first_codebook": params["first_codebook"]}
-    flat |= _choose(is_moved, places, flat)
-    return {"first_codebook": flat.pop("first_codebook")} | ({"steps": flat} if flat else {})
-
-
-def _choose(condition: Array, new: dict[str, Array], old: Params) -> dict[str, Array]:
-    """For each codebook in `new`, its codewords where the (steps, codewords) condition holds."""
-    first, later = condition[0, :, None], condition[1:, :, None]
-    return {
-        name: jnp.where(first if name == "first_codebook" else later, new[name], old[name])
-        for name in new
-    }

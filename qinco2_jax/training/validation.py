@@ -37,7 +37,7 @@ def _mapped_errors(options: EncodeOptions) -> Callable[..., Array]:
 
     def evaluate(model: Model, x: Array, mask: Array) -> Array:
         codes = encode_unchecked(model, x, options).astype(jnp.int32)
-        x_hat = reconstruct(model, codes, every_step=True)
+        x_hat = reconstruct(model, codes[:, : model.config.network_width], every_step=True)
         if model.config.product_steps:
             x_hat = jnp.concatenate([x_hat, reconstruct(model, codes)[None]])
         errors = jnp.square(normalize(model, x) - x_hat)

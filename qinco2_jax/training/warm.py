@@ -49,6 +49,8 @@ def starts(model: Model, split: data.Split) -> list[Model]:
     size = model.config.codebook_size
     sample = split.sample(max(scaling.SAMPLE_ROWS, start.ROWS_PER_CODEWORD * size))
     mean, scale = jax.device_get(start.normalization(sample))
+    if model.config.network is not None:  # only the paper's network can change its units
+        mean, scale = model.mean, model.scale
     same = in_units(model, mean, scale)
     found = [same, dataclasses.replace(model, mean=mean, scale=scale)]
     if not model.config.num_lists:
@@ -65,6 +67,8 @@ def in_units(model: Model, mean: Any, scale: Any) -> Model:
     moves the first codewords, and so each network's context, which its bias makes up for. A new
     scale multiplies the codewords and biases alone, since ReLU commutes with a positive factor.
     """
+    if np.array_equal(mean, model.mean) and scale == model.scale:
+        return model
     shift, factor = (mean - model.mean) / model.scale, model.scale / scale
     params = jax.tree.map(np.array, model.params)
     params["first_codebook"] -= shift

@@ -124,7 +124,7 @@ class Workdir:
         models.save(model, self.path / models.BEST_MODEL)
 
     def _check_same(self, earlier: dict[str, Any], run: dict[str, Any]) -> None:
-        earlier, run = (r | {"model": _with_network_steps(r["model"])} for r in (earlier, run))
+        earlier, run = (r | {"model": _spelled_out(r["model"])} for r in (earlier, run))
         compared = {"model": earlier["model"], "data": earlier["data"], "recipe": _FIXED_SETTINGS}
         differences = [
             f"{group} {name} was {earlier[group][name]}, is now {run[group][name]}"
@@ -142,8 +142,10 @@ class Workdir:
             )
 
 
-def _with_network_steps(model: dict[str, Any]) -> dict[str, Any]:
-    return model | {"network_steps": model.get("network_steps") or model["num_steps"]}
+def _spelled_out(model: dict[str, Any]) -> dict[str, Any]:
+    """A model's config, with the fields that it leaves open or that older records lack."""
+    steps = model.get("network_steps") or model["num_steps"]
+    return model | {"network_steps": steps, "network": model.get("network")}
 
 
 def _remove_if_empty(folder: Path) -> None:

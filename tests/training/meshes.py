@@ -19,7 +19,13 @@ variables["quantizer"]["usage"] = variables["quantizer"]["usage"].at[:, :5].set(
 def update(layer, variables, z):
     def loss(params):
         out, state = layer.apply(
-            variables | {"params": params}, z, True, rngs={"quantizer": key}, mutable=["quantizer"]
+            variables | {"params": params},
+            z,
+            True,
+            None,
+            1 + (z[..., 0] > 0),
+            rngs={"quantizer": key},
+            mutable=["quantizer"],
         )
         return out.loss, state["quantizer"]
 

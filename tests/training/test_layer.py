@@ -139,6 +139,63 @@ def test_it_is_a_part_of_another_module_in_bfloat16():
         network.layers[1].to_model(variables)
 
 
+class Codec(nn.Module):
+    def setup(self):
+        self.quantizer = qj.Quantizer(CONFIG)
+
+    def __call__(self, z, steps):
+        out = self.quantizer(z, num_steps=steps)
+        return out.quantized, self.quantizer.decode(out.codes, steps)
+
+    def functions(self, model, z):
+        return qj.decode(model, qj.encode(model, z)), qj.loss(model, z, effort=1)[1].decoded
+
+
+def test_everything_works_in_a_module_that_has_setup(variables):
+    own, z = {name: {"quantizer": part} for name, part in variables.items()}, X[:6]
+    quantized, decoded = jax.jit(Codec().apply)(own, z, np.arange(6) % 3 + 1)
+    np.testing.assert_allclose(quantized, decoded, atol=1e-5)
+    whole, again = Codec().apply(own, LAYER.to_model(variables), z, method="functions")
+    np.testing.assert_allclose(whole, again, atol=1e-5)
+    assert np.isclose(whole, decoded, atol=1e-4).all(axis=1).tolist() == [False, False, True] * 2
+
+
+def test_it_records_what_to_log(variables):
+    z, mask = X[:200], np.arange(200) < 40
+    out, state = LAYER.apply(variables, z, mask=mask, mutable=["intermediates"])
+    found = {name: value for name, (value,) in state["intermediates"].items()}
+    shares = np.array([np.bincount(column, minlength=16) for column in out.codes[mask].T]) / 40
+    assert found["mse"] == pytest.approx(np.square(out.quantized - z)[mask].sum() / 40, rel=1e-4)
+    assert found["commitment"] == pytest.approx(found["mse"] / support.DIM)
+    np.testing.assert_allclose(found["perplexity"], 1 / np.prod(shares**shares, axis=1), rtol=1e-4)
+    np.testing.assert_allclose(found["usage"], (shares > 0).mean(axis=1))
+
+
+@pytest.mark.parametrize("steps", [2, np.full(256, 2)])
+def test_steps_that_no_vector_reaches_stay_as_they_are(variables, steps):
+    arguments = {"rngs": {"quantizer": KEY}, "mutable": ["quantizer"]}
+    state = jax.jit(lambda z: LAYER.apply(variables, z, True, None, steps, **arguments))(X[:256])[1]
+    assert (state["quantizer"]["usage"] == 1).all(axis=1).tolist() == [False, False, True]
+
+
+def test_an_empty_batch_and_an_open_effort(variables, model):
+    arguments = {"rngs": {"quantizer": KEY}, "mutable": ["quantizer"]}
+    out, state = jax.jit(lambda z: LAYER.apply(variables, z, True, **arguments))(X[:0])
+    assert (out.codes.shape, out.loss) == ((0, 3), 0)
+    assert jax.tree.all(jax.tree.map(np.array_equal, state["quantizer"], variables["quantizer"]))
+    assert qj.loss(model, X[:9], effort=None)[0] == qj.loss(model, X[:9])[0]
+
+
+def test_variables_that_version_1_saved_load_and_train(variables):
+    folder = support.ROOT / "tests/storage/released/v5"
+    restored = serialization.from_bytes(variables, (folder / "layer.msgpack").read_bytes())
+    expected = np.load(folder / "layer.npz")
+    decoded = LAYER.apply(restored, expected["codes"], method="decode")
+    np.testing.assert_allclose(decoded, expected["decoded"], atol=1e-4)
+    before, after = (LAYER.to_model(v) for v in (restored, trained(restored, X, 100)))
+    assert support.mse(after, X) < 0.95 * support.mse(before, X)
+
+
 def test_it_trains_from_nnx():
     layer = nnx.bridge.ToNNX(LAYER, rngs=nnx.Rngs(0)).lazy_init(X)
     optimizer = nnx.Optimizer(layer, optax.adam(1e-3), wrt=nnx.Param)

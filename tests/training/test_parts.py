@@ -60,7 +60,7 @@ def test_the_loss_is_each_steps_error_plus_the_preselectors(model):
     expected = sum(np.square(x - y)[:8].mean(axis=1).sum() for y in steps + guesses)
     mask = np.float32([1] * 8 + [0])
     value, (_, usage), _ = loss.summed_loss(
-        model, x, codes, mask, np.ones(3, np.float32), "float32"
+        model, loss.Batch(x, mask), codes, np.ones(3, np.float32), "float32"
     )
     assert value == pytest.approx(expected, rel=1e-5)
     np.testing.assert_array_equal(usage.counts[1], np.bincount(codes[:8, 1], minlength=16))

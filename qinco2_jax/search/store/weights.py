@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qinco2_jax.codec import registry
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.host.parallel import check_not_forked
 
@@ -23,6 +24,10 @@ class Weights:
     scale: np.ndarray
     params: dict[str, Any]
     metric: str | None
+
+    def __post_init__(self) -> None:
+        if self.config.network is not None:
+            registry.find(self.config.network)  # refuses it now, and not at some later search
 
     @classmethod
     def of(cls, model: "Model") -> "Weights":

@@ -9,13 +9,13 @@ from qinco2_jax.errors import Damaged, InputError, reading
 from qinco2_jax.storage import atomic, places
 
 VERSIONS = {
-    "model": 3,
-    "run": 3,
+    "model": 4,
+    "run": 4,
     "checkpoint": 3,
     "codes": 1,
     "progress": 1,
-    "index": 4,
-    "model file": 1,
+    "index": 5,
+    "model file": 2,
 }
 
 _MAX_BYTES = 2**24

@@ -1,0 +1,136 @@
+"""The layer learns only from what it should, and always recovers."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import qinco2_jax as qj
+from tests import support
+
+KEY, DIM, ROWS = jax.random.key(0), 16, 1024
+CENTERS = 3 * np.random.default_rng(0).standard_normal((32, DIM), np.float32)
+LAYER = qj.Quantizer(qj.ModelConfig.preset("additive", num_steps=4, codebook_size=64), effort=0.09)
+ADAM = optax.adam(1e-3)
+
+
+def mixture(seed, rows=ROWS):
+    rng = np.random.default_rng(seed)
+    return CENTERS[rng.integers(32, size=rows)] + 0.5 * rng.standard_normal((rows, DIM), np.float32)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def update(layer, variables, moments, z, seed):
+    def loss(params):
+        out, state = layer.apply(
+            variables | {"params": params},
+            z,
+            train=True,
+            rngs={"quantizer": jax.random.key(seed)},
+            mutable=["quantizer"],
+        )
+        return out.loss, state
+
+    gradients, state = jax.grad(loss, has_aux=True)(variables["params"])
+    changes, moments = ADAM.update(gradients, moments)
+    return state | {"params": optax.apply_updates(variables["params"], changes)}, moments
+
+
+def begun(variables):
+    return variables, ADAM.init(variables["params"])
+
+
+def trained(run, batches, layer=LAYER):
+    for seed, z in enumerate(batches):
+        run = update(layer, *run, z, seed)
+    return run
+
+
+def ordinary(count, change=lambda z: z):
+    return (change(mixture(seed)) for seed in range(1000, 1000 + count))
+
+
+def error(run, change=lambda z: z, layer=LAYER):
+    return support.mse(layer.to_model(run[0]), change(mixture(1, 4096)), effort=0.09)
+
+
+@pytest.fixture(scope="module")
+def settled():
+    return trained(begun(LAYER.init(KEY, mixture(0))), map(mixture, range(2, 152)))
+
+
+def with_row(value):
+    z = mixture(7)
+    z[5] = value(z[5])
+    return [z]
+
+
+BAD_BATCHES = {
+    "a loud row": with_row(lambda row: 100 * row),
+    "a row near float32's limit": with_row(lambda row: 1e36 * row),
+    "a NaN": with_row(lambda row: np.nan),
+    "an infinity": with_row(lambda row: np.inf),
+    "a loud batch": [100 * mixture(7)],
+    "a quiet batch": [0.01 * mixture(7)],
+    "a shifted batch": [mixture(7) + 5],
+    "one cluster": [CENTERS[0] + mixture(7) / 6],
+    "zeros": [0 * mixture(7)] * 200,
+    "the floor of a spectrogram": [0 * mixture(7) - 11.5] * 200,
+    "nearly zeros": [1e-5 * mixture(seed) for seed in range(200)],
+}
+
+
+@pytest.mark.parametrize("name", BAD_BATCHES)
+def test_a_bad_batch_does_little_harm_and_is_soon_forgotten(settled, name):
+    harmed = trained(settled, BAD_BATCHES[name])
+    assert error(harmed) < 1.15 * error(settled)
+    assert error(trained(harmed, ordinary(10))) < 1.03 * error(settled)
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(30, 0), (0.02, 0), (1, 10), (1.4, 1)])
+def test_a_lasting_change_is_followed(settled, factor, shift):
+    def change(z):
+        return factor * z + shift
+
+    after = trained(settled, ordinary(60, change))
+    assert error(after, change) < 1.15 * factor**2 * error(settled)
+
+
+@pytest.mark.parametrize("stand_in", [np.ones((ROWS, DIM)), mixture(0, 1), np.zeros((2, DIM))])
+def test_after_a_stand_in_it_starts_from_its_first_real_batch(stand_in):
+    batches = [np.zeros((ROWS, DIM), np.float32), mixture(0)]
+    late, direct = trained(begun(LAYER.init(KEY, stand_in)), batches), LAYER.init(KEY, mixture(0))
+    assert error(late) < 1.05 * error(begun(direct))
+
+
+@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
+def test_padding_changes_nothing_in_init(convert):
+    z, mask = mixture(0).reshape(8, -1, DIM), np.arange(128) < 30 + 10 * np.arange(8)[:, None]
+    padded = [convert(np.where(mask[..., None], z, value)) for value in (-11.5, np.nan)]
+    first, second = (LAYER.to_model(LAYER.init(KEY, x, mask=mask)) for x in padded)
+    support.assert_same_model(first, second)
+    for model in (first, qj.init(KEY, LAYER.config, padded[1], mask=mask)):
+        np.testing.assert_allclose(model.mean, z[mask].mean(axis=0), atol=1e-4)
+        expected = support.mse(qj.init(KEY, LAYER.config, z[mask]), mixture(1))
+        assert support.mse(model, mixture(1)) < 1.1 * expected
+    out = LAYER.apply(LAYER.from_model(first), padded[1], mask=mask)
+    assert np.isfinite(out.quantized).all() and np.isfinite(out.loss)
+
+
+def test_a_trained_model_goes_on_as_gently_as_a_settled_layer(settled):
+    fresh = begun(LAYER.from_model(LAYER.to_model(settled[0])))
+    errors = [error(trained(run, ordinary(1))) for run in (fresh, begun(settled[0]))]
+    assert errors[0] < 1.005 * errors[1]
+
+
+def test_a_nan_shows_in_the_loss_but_not_in_the_layers_gradient(settled):
+    def loss(params, z):
+        arguments = {"rngs": {"quantizer": KEY}, "mutable": ["quantizer"]}
+        return LAYER.apply(settled[0] | {"params": params}, z, True, **arguments)[0].loss
+
+    z = BAD_BATCHES["a NaN"][0]
+    value, gradients = jax.jit(jax.value_and_grad(loss))(settled[0]["params"], z)
+    assert np.isnan(value) and not any(leaf.any() for leaf in jax.tree.leaves(gradients))
