@@ -1,10 +1,11 @@
-"""Builds a benchmark set from public packages: SIFT descriptors, or embeddings.
+"""Builds a benchmark set from public packages: SIFT descriptors, embeddings, or speech.
 
 Example:
     python experiments/studies/make_data.py --output=data/minilm
     python experiments/studies/make_data.py --encoder=e5-small-v2 --output=data/e5
     python experiments/studies/make_data.py --images=/usr/share --output=data/sift
     python experiments/studies/make_data.py --images=/usr/share --encoder=dinov2-small --output=dino
+    python experiments/studies/make_data.py --speech=4000 --output=data/speech
 
 The photographs are those of Debian's wallpaper packages, and the sentences those of its
 dictionaries and manuals. Each keeps its own licence. The script needs the `data` extra. After a
@@ -26,6 +27,7 @@ import latents
 import pictures
 import qinco2_jax as qj
 import sentences
+import speech
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import import_extra
 from qinco2_jax.scoring import exact
@@ -84,6 +86,9 @@ def _define_flags(values: Flags) -> None:
     define(values, "encoder", str, None, "A name on Hugging Face; by default all-MiniLM-L6-v2.")
     define(values, "latents", str, None, "Instead, Fashion-MNIST's folder, for an autoencoder's.")
     define(values, "updates", int, 2500, "How long that autoencoder trains.")
+    define(
+        values, "speech", int, None, "Instead, frames of so many sentences, spoken by espeak-ng."
+    )
     define(values, "texts", str, "/usr/share", "The folder in which the text packages lie.")
     define(values, "wordnet", str, None, "Instead, a folder with WordNet's data.* files alone.")
     define(values, "query_rows", int, None, "By default 10,000 for SIFT, and 2,000 for embeddings.")
@@ -105,10 +110,18 @@ def _embedded(encoder: str, texts: np.ndarray, num_queries: int, folder: Path) -
     return rows
 
 
+def _sentences(values: Flags) -> list[str]:
+    if values.wordnet:
+        return sentences.distinct(sorted(Path(values.wordnet).glob("data.*")))
+    return sentences.distinct(sentences.files(Path(values.texts)))
+
+
 def _run(values: Flags) -> None:
     folder = atomic.check_output(values.output, folder=True)
     if values.latents:
         return latents.write(values.latents, folder, values.updates)
+    if values.speech:
+        return speech.write(_sentences(values), folder, values.speech)
     encoder = values.encoder or embedding.DEFAULT_ENCODER
     given = values.query_rows, values.database_rows, values.train_rows
     if values.images and values.encoder:
@@ -120,12 +133,7 @@ def _run(values: Flags) -> None:
         remedy = "Install more wallpapers"
     else:
         defaults = TEXT_ROWS if encoder == embedding.DEFAULT_ENCODER else OTHER_TEXT_ROWS
-        files = (
-            sorted(Path(values.wordnet).glob("data.*"))
-            if values.wordnet
-            else sentences.files(Path(values.texts))
-        )
-        items = np.array(sentences.distinct(files), object)
+        items = np.array(_sentences(values), object)
         remedy = f"Install {' '.join(sentences.PACKAGES)}"
     ends = np.cumsum([d if n is None else n for n, d in zip(given, defaults, strict=True)])
     if len(items) < ends[-1]:
