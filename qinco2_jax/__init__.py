@@ -6,65 +6,65 @@ The names below are the public API; the sub-packages are not.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from qinco2_jax import forks, moved  # noqa: F401  (each acts when it is imported)
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import parallel  # noqa: F401  (from now on it notices a fork)
 
 if TYPE_CHECKING:
+    from qinco2_jax.codec.checked import decode, encode, pack_codes, unpack_codes
     from qinco2_jax.codec.config import ModelConfig
     from qinco2_jax.codec.export import export
     from qinco2_jax.codec.model import Model
     from qinco2_jax.codec.registry import register_network
+    from qinco2_jax.decoders.additive import AdditiveDecoder
+    from qinco2_jax.decoders.pairwise import PairwiseDecoder
+    from qinco2_jax.evaluation.exact import exact_neighbors
+    from qinco2_jax.evaluation.scores import evaluate
     from qinco2_jax.host.batches import decode_dataset, encode_dataset
-    from qinco2_jax.host.coding import decode, encode, pack_codes, unpack_codes
     from qinco2_jax.host.device_index import DeviceIndex
-    from qinco2_jax.scoring.evaluation import evaluate
-    from qinco2_jax.scoring.exact import exact_neighbors
+    from qinco2_jax.learning.layer import Quantizer
+    from qinco2_jax.learning.loss import loss
+    from qinco2_jax.learning.start import init
     from qinco2_jax.search.index import Index
     from qinco2_jax.search.query.tuning import OperatingPoint
-    from qinco2_jax.search.score.additive import AdditiveDecoder
-    from qinco2_jax.search.score.pairwise import PairwiseDecoder
     from qinco2_jax.search.store.filters import Filter
     from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
     from qinco2_jax.storage.own.codes import open_codes
     from qinco2_jax.storage.own.models import load, save
     from qinco2_jax.training.config import TrainConfig
-    from qinco2_jax.training.layer import Quantizer
-    from qinco2_jax.training.loss import loss
     from qinco2_jax.training.run import train
-    from qinco2_jax.training.start import init
 
 __version__ = "0.3.0"
 
 # Each loads on first use, so that a process that only searches never imports JAX.
 _LAZY = {
-    "AdditiveDecoder": "search.score.additive",
+    "AdditiveDecoder": "decoders.additive",
     "DeviceIndex": "host.device_index",
     "Filter": "search.store.filters",
     "Index": "search.index",
     "Model": "codec.model",
     "ModelConfig": "codec.config",
     "OperatingPoint": "search.query.tuning",
-    "PairwiseDecoder": "search.score.pairwise",
-    "Quantizer": "training.layer",
+    "PairwiseDecoder": "decoders.pairwise",
+    "Quantizer": "learning.layer",
     "TrainConfig": "training.config",
     "Vectors": "storage.foreign.vectors",
-    "decode": "host.coding",
+    "decode": "codec.checked",
     "decode_dataset": "host.batches",
-    "encode": "host.coding",
+    "encode": "codec.checked",
     "encode_dataset": "host.batches",
-    "evaluate": "scoring.evaluation",
-    "exact_neighbors": "scoring.exact",
+    "evaluate": "evaluation.scores",
+    "exact_neighbors": "evaluation.exact",
     "export": "codec.export",
-    "init": "training.start",
+    "init": "learning.start",
     "load": "storage.own.models",
-    "loss": "training.loss",
+    "loss": "learning.loss",
     "open_codes": "storage.own.codes",
     "open_vectors": "storage.foreign.vectors",
-    "pack_codes": "host.coding",
+    "pack_codes": "codec.checked",
     "register_network": "codec.registry",
     "save": "storage.own.models",
     "train": "training.run",
-    "unpack_codes": "host.coding",
+    "unpack_codes": "codec.checked",
 }
 
 __all__ = [

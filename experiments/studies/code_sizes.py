@@ -21,7 +21,7 @@ import runner
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.codec.model import network_only
 from qinco2_jax.search.build import recipe
-from qinco2_jax.search.store import coarse
+from qinco2_jax.search.score import coarse
 from qinco2_jax.training import completion, data
 from qinco2_jax.training.recipe import resolve
 from runner import Row, Study

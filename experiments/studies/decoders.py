@@ -12,9 +12,9 @@ import qinco2_jax as qj
 import report
 import runner
 from qinco2_jax.cli import options
+from qinco2_jax.evaluation import exact
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import as_rows
-from qinco2_jax.scoring import exact
 from runner import Row, Study
 
 DECODERS: dict[str, tuple[Any, Row]] = {

@@ -30,7 +30,7 @@ import sentences
 import speech
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import import_extra
-from qinco2_jax.scoring import exact
+from qinco2_jax.evaluation import exact
 from qinco2_jax.storage import atomic
 
 # Rows of the queries, the database and the training set. Embeddings train on their database.

@@ -19,7 +19,8 @@ import qinco2_jax as qj
 import report
 import runner
 from qinco2_jax.cli.command import Flags, define
-from qinco2_jax.search.store import coarse, ids
+from qinco2_jax.search.score import coarse
+from qinco2_jax.search.store import ids
 from runner import Row, Study
 from search_benchmark import Benchmark, best_recall, fastest, near_its_best
 

@@ -18,9 +18,9 @@ import qinco2_jax as qj
 import runner
 from qinco2_jax.cli import options
 from qinco2_jax.errors import import_extra
+from qinco2_jax.evaluation import baselines, exact
 from qinco2_jax.host import parallel
-from qinco2_jax.scoring import baselines, exact
-from qinco2_jax.search.store import coarse
+from qinco2_jax.search.score import coarse
 from qinco2_jax.storage import atomic
 
 Search = Callable[[np.ndarray, int], np.ndarray]  # from queries and k to ids

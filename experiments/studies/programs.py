@@ -14,7 +14,8 @@ from qinco2_jax import hardware
 from qinco2_jax.cli import options, train
 from qinco2_jax.codec import tiling
 from qinco2_jax.codec.model import abstract_model
-from qinco2_jax.training import hosts, initialize, kmeans, recipe, scaling, start, streamed
+from qinco2_jax.learning import kmeans, start
+from qinco2_jax.training import hosts, initialize, recipe, scaling, streamed
 from qinco2_jax.training import update as update_lib
 
 _ROWS, _QUERIES, _CODES = 2**16, 1024, 10**7

@@ -17,9 +17,10 @@ from qinco2_jax import limits
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.model import fingerprint
+from qinco2_jax.evaluation import baselines
+from qinco2_jax.evaluation import scores as scores_lib
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.scoring import baselines, evaluation
 from qinco2_jax.storage import atomic
 from qinco2_jax.training import data
 
@@ -95,7 +96,7 @@ class Study:
         return metrics.for_metric(vectors, self.metric)
 
     @functools.cached_property
-    def task(self) -> evaluation.Task:
+    def task(self) -> scores_lib.Task:
         """The queries and their true neighbours."""
         whole, queries, truth = options.open_benchmark(self.values)
         if queries is None:
@@ -103,7 +104,7 @@ class Study:
         count = self.size.query_rows or len(queries)
         applies = truth is not None and len(whole) == len(self.database)
         truth = truth.head(count) if truth is not None and applies else None
-        return evaluation.Task(self.database, queries.head(count), truth, self.metric)
+        return scores_lib.Task(self.database, queries.head(count), truth, self.metric)
 
     @functools.cached_property
     def given_model(self) -> qj.Model | None:
@@ -154,11 +155,11 @@ class Study:
 
     def scores(self, model: qj.Model, **search: Any) -> Row:
         """MSE and recalls on the database."""
-        return evaluation.score_model(model, self.database, self.task, **search)
+        return scores_lib.score_model(model, self.database, self.task, **search)
 
     def scores_of(self, reconstructions: Iterable[np.ndarray]) -> Row:
         """MSE and recalls of the database's reconstructions, given in blocks."""
-        return evaluation.score(self.database, reconstructions, self.task)
+        return scores_lib.score(self.database, reconstructions, self.task)
 
     def faiss_codec(self, method: str, num_steps: int, rows: int | None = None) -> Any:
         """A trained "Faiss OPQ", "Faiss RQ" or "Faiss LSQ"."""

@@ -33,7 +33,7 @@ import runner
 from peers import Search
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.host import metrics
-from qinco2_jax.search.store import coarse
+from qinco2_jax.search.score import coarse
 from runner import Row, Study
 
 OURS = "Ours"

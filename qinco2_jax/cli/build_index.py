@@ -8,12 +8,12 @@ from typing import Any
 
 from qinco2_jax.cli import command, options
 from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.codec.checks import check_vector_shape
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
+from qinco2_jax.evaluation import scores
 from qinco2_jax.host import metrics
-from qinco2_jax.host.rows import check_vector_shape
-from qinco2_jax.scoring import evaluation
 from qinco2_jax.search.index import Index
 from qinco2_jax.search.store.ids import check_new
 from qinco2_jax.storage.foreign.ids import read_ids
@@ -80,7 +80,7 @@ def _run(values: Flags) -> None:
         database, queries, given = options.open_benchmark(values)
         if queries is None:
             raise InputError("--target_recall needs --queries to tune on.")
-        task = evaluation.Task(database, queries, given, metric)
+        task = scores.Task(database, queries, given, metric)
     shared: dict[str, Any] = {"metric": metric, "num_lists": values.num_lists or None}
     shared |= {
         name: values[name].value for name in ("ranking", "pairwise", "expected_size", "refine_bits")

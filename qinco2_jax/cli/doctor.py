@@ -20,9 +20,10 @@ import numpy as np
 from qinco2_jax import hardware
 from qinco2_jax.cli import command, runtime
 from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.codec import checked
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, fingerprint
-from qinco2_jax.host import batches, coding
+from qinco2_jax.host import batches
 from qinco2_jax.search.native import library
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import models
@@ -108,12 +109,12 @@ def compare_with_cpu(model: Model, x: np.ndarray) -> tuple[str, bool]:
         return "JAX_PLATFORMS leaves out the CPU, so there is nothing to compare with.", False
     replicas = [jax.device_put(hosts.to_host(model), device) for device in devices]
     with hardware.targeting(hardware.of_platform("cpu")):
-        expected = np.asarray(coding.encode(replicas[1], x, effort=0.25))
-        theirs = np.asarray(coding.decode(replicas[1], expected))
-    codes = np.asarray(coding.encode(replicas[0], x, effort=0.25))
-    ours = np.asarray(coding.decode(replicas[0], expected))
+        expected = np.asarray(checked.encode(replicas[1], x, effort=0.25))
+        theirs = np.asarray(checked.decode(replicas[1], expected))
+    codes = np.asarray(checked.encode(replicas[0], x, effort=0.25))
+    ours = np.asarray(checked.decode(replicas[0], expected))
     difference = float(np.abs(ours - theirs).max() / model.scale)
-    errors = [np.square(coding.decode(replicas[1], c) - x).mean() for c in (codes, expected)]
+    errors = [np.square(checked.decode(replicas[1], c) - x).mean() for c in (codes, expected)]
     same = (codes == expected).all(axis=1).mean()
     text = f"{devices[0]} and the CPU: {same:.0%} equal codes, decodings {difference:.1g} apart."
     return text, bool(difference < 1e-3 and errors[0] < 1.02 * errors[1])

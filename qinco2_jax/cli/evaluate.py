@@ -9,7 +9,7 @@ import json
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define, define_fields
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.scoring import evaluation
+from qinco2_jax.evaluation import scores as scores_lib
 from qinco2_jax.storage.own import models
 
 
@@ -29,7 +29,7 @@ def _run(values: Flags) -> None:
     inputs = database, queries, truth, values.model
     output = options.checked_output(values, *inputs) if values.output else None
     model = models.load(values.model)
-    scores = evaluation.evaluate(model, database, queries, truth, metric=values.metric, **arguments)
+    scores = scores_lib.evaluate(model, database, queries, truth, metric=values.metric, **arguments)
     print(json.dumps(scores))
     if output:
         options.write_json(output, scores)

@@ -17,8 +17,9 @@ from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import import_extra
+from qinco2_jax.evaluation import baselines
+from qinco2_jax.evaluation import scores as scores_lib
 from qinco2_jax.host import batches
-from qinco2_jax.scoring import baselines, evaluation
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import models
@@ -62,7 +63,7 @@ def _run(values: Flags) -> None:
     training = descriptors.at_random(left, count, rng)
     grids = [descriptors.on_a_grid(part) for part in right]
     database = np.concatenate([grid.reshape(-1, descriptors.DIM) for grid in grids])
-    task = evaluation.Task(database, descriptors.at_random([images.camera()], _QUERIES, rng))
+    task = scores_lib.Task(database, descriptors.at_random([images.camera()], _QUERIES, rng))
 
     print(f"Training Faiss's residual quantizer (RQ) on {len(training):,} descriptors.", flush=True)
     rq = baselines.train_codec("RQ", _NUM_STEPS, training)
@@ -85,7 +86,7 @@ def _run(values: Flags) -> None:
         start, codes = time.perf_counter(), encoder(database)
         micros = 1e6 * (time.perf_counter() - start) / len(database)
         decoded = decoder(codes)
-        scores = evaluation.score(database, [decoded], task)
+        scores = scores_lib.score(database, [decoded], task)
         table.append(f"{name:20}{_SCORES.format(**scores)}{micros:14,.0f}")
         errors[name] = np.square(decoded - database).sum(axis=1)
     count, dim = database.shape
@@ -96,7 +97,7 @@ def _run(values: Flags) -> None:
     print(f"\nThe picture is {folder / 'quickstart.png'}, and the model is beside it.\n{_NEXT}")
 
 
-def _search(model: Model, database: np.ndarray, task: evaluation.Task) -> None:
+def _search(model: Model, database: np.ndarray, task: scores_lib.Task) -> None:
     """Builds an index of the held-out descriptors with the trained model, and searches it."""
     print(f"\nBuilding an index of the {len(database):,} descriptors.", flush=True)
     index = Index.from_model(model, database, ranking="calibrated", progress=False)

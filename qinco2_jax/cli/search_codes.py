@@ -8,9 +8,10 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.cli import runtime
 from qinco2_jax.cli.command import Flags
+from qinco2_jax.codec.checks import check_vector_shape
 from qinco2_jax.host import batches
 from qinco2_jax.host.device_index import DeviceIndex
-from qinco2_jax.host.rows import Rows, check_vector_shape
+from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage.own import codes, models
 from qinco2_jax.training import hosts
 

@@ -9,6 +9,7 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError
 
+METRICS = ("l2", "ip", "cosine")
 PRESELECTOR_HIDDEN_DIM = 128  # fixed by the paper
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -9,11 +9,12 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from qinco2_jax import hardware
+from qinco2_jax.arrays import as_array
 from qinco2_jax.codec import coding, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
+from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import parallel
-from qinco2_jax.host.objects import as_array
 from qinco2_jax.host.progress import bar
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_codes
 
@@ -128,7 +129,7 @@ def _map_batches(
     rows: range,
     batch_size: int,
 ) -> Iterator[np.ndarray]:
-    parallel.check_not_forked()
+    check_not_forked()
     devices, chip, where = jax.local_devices(), hardware.chip(), None
     if len(devices) > 1 and len(rows) > batch_size:
         # One program runs on all devices, since each would compile its own anew.

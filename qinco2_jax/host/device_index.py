@@ -11,17 +11,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from qinco2_jax import hardware, limits
+from qinco2_jax.arrays import as_array, spread
 from qinco2_jax.codec import retrieval, sharding, stand_in
+from qinco2_jax.codec.checks import check_code_shape, checked_vectors
+from qinco2_jax.codec.config import METRICS
 from qinco2_jax.codec.model import Model, widened
 from qinco2_jax.codec.network import PRECISIONS
 from qinco2_jax.codec.retrieval import Database, Shortlist
 from qinco2_jax.errors import InputError
+from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import placement
-from qinco2_jax.host.metrics import METRICS
-from qinco2_jax.host.objects import as_array
-from qinco2_jax.host.parallel import check_not_forked
 from qinco2_jax.host.placement import Split
-from qinco2_jax.host.rows import Rows, RowsLike, as_codes, check_code_shape, checked_vectors, spread
+from qinco2_jax.host.rows import Rows, RowsLike, as_codes
 
 _MAX_ROWS = 2**31 - 2**20  # row numbers are int32, and some are needed for padding
 _WHOLE = PartitionSpec()

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax import limits
+from qinco2_jax.codec.config import METRICS
 from qinco2_jax.host.rows import Rows
 
 Model = Any  # or the `Weights` of one, which need no JAX
-
-METRICS = ("l2", "ip", "cosine")
 
 
 def unit_length(vectors: np.ndarray) -> np.ndarray:

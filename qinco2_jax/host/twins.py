@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qinco2_jax.host.rows import spread
+from qinco2_jax.arrays import spread
 
 _NEAR = 0.02  # of the squared distance between neighbours among the held-out rows
 

@@ -20,9 +20,10 @@ from qinco2_jax.search.query.plan import Knobs
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.view import View
 from qinco2_jax.search.store import ids as ids_lib
-from qinco2_jax.search.store import index_file, mapped, merging
+from qinco2_jax.search.store import index_file, merging
 from qinco2_jax.search.store.filters import Allowed, Filter
 from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.storage.own import mapped
 
 # Whatever builds, encodes or tunes needs JAX or Faiss, and is imported where it is used.
 if TYPE_CHECKING:
@@ -453,7 +454,7 @@ class Index:
             target_recall: If given, from 0 to 1, the fastest point that reaches it becomes the
                 default of `search`.
         """
-        from qinco2_jax.scoring import evaluation
+        from qinco2_jax.evaluation import scores
         from qinco2_jax.search.query import tuning
 
         k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
@@ -463,7 +464,7 @@ class Index:
         view = self._view
         rows, selected = view.read(queries), view.select(None)
         limits.check_int("The number of queries", len(rows), 1)
-        truth = evaluation.first_neighbors(ground_truth, len(rows), neighbors)
+        truth = scores.first_neighbors(ground_truth, len(rows), neighbors)
         ids_lib.check_truth(view.lists, truth.ravel())
         tuner = tuning.Tuner(
             lambda count, knobs: view.among(rows, count, knobs, selected, originals)[1],

@@ -5,11 +5,12 @@ import dataclasses
 import jax
 import numpy as np
 
+from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, network_only
 from qinco2_jax.host import batches
-from qinco2_jax.host.rows import spread
-from qinco2_jax.training import data, hosts, product
+from qinco2_jax.learning import product
+from qinco2_jax.training import data, hosts
 from qinco2_jax.training.budget import rows_to_encode
 
 # Rows for each codeword, and rounds of k-means. Twice the last gains under 0.5% on embeddings.

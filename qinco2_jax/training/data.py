@@ -19,8 +19,9 @@ from pathlib import Path
 
 import numpy as np
 
+from qinco2_jax.arrays import spread
 from qinco2_jax.host import twins
-from qinco2_jax.host.rows import Rows, as_rows, spread
+from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.storage import atomic
 from qinco2_jax.training import streamed
 from qinco2_jax.training.recipe import Recipe

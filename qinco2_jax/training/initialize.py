@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.rows import spread
-from qinco2_jax.training import data, kmeans, start, streamed
+from qinco2_jax.learning import kmeans, start
+from qinco2_jax.learning.start import codeword_gain
+from qinco2_jax.training import data, streamed
 from qinco2_jax.training.budget import affordable_rows
-from qinco2_jax.training.start import codeword_gain
 
 _log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from qinco2_jax.codec.model import Model
-from qinco2_jax.training.loss import Usage
+from qinco2_jax.learning.loss import Usage
 
 _RESETS = 20  # a random stream
 

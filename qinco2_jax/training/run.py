@@ -5,11 +5,12 @@ import dataclasses
 from collections.abc import Callable
 
 from qinco2_jax import hardware, limits
-from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.config import METRICS, ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model, fingerprint
 from qinco2_jax.codec.plan import plan_beam
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import metrics, parallel
+from qinco2_jax.forks import check_not_forked
+from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training import data, hosts, trainer, warm
@@ -60,7 +61,7 @@ def train_and_report(
     initial: Model | None = None,
 ) -> tuple[Model, float]:
     """`train` for a command, which records its flags, may be stopped, and prints the MSE."""
-    parallel.check_not_forked()
+    check_not_forked()
     started = trainer.now()
     if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):
         raise InputError("train takes vectors, then a ModelConfig, then a TrainConfig.")
@@ -80,7 +81,7 @@ def train_and_report(
     abstract_model(config, vectors.shape[1])  # refuses one that is too large
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
     hosts.meet()  # before the leader goes off to check the data
-    limits.check_choice("metric", metric or "l2", metrics.METRICS)
+    limits.check_choice("metric", metric or "l2", METRICS)
     with contextlib.ExitStack() as stack:
         if train_config.precision == "float32":  # for k-means too, which takes no options
             stack.enter_context(hardware.targeting(hardware.chip()._replace(has_bfloat16=False)))

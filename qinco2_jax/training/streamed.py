@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qinco2_jax.codec import tiling
 from qinco2_jax.codec.nearness import Codewords
-from qinco2_jax.training import kmeans
+from qinco2_jax.learning import kmeans
 
 # From centroids, to a function from a block of points to their labels, which may come later.
 Labeller = Callable[[np.ndarray], Callable[[np.ndarray], Any]]

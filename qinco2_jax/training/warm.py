@@ -9,8 +9,9 @@ import numpy as np
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, network
 from qinco2_jax.errors import InputError
+from qinco2_jax.learning import kmeans, start
 from qinco2_jax.storage.own import models
-from qinco2_jax.training import data, kmeans, scaling, start
+from qinco2_jax.training import data, scaling
 
 
 def checked(model: Model, config: ModelConfig, dim: int, metric: str | None) -> Model:

@@ -22,15 +22,15 @@ from qinco2_jax.search.query.originals import Originals
 from qinco2_jax.search.query.plan import By, Plan, Scan, Stage
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.score import floats
+from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula
 from qinco2_jax.search.score.decoders import Decoders, own_additive, own_centroids
 from qinco2_jax.search.score.metric import metric_for
 from qinco2_jax.search.score.ranking import Calibration
 from qinco2_jax.search.score.refinement import Refinement
-from qinco2_jax.search.store.coarse import Coarse
+from qinco2_jax.search.score.weights import Weights
 from qinco2_jax.search.store.settings import Settings
 from qinco2_jax.search.store.tables import Tables
-from qinco2_jax.search.store.weights import Weights
 
 
 class Case(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
+from qinco2_jax.evaluation.scores import Task
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.scoring.evaluation import Task
 from tests import support
 
 X, QUERIES = support.clustered(500), support.clustered(60, seed=1)

@@ -13,7 +13,7 @@ import qinco2_jax as qj
 from qinco2_jax.codec import coding
 from qinco2_jax.search.build import defaults, sample
 from qinco2_jax.search.query import network, searcher, stages
-from qinco2_jax.search.store import coarse
+from qinco2_jax.search.score import coarse
 from qinco2_jax.training import budget
 from tests import support
 

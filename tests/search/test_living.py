@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qinco2_jax as qj
 from qinco2_jax.search.native import library
 from qinco2_jax.search.query import searcher
-from qinco2_jax.search.store import lists, lookup, mapped
+from qinco2_jax.search.store import lists, lookup
+from qinco2_jax.storage.own import mapped
 from tests.search.test_index import QUERIES, X, empty, filled
 
 RELEASED = Path(__file__).parents[1] / "storage" / "released"

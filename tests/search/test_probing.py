@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
-from qinco2_jax.search.store import coarse
+from qinco2_jax.search.score import coarse
 
 CONFIG = qj.ModelConfig.preset("additive", num_steps=8, codebook_size=64)
 QUICK = {"config": CONFIG, "train_config": qj.TrainConfig(max_samples=0), "progress": False}

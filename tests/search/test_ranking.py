@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
-from qinco2_jax.search.build import defaults, distilling, pipeline
+from qinco2_jax.decoders import distilling
+from qinco2_jax.search.build import defaults, pipeline
 from tests import support
 from tests.search.test_index import EVERYTHING, QUERIES, X, filled, unit
 

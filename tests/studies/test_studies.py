@@ -20,8 +20,8 @@ import search_benchmark
 import sentences
 from qinco2_jax.codec import flops
 from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.evaluation import baselines
 from qinco2_jax.host.metrics import unit_length
-from qinco2_jax.scoring import baselines
 from tests import support
 
 SPREAD = support.clustered(600, dim=16).var(axis=0).sum()  # the MSE of a code that says nothing

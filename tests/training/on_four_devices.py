@@ -5,7 +5,8 @@ import numpy as np
 
 import qinco2_jax as qj
 from qinco2_jax import hardware
-from qinco2_jax.training import kmeans, streamed
+from qinco2_jax.learning import kmeans
+from qinco2_jax.training import streamed
 from tests import support
 
 

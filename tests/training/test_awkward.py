@@ -6,7 +6,8 @@ import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.host.rows import as_rows
-from qinco2_jax.training import data, initialize, kmeans, start, streamed
+from qinco2_jax.learning import kmeans, start
+from qinco2_jax.training import data, initialize, streamed
 from qinco2_jax.training.recipe import resolve
 from tests import support
 

@@ -6,11 +6,11 @@ import plain
 import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.host.rows import as_rows
+from qinco2_jax.learning import loss
 from qinco2_jax.training import (
     data,
     hosts,
     initialize,
-    loss,
     optimizer,
     regularization,
     resets,

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
+from qinco2_jax.learning import product
 from qinco2_jax.storage.own import manifest
-from qinco2_jax.training import product, run, trainer
+from qinco2_jax.training import run, trainer
 from qinco2_jax.training.recipe import choose_network_steps
 from tests import support
 

@@ -14,19 +14,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qinco2_jax.arrays import spread
 from qinco2_jax.codec import flops
 from qinco2_jax.errors import InputError
+from qinco2_jax.evaluation import exact
 from qinco2_jax.host import metrics, twins
-from qinco2_jax.host.rows import Rows, as_rows, spread
-from qinco2_jax.scoring import exact
+from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.search.query import originals
 from qinco2_jax.search.query.candidates import Candidates, join
 from qinco2_jax.search.query.plan import By, Plan, Scan, Stage
-from qinco2_jax.search.query.searcher import MOST_QUERIES, Searcher
+from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.selected import Selected
+from qinco2_jax.search.query.stages import MOST_QUERIES
+from qinco2_jax.search.score.block import Block
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.ids import locate
-from qinco2_jax.search.store.layout import Block
 from qinco2_jax.search.store.lists import Lists
 from qinco2_jax.search.store.settings import LEAST_PATIENCE, Settings
 from qinco2_jax.search.store.tables import Tables

@@ -15,9 +15,9 @@ from qinco2_jax.errors import Damaged, InputError, reading
 from qinco2_jax.host import batches, metrics, parallel
 from qinco2_jax.host.rows import Rows, as_rows, read_codes
 from qinco2_jax.search.build.sample import BLOCK_VALUES
+from qinco2_jax.search.score.block import Block, Entries, Numbers, join
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store import index_file
-from qinco2_jax.search.store.layout import Block, Entries, Numbers, join
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage import atomic, places
 

@@ -6,23 +6,25 @@ import faiss
 import jax
 import numpy as np
 
+from qinco2_jax.arrays import spread
 from qinco2_jax.codec.model import Model
+from qinco2_jax.decoders import distilling
+from qinco2_jax.decoders.additive import AdditiveDecoder, fit_with_lists
+from qinco2_jax.decoders.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
+from qinco2_jax.decoders.shallow import ShallowDecoder
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches
-from qinco2_jax.host.rows import spread
+from qinco2_jax.learning import kmeans
 from qinco2_jax.search.build.sample import Sample
 from qinco2_jax.search.score import decoders as decoders_lib
 from qinco2_jax.search.score import floats
-from qinco2_jax.search.score.additive import AdditiveDecoder, fit_with_lists
+from qinco2_jax.search.score.block import Entries
+from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.columns import NO_LEVELS, ZERO_VECTOR, Columns, Formula, nearest_level
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
-from qinco2_jax.search.score.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
 from qinco2_jax.search.score.ranking import dots, squares
-from qinco2_jax.search.store.coarse import Coarse
-from qinco2_jax.search.store.layout import Entries
-from qinco2_jax.search.store.weights import Weights
-from qinco2_jax.training import kmeans
+from qinco2_jax.search.score.weights import Weights
 
 _ROWS_PER_LIST = 64
 _MAX_CENTROID_CODES = 5  # the paper's
@@ -91,6 +93,15 @@ def fit_decoders(
         max_bytes=pair_bytes,
     )
     return dataclasses.replace(decoders, pairwise=pairwise, centroid_codes=centroid_codes)
+
+
+def fit_shallow(decoders: Decoders, sample: Sample) -> ShallowDecoder:
+    """With weights that a file can store in 16 bits."""
+    config, coded = decoders.weights.config, sample.coded(decoders)
+    codes = sample.codes[:, -config.num_steps :][:, : config.num_network_steps]
+    inputs, targets = coded.bases + coded.additive, coded.decoded - coded.additive
+    fitted = distilling.fit(codes, config.codebook_size, inputs, targets)
+    return ShallowDecoder(*map(floats.rounded, dataclasses.astuple(fitted)))
 
 
 def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: float) -> Columns:

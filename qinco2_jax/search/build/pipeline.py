@@ -6,22 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from qinco2_jax import limits
+from qinco2_jax.arrays import spread
 from qinco2_jax.codec.model import Model
+from qinco2_jax.decoders import distilling
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics
-from qinco2_jax.host.rows import Rows, spread
-from qinco2_jax.search.build import defaults, distilling, fitting
+from qinco2_jax.host.rows import Rows
+from qinco2_jax.search.build import defaults, fitting
 from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.build.trial import Trial
+from qinco2_jax.search.score import coarse
+from qinco2_jax.search.score.block import join
 from qinco2_jax.search.score.columns import Columns, Formula
 from qinco2_jax.search.score.metric import metric_for
 from qinco2_jax.search.score.ranking import RANKINGS, squares
 from qinco2_jax.search.score.refinement import STEPS, Refinement
-from qinco2_jax.search.store import coarse
+from qinco2_jax.search.score.weights import Weights
 from qinco2_jax.search.store.index_file import Parts
-from qinco2_jax.search.store.layout import join
 from qinco2_jax.search.store.tables import Tables, is_for_blocks
-from qinco2_jax.search.store.weights import Weights
 
 _LEAST_NETWORK_GAIN = 0.02  # in shares of the true ten, for a shallow decoder to be worth fitting
 _SHORTEST_BUDGET = 300  # seconds, in which it still fits
@@ -90,7 +92,7 @@ def fit_parts(
     trial = Trial(decoders, metric, sample) if is_calibrated or may_distil else None
     calibration = trial.best_calibration() if trial and is_calibrated else None
     if trial and may_distil and trial.network_gain() >= _LEAST_NETWORK_GAIN:
-        decoders = dataclasses.replace(decoders, shallow=distilling.fit(decoders, sample))
+        decoders = dataclasses.replace(decoders, shallow=fitting.fit_shallow(decoders, sample))
     noise = trial.noise(calibration) if trial and calibration else 0.0
     del trial
     some = sample.take(spread(len(sample.codes), 4096 * (1 + 3 * is_refined)))

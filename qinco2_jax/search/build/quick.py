@@ -10,18 +10,19 @@ import jax
 import numpy as np
 
 from qinco2_jax import limits
+from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics, parallel
-from qinco2_jax.host.rows import Rows, spread
+from qinco2_jax.host.rows import Rows
+from qinco2_jax.learning import product, start
 from qinco2_jax.search.native import library
-from qinco2_jax.search.score import floats
+from qinco2_jax.search.score import coarse, floats
 from qinco2_jax.search.score.ranking import squares
-from qinco2_jax.search.store import coarse
 from qinco2_jax.storage import places
 from qinco2_jax.storage.own import models
-from qinco2_jax.training import completion, initialize, product, start, streamed
+from qinco2_jax.training import completion, initialize, streamed
 
 _ROWS_PER_LIST = 64
 _MAX_VALUES, _PART_ROWS = 2**29, 4096

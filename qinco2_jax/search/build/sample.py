@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinco2_jax.arrays import spread
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches, metrics
-from qinco2_jax.host.rows import Rows, spread
+from qinco2_jax.host.rows import Rows
+from qinco2_jax.search.score.block import Block, Entries, Numbers
 from qinco2_jax.search.score.columns import Coded
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
-from qinco2_jax.search.store.layout import Block, Entries, Numbers
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.training.budget import rows_to_encode
 

@@ -5,8 +5,9 @@ import itertools
 
 import numpy as np
 
-from qinco2_jax.host.rows import as_rows, spread
-from qinco2_jax.scoring import exact
+from qinco2_jax.arrays import spread
+from qinco2_jax.evaluation import exact
+from qinco2_jax.host.rows import as_rows
 from qinco2_jax.search.build.sample import Sample
 from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score.columns import Coded

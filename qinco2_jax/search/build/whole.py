@@ -28,7 +28,8 @@ from qinco2_jax.host.rows import Rows
 from qinco2_jax.search.build import filling, pipeline, quick, recipe
 from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.build.pipeline import Request
-from qinco2_jax.search.store import coarse, index_file
+from qinco2_jax.search.score import coarse
+from qinco2_jax.search.store import index_file
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.own import manifest

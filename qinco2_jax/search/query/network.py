@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from qinco2_jax.codec import additive, coding, product, tiling
 from qinco2_jax.codec.model import Model
+from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import batches, parallel
-from qinco2_jax.search.query.searcher import MOST_QUERIES
-from qinco2_jax.search.query.stages import PairCosts, Pairs
+from qinco2_jax.search.query.stages import MOST_QUERIES, PairCosts, Pairs
 from qinco2_jax.search.score.columns import Coded, Formula
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.store.tables import Tables
@@ -31,7 +31,7 @@ class NetworkStage:
         self._sizes = (*(size for size in _ENTRY_SIZES if size < largest), largest)
 
     def __call__(self, queries: Vectors, pairs: Pairs) -> PairCosts:
-        parallel.check_not_forked()
+        check_not_forked()
         size = next(size for size in _QUERY_SIZES if size >= len(queries))
         batch = batches.batch_for(len(pairs.block.ids), self._sizes[-1], self._sizes)
         score = functools.partial(self._score, jax.device_put(_padded(queries, size)), batch)

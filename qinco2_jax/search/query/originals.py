@@ -14,8 +14,8 @@ from qinco2_jax.search.native import library
 from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.query.stages import PairCosts, Pairs
+from qinco2_jax.search.score.block import Block, Numbers
 from qinco2_jax.search.score.metric import Vectors
-from qinco2_jax.search.store.layout import Block, Numbers
 from qinco2_jax.search.store.tables import Tables
 
 OriginalsLike: TypeAlias = RowsLike | Callable[[np.ndarray], RowsLike]

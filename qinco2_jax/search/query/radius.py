@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinco2_jax.arrays import spread
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.rows import spread
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
 

@@ -16,10 +16,9 @@ from qinco2_jax.search.query.originals import Originals, Verifier
 from qinco2_jax.search.query.plan import By, Plan, Scope, Stage
 from qinco2_jax.search.query.scan import Scanner
 from qinco2_jax.search.query.selected import Selected
+from qinco2_jax.search.query.stages import MOST_QUERIES
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.tables import Tables
-
-MOST_QUERIES = 1024  # that a stage in Python takes at once
 
 _BLOCK_CANDIDATES = 2**21  # at a time, which bounds a search's memory
 _CHUNK_QUERIES, _MIN_THREAD_QUERIES = 256, 16

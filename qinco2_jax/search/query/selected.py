@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qinco2_jax.host.rows import spread
+from qinco2_jax.arrays import spread
 from qinco2_jax.search.native import library
-from qinco2_jax.search.store.layout import Block, Numbers, join
+from qinco2_jax.search.score.block import Block, Numbers, join
 from qinco2_jax.search.store.lists import Lists, Segment, Selection
 
 

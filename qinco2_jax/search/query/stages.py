@@ -11,12 +11,14 @@ import numpy as np
 from qinco2_jax.search.native import library
 from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.selected import Selected
+from qinco2_jax.search.score.block import Block, Numbers
 from qinco2_jax.search.score.columns import Coded
 from qinco2_jax.search.score.metric import Metric, Vectors
-from qinco2_jax.search.store.layout import Block, Numbers
 from qinco2_jax.search.store.tables import Tables
 
 PairCosts: TypeAlias = np.ndarray  # (pairs,)
+
+MOST_QUERIES = 1024  # that a stage in Python takes at once
 
 _DECODED_VALUES = 2**17  # at a time, so that they stay in the cache
 

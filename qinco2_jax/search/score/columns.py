@@ -12,10 +12,10 @@ import numpy as np
 
 from qinco2_jax.search.native.library import LEVELS, Form
 from qinco2_jax.search.score import words as words_lib
+from qinco2_jax.search.score.block import Block, Entries
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric
 from qinco2_jax.search.score.ranking import Calibration, Offsets, Values, length_ratios, squares
-from qinco2_jax.search.store.layout import Block, Entries
 
 Levels: TypeAlias = np.ndarray  # (columns, 255), increasing
 

@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qinco2_jax.decoders.additive import AdditiveDecoder
+from qinco2_jax.decoders.pairwise import PairwiseDecoder
+from qinco2_jax.decoders.shallow import ShallowDecoder
+from qinco2_jax.search.native import library
 from qinco2_jax.search.native.library import Matrix
 from qinco2_jax.search.score import floats
-from qinco2_jax.search.score.additive import AdditiveDecoder
-from qinco2_jax.search.score.pairwise import PairwiseDecoder
+from qinco2_jax.search.score.block import Entries, Numbers
+from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.ranking import Offsets, squares
-from qinco2_jax.search.score.shallow import ShallowDecoder
-from qinco2_jax.search.store.coarse import Coarse
-from qinco2_jax.search.store.layout import Entries, Numbers
-from qinco2_jax.search.store.weights import Weights
+from qinco2_jax.search.score.weights import Weights
 
 if TYPE_CHECKING:
     from qinco2_jax.codec.model import Model
@@ -81,19 +82,26 @@ class Decoders:
     def offsets(self, codes: Entries) -> Offsets:
         """By the additive decoder, as the scan takes them."""
         (axes, codebooks), split = self.product, len(self.additive.codebooks)
-        if not len(axes):
-            return self.additive.decode(codes[:, :split])
-        places = codes[:, split : split + len(axes)] + codebooks.shape[1] * np.arange(len(axes))
-        parts = codebooks.reshape(-1, axes.shape[1]).take(places, axis=0, mode="clip")
-        offsets = self._turn(parts.reshape(len(codes), len(axes) * axes.shape[1]))
-        return offsets + self.additive.decode(codes[:, :split]) if split else offsets
+        offsets = np.zeros((len(codes), self.weights.dim), np.float32)
+        if split:
+            library.add_rows(self.additive.codebooks, codes[:, :split], offsets)
+        if len(axes):
+            places = codes[:, split : split + len(axes)] + codebooks.shape[1] * np.arange(len(axes))
+            parts = codebooks.reshape(-1, axes.shape[1]).take(places, axis=0, mode="clip")
+            offsets += self._turn(parts.reshape(len(codes), len(axes) * axes.shape[1]))
+        return offsets
 
     def corrections(self, lists: Numbers, codes: Entries, offsets: Offsets) -> Offsets | int:
         """What the `middle` decoder adds to `offsets`."""
         codes = codes[:, : len(self.additive.codebooks)]
         if self.pairwise and self.centroid_codes is not None:
             return self.pairwise.corrections(np.hstack([codes, self.centroid_codes[lists]]))
-        return self.shallow.corrections(codes, self.bases[lists] + offsets) if self.shallow else 0
+        if not self.shallow:
+            return 0
+        into, out_of = self._shallow_layers
+        hidden = np.ascontiguousarray(into(self.bases[lists] + offsets))
+        library.add_rows(self.shallow.tables, codes, hidden)
+        return out_of(np.maximum(hidden, 0, out=hidden))
 
     def model_codes(self, lists: Numbers, codes: Entries) -> Entries:
         """The codes as the model has them."""
@@ -126,6 +134,11 @@ class Decoders:
         for axes, codebook in zip(*self.product, strict=True):
             rest = rest - _nearest(rest @ axes.T, codebook) @ axes
         return vectors - rest
+
+    @functools.cached_property
+    def _shallow_layers(self) -> tuple[Matrix, Matrix]:
+        assert self.shallow is not None
+        return floats.matrix(self.shallow.inputs.T), floats.matrix(self.shallow.outputs.T)
 
     @functools.cached_property
     def _turn(self) -> Matrix:

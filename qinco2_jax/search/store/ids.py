@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.search.store.layout import Block
+from qinco2_jax.search.score.block import Block
 from qinco2_jax.search.store.lists import Lists
 
 Ids: TypeAlias = ArrayLike | Set[int]

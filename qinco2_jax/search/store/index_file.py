@@ -15,28 +15,28 @@ from typing import IO, Any
 import numpy as np
 
 from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.decoders.additive import AdditiveDecoder
+from qinco2_jax.decoders.pairwise import PairwiseDecoder
+from qinco2_jax.decoders.shallow import ShallowDecoder
 from qinco2_jax.errors import Damaged, reading
 from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score import floats
-from qinco2_jax.search.score.additive import AdditiveDecoder
+from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.columns import Columns, Formula
 from qinco2_jax.search.score.decoders import Decoders, own_additive, own_centroids
 from qinco2_jax.search.score.metric import Metric, metric_for
-from qinco2_jax.search.score.pairwise import PairwiseDecoder
 from qinco2_jax.search.score.ranking import Calibration
 from qinco2_jax.search.score.refinement import STEPS, Refinement
-from qinco2_jax.search.score.shallow import ShallowDecoder
+from qinco2_jax.search.score.weights import Weights
 from qinco2_jax.search.store import legacy
-from qinco2_jax.search.store.coarse import Coarse
 from qinco2_jax.search.store.layout import plane_parts
 from qinco2_jax.search.store.lists import Lists, Segment, merged_rows, offsets_of
-from qinco2_jax.search.store.mapped import Mapped
 from qinco2_jax.search.store.settings import Settings
 from qinco2_jax.search.store.tables import Tables
-from qinco2_jax.search.store.weights import Weights
 from qinco2_jax.storage import places
 from qinco2_jax.storage.foreign.formats import npy
 from qinco2_jax.storage.own import manifest
+from qinco2_jax.storage.own.mapped import Mapped
 
 Parts = tuple[Tables, Lists, Settings]
 

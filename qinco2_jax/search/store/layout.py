@@ -13,38 +13,18 @@ A segment is a few arrays, its *planes*:
 """
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from qinco2_jax.search.native.library import BLOCK, HEAD_CODES
+from qinco2_jax.search.score.block import Block, Numbers
 from qinco2_jax.storage.foreign.formats.npy import aligned_zeros
 
-Numbers: TypeAlias = np.ndarray  # (rows,) integers
-Entries: TypeAlias = np.ndarray  # (rows, columns) integers
 Planes: TypeAlias = dict[str, np.ndarray]
 
 _SHORTEST_TAIL = 3  # skipping fewer codes saves the scan nothing
-
-
-class Block(NamedTuple):
-    """Whole rows in any order, whatever their layout. A row without a word has 0 there."""
-
-    lists: Numbers
-    ids: Numbers
-    entries: Entries
-    words: Numbers
-    refinements: np.ndarray
-
-    def take(self, rows: Any) -> "Block":
-        """Only these rows."""
-        return Block(*(field[rows] for field in self))
-
-
-def join(blocks: Sequence[Block]) -> Block:
-    """One block with the rows of all."""
-    return Block(*(np.concatenate(field) for field in zip(*blocks, strict=True)))
 
 
 @dataclasses.dataclass(frozen=True)

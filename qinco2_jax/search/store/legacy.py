@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from qinco2_jax.decoders.additive import AdditiveDecoder
+from qinco2_jax.decoders.pairwise import PairwiseDecoder
 from qinco2_jax.search.native.library import Form
-from qinco2_jax.search.score.additive import AdditiveDecoder
+from qinco2_jax.search.score import coarse
 from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, metric_for
-from qinco2_jax.search.score.pairwise import PairwiseDecoder
-from qinco2_jax.search.store import coarse, lists, tables
+from qinco2_jax.search.score.weights import Weights
+from qinco2_jax.search.store import lists, tables
 from qinco2_jax.search.store.filters import Filter
 from qinco2_jax.search.store.layout import Layout
 from qinco2_jax.search.store.settings import Settings
-from qinco2_jax.search.store.weights import Weights
 
 # What the pickles of earlier releases name. Those that are not defined below are as they were.
 __all__ = ["AdditiveDecoder", "Filter", "PairwiseDecoder", "Settings"]

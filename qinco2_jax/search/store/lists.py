@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinco2_jax.search.store.layout import Block, Layout, Numbers, Planes, join, plane_rows
+from qinco2_jax.search.score.block import Block, Numbers, join
+from qinco2_jax.search.store.layout import Layout, Planes, plane_rows
 from qinco2_jax.search.store.lookup import Lookup, Wanted
 
 _BLOCK_ROWS = 2**16

@@ -6,12 +6,13 @@ import functools
 import numpy as np
 
 from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.search.score.block import Block, Entries
 from qinco2_jax.search.score.columns import ZERO_VECTOR, Coded, Columns
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.score.refinement import Refinement
-from qinco2_jax.search.store.layout import Block, Entries, Layout
+from qinco2_jax.search.store.layout import Layout
 from qinco2_jax.search.store.lists import Lists
 
 _MISFIT = 4  # times `usual_error`

@@ -9,9 +9,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from qinco2_jax.codec.checks import check_code_shape
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import Damaged, InputError, passing_over_bad_input
-from qinco2_jax.host.rows import check_code_shape
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.foreign.shards import find_files
 from qinco2_jax.storage.foreign.vectors import Vectors

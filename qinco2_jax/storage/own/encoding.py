@@ -13,11 +13,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from qinco2_jax import limits
+from qinco2_jax.codec.checks import check_vector_shape
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import Unavailable, naming, passing_over_bad_input
 from qinco2_jax.host import batches
-from qinco2_jax.host.rows import Rows, check_vector_shape
+from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage import atomic, disk, places
 from qinco2_jax.storage.foreign.formats import npy
 from qinco2_jax.storage.foreign.vectors import Vectors

@@ -10,7 +10,7 @@ import numpy as np
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import Absent, Damaged, InputError, reading
-from qinco2_jax.host.parallel import check_not_forked
+from qinco2_jax.forks import check_not_forked
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.foreign.official import load_official
 from qinco2_jax.storage.own import model_file, snapshots

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from qinco2_jax import limits
+from qinco2_jax.codec.checks import is_real
 from qinco2_jax.errors import InputError, reading
-from qinco2_jax.host.rows import is_real
 from qinco2_jax.storage import places
 from qinco2_jax.storage.foreign.formats import (
     binary,

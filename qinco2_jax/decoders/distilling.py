@@ -11,10 +11,7 @@ from jaxtyping import Array
 
 from qinco2_jax.codec import additive, flops
 from qinco2_jax.codec.model import Model
-from qinco2_jax.search.build.fitting import shortened
-from qinco2_jax.search.build.sample import Sample
-from qinco2_jax.search.score.decoders import Decoders
-from qinco2_jax.search.score.shallow import ShallowDecoder
+from qinco2_jax.decoders.shallow import ShallowDecoder
 
 _UNITS = 256
 _BATCH_ROWS, _PASSES, _RATE = 1024, 16, 0.03
@@ -29,16 +26,21 @@ def can_pay(model: Model, num_rows: int) -> bool:
     return is_cheaper and num_rows >= max(_ROWS_PER_CODEWORD * model.config.codebook_size, 4096)
 
 
-def fit(decoders: Decoders, sample: Sample) -> ShallowDecoder:
-    """Adam, on the squared distance to what the network adds to the additive decoder."""
-    config, coded, rng = decoders.model.config, sample.coded(decoders), np.random.default_rng(0)
-    inputs, targets = coded.bases + coded.additive, coded.decoded - coded.additive
+def fit(codes: np.ndarray, size: int, inputs: np.ndarray, targets: np.ndarray) -> ShallowDecoder:
+    """Adam, on the squared error.
+
+    Args:
+        codes: (rows, columns) codes of the network's steps, each below `size`.
+        size: That of a codebook.
+        inputs: What the additive decoder makes of them, less the model's mean.
+        targets: What the network adds to that.
+    """
+    codes, rng = codes.astype(np.int32), np.random.default_rng(0)
     # Both get a deviation of 1, so that one learning rate serves any data.
     units = [np.sqrt(np.square(a, dtype=np.float64).mean()) or 1.0 for a in (inputs, targets)]
-    codes = sample.codes[:, -config.num_steps :][:, : config.num_network_steps].astype(np.int32)
     data = codes, inputs / np.float32(units[0]), targets / np.float32(units[1])
     start = (
-        rng.standard_normal((codes.shape[1], config.codebook_size, _UNITS), np.float32) / 8,
+        rng.standard_normal((codes.shape[1], size, _UNITS), np.float32) / 8,
         rng.standard_normal((inputs.shape[1], _UNITS), np.float32),
         np.zeros((_UNITS, inputs.shape[1]), np.float32),
     )
@@ -46,7 +48,7 @@ def fit(decoders: Decoders, sample: Sample) -> ShallowDecoder:
     tables, into, out_of = jax.device_get(_train(start, data, order.astype(np.int32)))
     into = into / np.float32(units[0] * np.sqrt(len(into)))
     out_of = out_of * np.float32(units[1] / np.sqrt(_UNITS))
-    return ShallowDecoder(*(shortened(weights, np.inf) for weights in (tables, into, out_of)))
+    return ShallowDecoder(tables, into, out_of)
 
 
 def _loss(weights: Any, codes: Array, inputs: Array, targets: Array) -> Array:

@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from qinco2_jax.codec import lengths, sharding
 from qinco2_jax.codec.model import Model, Params
-from qinco2_jax.training.kmeans import SHORT_WAY
-from qinco2_jax.training.loss import Batch, Stats
-from qinco2_jax.training.start import codeword_gain
-from qinco2_jax.training.survey import Axes, shortened
+from qinco2_jax.learning.kmeans import SHORT_WAY
+from qinco2_jax.learning.loss import Batch, Stats
+from qinco2_jax.learning.start import codeword_gain
+from qinco2_jax.learning.survey import Axes, shortened
 
 
 def revived(

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qinco2_jax import limits
+from qinco2_jax.arrays import as_array
 from qinco2_jax.codec import additive
+from qinco2_jax.codec.checks import checked_vectors
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.rows import RowsLike, as_rows
-from qinco2_jax.search.native import library
 
 _MIN_COUNT = 1e-9
 _LIST_SHRINKAGE = 3  # rows at zero that each list is given, since some have few of their own
@@ -30,7 +30,7 @@ class AdditiveDecoder:
     def fit(
         cls,
         codes: ArrayLike,
-        vectors: RowsLike,
+        vectors: ArrayLike,
         *,
         codebook_size: int = 256,
         method: str = "least_squares",
@@ -63,9 +63,8 @@ class AdditiveDecoder:
 
     def decode(self, codes: ArrayLike) -> np.ndarray:
         """(n, dim) approximations."""
-        columns, size, dim = self.codebooks.shape
-        codes = checked_codes(codes, size, columns)
-        return library.add_rows(self.codebooks, codes, np.zeros((len(codes), dim), np.float32))
+        columns, size, _ = self.codebooks.shape
+        return additive.decode(self.codebooks, checked_codes(codes, size, columns))
 
 
 def fit_with_lists(
@@ -112,16 +111,18 @@ def checked_codes(codes: ArrayLike, size: int, columns: int | None = None) -> np
     return codes.astype(np.int32)
 
 
-def training_pair(codes: ArrayLike, vectors: RowsLike, size: int) -> tuple[np.ndarray, np.ndarray]:
+def training_pair(codes: ArrayLike, vectors: ArrayLike, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Checked codes, and a copy of their vectors."""
     limits.check_int("codebook_size", size, 1, limits.MAX_CODEBOOK_SIZE)
-    codes, rows = checked_codes(codes, size), as_rows(vectors)
+    codes, rows = checked_codes(codes, size), np.atleast_2d(as_array(vectors)[:])
+    if rows.ndim != 2:
+        raise InputError(f"The vectors have shape {rows.shape}, not (rows, columns).")
     if len(codes) != len(rows) or not len(codes):
         raise InputError(
             f"Fitting needs a vector for each code, and at least 1: "
             f"there are {len(codes):,} codes and {len(rows):,} vectors."
         )
-    return codes, np.array(rows.read())
+    return codes, np.array(checked_vectors(rows))
 
 
 def _least_squares(design: Any, targets: np.ndarray, ridge: np.ndarray | None = None) -> np.ndarray:

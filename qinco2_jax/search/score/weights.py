@@ -9,7 +9,7 @@ import numpy as np
 
 from qinco2_jax.codec import registry
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.host.parallel import check_not_forked
+from qinco2_jax.forks import check_not_forked
 
 if TYPE_CHECKING:
     from qinco2_jax.codec.model import Model

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Integer
 
 from qinco2_jax.codec import forms, lengths, sharding
+from qinco2_jax.codec.checks import checked_batch
 from qinco2_jax.codec.coding import encode_unchecked, reconstruct
 from qinco2_jax.codec.lengths import Lengths, NumSteps
 from qinco2_jax.codec.model import Model, Network, Params, network_only, normalize, preselector
 from qinco2_jax.codec.plan import BeamArguments, EncodeOptions
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.rows import checked_batch
 
 TRAINING_EFFORT = 0.09  # six candidates a step, as many as the tuned recipe scores
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from qinco2_jax.codec import product, tiling
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.training import kmeans
+from qinco2_jax.learning import kmeans
 
 _LEVELS = 60  # bisections of the water level
 

@@ -9,9 +9,9 @@ import numpy as np
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments
 from qinco2_jax.errors import InputError
+from qinco2_jax.evaluation import exact
 from qinco2_jax.host import batches, metrics
 from qinco2_jax.host.rows import Rows, RowsLike, as_rows, as_vectors
-from qinco2_jax.scoring import exact
 
 RANKS = (1, 10, 100)
 

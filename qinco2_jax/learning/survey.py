@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from qinco2_jax.codec.model import Model
-from qinco2_jax.training.loss import Batch
+from qinco2_jax.learning.loss import Batch
 
 Axes = tuple[Any, ...]  # the names of those over which the caller has split the batch
 

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer, UInt8
 
+from qinco2_jax.arrays import as_array
 from qinco2_jax.codec import lengths, packing
+from qinco2_jax.codec.checks import check_code_shape, checked_vectors, in_range
 from qinco2_jax.codec.coding import decode_unchecked, encode_unchecked
 from qinco2_jax.codec.lengths import NumSteps
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.objects import as_array
-from qinco2_jax.host.parallel import check_not_forked
-from qinco2_jax.host.rows import as_rows, check_code_shape, checked_vectors, read_codes
+from qinco2_jax.forks import check_not_forked
 
 
 def encode(
@@ -132,5 +132,4 @@ def _checked_codes(model: Model, codes: Any) -> Any:
     """Refuses a code that is out of range, unless it is in a JAX array."""
     if isinstance(codes, jax.Array):
         return codes
-    rows = as_rows(np.reshape(codes, (-1, codes.shape[-1])))
-    return read_codes(rows, model.config).reshape(codes.shape)
+    return in_range(np.reshape(codes, (-1, codes.shape[-1])), model.config).reshape(codes.shape)

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qinco2_jax import limits
 from qinco2_jax.codec import sharding
-from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.checks import checked_batch
+from qinco2_jax.codec.config import METRICS, ModelConfig
 from qinco2_jax.codec.model import (
     Model,
     Params,
@@ -22,9 +23,7 @@ from qinco2_jax.codec.model import (
     preselector,
 )
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.metrics import METRICS
-from qinco2_jax.host.rows import checked_batch
-from qinco2_jax.training import kmeans
+from qinco2_jax.learning import kmeans
 
 ROWS_PER_CODEWORD = 128
 _MAX_RQ_ROWS = 2**16

@@ -24,9 +24,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params
-from qinco2_jax.training import revival, start
-from qinco2_jax.training.loss import Batch, Stats
-from qinco2_jax.training.survey import OUTLYING, Axes, Extent, Survey
+from qinco2_jax.learning import revival, start
+from qinco2_jax.learning.loss import Batch, Stats
+from qinco2_jax.learning.survey import OUTLYING, Axes, Extent, Survey
 
 State = dict[str, Any]
 

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qinco2_jax import limits
-from qinco2_jax.host.rows import RowsLike, spread
-from qinco2_jax.search.score.additive import AdditiveDecoder, checked_codes, one_hot, training_pair
+from qinco2_jax.arrays import spread
+from qinco2_jax.decoders.additive import AdditiveDecoder, checked_codes, one_hot, training_pair
 
 MAX_TABLE_BYTES = 1_750_000_000  # with the other tables, under 2 GB at d = 768 and M = 32
 
@@ -51,7 +51,7 @@ class PairwiseDecoder:
     def fit(
         cls,
         codes: ArrayLike,
-        vectors: RowsLike,
+        vectors: ArrayLike,
         *,
         codebook_size: int = 256,
         pairs: str = "greedy",

@@ -21,16 +21,15 @@ from jaxtyping import Array, Float, Integer
 
 from qinco2_jax import limits
 from qinco2_jax.codec import lengths
-from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.checked import decode
+from qinco2_jax.codec.checks import check_vector_shape, checked_batch
+from qinco2_jax.codec.config import METRICS, ModelConfig
 from qinco2_jax.codec.lengths import NumSteps
 from qinco2_jax.codec.model import Model, Params, abstract_model, unit_length
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
-from qinco2_jax.host.coding import decode
-from qinco2_jax.host.metrics import METRICS
-from qinco2_jax.host.rows import check_vector_shape, checked_batch
-from qinco2_jax.training import start, survey, upkeep
-from qinco2_jax.training.loss import TRAINING_EFFORT, Batch, Stats, loss_unchecked, with_gradient_of
+from qinco2_jax.learning import start, survey, upkeep
+from qinco2_jax.learning.loss import TRAINING_EFFORT, Batch, Stats, loss_unchecked, with_gradient_of
 
 COLLECTION = "quantizer"
 

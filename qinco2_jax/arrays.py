@@ -1,4 +1,4 @@
-"""Other libraries' objects as arrays: data frame columns, Arrow arrays, tensors and lists."""
+"""Other libraries' objects as arrays, such as data frame columns and tensors; and samples."""
 
 import sys
 from typing import Any
@@ -34,6 +34,19 @@ def as_array(value: Any) -> Any:
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"Expected an array with one vector a row: {error}") from None
     return _stacked(array) if array.dtype == object and array.ndim and array.size else array
+
+
+def spread(total: int, count: int, seed: int = 0) -> np.ndarray:
+    """`count` increasing row numbers below `total`, or all of them if there are fewer.
+
+    The rows are cut into equal stretches, and one is drawn at random from each. A fixed stride
+    would see only one source in data that takes its rows from several in turn.
+    """
+    count = max(0, min(count, total))
+    whole, rest = divmod(total, max(count, 1))
+    steps = np.arange(count + 1, dtype=np.int64)
+    bounds = steps * whole + steps * rest // max(count, 1)
+    return np.random.default_rng(seed).integers(bounds[:-1], bounds[1:])
 
 
 def _stacked(cells: np.ndarray) -> np.ndarray:

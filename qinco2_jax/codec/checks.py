@@ -1,0 +1,95 @@
+"""Checks of a caller's vectors and codes, as far as they can be made inside a trace."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qinco2_jax.arrays import as_array, is_jax_array
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.errors import InputError
+
+ARRAY = "The array"  # how an error names what is not from a file
+
+
+def checked_vectors(value: Any, dim: int | None = None) -> Any:
+    """Vectors with any leading axes, for a pure function. A JAX array's values stay unchecked."""
+    array = as_array(value)
+    dim = dim or (array.shape[-1] if array.shape else 1)
+    check_vector_shape(array, dim)
+    if is_jax_array(array):
+        return array
+    return finite(np.reshape(array, (-1, dim))).reshape(array.shape)
+
+
+def checked_batch(value: Any, mask: Any, dim: int | None = None) -> tuple[Any, Any]:
+    """`checked_vectors`, and their mask in float32. Padding may hold anything, even NaN."""
+    array = as_array(value)
+    if mask is None:
+        return checked_vectors(array, dim), np.ones(array.shape[:-1], np.float32)
+    check_vector_shape(array, dim or (array.shape[-1] if array.shape else 1))
+    mask = mask.astype(np.float32) if is_jax_array(mask) else np.asarray(mask, np.float32)
+    if mask.shape != array.shape[:-1]:
+        raise InputError(f"mask has shape {mask.shape}, but shape {array.shape[:-1]} is needed.")
+    if not is_jax_array(array):
+        array = np.asarray(array)
+        if not is_jax_array(mask):
+            checked_vectors(np.where(mask[..., None] != 0, array, 0))
+    return array, mask
+
+
+def is_real(dtype: np.dtype) -> bool:
+    """Whether this is a type of real numbers; bfloat16 is one."""
+    return dtype.kind in "biuf" or dtype.name.startswith(("bfloat", "float"))
+
+
+def check_vector_shape(x: Any, dim: int, source: str = ARRAY) -> None:
+    """Refuses anything but real numbers whose last axis is `dim`."""
+    if not is_real(x.dtype):
+        raise InputError(f"{source} holds {x.dtype}, not real numbers.")
+    if x.shape[-1:] != (dim,):
+        transposed = len(x.shape) == 2 and x.shape[0] == dim
+        raise InputError(
+            f"{source} has shape {tuple(x.shape)}, but shape (n, {dim}) is needed. "
+            + ("It looks transposed: put one vector a row." if transposed else "Is it other data?")
+        )
+
+
+def check_code_shape(codes: Any, config: ModelConfig, source: str = ARRAY) -> None:
+    """Refuses anything but integers that are as wide as the model's codes, or a prefix."""
+    if codes.dtype.kind not in "iu":
+        raise InputError(f"{source} holds {codes.dtype}, but codes are integers.")
+    if not codes.shape or not 1 <= codes.shape[-1] <= config.code_width:
+        raise InputError(
+            f"{source} has shape {tuple(codes.shape)}, "
+            f"but this model's codes have shape (n, {config.code_width})."
+        )
+
+
+def finite(values: np.ndarray, locate: Callable[[int], str] = "Row {}".format) -> np.ndarray:
+    """A matrix as float32, refusing a value that is not finite. `locate` names a row."""
+    if values.dtype != np.float32:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = values.astype(np.float32)
+    block = np.ascontiguousarray(values)
+    if not np.isfinite(block).all():
+        raise InputError(
+            f"{locate(int(np.isfinite(block).all(axis=1).argmin()))} has a NaN, an infinity or a "
+            "value too large for float32. Remove or repair that row (the first is row 0)."
+        )
+    return block
+
+
+def in_range(
+    codes: np.ndarray, config: ModelConfig, source: str = ARRAY, first_row: int = 0
+) -> np.ndarray:
+    """A matrix of codes in the model's code type, refusing a code out of range."""
+    sizes = np.array(config.codebook_sizes[: codes.shape[1]])
+    if (wrong := (codes < 0) | (codes >= sizes)).any():
+        row, column = np.argwhere(wrong)[0]
+        raise InputError(
+            f"{source} has the code {codes[row, column]} in row {first_row + row}, column "
+            f"{column}, out of this model's range of 0 to {sizes[column] - 1}. "
+            "Did another model make these codes?"
+        )
+    return codes.astype(config.code_dtype)
