@@ -99,12 +99,15 @@ def _run(values: Flags) -> None:
         else:
             index.add_codes(rows, ids)
     index.save(output)  # before tuning, which may find the target out of reach
-    print(f"Wrote {len(index):,} vectors in {index.num_lists:,} lists to {output}.")
+    text = "{vectors:,} vectors of {bytes_per_vector} bytes in {lists:,} lists"
+    print(f"Wrote {text.format(**index.describe())} to {output}.")
     if task is not None:
         truth = task.truth if ids is None else ids[task.truth]
         index.tune(task.queries, truth, target_recall=values.target_recall)
         index.save(output)
-        print(f"Its settings are now {index.settings}.")
+        facts = index.describe()
+        settings = options.in_words(facts["settings"])
+        print(f"Its R@1 on the queries is now {facts['tuned']['recall']:.4g}, with {settings}.")
 
 
 def _training(values: Flags) -> dict[str, Any]:

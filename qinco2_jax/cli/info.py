@@ -6,6 +6,7 @@ Example:
 
 from typing import Any
 
+from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import InputError, passing_over_bad_input
@@ -22,18 +23,16 @@ def _define_flags(values: Flags) -> None:
 
 def _run(values: Flags) -> None:
     for name, value in _describe(values.path).items():
-        print(f"{name}: {value}")
+        print(f"{name}: {options.in_words(value)}")
 
 
 def _describe(name: str) -> dict[str, Any]:
     path = atomic.resolve(name)
     if index_file.is_index(path):
         index = Index.load(path, mmap=True)
-        facts = {"vectors": len(index), "metric": index.metric, "lists": index.num_lists}
-        refinement = index._view.tables.refinement
-        facts |= {"ranking": index.ranking, "refine_bits": refinement.bits if refinement else 0}
-        sizes = {f"bytes for {part}": size for part, size in index.memory_usage().items()}
-        return {"kind": "index"} | facts | index.settings | sizes | _of_model(index.model)
+        sizes = {f"bytes for {part}": size for part, size in index.memory_usage().items() if size}
+        origin = {"fingerprint": fingerprint(index.model)}
+        return {"kind": "index"} | index.describe() | sizes | origin
     if models.is_model(path):
         try:
             return {"kind": "model"} | _of_model(models.load(path))

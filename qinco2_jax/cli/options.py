@@ -93,6 +93,15 @@ def write_json(path: Path, content: Any) -> None:
         file.write(json.dumps(content, indent=1).encode() + b"\n")
 
 
+def in_words(value: Any) -> str:
+    """A value of `Index.describe`, as a command prints it."""
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {in_words(each)}" for name, each in value.items())
+    if isinstance(value, list):
+        return ", then ".join(value)
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
 def encode_options(values: Flags) -> dict[str, Any]:
     """The options of `encode` that were given, checked."""
     given = given_fields(values, EncodeOptions)

@@ -16,12 +16,13 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.errors import Changed, InputError, reading
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
-from qinco2_jax.search.query.plan import Knobs
+from qinco2_jax.search.query import description
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.view import View
 from qinco2_jax.search.store import ids as ids_lib
 from qinco2_jax.search.store import index_file, merging
 from qinco2_jax.search.store.filters import Allowed, Filter
+from qinco2_jax.search.store.settings import Knobs, Settings, Tuned
 from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.storage.own import mapped
 
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from qinco2_jax.search.query.tuning import OperatingPoint
     from qinco2_jax.search.store.ids import Ids
     from qinco2_jax.search.store.lists import Lists
-    from qinco2_jax.search.store.settings import Settings
     from qinco2_jax.search.store.tables import Tables
     from qinco2_jax.training.config import TrainConfig
 
@@ -235,8 +235,46 @@ class Index:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The defaults of `search`."""
-        return self._view.settings.for_size(len(self)).as_arguments()
+        """A copy of the defaults of `search` without originals. `configure` changes them."""
+        values = self._view.defaults()._asdict()
+        return {name: value for name, value in values.items() if name != "exact_shortlist"}
+
+    def configure(self, **settings: float | None) -> None:
+        """Makes your own values the defaults of `search`, as if each call were given them.
+
+        It takes the settings from `nprobe` to `exact_shortlist`, and `save` keeps them. None takes
+        off a value that you or `tune` chose, so that the measured one holds again.
+        """
+        with self._changing:
+            self._view = self._view.changed(settings=self._view.settings.configured(settings))
+
+    def describe(self) -> dict[str, Any]:
+        """A dict of the facts that apply to this index.
+
+        Attributes:
+            vectors, dimension, metric, ranking, lists: As their names say.
+            codes, code_bytes: The kind of a vector's main code, and its size.
+            refine_bits: If there are refinement codes.
+            bytes_per_vector: All that a file holds for each, with the id.
+            list_sizes: The "min", "median" and "max" of the vectors in a list.
+            route: The stages of a default search without originals.
+            settings: Those defaults of `search` that have an effect.
+            measured_recall: The 10@10 of the measured defaults, on the build's sample.
+            tuned: After `tune`, the "recall" that it reached, with its "k" and "neighbors", and
+                whether it had "originals".
+        """
+        return description.describe(self._view)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """`index.nprobe = 8`, as one would write for Faiss, calls `configure`."""
+        if name in Knobs._fields or name in ("efSearch", "k_factor", "max_codes"):
+            return self.configure(**{name: value})  # which refuses Faiss's other names
+        super().__setattr__(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Knobs._fields:
+            raise AttributeError(f"'Index' object has no attribute {name!r}")
+        return getattr(self._view.defaults(), name)
 
     def __len__(self) -> int:
         return len(self._view.lists)
@@ -246,8 +284,8 @@ class Index:
         return bool(is_id and len(self._view.lists.only(np.array([id_], np.int64)).ids))
 
     def __repr__(self) -> str:
-        sizes = f"{len(self):,} vectors, {self.num_lists:,} lists"
-        return f"Index({sizes}, {self.metric}, {self._view.tables.config})"
+        text = "{vectors:,} vectors of {bytes_per_vector} bytes, {metric}, {codes}, {lists:,} lists"
+        return f"Index({text.format(**self.describe())})"
 
     def ids(self) -> np.ndarray:
         """All the ids, in increasing order."""
@@ -420,6 +458,8 @@ class Index:
     def recalibrate(self, vectors: RowsLike, ids: Ids | None = None) -> None:
         """Measures the defaults of `search` again, for what the index holds now.
 
+        It takes off what `tune` chose, and keeps what you gave to `configure`.
+
         Args:
             vectors: Those in the index, or many of them. They are not encoded again.
             ids: Theirs. By default the row numbers, of which those that were removed are skipped.
@@ -428,9 +468,10 @@ class Index:
 
         rows, view = as_vectors(vectors, self._view.tables.dim), self._view
         known = None if ids is None else ids_lib.check_new(ids, len(rows), None)
-        tables, settings = defaults.measure_again(view.tables, view.lists, rows, known)
+        tables, measured = defaults.measure_again(view.tables, view.lists, rows, known)
         searcher = view.searcher if tables is view.tables else Searcher(tables)
         with self._changing:
+            settings = Settings(measured, chosen=self._view.settings.chosen)
             self._view = self._view.changed(searcher=searcher, settings=settings)
 
     def tune(
@@ -452,7 +493,7 @@ class Index:
             neighbors: How many true ids count. The recall is R@k with 1, and 10@10 if both are 10.
             originals: As for `search`, to tune the search that has them.
             target_recall: If given, from 0 to 1, the fastest point that reaches it becomes the
-                default of `search`.
+                default of `search`, in place of any earlier choice.
         """
         from qinco2_jax.evaluation import scores
         from qinco2_jax.search.query import tuning
@@ -472,12 +513,13 @@ class Index:
             view.searcher.scope(selected, originals is not None),
             truth,
         )
-        start = view.settings.for_size(len(view.lists))
-        front = tuner.pareto_front(start, k)
+        front = tuner.pareto_front(view.settings.measured, k)
         if target_recall is not None:
-            settings = tuning.fastest(front, start, target_recall, k)
+            point, is_exact = tuning.fastest(front, target_recall), originals is not None
+            found = {"neighbors": neighbors, "recall": point.recall}
+            tuned = Tuned(Knobs(**point.settings), len(view.lists), k, is_exact, **found)  # type: ignore[arg-type]
             with self._changing:
-                self._view = self._view.changed(settings=settings)
+                self._view = self._view.changed(settings=self._view.settings.after_tuning(tuned))
         return front
 
     def _new_ids(self, ids: Ids | None, count: int, replace: bool) -> np.ndarray | None:

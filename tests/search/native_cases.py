@@ -19,7 +19,8 @@ if __name__ == "__main__":
 import qinco2_jax as qj
 from qinco2_jax.search.native import library
 from qinco2_jax.search.query.originals import Originals
-from qinco2_jax.search.query.plan import By, Plan, Scan, Stage
+from qinco2_jax.search.query.plan import Plan, Scan, Stage
+from qinco2_jax.search.query.routes import By
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.coarse import Coarse
@@ -29,7 +30,7 @@ from qinco2_jax.search.score.metric import metric_for
 from qinco2_jax.search.score.ranking import Calibration
 from qinco2_jax.search.score.refinement import Refinement
 from qinco2_jax.search.score.weights import Weights
-from qinco2_jax.search.store.settings import Settings
+from qinco2_jax.search.store.settings import Knobs, Measured, Settings
 from qinco2_jax.search.store.tables import Tables
 
 
@@ -101,7 +102,14 @@ def made(case):
     lists = tables.empty_lists()
     for part in np.split(np.arange(case.rows), [case.rows * 9 // 10]):
         lists = lists.added(lists.segments_of([block.take(part)]))
-    return qj.Index(tables, lists, Settings(case.lists, 10**6, 0)), block, x, normal(27, dim)
+    return (
+        qj.Index(
+            tables, lists, Settings(Measured(Knobs(case.lists, 10**6, 0, exact_shortlist=160)))
+        ),
+        block,
+        x,
+        normal(27, dim),
+    )
 
 
 def plain_costs(tables, block, queries):
@@ -150,7 +158,7 @@ def check(case):
     index.remove(removed := np.arange(3, case.rows, 11))
     view, tables = index._view, index._view.tables
     queries, searcher = tables.metric.prepare(queries), Searcher(tables)
-    searcher._verifier.accepts = lambda *_: True  # these codes are not the vectors' own
+    searcher._verifier.verify = lambda *_: None  # these codes are not the vectors' own
     expected = plain_costs(tables, block, queries)
     exact = 1e-4 * np.abs(expected).min(axis=1).max() + 1e-4 * case.dim
     # 4-bit codes have tables of 7 bits, whose rounding grows with a row's scale.
@@ -201,7 +209,8 @@ def check_the_additive_decoder(decoder, entries):
         return
     codes = entries[:, :columns].astype(int)
     plain = decoder.codebooks[np.arange(columns), codes].sum(axis=1)
-    assert_allclose(decoder.decode(codes), plain, atol=1e-5 * np.abs(plain).max())
+    sums = library.add_rows(decoder.codebooks, codes, np.zeros_like(plain))
+    assert_allclose(sums, plain, atol=1e-5 * np.abs(plain).max())
     for wrong in (-1, size):
         with assert_raises_regex(qj.InputError, "damaged"):
             library.add_rows(

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax.codec import coding
+from qinco2_jax.search import sizes
 from qinco2_jax.search.build import defaults, sample
-from qinco2_jax.search.query import network, searcher, stages
+from qinco2_jax.search.query import network
 from qinco2_jax.search.score import coarse
 from qinco2_jax.training import budget
 from tests import support
@@ -29,8 +30,8 @@ def unit(x):
 def template(
     metric="l2", num_lists=32, codebook_size=16, num_steps=3, pairwise=None, ranking="decoded"
 ):
-    sizes = {"codebook_size": codebook_size, "num_steps": num_steps, "network_steps": 3}
-    config = support.tiny_config(num_lists=num_lists, **sizes)
+    widths = {"codebook_size": codebook_size, "num_steps": num_steps, "network_steps": 3}
+    config = support.tiny_config(num_lists=num_lists, **widths)
     sample = unit(X) if metric == "cosine" else X
     model = qj.train(sample, config, qj.TrainConfig(max_samples=0), progress=False)
     # Random matrices, so that the network is not the identity.
@@ -105,10 +106,9 @@ def test_the_scan_ranks_by_the_additive_decoder(kind):
 def test_splitting_the_work_changes_no_result(monkeypatch):
     index = filled("l2", 0, 16, 3, True)
     expected = index.search(QUERIES[:40], 5, aq_shortlist=300, pair_shortlist=100)[0]
-    limits = {"_DECODED_VALUES": stages, "_BLOCK_CANDIDATES": searcher}
-    for name, module in limits.items():
+    for name in ("CACHE_VALUES", "PART_VALUES"):
         with monkeypatch.context() as patch:
-            patch.setattr(module, name, 700)
+            patch.setattr(sizes, name, 1400)
             found = index.search(QUERIES[:40], 5, aq_shortlist=300, pair_shortlist=100)[0]
         assert_allclose(found, expected, rtol=1e-4)
 
@@ -425,11 +425,11 @@ def test_a_file_holds_nothing_twice_and_gives_the_same_answers(kind, tmp_path):
 
 
 def test_only_a_large_index_gets_pairs():
-    sizes = [
+    widths = [
         qj.Index.from_model(template().model, X[:300], expected_size=n).memory_usage()["pairwise"]
         for n in (10**6, 10**8)
     ]
-    assert sizes[0] == 0 < sizes[1]
+    assert widths[0] == 0 < widths[1]
 
 
 def test_a_time_budget_is_shared_by_training_and_fitting(tmp_path, monkeypatch):

@@ -103,33 +103,19 @@ def test_range_search_finds_the_pairs_that_brute_force_finds(metric):
         assert len(pairs) == len(ids) and (sign * found < sign * radius).all()
 
 
-def test_too_wide_a_radius_is_refused_after_a_few_queries(index, monkeypatch):
-    # In a very large index the sample may hold no result, and then the first queries must tell.
-    monkeypatch.setattr("qinco2_jax.search.query.radius._low_estimate", lambda *_: 0)
-    view, asked = type(index._view), []
-    search = view.among
-    monkeypatch.setattr(view, "among", lambda s, q, *a: asked.append(len(q)) or search(s, q, *a))
-    with pytest.raises(qj.InputError, match="more than 100,000 results"):
-        index.range_search(QUERIES, np.inf, max_results=100_000)
-    assert max(asked) <= 16
-
-
 @pytest.mark.parametrize("allowed", [None, range(0, 20_000, 2)])
 @pytest.mark.parametrize("originals", [None, X])
-def test_too_wide_a_radius_is_refused_after_little_work(index, monkeypatch, allowed, originals):
-    view, whole = type(index._view), []
+def test_too_wide_a_radius_is_refused_after_a_few_queries(index, monkeypatch, allowed, originals):
+    view, asked = type(index._view), []
     search = view.among
-
-    def counted(self, queries, k, knobs, selected, originals):
-        whole.append(len(queries) * k * (selected.size > 1024))
-        return search(self, queries, k, knobs, selected, originals)
-
-    monkeypatch.setattr(view, "among", counted)
-    with pytest.raises(qj.InputError, match="more than 1,000,000 results"):
+    monkeypatch.setattr(
+        view, "among", lambda s, q, k, **a: asked.append(len(q)) or search(s, q, k, **a)
+    )
+    with pytest.raises(qj.InputError, match="more than 100,000 results"):
         index.range_search(
-            QUERIES, np.inf, allowed_ids=allowed, originals=originals, max_results=10**6
+            QUERIES, np.inf, allowed_ids=allowed, originals=originals, max_results=10**5
         )
-    assert sum(whole) == 16 * (32 + 128)
+    assert max(asked) <= 16
 
 
 @pytest.mark.parametrize("radius", [20.0, 300.0])

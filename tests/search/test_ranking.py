@@ -8,8 +8,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
-from qinco2_jax.decoders import distilling
-from qinco2_jax.search.build import defaults, pipeline
 from tests import support
 from tests.search.test_index import EVERYTHING, QUERIES, X, filled, unit
 
@@ -106,17 +104,13 @@ def test_tail_codes_are_skipped_at_no_cost_in_recall_until_the_margin_is_cut():
     assert index.settings["tail_margin"] < 10 and kept[0] > 0.98 > 0.9 > kept[1]
 
 
-def test_a_shallow_decoder_stands_in_for_the_network(monkeypatch, tmp_path):
-    monkeypatch.setattr(distilling, "can_pay", lambda *_: True)
-    monkeypatch.setattr(distilling, "_PASSES", 80)
-    monkeypatch.setattr(pipeline, "_LEAST_NETWORK_GAIN", 0)
-    monkeypatch.setattr(defaults, "_MEGAFLOP_TIME", 1e7)  # as if the network were a large one
-    monkeypatch.setattr(defaults, "_ROW_TIME", 0)
-    model = support.random_model(num_lists=32, num_steps=4)
+def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path):
+    model = support.random_model(num_lists=32, num_steps=4, hidden_dim=768)
     model.params["steps"]["network"]["down_0"]["kernel"] *= 12
-    x = qj.decode_dataset(model, RNG.integers([32, 16, 16, 16, 16], size=(4200, 5)))
-    index = qj.Index.from_model(model, x[:4000])
-    index.add(x[:4000])
+    x = qj.decode_dataset(model, RNG.integers([32, 16, 16, 16, 16], size=(20_200, 5)))
+    x, queries = np.split(x, [20_000])
+    index = qj.Index.from_model(model, x)
+    index.add(x[:4000], effort=0.1)
     index.save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index")
     tables, block = index._view.tables, index._view.lists.only(np.arange(4000))
@@ -124,8 +118,9 @@ def test_a_shallow_decoder_stands_in_for_the_network(monkeypatch, tmp_path):
     additive = decoders.mean + decoders.bases[block.lists] + decoders.offsets(block.entries)
     errors = [np.square(y - decoded).mean() for y in (additive, tables.approximate(block))]
     assert errors[1] < 0.4 * errors[0] and index.memory_usage()["shallow"] > 0
+    assert index.describe()["route"] == ["scan", "shallow decoder", "network"]
     assert index.settings["pair_shortlist"] < index.settings["aq_shortlist"] / 2
-    found, best = index.search(x[4000:], 1)[0], index.search(x[4000:], 1, **EVERYTHING)[0]
+    found, best = index.search(queries, 1)[0], index.search(queries, 1, **EVERYTHING)[0]
     assert np.isclose(found, best, rtol=1e-4).mean() > 0.95
 
 

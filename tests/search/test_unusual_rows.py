@@ -52,8 +52,9 @@ def test_near_copies_are_all_read():
     index.add(x)
     truth = qj.exact_neighbors(x[3000:], x)[1]
     for originals in (x.astype(np.float32), lambda ids: x[ids]):
-        view = index._view
-        index._view = view.changed(settings=dataclasses.replace(view.settings, exact_shortlist=20))
+        view, measured = index._view, index._view.settings.measured
+        short = measured._replace(knobs=measured.knobs._replace(exact_shortlist=20))
+        index._view = view.changed(settings=dataclasses.replace(view.settings, measured=short))
         found = index.search(x[3000:], originals=originals)[1]
         assert (found[:, :, None] == truth[:, None]).any(axis=1).mean() > 0.99
 

@@ -8,6 +8,7 @@ That time is counted from the shapes, so that the same data always gives the sam
 
 import bisect
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -20,47 +21,50 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.evaluation import exact
 from qinco2_jax.host import metrics, twins
 from qinco2_jax.host.rows import Rows, as_rows
+from qinco2_jax.search import sizes
 from qinco2_jax.search.query import originals
 from qinco2_jax.search.query.candidates import Candidates, join
-from qinco2_jax.search.query.plan import By, Plan, Scan, Stage
+from qinco2_jax.search.query.plan import Plan, Scan, Stage, make_plan
+from qinco2_jax.search.query.routes import By, offered
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.query.stages import MOST_QUERIES
 from qinco2_jax.search.score.block import Block
+from qinco2_jax.search.score.decoders import MOST_CHECKED
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.ids import locate
 from qinco2_jax.search.store.lists import Lists
-from qinco2_jax.search.store.settings import LEAST_PATIENCE, Settings
+from qinco2_jax.search.store.settings import LEAST_PATIENCE, USUAL_K, Knobs, Measured, Settings
 from qinco2_jax.search.store.tables import Tables
 
 MAX_ROWS = 200_000
 
-_MAX_VALUES = 2**27
-_K = 10
-_FEWEST_ROWS = 20 * _K  # with fewer, nothing can be measured, and every list is scanned
+_FEWEST_ROWS = 20 * USUAL_K  # with fewer, nothing can be measured, and every list is scanned
 _QUERIES = 500  # of each kind
 _MAX_PROBES, _MAX_SHORTLIST = 4096, 1024
 _TAIL_MARGINS = (*np.arange(2, 12, 0.5).tolist(), 14.0, 18.0, math.inf)
-# The share of recall that each stage may lose.
-_PROBE_LOSS, _SHORTLIST_LOSS, _MARGIN_LOSS, _EXACT_LOSS = 0.006, 0.005, 0.005, 0.015
-_HASTY_LOSS = 0.015  # in place of the first, for an index that prefers speed
-_TAIL_LOSS, _REFINED_LOSS = 0.0015, 0.002
+# The share of the true neighbours that may be lost: to lists that are not probed, to skipped tail
+# codes, on the way to the network, and on the way to the refinement codes.
+_PROBE_LOSS, _TAIL_LOSS, _NETWORK_LOSS, _REFINED_LOSS = 0.006, 0.0015, 0.005, 0.002
+_HASTY_LOSS = (
+    0.015  # on the way to the originals, and to the probing of an index that prefers speed
+)
 _MARGIN_SLACK = 1.1  # the decoders were fitted to this sample, and do a little worse on others
 _DOUBLING_WORTH = 0.015  # the share of the true ten that twice the time must buy
 # Microseconds on one core: for a call, a scanned row, a million operations, and a candidate.
 _QUERY_TIME, _ROW_TIME, _MEGAFLOP_TIME, _CANDIDATE_TIME = 100.0, 0.003, 25.0, 2.0
 
 
-class _Route(NamedTuple):
-    """One choice of stages, with its shortlists, its recall, and the neighbours that it finds."""
+class _Outcome(NamedTuple):
+    """A route's shortlists, the true neighbours that it finds with them, and the time it takes."""
 
-    has_middle: bool
-    settings: Settings
+    route: tuple[By, ...]
+    measured: Measured
     earned: np.ndarray
-    microseconds: float
+    microseconds: float = 0
 
 
-def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[Tables, Settings]:
+def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[Tables, Measured]:
     """The settings for `size` vectors like these, and the tables that they use.
 
     Args:
@@ -70,28 +74,31 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
         size: How many vectors the index holds, or is expected to.
     """
     if len(vectors) < _FEWEST_ROWS:
-        return tables, Settings(tables.num_lists, 64, 64, exact_shortlist=16 * _K)
+        return tables, Measured(Knobs(tables.num_lists, 64, 64, exact_shortlist=16 * USUAL_K))
     bench = _Bench(tables, vectors, block)
-    routes = bench.routes()
-    patience, tail_margin = bench.probing(routes[0])
+    outcomes = [bench.outcome(route) for route in bench.routes]
+    patience, tail_margin = bench.probing(outcomes[0])
     rows = size * min(1, 3 * patience / tables.num_lists)
     fixed = 2e-6 * tables.dim * (tables.decoders.additive.codebooks[..., 0].size + 2048)
     scan = _QUERY_TIME + _ROW_TIME * rows + _MEGAFLOP_TIME * fixed
     best = max(
-        routes, key=lambda r: r.earned.mean() - _DOUBLING_WORTH * math.log2(scan + r.microseconds)
+        outcomes, key=lambda o: o.earned.mean() - _DOUBLING_WORTH * math.log2(scan + o.microseconds)
     )
-    if tables.decoders.shallow and not best.has_middle:
+    if tables.decoders.shallow and By.MIDDLE not in best.route:
         decoders = dataclasses.replace(tables.decoders, shallow=None)
         tables = dataclasses.replace(tables, decoders=decoders)
-    probing = {"nprobe": patience, "patience": patience, "tail_margin": tail_margin}
-    return tables, dataclasses.replace(best.settings, **probing)  # type: ignore[arg-type]
+    knobs = best.measured.knobs._replace(
+        nprobe=patience, patience=patience, tail_margin=tail_margin
+    )
+    measured = best.measured._replace(knobs=knobs)
+    return tables, measured._replace(recall=bench.recall(tables, measured))
 
 
 def measure_again(
     tables: Tables, lists: Lists, vectors: Rows, ids: np.ndarray | None
-) -> tuple[Tables, Settings]:
+) -> tuple[Tables, Measured]:
     """`measure`, for an index's own entries. `vectors` has these ids, or else its row numbers."""
-    rows = spread(len(vectors), min(MAX_ROWS, _MAX_VALUES // tables.dim))
+    rows = spread(len(vectors), min(MAX_ROWS, sizes.SAMPLE_VALUES // tables.dim))
     if ids is None:
         rows = np.sort(lists.only(rows).ids)
     if not len(rows):
@@ -103,7 +110,7 @@ def measure_again(
         )
     block = locate(lists, rows if ids is None else ids[rows])
     sample = metrics.for_metric(vectors, tables.metric.name, tables.decoders.weights).pick(rows)
-    some = spread(len(rows), originals.MOST_CHECKED)
+    some = spread(len(rows), MOST_CHECKED)
     originals.check(tables, sample[some], block.take(some))
     return measure(tables, sample, block, len(lists))
 
@@ -115,52 +122,51 @@ class _Bench:
         rows, self._kinds, kept = _split(vectors)
         self._tables, self._searcher = tables, Searcher(tables)
         self._queries, name = tables.metric.prepare(vectors[rows]), tables.metric.name
-        self._truth = kept[exact.nearest(self._queries, as_rows(vectors[kept]).blocks(), _K, name)]
+        self._truth = kept[
+            exact.nearest(self._queries, as_rows(vectors[kept]).blocks(), USUAL_K, name)
+        ]
         lists = tables.empty_lists()
         self._selected = Selected(
             lists.added(lists.segments_of([block.take(kept)._replace(ids=kept)]))
         )
-        # The scan of a calibrated additive model is its last word, so it need not look far.
-        self._is_final = (
-            not (tables.config.has_network or tables.refinement) and tables.is_calibrated
-        )
+        self.routes = offered(self._searcher.routes, is_exact=False)
+        self._is_final = self.routes == [()]  # the scan has the last word, so it need not look far
         length = min(len(kept), _MAX_SHORTLIST // 2 if self._is_final else _MAX_SHORTLIST)
         self._scanned = self._scan(Scan(min(tables.num_lists, _MAX_PROBES), length))
 
-    def routes(self) -> list[_Route]:
-        """The choices of stages that this index has, the most accurate first."""
-        decoders, scanned = self._tables.decoders, self._scanned
-        everything = np.ones(self._truth.shape, bool)
-        exact_shortlist = max(self._shortlist(scanned, everything, _EXACT_LOSS), 2 * _K)
-        plain = Settings(1, 16, 0, exact_shortlist=exact_shortlist, suited_size=self._selected.size)
+    def outcome(self, route: tuple[By, ...]) -> _Outcome:
+        """The shortest shortlists with which a route finds nearly all that it could."""
+        scanned, everything = self._scanned, np.ones(self._truth.shape, bool)
+        exact_shortlist = max(self._shortlist(scanned, everything, _HASTY_LOSS), 2 * USUAL_K)
+        knobs, size = Knobs(1, 16, 0, exact_shortlist=exact_shortlist), self._selected.size
         if self._is_final:
-            return [_Route(False, plain, self._is_among(scanned, _K), 0)]
-        if self._tables.refinement:
+            return _Outcome(route, Measured(knobs, size), self._is_among(scanned, USUAL_K))
+        if By.REFINEMENT in route:
             scan = Scan(min(self._tables.num_lists, _MAX_PROBES), scanned.ids.shape[1])
-            plan = Plan(scan, (Stage(By.REFINEMENT, _K),))
-            earned = self._is_among(self._searcher(self._queries, self._selected, plan), _K)
+            plan = Plan(scan, (Stage(By.REFINEMENT, USUAL_K),))
+            earned = self._is_among(self._searcher(self._queries, self._selected, plan), USUAL_K)
             length = self._shortlist(scanned, earned, _REFINED_LOSS)
-            return [_Route(False, dataclasses.replace(plain, aq_shortlist=length), earned, 0)]
-        final = self._rerank(scanned, Stage(By.MODEL, _K))
-        routes = [] if decoders.pairwise else [self._to_network(plain, scanned, final, False)]
-        if decoders.middle:
-            # Twice the length is cheap here, and leaves the allowance to the next stage.
-            length = 2 * self._shortlist(scanned, self._is_among(final, _K), _SHORTLIST_LOSS)
-            middle = self._rerank(scanned.best(scanned.costs, length), Stage(By.MIDDLE, length))
-            longer = dataclasses.replace(plain, aq_shortlist=length)
-            routes.append(self._to_network(longer, middle, final, True))
-        # Under the decoded ranking, distances are promised to be the model's own.
-        for route in routes.copy() if self._tables.is_calibrated else ():
-            last = middle if route.has_middle else scanned
-            settings = dataclasses.replace(route.settings, pair_shortlist=0)
-            time = _CANDIDATE_TIME * settings.aq_shortlist * route.has_middle
-            routes.append(_Route(route.has_middle, settings, self._is_among(last, _K), time))
-        return routes
+            return _Outcome(route, Measured(knobs._replace(aq_shortlist=length), size), earned)
+        before = self._by_middle if By.MIDDLE in route else scanned
+        length, margin, time = self._for_the_model(before)
+        for_middle = self._middle_length * (By.MIDDLE in route)
+        # A route that stops short of the model keeps the margin, for a caller who asks for it.
+        has_model = By.MODEL in route
+        knobs = knobs._replace(aq_shortlist=for_middle or length, pair_shortlist=length * has_model)
+        earned = self._is_among(self._by_model if has_model else before, USUAL_K)
+        time = time * has_model + _CANDIDATE_TIME * for_middle
+        return _Outcome(route, Measured(knobs, size, margin, 2 * length), earned, time)
 
-    def probing(self, route: _Route) -> tuple[int, float | None]:
+    def recall(self, tables: Tables, measured: Measured) -> float:
+        """The share of the true ten that a search with these defaults finds."""
+        searcher = self._searcher if tables is self._tables else Searcher(tables)
+        plan = make_plan(Settings(measured), searcher.scope(self._selected), USUAL_K, Knobs())
+        return float(self._is_among(searcher(self._queries, self._selected, plan), USUAL_K).mean())
+
+    def probing(self, route: _Outcome) -> tuple[int, float | None]:
         """The least patience and tail margin with which the scan keeps what a route earns."""
         num_lists = self._tables.num_lists
-        keep = _K if self._is_final else max(route.settings.aq_shortlist, _K)
+        keep = USUAL_K if self._is_final else max(route.measured.knobs.aq_shortlist or 0, USUAL_K)
 
         def least(
             values: Sequence[Any], scan_for: Callable[[Any], Scan], counted: np.ndarray, loss: float
@@ -180,7 +186,7 @@ class _Bench:
             margin = least(
                 _TAIL_MARGINS, lambda m: scan._replace(tail_margin=m), counted, _TAIL_LOSS
             )
-        scan = Scan(1, keep, _K, tail_margin=margin)
+        scan = Scan(1, keep, USUAL_K, tail_margin=margin)
         counted = route.earned & self._is_among(self._scan(scan._replace(nprobe=most)), keep)
         ladder = np.unique(np.geomspace(min(LEAST_PATIENCE, most), most, 32).round().astype(int))
         is_hasty = self._tables.layout.is_blocked and not self._tables.refinement
@@ -188,39 +194,40 @@ class _Bench:
         patience = least(ladder.tolist(), lambda p: scan._replace(patience=p), counted, loss)
         return patience, margin if margin < math.inf else None
 
-    def _to_network(
-        self, settings: Settings, before: Candidates, final: Candidates, has_middle: bool
-    ) -> _Route:
-        """The route that ends with the network, given what the stage before that one finds."""
-        earned, metric, model = (
-            self._is_among(final, _K),
-            self._tables.metric,
-            self._tables.decoders.weights,
+    @functools.cached_property
+    def _by_model(self) -> Candidates:
+        return self._rerank(self._scanned, Stage(By.MODEL, USUAL_K))
+
+    @functools.cached_property
+    def _middle_length(self) -> int:
+        """Twice what is needed: that is cheap here, and leaves the allowed loss to the model."""
+        return 2 * self._shortlist(
+            self._scanned, self._is_among(self._by_model, USUAL_K), _NETWORK_LOSS
         )
-        length = self._shortlist(before, earned, _SHORTLIST_LOSS)
+
+    @functools.cached_property
+    def _by_middle(self) -> Candidates:
+        scanned, length = self._scanned, self._middle_length
+        return self._rerank(scanned.best(scanned.costs, length), Stage(By.MIDDLE, length))
+
+    def _for_the_model(self, before: Candidates) -> tuple[int, float, float]:
+        """The model's shortlist, its margin and its time, given what the stage before it finds."""
+        final, metric, model = self._by_model, self._tables.metric, self._tables.decoders.weights
+        earned = self._is_among(final, USUAL_K)
+        length = self._shortlist(before, earned, _NETWORK_LOSS)
         places = np.nan_to_num(_places(before.ids, self._truth) - 1, posinf=0).astype(int)
 
         def margin(k: int, counted: np.ndarray) -> float:
             lags = np.take_along_axis(metric.lags(before.costs, k), places[:, :k], 1)
-            return self._least(lags, counted, _MARGIN_LOSS)
+            return self._least(lags, counted, _NETWORK_LOSS)
 
         # Even a scan without error passes a few on, since later data may be less like the sample.
         floor = float(np.median(np.nan_to_num(metric.lags(before.costs, 1)[:, 3], posinf=0)))
         first = self._truth[:, :1] == final.ids[:, :1]
-        allowed = _MARGIN_SLACK * max(margin(1, first), margin(_K, earned), floor)
-        decoded = (metric.lags(before.costs[:, :length], _K) <= allowed).sum(axis=1).mean()
-        time = decoded * (
-            _CANDIDATE_TIME + _MEGAFLOP_TIME * flops.decode_megaflop(model.config, model.dim)
-        )
-        settings = dataclasses.replace(
-            settings,
-            aq_shortlist=settings.aq_shortlist if has_middle else length,
-            pair_shortlist=length,
-            margin=allowed,
-            pruned_up_to=2 * length,
-        )
-        time += _CANDIDATE_TIME * settings.aq_shortlist * has_middle
-        return _Route(has_middle, settings, earned, float(time))
+        allowed = _MARGIN_SLACK * max(margin(1, first), margin(USUAL_K, earned), floor)
+        decoded = (metric.lags(before.costs[:, :length], USUAL_K) <= allowed).sum(axis=1).mean()
+        each = _CANDIDATE_TIME + _MEGAFLOP_TIME * flops.decode_megaflop(model.config, model.dim)
+        return length, allowed, float(decoded * each)
 
     def _scan(self, scan: Scan) -> Candidates:
         return self._searcher(self._queries, self._selected, Plan(scan))
@@ -243,7 +250,9 @@ class _Bench:
     def _least(self, needs: np.ndarray, counted: np.ndarray, loss: float) -> float:
         """What all but `loss` of the nearest neighbours need, and of the nearest ten."""
         needs = np.where(counted & np.isfinite(needs), needs, 0)  # infinite: lost before this stage
-        parts = [needs[self._kinds == kind, :k] for kind in np.unique(self._kinds) for k in (1, _K)]
+        parts = [
+            needs[self._kinds == kind, :k] for kind in np.unique(self._kinds) for k in (1, USUAL_K)
+        ]
         return max(float(np.quantile(part, 1 - loss, method="higher")) for part in parts)
 
 

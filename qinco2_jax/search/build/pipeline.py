@@ -23,6 +23,7 @@ from qinco2_jax.search.score.ranking import RANKINGS, squares
 from qinco2_jax.search.score.refinement import STEPS, Refinement
 from qinco2_jax.search.score.weights import Weights
 from qinco2_jax.search.store.index_file import Parts
+from qinco2_jax.search.store.settings import Settings
 from qinco2_jax.search.store.tables import Tables, is_for_blocks
 
 _LEAST_NETWORK_GAIN = 0.02  # in shares of the true ten, for a shallow decoder to be worth fitting
@@ -106,5 +107,5 @@ def fit_parts(
     errors = squares(some.vectors - tables.approximate(some.rows(tables)))
     tables = dataclasses.replace(tables, usual_error=float(np.quantile(errors, 0.99)))
     block = join([part.rows(tables) for part in sample.blocks()])
-    tables, settings = defaults.measure(tables, sample.vectors, block, request.size)
-    return tables, tables.empty_lists(), settings
+    tables, measured = defaults.measure(tables, sample.vectors, block, request.size)
+    return tables, tables.empty_lists(), Settings(measured)

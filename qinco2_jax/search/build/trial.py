@@ -8,15 +8,16 @@ import numpy as np
 from qinco2_jax.arrays import spread
 from qinco2_jax.evaluation import exact
 from qinco2_jax.host.rows import as_rows
+from qinco2_jax.search import sizes
 from qinco2_jax.search.build.sample import Sample
 from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score.columns import Coded
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import Calibration, length_gap, squares
+from qinco2_jax.search.store.settings import USUAL_K
 
-_K, _POOL = 10, 96
-_QUERIES, _MAX_VALUES = 1500, 2**25
+_QUERIES, _POOL = 1500, 96
 _STRETCHES = (0.0, 0.5, 1.0, 1.5)
 _ERROR_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 # In shares of the true ten. A stretch takes a byte, which as a code would gain about that much.
@@ -27,15 +28,17 @@ class Trial:
     """Some rows of a sample as queries, each with a pool of the others that might be returned."""
 
     def __init__(self, decoders: Decoders, metric: Metric, sample: Sample) -> None:
-        sample = sample.take(spread(len(sample.codes), _MAX_VALUES // decoders.weights.dim))
+        sample = sample.take(
+            spread(len(sample.codes), sizes.SAMPLE_VALUES // 4 // decoders.weights.dim)
+        )
         order = np.random.default_rng(0).permutation(len(sample.codes))
         asking, rest = np.split(order, [max(1, min(_QUERIES, len(order) // 5))])
         self._metric, self._queries = metric, metric.prepare(sample.vectors[asking])
         sample = sample.take(np.sort(rest))
-        self._k = min(_K, len(rest))
+        self._k = min(USUAL_K, len(rest))
         truth, near = (
             exact.nearest(self._queries, as_rows(rows).blocks(), min(k, len(rest)), metric.name)
-            for rows, k in ((sample.vectors, _K), (sample.decoded, _POOL))
+            for rows, k in ((sample.vectors, USUAL_K), (sample.decoded, _POOL))
         )
         is_twice = (truth[:, :, None] == near[:, None]).any(axis=2)
         self._pool = np.hstack([near, np.where(is_twice, -1, truth)])

@@ -55,13 +55,17 @@ static const uint8_t *original_of(const Query *query, int64_t key) {
   return id >= 0 && id < originals->rows ? originals->values + id * originals->stride : NULL;
 }
 
+/* A row that is missing or not finite costs minus infinity, so that Python finds it and says so. */
 static float cost_of_original(const Query *query, int64_t key) {
   const Tables *tables = query->tables;
   const int64_t type = query->search->originals->type;
   const void *row = original_of(query, key);
-  if (!row) return NAN;
+  if (!row) return -INFINITY;
   if (type != FLOAT32) kernels->widen(row, type, tables->dim, query->wide), row = query->wide;
-  return exact_cost(query->vector, row, tables->dim, tables->form, tables->length);
+  const float cost = exact_cost(query->vector, row, tables->dim, tables->form, tables->length);
+  for (int64_t axis = 0; !isfinite(cost) && axis < tables->dim; axis++)
+    if (!isfinite(((const float *)row)[axis])) return -INFINITY;
+  return cost;
 }
 
 /* A row of refinement codes is a float32 term, a bfloat16 gain, and then a plane of bytes for each
@@ -135,7 +139,7 @@ static void rerank(Query *query, int64_t count, Report *report) {
     change += fabsf(cost - kept[at].cost);
     const Place place = place_of(query, kept[at].key);
     /* A zero vector has cosine 0, whatever its code decodes to. */
-    if (tables->length != 0 && is_zero_vector(tables, place.segment, place.row))
+    if (tables->length != 0 && cost != -INFINITY && is_zero_vector(tables, place.segment, place.row))
       cost = (float)(2 * tables->length * tables->length);
     worst = cost > worst ? cost : worst;
     if (cost < heap_bound(query->best)) heap_replace(query->best, (Candidate){cost, at});

@@ -87,7 +87,7 @@ typedef struct {
 typedef struct {
   float wants_more; /* 1 if it would have gone on after the last list that it was given */
   float spread;     /* how far the worst re-ranked cost lies behind the last result's */
-  float surprise;   /* the mean change of a cost in the re-ranking; NaN for an unreadable row */
+  float surprise;   /* the mean change of a cost in the re-ranking */
 } Report;
 
 /* Some queries, and the arrays for their results. */

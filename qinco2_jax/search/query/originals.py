@@ -1,7 +1,6 @@
 """Exact re-ranking: the caller's own vectors, of which only the shortlisted rows are read."""
 
 import contextlib
-import copy
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -10,18 +9,19 @@ import numpy as np
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import RowsLike, as_vectors
+from qinco2_jax.search import sizes
 from qinco2_jax.search.native import library
 from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.query.stages import PairCosts, Pairs
 from qinco2_jax.search.score.block import Block, Numbers
+from qinco2_jax.search.score.decoders import MOST_CHECKED
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.tables import Tables
 
 OriginalsLike: TypeAlias = RowsLike | Callable[[np.ndarray], RowsLike]
 
-_FEWEST_CHECKED, MOST_CHECKED = 6, 16  # rows of a call
-_READ_VALUES, _MAPPED_VALUES = 2**26, 2**17  # at a time; where reading is cheap, a cache's worth
+_FEWEST_CHECKED = 6  # rows of a call
 
 
 class Originals:
@@ -39,14 +39,9 @@ class Originals:
             None if callable(self._source) else library.Originals.of(self._source.mapped())
         )
 
-    def in_python(self) -> "Originals":
-        """The same, which the compiled library will leave alone."""
-        (other := copy.copy(self)).compiled = None
-        return other
-
     def __call__(self, queries: Vectors, pairs: Pairs) -> PairCosts:
         is_cheap = not callable(self._source) and self._source.is_random_access
-        size = (_MAPPED_VALUES if is_cheap else _READ_VALUES) // self._tables.dim
+        size = (sizes.CACHE_VALUES if is_cheap else sizes.SAMPLE_VALUES // 2) // self._tables.dim
         rows, costs, samples, start = _checked_rows(len(pairs.block.ids)), [], [], 0
         for part in pairs.split(max(1, size)):
             vectors = self.read(part.block.ids)
@@ -82,15 +77,14 @@ class Verifier:
         self._tables, self._limit = tables, tables.metric.as_cost(tables.usual_error)
         self._known: Callable[[], Any] = lambda: None
 
-    def accepts(
+    def verify(
         self, originals: Originals, selected: Selected, found: Candidates, surprises: np.ndarray
-    ) -> bool:
-        """False if some row was missing or not finite. It refuses other vectors itself."""
-        worst = surprises.max()
-        if worst <= self._limit and self._known() is originals.given:
-            return True
-        if not np.isfinite(worst):
-            return False
+    ) -> None:
+        """Refuses other vectors, and a row that is missing or not finite."""
+        if surprises.max() <= self._limit and self._known() is originals.given:
+            return
+        if (is_unreadable := (found.costs == -np.inf) & (found.ids >= 0)).any():
+            originals.read(np.unique(found.ids[is_unreadable]))  # which names the fault
         keys = found.keys[np.argsort(-surprises)[:MOST_CHECKED]].ravel()
         keys = np.unique(keys[keys >= 0])
         if len(keys) < _FEWEST_CHECKED:
@@ -104,7 +98,6 @@ class Verifier:
             check(self._tables, originals.read(block.ids), block)
             with contextlib.suppress(TypeError):  # a list, which is then checked every time
                 self._known = weakref.ref(originals.given)
-        return True
 
 
 def check(tables: Tables, originals: Vectors, stored: Block) -> None:

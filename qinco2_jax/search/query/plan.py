@@ -1,53 +1,42 @@
-"""From an index's defaults and a call's arguments to one plan, which is then only followed."""
+"""From an index's settings and a call's arguments to one plan, which is then only followed."""
 
-import dataclasses
-import enum
 import functools
 import math
 from typing import Any, NamedTuple
 
-from qinco2_jax import limits
 from qinco2_jax.errors import InputError
-from qinco2_jax.search.store.settings import Settings
+from qinco2_jax.search import sizes
+from qinco2_jax.search.query.routes import By, Route
+from qinco2_jax.search.store.settings import USUAL_K, Knobs, Settings
 
-_ROWS_PER_RESULT = 32  # the fewest that the default nprobe scans
+_ROWS_PER_RESULT = 32  # by default, the lists that are probed hold at least so many
 _LONGEST_IN_A_CROWD = 64  # times the usual shortlist
-
-
-class Knobs(NamedTuple):
-    """The arguments of `Index.search`, with None where the caller gave none."""
-
-    nprobe: int | None = None
-    aq_shortlist: int | None = None
-    pair_shortlist: int | None = None
-    ef_search: int | None = None
-    patience: int | None = None
-    tail_margin: float | None = None
-    exact_shortlist: int | None = None
 
 
 class Scope(NamedTuple):
     """What is searched.
 
     Attributes:
-        num_lists: The index's.
-        middle: The name of its decoder between the scan and the network, if it has one.
-        is_refined: Whether it has refinement codes.
+        routes: The index's.
+        num_lists: Its lists.
         size: Its vectors.
         allowed: How many of them a filter passes.
         is_exact: Whether the caller has given the originals.
     """
 
+    routes: tuple[Route, ...]
     num_lists: int
-    middle: str | None
-    is_refined: bool
     size: int
     allowed: int
     is_exact: bool = False
 
+    def has(self, stage: By) -> bool:
+        """Whether any route has this stage."""
+        return any(stage in route.stages for route in self.routes)
+
 
 class Scan(NamedTuple):
-    """The first stage.
+    """The first stage. The compiled library takes all but `ef_search` as they are.
 
     Attributes:
         nprobe: The lists that are always scanned.
@@ -61,20 +50,11 @@ class Scan(NamedTuple):
 
     nprobe: int
     keep: int
-    k: int = 10
+    k: int = USUAL_K
     patience: int = 0
     fills: bool = False
     tail_margin: float = math.inf
     ef_search: int | None = None
-
-
-class By(enum.Enum):
-    """What a stage ranks by. The refinement codes can only follow the scan."""
-
-    MIDDLE = enum.auto()
-    MODEL = enum.auto()
-    REFINEMENT = enum.auto()
-    ORIGINALS = enum.auto()
 
 
 class Stage(NamedTuple):
@@ -83,7 +63,7 @@ class Stage(NamedTuple):
     Attributes:
         by: What gives its costs.
         keep: The candidates that it passes on.
-        margin: It drops unseen those that lag further than this behind the last that it keeps.
+        margin: It skips any candidate that lags further than this behind the first `keep`.
     """
 
     by: By
@@ -92,122 +72,114 @@ class Stage(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The scan, and the stages after it. Among near copies, the scan may keep up to `longest`."""
+    """The scan, and the stages after it.
+
+    A query whose shortlist turns out to be full of near copies then follows the plan `in_a_crowd`.
+    """
 
     scan: Scan
     stages: tuple[Stage, ...] = ()
-    longest: int = 0
+    in_a_crowd: "Plan | None" = None
 
 
-NO_KNOBS = Knobs()
-
-
-def make_plan(defaults: Settings, scope: Scope, k: int, knobs: Knobs) -> Plan:
+def make_plan(settings: Settings, scope: Scope, k: int, knobs: Knobs) -> Plan:
     """The plan for `k` results. A shortlist is never below `k`, or beyond what exists."""
     try:
-        return _plan(defaults, scope, k, *knobs)
-    except TypeError:  # the cache cannot hash some value
-        _checked(knobs)
+        return _plan(settings, scope, k, *knobs)
+    except TypeError:  # the cache cannot hash some value, which this check will name
+        knobs.checked()
         raise
 
 
 @functools.lru_cache(256, typed=True)  # it would otherwise take a fifth of a quick query's time
-def _plan(defaults: Settings, scope: Scope, k: int, *given: Any) -> Plan:
-    knobs = _checked(Knobs(*given))
-    if knobs.exact_shortlist is not None and not scope.is_exact:
+def _plan(settings: Settings, scope: Scope, k: int, *values: Any) -> Plan:
+    own = Knobs(*values).checked()
+    if own.exact_shortlist is not None and not scope.is_exact:
         raise InputError("exact_shortlist needs originals to re-rank with.")
-    settings = _overridden(widened(defaults.for_size(scope.size), scope, k), scope, knobs)
-    keep, stages = _stages(settings, scope, k, knobs)
-    is_unlimited = (knobs.nprobe or 0) >= scope.num_lists and knobs.tail_margin is None
-    margin = math.inf if is_unlimited or settings.tail_margin is None else settings.tail_margin
+    asked = settings.chosen._replace(**own.given())
+    knobs: Any = overridden(
+        overridden(widened(settings, scope, k), scope, settings.chosen), scope, own
+    )
+    keep, stages = _stages(settings, scope, k, knobs, asked)
+    is_unlimited = (asked.nprobe or 0) >= scope.num_lists and asked.tail_margin is None
     scan = Scan(
-        nprobe=min(settings.nprobe, scope.num_lists),
+        nprobe=min(knobs.nprobe, scope.num_lists),
         keep=keep,
-        k=min(max(k, 10), keep) if settings.patience else min(k, keep),
-        patience=min(settings.patience or 0, scope.num_lists),
-        fills=knobs.nprobe is None,
-        tail_margin=float(margin),
-        ef_search=settings.ef_search and min(settings.ef_search, scope.num_lists),
+        k=min(max(k, USUAL_K), keep) if knobs.patience else min(k, keep),
+        patience=min(knobs.patience or 0, scope.num_lists),
+        fills=asked.nprobe is None,
+        tail_margin=math.inf if is_unlimited or knobs.tail_margin is None else knobs.tail_margin,
+        ef_search=knobs.ef_search and min(knobs.ef_search, scope.num_lists),
     )
     # A shortlist that the caller or a tuning has chosen stays as it is.
-    may_grow = stages == (Stage(By.ORIGINALS, k),) and not knobs.exact_shortlist and keep >= 2 * k
-    longest = min(_LONGEST_IN_A_CROWD * keep, scope.allowed)
-    return Plan(scan, stages, longest if may_grow and not defaults.is_tuned_exact else 0)
+    is_open = not (asked.exact_shortlist or settings.tuned.is_exact)
+    may_grow = is_open and stages == (Stage(By.ORIGINALS, k),) and keep >= 2 * k
+    return _chain(scan, stages, min(_LONGEST_IN_A_CROWD * keep, scope.allowed) if may_grow else 0)
+
+
+def _chain(scan: Scan, stages: tuple[Stage, ...], longest: int) -> Plan:
+    """A plan, followed by ones with ever longer shortlists, up to `longest`."""
+    longer = scan._replace(keep=min(sizes.WIDER * scan.keep, longest))
+    return Plan(scan, stages, _chain(longer, stages, longest) if scan.keep < longest else None)
 
 
 def _stages(
-    settings: Settings, scope: Scope, k: int, knobs: Knobs
+    settings: Settings, scope: Scope, k: int, knobs: Any, asked: Knobs
 ) -> tuple[int, tuple[Stage, ...]]:
-    """How many candidates the scan keeps, and its stages, which are chosen from last to first."""
-    size, stages, needed, for_model = (
-        max(scope.allowed, 1),
-        list[Stage](),
-        k,
-        settings.pair_shortlist,
-    )
-    if scope.is_exact:
-        stages.append(Stage(By.ORIGINALS, k))
-        needed = max(settings.exact_shortlist, k)
-        for_model = for_model if (knobs.pair_shortlist or 0) > min(needed, size) else 0
-    needed, most = min(needed, size), min(max(settings.aq_shortlist, needed), size)
-    if scope.is_refined:
-        return (needed, tuple(stages)) if stages else (most, (Stage(By.REFINEMENT, needed),))
-    margin = settings.margin if for_model <= settings.pruned_up_to else None
-    for_model = for_model and min(max(for_model, needed), most)
-    # Reading an original takes no longer than the shallow decoder would to spare it.
-    is_spared = scope.middle == "shallow" and scope.is_exact and not for_model
-    has_middle = scope.middle is not None and for_model < most and not is_spared
-    if for_model:
-        # The margin was measured on the costs of the stage before the network.
-        stages.append(Stage(By.MODEL, needed, margin if has_middle or not scope.middle else None))
-        needed = for_model
-    if has_middle:
-        stages.append(Stage(By.MIDDLE, needed))
-        needed = most
-    return needed, tuple(reversed(stages))
+    """How many candidates the scan keeps, and the stages of the route that these settings mean."""
+    size = max(scope.allowed, 1)
+    last = min(max(knobs.exact_shortlist, k) if scope.is_exact else k, size)
+    first = min(max(knobs.aq_shortlist, last), size)
+    # With originals, the model takes part only if the caller asks it to narrow a longer list.
+    has_model = (asked.pair_shortlist or 0) > last if scope.is_exact else knobs.pair_shortlist > 0
+    for_model = min(max(knobs.pair_shortlist, last), first) * has_model
+    inputs = {  # how many candidates each stage would be given, or 0 if it has nothing to do
+        By.MIDDLE: first * (for_model < first),
+        By.MODEL: for_model,
+        By.REFINEMENT: first * (not scope.is_exact),
+        By.ORIGINALS: last * scope.is_exact,
+    }
+    possible = (route.stages for route in scope.routes if all(map(inputs.get, route.stages)))
+    route = max((r for r in possible if (By.ORIGINALS in r) == scope.is_exact), key=len)
+    # The margin was measured on the middle decoder's costs, if the index has that decoder.
+    is_pruned = knobs.pair_shortlist <= settings.measured.longest_pruned(scope.size)
+    is_pruned &= (By.MIDDLE in route) == scope.has(By.MIDDLE)
+    margins = {By.MODEL: settings.measured.margin if is_pruned else None}
+    keep, *keeps = *(inputs[by] for by in route), k if scope.is_exact else last
+    return keep, tuple(Stage(by, n, margins.get(by)) for by, n in zip(route, keeps, strict=True))
 
 
-def widened(defaults: Settings, scope: Scope, k: int) -> Settings:
-    """The defaults for `k` results among the vectors that `scope` allows."""
-    allowed, extra = max(scope.allowed, 1), max(0, k - defaults.suited_k)
-    sparseness = max(1.0, scope.size / allowed)
-    least = 0 if k <= defaults.tuned_k else scope.num_lists * _ROWS_PER_RESULT * k / allowed
-    nprobe = max(defaults.nprobe * sparseness, least)
+def widened(settings: Settings, scope: Scope, k: int) -> Knobs:
+    """The measured or tuned settings, for `k` results among the vectors that `scope` allows."""
+    knobs: Any = settings.for_size(scope.size)
+    tuned, allowed = settings.tuned, max(scope.allowed, 1)
+    sparseness, more_results = max(1.0, scope.size / allowed), max(0, k - tuned.shortlist_k)
+    least = 0 if k <= tuned.k else scope.num_lists * _ROWS_PER_RESULT * k / allowed
+    nprobe = max(knobs.nprobe * sparseness, least)
     # A measured shortlist keeps its proportion to k, up to the paper's 4 to 1.
-    for_network = defaults.pair_shortlist
-    per_result = min(4.0, max(1.5, for_network / 10)) if defaults.pruned_up_to else 1.5
+    for_model, is_measured = knobs.pair_shortlist, settings.measured.pruned_up_to
+    per_result = min(4.0, max(1.5, for_model / USUAL_K)) if is_measured else 1.5
     # Originals also find the neighbours that are coded badly, which tend to lie in later lists.
-    longer = 2 if scope.is_exact and not (defaults.is_tuned_exact or scope.is_refined) else 1
-    return dataclasses.replace(
-        defaults,
+    longer = 2 if scope.is_exact and not (tuned.is_exact or scope.has(By.REFINEMENT)) else 1
+    return knobs._replace(
         nprobe=math.ceil(nprobe),
-        aq_shortlist=defaults.aq_shortlist + 4 * extra,
-        pair_shortlist=for_network and for_network + int(per_result * extra),
-        ef_search=defaults.ef_search and math.ceil(defaults.ef_search * nprobe / defaults.nprobe),
-        exact_shortlist=defaults.exact_shortlist * max(k, defaults.exact_k) // defaults.exact_k,
-        patience=defaults.patience and math.ceil(defaults.patience * sparseness * longer),
+        aq_shortlist=knobs.aq_shortlist + 4 * more_results,
+        pair_shortlist=for_model and for_model + int(per_result * more_results),
+        ef_search=knobs.ef_search and math.ceil(knobs.ef_search * nprobe / knobs.nprobe),
+        exact_shortlist=knobs.exact_shortlist * max(k, tuned.exact_k) // tuned.exact_k,
+        patience=knobs.patience and math.ceil(knobs.patience * sparseness * longer),
     )
 
 
-def _checked(knobs: Knobs) -> Knobs:
-    """With Python's own numbers."""
-
-    def checked(name: str, value: Any) -> Any:
-        if name == "tail_margin":
-            return limits.check_float(name, value, 0, math.inf)
-        return limits.check_int(name, value, 0 if name in ("pair_shortlist", "patience") else 1)
-
-    return Knobs(**{n: checked(n, v) for n, v in knobs._asdict().items() if v is not None})
-
-
-def _overridden(settings: Settings, scope: Scope, knobs: Knobs) -> Settings:
-    values: dict[str, Any] = {n: v for n, v in knobs._asdict().items() if v is not None}
+def overridden(knobs: Knobs, scope: Scope, own: Knobs) -> Knobs:
+    """`knobs` with a caller's own values, and with what those imply for the other settings."""
+    values = own.given()
     if "nprobe" in values:
         values = {"ef_search": None, "patience": 0} | values
     elif values.get("patience"):
         values = {"ef_search": None, "nprobe": 1} | values
-    if "aq_shortlist" in values and settings.pair_shortlist and not scope.middle:
+    if "aq_shortlist" in values and knobs.pair_shortlist and not scope.has(By.MIDDLE):
         values.setdefault("pair_shortlist", values["aq_shortlist"])  # or it would do nothing
     if "pair_shortlist" in values:
-        values.setdefault("aq_shortlist", max(settings.aq_shortlist, values["pair_shortlist"]))
-    return dataclasses.replace(settings, **values)
+        values.setdefault("aq_shortlist", max(knobs.aq_shortlist or 0, values["pair_shortlist"]))
+    return knobs._replace(**values)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from qinco2_jax.search import sizes
 from qinco2_jax.search.native import library
 from qinco2_jax.search.query.plan import Scan
 from qinco2_jax.search.query.selected import Selected
@@ -9,8 +10,6 @@ from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
-
-_MORE_PROBES = 4  # times as many, each time that a graph's lists run out
 
 
 class Scanner:
@@ -70,9 +69,9 @@ class Scanner:
         )
         wants_more, stop = found[-1][:, 0] > 0, options.get("stop")
         if wants_more.any() and count < len(self._coarse) and not (stop and stop.is_set()):
-            wider = scan._replace(ef_search=scan.ef_search and _MORE_PROBES * scan.ef_search)
+            wider = scan._replace(ef_search=scan.ef_search and sizes.WIDER * scan.ef_search)
             again = self._by_graph(
-                queries[wants_more], selected, wider, _MORE_PROBES * count, options
+                queries[wants_more], selected, wider, sizes.WIDER * count, options
             )
             for field, better in zip(found, again, strict=True):
                 field[wants_more] = better

@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.host import parallel
-from qinco2_jax.search.query import stages
+from qinco2_jax.search import sizes
+from qinco2_jax.search.query import routes, stages
 from qinco2_jax.search.query.candidates import Candidates, join
 from qinco2_jax.search.query.originals import Originals, Verifier
-from qinco2_jax.search.query.plan import By, Plan, Scope, Stage
+from qinco2_jax.search.query.plan import Plan, Scope, Stage
+from qinco2_jax.search.query.routes import By
 from qinco2_jax.search.query.scan import Scanner
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.query.stages import MOST_QUERIES
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.tables import Tables
 
-_BLOCK_CANDIDATES = 2**21  # at a time, which bounds a search's memory
 _CHUNK_QUERIES, _MIN_THREAD_QUERIES = 256, 16
 # Near copies share a code, so a shortlist may end in the middle of a crowd of them. The exact costs
-# on it then differ by less than this share of a code's error, and it is made longer.
-_CROWDED, _LONGER = 0.05, 4
+# on it then differ by less than this share of a code's error.
+_CROWDED = 0.05
 
 
 class Searcher:
@@ -33,25 +34,24 @@ class Searcher:
     def __init__(self, tables: Tables) -> None:
         self.tables, self._scanner, self._verifier = tables, Scanner(tables), Verifier(tables)
         self._crowded = _CROWDED * tables.metric.as_cost(tables.usual_error)
-        self._facts = tables.num_lists, tables.decoders.middle, tables.refinement is not None
+        self.routes, self._num_lists = routes.routes(tables), tables.num_lists
 
     def scope(self, selected: Selected, is_exact: bool = False) -> Scope:
         """What a plan needs to know of this index."""
-        return Scope(*self._facts, selected.total, selected.size, is_exact)
+        return Scope(self.routes, self._num_lists, selected.total, selected.size, is_exact)
 
     def __call__(
         self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None = None
     ) -> Candidates:
         """The candidates that the last stage keeps, for at least one prepared query."""
-        size = max(1, min(MOST_QUERIES, _BLOCK_CANDIDATES // plan.scan.keep))
+        size = max(1, min(MOST_QUERIES, sizes.PART_VALUES // 2 // plan.scan.keep))
         if len(queries) > size:
             blocks = (queries[start : start + size] for start in range(0, len(queries), size))
             return join(self(some, selected, plan, originals) for some in blocks)
         found = self._run(queries, selected, plan, originals)
-        if plan.scan.keep < plan.longest and found.spreads.min() < self._crowded:
-            again, keep = found.spreads < self._crowded, min(_LONGER * plan.scan.keep, plan.longest)
-            longer = plan._replace(scan=plan.scan._replace(keep=keep))
-            found.put(again, self(queries[again], selected, longer, originals))
+        if plan.in_a_crowd and found.spreads.min() < self._crowded:
+            again = found.spreads < self._crowded
+            found.put(again, self(queries[again], selected, plan.in_a_crowd, originals))
         return found
 
     def rerank(
@@ -106,14 +106,8 @@ class Searcher:
             return found, reports[:, 2]
 
         found, surprises = _in_parallel(work, queries)
-        if (
-            originals
-            and compiled
-            and not self._verifier.accepts(originals, selected, found, surprises)
-        ):
-            return self._run(
-                queries, selected, plan, originals.in_python()
-            )  # which names the fault
+        if originals and compiled:
+            self._verifier.verify(originals, selected, found, surprises)
         for stage in plan.stages[on_threads:]:
             found = self.rerank(queries, selected, found, stage, originals)
         return found

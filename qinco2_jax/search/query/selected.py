@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qinco2_jax.arrays import spread
 from qinco2_jax.search.native import library
 from qinco2_jax.search.score.block import Block, Numbers, join
 from qinco2_jax.search.store.lists import Lists, Segment, Selection
@@ -22,7 +21,6 @@ class Selected:
     def __init__(
         self, lists: Lists, parts: Sequence[tuple[Segment, Selection | None]] | None = None
     ) -> None:
-        self._lists = lists
         self._parts = [(s, None) for s in lists.segments if len(s)] if parts is None else parts
         self.total = len(lists)
         self.size = sum(
@@ -46,16 +44,6 @@ class Selected:
         return segment.remaining(
             np.arange(count := min(count, len(segment.ids))) * len(segment.ids) // count
         )
-
-    def sample(self, count: int) -> "Selected":
-        """At most `count` of these rows, spread over the lists."""
-        parts = []
-        for segment, some in self._parts:
-            share = count * (len(segment) if some is None else len(some.rows)) // self.size
-            rows = spread(len(segment.ids if some is None else some.rows), share)
-            if len(rows := rows if some is None else some.rows[rows]):
-                parts.append((segment, Selection(np.searchsorted(rows, segment.offsets), rows)))
-        return Selected(self._lists, parts)
 
 
 def _described(segment: Segment, some: Selection | None) -> library.Segment:

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from qinco2_jax.search import sizes
 from qinco2_jax.search.native import library
 from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.selected import Selected
@@ -19,8 +20,6 @@ from qinco2_jax.search.store.tables import Tables
 PairCosts: TypeAlias = np.ndarray  # (pairs,)
 
 MOST_QUERIES = 1024  # that a stage in Python takes at once
-
-_DECODED_VALUES = 2**17  # at a time, so that they stay in the cache
 
 
 class Pairs(NamedTuple):
@@ -80,7 +79,7 @@ def new_costs(
 def by_middle_decoder(tables: Tables, queries: Vectors, pairs: Pairs) -> PairCosts:
     """The stage of the pairwise or the shallow decoder, or else of the additive one alone."""
     decoders, columns, metric, costs = tables.decoders, tables.columns, tables.metric, []
-    for part in pairs.split(max(1, _DECODED_VALUES // tables.dim)):
+    for part in pairs.split(max(1, sizes.CACHE_VALUES // tables.dim)):
         block = part.block
         if not tables.is_calibrated:
             costs.append(part.costs(queries, tables.approximate(block), metric))

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.search.query.plan import Knobs, Scope, widened
-from qinco2_jax.search.store.settings import Settings
+from qinco2_jax.search.query.plan import Scope, widened
+from qinco2_jax.search.query.routes import SHORTLISTS, By, offered
+from qinco2_jax.search.store.settings import LEAST_PATIENCE, Knobs, Measured, Settings
 from qinco2_jax.search.store.tables import Tables
 
 Search = Callable[[int, Knobs], np.ndarray]  # from k and the knobs to each query's ids
@@ -47,14 +48,14 @@ class Tuner:
     def __init__(self, search: Search, tables: Tables, scope: Scope, truth: np.ndarray) -> None:
         self._search, self._tables, self._scope, self._truth = search, tables, scope, truth
 
-    def pareto_front(self, defaults: Settings, k: int) -> list[OperatingPoint]:
+    def pareto_front(self, measured: Measured, k: int) -> list[OperatingPoint]:
         """The settings that no other beats in both speed and recall, fastest first."""
-        space = self._space(defaults, k)
+        space = self._space(measured, k)
         last = [len(values) - 1 for values in space.values()]
 
         def knobs_at(key: Key) -> Knobs:
             chosen = zip(space.items(), key, strict=True)
-            return self._knobs({name: values[at] for (name, values), at in chosen}, defaults, k)
+            return self._knobs({name: values[at] for (name, values), at in chosen}, measured, k)
 
         found = self._search(100, knobs_at(tuple(last)))  # this also warms up
         if (found == self._truth[:, :1]).any(axis=1).mean() < _MIN_PLAUSIBLE_RECALL:
@@ -64,49 +65,45 @@ class Tuner:
             )
         return walk(last, lambda key, to_beat: self._measure(knobs_at(key), k, to_beat))
 
-    def _space(self, defaults: Settings, k: int) -> Space:
-        """Each knob's values, around the measured defaults rather than an earlier tuning's."""
-        tables, scope, space = self._tables, self._scope, Space()
-        length = defaults.pruned_up_to // 2 or 2 * tables.config.num_steps // (
-            1 + tables.layout.is_blocked
+    def _space(self, measured: Measured, k: int) -> Space:
+        """Each knob's values. They lie around the measured ones, whatever was tuned since."""
+        tables, scope = self._tables, self._scope
+        usual = measured.knobs.grown(measured.size, scope.size)
+        length = measured.longest_pruned(scope.size) // 2
+        length = length or 2 * tables.config.num_steps // (1 + tables.layout.is_blocked)
+        around = usual._replace(aq_shortlist=4 * length, pair_shortlist=length)
+        start: Any = widened(
+            Settings(measured._replace(knobs=around, size=0)), scope._replace(num_lists=0), k
         )
-        start = dataclasses.replace(
-            defaults, aq_shortlist=4 * length, pair_shortlist=length, suited_k=10
-        )
-        start = widened(start, scope._replace(num_lists=0), k)
-        probes = min(
-            tables.num_lists,
-            2
-            * max(start.nprobe, start.patience or 0, 8)
-            * (1 + (scope.is_exact or scope.is_refined)),
-        )
-        space["probes"] = _ladder(1, probes, 1.3)
-        space["ef_per_probe"] = [1, 2, 4] if tables.decoders.coarse.graph else [0]
-        space["tail_share"] = [0.7, 0.85, 1.0] if defaults.tail_margin else [1.0]
-        if scope.is_exact:
-            space["exact_shortlist"] = _ladder(k, 2 * max(start.exact_shortlist, 32), 1.4)
-            return space
-        if scope.is_refined:
-            space["aq_shortlist"] = _ladder(k, 4 * max(k, defaults.aq_shortlist // 2, 16), 1.4)
-            space["pair_shortlist"] = [0]
-            return space
-        if scope.middle:
-            space["aq_shortlist"] = _ladder(k, 2 * start.aq_shortlist, 2)
-        gains_nothing = tables.is_calibrated and not tables.config.has_network
-        lengths = [] if gains_nothing else _ladder(max(k, 2), 2 * start.pair_shortlist, 1.5)
-        space["pair_shortlist"] = [0, *lengths]
+        probes = 2 * max(start.nprobe, start.patience or 0, LEAST_PATIENCE)
+        probes *= 2 if scope.is_exact or scope.has(By.REFINEMENT) else 1
+        space: Space = {
+            "probes": _ladder(1, min(probes, tables.num_lists), 1.3),
+            "ef_per_probe": [1, 2, 4] if tables.decoders.coarse.graph else [0],
+            "tail_share": [0.7, 0.85, 1.0] if usual.tail_margin else [1.0],
+        }
+        ladders = {
+            By.MIDDLE: _ladder(k, 2 * start.aq_shortlist, 2),
+            By.MODEL: _ladder(max(k, 2), 2 * start.pair_shortlist, 1.5),
+            By.REFINEMENT: _ladder(k, 4 * max(k, (usual.aq_shortlist or 0) // 2, 16), 1.4),
+            By.ORIGINALS: _ladder(k, 2 * max(start.exact_shortlist, 32), 1.4),
+        }
+        routes = offered(scope.routes, scope.is_exact)
+        space |= {SHORTLISTS[by]: ladders[by] for by in By if any(by in r for r in routes)}
+        if not scope.is_exact and not all(By.MODEL in route for route in routes):
+            space["pair_shortlist"] = [0, *space.get("pair_shortlist", [])]  # 0 skips the model
         return space
 
-    def _knobs(self, values: dict[str, Any], defaults: Settings, k: int) -> Knobs:
-        probes, share = values.pop("probes"), values.pop("tail_share")
+    def _knobs(self, values: dict[str, Any], measured: Measured, k: int) -> Knobs:
+        probes, share, usual = values.pop("probes"), values.pop("tail_share"), measured.knobs
         if not self._scope.is_exact:
             values["aq_shortlist"] = max(values.get("aq_shortlist", k), values["pair_shortlist"])
-        ef_search = values.pop("ef_per_probe") * max(probes, 8) or None
+        ef_search = values.pop("ef_per_probe") * max(probes, LEAST_PATIENCE) or None
         return Knobs(
             nprobe=probes,
-            patience=probes if defaults.patience else None,
+            patience=probes if usual.patience else None,
             ef_search=ef_search,
-            tail_margin=defaults.tail_margin and share * defaults.tail_margin,
+            tail_margin=usual.tail_margin and share * usual.tail_margin,
             **values,
         )
 
@@ -120,11 +117,9 @@ class Tuner:
             recall = float((found[:, :, None] == self._truth[:, None]).any(axis=1).mean())
             if recall <= to_beat:
                 return None
-        settings = knobs._asdict()
-        for name in (
-            ("aq_shortlist", "pair_shortlist") if self._scope.is_exact else ("exact_shortlist",)
-        ):
-            del settings[name]
+        settings = {
+            n: v for n, v in knobs._asdict().items() if v is not None or "shortlist" not in n
+        }
         return OperatingPoint(recall, len(found) / min(seconds), settings)
 
 
@@ -161,17 +156,11 @@ def _front(points: dict[Key, OperatingPoint]) -> list[Key]:
     return front
 
 
-def fastest(
-    front: list[OperatingPoint], defaults: Settings, target_recall: float, k: int
-) -> Settings:
-    """The fastest settings that reach the target."""
+def fastest(front: list[OperatingPoint], target_recall: float) -> OperatingPoint:
+    """The fastest point that reaches the target."""
     for point in front:
         if point.recall >= target_recall:
-            is_exact = "exact_shortlist" in point.settings  # the other shortlists stay as they were
-            suited: dict[str, Any] = {"exact_k" if is_exact else "suited_k": k}
-            return dataclasses.replace(
-                defaults, **point.settings, **suited, tuned_k=k, is_tuned_exact=is_exact
-            )
+            return point
     raise InputError(
         f"No setting reaches a recall of {target_recall:g}; the best is {front[-1].recall:.4f}. "
         "Lower the target, raise k, or use longer codes."

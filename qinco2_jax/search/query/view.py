@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax import limits
+from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
-from qinco2_jax.search.query.plan import NO_KNOBS, Knobs, make_plan
+from qinco2_jax.search.query.plan import make_plan, overridden
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store import filters
 from qinco2_jax.search.store.filters import Allowed, Filter
 from qinco2_jax.search.store.lists import Lists
-from qinco2_jax.search.store.settings import SMALL_SAMPLE, Settings
+from qinco2_jax.search.store.settings import SMALL_SAMPLE, Knobs, Settings
 from qinco2_jax.search.store.tables import Tables
 
 Results = tuple[np.ndarray, np.ndarray]
@@ -42,6 +43,11 @@ class View:
     def changed(self, **fields: Any) -> "View":
         """With other values."""
         return dataclasses.replace(self, **fields)
+
+    def defaults(self) -> Knobs:
+        """The settings of all three layers as one, before they widen for a k or a filter."""
+        scope = self.searcher.scope(self._everything)
+        return overridden(self.settings.for_size(scope.size), scope, self.settings.chosen)
 
     def read(self, queries: RowsLike) -> Vectors:
         """The caller's queries, checked."""
@@ -68,10 +74,7 @@ class View:
         limits.check_int("k times the number of queries", k * len(queries), 0, limits.MAX_RESULTS)
         if len(groups := filters.for_queries(allowed, len(queries))) == 1:
             return self.among(queries, k, knobs, self.select(groups[0][0]), originals)
-        distances, ids = (
-            np.empty((len(queries), k), np.float32),
-            np.empty((len(queries), k), np.int64),
-        )
+        distances, ids = _blank(len(queries), k)
         for own, some in groups:
             selected = self.select(own, is_one_of_many=True)
             distances[some], ids[some] = self.among(queries[some], k, knobs, selected, originals)
@@ -91,13 +94,19 @@ class View:
         pieces = [(numbers[:0], np.empty(0, np.float32), np.empty(0, np.int64))]
         room = max_results
         for own, some in groups:
+            selected = self.select(own, len(groups) > 1)
             found = radius_lib.within(
-                lambda rows, k, selected: self.among(rows, k, knobs, selected, originals),
+                functools.partial(self.among, knobs=knobs, selected=selected, originals=originals),
                 queries[some],
                 lambda distances: self.tables.metric.is_within(distances, radius),
-                self.select(own, len(groups) > 1),
-                radius_lib.Limit(room, max_results),
+                selected.size,
+                room,
             )
+            if found is None:
+                raise InputError(
+                    f"This radius holds more than {max_results:,} results. Narrow it, search "
+                    "with fewer queries at a time, or raise max_results."
+                )
             pieces += [(numbers[some][askers], *rest) for askers, *rest in found]  # type: ignore[misc]
             room -= sum(len(piece[0]) for piece in found)
         askers, distances, ids = map(np.concatenate, zip(*pieces, strict=True))
@@ -121,8 +130,9 @@ class View:
         plan = make_plan(
             self.settings, self.searcher.scope(selected, originals is not None), k, knobs
         )
-        measured = self.settings.suited_size
-        if 0 < measured < min(SMALL_SAMPLE, selected.total / _OUTGROWN) and knobs == NO_KNOBS:
+        measured = max(self.settings.measured.size, self.settings.tuned.size)
+        is_outgrown = 0 < measured < min(SMALL_SAMPLE, selected.total / _OUTGROWN)
+        if is_outgrown and not (knobs.given() or self.settings.chosen.given()):
             warnings.warn(
                 f"The search's defaults were measured on {measured:,} vectors, and may miss "
                 "neighbours among the many more that the index holds now. Call "
@@ -133,10 +143,7 @@ class View:
         if len(queries) and selected.size:
             costs, ids = self.searcher(metric.prepare(queries), selected, plan, exact)[:2]
         else:
-            costs, ids = (
-                np.empty((len(queries), 0), np.float32),
-                np.empty((len(queries), 0), np.int64),
-            )
+            costs, ids = _blank(len(queries), 0)
         if ids.shape[1] < k:
             padding = [(0, 0), (0, k - ids.shape[1])]
             costs = np.pad(costs, padding, constant_values=np.inf)
@@ -146,3 +153,7 @@ class View:
     @functools.cached_property
     def _everything(self) -> Selected:
         return Selected(self.lists)
+
+
+def _blank(*shape: int) -> Results:
+    return np.empty(shape, np.float32), np.empty(shape, np.int64)

@@ -20,7 +20,8 @@ from qinco2_jax.search.score.weights import Weights
 if TYPE_CHECKING:
     from qinco2_jax.codec.model import Model
 
-_QUICK_EFFORT, _QUICK_ROWS = 0.02, 16
+GREEDY_EFFORT = 0.02
+MOST_CHECKED = 16  # originals that one search compares with their codes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -125,8 +126,8 @@ class Decoders:
         if self.weights.config.has_network:
             from qinco2_jax.host import batches
 
-            padded = np.resize(vectors, (_QUICK_ROWS, vectors.shape[1]))  # one size compiles once
-            codes = batches.encode_dataset(self.model, padded, progress=False, effort=_QUICK_EFFORT)
+            padded = np.resize(vectors, (MOST_CHECKED, vectors.shape[1]))  # one size compiles once
+            codes = batches.encode_dataset(self.model, padded, progress=False, effort=GREEDY_EFFORT)
             return batches.decode_dataset(self.model, codes, progress=False)[: len(vectors)]
         rest = vectors - self.mean
         for codebook in (self.bases, *self.additive.codebooks):

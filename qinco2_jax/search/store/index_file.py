@@ -81,7 +81,7 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
         "size": len(lists),
         "num_lists": tables.num_lists,
         "next_id": lists.next_id,
-        "settings": dataclasses.asdict(settings),
+        "settings": settings.as_record(),
         "usual_error": tables.usual_error,
         "effort": tables.effort,
         "exponents": exponents,
@@ -129,7 +129,11 @@ def read(path: Path, mmap: bool) -> tuple[Parts, list[Mapped]]:
     with reading(path, "index"), zipfile.ZipFile(path) as archive:
         reader = _Reader(path, archive, mmap)
         tables = reader.tables()
-        return (tables, reader.lists(tables), Settings(**reader.record["settings"])), reader.mapped
+        return (
+            tables,
+            reader.lists(tables),
+            Settings.from_record(reader.record["settings"]),
+        ), reader.mapped
 
 
 class _Reader:

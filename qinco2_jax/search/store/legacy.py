@@ -17,10 +17,7 @@ from qinco2_jax.search.score.weights import Weights
 from qinco2_jax.search.store import lists, tables
 from qinco2_jax.search.store.filters import Filter
 from qinco2_jax.search.store.layout import Layout
-from qinco2_jax.search.store.settings import Settings
-
-# What the pickles of earlier releases name. Those that are not defined below are as they were.
-__all__ = ["AdditiveDecoder", "Filter", "PairwiseDecoder", "Settings"]
+from qinco2_jax.search.store.settings import USUAL_K, Knobs, Settings
 
 Reader = Callable[[str], np.ndarray]
 
@@ -34,7 +31,34 @@ def upgraded_record(record: dict[str, Any], names: list[str]) -> dict[str, Any]:
         "exponents": {},
     }
     defaults |= {"refine_bits": 0, "rounds_centroids": False, "arrays": names}
-    return defaults | record
+    is_flat = "measured" not in record["settings"]
+    return defaults | record | ({"settings": _layered(record["settings"])} if is_flat else {})
+
+
+def _layered(flat: dict[str, Any]) -> dict[str, Any]:
+    """Before version 5 the settings had one layer, which `tune` overwrote.
+
+    All its values now count as measured, and the tuned layer only says what they were tuned for.
+    """
+    knobs = {"exact_shortlist": 16 * USUAL_K} | {n: flat[n] for n in Knobs._fields if n in flat}
+    names = {
+        "measured": {"suited_size": "size", "margin": "margin", "pruned_up_to": "pruned_up_to"},
+        "tuned": {
+            "tuned_k": "k",
+            "is_tuned_exact": "is_exact",
+            "suited_k": "shortlist_k",
+            "exact_k": "exact_k",
+        },
+    }
+    measured, tuned = (
+        {new: flat[old] for old, new in own.items() if old in flat} for own in names.values()
+    )
+    return {"measured": measured | {"knobs": knobs}, "tuned": tuned | {"knobs": {}}, "chosen": {}}
+
+
+def config_of_older_build(run: dict[str, Any]) -> dict[str, Any] | None:
+    """The model of a workdir from before releases were recorded, when the defaults were others."""
+    return run["model"] if run and "version" not in run.get("history", [{}])[0] else None
 
 
 def columns_before_version_4(
@@ -74,7 +98,7 @@ def _become(old: Any, new: Any) -> None:
     old.__class__ = type(new)
 
 
-class Tables:
+class _PickledTables:
     """In a pickle of version 2, the decoders and the columns lie side by side."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -85,8 +109,8 @@ class Tables:
         _become(self, tables.Tables(decoders, columns, usual_error=state.get("usual_error", 0.0)))
 
 
-class Segment:
-    """It has three arrays, and no removed rows."""
+class _PickledSegment:
+    """A segment of version 2 has three arrays, and no removed rows."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         planes = {name: np.require(state[name], None, ("C", "A")) for name in ("ids", "entries")}
@@ -94,21 +118,37 @@ class Segment:
         _become(self, lists.Segment.of(layout, state["offsets"], planes))
 
 
-class Lists:
-    """It has at least one segment."""
+class _PickledLists:
+    """Lists of version 2 do not name their layout, but always have a segment that shows it."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         first = (segments := state["segments"])[0]
         _become(self, lists.Lists(first.layout, len(first.offsets) - 1, segments, state["next_id"]))
 
 
-def Coarse(index: Any) -> coarse.Coarse:
-    """It was made from a Faiss index."""
-    return coarse.Coarse.of_faiss(index)
+class _PickledSettings:
+    """Those of version 2 have one layer."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _become(self, Settings.from_record(_layered(state)))
 
 
-class Selection(tuple):
-    """A cache of the lists, which is not needed."""
+class _PickledSelection(tuple):
+    """The lists of version 2 hold this cache of a filter's rows, which is no longer needed."""
 
-    def __new__(cls, *_: Any) -> "Selection":
+    def __new__(cls, *_: Any) -> "_PickledSelection":
         return super().__new__(cls)
+
+
+# What loads each class that a pickle of version 2 names. `qinco2_jax/moved.py` leads here.
+PICKLED = {
+    "AdditiveDecoder": AdditiveDecoder,
+    "Coarse": coarse.Coarse.of_faiss,
+    "Filter": Filter,
+    "Lists": _PickledLists,
+    "PairwiseDecoder": PairwiseDecoder,
+    "Segment": _PickledSegment,
+    "Selection": _PickledSelection,
+    "Settings": _PickledSettings,
+    "Tables": _PickledTables,
+}

@@ -1,10 +1,15 @@
-"""An index's default settings, and how they follow its size."""
+"""An index's default settings, in three layers: what was measured, tuned, and chosen by hand.
+
+A higher layer hides the values of a lower one, and never changes them. So it can be taken off.
+"""
 
 import dataclasses
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
-KNOBS = ("nprobe", "aq_shortlist", "pair_shortlist", "ef_search", "patience", "tail_margin")
+from qinco2_jax import limits
 
+USUAL_K = 10  # the number of results for which the defaults are measured
 LEAST_PATIENCE = 8
 # Defaults that were measured on fewer vectors say little about an index of many more.
 SMALL_SAMPLE = 20_000
@@ -12,51 +17,138 @@ SMALL_SAMPLE = 20_000
 _CROWDING = 0.25  # shortlists grow as this power of the index's size
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """`KNOBS` and `exact_shortlist` are those of `Index.search`.
+class Knobs(NamedTuple):
+    """The settings of `Index.search`, which describes them. None leaves one open."""
 
-    Attributes:
-        suited_k: The largest k for which the shortlists need not grow.
-        suited_size: The same for the index's size. 0 means any.
-        margin: How far behind the k-th candidate another may lag, and still go to the network.
-        pruned_up_to: The longest `pair_shortlist` that the margin cuts.
-        exact_k: The largest k for which `exact_shortlist` need not grow.
-        tuned_k: The k for which `tune` chose how many lists are probed, or 0.
-        is_tuned_exact: Whether it chose that for a search with originals.
-    """
-
-    nprobe: int
-    aq_shortlist: int
-    pair_shortlist: int
+    nprobe: int | None = None
+    aq_shortlist: int | None = None
+    pair_shortlist: int | None = None
     ef_search: int | None = None
-    exact_shortlist: int = 160
-    suited_k: int = 10
-    suited_size: int = 0
-    margin: float | None = None
-    pruned_up_to: int = 0
     patience: int | None = None
     tail_margin: float | None = None
-    exact_k: int = 10
-    tuned_k: int = 0
-    is_tuned_exact: bool = False
+    exact_shortlist: int | None = None
 
-    def as_arguments(self) -> dict[str, Any]:
-        """The keyword arguments of `Index.search`."""
-        return {name: getattr(self, name) for name in KNOBS}
+    def given(self) -> dict[str, Any]:
+        """Those that are not open."""
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
-    def for_size(self, size: int) -> "Settings":
-        """These defaults for an index of `size` vectors.
+    def checked(self) -> "Knobs":
+        """With Python's own numbers. A value that is out of range is refused."""
 
-        In a larger one more rivals crowd a neighbour, so the shortlists grow. But the neighbours
-        are nearer, and so lie in fewer lists.
+        def check(name: str, value: Any) -> Any:
+            if name == "tail_margin":
+                return limits.check_float(name, value, 0, math.inf)
+            return limits.check_int(name, value, 0 if name in ("pair_shortlist", "patience") else 1)
+
+        return Knobs(**{name: check(name, value) for name, value in self.given().items()})
+
+    def grown(self, suited: int, size: int) -> "Knobs":
+        """These settings, which suit an index of `suited` vectors, for one of `size`.
+
+        In a larger index more rivals crowd each neighbour, so the shortlists grow. But the
+        neighbours are nearer to the query, and so lie in fewer lists.
         """
-        if not self.suited_size:
-            return self
-        growth = max(1.0, size / self.suited_size) ** _CROWDING
-        names = ("aq_shortlist", "pair_shortlist", "exact_shortlist", "pruned_up_to")
-        grown: dict[str, Any] = {name: round(growth * getattr(self, name)) for name in names}
-        if self.patience and self.suited_size >= SMALL_SAMPLE:
+        growth = _growth(suited, size)
+        values = {n: round(growth * v) for n, v in self.given().items() if n.endswith("shortlist")}
+        if self.patience and suited >= SMALL_SAMPLE:
             least = min(self.patience, 4 * LEAST_PATIENCE)
-            grown["nprobe"] = grown["patience"] = max(least, round(self.patience / growth))
-        return dataclasses.replace(self, suited_size=0, **grown)
+            values["nprobe"] = values["patience"] = max(least, round(self.patience / growth))
+        return self._replace(**values)
+
+
+class Measured(NamedTuple):
+    """What a build found on its sample. Only `recalibrate` replaces it.
+
+    Attributes:
+        knobs: The cheapest settings that keep nearly all the true neighbours.
+        size: The vectors on which they were measured. With 0, they suit an index of any size.
+        margin: How far a candidate may lag behind the k-th, and still go to the network.
+        pruned_up_to: The longest `pair_shortlist` from which the margin drops candidates.
+        recall: The share of the true ten that those settings found, if that was measured.
+    """
+
+    knobs: Knobs
+    size: int = 0
+    margin: float | None = None
+    pruned_up_to: int = 0
+    recall: float | None = None
+
+    def longest_pruned(self, size: int) -> int:
+        """`pruned_up_to`, for an index of `size` vectors."""
+        return round(self.pruned_up_to * _growth(self.size, size))
+
+
+class Tuned(NamedTuple):
+    """What `tune` chose. One call sets the shortlists either with originals or without them.
+
+    Attributes:
+        knobs: The settings.
+        size: The vectors that the index held then.
+        k: The results that the last call asked for, or 0 if there was none.
+        is_exact: Whether that call had originals.
+        shortlist_k: The largest k for which `aq_shortlist` and `pair_shortlist` need not grow.
+        exact_k: The same for `exact_shortlist`.
+        neighbors: How many true neighbours the last call counted.
+        recall: The share of them that it found.
+    """
+
+    knobs: Knobs = Knobs()
+    size: int = 0
+    k: int = 0
+    is_exact: bool = False
+    shortlist_k: int = USUAL_K
+    exact_k: int = USUAL_K
+    neighbors: int = 0
+    recall: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The three layers. `chosen` is from `configure`, and acts as if each search were given it."""
+
+    measured: Measured
+    tuned: Tuned = dataclasses.field(default_factory=Tuned)
+    chosen: Knobs = dataclasses.field(default_factory=Knobs)
+
+    def for_size(self, size: int) -> Knobs:
+        """The two lower layers as one, for an index of `size` vectors."""
+        measured, tuned = (own.knobs.grown(own.size, size) for own in (self.measured, self.tuned))
+        return measured._replace(**tuned.given())
+
+    def after_tuning(self, new: Tuned) -> "Settings":
+        """With a new tuning, which replaces every earlier choice of the settings that it has."""
+        old, values = self.tuned, new.knobs.given()
+        new = new._replace(
+            knobs=old.knobs.grown(old.size, new.size)._replace(**values),
+            shortlist_k=old.shortlist_k if new.is_exact else new.k,
+            exact_k=new.k if new.is_exact else old.exact_k,
+        )
+        return Settings(self.measured, new, self.chosen._replace(**dict.fromkeys(values)))
+
+    def configured(self, values: dict[str, Any]) -> "Settings":
+        """With the caller's values. A setting that is None goes back to the measured one."""
+        for name in values:
+            limits.check_choice("A setting of configure", name, Knobs._fields)
+        tuned = self.tuned
+        if dropped := [name for name in tuned.knobs.given() if values.get(name, 0) is None]:
+            rest = tuned.knobs._replace(**dict.fromkeys(dropped))
+            tuned = tuned._replace(knobs=rest, recall=None) if rest.given() else Tuned()
+        return Settings(self.measured, tuned, self.chosen._replace(**values).checked())
+
+    def as_record(self) -> dict[str, Any]:
+        """As a file stores them."""
+        layers = {"measured": self.measured, "tuned": self.tuned}
+        lower = {name: own._asdict() | {"knobs": own.knobs.given()} for name, own in layers.items()}  # type: ignore[attr-defined]
+        return lower | {"chosen": self.chosen.given()}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Settings":
+        """The reverse."""
+        measured, tuned = (
+            record[n] | {"knobs": Knobs(**record[n]["knobs"])} for n in ("measured", "tuned")
+        )
+        return cls(Measured(**measured), Tuned(**tuned), Knobs(**record["chosen"]))
+
+
+def _growth(suited: int, size: int) -> float:
+    return max(1.0, size / suited) ** _CROWDING if suited else 1.0

@@ -1,0 +1,107 @@
+"""From settings to a plan, with no index."""
+
+import itertools
+import types
+
+import pytest
+
+import qinco2_jax as qj
+from qinco2_jax.search.query.plan import Scope, make_plan
+from qinco2_jax.search.query.routes import By, offered, routes
+from qinco2_jax.search.store.settings import Knobs, Measured, Settings, Tuned
+
+MEASURED = Measured(Knobs(20, 200, 40, None, 20, 4.0, 50), 100_000, margin=0.5, pruned_up_to=80)
+SETTINGS = Settings(MEASURED)
+
+
+def scope(middle=None, refined=False, calibrated=False, network=True, size=100_000, **more):
+    decoders, config = (
+        types.SimpleNamespace(middle=middle),
+        types.SimpleNamespace(has_network=network),
+    )
+    tables = types.SimpleNamespace(
+        refinement=refined, is_calibrated=calibrated, decoders=decoders, config=config
+    )
+    return Scope(routes(tables), 1000, size, size)._replace(**more)
+
+
+def funnel(plan):
+    return [plan.scan.keep, *((stage.by, stage.keep) for stage in plan.stages)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "knobs", "expected"),
+    [
+        ({}, {}, [40, (By.MODEL, 10)]),
+        ({}, {"pair_shortlist": 0}, [10]),
+        ({}, {"aq_shortlist": 70}, [70, (By.MODEL, 10)]),
+        ({"allowed": 25}, {}, [25, (By.MODEL, 10)]),
+        ({"middle": "shallow"}, {}, [200, (By.MIDDLE, 40), (By.MODEL, 10)]),
+        ({"middle": "shallow"}, {"pair_shortlist": 0}, [200, (By.MIDDLE, 10)]),
+        ({"middle": "shallow"}, {"pair_shortlist": 300}, [300, (By.MODEL, 10)]),
+        ({"middle": "shallow", "is_exact": True}, {}, [50, (By.ORIGINALS, 10)]),
+        ({"middle": "pairwise", "is_exact": True}, {}, [200, (By.MIDDLE, 50), (By.ORIGINALS, 10)]),
+        ({"is_exact": True}, {"pair_shortlist": 90}, [90, (By.MODEL, 50), (By.ORIGINALS, 10)]),
+        ({"refined": True}, {}, [200, (By.REFINEMENT, 10)]),
+        ({"refined": True, "is_exact": True}, {"pair_shortlist": 90}, [50, (By.ORIGINALS, 10)]),
+    ],
+)
+def test_the_shortlists_choose_the_route(kind, knobs, expected):
+    assert funnel(make_plan(SETTINGS, scope(**kind), 10, Knobs(**knobs))) == expected
+
+
+@pytest.mark.parametrize(
+    "kind", [{}, {"middle": "shallow"}, {"middle": "pairwise"}, {"refined": True}]
+)
+def test_a_caller_can_reach_every_route_and_no_other(kind):
+    lengths = itertools.product((False, True), (None, 0, 90, 300))
+    plans = (
+        make_plan(SETTINGS, scope(**kind, is_exact=e), 10, Knobs(pair_shortlist=n))
+        for e, n in lengths
+    )
+    reached, listed = (
+        {tuple(s.by for s in p.stages) for p in plans},
+        {r.stages for r in scope(**kind).routes},
+    )
+    assert reached == listed - ({()} if kind.get("middle") else set())
+
+
+def test_the_decoded_ranking_offers_only_routes_that_end_with_the_model():
+    assert offered(scope("shallow").routes, False) == [(By.MODEL,), (By.MIDDLE, By.MODEL)]
+    assert offered(scope("pairwise", calibrated=True).routes, False) == [
+        (By.MIDDLE, By.MODEL),
+        (By.MIDDLE,),
+    ]
+    assert offered(scope(calibrated=True, network=False).routes, False) == [()]
+
+
+def test_a_plan_holds_its_own_longer_tries_unless_the_shortlist_was_chosen():
+    plan, lengths = make_plan(SETTINGS, scope(is_exact=True), 10, Knobs()), []
+    while plan := lengths.append(plan.scan.keep) or plan.in_a_crowd:
+        pass
+    assert lengths == [50, 200, 800, 3200]
+    assert not make_plan(SETTINGS, scope(is_exact=True), 10, Knobs(exact_shortlist=50)).in_a_crowd
+
+
+def test_the_defaults_widen_for_a_filter_a_larger_k_and_a_larger_index():
+    usual, filtered, larger = (
+        make_plan(SETTINGS, s, 10, Knobs()).scan
+        for s in (scope(), scope(allowed=10_000), scope(size=1_600_000))
+    )
+    assert (usual.patience, filtered.patience, larger.keep) == (20, 200, 80)
+    assert make_plan(SETTINGS, scope(), 100, Knobs()).scan.keep == 400
+
+
+def test_each_layer_hides_the_one_below_and_can_be_taken_off():
+    def scan(settings, **knobs):
+        found = make_plan(settings, scope(), 10, Knobs(**knobs)).scan
+        return found.nprobe, found.patience
+
+    tuned = SETTINGS.after_tuning(Tuned(Knobs(nprobe=5, patience=5), 100_000, 10))
+    chosen = tuned.configured({"nprobe": 64})
+    assert [scan(tuned), scan(chosen), scan(chosen, patience=3)] == [(5, 5), (64, 0), (1, 3)]
+    assert chosen.configured({"nprobe": None, "patience": None}) == SETTINGS
+    assert scan(chosen.after_tuning(Tuned(Knobs(nprobe=7, patience=7), 100_000, 10))) == (7, 7)
+    assert Settings.from_record(chosen.as_record()) == chosen
+    with pytest.raises(qj.InputError, match="nprobe must be a Python integer"):
+        make_plan(SETTINGS, scope(), 10, Knobs(nprobe=[1]))
