@@ -180,6 +180,7 @@ def _import_file(path: Path) -> None:
     spec = importlib.util.spec_from_file_location(f"qinco2_plugin_{path.stem}", path)
     if spec is None or spec.loader is None or not path.is_file():
         raise InputError(f"--plugin takes a Python file, and {path} is not one.")
+    sys.path.append(str(path.resolve().parent))  # so that it can import the files beside it
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
 

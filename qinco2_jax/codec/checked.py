@@ -105,7 +105,8 @@ def pack_codes(model: Model, codes: Integer[ArrayLike, "... width"]) -> UInt8[Ar
     """Packs each code, or its first columns, into bytes: 4 codes of 1,024 codewords take 5.
 
     Each column takes as many bits as its highest value needs. The lowest bits come first, as in
-    Faiss. It works inside `jit`. A NumPy array is checked, and gives a NumPy array.
+    Faiss. It works inside `jit`. A NumPy array is checked, and gives a NumPy array. A JAX array
+    is not, and a code that is out of range there loses its highest bits.
     """
     array = as_array(codes)
     check_code_shape(array, model.config)

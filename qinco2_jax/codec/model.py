@@ -98,6 +98,14 @@ def first_weights(module: Network, key: PRNGKeyArray, dim: int) -> Params:
             "A network must have parameters, and no other variables, but this one has the "
             f"collections {sorted(variables)}."
         )
+    for path, _ in jax.tree.leaves_with_path(variables):  # a file names each by its path
+        if not all(
+            isinstance(part, jax.tree_util.DictKey) and ":" not in part.key for part in path
+        ):
+            raise InputError(
+                f"The parameter {jax.tree_util.keystr(path)} cannot be stored. Make each parameter "
+                "one array, whose name has no colon."
+            )
     return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), variables["params"])
 
 

@@ -1,5 +1,6 @@
 """The networks that users have written, by name. It needs no JAX, since a stored index may ask."""
 
+import logging
 import sys
 from collections.abc import Callable
 from typing import TypeVar
@@ -17,7 +18,8 @@ def register_network(name: str) -> Callable[[Network], Network]:
     The module is made as `Module(config)`, and each step has its own parameters of it. It is called
     as `module(codeword, context)`, where the context is the reconstruction so far, and returns what
     to add to the codeword. All three have the shape (..., dim), and are in units of the model's
-    `scale`. It must treat each vector by itself, and have no variables but its parameters.
+    `scale`. It must treat each vector by itself, draw no random numbers, and have no variables but
+    its parameters.
 
     Start its last layer at zero. A new model is then exactly a residual quantizer.
     """
@@ -33,6 +35,7 @@ def register_network(name: str) -> Callable[[Network], Network]:
         if earlier.__name__ != module.__name__:
             raise InputError(f"The network {name!r} is already {earlier!r}. Choose another name.")
         if earlier is not module:  # it was edited, as in a notebook, and JAX has traced the old one
+            logging.getLogger(__name__).warning(f"The network {name!r} has a new definition.")
             sys.modules["jax"].clear_caches()
         _NETWORKS[name] = module
         return module

@@ -191,9 +191,9 @@ class Quantizer(nn.Module):
 
     @nn.nowrap
     def _axes(self) -> tuple[Any, ...]:
-        """Those over which the caller has split the batch. `init` may run outside them."""
+        """Those of `axis_name`, unless this call is outside them, as `init` or a test may be."""
         axes = tuple(jax.tree.leaves(self.axis_name))
-        return () if axes and self.is_initializing() and _is_unbound(axes) else axes
+        return () if axes and _is_unbound(axes) else axes
 
     @nn.nowrap
     def _put(self, collection: str, values: Mapping[str, Any]) -> None:
@@ -205,7 +205,7 @@ class Quantizer(nn.Module):
         if axes := self._axes():  # so that every device starts alike
             z, mask = jax.lax.all_gather((z, mask), axes)
         model = start.init(self.make_rng("params"), self.config, z, mask=mask, metric=self.metric)
-        params, state = upkeep.first_state(model, is_provisional=True)
+        params, state = upkeep.first_state(model, is_new=True)
         self._put("params", {"weights": params})
         self._put(COLLECTION, state)
 
@@ -213,7 +213,10 @@ class Quantizer(nn.Module):
     def _learn(self, batch: Batch, encoding: EncodeOptions) -> tuple[Array, Stats]:
         """The loss, with a gradient that no single batch can make large, and the next state."""
         params = jax.lax.stop_gradient(unfreeze(self.get_variable("params", "weights")))
-        state, axes = unfreeze(dict(self.variables[COLLECTION])), self._axes()
+        state, axes = (
+            unfreeze(dict(self.variables[COLLECTION])),
+            tuple(jax.tree.leaves(self.axis_name)),
+        )
         keys = jax.random.split(self.make_rng(COLLECTION))
         extent = survey.extent(batch, axes)
         batch = batch._replace(x=jnp.nan_to_num(batch.x, posinf=0, neginf=0))

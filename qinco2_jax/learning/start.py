@@ -64,18 +64,18 @@ def init(
 
 
 @jax.jit
-def normalization(sample: Float[Array, "rows dim"], counts: Any = None) -> tuple[Array, Array]:
+def normalization(sample: Float[Array, "rows dim"], is_counted: Any = None) -> tuple[Array, Array]:
     """Each feature's mean, and one standard deviation for all, which is 1 if nothing varies.
 
-    If `counts` is given, only the rows for which it is true are measured.
+    If `is_counted` is given, only the rows for which it is true are measured.
     """
     # Measuring from the first row, in units of the largest difference, keeps float32 precise
     # under a large offset, and keeps the squares from overflowing.
     differences = sample - sample[0]
     peak = jnp.abs(differences).max()
     differences /= jnp.where(peak > 0, peak, 1)
-    center = differences.mean(axis=0, where=None if counts is None else counts[:, None])
-    deviation = jnp.sqrt(jnp.square(differences - center).mean(axis=1).mean(where=counts))
+    center = differences.mean(axis=0, where=None if is_counted is None else is_counted[:, None])
+    deviation = jnp.sqrt(jnp.square(differences - center).mean(axis=1).mean(where=is_counted))
     return sample[0] + peak * center, jnp.where(peak > 0, peak * deviation, 1)
 
 
@@ -139,9 +139,9 @@ def init_unchecked(
 ) -> Model:
     """`init` of checked arguments."""
     sample, mask = (sharding.on_every_device(array) for array in (sample, mask))
-    sample, counts = _without_padding(sample.reshape(-1, sample.shape[-1]), mask.ravel() != 0)
+    sample, is_first = _without_padding(sample.reshape(-1, sample.shape[-1]), mask.ravel() != 0)
     sample = normalize(Model(config, jnp.zeros(()), jnp.ones(()), {}, metric), sample)
-    mean, scale = normalization(sample, counts)
+    mean, scale = normalization(sample, is_first)
     lists, points = {}, (sample - mean) / scale
     if config.num_lists:
         draws = jax.random.uniform(jax.random.fold_in(key, 1), (config.num_lists,))

@@ -15,7 +15,8 @@ OUTLYING = 4.0  # times the usual size, beyond which a vector or an error counts
 _STRANGE = 2.0  # times the usual power, or as small a part of it
 _TELLING_ROWS = 64  # a smaller batch may be strange by chance
 _SILENT = 0.05  # the range of a batch, in units of `scale`, below which it counts for less
-_REACH = 1e6  # in the same units; values beyond it are cut, so that no square overflows
+_LEAST_EVIDENCE = 0.05  # of such a batch, unless its vectors are exactly alike
+_REACH = 1e6  # in units of `scale`; values beyond it are cut, so that no square overflows
 
 
 class Extent(NamedTuple):
@@ -40,20 +41,23 @@ class Survey(NamedTuple):
         variety: From 0 to 1. Vectors that are all alike, as in silence, say nothing about how the
             data varies. A batch with a NaN has 0 too.
         strangeness: From 0 to 1: how sure it is that the batch is far louder or quieter than usual.
-        usual: Its moments, in which outliers count for little.
-        own: Its exact mean, and its power around that.
+        evidence: What it adds to the count of strange batches: up to 1 if it is loud, and down to
+            -1 if it is quiet. A nearly silent batch adds little, so a pause is not soon followed.
+        usual: Its moments, in which a vector that is far from the running mean counts for less.
+        own: Its mean, however far that has moved, and its power around that mean.
     """
 
     variety: Float[Array, ""]
     strangeness: Float[Array, ""]
+    evidence: Float[Array, ""]
     usual: Moments
     own: Moments
 
     @property
     def gradient_share(self) -> Float[Array, ""]:
-        """A factor for the batch's gradient. A large one would upset Adam for many updates."""
-        loudness = jnp.maximum(self.usual.power, 1)
-        return self.variety * (1 - self.strangeness * (1 - loudness**-2))
+        """A factor for the batch's gradient. A strange one would upset Adam for many updates."""
+        likeness = jnp.minimum(self.usual.power, 1 / self.usual.power) ** 2
+        return self.variety * (1 - self.strangeness * (1 - likeness))
 
 
 def extent(batch: Batch, axes: Axes) -> Extent:
@@ -86,17 +90,22 @@ def survey(model: Model, batch: Batch, found: Extent, axes: Axes) -> Survey:
         return jnp.clip(1, tame, whole)
 
     x = (batch.x - model.mean) / model.scale
-    usual, center = Moments(average(shortened(x, OUTLYING)), power(x)), average(x)
-    is_strange = (usual.power > _STRANGE) | (usual.power < 1 / _STRANGE)
+    tame = shortened(x, OUTLYING)
+    usual = Moments(average(tame), power(x))
+    center = usual.mean / jnp.maximum(average(_shrinkage(x, OUTLYING)), 1 / _REACH)
+    direction = (usual.power > _STRANGE).astype(jnp.float32) - (usual.power < 1 / _STRANGE)
+    direction *= jnp.clip((found.size - 1) / _TELLING_ROWS, 0, 1)
     variety = jnp.where(found.size == 1, 1, found.range / (_SILENT * model.scale))
-    return Survey(
-        variety=jnp.where(found.is_finite, jnp.minimum(variety, 1) ** 2, 0),
-        strangeness=is_strange * jnp.minimum(found.size / _TELLING_ROWS, 1).astype(jnp.float32),
-        usual=usual,
-        own=Moments(center, power(x - center)),
-    )
+    variety = jnp.where(found.is_finite, jnp.minimum(variety, 1) ** 2, 0)
+    is_alive = found.is_finite & (found.range > 0)
+    evidence = direction * is_alive * jnp.maximum(variety, _LEAST_EVIDENCE)
+    return Survey(variety, jnp.abs(direction), evidence, usual, Moments(center, power(x - center)))
 
 
 def shortened(vectors: Float[Array, "... dim"], most: Any) -> Float[Array, "... dim"]:
     """The vectors, of which those with a root mean square above `most` are scaled down to it."""
-    return vectors * most / jnp.maximum(jnp.sqrt(jnp.square(vectors).mean(-1, keepdims=True)), most)
+    return vectors * _shrinkage(vectors, most)
+
+
+def _shrinkage(vectors: Float[Array, "... dim"], most: Any) -> Float[Array, "... 1"]:
+    return most / jnp.maximum(jnp.sqrt(jnp.square(vectors).mean(axis=-1, keepdims=True)), most)

@@ -4,15 +4,15 @@ Its state is a dictionary of arrays. Users store it, so its keys and shapes neve
 
     mean, scale   the model's. They follow the input, which drifts as its encoder learns.
     sizes         (steps,): the deviation of what each step has to code, in units of `scale`. For
-                  the first step that is always 1, so its entry adds a count of strange batches.
+                  the first step that is always 1, so its entry also holds a count (see `_split`).
     offsets       a tree like the parameters, which is added to them (see `layer.py`)
     usage         (steps, codewords): how often each was chosen of late, where 1 is the average.
                   All are 0 while the layer waits for a real batch to start from.
 
 No single batch can do much harm. An ordinary one moves each quantity by a bounded step. A *strange*
-one, which is far louder or quieter than usual, is only counted. Several strange ones in a row are a
-lasting change, and then the mean and the scale jump to theirs. The codewords move along, and so
-keep what they have learnt.
+one, which is far louder or quieter than usual, teaches little. Several loud or quiet ones in a row
+are a lasting change, and then the mean and the scale jump to theirs. The codewords move along, and
+so keep what they have learnt.
 """
 
 import functools
@@ -42,25 +42,27 @@ _MOST_SHARE = 0.25  # of one batch in the running means
 _MOST_GROWTH = 2.0  # of a usual squared error, in one batch
 _MOST_MOVE = 0.2  # of the codewords in one batch, as a share of what the last step has to code
 _PATIENCE = 4  # strange batches in a row that make a lasting change
+_STRANGE_SHARE = 0.1  # of what an ordinary batch would teach
 _LEAST_SCALE = 1e-30
 
 
 def ceilings(state: State) -> Float[Array, " steps"]:
     """The squared error after each step beyond which a vector counts for less."""
-    sizes = _sizes(state)
+    sizes = _split(state)[0]
     return jnp.square(OUTLYING * jnp.append(sizes[1:], sizes[-1]))
 
 
-def first_state(model: Model, is_provisional: bool = False) -> tuple[Params, State]:
+def first_state(model: Model, is_new: bool = False) -> tuple[Params, State]:
     """The parameters and the state that stand for exactly this model.
 
-    A provisional model gives way to the first real batch, if its own sample was so poor that its
-    earlier steps have left nothing for the last.
+    A new model comes from `init`, and knows its sample too well for its sizes to be trusted. If the
+    sample was so poor that nothing was left for the last step, the state waits for a real batch.
     """
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), model)
     sizes, shape = _likely_sizes(model), (model.config.num_steps, model.config.codebook_size)
     is_blank = ~model.params["first_codebook"].any()
-    is_waiting = is_provisional & (is_blank | (sizes[-1] <= 2 * _LEAST_SIZE))
+    is_waiting = is_new & (is_blank | (sizes[-1] <= 2 * _LEAST_SIZE))
+    sizes = jnp.ones_like(sizes) if is_new else sizes
     return jax.tree.map(jnp.divide, model.params, _rates(model.params, sizes)), {
         "mean": model.mean,
         "scale": model.scale,
@@ -85,7 +87,8 @@ def started(
         sample, mask = revival.shared_sample(batch, start.enough_rows(config), key, axes)
         # The caller's key may differ between devices, which must all start alike.
         model = start.init_unchecked(jax.random.key(0), config, sample, mask, None)
-        new = first_state(model)[1]
+        new = first_state(model, is_new=True)[1]
+        new["usage"] = jnp.ones_like(new["usage"])  # however small this batch is, it waits no more
         return new | {"offsets": _offsets(model.params, params, new["sizes"])}
 
     is_real = found.is_finite & (found.range > 0)
@@ -115,19 +118,22 @@ def next_state(
     counts = uses.sum(axis=1)
     # The batch's share in each step's running means. A step that no vector reached has none.
     shares = jnp.minimum(-jnp.expm1(-counts / (_MEMORY * size)), _MOST_SHARE)
-    shares, counts = shares * verdict.variety * (1 - verdict.strangeness), jnp.maximum(counts, 1)
+    shares, counts = (
+        shares * verdict.variety * (1 - verdict.strangeness * (1 - _STRANGE_SHARE)),
+        jnp.maximum(counts, 1),
+    )
 
     usual = jnp.square(state["sizes"][1:])  # a step has to code the error of the one before
     followed = usual + shares[:-1] * (errors[:-1] / counts[:-1] - usual)
     later = jnp.clip(jnp.sqrt(jnp.minimum(followed, _MOST_GROWTH * usual)), _LEAST_SIZE, 1)
-    strange = state["sizes"][0] - 1 + verdict.variety * verdict.strangeness
-    strange = jnp.where(verdict.strangeness > 0, jnp.minimum(strange, _PATIENCE), 0)
-    sizes = jnp.append(1 + strange, later)
+    old_sizes, strange = _split(state)
+    strange = jnp.where(strange * verdict.evidence > 0, strange, 0) + verdict.evidence
+    sizes = jnp.append(1 + jnp.clip(strange, -_PATIENCE, _PATIENCE), later)
 
     usage = state["usage"] + shares[:, None] * (uses * (size / counts[:, None]) - state["usage"])
     is_unused, most = (usage < _UNUSED) & (shares[:, None] > 0), jnp.sqrt(ceilings(state))
     moved, is_moved = revival.revived(model, batch, stats, is_unused, most, key, axes)
-    shift, growth = _drift(verdict, shares[0], _MOST_MOVE * _sizes(state)[-1], strange)
+    shift, growth = _drift(verdict, shares[0], _MOST_MOVE * old_sizes[-1], strange)
     new = {
         "mean": model.mean + model.scale * shift,
         "scale": jnp.maximum(model.scale * growth, _LEAST_SCALE),
@@ -136,7 +142,8 @@ def next_state(
         "offsets": _offsets(moved, params, sizes),
         "usage": jnp.where(is_moved, 1, usage),
     }
-    is_sound = (verdict.variety > 0) & jnp.isfinite(errors).all()
+    is_sound = (verdict.variety > 0) | (verdict.evidence != 0)
+    is_sound &= jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(new)]).all()
     new = jax.tree.map(lambda value, old: value.astype(old.dtype), new, state)
     return jax.tree.map(functools.partial(jnp.where, is_sound), new, state)
 
@@ -146,15 +153,18 @@ def _drift(verdict: Survey, share: Array, most: Array, strange: Array) -> tuple[
     shift, growth = share * verdict.usual.mean, jnp.log1p(share * (verdict.usual.power - 1)) / 2
     allowed = most / jnp.maximum(jnp.sqrt(jnp.square(shift).mean() + growth**2), most)
     # A small batch tells the new mean and scale poorly, so it takes them only a part of the way.
-    jump = (strange >= _PATIENCE) * verdict.variety * verdict.strangeness
-    power = 1 + jump * (verdict.own.power - 1)
+    jump = (jnp.abs(strange) >= _PATIENCE) * verdict.strangeness
+    power = (1 - jump) + jump * verdict.own.power
     growth = jnp.exp(allowed * growth) * jnp.sqrt(jnp.maximum(power, _LEAST_SIZE**2))
     return allowed * shift + jump * verdict.own.mean, growth
 
 
-def _sizes(state: State) -> Float[Array, " steps"]:
-    """Without the count of strange batches."""
-    return jnp.append(1, state["sizes"][1:])
+def _split(state: State) -> tuple[Float[Array, " steps"], Float[Array, ""]]:
+    """The steps' sizes, and how many strange batches came in a row: loud if positive, or quiet.
+
+    The count is stored as an addition to the first size, which is always 1.
+    """
+    return jnp.append(1, state["sizes"][1:]), state["sizes"][0] - 1
 
 
 def _likely_sizes(model: Model) -> Float[Array, " steps"]:

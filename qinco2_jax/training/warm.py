@@ -50,7 +50,9 @@ def starts(model: Model, split: data.Split) -> list[Model]:
     size = model.config.codebook_size
     sample = split.sample(max(scaling.SAMPLE_ROWS, start.ROWS_PER_CODEWORD * size))
     mean, scale = jax.device_get(start.normalization(sample))
-    if model.config.network is not None:  # only the paper's network can change its units
+    if (
+        model.config.network is not None
+    ):  # `in_units` knows only the paper's, so all keep their units
         mean, scale = model.mean, model.scale
     same = in_units(model, mean, scale)
     found = [same, dataclasses.replace(model, mean=mean, scale=scale)]

@@ -162,7 +162,8 @@ def test_everything_works_in_a_module_that_has_setup(variables):
 
 def test_it_records_what_to_log(variables):
     z, mask = X[:200], np.arange(200) < 40
-    out, state = LAYER.apply(variables, z, mask=mask, mutable=["intermediates"])
+    layer = LAYER.clone(axis_name="devices")  # an evaluation may run outside that axis
+    out, state = layer.apply(variables, z, mask=mask, mutable=["intermediates"])
     found = {name: value for name, (value,) in state["intermediates"].items()}
     shares = np.array([np.bincount(column, minlength=16) for column in out.codes[mask].T]) / 40
     assert found["mse"] == pytest.approx(np.square(out.quantized - z)[mask].sum() / 40, rel=1e-4)

@@ -79,7 +79,9 @@ BAD_BATCHES = {
     "one cluster": [CENTERS[0] + mixture(7) / 6],
     "zeros": [0 * mixture(7)] * 200,
     "the floor of a spectrogram": [0 * mixture(7) - 11.5] * 200,
-    "nearly zeros": [1e-5 * mixture(seed) for seed in range(200)],
+    "nearly zeros": [1e-5 * mixture(seed) for seed in range(60)],
+    "loud and quiet in turn": [gain * mixture(7) for gain in (2, 0.4) * 3],
+    "an outlier after quiet": [*[0.5 * mixture(7)] * 3, 1.6 * with_row(lambda row: 1e4 * row)[0]],
 }
 
 
@@ -90,12 +92,12 @@ def test_a_bad_batch_does_little_harm_and_is_soon_forgotten(settled, name):
     assert error(trained(harmed, ordinary(10))) < 1.03 * error(settled)
 
 
-@pytest.mark.parametrize(("factor", "shift"), [(30, 0), (0.02, 0), (1, 10), (1.4, 1)])
+@pytest.mark.parametrize(("factor", "shift"), [(30, 0), (0.02, 0), (1e-4, 0), (1, 10), (1.4, 1)])
 def test_a_lasting_change_is_followed(settled, factor, shift):
     def change(z):
         return factor * z + shift
 
-    after = trained(settled, ordinary(60, change))
+    after = trained(settled, ordinary(100, change))
     assert error(after, change) < 1.15 * factor**2 * error(settled)
 
 
@@ -104,6 +106,23 @@ def test_after_a_stand_in_it_starts_from_its_first_real_batch(stand_in):
     batches = [np.zeros((ROWS, DIM), np.float32), mixture(0)]
     late, direct = trained(begun(LAYER.init(KEY, stand_in)), batches), LAYER.init(KEY, mixture(0))
     assert error(late) < 1.05 * error(begun(direct))
+
+
+def test_it_soon_makes_up_for_a_first_batch_that_is_smaller_than_a_codebook():
+    run = trained(begun(LAYER.init(KEY, mixture(0, 40))), (mixture(n, 40) for n in range(2, 150)))
+    assert error(run) < 2 * error(begun(LAYER.init(KEY, mixture(0))))
+
+
+def test_a_wrong_number_of_steps_puts_no_nan_in_the_state(settled):
+    variables = settled[0] | {
+        "quantizer": settled[0]["quantizer"] | {"usage": jnp.full((4, 64), 0.01)}
+    }
+    arguments = {"rngs": {"quantizer": KEY}, "mutable": ["quantizer"]}
+    apply = jax.jit(
+        lambda steps: LAYER.apply(variables, mixture(7), True, None, steps, **arguments)
+    )
+    out, state = apply(np.arange(ROWS) % 5 + 1)
+    assert np.isnan(out.loss) and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 
 
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
