@@ -6,6 +6,7 @@ from collections.abc import Container
 from qinco2_jax.errors import InputError
 
 MAX_DIM = 65_536
+MAX_ROTATED_DIM = 8192  # beyond it, finding the principal axes takes too long
 MAX_CODEBOOK_SIZE = 65_536
 MAX_STEPS = 4096
 MAX_NETWORK_STEPS = 256

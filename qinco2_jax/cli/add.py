@@ -67,7 +67,7 @@ def _run(values: Flags) -> None:
         busy = f"Another process is writing {output}. Wait for it."
         with atomic.locked_folder(folder, busy):
             given = {"effort": values.effort}
-            index._add(Stretch(vectors, rows), ids, values.replace, True, given, folder)
+            index._add(Stretch(vectors, rows), ids, values.replace, True, given, folder / "rows")
             index.save(output)
         atomic.remove(folder)
     added = len(index) - before

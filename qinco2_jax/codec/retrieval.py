@@ -31,7 +31,7 @@ class Database(NamedTuple):
     """One device's rows, of which the first has the number `first`. From `size` on is padding."""
 
     model: Model
-    tables: stand_in.Tables
+    tables: stand_in.Codebooks
     codes: Codes
     first: Int[Array, ""] | int
     size: int

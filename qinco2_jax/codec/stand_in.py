@@ -11,7 +11,7 @@ from qinco2_jax.codec import additive, coding, forms, product
 from qinco2_jax.codec.model import Model
 
 # One (codewords, dim) table for each column before the product codes, in normalised units.
-Tables = tuple[Array, ...]
+Codebooks = tuple[Array, ...]
 
 _ROWS_PER_CODEWORD = 128
 _RIDGE = 2.0  # each codeword counts as so many samples that need no correction
@@ -23,7 +23,7 @@ def sample_size(model: Model) -> int:
     return _ROWS_PER_CODEWORD * min(model.config.codebook_size, 1024) * model.config.has_network
 
 
-def fit(model: Model, codes: Int[Array, "rows width"]) -> Tables:
+def fit(model: Model, codes: Int[Array, "rows width"]) -> Codebooks:
     """The model's own codebooks, corrected by least squares towards what these codes decode to.
 
     Without a network the codebooks are exact, and no codes are needed.
@@ -56,7 +56,7 @@ def fit(model: Model, codes: Int[Array, "rows width"]) -> Tables:
 
 
 def decode(
-    model: Model, tables: Tables, codes: Int[Array, "rows width"], precision: str
+    model: Model, tables: Codebooks, codes: Int[Array, "rows width"], precision: str
 ) -> Float[Array, "rows dim"]:
     """Normalised approximations. Product codes are additive already, and so decode exactly."""
     take = forms.current(precision).take

@@ -38,7 +38,7 @@ class DeviceIndex:
     """
 
     model: Model
-    tables: stand_in.Tables
+    tables: stand_in.Codebooks
     codes: retrieval.Codes
     metric: str = dataclasses.field(metadata=_STATIC)
     size: int = dataclasses.field(metadata=_STATIC)
@@ -136,11 +136,11 @@ def _checked_mask(allowed: Any, leading: tuple[int, ...], size: int) -> Any:
 @functools.partial(jax.jit, static_argnames=("size", "split"))
 def _fit(
     model: Model, codes: retrieval.Codes, size: int, split: Split | None
-) -> tuple[Model, stand_in.Tables]:
+) -> tuple[Model, stand_in.Codebooks]:
     """The model and its tables, on every device. The sample is the same however rows are split."""
     rows = jnp.asarray(spread(size, stand_in.sample_size(model)), jnp.int32)
 
-    def fit(model: Model, codes: retrieval.Codes) -> tuple[Model, stand_in.Tables]:
+    def fit(model: Model, codes: retrieval.Codes) -> tuple[Model, stand_in.Codebooks]:
         count = len(codes[0])
         own = rows - (count * jax.lax.axis_index(split.axes) if split else 0)
         sample = retrieval.codes_at(codes, own) * ((own >= 0) & (own < count))[:, None]

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -19,6 +20,12 @@ def num_cores() -> int:
     cores = visible_cores()
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # it may be a list
     return min(cores, (asked.isdecimal() and int(asked)) or cores, cpu_quota() or cores)
+
+
+def search_cores() -> int:
+    """A program that has limited Faiss's threads means that for the index too."""
+    limit = getattr(sys.modules.get("faiss"), "omp_get_max_threads", num_cores)
+    return min(limit(), num_cores())
 
 
 def visible_cores() -> int:

@@ -1,11 +1,13 @@
-"""k-means of points that one device holds, as a pure function.
+"""k-means, as a pure function.
 
-`streamed.py` has the same rounds for more points than that. So the functions that move the
-centroids take NumPy's arrays as well as JAX's.
+`training/streamed.py` runs the same loop for more points than a device holds. So the functions that
+move the centroids take NumPy's arrays as well as JAX's.
 """
 
+import dataclasses
+import functools
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from qinco2_jax import hardware
 from qinco2_jax.codec import forms, tiling
 from qinco2_jax.codec.nearness import Codewords, squares
 
+ROWS_PER_LIST = 64  # of the sample in which an index's centroids are found
 ITERATIONS = 10  # the paper's
 RELOCATING_ROUNDS = ITERATIONS // 2  # the rest let the centroids settle
 # In high dimensions a point is nearer to a mean than to any other point, so a centroid that is put
@@ -42,8 +45,8 @@ def from_chosen(points: Points, chosen: ArrayLike, shrink: float = 1.0) -> tuple
     """
     mean = points.mean(axis=0)
     start = mean + shrink * (points[chosen] - mean)
-    tile = tiling.nearest_tile(len(start))
-    centroids, labels = lloyd(points, start, ITERATIONS, tile, relocating_rounds=RELOCATING_ROUNDS)
+    held = OnDevice(points, tiling.nearest_tile(len(start)))
+    centroids, labels = lloyd(held, start, ITERATIONS, relocating_rounds=RELOCATING_ROUNDS)
     return centroids, points - forms.current().take(centroids, labels)
 
 
@@ -58,50 +61,70 @@ def residual_codebooks(
     return jax.lax.scan(add_codebook, points, chosen)[1]
 
 
+class Clustered(Protocol):
+    """Some points, and the two passes over them that Lloyd's algorithm needs."""
+
+    def tally(self, centroids: Any) -> tuple[Any, Any, Any]:
+        """The sum and the number of the points nearest to each centroid, and the points' labels."""
+
+    def survey(self, centroids: Any, counts: Any, labels: Any) -> tuple[Any, Any, Any, Any]:
+        """Some of the points, their labels and squared errors, and `nearest_earlier` of all."""
+
+
+@dataclasses.dataclass(frozen=True)
+class OnDevice:
+    """Points that one device holds, and compares with the centroids `tile` at a time."""
+
+    points: Points
+    tile: int
+
+    def tally(self, centroids: Centroids) -> tuple[Centroids, Array, Labels]:
+        labels, size = nearest(prepared(centroids), self.points, self.tile), len(centroids)
+        counts = jnp.bincount(labels, length=size).astype(jnp.float32)
+        return jax.ops.segment_sum(self.points, labels, size), counts, labels
+
+    def survey(
+        self, centroids: Centroids, counts: Array, labels: Labels
+    ) -> tuple[Array, Array, Array, Array]:
+        table, numbers = (prepared(centroids), counts > 0), jnp.arange(len(centroids))
+        errors = squares(self.points - forms.current().take(centroids, labels))
+        return self.points, labels, errors, nearest_earlier(table, numbers, self.tile)
+
+
 def lloyd(
-    points: Points,
-    start: Centroids,
-    rounds: int,
-    tile: int,
-    *,
-    inertia: int = 0,
-    relocating_rounds: int = 0,
-) -> tuple[Centroids, Labels]:
-    """Lloyd's algorithm, for use inside `jit`: the centroids, and the last round's labels.
+    points: Clustered, start: Any, rounds: int, *, inertia: int = 0, relocating_rounds: int = 0
+) -> tuple[Any, Any]:
+    """Lloyd's algorithm: the centroids, and the last round's labels.
 
     Args:
         points: What is clustered.
-        start: The first centroids.
+        start: The first centroids. With a NumPy array the loop runs in Python, and else in JAX.
         rounds: How often each centroid moves to the mean of the points that are nearest to it.
-        tile: As for `nearest`.
         inertia: How many points a centroid's old place counts for in that mean.
         relocating_rounds: How many of the first rounds also move the useless centroids.
     """
-    size, precision = len(start), precision_for(*start.shape)
 
-    def improve(number: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        old = state[0]
-        labels = nearest(Codewords.of(old, precision), points, tile)
-        counts = jnp.bincount(labels, length=size).astype(jnp.float32)
-        sums = jax.ops.segment_sum(points, labels, size)
-        new = means(sums + inertia * old, counts + inertia, old)
-        if not relocating_rounds:
-            return new, labels
+    def improve(number: int, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        sums, counts, labels = points.tally(old := state[0])
+        new = _means(sums + inertia * old if inertia else sums, counts + inertia, old)
 
-        def relocate() -> Centroids:
-            codewords = Codewords.of(new, precision)
-            others = nearest_earlier((codewords, counts > 0), jnp.arange(size), tile)
-            errors = squares(points - forms.current().take(new, labels))
-            return relocated(points, labels, errors, new, counts, others)
+        def relocate() -> Any:
+            return _relocated(new, counts, *points.survey(new, counts, labels))
 
+        if isinstance(number, int) or not relocating_rounds:
+            return relocate() if relocating_rounds and number < relocating_rounds else new, labels
         return jax.lax.cond(number < relocating_rounds, relocate, lambda: new), labels
 
-    return jax.lax.fori_loop(0, rounds, improve, (start, jnp.zeros(len(points), jnp.int32)))
+    if isinstance(start, np.ndarray):
+        return functools.reduce(lambda state, n: improve(n, state), range(rounds), (start, None))
+    no_labels = jnp.zeros(jax.eval_shape(points.tally, start)[2].shape, jnp.int32)
+    return jax.lax.fori_loop(0, rounds, improve, (start, no_labels))
 
 
-def precision_for(size: int, dim: int) -> str:
-    """That in which points are compared with so many centroids."""
-    return hardware.chip().bulk_precision(math.log2(size), dim)
+def prepared(centroids: Centroids) -> Codewords:
+    """The centroids, in the precision in which this chip compares points with so many."""
+    size, dim = centroids.shape
+    return Codewords.of(centroids, hardware.chip().bulk_precision(math.log2(size), dim))
 
 
 def nearest(centroids: Codewords, points: Points, tile: int) -> Labels:
@@ -127,23 +150,23 @@ def nearest_earlier(
     return tiling.map_tiles(of_tile, numbers, tile)
 
 
-def means(sums: Any, counts: Any, old: Any) -> Any:
+def _means(sums: Any, counts: Any, old: Any) -> Any:
     """Each cluster's mean. An empty one keeps its old centroid."""
     xp = sums.__array_namespace__()
     return xp.where(counts[:, None] > 0, sums / xp.maximum(counts, 1)[:, None], old)
 
 
-def relocated(
-    points: Any, labels: Any, errors: Any, centroids: Any, counts: Any, others: Any
+def _relocated(
+    centroids: Any, counts: Any, points: Any, labels: Any, errors: Any, others: Any
 ) -> Any:
     """Moves each centroid that is empty, or nearly equals an earlier one, into another cluster.
 
     Args:
+        centroids: The clusters' means.
+        counts: How many points each cluster has.
         points: Those that `counts` counts, or a sample of them.
         labels: Each point's centroid.
         errors: And its squared distance from that.
-        centroids: The clusters' means.
-        counts: How many points each cluster has.
         others: What `nearest_earlier` gives for every centroid.
     """
     xp, size = centroids.__array_namespace__(), len(centroids)

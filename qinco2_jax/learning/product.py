@@ -61,7 +61,7 @@ def _fit_groups(
 ) -> Float[Array, "groups size width"]:
     def fit_group(inputs: tuple[Array, Array]) -> Array:
         # A codeword's old place counts as one more point, which steadies one that has few.
-        return kmeans.lloyd(*inputs, rounds, tile, inertia=1)[0]
+        return kmeans.lloyd(kmeans.OnDevice(inputs[0], tile), inputs[1], rounds, inertia=1)[0]
 
     parts = jnp.einsum("nd,gwd->gnw", residuals, axes, precision="highest")
     return jax.lax.map(fit_group, (parts, start))

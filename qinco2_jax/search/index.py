@@ -15,10 +15,11 @@ import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.errors import Changed, InputError, reading
+from qinco2_jax.host.ids import MAX_ID, Ids, as_id_set, as_ids
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
 from qinco2_jax.search.query import description
 from qinco2_jax.search.query.searcher import Searcher
-from qinco2_jax.search.query.view import View
+from qinco2_jax.search.query.view import Call, View
 from qinco2_jax.search.store import ids as ids_lib
 from qinco2_jax.search.store import index_file, merging
 from qinco2_jax.search.store.filters import Allowed, Filter
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from qinco2_jax.codec.plan import EncodeArguments
     from qinco2_jax.search.query.originals import OriginalsLike
     from qinco2_jax.search.query.tuning import OperatingPoint
-    from qinco2_jax.search.store.ids import Ids
     from qinco2_jax.search.store.lists import Lists
     from qinco2_jax.search.store.tables import Tables
     from qinco2_jax.training.config import TrainConfig
@@ -99,9 +99,7 @@ class Index:
         metric = metric or rows.metric or learned.metric
         request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits)
         training = whole.Training(prefer, code_size, num_lists, config, train_config, workdir)
-        return cls(
-            *whole.build(rows, new, learned, training, effort, request.checked(rows.shape[1]))
-        )
+        return cls(*whole.build(learned, training, request, whole.Contents(rows, new, effort)))
 
     @classmethod
     def train(
@@ -152,7 +150,7 @@ class Index:
             metric or rows.metric, size, pairwise, ranking, progress, refine_bits
         )
         training = whole.Training(prefer, code_size, num_lists, config, train_config, workdir)
-        return cls(*whole.empty(rows, training, request.checked(rows.shape[1])))
+        return cls(*whole.build(rows, training, request))
 
     @classmethod
     def from_model(
@@ -280,7 +278,7 @@ class Index:
         return len(self._view.lists)
 
     def __contains__(self, id_: object) -> bool:
-        is_id = isinstance(id_, int | np.integer) and 0 <= id_ <= ids_lib.MAX_ID
+        is_id = isinstance(id_, int | np.integer) and 0 <= id_ <= MAX_ID
         return bool(is_id and len(self._view.lists.only(np.array([id_], np.int64)).ids))
 
     def __repr__(self) -> str:
@@ -342,7 +340,7 @@ class Index:
 
     def remove(self, ids: Ids) -> None:
         """Removes vectors, all of which must be there."""
-        wanted = ids_lib.as_id_set(ids)
+        wanted = as_id_set(ids)
         with self._changing:
             lists = self._view.lists
             rest = lists.without(wanted)
@@ -362,7 +360,7 @@ class Index:
 
         Under cosine they have length 1.
         """
-        wanted, view = ids_lib.as_ids(ids), self._view
+        wanted, view = as_ids(ids), self._view
         vectors = view.tables.reconstruct(ids_lib.locate(view.lists, wanted.ravel()))
         return view.tables.metric.reconstructed(vectors).reshape(*wanted.shape, view.tables.dim)
 
@@ -416,7 +414,7 @@ class Index:
             nprobe, aq_shortlist, pair_shortlist, ef_search, patience, tail_margin, exact_shortlist
         )
         view = self._view
-        return view.search(view.read(queries), k, knobs, allowed_ids, originals)
+        return view.search(view.read(queries), k, Call(knobs, allowed_ids, originals))
 
     def range_search(
         self,
@@ -440,7 +438,9 @@ class Index:
         """
         radius = limits.check_float("radius", radius, -math.inf, math.inf)
         most, view = limits.check_int("max_results", max_results, 1, limits.MAX_RESULTS), self._view
-        return view.within(view.read(queries), radius, Knobs(nprobe), allowed_ids, originals, most)
+        return view.within(
+            view.read(queries), radius, most, Call(Knobs(nprobe), allowed_ids, originals)
+        )
 
     def warm_up(self, *, adding: bool = True) -> None:
         """Compiles all that searching and adding need, so that no call waits for that.
@@ -503,17 +503,11 @@ class Index:
         if target_recall is not None:
             limits.check_float("target_recall", target_recall, 0, 1)
         view = self._view
-        rows, selected = view.read(queries), view.select(None)
+        rows = view.read(queries)
         limits.check_int("The number of queries", len(rows), 1)
         truth = scores.first_neighbors(ground_truth, len(rows), neighbors)
         ids_lib.check_truth(view.lists, truth.ravel())
-        tuner = tuning.Tuner(
-            lambda count, knobs: view.among(rows, count, knobs, selected, originals)[1],
-            view.tables,
-            view.searcher.scope(selected, originals is not None),
-            truth,
-        )
-        front = tuner.pareto_front(view.settings.measured, k)
+        front = tuning.Tuner(view, rows, originals, truth).pareto_front(k)
         if target_recall is not None:
             point, is_exact = tuning.fastest(front, target_recall), originals is not None
             found = {"neighbors": neighbors, "recall": point.recall}
@@ -535,17 +529,16 @@ class Index:
         replace: bool,
         progress: bool,
         options: Any,
-        folder: Path | None = None,
+        journal: Path | None = None,
     ) -> np.ndarray:
-        """`add` for a command, which keeps what it has encoded in a folder, to resume from."""
+        """`add` for a command, which keeps what it has encoded in a file, to resume from."""
         from qinco2_jax.search.build import filling
 
         tables = self._view.tables
         rows = as_vectors(vectors, tables.dim)
         new = self._new_ids(ids, len(rows), replace)
         encoding = filling.options_for(tables, options)
-        spool = None if folder is None else filling.Spool.for_job(folder, tables, encoding)
-        parts = filling.from_vectors(tables, rows, encoding, progress, spool)
+        parts = filling.from_vectors(tables, rows, encoding, progress, journal)
         return self._insert(parts, len(rows), new, replace)
 
     def _insert(self, parts: Any, count: int, ids: np.ndarray | None, replace: bool) -> np.ndarray:
@@ -559,8 +552,7 @@ class Index:
                 rest = rest.without(ids)
             else:  # again, since another thread may have added the same ids in the meantime
                 ids_lib.check_new(ids, count, rest)
-            segments = rest.segments_of(Blocks(parts, ids))
-            parts.clear()
+            segments = rest.segments_of(Blocks(self._view.tables, parts, ids))
             self._view = self._view.changed(lists=rest.added(segments))
         return ids
 

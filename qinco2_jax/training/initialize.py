@@ -20,7 +20,6 @@ from qinco2_jax.training.budget import affordable_rows
 
 _log = logging.getLogger(__name__)
 
-_ROWS_PER_LIST = 64
 _STREAMED_ROWS_PER_LIST = 32  # when memory holds fewer, every round of k-means reads this many
 _MAX_SAMPLE_VALUES = 2**30
 _LEAST_ROWS = 8  # for each of either, however short the time
@@ -96,7 +95,7 @@ def paper_model(rq: Model, seed: int) -> Model:
 
 def _wanted_rows(config: ModelConfig, dim: int, max_seconds: float | None) -> int:
     for_codebooks = start.ROWS_PER_CODEWORD * max(config.codebook_size, 256)
-    wanted = max(for_codebooks, _ROWS_PER_LIST * config.num_lists)
+    wanted = max(for_codebooks, kmeans.ROWS_PER_LIST * config.num_lists)
     sizes = config.codebook_sizes
     flop = 2 * kmeans.ITERATIONS * dim * sum(sizes)
     return affordable_rows(wanted, _LEAST_ROWS * max(sizes), flop, max_seconds)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
@@ -28,8 +29,8 @@ _ADDITIVE_RATE = 0.007  # on embeddings, from 0.005 to 0.015 the error differs b
 _HARMFUL_RISE, _LEAST_RATE = 1.15, 1 / 16
 _SETTLING_UPDATES = 50  # in which random first weights still explain a high error
 _INDEX_SAMPLES = 700_000
+WIDE = 256  # dimensions, from which vectors are taken for embeddings
 _SHORT_CODE = 16  # steps, which all have a network
-_MAX_ROTATED_DIM = 8192  # beyond it, finding the principal axes takes too long
 _TIMED_PASSES = 200  # the most that a time budget makes
 
 
@@ -113,17 +114,24 @@ def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, 
 
 
 def choose_network_steps(
-    config: TrainConfig, model: ModelConfig, shape: tuple[int, ...]
+    config: TrainConfig, model: ModelConfig, shape: tuple[int, ...], is_for_build: bool = False
 ) -> ModelConfig:
-    """`model`, with product codes after the first steps if its code is long."""
+    """`model`, with product codes after the first steps if its code is long.
+
+    On embeddings, which have many dimensions and often few rows to learn from, a later step gains
+    only 1% over a product code. On SIFT it gains several times that, and costs less. `Index.build`
+    stops soonest, since each step also slows every query.
+    """
     num_rows, dim = shape
-    is_open = config.recipe == "tuned" and model.network_steps is None
-    if not is_open or model.num_steps <= _SHORT_CODE or dim > _MAX_ROTATED_DIM:
+    if config.recipe != "tuned" or model.network_steps is not None:
         return model
-    # Later steps gain 1% each over product codes on embeddings, which have many dimensions and
-    # often few rows to learn from. On SIFT they gain several times that, and cost less.
-    learns_more = dim < 256 or num_rows >= 1_000_000
-    return dataclasses.replace(model, network_steps=_SHORT_CODE if learns_more else 10)
+    if is_for_build and dim >= WIDE:
+        steps = 8 if model.has_network else 12
+        is_long = model.num_steps > steps + 2
+    else:
+        steps = _SHORT_CODE if dim < WIDE or num_rows >= 1_000_000 else 10
+        is_long = model.num_steps > _SHORT_CODE and dim <= limits.MAX_ROTATED_DIM
+    return dataclasses.replace(model, network_steps=steps) if is_long else model
 
 
 def describe(model: ModelConfig, recipe: Recipe) -> str:

@@ -5,6 +5,7 @@ that, and hold nothing but the centroids and a block of points. The host adds up
 an order that does not depend on the number of devices.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,30 +49,45 @@ def streamed(
         labeller: A faster stand-in for the devices' search.
     """
     mesh = Mesh(np.array(devices), "rows")
-    labeller = labeller or functools.partial(_labeller, mesh)
-    centroids = sample[rng.choice(len(sample), size, replace=False)]
-    parts = _parts(sample, BLOCK_VALUES)
+    points = _Streamed(sample, blocks, mesh, labeller or functools.partial(_labeller, mesh))
+    start = sample[rng.choice(len(sample), size, replace=False)]
+    centroids, _ = kmeans.lloyd(
+        points, start, kmeans.ITERATIONS, relocating_rounds=kmeans.RELOCATING_ROUNDS
+    )
+    return centroids, sample[wanted] - centroids[points.labels_of(sample[wanted], centroids)]
 
-    def labels_of(points: np.ndarray) -> np.ndarray:
-        pairs = _labelled(labeller(centroids), _parts(points, BLOCK_VALUES))
-        return np.concatenate([labels for _, labels in pairs])
 
-    for number in range(kmeans.ITERATIONS):
+@dataclasses.dataclass(frozen=True)
+class _Streamed:
+    """The points, as `kmeans.Clustered` describes them."""
+
+    sample: np.ndarray
+    blocks: Callable[[], Iterable[np.ndarray]] | None
+    mesh: Mesh
+    labeller: Labeller
+
+    def tally(self, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         sums, found = np.zeros_like(centroids), []
-        for block, labels in _labelled(labeller(centroids), blocks() if blocks else parts):
+        blocks = self.blocks() if self.blocks else _parts(self.sample, BLOCK_VALUES)
+        for block, labels in _labelled(self.labeller(centroids), blocks):
             _add_to_clusters(sums, block, labels)
             found.append(labels)
         labels = np.concatenate(found)
-        counts = np.bincount(labels, minlength=size).astype(np.float32)
-        centroids = kmeans.means(sums, counts, centroids)
-        if number < kmeans.RELOCATING_ROUNDS:
-            labels = labels_of(sample) if blocks else labels
-            table = _codewords(mesh, centroids), counts > 0
-            others = _on_devices(mesh, kmeans.nearest_earlier, table, np.arange(size, dtype="i4"))
-            errors, earlier = _errors(sample, labels, centroids), np.asarray(others)[:size]
-            del table  # or the devices would hold two sets of centroids in the next round
-            centroids = kmeans.relocated(sample, labels, errors, centroids, counts, earlier)
-    return centroids, sample[wanted] - centroids[labels_of(sample[wanted])]
+        return sums, np.bincount(labels, minlength=len(sums)).astype(np.float32), labels
+
+    def survey(self, centroids: np.ndarray, counts: np.ndarray, labels: np.ndarray) -> Any:
+        labels = self.labels_of(self.sample, centroids) if self.blocks else labels
+        table, numbers = (
+            (_codewords(self.mesh, centroids), counts > 0),
+            np.arange(len(counts), dtype="i4"),
+        )
+        others = _on_devices(self.mesh, kmeans.nearest_earlier, table, numbers)
+        errors = _errors(self.sample, labels, centroids)
+        return self.sample, labels, errors, np.asarray(others)[: len(counts)]
+
+    def labels_of(self, points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+        pairs = _labelled(self.labeller(centroids), _parts(points, BLOCK_VALUES))
+        return np.concatenate([labels for _, labels in pairs])
 
 
 def _labeller(mesh: Mesh, centroids: np.ndarray) -> Callable[[np.ndarray], Any]:
@@ -125,10 +141,7 @@ def _placed(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-@jax.jit
-def prepare(centroids: jax.Array) -> Codewords:
-    """Makes the centroids ready for a search."""
-    return Codewords.of(centroids, kmeans.precision_for(*centroids.shape))
+prepare = jax.jit(kmeans.prepared)
 
 
 @functools.cache

@@ -32,14 +32,14 @@ static int run(const Kernels *own, int dim, float *start) {
   *out = own->least(values + dim, 3 * PANEL);
   out[1] = (float)own->find(values + dim, 3 * PANEL, *out);
   out += 2;
-  const Tables tables = {.groups = values, .num_codes = 3, .num_additive = 1, .codebook_size = dim,
+  const Decoding tables = {.groups = values, .num_codes = 3, .num_additive = 1, .codebook_size = dim,
                          .group_dim = 3};
   own->fill_table(&tables, values + 5, -2, dim, out);
   out += 3 * dim;
   const TableRows rows = {values, 2 * dim, 16, 16};
   *out++ = own->low_sum(rows, 2);
   static uint8_t rounded[SIZE];
-  const BlockTable table = {rounded, dim, own->round_rows(rows, 127, 0.5f, rounded)};
+  const BlockTable table = {rounded, dim, own->round_rows(rows, 127, rounded)};
   for (int at = 0; at < 32 * dim; at += 7) *out++ = rounded[at];
   uint32_t mask = own->block_costs(&table, bytes, words, (ListTerms){1, 2}, 3, bytes, out);
   for (int row = 0; row < BLOCK; row++) out[BLOCK + row] = (float)(mask >> row & 1);

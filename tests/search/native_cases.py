@@ -17,7 +17,9 @@ if __name__ == "__main__":
     compiler.library_path = lambda: Path(sys.argv[1])
 
 import qinco2_jax as qj
+from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.native import library
+from qinco2_jax.search.native.header import C
 from qinco2_jax.search.query.originals import Originals
 from qinco2_jax.search.query.plan import Plan, Scan, Stage
 from qinco2_jax.search.query.routes import By
@@ -29,7 +31,6 @@ from qinco2_jax.search.score.decoders import Decoders, own_additive, own_centroi
 from qinco2_jax.search.score.metric import metric_for
 from qinco2_jax.search.score.ranking import Calibration
 from qinco2_jax.search.score.refinement import Refinement
-from qinco2_jax.search.score.weights import Weights
 from qinco2_jax.search.store.settings import Knobs, Measured, Settings
 from qinco2_jax.search.store.tables import Tables
 
@@ -240,11 +241,11 @@ def check_damage(case, index, queries, x):
     for plane in (p for segment in view.lists.segments for p in segment.planes.values()):
         plane.view(np.uint8)[:] = rng.integers(256, size=plane.view(np.uint8).shape)
     queries = np.vstack([queries, 1e30 * queries[:2], 1e-42 * queries[:1]])
-    options = {"num_results": 3, "originals": library.Originals.of(x)}
+    options = {"num_results": 3, "originals": library.RowMatrix.of(x)}
     scan = Scan(1, 9, 2, 3, True, 2.0)
     for more in (options, {"num_results": 3, "refines": bool(case.bits)}):
         keys = view.searcher._scanner(queries, view.select(None), scan, **more)[2]
-        assert ((keys & (1 << library.ROW_BITS) - 1)[keys >= 0] < case.rows).all()
+        assert ((keys & (1 << C.ROW_BITS) - 1)[keys >= 0] < case.rows).all()
 
 
 if __name__ == "__main__":

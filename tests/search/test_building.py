@@ -15,9 +15,10 @@ import qinco2_jax as qj
 from qinco2_jax.cli import merge
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import as_rows
+from qinco2_jax.search import sizes
 from qinco2_jax.search.build import filling, pipeline, recipe
-from qinco2_jax.search.store import ids as ids_lib
 from qinco2_jax.search.store import lists
+from qinco2_jax.storage.own import journal
 from tests import support
 
 X, QUERIES = support.clustered(3000), support.clustered(100, seed=1)
@@ -83,27 +84,41 @@ def test_the_effort_grows_only_while_it_repays_the_longer_build(monkeypatch):
     assert (cheap, dear) == (1.0, 0.12)
 
 
-@pytest.mark.parametrize("stop", [1, 3])
-def test_a_stopped_build_resumes_to_the_same_index(stop, tmp_path, monkeypatch):
-    monkeypatch.setattr(filling, "_MOST_VALUES", 1)  # a batch is then a block
-    monkeypatch.setattr(batches, "tile_and_batch", lambda rows: (256, 512))
-    expected = pickle.dumps(qj.Index.build(X, **QUICK))
-    written, write = [], filling.Spool.write
+@pytest.fixture
+def stop_after(monkeypatch):
+    """Makes a block 256 rows, and gives a function that stops the next job after some blocks."""
+    monkeypatch.setattr(sizes, "PART_VALUES", 128 * support.DIM)
+    monkeypatch.setattr(batches, "tile_and_batch", lambda rows: (256, 256))
+    monkeypatch.setattr(journal, "_SAVE_SECONDS", 0)
+    extend, written = journal.Journal.extend, []
 
-    def write_or_stop(spool, start, *rest):
-        if len(written) == stop:
-            raise KeyboardInterrupt
-        written.append(start)
-        write(spool, start, *rest)
+    def arrange(count):
+        def some(blocks):
+            for block in blocks:
+                if len(written) == count:
+                    written.append(0)
+                    raise KeyboardInterrupt
+                written.append(len(block))
+                yield block
 
-    monkeypatch.setattr(filling.Spool, "write", write_or_stop)
+        monkeypatch.setattr(
+            journal.Journal, "extend", lambda self, blocks: extend(self, some(blocks))
+        )
+        return written
+
+    return arrange
+
+
+@pytest.mark.parametrize("is_damaged", [False, True])
+def test_a_stopped_build_resumes_to_the_same_index(is_damaged, stop_after, tmp_path, monkeypatch):
+    expected, written = pickle.dumps(qj.Index.build(X, **QUICK)), stop_after(3)
     with pytest.raises(KeyboardInterrupt):
         qj.Index.build(X, workdir=tmp_path, **QUICK)
-    next(tmp_path.glob("index-*/000000000000.npz")).write_bytes(b"cut short")
-    stop = None
-    monkeypatch.setattr(pipeline, "fit_parts", None)
+    with next(tmp_path.glob("index-*/rows")).open("wb" if is_damaged else "ab") as file:
+        file.write(b"torn")
+    monkeypatch.setattr(pipeline, "fit_parts", lambda *_: pytest.fail("fitted again"))
     assert pickle.dumps(qj.Index.build(X, workdir=tmp_path, **QUICK)) == expected
-    assert sorted(written) == [0, *range(0, 3000, 512)]  # only the damaged block came twice
+    assert sum(written) == 3000 + 3 * 256 * is_damaged
 
 
 def test_a_workdir_does_not_give_the_entries_of_other_vectors(tmp_path):
@@ -115,17 +130,13 @@ def test_a_workdir_does_not_give_the_entries_of_other_vectors(tmp_path):
 def test_lists_are_made_and_saved_in_little_more_than_their_own_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(lists, "_BLOCK_ROWS", 4096)
     view, rng = pickle.loads(built())._view, np.random.default_rng(0)
-    spool, starts, empty = (
-        filling.Spool(tmp_path),
-        range(0, 400_000, 10_000),
-        view.tables.empty_lists(),
-    )
-    for start in starts:
-        block = empty.layout.get(empty.layout.allocate(10_000, 0), np.arange(10_000), None)
-        block.entries[:] = rng.integers(16, size=block.entries.shape)
-        spool.write(start, X[:1], block._replace(lists=rng.integers(empty.num_lists, size=10_000)))
+    monkeypatch.setattr(sizes, "PART_VALUES", 2**18)
+    rows, empty = np.zeros(400_000, filling.record_type(view.tables)), view.tables.empty_lists()
+    rows["entries"] = rng.integers(16, size=rows["entries"].shape)
+    rows["lists"] = rng.integers(empty.num_lists, size=len(rows))
+    rows.tofile(tmp_path / "rows")
     tracemalloc.start()
-    (segment,) = empty.segments_of(filling.Blocks(dict.fromkeys(starts, spool), range(400_000)))
+    (segment,) = empty.segments_of(filling.Blocks(view.tables, tmp_path / "rows", range(len(rows))))
     qj.Index(view.tables, empty.added([segment]), view.settings).save(tmp_path / "a.index")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -156,13 +167,14 @@ def test_merged_shards_equal_the_index_of_one_process(cli, shards, tmp_path):
 
 
 def test_a_merge_refuses_by_name_what_does_not_belong(cli, shards, monkeypatch):
-    monkeypatch.setattr(ids_lib, "_SORTED_IDS", 500)
     first, second, third = map(str, shards)
     assert f"{third} is missing" in cli.error(
         "merge", indexes=f"{first},{second}", output="w.index"
     )
     cli("add", index="empty.index", database="x.npy", output="rows.index")
-    message = cli.error("merge", indexes="part-*.index,rows.index", output="w.index")
+    with monkeypatch.context() as patch:
+        patch.setattr(sizes, "SAMPLE_VALUES", 4000)  # so that the ids are compared in shares
+        message = cli.error("merge", indexes="part-*.index,rows.index", output="w.index")
     assert "The id" in message and first in message and "rows.index" in message
     cli("build_index", "--empty", database="x.npy", output="other.index", seed=1, **FLAGS)
     assert "other.index has other tables" in cli.error(
@@ -211,9 +223,7 @@ def test_very_many_shards_are_merged_in_groups(cli, shards, tmp_path, monkeypatc
     assert len(held) == 5 and not list(tmp_path.glob(".*"))
 
 
-def test_a_killed_shard_resumes(cli, shards, tmp_path, monkeypatch):
-    monkeypatch.setattr(filling, "_MOST_VALUES", 1)
-    monkeypatch.setattr(batches, "tile_and_batch", lambda rows: (256, 256))
+def test_a_killed_shard_resumes(cli, shards, tmp_path, stop_after):
     flags = {
         "index": "empty.index",
         "database": "x.npy",
@@ -221,19 +231,11 @@ def test_a_killed_shard_resumes(cli, shards, tmp_path, monkeypatch):
         "shard": 0,
         "num_shards": 3,
     }
-    written, write = [], filling.Spool.write
-
-    def write_or_stop(spool, start, *rest):
-        written.append(start)
-        if len(written) == 3:
-            raise KeyboardInterrupt
-        write(spool, start, *rest)
-
-    monkeypatch.setattr(filling.Spool, "write", write_or_stop)
+    written = stop_after(2)
     with pytest.raises(SystemExit):
         cli("add", output="again.index", **flags)
     cli("add", output="again.index", **flags)
-    assert written.count(0) == written.count(256) == 1 and not list(tmp_path.glob(".*"))
+    assert sum(written) == 1000 and not list(tmp_path.glob(".*"))
     assert (tmp_path / "again-00000-of-00003.index").read_bytes() == shards[0].read_bytes()
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
-from qinco2_jax.search.native import compiler, library
+from qinco2_jax.search.native import compiler, header, library
 from tests import support
 from tests.search import native_cases
 
@@ -103,3 +103,13 @@ def test_a_server_needs_only_numpy(tmp_path, monkeypatch):
     for folder in (*Path(np.__file__).parents[1].glob("numpy*"), support.ROOT / "qinco2_jax"):
         os.symlink(folder, f"packages/{folder.name}")
     assert run(sys.executable, "-S", "-c", SERVER, PYTHONPATH="packages").splitlines() == expected
+
+
+def test_python_and_c_check_each_others_structs(monkeypatch):
+    with pytest.raises(AttributeError, match="nprobes"):
+        header.C.Search().nprobes = 1
+    assert [name for name, _ in header.C.RowSet._fields_] == ["rows", "count"]
+    assert (header.C.COSINE, header.C.NORM_MASK, header.C.LEVELS) == (2, ~0xFFF, 256)
+    monkeypatch.setattr(header.C, "Report", header.C.RowSet)
+    with pytest.raises(ImportError, match="bytes in C"):
+        header.declare(compiler.load())

@@ -53,7 +53,7 @@ def test_the_shortlists_choose_the_route(kind, knobs, expected):
 @pytest.mark.parametrize(
     "kind", [{}, {"middle": "shallow"}, {"middle": "pairwise"}, {"refined": True}]
 )
-def test_a_caller_can_reach_every_route_and_no_other(kind):
+def test_a_caller_reaches_the_listed_routes_and_no_other(kind):
     lengths = itertools.product((False, True), (None, 0, 90, 300))
     plans = (
         make_plan(SETTINGS, scope(**kind, is_exact=e), 10, Knobs(pair_shortlist=n))
@@ -63,7 +63,9 @@ def test_a_caller_can_reach_every_route_and_no_other(kind):
         {tuple(s.by for s in p.stages) for p in plans},
         {r.stages for r in scope(**kind).routes},
     )
-    assert reached == listed - ({()} if kind.get("middle") else set())
+    # A middle decoder is never skipped when it would be the only stage before the results.
+    skipping = {"shallow": {()}, "pairwise": {(), (By.ORIGINALS,)}}.get(kind.get("middle"), set())
+    assert reached == listed - skipping
 
 
 def test_the_decoded_ranking_offers_only_routes_that_end_with_the_model():

@@ -1,13 +1,16 @@
 """The calibrated ranking, the shallow decoder, and the stages that the defaults keep."""
 
+import dataclasses
 import functools
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
+from qinco2_jax.codec.model import abstract_model
 from tests import support
 from tests.search.test_index import EVERYTHING, QUERIES, X, filled, unit
 
@@ -104,12 +107,33 @@ def test_tail_codes_are_skipped_at_no_cost_in_recall_until_the_margin_is_cut():
     assert index.settings["tail_margin"] < 10 and kept[0] > 0.98 > 0.9 > kept[1]
 
 
+@functools.cache
+def busy_network():
+    """A model whose network matters, and its vectors."""
+    x, config = (
+        support.clustered(12_200),
+        support.tiny_config(num_lists=8, num_steps=5, hidden_dim=32),
+    )
+    return qj.train(x, config, qj.TrainConfig(max_samples=150_000), progress=False), x
+
+
+def with_idle_units(model, hidden_dim):
+    """The same function, at the cost of a large network."""
+    config = dataclasses.replace(model.config, hidden_dim=hidden_dim)
+
+    def padded(leaf, like):
+        return np.pad(
+            leaf, [(0, wide - own) for wide, own in zip(like.shape, leaf.shape, strict=True)]
+        )
+
+    params = jax.tree.map(padded, model.params, abstract_model(config, model.dim).params)
+    return dataclasses.replace(model, config=config, params=params)
+
+
 def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path):
-    model = support.random_model(num_lists=32, num_steps=4, hidden_dim=768)
-    model.params["steps"]["network"]["down_0"]["kernel"] *= 12
-    x = qj.decode_dataset(model, RNG.integers([32, 16, 16, 16, 16], size=(20_200, 5)))
-    x, queries = np.split(x, [20_000])
-    index = qj.Index.from_model(model, x)
+    model, x = busy_network()
+    x, queries = x[200:], x[:200]
+    index = qj.Index.from_model(with_idle_units(model, 4096), x)
     index.add(x[:4000], effort=0.1)
     index.save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index")
@@ -117,7 +141,7 @@ def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path):
     decoders, decoded = tables.decoders, tables.decode(block)
     additive = decoders.mean + decoders.bases[block.lists] + decoders.offsets(block.entries)
     errors = [np.square(y - decoded).mean() for y in (additive, tables.approximate(block))]
-    assert errors[1] < 0.4 * errors[0] and index.memory_usage()["shallow"] > 0
+    assert errors[1] < 0.6 * errors[0] and index.memory_usage()["shallow"] > 0
     assert index.describe()["route"] == ["scan", "shallow decoder", "network"]
     assert index.settings["pair_shortlist"] < index.settings["aq_shortlist"] / 2
     found, best = index.search(queries, 1)[0], index.search(queries, 1, **EVERYTHING)[0]
@@ -127,11 +151,7 @@ def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path):
 def test_the_defaults_keep_the_network_only_where_it_earns_its_time():
     config = support.tiny_config(num_lists=32, num_steps=8)
     idle = qj.train(X, config, qj.TrainConfig(max_samples=0))  # its network changes nothing
-    busy = support.random_model(num_lists=32, num_steps=4)
-    busy.params["steps"]["network"]["down_0"]["kernel"] *= 12
-    codes = np.random.default_rng(0).integers([32, 16, 16, 16, 16], size=(30_000, 5))
-    x = qj.decode_dataset(busy, codes)
-    x = x[(qj.encode_dataset(busy, x, effort=0.1) == codes).all(axis=1)]  # those it codes exactly
+    busy, x = busy_network()
     assert qj.Index.from_model(idle, X, ranking="calibrated").settings["pair_shortlist"] == 0
     assert qj.Index.from_model(idle, X).settings["pair_shortlist"] > 0
     assert qj.Index.from_model(busy, x, ranking="calibrated").settings["pair_shortlist"] > 0

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
-from qinco2_jax.search.build import quick
+from qinco2_jax.training import quick
 from tests import support
 from tests.search.test_index import QUERIES, X, template, unit
 from tests.search.test_probing import recall

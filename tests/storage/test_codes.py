@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax.host import batches
-from qinco2_jax.storage.own import encoding
+from qinco2_jax.storage.own import journal
 from tests import support
 
 X = support.clustered(9000)
@@ -115,7 +115,7 @@ def interrupt(run, monkeypatch, **flags):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
-        patch.setattr(encoding, "_SAVE_SECONDS", 0)
+        patch.setattr(journal, "_SAVE_SECONDS", 0)
         patch.setattr(batches, "encode_blocks", two_blocks)
         run.encode(**flags)
     with open(".c.npy.qinco2-partial", "ab") as file:

@@ -3,6 +3,7 @@
 import dataclasses
 import pickle
 import runpy
+import shutil
 
 import flax.linen as nn
 import jax
@@ -146,3 +147,20 @@ def test_mistakes_are_named(call, words):
     qj.register_network("faulty")(Faulty)
     with pytest.raises(qj.InputError, match=words):
         call()
+
+
+def test_the_first_files_that_name_a_network_still_open(tmp_path):
+    """Version 4 of models and workdirs, 2 of one-file models, and 5 of indexes."""
+    folder = shutil.copytree(support.ROOT / "tests/storage/released/v6", tmp_path / "v6")
+    expected, x = np.load(folder / "expected.npz"), support.clustered(300)
+    for name in ("run", "model.safetensors"):
+        model = qj.load(folder / name)
+        np.testing.assert_allclose(
+            qj.decode(model, expected["codes"]), expected["decoded"], atol=1e-4
+        )
+    index = qj.Index.load(folder / "a.index")
+    np.testing.assert_allclose(index.search(x[:10], 3)[0], expected["distances"], atol=1e-3)
+    assert (index.pair_shortlist, index.describe()["tuned"]["k"]) == (12, 5)
+    longer = qj.TrainConfig(max_samples=512, batch_size=64, epoch_size=256)
+    qj.train(x, model.config, longer, folder / "run", progress=False)
+    assert len((folder / "run/metrics.jsonl").read_text().splitlines()) == 3

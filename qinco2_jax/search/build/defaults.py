@@ -23,12 +23,11 @@ from qinco2_jax.host import metrics, twins
 from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.search import sizes
 from qinco2_jax.search.query import originals
-from qinco2_jax.search.query.candidates import Candidates, join
+from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.plan import Plan, Scan, Stage, make_plan
 from qinco2_jax.search.query.routes import By, offered
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.selected import Selected
-from qinco2_jax.search.query.stages import MOST_QUERIES
 from qinco2_jax.search.score.block import Block
 from qinco2_jax.search.score.decoders import MOST_CHECKED
 from qinco2_jax.search.score.metric import Vectors
@@ -132,7 +131,8 @@ class _Bench:
         self.routes = offered(self._searcher.routes, is_exact=False)
         self._is_final = self.routes == [()]  # the scan has the last word, so it need not look far
         length = min(len(kept), _MAX_SHORTLIST // 2 if self._is_final else _MAX_SHORTLIST)
-        self._scanned = self._scan(Scan(min(tables.num_lists, _MAX_PROBES), length))
+        self._widest = Scan(min(tables.num_lists, _MAX_PROBES), length)
+        self._scanned = self._scan(self._widest)
 
     def outcome(self, route: tuple[By, ...]) -> _Outcome:
         """The shortest shortlists with which a route finds nearly all that it could."""
@@ -142,9 +142,9 @@ class _Bench:
         if self._is_final:
             return _Outcome(route, Measured(knobs, size), self._is_among(scanned, USUAL_K))
         if By.REFINEMENT in route:
-            scan = Scan(min(self._tables.num_lists, _MAX_PROBES), scanned.ids.shape[1])
-            plan = Plan(scan, (Stage(By.REFINEMENT, USUAL_K),))
-            earned = self._is_among(self._searcher(self._queries, self._selected, plan), USUAL_K)
+            earned = self._is_among(
+                self._scan(self._widest, Stage(By.REFINEMENT, USUAL_K)), USUAL_K
+            )
             length = self._shortlist(scanned, earned, _REFINED_LOSS)
             return _Outcome(route, Measured(knobs._replace(aq_shortlist=length), size), earned)
         before = self._by_middle if By.MIDDLE in route else scanned
@@ -165,7 +165,6 @@ class _Bench:
 
     def probing(self, route: _Outcome) -> tuple[int, float | None]:
         """The least patience and tail margin with which the scan keeps what a route earns."""
-        num_lists = self._tables.num_lists
         keep = USUAL_K if self._is_final else max(route.measured.knobs.aq_shortlist or 0, USUAL_K)
 
         def least(
@@ -179,7 +178,7 @@ class _Bench:
 
             return values[bisect.bisect_left(values, True, hi=len(values) - 1, key=is_enough)]
 
-        margin, most = math.inf, min(num_lists, _MAX_PROBES)
+        margin, most = math.inf, self._widest.nprobe
         if self._tables.layout.num_tail:
             scan = Scan(max(most // 8, min(most, 16)), keep)  # so that the margin alone decides
             counted = route.earned & self._is_among(self._scan(scan), keep)
@@ -196,7 +195,7 @@ class _Bench:
 
     @functools.cached_property
     def _by_model(self) -> Candidates:
-        return self._rerank(self._scanned, Stage(By.MODEL, USUAL_K))
+        return self._scan(self._widest, Stage(By.MODEL, USUAL_K))
 
     @functools.cached_property
     def _middle_length(self) -> int:
@@ -207,8 +206,8 @@ class _Bench:
 
     @functools.cached_property
     def _by_middle(self) -> Candidates:
-        scanned, length = self._scanned, self._middle_length
-        return self._rerank(scanned.best(scanned.costs, length), Stage(By.MIDDLE, length))
+        length = min(self._middle_length, self._widest.keep)
+        return self._scan(self._widest._replace(keep=length), Stage(By.MIDDLE, length))
 
     def _for_the_model(self, before: Candidates) -> tuple[int, float, float]:
         """The model's shortlist, its margin and its time, given what the stage before it finds."""
@@ -229,16 +228,8 @@ class _Bench:
         each = _CANDIDATE_TIME + _MEGAFLOP_TIME * flops.decode_megaflop(model.config, model.dim)
         return length, allowed, float(decoded * each)
 
-    def _scan(self, scan: Scan) -> Candidates:
-        return self._searcher(self._queries, self._selected, Plan(scan))
-
-    def _rerank(self, found: Candidates, stage: Stage) -> Candidates:
-        size = MOST_QUERIES
-        parts = [slice(start, start + size) for start in range(0, len(self._queries), size)]
-        return join(
-            self._searcher.rerank(self._queries[part], self._selected, found.take(part), stage)
-            for part in parts
-        )
+    def _scan(self, scan: Scan, *stages: Stage) -> Candidates:
+        return self._searcher(self._queries, self._selected, Plan(scan, stages))
 
     def _is_among(self, found: Candidates, count: int) -> np.ndarray:
         """Which true neighbours are among each query's first `count`."""

@@ -1,6 +1,8 @@
 """Fitting an index's decoders, and the levels of its columns, to a sample."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import faiss
 import jax
@@ -13,22 +15,26 @@ from qinco2_jax.decoders.additive import AdditiveDecoder, fit_with_lists
 from qinco2_jax.decoders.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
 from qinco2_jax.decoders.shallow import ShallowDecoder
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import batches
+from qinco2_jax.host import batches, parallel
+from qinco2_jax.host.weights import Weights
 from qinco2_jax.learning import kmeans
 from qinco2_jax.search.build.sample import Sample
+from qinco2_jax.search.native import library
+from qinco2_jax.search.native.header import C
 from qinco2_jax.search.score import decoders as decoders_lib
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries
 from qinco2_jax.search.score.coarse import Coarse
-from qinco2_jax.search.score.columns import NO_LEVELS, ZERO_VECTOR, Columns, Formula, nearest_level
+from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula, nearest_level
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import dots, squares
-from qinco2_jax.search.score.weights import Weights
+from qinco2_jax.training import streamed
 
-_ROWS_PER_LIST = 64
 _MAX_CENTROID_CODES = 5  # the paper's
 _MAX_NORM_CODES = 4
+_LABELLED_ROWS = 4096  # by one thread at a time
+_ROUNDING_LOSS = 1.01  # the most by which centroids in bytes may multiply the error of k-means
 _LEVEL_ROWS = 32_768
 _HEADROOM = 0.1  # of the sample's range, on each side: later vectors go a little beyond it
 _HIDDEN = 0.6  # of the noise: a rounding that is seldom larger adds 2% to it
@@ -55,19 +61,20 @@ def fit_decoders(
     """The lists, the additive decoder and, if it may take any bytes, the pairwise decoder."""
     model, config, mean, rng = weights.model, weights.config, weights.mean, np.random.default_rng(0)
     if config.num_lists:
-        coarse = Coarse.build(decoders_lib.own_centroids(weights), metric.form)
+        coarse = Coarse.build(decoders_lib.own_centroids(weights), metric.is_product)
     else:
-        points = sample.vectors[spread(len(sample.vectors), _ROWS_PER_LIST * num_lists)] - mean
-        coarse = Coarse.build(_kmeans(points, num_lists, rng), metric.form)
+        rows = spread(len(sample.vectors), kmeans.ROWS_PER_LIST * num_lists)
+        coarse = Coarse.build(
+            _kmeans(sample.vectors[rows] - mean, num_lists, rng), metric.is_product
+        )
     if not config.has_network:
         return Decoders(weights, coarse, decoders_lib.own_additive(weights))
     lists, steps = decoders_lib.split_codes(weights, coarse, sample.codes, sample.decoded)
     # The approximate decoders stand in for the network alone: product codes are additive already.
     steps, targets = steps[:, : config.num_network_steps], sample.decoded
     if config.product_steps:
-        targets = batches.decode_dataset(
-            model, sample.codes[:, : config.network_width], progress=False
-        )
+        prefixes = sample.codes[:, : config.network_width]
+        targets = batches.decode_dataset(model, prefixes, progress=False)
     targets = targets - mean
     if config.num_lists:
         targets -= coarse.centroids[lists]
@@ -81,9 +88,8 @@ def fit_decoders(
     centroid_codes = _quantize_centroids(coarse.centroids, config.codebook_size, rng)
     num_pairs = 2 * steps.shape[1]  # the paper's
     if pair_bytes < MAX_TABLE_BYTES:
-        num_pairs = min(
-            num_pairs, max(1, pair_bytes // _bytes_per_pair(model, config.codebook_size))
-        )
+        affordable = pair_bytes // _bytes_per_pair(model, config.codebook_size)
+        num_pairs = min(num_pairs, max(1, affordable))
     pairwise = PairwiseDecoder.fit(
         np.hstack([steps, centroid_codes[lists]]),
         targets,
@@ -93,6 +99,31 @@ def fit_decoders(
         max_bytes=pair_bytes,
     )
     return dataclasses.replace(decoders, pairwise=pairwise, centroid_codes=centroid_codes)
+
+
+def byte_labeller(points: np.ndarray) -> streamed.Labeller | None:
+    """On a CPU, bytes find the nearest centroids several times as fast, if they are fine enough."""
+    if jax.default_backend() != "cpu":
+        return None
+
+    def labeller(centroids: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        nearest = functools.partial(
+            library.nearest, floats.byte_matrix(centroids), squares(centroids)
+        )
+
+        def label(rows: np.ndarray) -> np.ndarray:
+            parts = np.array_split(rows, len(rows) // _LABELLED_ROWS + 1)
+            return np.concatenate([*parallel.map_ahead(nearest, parts, parallel.num_cores())])
+
+        return label
+
+    asking, others = np.split(
+        points[spread(len(points), _LABELLED_ROWS)], [min(256, len(points) // 2)]
+    )
+    exact = (2 * asking @ others.T - squares(others)).argmax(axis=1)
+    rounded = labeller(others)(asking)
+    found, best = (squares(asking - others[rows]).mean() for rows in (rounded, exact))
+    return labeller if found <= _ROUNDING_LOSS * best else None
 
 
 def fit_shallow(decoders: Decoders, sample: Sample) -> ShallowDecoder:
@@ -154,9 +185,9 @@ def shortened(table: np.ndarray, negligible: float) -> np.ndarray:
 
 def _levels(values: np.ndarray) -> np.ndarray:
     """Half of the levels by quantile, for the bulk, and half evenly, for the tails."""
-    values, half = np.unique(values), ZERO_VECTOR // 2  # a repeated value would take many levels
+    values, half = np.unique(values), C.ZERO_VECTOR // 2  # a repeated value would take many levels
     bulk, room = np.quantile(values, (np.arange(half) + 0.5) / half), _HEADROOM * np.ptp(values)
-    tails = np.linspace(values[0] - room, values[-1] + room, ZERO_VECTOR - half)
+    tails = np.linspace(values[0] - room, values[-1] + room, C.ZERO_VECTOR - half)
     return np.sort(np.concatenate([bulk, tails])).astype(np.float32)
 
 

@@ -12,6 +12,7 @@ from qinco2_jax.decoders import distilling
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import Rows
+from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.build import defaults, fitting
 from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.build.trial import Trial
@@ -21,14 +22,12 @@ from qinco2_jax.search.score.columns import Columns, Formula
 from qinco2_jax.search.score.metric import metric_for
 from qinco2_jax.search.score.ranking import RANKINGS, squares
 from qinco2_jax.search.score.refinement import STEPS, Refinement
-from qinco2_jax.search.score.weights import Weights
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.search.store.settings import Settings
 from qinco2_jax.search.store.tables import Tables, is_for_blocks
 
 _LEAST_NETWORK_GAIN = 0.02  # in shares of the true ten, for a shallow decoder to be worth fitting
 _SHORTEST_BUDGET = 300  # seconds, in which it still fits
-_MAX_ROTATED_DIM = 8192
 
 
 class Request(NamedTuple):
@@ -45,11 +44,10 @@ class Request(NamedTuple):
         """With Python's own numbers. It refuses a bad value, before any training."""
         limits.check_choice("ranking", self.ranking, RANKINGS)
         if (bits := limits.check_int("refine_bits", self.refine_bits, 0)) not in (0, *STEPS):
-            raise InputError(
-                f"refine_bits must be one of 0, {', '.join(map(str, STEPS))}, not {bits}."
-            )
+            choices = ", ".join(map(str, STEPS))
+            raise InputError(f"refine_bits must be one of 0, {choices}, not {bits}.")
         if bits:
-            limits.check_int("With refine_bits, the dimension", dim, 1, _MAX_ROTATED_DIM)
+            limits.check_int("With refine_bits, the dimension", dim, 1, limits.MAX_ROTATED_DIM)
         if bits and self.pairwise:
             raise InputError("refine_bits takes the place of the pairwise decoder: leave out one.")
         return self._replace(
@@ -76,9 +74,7 @@ def fit_parts(
     weights = Weights.of(metrics.under_metric(model, name))
     model, metric = weights.model, metric_for(name, weights)
     is_calibrated, is_refined = request.ranking == "calibrated", bool(request.refine_bits)
-    pairwise = (
-        False if request.pairwise is None and (is_calibrated or is_refined) else request.pairwise
-    )
+    pairwise = bool(request.pairwise) if is_calibrated or is_refined else request.pairwise
     pair_bytes = fitting.pairwise_bytes(model, request.size, pairwise)
 
     sample = sample_lib.draw(
@@ -87,9 +83,8 @@ def fit_parts(
     decoders = fitting.fit_decoders(weights, sample, metric, num_lists, pair_bytes)
     sample = sample.take(spread(len(sample.codes), max(defaults.MAX_ROWS, 16 * num_lists)))
     has_time = max_seconds is None or max_seconds >= _SHORTEST_BUDGET
-    may_distil = (
-        has_time and not (pair_bytes or is_refined) and distilling.can_pay(model, len(sample.codes))
-    )
+    may_distil = has_time and not (pair_bytes or is_refined)
+    may_distil = may_distil and distilling.can_pay(model, len(sample.codes))
     trial = Trial(decoders, metric, sample) if is_calibrated or may_distil else None
     calibration = trial.best_calibration() if trial and is_calibrated else None
     if trial and may_distil and trial.network_gain() >= _LEAST_NETWORK_GAIN:

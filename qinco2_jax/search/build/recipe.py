@@ -11,12 +11,12 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows
+from qinco2_jax.search.score import coarse
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.training import budget
 from qinco2_jax.training.config import TrainConfig
+from qinco2_jax.training.recipe import WIDE
 
-_NETWORK_STEPS, _ADDITIVE_STEPS = 8, 12
-_WIDE = 256  # dimensions, from which vectors are taken for embeddings
 _CHECKPOINT_SECONDS = 45.0
 _EPOCHS = 5  # each ends with a fit of the product codes, so there are few
 _EFFORTS = (0.02, 0.06, 0.12, 0.25, 0.5, 1.0)
@@ -27,32 +27,23 @@ _FIXED_MEGAFLOP = 4e6  # for k-means, the tables and the defaults
 _TRAINING_FACTOR = 4  # a sample costs about this many greedy encodings
 
 
-def default_code_size(dim: int) -> int:
-    """Bytes for each vector."""
-    return 32 if dim >= _WIDE else 8
-
-
 def default_quick_size(dim: int) -> int:
-    """The same under `prefer="speed"`, whose codes say less for each byte."""
-    return min(64 if dim >= _WIDE else 32, -(-dim // 2))
+    """The bytes of a code under `prefer="speed"`, whose codes say less for each byte."""
+    return min(64 if dim >= WIDE else 32, -(-dim // 2))
 
 
-def default_config(code_size: int, dim: int) -> ModelConfig:
-    """Wide vectors are mostly text embeddings, on which a network buys little recall."""
-    return ModelConfig.preset("additive" if dim >= _WIDE else "XS", num_steps=code_size)
+def default_quick_lists(size: int, num_rows: int) -> int:
+    """About 8 √n, since ranking a centroid takes less time here than scanning a row.
 
-
-def with_steps(config: ModelConfig, train_config: TrainConfig, dim: int) -> ModelConfig:
-    """`config`, with product codes after its first steps if it leaves that open.
-
-    On embeddings a later step gains about 1% over a product code, and slows every query. On
-    narrower vectors it gains more and costs less, and the training's own rule holds.
+    It stops short of the number that needs a graph, for as long as any index would.
     """
-    steps = _NETWORK_STEPS if config.has_network else _ADDITIVE_STEPS
-    is_open = config.network_steps is None and train_config.recipe != "paper"
-    if not is_open or dim < _WIDE or config.num_steps <= steps + 2:
-        return config
-    return dataclasses.replace(config, network_steps=steps)
+    more = min(coarse.choose_num_lists(8 * size, num_rows), coarse.MIN_HNSW_LISTS // 2)
+    return max(more, coarse.choose_num_lists(size, num_rows))
+
+
+def default_config(dim: int) -> ModelConfig:
+    """Wide vectors are mostly text embeddings, which need more bytes, and seldom a network."""
+    return ModelConfig.preset("additive", num_steps=32) if dim >= WIDE else ModelConfig.preset("XS")
 
 
 def with_length(train_config: TrainConfig, config: ModelConfig, num_rows: int) -> TrainConfig:

@@ -11,21 +11,20 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches, metrics
 from qinco2_jax.host.rows import Rows
+from qinco2_jax.search import sizes
 from qinco2_jax.search.score.block import Block, Entries, Numbers
 from qinco2_jax.search.score.columns import Coded
-from qinco2_jax.search.score.decoders import Decoders
+from qinco2_jax.search.score.decoders import GREEDY_EFFORT, Decoders
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.training.budget import rows_to_encode
 
-BLOCK_VALUES = 2**19  # at a time, so that temporary arrays stay in the cache
 _ROWS, _PAIRWISE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
-_MAX_VALUES = 2**27
 _FEWEST_ROWS_PER_LIST = 8
 _LEAST_ROWS = 8192  # under a time budget
 # The decoders learn what codes decode to, so the codes need not be the best.
-_NETWORK_EFFORT, _ADDITIVE_EFFORT = 0.1, 0.02
+_NETWORK_EFFORT = 0.1
 _NEGLIGIBLE = 0.05  # of a vector's squared error: what rounding a norm or a table may add
 
 
@@ -45,7 +44,7 @@ class Sample(NamedTuple):
 
     def blocks(self) -> Iterator["Sample"]:
         """A few rows at a time."""
-        size = max(1, BLOCK_VALUES // self.vectors.shape[1])
+        size = max(1, sizes.CACHE_VALUES // self.vectors.shape[1])
         return (self.take(slice(s, s + size)) for s in range(0, len(self.codes), size))
 
     def take(self, rows: Numbers | slice) -> "Sample":
@@ -86,14 +85,14 @@ def draw(
     if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
     rows = metrics.for_metric(vectors, metric, model).pick_evenly(count)
-    effort = _NETWORK_EFFORT if model.config.has_network else _ADDITIVE_EFFORT
+    effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
     codes = batches.encode_dataset(model, rows, progress=progress, effort=effort)
     return Sample(rows, codes, batches.decode_dataset(model, codes, progress=progress))
 
 
 def room(vectors: Rows) -> int:
     """The most rows that a sample can have."""
-    return min(len(vectors), _MAX_VALUES // vectors.shape[1])
+    return min(len(vectors), sizes.SAMPLE_VALUES // vectors.shape[1])
 
 
 def warn_of_two_values(vectors: Rows) -> None:

@@ -10,7 +10,6 @@ from qinco2_jax.evaluation import exact
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.search import sizes
 from qinco2_jax.search.build.sample import Sample
-from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score.columns import Coded
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
@@ -89,9 +88,7 @@ class Trial:
         return float(np.median(np.abs(errors - np.median(errors, axis=1, keepdims=True))))
 
     def _costs(self, vectors: Vectors) -> np.ndarray:
-        return exact.indexed_costs(
-            self._queries, vectors, self._pool, self._metric.form == Form.PRODUCT
-        )
+        return exact.indexed_costs(self._queries, vectors, self._pool, self._metric.is_product)
 
     def _recall(self, costs: np.ndarray) -> float:
         best = np.argpartition(costs, self._k - 1, axis=1)[:, : self._k]

@@ -1,12 +1,13 @@
 """`Index.build` and `Index.train`: the model, the tables and the lists, resuming in a workdir.
 
 The workdir is that of training. A folder `index-DIGEST` in it holds the rest, as it is finished:
-the empty index, and the rows of each block of vectors. The digest covers all that those depend on,
+the empty index, and the rows that have been encoded. The digest covers all that those depend on,
 so other arguments never meet them.
 """
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import json
 import logging
@@ -25,15 +26,17 @@ from qinco2_jax.errors import Damaged, InputError
 from qinco2_jax.host import metrics
 from qinco2_jax.host.progress import say
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.search.build import filling, pipeline, quick, recipe
+from qinco2_jax.search.build import filling, fitting, pipeline, recipe
 from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.build.pipeline import Request
 from qinco2_jax.search.score import coarse
-from qinco2_jax.search.store import index_file
+from qinco2_jax.search.store import index_file, legacy
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.own import manifest
+from qinco2_jax.training import quick
 from qinco2_jax.training.config import TrainConfig
+from qinco2_jax.training.recipe import choose_network_steps
 from qinco2_jax.training.run import train
 
 _log = logging.getLogger(__name__)
@@ -53,41 +56,35 @@ class Training(NamedTuple):
     workdir: atomic.PathLike | None
 
 
-def empty(sample: Rows, training: Training, request: Request) -> Parts:
-    """An index without rows, with the defaults of `train`."""
-    config = _quick_config(sample, training, request.size) or with_sizes(
-        training.config or ModelConfig(),
-        training.code_size,
-        training.num_lists,
-        request.size,
-        len(sample),
-    )
-    model = _model(sample, config, training.train_config, training.workdir, request)
-    seconds = training.train_config.max_seconds if training.train_config else None
-    return pipeline.fit_parts(model, sample, request, None, seconds)
+class Contents(NamedTuple):
+    """The vectors that `Index.build` adds, their ids, and the effort with which to encode them."""
+
+    vectors: Rows
+    ids: np.ndarray | None
+    effort: float | None
 
 
 def build(
-    vectors: Rows,
-    ids: np.ndarray | None,
-    sample: Rows,
-    training: Training,
-    effort: float | None,
-    request: Request,
+    sample: Rows, training: Training, request: Request, contents: Contents | None = None
 ) -> Parts:
-    """An index of `vectors`, trained on `sample`."""
-    effort, workdir = EncodeOptions(effort=effort).effort, training.workdir
-    config, train_config = choose_configs(sample, training, request.size)
-    samples = train_config.max_samples or recipe.default_samples(len(sample))
-    if not config.num_network_steps:
-        effort, samples = effort or 1.0, 0  # without a beam, every effort is the same
-    _announce(config, vectors.shape[1], len(vectors), samples, effort, request.progress)
+    """An index that is trained on `sample`. Without `contents` it is that of `Index.train`."""
+    request, workdir = request.checked(sample.shape[1]), training.workdir
+    config, train_config = choose_configs(sample, training, request.size, contents is not None)
+    if contents is not None:
+        effort = EncodeOptions(effort=contents.effort).effort
+        samples = train_config.max_samples or recipe.default_samples(len(sample))
+        if not config.num_network_steps:
+            effort, samples = effort or 1.0, 0  # without a beam, every effort is the same
+        _announce(config, sample.shape[1], len(contents.vectors), samples, effort, request.progress)
     model = _model(sample, config, train_config, workdir, request)
+    fit = functools.partial(
+        pipeline.fit_parts, model, sample, request, None, train_config.max_seconds
+    )
+    if contents is None:
+        return fit()
 
-    def fit() -> Parts:
-        tables, lists, settings = pipeline.fit_parts(
-            model, sample, request, None, train_config.max_seconds
-        )
+    def fit_with_effort() -> Parts:
+        tables, lists, settings = fit()
         targets = metrics.for_metric(sample, tables.metric.name, model)
         chosen = effort or recipe.choose_effort(
             tables.decoders.model, targets, request.size, samples
@@ -100,37 +97,39 @@ def build(
         stack.enter_context(atomic.locked_folder(atomic.resolve(root), busy))
         job = [fingerprint(model), request._replace(progress=False), effort]
         digest = hashlib.sha256(json.dumps(job).encode()).hexdigest()[:16]
-        folder = atomic.resolve(root) / f"index-{digest}"
-        tables, lists, settings = _empty(folder, fit)
+        path = atomic.resolve(root) / f"index-{digest}" / "empty.index"
+        tables, lists, settings = _empty(path, fit_with_effort)
         if config.num_network_steps:
             _log.info(f"The index encodes with effort {tables.effort:g}.")
-        options, spool = EncodeOptions(effort=tables.effort), filling.Spool(folder)
-        parts = filling.from_vectors(tables, vectors, options, request.progress, spool)
-        blocks = filling.Blocks(parts, range(len(vectors)) if ids is None else ids)
+        (vectors, ids, _), options = contents, EncodeOptions(effort=tables.effort)
+        rows = filling.from_vectors(
+            tables, vectors, options, request.progress, atomic.growing(path, "rows")
+        )
+        blocks = filling.Blocks(tables, rows, range(len(vectors)) if ids is None else ids)
         return tables, lists.added(lists.segments_of(blocks)), settings
 
 
-def choose_configs(sample: Rows, training: Training, size: int) -> tuple[ModelConfig, TrainConfig]:
-    """Fills in what the caller of `build` left open.
-
-    Only a run from before releases were recorded, whose defaults may have differed, has a say.
-    """
+def choose_configs(
+    sample: Rows, training: Training, size: int, is_for_build: bool = True
+) -> tuple[ModelConfig, TrainConfig]:
+    """Fills in what the caller left open. `Index.train` keeps the defaults of `train`."""
     if config := _quick_config(sample, training, size):
         return config, TrainConfig()
     dim, code_size, config = sample.shape[1], training.code_size, training.config
     train_config = training.train_config or TrainConfig()
+    wanted = code_size, training.num_lists, size, len(sample)
+    if not is_for_build:
+        return with_sizes(config or ModelConfig(), *wanted), train_config
     record = training.workdir and atomic.resolve(training.workdir) / "run.json"
     earlier = manifest.read(record, "run") if record and places.exists(record) else {}
-    is_older = bool(earlier) and "version" not in earlier.get("history", [{}])[0]
-    if config is None and is_older and code_size in (None, earlier["model"]["num_steps"]):
-        config = ModelConfig(**earlier["model"])
-    if config is None:
-        config = recipe.default_config(
-            recipe.default_code_size(dim) if code_size is None else code_size, dim
-        )
-    config = with_sizes(config, code_size, training.num_lists, size, len(sample))
+    older = legacy.config_of_older_build(earlier)
+    if config is None and older and code_size in (None, older["num_steps"]):
+        config = ModelConfig(**older)
+    config = with_sizes(config or recipe.default_config(dim), *wanted)
     train_config = recipe.with_length(train_config, config, len(sample))
-    return config if is_older else recipe.with_steps(config, train_config, dim), train_config
+    return config if older else choose_network_steps(
+        train_config, config, sample.shape, True
+    ), train_config
 
 
 def with_sizes(
@@ -154,14 +153,14 @@ def _quick_config(sample: Rows, training: Training, size: int) -> ModelConfig | 
         )
     code_size, num_lists = training.code_size, training.num_lists
     code_size = recipe.default_quick_size(sample.shape[1]) if code_size is None else code_size
-    num_lists = quick.choose_num_lists(size, len(sample)) if num_lists is None else num_lists
+    num_lists = recipe.default_quick_lists(size, len(sample)) if num_lists is None else num_lists
     return quick.config_for(code_size, limits.check_int("num_lists", num_lists, 1))
 
 
 def _model(
     sample: Rows,
     config: ModelConfig,
-    train_config: TrainConfig | None,
+    train_config: TrainConfig,
     workdir: atomic.PathLike | None,
     request: Request,
 ) -> Model:
@@ -170,7 +169,7 @@ def _model(
     metric = metrics.choose_metric(request.metric, sample)  # and never a workdir's earlier one
     if config.network_steps == 0:
         folder = None if workdir is None else atomic.check_output(workdir, folder=True)
-        return quick.fit(sample, config, metric, folder)
+        return quick.fit(sample, config, metric, folder, fitting.byte_labeller)
     if isinstance(train_config, TrainConfig) and (seconds := train_config.max_seconds):
         train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
     return train(sample, config, train_config, workdir, metric=metric, progress=request.progress)
@@ -193,13 +192,11 @@ def _announce(
             say(message)
 
 
-def _empty(folder: Path, fit: Callable[[], Parts]) -> Parts:
-    """The empty index that an earlier run left in `folder`, or else a new one, kept there."""
-    path = folder / "empty.index"
+def _empty(path: Path, fit: Callable[[], Parts]) -> Parts:
+    """The empty index that an earlier run left at `path`, or else a new one, kept there."""
     if places.exists(path):
         with contextlib.suppress(Damaged), buckets.local_copy(path) as copy:
             return index_file.read(copy, mmap=False)[0]
-    atomic.remove(folder)  # its rows may be for other tables
     parts = fit()
     with atomic.open_atomic(path) as file:
         index_file.write(file, *parts)

@@ -68,71 +68,11 @@ INLINE ints add_products(ints sum, ints column, int32_t four) {
 
 #include "byte_tile.h"
 
-/* Eight rows fit in two registers. A shuffle makes a 64-bit word of each of their columns, and
-   swapping ever larger blocks of the 8 x 8 words then gives each column of 64 rows a register. */
-INLINE void load_columns(const uint8_t *rows, int64_t width, const uint8_t *order, __m512i *words) {
-  const __m512i places = _mm512_set_epi64(7, 6, 5, 4, 3, 2, 1, 0);
-#pragma GCC unroll 8
-  for (int group = 0; group < 8; group++) {
-    const uint8_t *start = rows + 8 * group * width;
-    words[group] = _mm512_permutex2var_epi8(load_64(start), load_64(order), load_64(start + LINE));
-  }
-#pragma GCC unroll 3
-  for (int size = 1; size < 8; size *= 2) {
-    __m512i low = places + (((places & size) != 0) & (8 - size)), high = low + size;
-#pragma GCC unroll 8
-    for (int first = 0; first < 8; first++) {
-      if (first & size) continue;
-      __m512i left = words[first], right = words[first + size];
-      words[first] = _mm512_permutex2var_epi64(left, low, right);
-      words[first + size] = _mm512_permutex2var_epi64(left, high, right);
-    }
-  }
-}
-
-INLINE __m512i look_up(const uint8_t *table, __m512i codes) {
-  __m512i low = _mm512_permutex2var_epi8(load_64(table), codes, load_64(table + 64));
-  __m512i high = _mm512_permutex2var_epi8(load_64(table + 128), codes, load_64(table + 192));
-  return _mm512_mask_blend_epi8(_mm512_movepi8_mask(codes), low, high);
-}
-
-static uint64_t sift(const Sieve *sieve, const uint8_t *rows, int64_t width, float inner,
-                     float bound) {
-  __m512i columns[8], first = _mm512_setzero_si512(), second = first;
-  uint16_t sums[SIEVE_ROWS];
-  uint8_t scales[SIEVE_ROWS], norms[SIEVE_ROWS];
-  load_columns(rows, width, sieve->orders[0], columns);
-#pragma GCC unroll 8
-  for (int column = 0; column < HEAD_CODES; column++) {
-    __m512i values = look_up(sieve->codes[column], columns[column]);
-    first = _mm512_add_epi16(first, _mm512_cvtepu8_epi16(_mm512_castsi512_si256(values)));
-    second = _mm512_add_epi16(second, _mm512_cvtepu8_epi16(_mm512_extracti64x4_epi64(values, 1)));
-  }
-  _mm512_storeu_si512(sums, first);
-  _mm512_storeu_si512(sums + SIEVE_ROWS / 2, second);
-  load_columns(rows, width, sieve->orders[1], columns);
-  _mm512_storeu_si512(scales, look_up(sieve->scales, columns[0]));
-  _mm512_storeu_si512(norms, look_up(sieve->norms, columns[1]));
-  const Rounding codes = sieve->of_codes, by_scale = sieve->of_scales, by_norm = sieve->of_norms;
-  uint64_t losers = 0;
-#pragma GCC unroll 4
-  for (int row = 0; row < SIEVE_ROWS; row += LANES) {
-    floats sum = to_floats(load_shorts(sums + row)) * codes.step + (codes.least + inner);
-    floats scale = to_floats(load_bytes(scales + row)) * by_scale.step + by_scale.least;
-    floats norm = to_floats(load_bytes(norms + row)) * by_norm.step + by_norm.least;
-    /* No scale is negative. Times a negative sum, a bound from below needs it rounded up. */
-    floats higher = scale + (1.02f * by_scale.step + 8e-5f * fabsf(by_scale.least));
-    scale = _mm512_mask_blend_ps((__mmask16)below(sum, all(0)), scale, higher);
-    losers |= (uint64_t)below(all(bound), sum * scale + norm) << row;
-  }
-  return ~losers;
-}
-
 #include "loops.h"
 
 #ifdef __clang__
 #pragma clang attribute pop
 #endif
 
-const Kernels avx512_kernels = {.name = "AVX-512", SHARED_KERNELS, .sieve = sift};
+const Kernels avx512_kernels = {.name = "AVX-512", SHARED_KERNELS};
 #endif

@@ -6,18 +6,18 @@
 
 enum { AHEAD = 2 }; /* blocks between the one that is summed and the one that is fetched */
 
-static int64_t pairs_of(const Tables *tables) { return (tables->num_codes + 1) / 2; }
+static int64_t pairs_of(const Decoding *tables) { return (tables->num_codes + 1) / 2; }
 
 void prepare_blocks(Query *query) {
   const int64_t count = query->tables->num_codes;
   /* Two values must fit in a byte, and a row's sum in 16 bits. */
   const int64_t top = UINT16_MAX / count < 127 ? UINT16_MAX / count : 127;
   const TableRows rows = {query->table, count, query->tables->codebook_size, query->stride};
-  const Rounding rounding = kernels->round_rows(rows, (float)top, 0.5f, query->table_bytes);
+  const Rounding rounding = kernels->round_rows(rows, (float)top, query->table_bytes);
   query->block_table = (BlockTable){query->table_bytes, pairs_of(query->tables), rounding};
 }
 
-float sum_of_block_row(const Query *query, const Segment *segment, int64_t row) {
+float sum_of_block_row(const Query *query, const Planes *segment, int64_t row) {
   const int64_t pairs = pairs_of(query->tables);
   const uint8_t *codes = segment->blocks + row / BLOCK * BLOCK * pairs + row % BLOCK;
   float low = 0, high = 0;
@@ -29,7 +29,7 @@ float sum_of_block_row(const Query *query, const Segment *segment, int64_t row) 
 }
 
 /* The first row of the next block that the visit has rows in, with a bit in `mask` for each. */
-static int64_t next_block(const Segment *segment, Range *rest, uint32_t *mask) {
+static int64_t next_block(const Planes *segment, Range *rest, uint32_t *mask) {
   if (!segment->allowed_offsets) {
     const int64_t first = rest->start / BLOCK * BLOCK;
     *mask = ~0u << (rest->start - first);
@@ -45,7 +45,7 @@ static int64_t next_block(const Segment *segment, Range *rest, uint32_t *mask) {
 
 /* The first row of the block to fetch: one further on in this list, or else in the next. */
 static int64_t row_ahead(const Visit *visit, int64_t first, Range rest) {
-  const Segment *segment = visit->segment;
+  const Planes *segment = visit->segment;
   int64_t row = first + AHEAD * BLOCK;
   if (segment->allowed_offsets)
     row = segment->allowed.rows[rest.start < segment->allowed.count ? rest.start : 0];
@@ -55,7 +55,7 @@ static int64_t row_ahead(const Visit *visit, int64_t first, Range rest) {
 }
 
 bool scan_blocks(Query *query, const Visit *visit) {
-  const Segment *segment = visit->segment;
+  const Planes *segment = visit->segment;
   const int64_t pairs = query->block_table.num_pairs;
   bool is_useful = false;
   for (Range rest = visit->range; rest.start < rest.stop;) {

@@ -13,8 +13,6 @@ enum {
   LINE = 64,  /* bytes of the cache */
   GROUP = 24, /* rows that are multiplied by a matrix together */
   CHAIN = 3,  /* earlier numbers on which a level of the refinement codes depends */
-  SIEVE_ROWS = 64,
-  SIEVE_OVERREAD = 128,
 };
 
 /* A table's rows as whole steps above their least values, of which `least` is the sum. */
@@ -40,14 +38,6 @@ typedef struct {
   float inner, outer;
 } ListTerms;
 
-/* Tables that are rounded down to bytes. With them the cost of a row of eight codes, a scale and a
-   norm is never too high. So the sieve drops only rows that the exact sum would. */
-typedef struct {
-  uint8_t codes[HEAD_CODES][LEVELS], scales[LEVELS], norms[LEVELS];
-  uint8_t orders[2][LINE]; /* which bytes of eight rows are their codes, and their other columns */
-  Rounding of_codes, of_scales, of_norms;
-} Sieve;
-
 typedef struct {
   const char *name;
   float (*dot)(const float *left, const float *right, int64_t dim);
@@ -67,13 +57,13 @@ typedef struct {
   /* These two take a multiple of PANEL values. `find` gives -1 if none equals `value`. */
   float (*least)(const float *values, int64_t count);
   int64_t (*find)(const float *values, int64_t count, float value);
-  /* The rows of `table`, from the query's products with `Tables.codewords`. */
-  void (*fill_table)(const Tables *tables, const float *products, float factor, int64_t stride,
+  /* The rows of `table`, from the query's products with `Decoding.codewords`. */
+  void (*fill_table)(const Decoding *tables, const float *products, float factor, int64_t stride,
                      float *table);
   /* The mean of a sum of one random value from each row, less some standard deviations. */
   float (*low_sum)(TableRows rows, float deviations);
-  /* Writes values from 0 to `top`, with the rows' stride. `nudge` is 0 to round down, or 0.5. */
-  Rounding (*round_rows)(TableRows rows, float top, float nudge, uint8_t *bytes);
+  /* Rounds the values to whole steps from 0 to `top`, and writes them with the rows' stride. */
+  Rounding (*round_rows)(TableRows rows, float top, uint8_t *bytes);
   /* A bit for each row of a block whose cost is below `bound`. It fetches the block `ahead`. */
   uint32_t (*block_costs)(const BlockTable *table, const uint8_t *block, const uint32_t *words,
                           ListTerms terms, float bound, const uint8_t *ahead, float *costs);
@@ -83,10 +73,6 @@ typedef struct {
   /* The product with the levels that `count` numbers stand for, a multiple of PANEL. CHAIN zeros
      come before the first. */
   float (*chain_dot)(const uint8_t *numbers, int64_t count, const float *query);
-  /* A bit for each of SIEVE_ROWS rows that may cost less than `bound`. It reads up to
-     SIEVE_OVERREAD rows. Null where it would be no faster than the exact sums. */
-  uint64_t (*sieve)(const Sieve *sieve, const uint8_t *rows, int64_t width, float inner,
-                    float bound);
 } Kernels;
 
 extern const Kernels portable_kernels, avx2_kernels, avx512_kernels, neon_kernels;
@@ -104,10 +90,6 @@ void multiply_rounded(const Matrix *matrix, const float *points, int64_t dim, in
 /* The place of the least score, or -1 if none is finite. `minima` has the least of each PANEL, and
    is padded with infinity. Two short searches find it, where a sort would take most of a query. */
 int64_t place_of_least(const float *scores, const float *minima, int64_t num_minima);
-
-/* A word holds a row's scale and norm as two short floats. score/words.py writes it. */
-enum { SCALE_MASK = 0x7FF, SCALE_SHIFT = 16, SCALE_BIAS = 119 << 23, ZERO_FLAG = 0x800 };
-enum { NORM_MASK = ~0xFFF };
 
 INLINE float float_of_bits(uint32_t bits) {
   float value;

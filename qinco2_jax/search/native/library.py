@@ -1,7 +1,7 @@
 """The one module that loads the compiled library and calls it, without the interpreter lock.
 
-The structs are those of `search.h`. Each keeps the arrays that it points to, and checks their types
-and sizes, so that no file can lead the library outside an array.
+The classes extend the structs of `search.h`. Each keeps alive the arrays that it points to, and
+checks their types and sizes, so that no file can lead the library outside an array.
 """
 
 import ctypes
@@ -13,52 +13,27 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.search.native import compiler
+from qinco2_jax.search.native import compiler, header
+from qinco2_jax.search.native.header import C
 from qinco2_jax.storage.foreign.formats.npy import aligned_zeros
 
-PANEL, BLOCK, HEAD_CODES, LEVELS, ROW_BITS = 64, 32, 8, 256, 44
-
 _SLICE_SECONDS = 0.1  # after which a search returns to Python, which may then hear Ctrl-C
-_VALUE_TYPES = {np.dtype(name): number for number, name in enumerate(["f4", "f2", "u1", "i1"])}
-_INT, _POINTER, _DOUBLE = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
+_VALUE_TYPES = {np.dtype(n): getattr(C, n.upper()) for n in ("float32", "float16", "uint8", "int8")}
 
 
 class Form(enum.IntEnum):
     """What a scan's cost is made of."""
 
-    DISTANCE = 0
-    PRODUCT = 1
-    COSINE = 2  # a product, times one over the row's length
+    DISTANCE = C.DISTANCE
+    PRODUCT = C.PRODUCT
+    COSINE = C.COSINE  # a product, times one over the row's length
 
 
 def _load() -> ctypes.CDLL:
     try:
-        library = compiler.load()
+        library = header.declare(compiler.load())
     except OSError as error:
         raise ImportError(f"The index's scan is not compiled. Install again. {error}") from error
-    signatures: dict[str, list[Any]] = {
-        "qj_search": [_INT, _POINTER, _POINTER, _INT, _DOUBLE],
-        "qj_multiply": [None, _POINTER, _POINTER, _INT, _POINTER],
-        "qj_add_rows": [None, _POINTER, *[_INT] * 3, _POINTER, _INT, _POINTER],
-        "qj_pair_costs": [
-            None,
-            *[_POINTER] * 2,
-            _INT,
-            *[_POINTER] * 2,
-            _INT,
-            _INT,
-            _DOUBLE,
-            _POINTER,
-        ],
-        "qj_nearest": [ctypes.c_bool, *[_POINTER] * 3, _INT, _INT, _POINTER],
-        "qj_chain": [ctypes.c_bool, _POINTER, *[_INT] * 3, _POINTER],
-        "qj_insert_ids": [None, _POINTER, _INT, _INT],
-        "qj_find_ids": [None, _POINTER, _POINTER, _INT, _POINTER],
-        "qj_instruction_set": [ctypes.c_char_p, _INT],
-        "qj_use_instruction_set": [None, _INT],
-    }
-    for name, (result, *arguments) in signatures.items():
-        getattr(library, name).restype, getattr(library, name).argtypes = result, arguments
     library.qj_use_instruction_set(0)
     return library
 
@@ -76,10 +51,6 @@ def use_instruction_set(name: str) -> None:
     _library.qj_use_instruction_set(instruction_sets().index(name))
 
 
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
-
-
 def _packed(array: np.ndarray, dtype: Any) -> np.ndarray:
     return np.require(array, dtype, ("C", "A"))
 
@@ -94,19 +65,20 @@ def _address(array: np.ndarray, dtype: Any, *shape: int) -> int:
     return array.ctypes.data
 
 
-class _Struct(ctypes.Structure):
-    def _point(self, field: str, array: np.ndarray, dtype: Any, *shape: int) -> None:
-        setattr(self, field, _address(array, dtype, *shape))
-        vars(self)[f"kept {field}"] = array
-
-    def __deepcopy__(self, _: Any) -> "_Struct":
-        return self  # nothing changes it
+def _point(struct: Any, field: str, array: np.ndarray, dtype: Any, *shape: int) -> None:
+    setattr(struct, field, _address(array, dtype, *shape))
+    struct.kept = [*getattr(struct, "kept", []), array]
 
 
-class Matrix(_Struct):
+def _shared(struct: Any, _: Any) -> Any:
+    """Nothing changes a struct, so a deep copy of its owner can share it."""
+    return struct
+
+
+class Matrix(C.Matrix):
     """A fixed matrix. `matrix(rows)` is `rows @ matrix.T`, computed on the calling thread."""
 
-    _fields_ = [*_fields(_POINTER, "panels factors"), *_fields(_INT, "num_panels dim type")]
+    __deepcopy__ = _shared
 
     def __init__(self, parts: Sequence[tuple[np.ndarray, Any]] = ()) -> None:
         """Stacks (values, factors) pairs. The values are float32, float16, or 7 bits around 64."""
@@ -115,140 +87,112 @@ class Matrix(_Struct):
             return
         dtype = np.result_type(*(values for values, _ in parts))
         side = 4 if dtype == np.uint8 else 1  # columns that lie side by side
-        width, rows = parts[0][0].shape[1], self.size + -self.size % PANEL
-        stacked, factors = (
-            aligned_zeros((rows, width + -width % side), dtype),
-            np.zeros(rows, np.float32),
-        )
+        width, rows = parts[0][0].shape[1], self.size + -self.size % C.PANEL
+        stacked = aligned_zeros((rows, width + -width % side), dtype)
+        factors = np.zeros(rows, np.float32)
         start = 0
         for values, factor in parts:
             stacked[start : start + len(values), :width] = values
             factors[start : start + len(values)], start = factor, start + len(values)
-        for panel in stacked.view(f"u{side * dtype.itemsize}").reshape(rows // PANEL, PANEL, -1):
+        for panel in stacked.view(f"u{side * dtype.itemsize}").reshape(
+            rows // C.PANEL, C.PANEL, -1
+        ):
             panel.ravel()[:] = panel.T.ravel()
-        self._point("panels", stacked, dtype, *stacked.shape)
-        self._point("factors", factors, np.float32, rows)
-        self.num_panels, self.dim, self.type = rows // PANEL, stacked.shape[1], _VALUE_TYPES[dtype]
+        _point(self, "panels", stacked, dtype, *stacked.shape)
+        _point(self, "factors", factors, np.float32, rows)
+        self.num_panels, self.dim, self.type = (
+            rows // C.PANEL,
+            stacked.shape[1],
+            _VALUE_TYPES[dtype],
+        )
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        assert self.type != _VALUE_TYPES[np.dtype(np.uint8)]
+        assert self.type != C.UINT8
         rows = _packed(rows, np.float32)
-        products = np.empty((len(rows), PANEL * self.num_panels), np.float32)
+        products = np.empty((len(rows), C.PANEL * self.num_panels), np.float32)
         source = _address(rows, np.float32, len(rows), self.dim)
         _library.qj_multiply(ctypes.byref(self), source, len(rows), products.ctypes.data)
         return products[:, : self.size]
 
 
-class Tables(_Struct):
-    """The part of an index that does not grow with it."""
+class Decoding(C.Decoding):
+    """What the scan needs to turn an index's codes into costs."""
 
-    _fields_ = [
-        *_fields(Matrix, "codewords centroids rotation"),
-        *_fields(_POINTER, "groups bases mean biases squares levels"),
-        *_fields(_INT, "dim num_lists form num_codes num_additive codebook_size group_dim"),
-        *_fields(_INT, "num_scales num_norms code_bytes refine_bits"),
-        ("length", _DOUBLE),
-    ]
+    __slots__, __deepcopy__ = (), _shared
 
     def __init__(self, matrices: dict[str, Matrix], arrays: dict[str, Any], **numbers: Any) -> None:
         super().__init__(**matrices, **numbers)
-        self._matrices, dim, size = matrices, self.dim, self.codebook_size
+        self.kept, dim, size = [matrices], self.dim, self.codebook_size
         groups = self.num_codes - self.num_additive
         rows = {"codewords": self.num_additive * size + groups * self.group_dim}
         rows |= {"rotation": dim * bool(self.refine_bits)}
         rows |= {"centroids": self.num_lists if matrices["centroids"].size else 0}
         for name, matrix in matrices.items():
-            width = dim + -dim % 4 * (matrix.type == _VALUE_TYPES[np.dtype(np.uint8)])
+            width = dim + -dim % 4 * (matrix.type == C.UINT8)
             if matrix.size != rows[name] or (matrix.size and matrix.dim != width):
                 raise ValueError(f"the {name} do not match the model")
-        if groups < 0 or size > (16, LEVELS, LEVELS**2)[self.code_bytes] or self.num_scales > 1:
+        if groups < 0 or size > (16, C.LEVELS, C.LEVELS**2)[self.code_bytes] or self.num_scales > 1:
             raise ValueError("the codes do not match the model")
         shapes = {
             "groups": (groups, self.group_dim, size),
             "bases": (self.num_lists, dim),
             "mean": (dim,),
-            "biases": (PANEL * self.centroids.num_panels,),
-            "squares": (PANEL * self.centroids.num_panels,),
-            "levels": (1 + max(1, self.num_norms), LEVELS),
+            "biases": (C.PANEL * self.centroids.num_panels,),
+            "squares": (C.PANEL * self.centroids.num_panels,),
+            "levels": (1 + max(1, self.num_norms), C.LEVELS),
         }
         for name, shape in shapes.items():
-            self._point(name, _packed(arrays[name], np.float32), np.float32, *shape)
+            _point(self, name, _packed(arrays[name], np.float32), np.float32, *shape)
 
 
-class Segment(_Struct):
-    """Rows that are sorted by list, and which of them a search may return."""
+class Planes(C.Planes):
+    """The arrays of one segment, and which of its rows a search may return."""
 
-    _fields_ = [
-        *_fields(_POINTER, "entries tails blocks refinements words ids offsets allowed_offsets"),
-        *(
-            field
-            for name in ("allowed", "removed_0", "removed_1")
-            for field in ((name, _POINTER), (f"num_{name}", _INT))
-        ),
-        *_fields(_INT, "rows id_bytes num_tail"),
-    ]
+    __slots__ = ()
 
-    def __init__(self, planes: dict[str, np.ndarray], row_sets: dict[str, np.ndarray]) -> None:
-        """`store/` has checked the planes against their layout, and has made the sets of rows."""
-        for name, array in planes.items():
-            self._point(name, array, array.dtype, *array.shape)
-        for name, array in row_sets.items():
-            self._point(name, array, np.int64, len(array))
-            if not name.endswith("offsets"):
-                setattr(self, f"num_{name}", len(array))
-        self.rows, self.id_bytes = len(planes["ids"]), planes["ids"].itemsize
-        self.num_tail = planes["tails"].shape[1] if "tails" in planes else 0
+    def __init__(self, arrays: dict[str, np.ndarray], row_sets: dict[str, np.ndarray]) -> None:
+        """`store/` has checked the arrays against their layout, and has made the sets of rows."""
+        self.kept = [row_sets]
+        for name, array in arrays.items():
+            _point(self, name, array, np.int64 if "offsets" in name else array.dtype, *array.shape)
+        for name, rows in row_sets.items():
+            setattr(self, name, C.RowSet(rows=_address(rows, np.int64, len(rows)), count=len(rows)))
+        self.rows, self.id_bytes = len(arrays["ids"]), arrays["ids"].itemsize
+        self.num_tail = arrays["tails"].shape[1] if "tails" in arrays else 0
 
 
-def segment_array(segments: Sequence[Segment]) -> Any:
+def segment_array(segments: Sequence[Planes]) -> Any:
     """What `search` takes."""
-    array: Any = (Segment * len(segments))(*segments)
+    array: Any = (Planes * len(segments))(*segments)
     array.kept = segments
     return array
 
 
-class Originals(_Struct):
+class RowMatrix(C.RowMatrix):
     """A matrix of the caller's vectors."""
 
-    _fields_ = [("values", _POINTER), *_fields(_INT, "rows stride type")]
+    __slots__ = ()
 
     @classmethod
-    def of(cls, array: np.ndarray | None) -> "Originals | None":
+    def of(cls, array: np.ndarray | None) -> "RowMatrix | None":
         """None unless the library can read this array as it lies."""
         if array is None or array.dtype not in _VALUE_TYPES or not array.flags.aligned:
             return None
         if array.strides[1] != array.itemsize:
             return None
-        originals = cls(array.ctypes.data, len(array), array.strides[0], _VALUE_TYPES[array.dtype])
-        originals.array = array
-        return originals
-
-
-class _Search(ctypes.Structure):
-    _fields_ = [
-        *_fields(_POINTER, "tables segments originals"),
-        *_fields(_INT, "num_segments nprobe keep k patience fills refines num_results"),
-        ("tail_margin", _DOUBLE),
-    ]
-
-
-class _Batch(ctypes.Structure):
-    _fields_ = [
-        *_fields(_POINTER, "queries probes"),
-        *_fields(_INT, "count num_probes"),
-        *_fields(_POINTER, "costs ids keys reports"),
-    ]
+        kind, stride = _VALUE_TYPES[array.dtype], array.strides[0]
+        return cls(values=array.ctypes.data, rows=len(array), stride=stride, type=kind, kept=array)
 
 
 def search(
-    tables: Tables,
+    tables: Decoding,
     segments: Any,
     queries: np.ndarray,
     scan: Any,
     *,
     num_results: int,
     refines: bool = False,
-    originals: Originals | None = None,
+    originals: RowMatrix | None = None,
     probes: np.ndarray | None = None,
     stop: threading.Event | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -273,16 +217,18 @@ def search(
     keys = np.empty((2, count, num_results), np.int64)
     floats = np.empty(count * (num_results + 3), np.float32)
     to_keys, to_floats, size = keys.ctypes.data, floats.ctypes.data, count * num_results
-    request = _Search(
-        where(tables), where(segments), originals and where(originals), len(segments), scan.nprobe,
-        scan.keep, scan.k, scan.patience, scan.fills, refines, num_results, scan.tail_margin,
-    )  # fmt: skip
-    num_probes = 0 if probes is None else probes.shape[1]
-    batch = _Batch(
-        _address(queries, np.float32, count, tables.dim),
-        None if probes is None else _address(probes, np.int64, count, num_probes),
-        count, num_probes, to_floats, to_keys, to_keys + 8 * size, to_floats + 4 * size,
-    )  # fmt: skip
+    request, batch = C.Search(), C.Batch()
+    request.tables, request.segments = where(tables), where(segments)
+    request.originals, request.num_segments = originals and where(originals), len(segments)
+    request.nprobe, request.keep, request.k = scan.nprobe, scan.keep, scan.k
+    request.patience, request.fills, request.refines = scan.patience, scan.fills, refines
+    request.num_results, request.tail_margin = num_results, scan.tail_margin
+    batch.queries, batch.count = _address(queries, np.float32, count, tables.dim), count
+    batch.costs, batch.reports = to_floats, to_floats + 4 * size
+    batch.ids, batch.keys = to_keys, to_keys + 8 * size
+    if probes is not None:
+        batch.num_probes = probes.shape[1]
+        batch.probes = _address(probes, np.int64, count, batch.num_probes)
     done = 0
     while done < count and not (stop and stop.is_set()):
         if (done := _library.qj_search(where(request), where(batch), done, _SLICE_SECONDS)) < 0:
@@ -296,11 +242,7 @@ def add_rows(tables: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> np.ndar
     (columns, size, dim), count = tables.shape, len(codes)
     if codes.view(np.uint32).max(initial=0) >= size:
         raise InputError(f"A stored code is not below {size}, so the index is damaged.")
-    arrays = (
-        _address(codes, np.int32, count, columns),
-        count,
-        _address(sums, np.float32, count, dim),
-    )
+    arrays = _address(codes, "i4", count, columns), count, _address(sums, "f4", count, dim)
     _library.qj_add_rows(tables.ctypes.data, columns, size, dim, *arrays)
     return sums
 
@@ -323,15 +265,15 @@ def pair_costs(
 
 def padded(values: np.ndarray) -> np.ndarray:
     """A value for each row of a matrix, and infinity for those that fill its last panel."""
-    return np.append(values, [np.inf] * (-len(values) % PANEL)).astype(np.float32)
+    return np.append(values, [np.inf] * (-len(values) % C.PANEL)).astype(np.float32)
 
 
 def nearest(centroids: Matrix, squares: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Each point's nearest row of a matrix of bytes, given the rows' squared lengths."""
     points, squares = _packed(points, np.float32), padded(squares)
     labels, dim = np.empty(len(points), np.int32), points.shape[1]
-    assert centroids.type == _VALUE_TYPES[np.dtype(np.uint8)] and dim <= centroids.dim
-    arrays = _address(squares, np.float32, PANEL * centroids.num_panels), points.ctypes.data
+    assert centroids.type == C.UINT8 and dim <= centroids.dim
+    arrays = _address(squares, np.float32, C.PANEL * centroids.num_panels), points.ctypes.data
     if not _library.qj_nearest(
         ctypes.byref(centroids), *arrays, len(points), dim, labels.ctypes.data
     ):
@@ -347,16 +289,16 @@ def chain(values: np.ndarray, bits: int) -> np.ndarray:
     return numbers
 
 
-class IdTable(_Struct):
+class IdTable(C.IdTable):
     """A hash table from ids to their rows."""
 
-    _fields_ = [*_fields(_POINTER, "ids slots"), *_fields(_INT, "id_bytes slot_bytes num_slots")]
+    __deepcopy__ = _shared
 
     def __init__(self, ids: np.ndarray, num_slots: int) -> None:
         assert num_slots > len(ids)
         slots = np.zeros(num_slots, np.uint32 if len(ids) < 2**32 - 1 else np.int64)
-        self._point("ids", ids, np.uint32 if ids.itemsize == 4 else np.int64, len(ids))
-        self._point("slots", slots, slots.dtype, num_slots)
+        _point(self, "ids", ids, np.uint32 if ids.itemsize == 4 else np.int64, len(ids))
+        _point(self, "slots", slots, slots.dtype, num_slots)
         self.id_bytes, self.slot_bytes, self.num_slots = ids.itemsize, slots.itemsize, num_slots
         self.nbytes = slots.nbytes
         for start in range(0, len(ids), 2**22):  # in parts, so that Ctrl-C is heard

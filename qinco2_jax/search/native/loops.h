@@ -157,7 +157,7 @@ static void score_lists(float *scores, const float *biases, float factor, int64_
   }
 }
 
-static void fill_table(const Tables *tables, const float *products, float factor, int64_t stride,
+static void fill_table(const Decoding *tables, const float *products, float factor, int64_t stride,
                        float *restrict table) {
   const int64_t size = tables->codebook_size, group_dim = tables->group_dim;
   for (int64_t column = 0; column < tables->num_additive; column++, table += stride)
@@ -212,13 +212,12 @@ INLINE float extreme(const float *values, int64_t size, float sign) {
   return result;
 }
 
-static Rounding round_rows(TableRows rows, float top, float nudge, uint8_t *restrict bytes) {
-  float range = 0, largest = 0, sum = 0, lows[rows.count];
+static Rounding round_rows(TableRows rows, float top, uint8_t *restrict bytes) {
+  float range = 0, sum = 0, lows[rows.count];
   for (int64_t row = 0; row < rows.count; row++) {
     const float *values = rows.values + row * rows.stride;
     float low = lows[row] = extreme(values, rows.size, 1), high = -extreme(values, rows.size, -1);
     range = high - low > range ? high - low : range;
-    largest = fabsf(low) + fabsf(high) > largest ? fabsf(low) + fabsf(high) : largest;
     sum += low;
   }
   const float inverse = range > 1e-28f ? top / range : 0;
@@ -227,14 +226,12 @@ static Rounding round_rows(TableRows rows, float top, float nudge, uint8_t *rest
     uint8_t *target = bytes + row * rows.stride;
     /* A row is padded to whole vectors. The comparisons also turn a NaN into 0. */
     for (int64_t code = 0; code < rows.size; code += LANES) {
-      floats steps = (load(values + code) - lows[row]) * inverse + nudge;
+      floats steps = (load(values + code) - lows[row]) * inverse + 0.5f;
       steps = lesser((floats)((ints)steps & (steps > 0)), all(top));
       store_bytes(target + code, __builtin_convertvector(steps, ints));
     }
   }
-  /* A bound from below must also allow for float32's own errors. */
-  const float slack = nudge != 0 ? 0 : 1e-5f * largest * (float)rows.count;
-  return (Rounding){sum - slack, range / top};
+  return (Rounding){sum, range / top};
 }
 
 static uint32_t block_costs(const BlockTable *table, const uint8_t *block, const uint32_t *words,

@@ -29,7 +29,7 @@ static ListTerms of_product(const Query *query, float product) {
 }
 
 ListTerms list_terms(const Query *query, int64_t list) {
-  const Tables *tables = query->tables;
+  const Decoding *tables = query->tables;
   const float *base = tables->bases + list * tables->dim;
   if (tables->form != DISTANCE) return of_product(query, kernels->dot(query->point, base, tables->dim));
   return (ListTerms){0, kernels->distance(query->point, base, 1, tables->dim)};
@@ -40,15 +40,15 @@ ListTerms list_terms(const Query *query, int64_t list) {
 static bool are_scores_enough(const Query *query) { return query->tables->centroids.type == UINT8; }
 
 static ListTerms terms_from_score(const Query *query, List list) {
-  const Tables *tables = query->tables;
+  const Decoding *tables = query->tables;
   const float scaled = list.score - tables->biases[list.number];
   if (tables->form != DISTANCE) return of_product(query, scaled / query->factor);
   return (ListTerms){0, query->square + scaled + tables->squares[list.number]};
 }
 
 static void fetch_list(const Query *query, int64_t list) {
-  const Tables *tables = query->tables;
-  const Segment *first = query->search->segments;
+  const Decoding *tables = query->tables;
+  const Planes *first = query->search->segments;
   const int64_t base_bytes = tables->dim * (int64_t)sizeof(float), row = first->offsets[list];
   if (!are_scores_enough(query)) prefetch_all(tables->bases, list * base_bytes, base_bytes);
   if (first->blocks) {
@@ -66,7 +66,7 @@ static Outcome visit_list(Query *query, List chosen, int64_t following) {
   Outcome outcome = EMPTY;
   ListTerms terms = {0, 0};
   for (int64_t number = 0; number < query->search->num_segments; number++) {
-    const Segment *segment = query->search->segments + number;
+    const Planes *segment = query->search->segments + number;
     const int64_t *offsets = segment->allowed_offsets ? segment->allowed_offsets : segment->offsets;
     Range range = {offsets[list], offsets[list + 1]};
     int64_t gone = segment->allowed_offsets ? 0 : count_removed(segment, range.start, range.stop);

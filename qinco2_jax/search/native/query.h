@@ -15,7 +15,7 @@ typedef struct {
 
 typedef struct {
   const Search *search;
-  const Tables *tables;
+  const Decoding *tables;
   const float *vector;  /* as the caller gave it */
   const float *point;   /* as the scan takes it: under DISTANCE, less the mean */
   const float *rotated; /* `point` as the refinement codes take it, padded with zeros */
@@ -26,8 +26,7 @@ typedef struct {
   int64_t stride;
   uint8_t *table_bytes; /* the memory of `block_table` */
   BlockTable block_table;
-  Sieve *sieve; /* null if no row can be sifted */
-  float hope;   /* what a row's tail codes may sum to at best; -infinity reads them all */
+  float hope; /* what a row's tail codes may sum to at best; -infinity reads them all */
   Order order;
   Heap kept; /* the scan's shortlist */
   Heap top;  /* its best k, by which a list counts as useful */
@@ -43,7 +42,7 @@ typedef struct {
 
 /* One segment's part of one list. */
 typedef struct {
-  const Segment *segment;
+  const Planes *segment;
   int64_t first_key; /* the key of the segment's row 0 */
   Range range;
   ListTerms terms;
@@ -61,11 +60,10 @@ bool scan_blocks(Query *query, const Visit *visit);
 void prepare_rows(Query *query);
 void prepare_blocks(Query *query);
 /* And the exact sum of one row's look-ups. */
-float sum_of_row(const Query *query, const Segment *segment, int64_t row);
-float sum_of_block_row(const Query *query, const Segment *segment, int64_t row);
-/* rows.c: fills in what all queries share, and returns false if the rows cannot be sifted. */
-bool start_sieve(const Search *search, Sieve *sieve);
-bool is_zero_vector(const Tables *tables, const Segment *segment, int64_t row);
+float sum_of_row(const Query *query, const Planes *segment, int64_t row);
+float sum_of_block_row(const Query *query, const Planes *segment, int64_t row);
+/* rows.c: whether a row is marked as a zero vector. */
+bool is_zero_vector(const Decoding *tables, const Planes *segment, int64_t row);
 
 /* rerank.c: gives the sorted shortlist its final costs, and writes the results of query `number`. */
 void finish(Query *query, const Batch *batch, int64_t number);
@@ -86,8 +84,9 @@ INLINE int64_t count_in(RowSet set, int64_t start, int64_t stop) {
   return count_below(set.rows, set.count, stop) - count_below(set.rows, set.count, start);
 }
 
-INLINE int64_t count_removed(const Segment *segment, int64_t start, int64_t stop) {
-  return count_in(segment->removed[0], start, stop) + count_in(segment->removed[1], start, stop);
+INLINE int64_t count_removed(const Planes *segment, int64_t start, int64_t stop) {
+  return count_in(segment->removed_long_ago, start, stop) +
+         count_in(segment->removed_lately, start, stop);
 }
 
 /* Puts a row on the shortlist if it belongs there, and says whether it entered the top. */

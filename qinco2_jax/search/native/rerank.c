@@ -4,7 +4,7 @@
 enum { ROWS_AHEAD = 4 }; /* originals that are on their way from memory */
 
 typedef struct {
-  const Segment *segment;
+  const Planes *segment;
   int64_t row;
 } Place;
 
@@ -50,14 +50,14 @@ void qj_pair_costs(const float *queries, const float *vectors, int64_t dim, cons
 
 /* Null if the originals have no row for this id. */
 static const uint8_t *original_of(const Query *query, int64_t key) {
-  const Originals *originals = query->search->originals;
+  const RowMatrix *originals = query->search->originals;
   const int64_t id = id_of(place_of(query, key));
   return id >= 0 && id < originals->rows ? originals->values + id * originals->stride : NULL;
 }
 
 /* A row that is missing or not finite costs minus infinity, so that Python finds it and says so. */
 static float cost_of_original(const Query *query, int64_t key) {
-  const Tables *tables = query->tables;
+  const Decoding *tables = query->tables;
   const int64_t type = query->search->originals->type;
   const void *row = original_of(query, key);
   if (!row) return -INFINITY;
@@ -70,24 +70,24 @@ static float cost_of_original(const Query *query, int64_t key) {
 
 /* A row of refinement codes is a float32 term, a bfloat16 gain, and then a plane of bytes for each
    power of two in `refine_bits`. score/refinement.py explains them. */
-static int64_t plane_bytes(const Tables *tables, int64_t bits) { return (tables->dim * bits + 7) / 8; }
+static int64_t plane_bytes(const Decoding *tables, int64_t bits) { return (tables->dim * bits + 7) / 8; }
 
-static int64_t refinement_bytes(const Tables *tables) {
-  int64_t bytes = 6;
+static int64_t refinement_bytes(const Decoding *tables) {
+  int64_t bytes = REFINEMENT_HEAD;
   for (int64_t bits = 8; bits; bits /= 2) bytes += tables->refine_bits & bits ? plane_bytes(tables, bits) : 0;
   return bytes;
 }
 
 /* `middle` is the query's product with the grid's middle on every axis. */
 static float refined_cost(const Query *query, int64_t key, float middle) {
-  const Tables *tables = query->tables;
+  const Decoding *tables = query->tables;
   const Place place = place_of(query, key);
   const uint8_t *bytes = place.segment->refinements + place.row * refinement_bytes(tables);
   const int64_t padded = PANEL * tables->rotation.num_panels;
   float term;
   uint16_t gain;
   memcpy(&term, bytes, sizeof term), memcpy(&gain, bytes + 4, sizeof gain);
-  bytes += 6;
+  bytes += REFINEMENT_HEAD;
   memset(query->numbers, 0, (size_t)(CHAIN + padded));
   for (int64_t bits = 8; bits; bits /= 2) {
     if (!(tables->refine_bits & bits)) continue;
@@ -111,7 +111,7 @@ static float middle_of_grid(const Query *query) {
 
 /* Starts to fetch what the re-ranking will read of a candidate. */
 static void fetch(const Query *query, int64_t key) {
-  const Originals *originals = query->search->originals;
+  const RowMatrix *originals = query->search->originals;
   if (originals) {
     int64_t size = originals->type == FLOAT32 ? 4 : originals->type == FLOAT16 ? 2 : 1;
     prefetch_all(original_of(query, key), 0, query->tables->dim * size + LINE - 1);
@@ -125,7 +125,7 @@ static void fetch(const Query *query, int64_t key) {
 /* Leaves the places of the best candidates in `query->best`, in order. */
 static void rerank(Query *query, int64_t count, Report *report) {
   const Search *search = query->search;
-  const Tables *tables = query->tables;
+  const Decoding *tables = query->tables;
   const Candidate *kept = query->kept.items;
   const float middle = search->refines ? middle_of_grid(query) : 0;
   float worst = -INFINITY, change = 0;

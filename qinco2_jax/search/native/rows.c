@@ -5,34 +5,32 @@
 #include "query.h"
 
 enum {
-  CHUNK = 256,       /* rows between two looks at the shortlist's worst */
-  SIFTED_SHARE = 4,  /* sifting all rows is the quicker way if a filter allows one in so many */
-  AHEAD = 1280,      /* bytes that are fetched before they are needed */
-  ZERO_VECTOR = 255, /* under cosine, the last column of a zero vector */
+  CHUNK = 256,  /* rows between two looks at the shortlist's worst */
+  AHEAD = 1280, /* bytes that are fetched before they are needed */
 };
 
 /* The rows of a chunk that may win, with their hopeful costs. */
 typedef struct {
-  int64_t count, rows[SIFTED_SHARE * CHUNK];
-  float costs[SIFTED_SHARE * CHUNK];
+  int64_t count, rows[CHUNK];
+  float costs[CHUNK];
 } Picked;
 
-static int64_t num_head(const Tables *tables, const Segment *segment) {
+static int64_t num_head(const Decoding *tables, const Planes *segment) {
   return tables->num_codes - segment->num_tail;
 }
 
-static int64_t width_of(const Tables *tables, const Segment *segment) {
+static int64_t width_of(const Decoding *tables, const Planes *segment) {
   return num_head(tables, segment) + tables->num_scales + tables->num_norms;
 }
 
 /* Whether a row is eight byte codes, and then a scale, a norm, or one of each. */
-static bool is_usual(const Tables *tables, const Segment *segment) {
+static bool is_usual(const Decoding *tables, const Planes *segment) {
   return tables->code_bytes == 1 && num_head(tables, segment) == HEAD_CODES && !segment->words &&
          tables->num_norms <= 1 && tables->num_scales + tables->num_norms > 0;
 }
 
 /* Column `place` of a matrix of codes. A damaged code still lies inside a table of `size` values. */
-INLINE int64_t code_at(const Tables *tables, const uint8_t *codes, int64_t place, int64_t size) {
+INLINE int64_t code_at(const Decoding *tables, const uint8_t *codes, int64_t place, int64_t size) {
   if (tables->code_bytes == 1) return codes[place];
   uint16_t code;
   memcpy(&code, codes + 2 * place, sizeof code);
@@ -60,22 +58,22 @@ INLINE float sum_of_codes(const Query *query, const uint8_t *codes, int64_t star
   return sum;
 }
 
-INLINE float sum_of_head(const Query *query, const Segment *segment, int64_t row) {
+INLINE float sum_of_head(const Query *query, const Planes *segment, int64_t row) {
   const int64_t start = row * width_of(query->tables, segment);
   return sum_of_codes(query, segment->entries, start, 0, num_head(query->tables, segment));
 }
 
-INLINE float sum_of_tail(const Query *query, const Segment *segment, int64_t row) {
+INLINE float sum_of_tail(const Query *query, const Planes *segment, int64_t row) {
   const int64_t count = segment->num_tail;
   return sum_of_codes(query, segment->tails, row * count, num_head(query->tables, segment), count);
 }
 
-float sum_of_row(const Query *query, const Segment *segment, int64_t row) {
+float sum_of_row(const Query *query, const Planes *segment, int64_t row) {
   return sum_of_head(query, segment, row) + sum_of_tail(query, segment, row);
 }
 
 /* `sum` times the row's scale, plus its norms. */
-INLINE float scaled(const Tables *tables, const Segment *segment, int64_t row, float sum) {
+INLINE float scaled(const Decoding *tables, const Planes *segment, int64_t row, float sum) {
   if (segment->words) {
     uint32_t word = segment->words[row];
     float scale = float_of_bits(((word & SCALE_MASK) << SCALE_SHIFT) + SCALE_BIAS);
@@ -88,7 +86,7 @@ INLINE float scaled(const Tables *tables, const Segment *segment, int64_t row, f
   return sum;
 }
 
-bool is_zero_vector(const Tables *tables, const Segment *segment, int64_t row) {
+bool is_zero_vector(const Decoding *tables, const Planes *segment, int64_t row) {
   if (segment->words) return segment->words[row] & ZERO_FLAG;
   int64_t last = (row + 1) * width_of(tables, segment) - 1;
   return code_at(tables, segment->entries, last, LEVELS) == ZERO_VECTOR;
@@ -113,7 +111,8 @@ INLINE int64_t pick_if_hopeful(Pass pass, int64_t row, Picked *picked, int64_t c
   return count + 1;
 }
 
-static int64_t pick_each(Pass pass, Range rows, Picked *picked, int64_t count) {
+static int64_t pick_each(Pass pass, Range rows, Picked *picked) {
+  int64_t count = 0;
   for (int64_t row = rows.start; row < rows.stop; row++) {
     prefetch(pass.entries, row * pass.width + AHEAD);
     count = pick_if_hopeful(pass, row, picked, count);
@@ -129,55 +128,23 @@ static int64_t pick_allowed(Pass pass, RowSet allowed, Picked *picked) {
   return count;
 }
 
-/* `pick_each`, which sums only the rows that the sieve lets through. */
-static int64_t pick_sifted(Pass pass, const Sieve *sieve, Range rows, int64_t num_rows,
-                           Picked *picked) {
-  int64_t count = 0, start = rows.start;
-  for (; start < rows.stop && start + SIEVE_OVERREAD <= num_rows; start += SIEVE_ROWS) {
-    prefetch_all(pass.entries, start * pass.width + AHEAD, SIEVE_ROWS * pass.width);
-    const uint8_t *first = pass.entries + start * pass.width;
-    uint64_t hopeful = kernels->sieve(sieve, first, pass.width, pass.inner, pass.bound);
-    if (rows.stop - start < SIEVE_ROWS) hopeful &= (1ull << (rows.stop - start)) - 1;
-    for (; hopeful; hopeful &= hopeful - 1)
-      count = pick_if_hopeful(pass, start + __builtin_ctzll(hopeful), picked, count);
-  }
-  return pick_each(pass, (Range){start, rows.stop}, picked, count);
-}
-
-static void keep_allowed(Picked *picked, RowSet allowed) {
-  int64_t count = 0;
-  for (int64_t at = 0; at < picked->count; at++) {
-    int64_t row = picked->rows[at];
-    picked->rows[count] = row, picked->costs[count] = picked->costs[at];
-    count += count_in(allowed, row, row + 1);
-  }
-  picked->count = count;
-}
-
 static void pick_usual(const Query *query, const Visit *visit, Range chunk, float hope,
                        Picked *picked) {
-  const Segment *segment = visit->segment;
+  const Planes *segment = visit->segment;
   const Pass pass = {query->table, query->tables->levels, segment->entries,
                      width_of(query->tables, segment), visit->terms.inner + hope,
                      heap_bound(query->kept) - visit->terms.outer};
-  if (!segment->allowed_offsets) {
-    picked->count = query->sieve ? pick_sifted(pass, query->sieve, chunk, segment->rows, picked)
-                                 : pick_each(pass, chunk, picked, 0);
-    return;
-  }
-  const RowSet allowed = {segment->allowed.rows + chunk.start, chunk.stop - chunk.start};
-  const Range rows = {allowed.rows[0], allowed.rows[allowed.count - 1] + 1};
-  if (query->sieve && rows.stop - rows.start <= SIFTED_SHARE * allowed.count) {
-    picked->count = pick_sifted(pass, query->sieve, rows, segment->rows, picked);
-    keep_allowed(picked, allowed);
-  } else {
+  if (segment->allowed_offsets) {
+    const RowSet allowed = {segment->allowed.rows + chunk.start, chunk.stop - chunk.start};
     picked->count = pick_allowed(pass, allowed, picked);
+  } else {
+    picked->count = pick_each(pass, chunk, picked);
   }
 }
 
 static void pick_any(const Query *query, const Visit *visit, Range chunk, float hope,
                      Picked *picked) {
-  const Segment *segment = visit->segment;
+  const Planes *segment = visit->segment;
   const float bound = heap_bound(query->kept) - visit->terms.outer;
   picked->count = 0;
   for (int64_t at = chunk.start; at < chunk.stop; at++) {
@@ -192,7 +159,7 @@ static void pick_any(const Query *query, const Visit *visit, Range chunk, float 
 }
 
 static bool offer_picked(Query *query, const Visit *visit, const Picked *picked) {
-  const Segment *segment = visit->segment;
+  const Planes *segment = visit->segment;
   const int64_t tail_bytes = segment->num_tail * query->tables->code_bytes;
   bool is_useful = false;
   for (int64_t at = 0; tail_bytes && at < picked->count; at++) {
@@ -225,31 +192,11 @@ bool scan_rows(Query *query, const Visit *visit) {
   return is_useful;
 }
 
-bool start_sieve(const Search *search, Sieve *sieve) {
-  const Tables *tables = search->tables;
-  bool has_usual = false;
-  for (int64_t number = 0; number < search->num_segments; number++)
-    has_usual |= is_usual(tables, search->segments + number);
-  if (!kernels->sieve || !has_usual) return false;
-  TableRows levels = {tables->levels, 1, LEVELS, LEVELS};
-  sieve->of_scales = kernels->round_rows(levels, 255, 0, sieve->scales);
-  levels.values += LEVELS;
-  sieve->of_norms = kernels->round_rows(levels, 255, 0, sieve->norms);
-  const int width = HEAD_CODES + (int)(tables->num_scales + tables->num_norms);
-  for (int column = 0; column < 8; column++)
-    for (int row = 0; row < 8; row++) {
-      sieve->orders[0][8 * column + row] = (uint8_t)(row * width + column);
-      sieve->orders[1][8 * column + row] = (uint8_t)(row * width + (column ? width - 1 : HEAD_CODES));
-    }
-  return true;
-}
-
 void prepare_rows(Query *query) {
-  const Tables *tables = query->tables;
-  TableRows rows = {query->table, HEAD_CODES, tables->codebook_size, query->stride};
-  if (query->sieve) query->sieve->of_codes = kernels->round_rows(rows, 255, 0, query->sieve->codes[0]);
+  const Decoding *tables = query->tables;
   query->hope = -INFINITY;
   if (tables->num_codes <= HEAD_CODES || !(query->search->tail_margin < INFINITY)) return;
-  rows.values += HEAD_CODES * rows.stride, rows.count = tables->num_codes - HEAD_CODES;
-  query->hope = kernels->low_sum(rows, (float)query->search->tail_margin);
+  const TableRows tail = {query->table + HEAD_CODES * query->stride, tables->num_codes - HEAD_CODES,
+                          tables->codebook_size, query->stride};
+  query->hope = kernels->low_sum(tail, (float)query->search->tail_margin);
 }

@@ -31,7 +31,7 @@ static Heap take_heap(Arena *arena, int64_t size) {
 
 static void lay_out(Arena *arena, int64_t count, Query *query, Group *group) {
   const Search *search = query->search;
-  const Tables *tables = query->tables;
+  const Decoding *tables = query->tables;
   const int64_t table_size = rounded_up(tables->num_codes, 4) * query->stride;
   const bool has_bytes = tables->centroids.type == UINT8;
   group->points = take(arena, count * tables->dim, sizeof(float));
@@ -43,7 +43,6 @@ static void lay_out(Arena *arena, int64_t count, Query *query, Group *group) {
   query->order.minima = take(arena, query->order.num_minima, sizeof(float));
   query->table = take(arena, table_size, sizeof(float));
   query->table_bytes = take(arena, tables->code_bytes ? 0 : table_size, 1);
-  query->sieve = take(arena, 1, sizeof(Sieve));
   query->wide = take(arena, tables->dim, sizeof(float));
   query->numbers = take(arena, CHAIN + rows_of(&tables->rotation), 1);
   query->kept = take_heap(arena, search->keep);
@@ -53,11 +52,10 @@ static void lay_out(Arena *arena, int64_t count, Query *query, Group *group) {
   /* A damaged code may look up a value that no codeword has. */
   memset(query->table, 0, (size_t)table_size * sizeof(float));
   memset(query->table_bytes, 0, tables->code_bytes ? 0 : (size_t)table_size);
-  memset(query->sieve, 0, sizeof(Sieve));
 }
 
 static void start_group(const Search *search, const Batch *batch, Range numbers, Group *group) {
-  const Tables *tables = search->tables;
+  const Decoding *tables = search->tables;
   const int64_t dim = tables->dim, count = numbers.stop - numbers.start;
   const float *queries = batch->queries + numbers.start * dim;
   const float share = tables->form == DISTANCE;
@@ -73,7 +71,7 @@ static void start_group(const Search *search, const Batch *batch, Range numbers,
 }
 
 static void order_lists(Query *query, const Batch *batch, int64_t number, float *scores, float step) {
-  const Tables *tables = query->tables;
+  const Decoding *tables = query->tables;
   Order *order = &query->order;
   order->taken = 0, order->scores = scores;
   order->given = batch->probes ? batch->probes + number * batch->num_probes : NULL;
@@ -86,7 +84,7 @@ static void order_lists(Query *query, const Batch *batch, int64_t number, float 
 
 /* Query `number` of the batch, which is row `at` of the group. */
 static void answer(Query *query, const Batch *batch, int64_t number, const Group *group, int64_t at) {
-  const Tables *tables = query->tables;
+  const Decoding *tables = query->tables;
   query->vector = batch->queries + number * tables->dim;
   query->point = group->points + at * tables->dim;
   query->rotated = group->rotated + at * rows_of(&tables->rotation);
@@ -111,7 +109,7 @@ static double now(void) {
 }
 
 int64_t qj_search(const Search *search, const Batch *batch, int64_t first, double seconds) {
-  const Tables *tables = search->tables;
+  const Decoding *tables = search->tables;
   const double began = now();
   const int64_t most = batch->count - first < GROUP ? batch->count - first : GROUP;
   Query query = {.search = search, .tables = tables, .factor = tables->form == PRODUCT ? -1 : -2};
@@ -124,7 +122,6 @@ int64_t qj_search(const Search *search, const Batch *batch, int64_t first, doubl
   if (!memory) return -1;
   arena = (Arena){memory + (LINE - (uintptr_t)memory % LINE), 0};
   lay_out(&arena, most, &query, &group);
-  if (!start_sieve(search, query.sieve)) query.sieve = NULL;
   int64_t number = first;
   do {
     const int64_t at = (number - first) % GROUP;
@@ -134,6 +131,11 @@ int64_t qj_search(const Search *search, const Batch *batch, int64_t first, doubl
   } while (++number < batch->count && fabs(now() - began) < seconds);
   free(memory);
   return number;
+}
+
+int64_t qj_size_of_structs(void) {
+  return sizeof(Matrix) + sizeof(Decoding) + sizeof(RowSet) + sizeof(Planes) +
+         sizeof(RowMatrix) + sizeof(Search) + sizeof(Report) + sizeof(Batch) + sizeof(IdTable);
 }
 
 void qj_multiply(const Matrix *matrix, const float *rows, int64_t count, float *products) {

@@ -1,4 +1,5 @@
-/* What Python sees of the library. library.py repeats these structs, field for field.
+/* What Python sees of the library. header.py reads the constants, structs and functions from this
+   file, so each must be declared as plainly as those below.
 
    A row stands for the vector y = mean + base + scale * (the sum of its codewords), and costs
 
@@ -18,6 +19,11 @@
 #define EXPORT __attribute__((visibility("default")))
 
 enum { PANEL = 64, BLOCK = 32, HEAD_CODES = 8, LEVELS = 256 };
+/* A word holds a row's scale and norm as two short floats. score/words.py explains it. */
+enum { SCALE_MASK = 0x7FF, SCALE_SHIFT = 16, SCALE_BIAS = 0x3B800000, ZERO_FLAG = 0x800 };
+enum { NORM_MASK = -0x1000 };
+enum { ZERO_VECTOR = 255 };    /* under cosine, the last column of a zero vector */
+enum { REFINEMENT_HEAD = 6 };  /* bytes that come before the numbers in a row of refinement codes */
 enum Form { DISTANCE, PRODUCT, COSINE };
 enum ValueType { FLOAT32, FLOAT16, UINT8, INT8 };
 
@@ -29,7 +35,7 @@ typedef struct {
   int64_t num_panels, dim, type;
 } Matrix;
 
-/* The part of an index that does not grow with it. A matrix that it lacks has no panels. */
+/* What the scan needs to turn codes into costs. A matrix that the index lacks has no panels. */
 typedef struct {
   Matrix codewords; /* the additive decoder's, and then the axes of the product codes */
   Matrix centroids;
@@ -46,7 +52,7 @@ typedef struct {
   int64_t code_bytes;            /* 1 or 2, and 0 for codes of 4 bits in blocks */
   int64_t refine_bits;
   double length; /* under cosine, that of every vector; otherwise 0 */
-} Tables;
+} Decoding;
 
 /* Increasing row numbers. */
 typedef struct {
@@ -54,28 +60,29 @@ typedef struct {
   int64_t count;
 } RowSet;
 
-/* Rows that are sorted by list. store/layout.py describes the arrays. Absent ones are null. */
+/* The arrays of one segment, which store/layout.py describes, and which of its rows a search may
+   return. An array that the segment lacks is null. */
 typedef struct {
   const uint8_t *entries, *tails, *blocks, *refinements;
   const uint32_t *words;
   const void *ids;
   const int64_t *offsets;         /* (num_lists + 1) */
   const int64_t *allowed_offsets; /* under a filter: where each list begins in `allowed` */
-  RowSet allowed, removed[2];
+  RowSet allowed, removed_long_ago, removed_lately;
   int64_t rows, id_bytes, num_tail;
-} Segment;
+} Planes;
 
 /* A matrix of the caller's vectors, whose row numbers are the ids. */
 typedef struct {
   const uint8_t *values;
   int64_t rows, stride, type;
-} Originals;
+} RowMatrix;
 
 /* One search. query/plan.py explains the scan's limits. */
 typedef struct {
-  const Tables *tables;
-  const Segment *segments;
-  const Originals *originals; /* if given, they re-rank what the scan keeps */
+  const Decoding *tables;
+  const Planes *segments;
+  const RowMatrix *originals; /* if given, they re-rank what the scan keeps */
   int64_t num_segments;
   int64_t nprobe, keep, k, patience, fills;
   int64_t refines;     /* whether the refinement codes re-rank what the scan keeps */
@@ -121,7 +128,7 @@ EXPORT void qj_pair_costs(const float *queries, const float *vectors, int64_t di
                           const int64_t *askers, const int64_t *rows, int64_t count, int64_t form,
                           double length, float *costs);
 
-/* The nearest of some UINT8 centroids for each point. `squares` is as in `Tables`. This and the
+/* The nearest of some UINT8 centroids for each point. `squares` is as in `Decoding`. This and the
    next return false if memory ran out. */
 EXPORT bool qj_nearest(const Matrix *centroids, const float *squares, const float *points,
                        int64_t count, int64_t dim, int32_t *labels);
@@ -144,6 +151,9 @@ EXPORT void qj_find_ids(const IdTable *table, const int64_t *wanted, int64_t cou
 EXPORT const char *qj_instruction_set(int64_t number);
 /* Makes every later call use that one. It must be called once before any other. */
 EXPORT void qj_use_instruction_set(int64_t number);
+
+/* The sum of the sizes of this file's structs, by which Python checks how it has read them. */
+EXPORT int64_t qj_size_of_structs(void);
 
 /* Element `place` of an array of unsigned integers of 4 or 8 bytes. */
 static inline int64_t integer_at(const void *array, int64_t bytes, int64_t place) {

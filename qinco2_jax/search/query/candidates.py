@@ -30,10 +30,6 @@ class Candidates(NamedTuple):
         spreads = costs.max(axis=1) - np.minimum(costs[kept][:, -1], np.finfo(np.float32).max)
         return Candidates(costs[kept], self.ids[kept], self.keys[kept], spreads)
 
-    def take(self, queries: Any) -> "Candidates":
-        """Those of some queries."""
-        return Candidates(*(field[queries] for field in self))
-
     def put(self, queries: Any, better: "Candidates") -> None:
         """Replaces those of some queries."""
         for field, values in zip(self, better, strict=True):

@@ -36,7 +36,7 @@ class Originals:
         self.given, self._tables = source, tables
         self._source = source if callable(source) else as_vectors(source, tables.dim)
         self.compiled = (
-            None if callable(self._source) else library.Originals.of(self._source.mapped())
+            None if callable(self._source) else library.RowMatrix.of(self._source.mapped())
         )
 
     def __call__(self, queries: Vectors, pairs: Pairs) -> PairCosts:

@@ -31,12 +31,8 @@ class Scanner:
             else floats.matrix(centroids, unit=unit),
             "rotation": floats.matrix(refinement.axes) if refinement else library.Matrix(),
         }
-        arrays = {
-            "groups": codebooks.swapaxes(1, 2),
-            "bases": decoders.bases,
-            "mean": decoders.mean,
-        }
-        self._tables = library.Tables(
+        arrays = {"groups": codebooks.swapaxes(1, 2), "bases": decoders.bases, "mean": self._mean}
+        self._tables = library.Decoding(
             matrices,
             arrays | ranks | {"levels": columns.scan_levels()},
             dim=tables.dim,

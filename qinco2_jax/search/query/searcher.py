@@ -1,7 +1,6 @@
 """Running a plan: the scan and then each re-ranking, for any number of queries."""
 
 import functools
-import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -34,6 +33,7 @@ class Searcher:
     def __init__(self, tables: Tables) -> None:
         self.tables, self._scanner, self._verifier = tables, Scanner(tables), Verifier(tables)
         self._crowded = _CROWDED * tables.metric.as_cost(tables.usual_error)
+        self._by_middle = functools.partial(stages.by_middle_decoder, tables)
         self.routes, self._num_lists = routes.routes(tables), tables.num_lists
 
     def scope(self, selected: Selected, is_exact: bool = False) -> Scope:
@@ -54,7 +54,7 @@ class Searcher:
             found.put(again, self(queries[again], selected, plan.in_a_crowd, originals))
         return found
 
-    def rerank(
+    def _rerank(
         self,
         queries: Vectors,
         selected: Selected,
@@ -66,18 +66,17 @@ class Searcher:
         if stage.margin is not None and stage.keep < found.ids.shape[1]:
             is_behind = self.tables.metric.lags(found.costs, stage.keep) > stage.margin
             found = found._replace(ids=np.where(is_behind, -1, found.ids))
-        scorer: Any = functools.partial(stages.by_middle_decoder, self.tables)
-        if stage.by != By.MIDDLE:
-            scorer = originals if stage.by == By.ORIGINALS else self.by_model
-        return found.best(
-            stages.new_costs(self.tables, scorer, queries, selected, found), stage.keep
-        )
+        scorer: Any = originals
+        if stage.by != By.ORIGINALS:
+            scorer = self.by_model if stage.by == By.MODEL else self._by_middle
+        costs = stages.new_costs(self.tables, scorer, queries, selected, found)
+        return found.best(costs, stage.keep)
 
     @functools.cached_property
     def by_model(self) -> Any:
         """The stage that decodes as the model does. Only a network needs JAX for that."""
         if not self.tables.config.has_network:
-            return functools.partial(stages.by_middle_decoder, self.tables)
+            return self._by_middle
         from qinco2_jax.search.query.network import NetworkStage
 
         return NetworkStage(self.tables)
@@ -102,19 +101,20 @@ class Searcher:
             )  # fmt: skip
             found = Candidates(costs, ids, keys, reports[:, 1])
             if first == By.MIDDLE and not (stop and stop.is_set()):
-                found = self.rerank(some, selected, found, plan.stages[0])
+                found = self._rerank(some, selected, found, plan.stages[0])
             return found, reports[:, 2]
 
         found, surprises = _in_parallel(work, queries)
         if originals and compiled:
             self._verifier.verify(originals, selected, found, surprises)
         for stage in plan.stages[on_threads:]:
-            found = self.rerank(queries, selected, found, stage, originals)
+            found = self._rerank(queries, selected, found, stage, originals)
         return found
 
 
 def _in_parallel(work: Callable[..., Any], queries: Vectors) -> tuple[Candidates, np.ndarray]:
-    threads = min(len(queries) // _MIN_THREAD_QUERIES, _cores()) if len(queries) > 1 else 1
+    threads = len(queries) // _MIN_THREAD_QUERIES
+    threads = threads and min(threads, parallel.search_cores())
     if threads <= 1:
         return work(queries)
     chunks = np.array_split(queries, threads * -(-len(queries) // (threads * _CHUNK_QUERIES)))
@@ -125,9 +125,3 @@ def _in_parallel(work: Callable[..., Any], queries: Vectors) -> tuple[Candidates
         finally:
             stop.set()  # after Ctrl-C, the pool would otherwise wait for its searches
     return join(parts), np.concatenate(surprises)
-
-
-def _cores() -> int:
-    """A program that has limited Faiss's threads means that for the index too."""
-    limit = getattr(sys.modules.get("faiss"), "omp_get_max_threads", parallel.num_cores)
-    return min(limit(), parallel.num_cores())

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qinco2_jax.search.native import library
+from qinco2_jax.search.native.header import C
 from qinco2_jax.search.score.block import Block, Numbers, join
 from qinco2_jax.search.store.lists import Lists, Segment, Selection
 
@@ -30,7 +31,7 @@ class Selected:
 
     def take(self, keys: Numbers) -> Block:
         """The rows with these keys, of which there is at least one."""
-        numbers, rows = keys >> library.ROW_BITS, keys & (1 << library.ROW_BITS) - 1
+        numbers, rows = keys >> C.ROW_BITS, keys & (1 << C.ROW_BITS) - 1
         if len(self._parts) == 1:
             return self._parts[0][0].take(rows)
         blocks = [
@@ -46,9 +47,9 @@ class Selected:
         )
 
 
-def _described(segment: Segment, some: Selection | None) -> library.Segment:
-    row_sets = {"offsets": segment.offsets}
-    row_sets |= {f"removed_{n}": rows for n, rows in enumerate(segment.removed) if len(rows)}
+def _described(segment: Segment, some: Selection | None) -> library.Planes:
+    arrays = segment.planes | {"offsets": segment.offsets}
+    row_sets = dict(zip(("removed_long_ago", "removed_lately"), segment.removed, strict=True))
     if some is not None:
-        row_sets |= {"allowed_offsets": some.offsets, "allowed": some.rows}
-    return library.Segment(segment.planes, row_sets)
+        arrays["allowed_offsets"], row_sets["allowed"] = some.offsets, some.rows
+    return library.Planes(arrays, row_sets)

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.search.query.plan import Scope, widened
+from qinco2_jax.search.query.plan import widened
 from qinco2_jax.search.query.routes import SHORTLISTS, By, offered
-from qinco2_jax.search.store.settings import LEAST_PATIENCE, Knobs, Measured, Settings
-from qinco2_jax.search.store.tables import Tables
+from qinco2_jax.search.query.view import Call, View
+from qinco2_jax.search.store.settings import LEAST_PATIENCE, Knobs, Settings
 
-Search = Callable[[int, Knobs], np.ndarray]  # from k and the knobs to each query's ids
 Space = dict[str, list[Any]]  # each knob's values, from the narrowest to the widest
 Key = tuple[int, ...]  # a position in each knob's values
 
@@ -45,17 +44,19 @@ class OperatingPoint:
 class Tuner:
     """Runs a search of fixed queries, whose (queries, neighbours) true ids are known."""
 
-    def __init__(self, search: Search, tables: Tables, scope: Scope, truth: np.ndarray) -> None:
-        self._search, self._tables, self._scope, self._truth = search, tables, scope, truth
+    def __init__(self, view: View, queries: np.ndarray, originals: Any, truth: np.ndarray) -> None:
+        self._tables, self._measured, self._truth = view.tables, view.settings.measured, truth
+        self._scope = view.searcher.scope(view.select(None), originals is not None)
+        self._search = lambda k, knobs: view.search(queries, k, Call(knobs, None, originals))[1]
 
-    def pareto_front(self, measured: Measured, k: int) -> list[OperatingPoint]:
+    def pareto_front(self, k: int) -> list[OperatingPoint]:
         """The settings that no other beats in both speed and recall, fastest first."""
-        space = self._space(measured, k)
+        space = self._space(k)
         last = [len(values) - 1 for values in space.values()]
 
         def knobs_at(key: Key) -> Knobs:
             chosen = zip(space.items(), key, strict=True)
-            return self._knobs({name: values[at] for (name, values), at in chosen}, measured, k)
+            return self._knobs({name: values[at] for (name, values), at in chosen}, k)
 
         found = self._search(100, knobs_at(tuple(last)))  # this also warms up
         if (found == self._truth[:, :1]).any(axis=1).mean() < _MIN_PLAUSIBLE_RECALL:
@@ -65,16 +66,15 @@ class Tuner:
             )
         return walk(last, lambda key, to_beat: self._measure(knobs_at(key), k, to_beat))
 
-    def _space(self, measured: Measured, k: int) -> Space:
+    def _space(self, k: int) -> Space:
         """Each knob's values. They lie around the measured ones, whatever was tuned since."""
-        tables, scope = self._tables, self._scope
+        tables, scope, measured = self._tables, self._scope, self._measured
         usual = measured.knobs.grown(measured.size, scope.size)
         length = measured.longest_pruned(scope.size) // 2
         length = length or 2 * tables.config.num_steps // (1 + tables.layout.is_blocked)
         around = usual._replace(aq_shortlist=4 * length, pair_shortlist=length)
-        start: Any = widened(
-            Settings(measured._replace(knobs=around, size=0)), scope._replace(num_lists=0), k
-        )
+        settings = Settings(measured._replace(knobs=around, size=0))
+        start: Any = widened(settings, scope._replace(num_lists=0), k)
         probes = 2 * max(start.nprobe, start.patience or 0, LEAST_PATIENCE)
         probes *= 2 if scope.is_exact or scope.has(By.REFINEMENT) else 1
         space: Space = {
@@ -94,8 +94,8 @@ class Tuner:
             space["pair_shortlist"] = [0, *space.get("pair_shortlist", [])]  # 0 skips the model
         return space
 
-    def _knobs(self, values: dict[str, Any], measured: Measured, k: int) -> Knobs:
-        probes, share, usual = values.pop("probes"), values.pop("tail_share"), measured.knobs
+    def _knobs(self, values: dict[str, Any], k: int) -> Knobs:
+        probes, share, usual = values.pop("probes"), values.pop("tail_share"), self._measured.knobs
         if not self._scope.is_exact:
             values["aq_shortlist"] = max(values.get("aq_shortlist", k), values["pair_shortlist"])
         ef_search = values.pop("ef_per_probe") * max(probes, LEAST_PATIENCE) or None
@@ -117,9 +117,7 @@ class Tuner:
             recall = float((found[:, :, None] == self._truth[:, None]).any(axis=1).mean())
             if recall <= to_beat:
                 return None
-        settings = {
-            n: v for n, v in knobs._asdict().items() if v is not None or "shortlist" not in n
-        }
+        settings = dict.fromkeys(("ef_search", "patience", "tail_margin")) | knobs.given()
         return OperatingPoint(recall, len(found) / min(seconds), settings)
 
 

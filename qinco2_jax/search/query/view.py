@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,17 @@ from qinco2_jax.search.store.settings import SMALL_SAMPLE, Knobs, Settings
 from qinco2_jax.search.store.tables import Tables
 
 Results = tuple[np.ndarray, np.ndarray]
+Ranges = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _OUTGROWN = 10  # times the size of a small sample, from which its defaults get a warning
+
+
+class Call(NamedTuple):
+    """What a caller gave a search, besides the queries."""
+
+    knobs: Knobs
+    allowed: Allowed = None
+    originals: OriginalsLike | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,47 +71,25 @@ class View:
         prepared = allowed if isinstance(allowed, Filter) else Filter(allowed)
         return Selected(self.lists, prepared.select(self.lists, is_one_of_many))
 
-    def search(
-        self,
-        queries: Vectors,
-        k: int,
-        knobs: Knobs,
-        allowed: Allowed,
-        originals: OriginalsLike | None,
-    ) -> Results:
+    def search(self, queries: Vectors, k: int, call: Call) -> Results:
         """`Index.search`, for queries from `read`."""
         k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
         limits.check_int("k times the number of queries", k * len(queries), 0, limits.MAX_RESULTS)
-        if len(groups := filters.for_queries(allowed, len(queries))) == 1:
-            return self.among(queries, k, knobs, self.select(groups[0][0]), originals)
+        if isinstance(call.allowed, Filter | None):  # the usual cases, which need no copying
+            return self.among(queries, k, self.select(call.allowed), call)
         distances, ids = _blank(len(queries), k)
-        for own, some in groups:
-            selected = self.select(own, is_one_of_many=True)
-            distances[some], ids[some] = self.among(queries[some], k, knobs, selected, originals)
+        for some, selected in self._by_filter(call.allowed, len(queries)):
+            distances[some], ids[some] = self.among(queries[some], k, selected, call)
         return distances, ids
 
-    def within(
-        self,
-        queries: Vectors,
-        radius: float,
-        knobs: Knobs,
-        allowed: Allowed,
-        originals: OriginalsLike | None,
-        max_results: int,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def within(self, queries: Vectors, radius: float, max_results: int, call: Call) -> Ranges:
         """`Index.range_search`, for queries from `read`."""
-        groups, numbers = filters.for_queries(allowed, len(queries)), np.arange(len(queries))
-        pieces = [(numbers[:0], np.empty(0, np.float32), np.empty(0, np.int64))]
-        room = max_results
-        for own, some in groups:
-            selected = self.select(own, len(groups) > 1)
-            found = radius_lib.within(
-                functools.partial(self.among, knobs=knobs, selected=selected, originals=originals),
-                queries[some],
-                lambda distances: self.tables.metric.is_within(distances, radius),
-                selected.size,
-                room,
-            )
+        numbers, room = np.arange(len(queries)), max_results
+        pieces = [(numbers[:0], *_blank(0))]
+        is_inside = functools.partial(self.tables.metric.is_within, radius=radius)
+        for some, selected in self._by_filter(call.allowed, len(queries)):
+            search = functools.partial(self.among, selected=selected, call=call)
+            found = radius_lib.within(search, queries[some], is_inside, selected.size, room)
             if found is None:
                 raise InputError(
                     f"This radius holds more than {max_results:,} results. Narrow it, search "
@@ -111,25 +99,14 @@ class View:
             room -= sum(len(piece[0]) for piece in found)
         askers, distances, ids = map(np.concatenate, zip(*pieces, strict=True))
         order = np.argsort(askers, kind="stable")
-        return (
-            np.searchsorted(askers[order], np.arange(len(queries) + 1)),
-            distances[order],
-            ids[order],
-        )
+        starts = np.searchsorted(askers[order], np.arange(len(queries) + 1))
+        return starts, distances[order], ids[order]
 
-    def among(
-        self,
-        queries: Vectors,
-        k: int,
-        knobs: Knobs,
-        selected: Selected,
-        originals: OriginalsLike | None,
-    ) -> Results:
+    def among(self, queries: Vectors, k: int, selected: Selected, call: Call) -> Results:
         """`search`, where all the queries may get the same rows."""
-        tables, metric = self.tables, self.tables.metric
-        plan = make_plan(
-            self.settings, self.searcher.scope(selected, originals is not None), k, knobs
-        )
+        tables, metric, (knobs, _, originals) = self.tables, self.tables.metric, call
+        scope = self.searcher.scope(selected, originals is not None)
+        plan = make_plan(self.settings, scope, k, knobs)
         measured = max(self.settings.measured.size, self.settings.tuned.size)
         is_outgrown = 0 < measured < min(SMALL_SAMPLE, selected.total / _OUTGROWN)
         if is_outgrown and not (knobs.given() or self.settings.chosen.given()):
@@ -149,6 +126,10 @@ class View:
             costs = np.pad(costs, padding, constant_values=np.inf)
             ids = np.pad(ids, padding, constant_values=-1)
         return metric.distances(queries, costs), ids
+
+    def _by_filter(self, allowed: Allowed, count: int) -> Iterator[tuple[Any, Selected]]:
+        groups = filters.for_queries(allowed, count)
+        return ((some, self.select(own, len(groups) > 1)) for own, some in groups)
 
     @functools.cached_property
     def _everything(self) -> Selected:

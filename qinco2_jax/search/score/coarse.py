@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.search.native.library import Form
-
 MIN_HNSW_LISTS = 16_384
 
 _HNSW_LINKS = 32  # the paper's
@@ -33,13 +31,13 @@ class Coarse:
     graph: Any = None
 
     @classmethod
-    def build(cls, centroids: np.ndarray, form: Form) -> "Coarse":
-        """With a graph if that is faster, for costs of this form."""
+    def build(cls, centroids: np.ndarray, is_product: bool) -> "Coarse":
+        """With a graph if that is faster, which ranks by distance or else by product."""
         if len(centroids) < MIN_HNSW_LISTS:
             return cls(centroids)
         import faiss
 
-        kind = faiss.METRIC_INNER_PRODUCT if form == Form.PRODUCT else faiss.METRIC_L2
+        kind = faiss.METRIC_INNER_PRODUCT if is_product else faiss.METRIC_L2
         graph = faiss.index_factory(centroids.shape[1], f"HNSW{_HNSW_LINKS}", kind)
         graph.add(centroids)
         return cls.of_faiss(graph)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from qinco2_jax.search.native.library import LEVELS, Form
+from qinco2_jax.search.native.header import C
+from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score import words as words_lib
 from qinco2_jax.search.score.block import Block, Entries
 from qinco2_jax.search.score.decoders import Decoders
@@ -19,8 +20,11 @@ from qinco2_jax.search.score.ranking import Calibration, Offsets, Values, length
 
 Levels: TypeAlias = np.ndarray  # (columns, 255), increasing
 
-ZERO_VECTOR = LEVELS - 1  # under cosine, the last column of a zero vector
-NO_LEVELS = np.empty((0, ZERO_VECTOR), np.float32)
+NO_LEVELS = np.empty((0, C.ZERO_VECTOR), np.float32)
+
+# The calibrated ranking makes a refined row's cost exact for a query that lies this share of the
+# way from the row's base to its vector, which is about where the queries that find it lie.
+_LIKELY_QUERY = 0.45
 
 
 class Coded(NamedTuple):
@@ -122,6 +126,18 @@ class Formula:
         extras = norms - self.length_terms(coded, scales) + change
         return anchors + stretched, self.metric.plausible(extras)
 
+    def refined_terms(self, coded: Coded, offsets: Offsets) -> Values:
+        """What takes the place of the norm, for the finer offsets that refinement codes give."""
+        if self.form == Form.COSINE:  # there it takes that of the scale
+            return self.inverse_lengths(coded.mean + coded.bases + offsets)
+        metric, terms = self.metric, self.metric.length_terms(coded.bases, offsets)
+        if self.calibration is None or coded.originals is None:
+            return terms
+        likely = _LIKELY_QUERY * coded.originals
+        if self.form == Form.PRODUCT:  # there a query is a whole vector, of length 1
+            likely = metric.prepare(coded.mean + coded.bases + likely)
+        return terms + metric.costs(likely, coded.originals) - metric.costs(likely, offsets)
+
     def length_terms(self, coded: Coded, scales: Values) -> Any:
         """The part of the norms that the scaled additive decodings explain."""
         return self.metric.length_terms(coded.bases, scales[:, None] * coded.additive)
@@ -184,12 +200,12 @@ class Columns:
             )
             norms = np.where(is_misfit, formula.length_terms(coded, scales) + true - scaled, norms)
         norms = np.where(is_zero, zero_norm, norms)
-        return words | words_lib.of_norms(norms) | is_zero * words_lib.ZERO_FLAG
+        return words | words_lib.of_norms(norms) | is_zero * np.uint32(C.ZERO_FLAG)
 
     def decode(self, block: Block) -> tuple[Values, Values]:
         """The scale and the norm of each row."""
         stored = block.entries[:, block.entries.shape[1] - len(self) :]
-        columns = np.minimum(stored, ZERO_VECTOR - 1).T
+        columns = np.minimum(stored, C.ZERO_VECTOR - 1).T
         scales, norms = np.ones(len(stored), np.float32), np.zeros(len(stored), np.float32)
         for levels, column in zip(self.scales, columns, strict=False):
             scales = levels[column]
@@ -203,16 +219,16 @@ class Columns:
     def is_zero(self, block: Block) -> np.ndarray:
         """Which rows are marked as zero vectors."""
         can_be_marked = bool(len(self) and self.formula.metric.common_length)
-        is_marked = (block.entries[:, -1] == ZERO_VECTOR) & can_be_marked
-        return np.where(block.words, block.words & words_lib.ZERO_FLAG > 0, is_marked)
+        is_marked = (block.entries[:, -1] == C.ZERO_VECTOR) & can_be_marked
+        return np.where(block.words, block.words & C.ZERO_FLAG > 0, is_marked)
 
     def scan_levels(self) -> np.ndarray:
         """A row of scales and at least one of norms, with a value for every byte."""
-        levels = np.zeros((1 + max(1, len(self.norms)), LEVELS), np.float32)
+        levels = np.zeros((1 + max(1, len(self.norms)), C.LEVELS), np.float32)
         levels[0] = np.append(self.scales, 1.0) if len(self.scales) else 1
-        levels[1 : 1 + len(self.norms), :ZERO_VECTOR] = self.norms
+        levels[1 : 1 + len(self.norms), : C.ZERO_VECTOR] = self.norms
         if self.formula.metric.common_length:
-            levels[0, ZERO_VECTOR], levels[-1, ZERO_VECTOR] = self._of_zero_vector()
+            levels[0, C.ZERO_VECTOR], levels[-1, C.ZERO_VECTOR] = self._of_zero_vector()
         return levels
 
     def _of_zero_vector(self) -> tuple[float, float]:

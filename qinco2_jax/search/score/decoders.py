@@ -9,13 +9,13 @@ import numpy as np
 from qinco2_jax.decoders.additive import AdditiveDecoder
 from qinco2_jax.decoders.pairwise import PairwiseDecoder
 from qinco2_jax.decoders.shallow import ShallowDecoder
+from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.native import library
 from qinco2_jax.search.native.library import Matrix
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries, Numbers
 from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.ranking import Offsets, squares
-from qinco2_jax.search.score.weights import Weights
 
 if TYPE_CHECKING:
     from qinco2_jax.codec.model import Model
@@ -156,10 +156,8 @@ def own_additive(weights: Weights) -> AdditiveDecoder:
     config, params = weights.config, weights.params
     none = np.empty((0, config.codebook_size, weights.dim), np.float32)
     later = params["steps"]["codebook"] if "steps" in params else none
-    codebooks = (
-        later if config.num_lists else np.concatenate([params["first_codebook"][None], later])
-    )
-    return AdditiveDecoder(codebooks * weights.scale)
+    first = none if config.num_lists else params["first_codebook"][None]
+    return AdditiveDecoder(np.concatenate([first, later]) * weights.scale)
 
 
 def split_codes(

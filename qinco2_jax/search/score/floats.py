@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from qinco2_jax.search import sizes
 from qinco2_jax.search.native.library import Matrix
-
-_PART_VALUES = 2**16  # at a time, so that the temporary arrays stay small
 
 
 def exponent_for(values: np.ndarray) -> int:
@@ -63,8 +62,8 @@ def byte_matrix(rows: np.ndarray) -> Matrix:
 def _halves(values: np.ndarray, factor: np.float32) -> np.ndarray | None:
     flat, short = values.ravel(), np.empty(values.size, np.float16)
     with np.errstate(all="ignore"):
-        for start in range(0, len(flat), _PART_VALUES):
-            some = slice(start, start + _PART_VALUES)
+        for start in range(0, len(flat), sizes.CACHE_VALUES):
+            some = slice(start, start + sizes.CACHE_VALUES)
             short[some] = flat[some] / factor
             if not np.array_equal(short[some] * factor, flat[some]):
                 return None

@@ -1,8 +1,11 @@
-"""All that an index needs to know about its metric. No other module asks which one it is.
+"""What an index needs to know about its metric, so that no other module has to ask for its name.
 
 Every stage of a search passes on *costs*, where lower is better. Under L2 a cost is the squared
 distance. Under cosine it is the same, between vectors that are scaled to one length. Under the
 inner product it is the negated product with a query of length 1.
+
+The scan splits a cost into a part for the query and parts that a row stores. That split has three
+forms, and only `Formula` in `columns.py` tells them apart.
 """
 
 import dataclasses
@@ -29,6 +32,7 @@ class Metric:
         form: How a cost is computed from two whole vectors.
         decoded_form: And how the scan computes it under the decoded ranking.
         spread_weight: How much of its list's spread counts against a centroid.
+        is_product: Whether a cost is a negated product, and not a squared distance.
     """
 
     length: float
@@ -36,6 +40,7 @@ class Metric:
     form: ClassVar[Form] = Form.DISTANCE
     decoded_form: ClassVar[Form] = Form.DISTANCE
     spread_weight: ClassVar[float] = 0.0
+    is_product: ClassVar[bool] = False
 
     @property
     def common_length(self) -> float:
@@ -105,7 +110,7 @@ class _Similarity(Metric):
 
 
 class _InnerProduct(_Similarity):
-    name, form, decoded_form = "ip", Form.PRODUCT, Form.PRODUCT
+    name, form, decoded_form, is_product = "ip", Form.PRODUCT, Form.PRODUCT, True
 
     def prepare(self, queries: Vectors) -> Vectors:
         return metrics.unit_length(queries)

@@ -20,19 +20,16 @@ import functools
 import numpy as np
 
 from qinco2_jax.search.native import library
-from qinco2_jax.search.native.library import Form, Matrix
+from qinco2_jax.search.native.header import C
+from qinco2_jax.search.native.library import Matrix
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.columns import Coded, Formula
-from qinco2_jax.search.score.ranking import Offsets, Values, dots, squares
+from qinco2_jax.search.score.ranking import Offsets, dots, squares
 
 # The grid's step that leaves the least error of a Gaussian, in standard deviations.
 STEPS = {1: 0.8, 2: 0.5, 3: 0.295, 4: 0.167, 8: 0.0155}
 
-_HEAD_BYTES = 6
 _FLOOR = 0.05  # of the mean variance, which is added to each so that none counts as 0
-# The calibrated ranking makes a row's cost exact for a query that lies this share of the way from
-# the row's base to its vector, which is about where the queries that find it lie.
-_LIKELY_QUERY = 0.45
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,7 +58,7 @@ class Refinement:
     @property
     def row_bytes(self) -> int:
         """The size of one vector's codes."""
-        return _HEAD_BYTES + sum(size for _, size in self._planes)
+        return C.REFINEMENT_HEAD + sum(size for _, size in self._planes)
 
     def encode(self, formula: Formula, coded: Coded) -> np.ndarray:
         """The rows of these vectors. A code without its vector is refined towards the network's."""
@@ -72,19 +69,19 @@ class Refinement:
         grid = self._levels(numbers)
         gains = ((dots(turned, grid) / squares(grid)).view(np.uint32) + 0x8000 >> 16).astype("<u2")
         offsets = coded.additive + self._from_axes(grid) * _widened(gains)[:, None]
-        terms = _terms(formula, coded, offsets).astype("<f4")
+        terms = formula.refined_terms(coded, offsets).astype("<f4")
         head = [column[:, None].view(np.uint8) for column in (terms, gains)]
         return np.hstack([*head, *self._pack(numbers)])
 
     def decode(self, rows: np.ndarray) -> Offsets:
         """What these rows add to the additive decoder."""
-        dim, start = len(self.axes), _HEAD_BYTES
+        dim, start = len(self.axes), C.REFINEMENT_HEAD
         numbers = np.zeros((len(rows), dim), np.uint8)
         for bits, size in self._planes:
             plane, start = rows[:, start : start + size], start + size
             fields = np.hstack([plane >> shift & 2**bits - 1 for shift in range(0, 8, bits)])
             numbers = numbers << bits | fields[:, :dim]
-        gains = _widened(np.ascontiguousarray(rows[:, 4:_HEAD_BYTES]).view("<u2"))
+        gains = _widened(np.ascontiguousarray(rows[:, 4 : C.REFINEMENT_HEAD]).view("<u2"))
         return self._from_axes(self._levels(numbers)) * gains
 
     @property
@@ -120,18 +117,6 @@ class Refinement:
                 plane[:, : some.shape[1]] |= some << shift
             planes.append(plane)
         return planes
-
-
-def _terms(formula: Formula, coded: Coded, offsets: Offsets) -> Values:
-    if formula.form == Form.COSINE:  # there it is a factor
-        return formula.inverse_lengths(coded.mean + coded.bases + offsets)
-    metric, terms = formula.metric, formula.metric.length_terms(coded.bases, offsets)
-    if formula.calibration is None or coded.originals is None:
-        return terms
-    likely = _LIKELY_QUERY * coded.originals
-    if formula.form == Form.PRODUCT:  # there a query is a whole vector, of length 1
-        likely = metric.prepare(coded.mean + coded.bases + likely)
-    return terms + metric.costs(likely, coded.originals) - metric.costs(likely, offsets)
 
 
 def _widened(gains: np.ndarray) -> np.ndarray:

@@ -6,30 +6,28 @@ From the highest bit down: the first 20 bits of the norm as a float32, a flag fo
 
 import numpy as np
 
-ZERO_FLAG = np.uint32(0x800)
+from qinco2_jax.search.native.header import C
 
-_SCALE_MASK, _SCALE_SHIFT, _SCALE_BIAS = 0x7FF, 16, 119 << 23
-_NORM_MASK = np.uint32(0xFFFFF000)
-_LARGEST = 1e38
+_LARGEST = 1e38  # of a norm, so that rounding it up cannot make it infinite
 
 
 def of_scales(scales: np.ndarray) -> np.ndarray:
     """Words with the nearest scales, and a norm of 0."""
-    bits = np.asarray(scales, np.float32).view(np.int32) - _SCALE_BIAS + (1 << _SCALE_SHIFT - 1)
-    return (bits >> _SCALE_SHIFT).clip(1, _SCALE_MASK).astype(np.uint32)
+    bits = np.asarray(scales, np.float32).view(np.int32) - C.SCALE_BIAS + (1 << C.SCALE_SHIFT - 1)
+    return (bits >> C.SCALE_SHIFT).clip(1, C.SCALE_MASK).astype(np.uint32)
 
 
 def of_norms(norms: np.ndarray) -> np.ndarray:
     """The bits to add for the nearest norms."""
     bits = np.asarray(norms, np.float32).clip(-_LARGEST, _LARGEST).view(np.uint32)
-    return (bits + 0x800) & _NORM_MASK
+    return (bits + 0x800) & np.uint32(C.NORM_MASK % 2**32)
 
 
 def scales(words: np.ndarray) -> np.ndarray:
     """Those that the words hold."""
-    return (((words & _SCALE_MASK) << _SCALE_SHIFT) + _SCALE_BIAS).view(np.float32)
+    return (((words & C.SCALE_MASK) << C.SCALE_SHIFT) + C.SCALE_BIAS).view(np.float32)
 
 
 def norms(words: np.ndarray) -> np.ndarray:
     """Those that the words hold."""
-    return (words & _NORM_MASK).view(np.float32)
+    return (words & np.uint32(C.NORM_MASK % 2**32)).view(np.float32)

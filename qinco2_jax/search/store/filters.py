@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.search.store import ids as ids_lib
+from qinco2_jax.host.ids import Ids, as_id_set
 from qinco2_jax.search.store.lists import Lists, Segment, Selection
 from qinco2_jax.search.store.lookup import Lookup, Wanted
 
@@ -15,13 +15,13 @@ from qinco2_jax.search.store.lookup import Lookup, Wanted
 class Filter:
     """A set of ids, for `allowed_ids`. It finds their rows once, and follows later changes."""
 
-    def __init__(self, ids: ids_lib.Ids) -> None:
+    def __init__(self, ids: Ids) -> None:
         if len(parts := _parts(ids) or []) > 1 and not _is_column(parts):
             raise InputError(
                 f"A filter is one flat sequence of ids, but these are {len(parts):,}. For a filter "
                 "for each query, prepare each by itself, and give the search a list of them."
             )
-        self._wanted = Wanted(np.array(ids_lib.as_id_set(ids)))
+        self._wanted = Wanted(np.array(as_id_set(ids)))
         self._found = weakref.WeakKeyDictionary[Lookup, Selection]()
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
@@ -33,14 +33,13 @@ class Filter:
         for segment in lists.segments:
             if segment.lookup not in self._found:
                 rows = segment.lookup.find(self._wanted)
-                self._found[segment.lookup] = Selection(
-                    np.searchsorted(rows, segment.offsets), rows
-                )
+                starts = np.searchsorted(rows, segment.offsets)
+                self._found[segment.lookup] = Selection(starts, rows)
         parts = ((segment, self._found[segment.lookup]) for segment in lists.segments)
         return [part for part in parts if len(part[1].rows)]
 
 
-Allowed: TypeAlias = ids_lib.Ids | Filter | Sequence[ids_lib.Ids | Filter | None] | None
+Allowed: TypeAlias = Ids | Filter | Sequence[Ids | Filter | None] | None
 
 
 def for_queries(allowed: Allowed, count: int) -> list[tuple[Any, np.ndarray | slice]]:

@@ -1,42 +1,15 @@
-"""The caller's ids: checking them, and finding their entries."""
+"""Ids and an index's lists: which are new, and where the rows of the others are."""
 
 import itertools
-from collections.abc import Sequence, Set
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from qinco2_jax.errors import InputError
+from qinco2_jax.host.ids import MAX_ID, Ids, as_ids
+from qinco2_jax.search import sizes
 from qinco2_jax.search.score.block import Block
 from qinco2_jax.search.store.lists import Lists
-
-Ids: TypeAlias = ArrayLike | Set[int]
-
-MAX_ID = 2**63 - 1
-_SORTED_IDS = 2**24  # at a time, when looking for one that two indexes share
-
-
-def as_ids(ids: Ids) -> np.ndarray:
-    """Integers of any shape, or a set of them, as int64."""
-    array = _as_array(ids)
-    if array.size and (array.dtype.kind not in "iu" or array.max() > MAX_ID):
-        raise InputError(f"Ids must be integers that fit in int64, not {array.dtype}.")
-    return array.astype(np.int64, copy=False)
-
-
-def as_id_set(ids: Ids) -> np.ndarray:
-    """`as_ids`, flat, refusing a mask in the place of the ids that it marks."""
-    array = _as_array(ids)
-    is_bytes = array.dtype.kind in "iu" and array.itemsize == 1
-    is_binary = array.dtype.kind in "iu" and array.size > (2 if is_bytes else 16)
-    is_binary = is_binary and array.min() >= 0 and array.max() <= 1
-    if array.size and (array.dtype == bool or is_binary or (is_bytes and array.size > 256)):
-        raise InputError(
-            "These are not ids, but look like a mask. Give the ids that it marks, as integers: "
-            "numpy.flatnonzero(mask), after numpy.unpackbits if it is packed."
-        )
-    return as_ids(array).ravel()
 
 
 def check_new(ids: Ids, count: int, lists: Lists | None) -> np.ndarray:
@@ -92,7 +65,7 @@ def find_shared(several: Sequence[Lists]) -> int | None:
     )
     if all(earlier[1] <= later[0] for earlier, later in itertools.pairwise(ranges)):
         return None
-    shares = -(-sum(map(len, filled)) // _SORTED_IDS)
+    shares = -(-sum(map(len, filled)) // (sizes.SAMPLE_VALUES // 8))
     for share in range(shares):
         blocks = (block for lists in filled for block in lists.id_blocks())
         # The remainder by a large prime spreads ids that are all even, for instance.
@@ -101,10 +74,3 @@ def find_shared(several: Sequence[Lists]) -> int | None:
         if len(repeated := ids[1:][ids[1:] == ids[:-1]]):
             return int(repeated[0])
     return None
-
-
-def _as_array(ids: Ids) -> np.ndarray:
-    try:
-        return np.asarray(sorted(ids) if isinstance(ids, Set) else ids)
-    except ValueError:
-        raise InputError("Ids must be one sequence of integers, not a mix of sequences.") from None

@@ -6,7 +6,6 @@ memory-mapped. The lists are the planes of one segment, and perhaps those of one
 
 import dataclasses
 import functools
-import struct
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,6 +18,7 @@ from qinco2_jax.decoders.additive import AdditiveDecoder
 from qinco2_jax.decoders.pairwise import PairwiseDecoder
 from qinco2_jax.decoders.shallow import ShallowDecoder
 from qinco2_jax.errors import Damaged, reading
+from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.coarse import Coarse
@@ -27,7 +27,6 @@ from qinco2_jax.search.score.decoders import Decoders, own_additive, own_centroi
 from qinco2_jax.search.score.metric import Metric, metric_for
 from qinco2_jax.search.score.ranking import Calibration
 from qinco2_jax.search.score.refinement import STEPS, Refinement
-from qinco2_jax.search.score.weights import Weights
 from qinco2_jax.search.store import legacy
 from qinco2_jax.search.store.layout import plane_parts
 from qinco2_jax.search.store.lists import Lists, Segment, merged_rows, offsets_of
@@ -41,13 +40,11 @@ from qinco2_jax.storage.own.mapped import Mapped
 Parts = tuple[Tables, Lists, Settings]
 
 _RECORD = "index.json"
-_PAIRWISE_ARRAYS = ("pairs", "cell_rows", "table", "scale", "errors")
-_SHALLOW_ARRAYS = ("tables", "inputs", "outputs")
+_PAIRWISE = ("pairs", "cell_rows", "table", "scale", "errors")
+_LIST_ARRAYS = ("list_offsets", "centroid_codes")
+_SHALLOW = ("tables", "inputs", "outputs")
 _SHORTENED = ("model:", "shallow:", "additive", "list_offsets", "centroids", "refinement_axes")
 _PREFIXES = ("", "outliers:")  # of the arrays of each layout
-_ALIGNMENT = 64
-_PADDING_FIELD = 0xD935  # the extra field with which Android's zipalign pads
-_ZIP64_FIELD_BYTES = 20
 
 
 def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> None:
@@ -90,10 +87,7 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_RECORD), manifest.dumps("index", record))
         for name, (shape, dtype, parts) in members.items():
-            with archive.open(_aligned(f"{name}.npy", file), "w", force_zip64=True) as member:
-                npy.write_header(member, shape, dtype)
-                for part in parts:
-                    member.write(np.ascontiguousarray(part, dtype).ravel().view(np.uint8).data)
+            npy.write_member(archive, name, shape, dtype, parts)
 
 
 def table_arrays(tables: Tables) -> dict[str, np.ndarray]:
@@ -109,7 +103,7 @@ def table_arrays(tables: Tables) -> dict[str, np.ndarray]:
         "centroid_codes": decoders.centroid_codes,
         "refinement_axes": tables.refinement and tables.refinement.axes,
     }
-    for kind, names in {"pairwise": _PAIRWISE_ARRAYS, "shallow": _SHALLOW_ARRAYS}.items():
+    for kind, names in {"pairwise": _PAIRWISE, "shallow": _SHALLOW}.items():
         arrays |= {f"{kind}:{name}": getattr(getattr(decoders, kind), name, None) for name in names}
     return {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
@@ -192,23 +186,16 @@ class _Reader:
             if "graph" in names:
                 coarse = Coarse.with_stored_graph(centroids, array("graph"))
             else:
-                coarse = Coarse.build(centroids, metric.form)
+                coarse = Coarse.build(centroids, metric.is_product)
         has_network = weights.config.has_network
         additive = AdditiveDecoder(array("additive")) if has_network else own_additive(weights)
-        others: dict[str, Any] = {
-            n: array(n) for n in ("list_offsets", "centroid_codes") if n in names
-        }
+        others: dict[str, Any] = {n: array(n) for n in _LIST_ARRAYS if n in names}
         if "centroid_codes" in names:
-            others["pairwise"] = PairwiseDecoder(
-                additive,
-                **{
-                    n: (self._large if n == "table" else array)(f"pairwise:{n}")
-                    for n in _PAIRWISE_ARRAYS
-                },
-                num_columns=len(additive.codebooks) + others["centroid_codes"].shape[1],
-            )
+            pairs = [(self._large if n == "table" else array)(f"pairwise:{n}") for n in _PAIRWISE]
+            width = len(additive.codebooks) + others["centroid_codes"].shape[1]
+            others["pairwise"] = PairwiseDecoder(additive, *pairs, width)  # type: ignore[call-arg, arg-type]
         if "shallow:tables" in names:
-            others["shallow"] = ShallowDecoder(*(array(f"shallow:{n}") for n in _SHALLOW_ARRAYS))
+            others["shallow"] = ShallowDecoder(*(array(f"shallow:{n}") for n in _SHALLOW))
         return Decoders(weights, coarse, additive, **others)
 
     def _array(self, name: str) -> np.ndarray:
@@ -221,10 +208,3 @@ class _Reader:
         if isinstance(values.base, np.memmap):
             self.mapped.append(Mapped.of(self._path, self._archive, name, values))
         return values
-
-
-def _aligned(name: str, file: IO[bytes]) -> zipfile.ZipInfo:
-    info = zipfile.ZipInfo(name)
-    padding = -(file.tell() + 30 + len(name) + 4 + _ZIP64_FIELD_BYTES) % _ALIGNMENT
-    info.extra = struct.pack("<HH", _PADDING_FIELD, padding) + bytes(padding)
-    return info

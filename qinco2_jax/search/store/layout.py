@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qinco2_jax.search.native.library import BLOCK, HEAD_CODES
+from qinco2_jax.search.native.header import C
 from qinco2_jax.search.score.block import Block, Numbers
 from qinco2_jax.storage.foreign.formats.npy import aligned_zeros
 
@@ -50,7 +50,7 @@ class Layout:
     @classmethod
     def of_rows(cls, num_codes: int, num_others: int, dtype: np.dtype, **more: Any) -> "Layout":
         """For whole codes and other columns, in the way that the scan is fastest on."""
-        tail = num_codes - HEAD_CODES
+        tail = num_codes - C.HEAD_CODES
         return cls(num_codes + num_others, dtype, tail if tail >= _SHORTEST_TAIL else 0, **more)
 
     @classmethod
@@ -72,7 +72,7 @@ class Layout:
         planes: dict[str, tuple[tuple[int, ...], Any]]
         planes = {"ids": ((rows,), np.uint32 if top_id < 2**32 else np.int64)}
         if self.is_blocked:
-            planes["blocks"] = (-(-rows // BLOCK), -(-self.width // 2), BLOCK), np.uint8
+            planes["blocks"] = (-(-rows // C.BLOCK), -(-self.width // 2), C.BLOCK), np.uint8
         else:
             planes["entries"] = (rows, self.width - self.num_tail), self.dtype
         if self.num_tail:
@@ -100,13 +100,11 @@ class Layout:
         if self.is_blocked:
             pairs = block.entries[:, ::2].copy()
             pairs[:, : self.width // 2] |= block.entries[:, 1::2] << 4
-            planes["blocks"][rows // BLOCK, :, rows % BLOCK] = pairs
+            planes["blocks"][rows // C.BLOCK, :, rows % C.BLOCK] = pairs
         else:
-            tail = np.s_[HEAD_CODES : HEAD_CODES + self.num_tail]
-            values |= {
-                "entries": np.delete(block.entries, tail, 1),
-                "tails": block.entries[:, tail],
-            }
+            tail = np.s_[C.HEAD_CODES : C.HEAD_CODES + self.num_tail]
+            values["entries"] = np.delete(block.entries, tail, 1)
+            values["tails"] = block.entries[:, tail]
         for name in values.keys() & planes.keys():
             planes[name][rows] = values[name]
 
@@ -118,7 +116,7 @@ class Layout:
             entries[:, ::2] = found["blocks"] & 15
             entries[:, 1::2] = found["blocks"][:, : self.width // 2] >> 4
         elif self.num_tail:
-            head, others = np.hsplit(found["entries"], [HEAD_CODES])
+            head, others = np.hsplit(found["entries"], [C.HEAD_CODES])
             entries = np.hstack([head, found["tails"], others])
         else:
             entries = found["entries"]
@@ -130,7 +128,7 @@ class Layout:
 def plane_rows(planes: Planes, name: str, rows: Numbers) -> np.ndarray:
     """What one plane holds of these rows, with a row for each."""
     if name == "blocks":
-        return planes[name][rows // BLOCK, :, rows % BLOCK]
+        return planes[name][rows // C.BLOCK, :, rows % C.BLOCK]
     return planes[name].take(rows, axis=0)
 
 
@@ -142,7 +140,7 @@ def plane_parts(name: str, parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
     rest = None
     for part in parts:
         rows = part if rest is None else np.concatenate([rest, part])
-        whole, rest = np.split(rows, [len(rows) // BLOCK * BLOCK])
-        yield whole.reshape(-1, BLOCK, rows.shape[1]).swapaxes(1, 2)
+        whole, rest = np.split(rows, [len(rows) // C.BLOCK * C.BLOCK])
+        yield whole.reshape(-1, C.BLOCK, rows.shape[1]).swapaxes(1, 2)
     if rest is not None and len(rest):
-        yield np.pad(rest, [(0, BLOCK - len(rest)), (0, 0)]).T
+        yield np.pad(rest, [(0, C.BLOCK - len(rest)), (0, 0)]).T

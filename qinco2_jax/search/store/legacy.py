@@ -8,12 +8,12 @@ import numpy as np
 
 from qinco2_jax.decoders.additive import AdditiveDecoder
 from qinco2_jax.decoders.pairwise import PairwiseDecoder
+from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score import coarse
 from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, metric_for
-from qinco2_jax.search.score.weights import Weights
 from qinco2_jax.search.store import lists, tables
 from qinco2_jax.search.store.filters import Filter
 from qinco2_jax.search.store.layout import Layout
@@ -24,13 +24,8 @@ Reader = Callable[[str], np.ndarray]
 
 def upgraded_record(record: dict[str, Any], names: list[str]) -> dict[str, Any]:
     """A file's record, with what earlier versions left out. `names` are the file's arrays."""
-    defaults: dict[str, Any] = {
-        "calibration": None,
-        "usual_error": 0.0,
-        "effort": None,
-        "exponents": {},
-    }
-    defaults |= {"refine_bits": 0, "rounds_centroids": False, "arrays": names}
+    defaults: dict[str, Any] = {"calibration": None, "effort": None, "usual_error": 0.0}
+    defaults |= {"exponents": {}, "refine_bits": 0, "rounds_centroids": False, "arrays": names}
     is_flat = "measured" not in record["settings"]
     return defaults | record | ({"settings": _layered(record["settings"])} if is_flat else {})
 
@@ -41,18 +36,10 @@ def _layered(flat: dict[str, Any]) -> dict[str, Any]:
     All its values now count as measured, and the tuned layer only says what they were tuned for.
     """
     knobs = {"exact_shortlist": 16 * USUAL_K} | {n: flat[n] for n in Knobs._fields if n in flat}
-    names = {
-        "measured": {"suited_size": "size", "margin": "margin", "pruned_up_to": "pruned_up_to"},
-        "tuned": {
-            "tuned_k": "k",
-            "is_tuned_exact": "is_exact",
-            "suited_k": "shortlist_k",
-            "exact_k": "exact_k",
-        },
-    }
-    measured, tuned = (
-        {new: flat[old] for old, new in own.items() if old in flat} for own in names.values()
-    )
+    measured = {"size": flat.get("suited_size", 0), "margin": flat.get("margin")}
+    measured["pruned_up_to"] = flat.get("pruned_up_to", 0)
+    tuned = {"k": flat.get("tuned_k", 0), "is_exact": flat.get("is_tuned_exact", False)}
+    tuned |= {"shortlist_k": flat.get("suited_k", USUAL_K), "exact_k": flat.get("exact_k", USUAL_K)}
     return {"measured": measured | {"knobs": knobs}, "tuned": tuned | {"knobs": {}}, "chosen": {}}
 
 
@@ -78,11 +65,8 @@ def coarse_of_version_1(stored: np.ndarray) -> coarse.Coarse:
 
 def layout_of_file(layout: Layout, names: Any, array: Reader) -> Layout:
     """Before version 3 all codes lay in `entries`. An index keeps that when it is saved again."""
-    return (
-        layout
-        if "tails" in names and array("tails").shape[-1]
-        else dataclasses.replace(layout, num_tail=0)
-    )
+    has_tails = "tails" in names and array("tails").shape[-1]
+    return layout if has_tails else dataclasses.replace(layout, num_tail=0)
 
 
 def _columns(formula: Formula, scales: np.ndarray, norms: np.ndarray) -> Columns:

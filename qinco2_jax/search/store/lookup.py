@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
+from qinco2_jax.search import sizes
 from qinco2_jax.search.native.library import IdTable
 
-_SCAN_ROWS = 2**22
 _FEWEST_ROWS = 4096  # a shorter segment is read as quickly as a table is asked
 _BULK = 64  # reading every id is the quicker way to find more than one in so many
 _SLOTS_PER_ROW = 1.25
@@ -49,6 +49,6 @@ class Lookup:
         if self._table is not None and is_few:
             rows = self._table.rows_of(wanted.ids)
             return np.unique(rows[rows >= 0])
-        starts = range(0, len(ids), _SCAN_ROWS)
-        found = (s + np.flatnonzero(wanted.has(ids[s : s + _SCAN_ROWS])) for s in starts)
+        starts = range(0, len(ids), size := sizes.PART_VALUES)
+        found = (s + np.flatnonzero(wanted.has(ids[s : s + size])) for s in starts)
         return np.concatenate([np.empty(0, np.int64), *found])

@@ -26,22 +26,15 @@ def check_same_tables(first: Tables, second: Tables, label: str) -> None:
 def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> Lists:
     """The entries of all, refusing an id that two have. Only `may_copy` lets them move."""
     if (shared := ids_lib.find_shared(several)) is not None:
-        owners = [
-            n
-            for n, lists in zip(labels, several, strict=True)
-            if len(lists.only(np.array([shared])).ids)
-        ]
+        wanted = np.array([shared])
+        owners = [n for n, own in zip(labels, several, strict=True) if own.only(wanted).ids.size]
         raise InputError(
             f"The id {shared} is both in {owners[0]} and in {owners[1]}. Nothing was merged."
         )
     first, segments = next((lists for lists in several if len(lists)), several[0]), list[Segment]()
     for layout in first.by_layout():
-        own = [
-            s
-            for lists in several
-            for s in lists.segments
-            if len(s) and s.layout.has_words == layout.has_words
-        ]
+        own = [s for lists in several for s in lists.segments if len(s)]
+        own = [segment for segment in own if segment.layout.has_words == layout.has_words]
         if any(segment.layout != layout for segment in own) or (may_copy and len(own) > 1):
             own = [merge(own, layout)]
         segments += own
@@ -51,11 +44,8 @@ def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> L
 
 def _facts(tables: Tables) -> dict[str, object]:
     """The shallow decoder is left out: no entry depends on it, and `recalibrate` may drop it."""
+    arrays = index_file.table_arrays(tables)
     facts: dict[str, object] = {"metric": tables.metric.name}
-    facts |= {
-        n: a for n, a in index_file.table_arrays(tables).items() if not n.startswith("shallow")
-    }
-    return facts | {
-        "ranking": repr(tables.columns.formula),
-        "refine_bits": tables.layout.refinement_bytes,
-    }
+    facts |= {name: array for name, array in arrays.items() if not name.startswith("shallow")}
+    facts["ranking"] = repr(tables.columns.formula)
+    return facts | {"refine_bits": tables.layout.refinement_bytes}

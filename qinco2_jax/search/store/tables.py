@@ -6,8 +6,9 @@ import functools
 import numpy as np
 
 from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.search.native.header import C
 from qinco2_jax.search.score.block import Block, Entries
-from qinco2_jax.search.score.columns import ZERO_VECTOR, Coded, Columns
+from qinco2_jax.search.score.columns import Coded, Columns
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import squares
@@ -102,12 +103,10 @@ class Tables:
         columns, is_outside = self.columns.encode(coded)
         is_zero = is_misfit = np.zeros(len(codes), bool)
         if originals is not None:
-            is_zero, errors = (
-                self.metric.zero_rows(originals),
-                squares(coded.originals - coded.decoded),
-            )
+            is_zero = self.metric.zero_rows(originals)
+            errors = squares(coded.originals - coded.decoded)
             is_misfit = (errors > _MISFIT * (self.usual_error or np.inf)) & ~is_zero
-        columns[is_zero, -1:] = ZERO_VECTOR
+        columns[is_zero, -1:] = C.ZERO_VECTOR
         if self.layout.has_words:
             words = self.columns.words(coded, is_misfit, is_zero)
         else:
@@ -135,9 +134,8 @@ class Tables:
         if self.refinement is None:
             return self.decode(block)
         offsets = self.decoders.offsets(block.entries) + self.refinement.decode(block.refinements)
-        return self._with_zeros(
-            offsets + self.decoders.bases[block.lists] + self.decoders.mean, block
-        )
+        vectors = offsets + self.decoders.bases[block.lists] + self.decoders.mean
+        return self._with_zeros(vectors, block)
 
     def _with_zeros(self, vectors: Vectors, block: Block) -> Vectors:
         vectors[self.columns.is_zero(block)] = 0

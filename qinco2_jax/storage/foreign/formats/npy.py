@@ -3,6 +3,7 @@
 import math
 import struct
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -13,6 +14,8 @@ from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array
 
 _MAX_DEFLATE_RATIO = 1100
 _LINE, _READ_BYTES = 64, 2**18
+_PADDING_FIELD = 0xD935  # the extra field with which Android's zipalign pads
+_ZIP64_FIELD_BYTES = 20
 
 
 class Header(NamedTuple):
@@ -68,6 +71,24 @@ def read_member(path: Path, archive: zipfile.ZipFile, name: str, mmap: bool) -> 
         raw.seek(member.header_offset + 26)  # the lengths of the name and the extra field
         start = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
     return map_file(path, header.dtype, header.shape, start + header.size, header.order)
+
+
+def write_member(
+    archive: zipfile.ZipFile,
+    name: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    parts: Iterable[np.ndarray],
+) -> None:
+    """Writes an array from its consecutive parts. It begins on a cache line, to be mapped there."""
+    info = zipfile.ZipInfo(f"{name}.npy")
+    assert archive.fp is not None
+    padding = -(archive.fp.tell() + 30 + len(info.filename) + 4 + _ZIP64_FIELD_BYTES) % _LINE
+    info.extra = struct.pack("<HH", _PADDING_FIELD, padding) + bytes(padding)
+    with archive.open(info, "w", force_zip64=True) as member:
+        write_header(member, shape, dtype)
+        for part in parts:
+            member.write(np.ascontiguousarray(part, dtype).ravel().view(np.uint8).data)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
