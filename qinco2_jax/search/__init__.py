@@ -1,1 +1,1 @@
-"""What an index is. `build` makes one, and `query` searches it."""
+"""The search index. The package `build` makes one, and `query` searches it."""

@@ -345,7 +345,7 @@ class Index:
             lists = self._view.lists
             rest = lists.without(wanted)
             if len(lists) - len(rest) != len(np.unique(wanted)):
-                ids_lib.locate(lists, wanted)  # names the unknown one
+                ids_lib.locate(lists, wanted)  # raises an error that names the unknown id
             self._view = self._view.changed(lists=rest)
 
     def merge(self, *others: "Index") -> None:
@@ -531,7 +531,7 @@ class Index:
         options: Any,
         journal: Path | None = None,
     ) -> np.ndarray:
-        """`add` for a command, which keeps what it has encoded in a file, to resume from."""
+        """Implements `add`. A command passes `journal`, a file from which encoding can resume."""
         from qinco2_jax.search.build import filling
 
         tables = self._view.tables
@@ -557,7 +557,7 @@ class Index:
         return ids
 
     def _merge(self, others: Iterable[Index]) -> None:
-        """It keeps only the lists of each, so that their tables need not all be in memory."""
+        """Merges `others`, keeping only their lists, so their tables need not all be in memory."""
         labels, several, unverified = [next(iter(self._stamps), "this index")], [], []
         for number, other in enumerate(others, 1):
             if not isinstance(other, Index):
@@ -579,7 +579,7 @@ class Index:
 
 
 def _from_bytes(data: bytes) -> Index:
-    """Pickles name this function, so it keeps its place."""
+    """Loads a pickled index. Pickles refer to this function, so do not move or rename it."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "pickled.index")).write_bytes(data)
         return Index(*index_file.read(path, mmap=False)[0])

@@ -1,1 +1,1 @@
-"""One way, from a sample to an index's tables, and then to its measured defaults."""
+"""Building an index: fitting its tables to a sample, measuring its defaults, and filling it."""

@@ -39,17 +39,17 @@ from qinco2_jax.search.store.tables import Tables
 MAX_ROWS = 200_000
 
 _FEWEST_ROWS = 20 * USUAL_K  # with fewer, nothing can be measured, and every list is scanned
-_QUERIES = 500  # of each kind
+_QUERIES = 500  # of each of the three kinds that `_split` makes
 _MAX_PROBES, _MAX_SHORTLIST = 4096, 1024
 _TAIL_MARGINS = (*np.arange(2, 12, 0.5).tolist(), 14.0, 18.0, math.inf)
 # The share of the true neighbours that may be lost: to lists that are not probed, to skipped tail
 # codes, on the way to the network, and on the way to the refinement codes.
 _PROBE_LOSS, _TAIL_LOSS, _NETWORK_LOSS, _REFINED_LOSS = 0.006, 0.0015, 0.005, 0.002
 _HASTY_LOSS = (
-    0.015  # on the way to the originals, and to the probing of an index that prefers speed
+    0.015  # the share lost on the way to the originals, and in probing if the index prefers speed
 )
 _MARGIN_SLACK = 1.1  # the decoders were fitted to this sample, and do a little worse on others
-_DOUBLING_WORTH = 0.015  # the share of the true ten that twice the time must buy
+_DOUBLING_WORTH = 0.015  # the gain in 10@10 that a route needs to justify twice the time
 # Microseconds on one core: for a call, a scanned row, a million operations, and a candidate.
 _QUERY_TIME, _ROW_TIME, _MEGAFLOP_TIME, _CANDIDATE_TIME = 100.0, 0.003, 25.0, 2.0
 
@@ -64,12 +64,12 @@ class _Outcome(NamedTuple):
 
 
 def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[Tables, Measured]:
-    """The settings for `size` vectors like these, and the tables that they use.
+    """Returns the tables to keep, and the default settings for `size` vectors like these.
 
     Args:
-        tables: They come back without their shallow decoder, if that does not earn its time.
-        vectors: As they were encoded.
-        block: Their lists and entries.
+        tables: The index's tables. They lose their shallow decoder if it is not worth its time.
+        vectors: The sample's vectors, as they were encoded.
+        block: The rows that the index stores for those vectors.
         size: How many vectors the index holds, or is expected to.
     """
     if len(vectors) < _FEWEST_ROWS:
@@ -96,7 +96,7 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
 def measure_again(
     tables: Tables, lists: Lists, vectors: Rows, ids: np.ndarray | None
 ) -> tuple[Tables, Measured]:
-    """`measure`, for an index's own entries. `vectors` has these ids, or else its row numbers."""
+    """Runs `measure` on an index's stored rows. The `ids` default to the row numbers."""
     rows = spread(len(vectors), min(MAX_ROWS, sizes.SAMPLE_VALUES // tables.dim))
     if ids is None:
         rows = np.sort(lists.only(rows).ids)
@@ -129,7 +129,7 @@ class _Bench:
             lists.added(lists.segments_of([block.take(kept)._replace(ids=kept)]))
         )
         self.routes = offered(self._searcher.routes, is_exact=False)
-        self._is_final = self.routes == [()]  # the scan has the last word, so it need not look far
+        self._is_final = self.routes == [()]  # nothing re-ranks, so a shorter shortlist will do
         length = min(len(kept), _MAX_SHORTLIST // 2 if self._is_final else _MAX_SHORTLIST)
         self._widest = Scan(min(tables.num_lists, _MAX_PROBES), length)
         self._scanned = self._scan(self._widest)
@@ -164,7 +164,7 @@ class _Bench:
         return float(self._is_among(searcher(self._queries, self._selected, plan), USUAL_K).mean())
 
     def probing(self, route: _Outcome) -> tuple[int, float | None]:
-        """The least patience and tail margin with which the scan keeps what a route earns."""
+        """Returns the least patience and tail margin that lose few of a route's neighbours."""
         keep = USUAL_K if self._is_final else max(route.measured.knobs.aq_shortlist or 0, USUAL_K)
 
         def least(
@@ -199,7 +199,7 @@ class _Bench:
 
     @functools.cached_property
     def _middle_length(self) -> int:
-        """Twice what is needed: that is cheap here, and leaves the allowed loss to the model."""
+        """The middle decoder's shortlist. It is cheap, so it is twice as long as it needs to be."""
         return 2 * self._shortlist(
             self._scanned, self._is_among(self._by_model, USUAL_K), _NETWORK_LOSS
         )
@@ -239,7 +239,7 @@ class _Bench:
         return int(max(self._least(_places(found.ids, self._truth), counted, loss), 16))
 
     def _least(self, needs: np.ndarray, counted: np.ndarray, loss: float) -> float:
-        """What all but `loss` of the nearest neighbours need, and of the nearest ten."""
+        """Returns the least value that meets all but a share `loss` of the neighbours' `needs`."""
         needs = np.where(counted & np.isfinite(needs), needs, 0)  # infinite: lost before this stage
         parts = [
             needs[self._kinds == kind, :k] for kind in np.unique(self._kinds) for k in (1, USUAL_K)
@@ -250,8 +250,8 @@ class _Bench:
 def _split(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The queries' rows, their kinds, and the database's rows.
 
-    An indexed query is in the database, a familiar one may have twins there, and a new one has
-    none. Users have all three.
+    Users ask three kinds of query. An *indexed* one is itself in the database. A *familiar* one is
+    not, but may have twins (near copies) there. A *new* one has no twins there.
     """
     count = min(_QUERIES, len(sample) // 10)
     chosen = np.random.default_rng(0).permutation(len(sample))[: 3 * count]
@@ -267,6 +267,6 @@ def _split(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _places(ranked: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """How much of each row of `ranked` it takes to meet each wanted value; infinity if it fails."""
+    """Returns each wanted value's rank in its row of `ranked`, from 1, or infinity if absent."""
     is_there = ranked[:, None] == wanted[:, :, None]
     return np.where(is_there.any(axis=2), is_there.argmax(axis=2) + 1, math.inf)

@@ -22,7 +22,7 @@ from qinco2_jax.search.store import index_file
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage.own.journal import Journal
 
-_MOST_MEGAFLOP = 1e6  # in a block, which is what a kill may lose: half a minute of one core
+_MOST_MEGAFLOP = 1e6  # the work in a block, which a kill may lose: half a minute of one core
 _WARNED_SHARE = 0.01  # of the rows; if more fit the model badly, the caller is warned
 
 
@@ -47,7 +47,7 @@ class Blocks(Sequence[Block]):
 
 
 def record_type(tables: Tables) -> np.dtype:
-    """One row, without its id."""
+    """Returns the NumPy record type that holds one row, without its id."""
     layout = tables.layout
     wide = [
         ("entries", layout.dtype, (layout.width,)),
@@ -57,7 +57,7 @@ def record_type(tables: Tables) -> np.dtype:
 
 
 def options_for(tables: Tables, given: Any) -> EncodeOptions:
-    """The caller's options of `encode`, or the index's own effort if they leave the beam open."""
+    """Returns the caller's encoding options, with the index's effort if they set no beam."""
     names = "beam_size", "num_candidates", "budget", "effort"
     is_open = all(given.get(name) is None for name in names)
     return EncodeOptions(**given | {"effort": tables.effort} if is_open else given)
@@ -66,7 +66,7 @@ def options_for(tables: Tables, given: Any) -> EncodeOptions:
 def from_vectors(
     tables: Tables, vectors: Rows, options: EncodeOptions, progress: bool, path: Path | None = None
 ) -> np.ndarray | Path:
-    """The vectors' rows: in memory, or in the file at `path`, from which the same call resumes."""
+    """Encodes vectors into rows. With `path`, it writes them there, and can resume from it."""
     if options.code_width(tables.config) != tables.config.code_width:
         raise InputError("An index needs whole codes: leave out num_steps.")
     if path is None:
@@ -86,7 +86,7 @@ def from_vectors(
 def _encoded(
     tables: Tables, vectors: Rows, options: EncodeOptions, progress: bool, done: int
 ) -> Iterator[np.ndarray]:
-    """The rows after the first `done`. It warns if they fit the model far worse than its sample."""
+    """Yields the rows after the first `done`, and warns if many vectors fit the model badly."""
     model = tables.decoders.model
     targets = metrics.for_metric(vectors, tables.metric.name, model)
     batch = batches.tile_and_batch(tiling.encode_tile(model.config, model.dim, options))[1]

@@ -31,22 +31,22 @@ from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import dots, squares
 from qinco2_jax.training import streamed
 
-_MAX_CENTROID_CODES = 5  # the paper's
+_MAX_CENTROID_CODES = 5  # as in the paper
 _MAX_NORM_CODES = 4
-_LABELLED_ROWS = 4096  # by one thread at a time
+_LABELLED_ROWS = 4096  # the rows that one thread labels at a time
 _ROUNDING_LOSS = 1.01  # the most by which centroids in bytes may multiply the error of k-means
 _LEVEL_ROWS = 32_768
 _HEADROOM = 0.1  # of the sample's range, on each side: later vectors go a little beyond it
-_HIDDEN = 0.6  # of the noise: a rounding that is seldom larger adds 2% to it
-_CENTROID_ROUNDING = 0.3  # of the noise, to which it then adds 4%
-_TABLE_ROUNDING = 0.05  # of the negligible error
+_HIDDEN = 0.6  # a norm's rounding may be this share of the noise, which adds 2% to the noise
+_CENTROID_ROUNDING = 0.3  # the same share for the centroids' rounding, which adds 4%
+_TABLE_ROUNDING = 0.05  # the share of the negligible error that rounding a table may add
 # Pairs buy about a point of recall when the network is skipped. One more byte for each vector buys
 # about two, so they may take no more than that byte would, and fewer than four are no use.
 _PAIR_BYTES_PER_VECTOR, _FEWEST_PAIRS = 1, 4
 
 
 def pairwise_bytes(model: Model, expected_size: int, pairwise: bool | None) -> int:
-    """What the pairwise decoder may take, or 0 to go without."""
+    """Returns how many bytes the pairwise decoder may take, or 0 if there is to be none."""
     if pairwise and not model.config.has_network:
         raise InputError("A model without a network leaves nothing to correct: leave out pairwise.")
     if pairwise is not None or not model.config.has_network:
@@ -58,7 +58,7 @@ def pairwise_bytes(model: Model, expected_size: int, pairwise: bool | None) -> i
 def fit_decoders(
     weights: Weights, sample: Sample, metric: Metric, num_lists: int, pair_bytes: int
 ) -> Decoders:
-    """The lists, the additive decoder and, if it may take any bytes, the pairwise decoder."""
+    """Fits the lists, the additive decoder and, unless `pair_bytes` is 0, the pairwise one."""
     model, config, mean, rng = weights.model, weights.config, weights.mean, np.random.default_rng(0)
     if config.num_lists:
         coarse = Coarse.build(decoders_lib.own_centroids(weights), metric.is_product)
@@ -102,7 +102,7 @@ def fit_decoders(
 
 
 def byte_labeller(points: np.ndarray) -> streamed.Labeller | None:
-    """On a CPU, bytes find the nearest centroids several times as fast, if they are fine enough."""
+    """Returns a faster k-means labeller that uses bytes, or None if too rough or not on a CPU."""
     if jax.default_backend() != "cpu":
         return None
 
@@ -127,7 +127,7 @@ def byte_labeller(points: np.ndarray) -> streamed.Labeller | None:
 
 
 def fit_shallow(decoders: Decoders, sample: Sample) -> ShallowDecoder:
-    """With weights that a file can store in 16 bits."""
+    """Fits the shallow decoder, and rounds its weights so that a file can store them in 16 bits."""
     config, coded = decoders.weights.config, sample.coded(decoders)
     codes = sample.codes[:, -config.num_steps :][:, : config.num_network_steps]
     inputs, targets = coded.bases + coded.additive, coded.decoded - coded.additive
@@ -136,9 +136,9 @@ def fit_shallow(decoders: Decoders, sample: Sample) -> ShallowDecoder:
 
 
 def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: float) -> Columns:
-    """The levels for a formula's values. One norm column is enough, unless its rounding shows.
+    """Fits the levels of the scale and the norm columns to a sample.
 
-    It does not show beside the `noise` that the estimates have anyway, or beside a code's error.
+    It adds norm columns until their rounding is small beside `noise` or beside a code's error.
     """
     metric, negligible = formula.metric, sample.negligible()
     sample = sample.take(spread(len(sample.codes), _LEVEL_ROWS))
@@ -177,14 +177,14 @@ def can_round_centroids(decoders: Decoders, sample: Sample) -> bool:
 
 
 def shortened(table: np.ndarray, negligible: float) -> np.ndarray:
-    """With 11 bits of each value, as a file stores in 16, unless that would show."""
+    """Rounds a table so that a file can store it in 16 bits, unless that adds too much error."""
     rounded = floats.rounded(table)
     added = np.square(rounded - table).sum(axis=-1).mean(axis=-1).sum()
     return rounded if added < _TABLE_ROUNDING * negligible else table
 
 
 def _levels(values: np.ndarray) -> np.ndarray:
-    """Half of the levels by quantile, for the bulk, and half evenly, for the tails."""
+    """Returns 255 levels: half at quantiles, for the bulk, and half evenly, for the tails."""
     values, half = np.unique(values), C.ZERO_VECTOR // 2  # a repeated value would take many levels
     bulk, room = np.quantile(values, (np.arange(half) + 0.5) / half), _HEADROOM * np.ptp(values)
     tails = np.linspace(values[0] - room, values[-1] + room, C.ZERO_VECTOR - half)

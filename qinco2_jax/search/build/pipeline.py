@@ -26,8 +26,8 @@ from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.search.store.settings import Settings
 from qinco2_jax.search.store.tables import Tables, is_for_blocks
 
-_LEAST_NETWORK_GAIN = 0.02  # in shares of the true ten, for a shallow decoder to be worth fitting
-_SHORTEST_BUDGET = 300  # seconds, in which it still fits
+_LEAST_NETWORK_GAIN = 0.02  # the network's gain in 10@10 that makes a shallow decoder worth fitting
+_SHORTEST_BUDGET = 300  # seconds: under a shorter time budget, no shallow decoder is fitted
 
 
 class Request(NamedTuple):
@@ -41,7 +41,7 @@ class Request(NamedTuple):
     refine_bits: int
 
     def checked(self, dim: int) -> "Request":
-        """With Python's own numbers. It refuses a bad value, before any training."""
+        """Returns a copy with plain Python numbers. It refuses a bad value before any training."""
         limits.check_choice("ranking", self.ranking, RANKINGS)
         if (bits := limits.check_int("refine_bits", self.refine_bits, 0)) not in (0, *STEPS):
             choices = ", ".join(map(str, STEPS))
@@ -64,7 +64,7 @@ def fit_parts(
     num_lists: int | None = None,
     max_seconds: float | None = None,
 ) -> Parts:
-    """The sample, the decoders, the ranking, its columns, and then the measured defaults."""
+    """Fits an empty index to `vectors`: its decoders, ranking, columns and default settings."""
     name, own = metrics.choose_metric(request.metric, vectors, model), model.config.num_lists
     if own and num_lists not in (None, own):
         raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")

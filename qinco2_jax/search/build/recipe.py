@@ -33,16 +33,16 @@ def default_quick_size(dim: int) -> int:
 
 
 def default_quick_lists(size: int, num_rows: int) -> int:
-    """About 8 √n, since ranking a centroid takes less time here than scanning a row.
+    """Returns the number of lists for `prefer="speed"`: about 8 √n, as centroids are cheap here.
 
-    It stops short of the number that needs a graph, for as long as any index would.
+    It stays below the number that needs a graph, unless an ordinary index would need one too.
     """
     more = min(coarse.choose_num_lists(8 * size, num_rows), coarse.MIN_HNSW_LISTS // 2)
     return max(more, coarse.choose_num_lists(size, num_rows))
 
 
 def default_config(dim: int) -> ModelConfig:
-    """Wide vectors are mostly text embeddings, which need more bytes, and seldom a network."""
+    """Returns the default model. Wide vectors, mostly embeddings, get 32 bytes and no network."""
     return ModelConfig.preset("additive", num_steps=32) if dim >= WIDE else ModelConfig.preset("XS")
 
 
@@ -64,7 +64,7 @@ def default_samples(num_rows: int) -> int:
 
 
 def choose_effort(model: Model, vectors: Rows, size: int, samples: int) -> float:
-    """Tries wider beams on a few rows, for as long as the gain repays the longer build."""
+    """Returns the effort to encode with, raising it while the gain repays the longer build."""
     rows, best = vectors.pick_evenly(_EFFORT_ROWS), (0.0, 0.0, 0.0)
     for effort in _EFFORTS:
         cost = megaflop(model.config, model.dim, size, samples, effort)

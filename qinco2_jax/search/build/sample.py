@@ -25,7 +25,7 @@ _FEWEST_ROWS_PER_LIST = 8
 _LEAST_ROWS = 8192  # under a time budget
 # The decoders learn what codes decode to, so the codes need not be the best.
 _NETWORK_EFFORT = 0.1
-_NEGLIGIBLE = 0.05  # of a vector's squared error: what rounding a norm or a table may add
+_NEGLIGIBLE = 0.05  # the share of a vector's squared error that rounding a norm or a table may add
 
 
 class Sample(NamedTuple):
@@ -43,20 +43,20 @@ class Sample(NamedTuple):
         return _NEGLIGIBLE * float(np.median(squares(self.vectors[rows] - self.decoded[rows])))
 
     def blocks(self) -> Iterator["Sample"]:
-        """A few rows at a time."""
+        """Yields the sample a few rows at a time."""
         size = max(1, sizes.CACHE_VALUES // self.vectors.shape[1])
         return (self.take(slice(s, s + size)) for s in range(0, len(self.codes), size))
 
     def take(self, rows: Numbers | slice) -> "Sample":
-        """Only these rows."""
+        """Returns a sample with only these rows."""
         return Sample(*(field[rows] for field in self))
 
     def rows(self, tables: Tables) -> Block:
-        """As an index would store them."""
+        """Returns the sample's rows as an index with these tables would store them."""
         return tables.rows(self.codes, self.vectors, self.decoded)[0]
 
     def coded(self, decoders: Decoders) -> Coded:
-        """As offsets from the lists' bases."""
+        """Returns the sample's vectors and decodings as offsets from their lists' bases."""
         lists, steps = decoders.split_codes(self.codes, self.decoded)
         return Coded.of(decoders, lists, steps, self.decoded, self.vectors)
 
@@ -70,7 +70,7 @@ def draw(
     progress: bool,
     max_seconds: float | None,
 ) -> Sample:
-    """Codes rows from all over `vectors`."""
+    """Picks rows from all over `vectors`, and returns them with their codes and decodings."""
     wanted = _PAIRWISE_ROWS if for_pairs else max(_ROWS, 32 * num_lists)
     wanted = rows_to_encode(model, wanted, max(_LEAST_ROWS, 4 * num_lists), max_seconds)
     if not model.config.num_lists:  # k-means will need them
@@ -96,7 +96,7 @@ def room(vectors: Rows) -> int:
 
 
 def warn_of_two_values(vectors: Rows) -> None:
-    """Binary embeddings are better stored as the bits that they are."""
+    """Warns if the vectors look binary, since those are better stored as packed bits."""
     values, dim = np.unique(vectors.pick_evenly(256)), vectors.shape[1]
     if len(values) == 2 and dim >= 8:
         warnings.warn(

@@ -19,7 +19,7 @@ from qinco2_jax.search.store.settings import USUAL_K
 _QUERIES, _POOL = 1500, 96
 _STRETCHES = (0.0, 0.5, 1.0, 1.5)
 _ERROR_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 1.0)
-# In shares of the true ten. A stretch takes a byte, which as a code would gain about that much.
+# The gain in 10@10 that a stretch must bring to earn its byte, and that an added term must bring.
 _BYTE_WORTH, _NOISE = 0.005, 0.001
 
 
@@ -54,7 +54,7 @@ class Trial:
         return decoded - additive
 
     def best_calibration(self) -> Calibration:
-        """The one that finds the most of the true ten, or the simpler where they nearly tie."""
+        """Returns the calibration with the best 10@10, or a simpler one that nearly ties."""
         coded, metric = self._coded, self._metric
         assert coded.originals is not None
         anchors, results = coded.mean + coded.bases, []

@@ -2,7 +2,7 @@
 
 The workdir is that of training. A folder `index-DIGEST` in it holds the rest, as it is finished:
 the empty index, and the rows that have been encoded. The digest covers all that those depend on,
-so other arguments never meet them.
+so a call with other arguments never reuses them.
 """
 
 import contextlib
@@ -41,7 +41,7 @@ from qinco2_jax.training.run import train
 
 _log = logging.getLogger(__name__)
 
-# Of a time budget. The rest is for product codes, the decoders and compiling.
+# Training's share of a time budget. The rest is for product codes, the decoders and compiling.
 _TRAINING_SHARE = 0.7
 
 
@@ -67,7 +67,7 @@ class Contents(NamedTuple):
 def build(
     sample: Rows, training: Training, request: Request, contents: Contents | None = None
 ) -> Parts:
-    """An index that is trained on `sample`. Without `contents` it is that of `Index.train`."""
+    """Trains an index on `sample` and adds `contents`. `Index.train` gives no contents."""
     request, workdir = request.checked(sample.shape[1]), training.workdir
     config, train_config = choose_configs(sample, training, request.size, contents is not None)
     if contents is not None:

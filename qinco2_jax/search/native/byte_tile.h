@@ -1,5 +1,5 @@
-/* The product of bytes, for a CPU with vector instructions. Its file first defines add_products,
-   which adds to each lane the products of that lane's four bytes of `column` and those of `four`. */
+/* The product of byte matrices, with vector instructions. The including file defines add_products,
+   which adds to each lane the dot product of its four bytes of `column` with those of `four`. */
 INLINE void multiply_byte_tile(const uint8_t *panel, const int8_t *rows, int64_t dim, int32_t *sums,
                                int64_t stride, int count) {
   const int width = count == 1 ? PANEL / LANES : 2;

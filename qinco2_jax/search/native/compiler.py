@@ -42,7 +42,7 @@ def system_name() -> str:
 
 
 def library_path() -> Path:
-    """It is named after the system and the sources, so one made for others is never loaded."""
+    """Returns the library's path. It names the system and the sources, so no stale one loads."""
     checksum = 0
     for name in sorted(os.listdir(FOLDER)):
         if name.endswith((".c", ".h")):
@@ -60,7 +60,7 @@ def cached_path() -> Path:
 
 @functools.cache
 def system_compiler() -> list[str] | None:
-    """The command of the first that works, of $CC and the usual ones."""
+    """Returns the command of the first compiler that works, of $CC, cc, gcc and clang, or None."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "trial.c").write_text(_TRIAL)
         for name in filter(None, (os.environ.get("CC"), "cc", "gcc", "clang")):

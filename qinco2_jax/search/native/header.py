@@ -44,11 +44,11 @@ def _structs() -> dict[str, Any]:
     return structs
 
 
-C = types.SimpleNamespace(**_constants(), **_structs())  # its constants and structs, by name
+C = types.SimpleNamespace(**_constants(), **_structs())  # the header's constants and structs
 
 
 def declare(library: ctypes.CDLL) -> ctypes.CDLL:
-    """Gives the library's functions their types, and checks that its structs are ours."""
+    """Gives the library's functions their types, and checks the structs' sizes against C's."""
     for head, parameters in re.findall(r"^EXPORT (.*?)\((.*?)\);", _TEXT, re.S | re.M):
         ((name, result),) = _declared(head)
         arguments = [_declared(each)[0][1] for each in parameters.split(",") if each != "void"]

@@ -1,4 +1,4 @@
-/* The cheapest candidates so far, with the worst of them first. */
+/* A max-heap of the cheapest candidates so far. The worst of them is at the root. */
 #ifndef HEAP_H
 #define HEAP_H
 
@@ -36,7 +36,7 @@ INLINE void heap_replace(Heap heap, Candidate candidate) {
   heap.items[place] = candidate;
 }
 
-/* Leaves the items in order, the cheapest first. They are then no heap. */
+/* Leaves the items in order, the cheapest first. They no longer form a heap. */
 INLINE void heap_sort(Heap heap) {
   while (--heap.size > 0) {
     Candidate last = heap.items[heap.size];

@@ -1,4 +1,4 @@
-/* The hash table from ids to rows. A row goes to the first free slot from its id's own. */
+/* The hash table from ids to rows. A row takes the first free slot from its id's hash on. */
 #include "search.h"
 
 static int64_t first_slot(const IdTable *table, int64_t id) {

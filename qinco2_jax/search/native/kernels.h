@@ -10,12 +10,12 @@
 #define INLINE static inline __attribute__((always_inline))
 
 enum {
-  LINE = 64,  /* bytes of the cache */
+  LINE = 64,  /* bytes in a cache line */
   GROUP = 24, /* rows that are multiplied by a matrix together */
   CHAIN = 3,  /* earlier numbers on which a level of the refinement codes depends */
 };
 
-/* A table's rows as whole steps above their least values, of which `least` is the sum. */
+/* How a table was rounded: `step` is the unit, and `least` is the sum of its rows' minima. */
 typedef struct {
   float least, step;
 } Rounding;
@@ -46,7 +46,7 @@ typedef struct {
   void (*widen)(const void *values, int64_t type, int64_t dim, float *floats);
   void (*add)(const float *values, int64_t dim, float *sums);
   void (*multiply)(const Matrix *matrix, const float *rows, int64_t count, float *products);
-  /* The same for a UINT8 matrix, without its factors. A row has `dim` bytes, a multiple of 4. */
+  /* `multiply` for a UINT8 matrix, without its factors. A row has `dim` bytes, a multiple of 4. */
   void (*multiply_bytes)(const Matrix *matrix, const int8_t *rows, int64_t count, int32_t *sums);
   /* scores = biases + factor * scores, and the least of each PANEL of them. */
   void (*score_lists)(float *scores, const float *biases, float factor, int64_t num_panels,
@@ -54,7 +54,7 @@ typedef struct {
   /* scores = (sums - offset) * factors */
   void (*scale_sums)(const int32_t *sums, int32_t offset, const float *factors, int64_t count,
                      float *scores);
-  /* These two take a multiple of PANEL values. `find` gives -1 if none equals `value`. */
+  /* Both take a multiple of PANEL values. `find` gives the first place not above `value`, or -1. */
   float (*least)(const float *values, int64_t count);
   int64_t (*find)(const float *values, int64_t count, float value);
   /* The rows of `table`, from the query's products with `Decoding.codewords`. */
@@ -76,7 +76,7 @@ typedef struct {
 } Kernels;
 
 extern const Kernels portable_kernels, avx2_kernels, avx512_kernels, neon_kernels;
-extern const Kernels *kernels; /* those in use */
+extern const Kernels *kernels; /* the kernels in use */
 
 /* Room for the products of GROUP points with a UINT8 matrix. */
 typedef struct {
@@ -97,7 +97,7 @@ INLINE float float_of_bits(uint32_t bits) {
   return value;
 }
 
-/* It computes with an integer, since a pointer may not lie outside its array. */
+/* Adds the offset as an integer, since C forbids a pointer that lies outside its array. */
 INLINE void prefetch(const void *start, int64_t offset) {
   __builtin_prefetch((const void *)((uintptr_t)start + (uintptr_t)offset));
 }

@@ -42,12 +42,12 @@ _library = _load()
 
 
 def instruction_sets() -> list[str]:
-    """Those that this processor has. The first is the fastest, and is the one in use."""
+    """Returns this processor's instruction sets. The first is the fastest, and the default."""
     return [name.decode() for number in range(8) if (name := _library.qj_instruction_set(number))]
 
 
 def use_instruction_set(name: str) -> None:
-    """For tests and benchmarks: makes the whole process use another one."""
+    """For tests and benchmarks: makes the whole process use this instruction set."""
     _library.qj_use_instruction_set(instruction_sets().index(name))
 
 
@@ -151,7 +151,7 @@ class Planes(C.Planes):
     __slots__ = ()
 
     def __init__(self, arrays: dict[str, np.ndarray], row_sets: dict[str, np.ndarray]) -> None:
-        """`store/` has checked the arrays against their layout, and has made the sets of rows."""
+        """Points to the arrays. `store/` has already checked them against their layout."""
         self.kept = [row_sets]
         for name, array in arrays.items():
             _point(self, name, array, np.int64 if "offsets" in name else array.dtype, *array.shape)
@@ -162,7 +162,7 @@ class Planes(C.Planes):
 
 
 def segment_array(segments: Sequence[Planes]) -> Any:
-    """What `search` takes."""
+    """Returns the segments as the C array that `search` takes."""
     array: Any = (Planes * len(segments))(*segments)
     array.kept = segments
     return array
@@ -175,7 +175,7 @@ class RowMatrix(C.RowMatrix):
 
     @classmethod
     def of(cls, array: np.ndarray | None) -> "RowMatrix | None":
-        """None unless the library can read this array as it lies."""
+        """Wraps an array without a copy, or returns None if the library cannot read it as it is."""
         if array is None or array.dtype not in _VALUE_TYPES or not array.flags.aligned:
             return None
         if array.strides[1] != array.itemsize:
@@ -196,16 +196,16 @@ def search(
     probes: np.ndarray | None = None,
     stop: threading.Event | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each query's costs, ids and keys, and the three numbers of its `Report`.
+    """Searches, and returns each query's costs, ids, keys and the three numbers of its `Report`.
 
     Args:
-        tables: The index's.
+        tables: The index's decoding tables.
         segments: From `segment_array`: at least one.
-        queries: At least one.
+        queries: (count, dim) float32, with at least one row.
         scan: The plan's first stage.
         num_results: How many results each query gets.
         refines: Whether the refinement codes re-rank what the scan keeps.
-        originals: Or else these may.
+        originals: If given, these vectors re-rank what the scan keeps instead.
         probes: Each query's lists in order, if `tables` has no centroids.
         stop: Once it is set, the search ends early, and its results mean nothing.
     """
@@ -250,7 +250,7 @@ def add_rows(tables: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> np.ndar
 def pair_costs(
     queries: np.ndarray, vectors: np.ndarray, pairs: Sequence[np.ndarray], form: Form, length: float
 ) -> np.ndarray:
-    """The cost of each (query, vector) pair of numbers. `length`, if not 0, scales the vectors."""
+    """Returns the cost of each (query, vector) row pair. A nonzero `length` scales the vectors."""
     dim, costs = queries.shape[1], np.empty(len(pairs[0]), np.float32)
     matrices = [_packed(matrix, np.float32) for matrix in (queries, vectors)]
     numbers = [_packed(column, np.int64) for column in pairs]
@@ -264,7 +264,7 @@ def pair_costs(
 
 
 def padded(values: np.ndarray) -> np.ndarray:
-    """A value for each row of a matrix, and infinity for those that fill its last panel."""
+    """Pads one value for each row of a matrix with infinity, up to a whole number of panels."""
     return np.append(values, [np.inf] * (-len(values) % C.PANEL)).astype(np.float32)
 
 

@@ -1,7 +1,7 @@
 /* Taking the lists in turn, the nearest first, until more of them are unlikely to help. */
 #include "query.h"
 
-enum { FIRST_BYTES = 1280 }; /* of a list's rows, which are fetched while the one before is scanned */
+enum { FIRST_BYTES = 1280 }; /* bytes of the next list to prefetch during the scan of this one */
 
 typedef struct {
   int64_t number; /* or -1 */

@@ -19,9 +19,9 @@ typedef struct {
   const float *vector;  /* as the caller gave it */
   const float *point;   /* as the scan takes it: under DISTANCE, less the mean */
   const float *rotated; /* `point` as the refinement codes take it, padded with zeros */
-  float factor;         /* of a product in a cost: -2, or -1 under PRODUCT */
+  float factor;         /* multiplies a product in a cost: -2, or -1 under PRODUCT */
   float with_mean;      /* the product of `point` and the mean */
-  float square;         /* of the length of `point` */
+  float square;         /* the squared length of `point` */
   float *table;         /* (num_codes, stride): `factor` times the product with each codeword */
   int64_t stride;
   uint8_t *table_bytes; /* the memory of `block_table` */
@@ -30,12 +30,12 @@ typedef struct {
   Order order;
   Heap kept; /* the scan's shortlist */
   Heap top;  /* its best k, by which a list counts as useful */
-  Heap best; /* of a re-ranking: places in the shortlist */
+  Heap best; /* the best after re-ranking, as places in the shortlist */
   float *wide;      /* room for one original as float32 */
-  uint8_t *numbers; /* and for the numbers of one row's refinement codes */
+  uint8_t *numbers; /* room for the numbers of one row's refinement codes */
 } Query;
 
-/* The positions from `start` to `stop`: of rows, or under a filter of `allowed`. */
+/* The positions from `start` to `stop`: row numbers or, under a filter, places in `allowed`. */
 typedef struct {
   int64_t start, stop;
 } Range;
@@ -56,10 +56,10 @@ ListTerms list_terms(const Query *query, int64_t list);
 /* rows.c and blocks.c: offer a visit's rows to the shortlist, and say if any entered the top. */
 bool scan_rows(Query *query, const Visit *visit);
 bool scan_blocks(Query *query, const Visit *visit);
-/* The same files: what the scan needs of a query once its table is filled. */
+/* rows.c and blocks.c: prepare a query for the scan, once its table is filled. */
 void prepare_rows(Query *query);
 void prepare_blocks(Query *query);
-/* And the exact sum of one row's look-ups. */
+/* rows.c and blocks.c: return the exact sum of one row's look-ups. */
 float sum_of_row(const Query *query, const Planes *segment, int64_t row);
 float sum_of_block_row(const Query *query, const Planes *segment, int64_t row);
 /* rows.c: whether a row is marked as a zero vector. */

@@ -1,7 +1,7 @@
 /* Better costs for the scan's shortlist: by the refinement codes, or by the originals. */
 #include "query.h"
 
-enum { ROWS_AHEAD = 4 }; /* originals that are on their way from memory */
+enum { ROWS_AHEAD = 4 }; /* how many candidates ahead the re-ranking prefetches */
 
 typedef struct {
   const Planes *segment;
@@ -48,7 +48,7 @@ void qj_pair_costs(const float *queries, const float *vectors, int64_t dim, cons
     costs[at] = exact_cost(queries + askers[at] * dim, vectors + rows[at] * dim, dim, form, length);
 }
 
-/* Null if the originals have no row for this id. */
+/* Returns the original vector of the row with this key, or null if the originals lack it. */
 static const uint8_t *original_of(const Query *query, int64_t key) {
   const RowMatrix *originals = query->search->originals;
   const int64_t id = id_of(place_of(query, key));
@@ -78,7 +78,7 @@ static int64_t refinement_bytes(const Decoding *tables) {
   return bytes;
 }
 
-/* `middle` is the query's product with the grid's middle on every axis. */
+/* A row's cost by its refinement codes. `middle` is the query's product with the grid's middle. */
 static float refined_cost(const Query *query, int64_t key, float middle) {
   const Decoding *tables = query->tables;
   const Place place = place_of(query, key);

@@ -5,11 +5,11 @@
 #include "query.h"
 
 enum {
-  CHUNK = 256,  /* rows between two looks at the shortlist's worst */
+  CHUNK = 256,  /* rows that are scanned before the shortlist's worst cost is read again */
   AHEAD = 1280, /* bytes that are fetched before they are needed */
 };
 
-/* The rows of a chunk that may win, with their hopeful costs. */
+/* The rows of a chunk that may win, with their costs if their tails sum to `hope`. */
 typedef struct {
   int64_t count, rows[CHUNK];
   float costs[CHUNK];

@@ -82,7 +82,7 @@ static void order_lists(Query *query, const Batch *batch, int64_t number, float 
                        order->minima);
 }
 
-/* Query `number` of the batch, which is row `at` of the group. */
+/* Answers query `number` of the batch, which is row `at` of the group. */
 static void answer(Query *query, const Batch *batch, int64_t number, const Group *group, int64_t at) {
   const Decoding *tables = query->tables;
   query->vector = batch->queries + number * tables->dim;

@@ -39,19 +39,19 @@ typedef struct {
 typedef struct {
   Matrix codewords; /* the additive decoder's, and then the axes of the product codes */
   Matrix centroids;
-  Matrix rotation;     /* of the refinement codes */
+  Matrix rotation;     /* the axes of the refinement codes */
   const float *groups; /* (product codes, group_dim, codebook_size): their codebooks */
   const float *bases;  /* (num_lists, dim) */
   const float *mean;   /* (dim) */
-  const float *biases; /* what ranks a centroid besides its product; infinity after the last */
-  const float *squares; /* of the centroids' lengths, padded alike */
+  const float *biases; /* added to each centroid's score; padded with infinity */
+  const float *squares; /* the centroids' squared lengths, padded like `biases` */
   const float *levels; /* (1 + max(num_norms, 1), LEVELS): the scales, then each norm column's */
   int64_t dim, num_lists, form;
   int64_t num_codes, num_additive, codebook_size, group_dim;
   int64_t num_scales, num_norms; /* the columns that follow a row's codes */
   int64_t code_bytes;            /* 1 or 2, and 0 for codes of 4 bits in blocks */
   int64_t refine_bits;
-  double length; /* under cosine, that of every vector; otherwise 0 */
+  double length; /* under cosine, the length of every vector; otherwise 0 */
 } Decoding;
 
 /* Increasing row numbers. */
@@ -123,7 +123,7 @@ EXPORT void qj_multiply(const Matrix *matrix, const float *rows, int64_t count, 
 EXPORT void qj_add_rows(const float *tables, int64_t columns, int64_t size, int64_t dim,
                         const int32_t *codes, int64_t count, float *sums);
 
-/* costs[i] is that of vectors[rows[i]] for queries[askers[i]]. See `exact_cost`. */
+/* costs[i] is the cost of vectors[rows[i]] for queries[askers[i]]. See `exact_cost`. */
 EXPORT void qj_pair_costs(const float *queries, const float *vectors, int64_t dim,
                           const int64_t *askers, const int64_t *rows, int64_t count, int64_t form,
                           double length, float *costs);
@@ -149,7 +149,7 @@ EXPORT void qj_find_ids(const IdTable *table, const int64_t *wanted, int64_t cou
 
 /* The name of an instruction set that this processor has, the fastest first; null after the last. */
 EXPORT const char *qj_instruction_set(int64_t number);
-/* Makes every later call use that one. It must be called once before any other. */
+/* Makes every later call use this instruction set. Until then, the portable one is used. */
 EXPORT void qj_use_instruction_set(int64_t number);
 
 /* The sum of the sizes of this file's structs, by which Python checks how it has read them. */

@@ -1,1 +1,1 @@
-"""One way, from a call's plan through the scan and the re-rankings to the results."""
+"""Searching an index: making a plan, scanning the lists, and re-ranking the candidates."""

@@ -13,10 +13,10 @@ class Candidates(NamedTuple):
 
     Attributes:
         costs: (queries, candidates).
-        ids: The same.
-        keys: The same: where the rows lie, for `Selected.take`.
-        spreads: (queries,): how far the worst that the last stage saw lay behind the last that it
-            kept. It is infinite if that stage was given all that there were.
+        ids: (queries, candidates).
+        keys: (queries, candidates): where the rows lie, for `Selected.take`.
+        spreads: (queries,): the worst cost that the last stage saw, less the worst that it kept. It
+            is infinite if that stage's shortlist was not full.
     """
 
     costs: Costs
@@ -31,12 +31,12 @@ class Candidates(NamedTuple):
         return Candidates(costs[kept], self.ids[kept], self.keys[kept], spreads)
 
     def put(self, queries: Any, better: "Candidates") -> None:
-        """Replaces those of some queries."""
+        """Replaces the candidates of these queries with `better`, in place."""
         for field, values in zip(self, better, strict=True):
             field[queries] = values
 
 
 def join(parts: Iterable[Candidates]) -> Candidates:
-    """The candidates of more queries."""
+    """Concatenates the candidates of several batches of queries."""
     first, *rest = parts
     return Candidates(*map(np.concatenate, zip(first, *rest, strict=True))) if rest else first

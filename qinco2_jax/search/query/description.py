@@ -12,7 +12,7 @@ from qinco2_jax.search.store.settings import USUAL_K, Knobs
 
 
 def describe(view: View) -> dict[str, Any]:
-    """`Index.describe` lists the entries."""
+    """Returns the dict of `Index.describe`, whose docstring explains each entry."""
     tables, lists, tuned = view.tables, view.lists, view.settings.tuned
     planes = lists.layout.shapes(rows := 64, lists.next_id - 1).values()
     sizes = sum((segment.sizes for segment in lists.segments), np.zeros(lists.num_lists, int))

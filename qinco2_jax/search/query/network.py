@@ -22,7 +22,7 @@ _ENTRY_SIZES = (16, 32, 64, 256, 1024)
 
 
 class NetworkStage:
-    """Built once for an index. It takes up to `MOST_QUERIES` queries."""
+    """Re-ranks with the network, up to `MOST_QUERIES` queries a call. An index builds it once."""
 
     def __init__(self, tables: Tables) -> None:
         self._tables, model = tables, tables.decoders.model

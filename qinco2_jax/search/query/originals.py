@@ -21,15 +21,15 @@ from qinco2_jax.search.store.tables import Tables
 
 OriginalsLike: TypeAlias = RowsLike | Callable[[np.ndarray], RowsLike]
 
-_FEWEST_CHECKED = 6  # rows of a call
+_FEWEST_CHECKED = 6  # the fewest rows that a check compares with their codes
 
 
 class Originals:
-    """The stage for a matrix whose row numbers are the ids, or a function from ids to rows.
+    """The stage that re-ranks by the caller's vectors: a matrix indexed by id, or a function.
 
     Attributes:
         given: What the caller gave.
-        compiled: The same for the compiled library, if it is an array that the library can read.
+        compiled: `given` as the compiled library takes it, or None if the library cannot read it.
     """
 
     def __init__(self, source: OriginalsLike, tables: Tables) -> None:
@@ -70,7 +70,7 @@ class Verifier:
     """Checks the originals that the compiled library has read.
 
     A check takes longer than a quick query. So an array gets one when it is first seen, and again
-    whenever its rows cost what their codes would never have suggested.
+    whenever its exact costs differ from the scan's estimates by more than a code's usual error.
     """
 
     def __init__(self, tables: Tables) -> None:
@@ -80,11 +80,11 @@ class Verifier:
     def verify(
         self, originals: Originals, selected: Selected, found: Candidates, surprises: np.ndarray
     ) -> None:
-        """Refuses other vectors, and a row that is missing or not finite."""
+        """Refuses originals that are not the indexed vectors, or a missing or non-finite row."""
         if surprises.max() <= self._limit and self._known() is originals.given:
             return
         if (is_unreadable := (found.costs == -np.inf) & (found.ids >= 0)).any():
-            originals.read(np.unique(found.ids[is_unreadable]))  # which names the fault
+            originals.read(np.unique(found.ids[is_unreadable]))  # raises an error that says why
         keys = found.keys[np.argsort(-surprises)[:MOST_CHECKED]].ravel()
         keys = np.unique(keys[keys >= 0])
         if len(keys) < _FEWEST_CHECKED:

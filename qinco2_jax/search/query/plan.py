@@ -1,4 +1,4 @@
-"""From an index's settings and a call's arguments to one plan, which is then only followed."""
+"""Turns an index's settings and a call's arguments into a plan, which the searcher follows."""
 
 import functools
 import math
@@ -10,16 +10,16 @@ from qinco2_jax.search.query.routes import By, Route
 from qinco2_jax.search.store.settings import USUAL_K, Knobs, Settings
 
 _ROWS_PER_RESULT = 32  # by default, the lists that are probed hold at least so many
-_LONGEST_IN_A_CROWD = 64  # times the usual shortlist
+_LONGEST_IN_A_CROWD = 64  # among near copies, a shortlist may grow to so many times its length
 
 
 class Scope(NamedTuple):
     """What is searched.
 
     Attributes:
-        routes: The index's.
-        num_lists: Its lists.
-        size: Its vectors.
+        routes: The routes that the index has.
+        num_lists: How many lists it has.
+        size: How many vectors it has.
         allowed: How many of them a filter passes.
         is_exact: Whether the caller has given the originals.
     """
@@ -150,7 +150,7 @@ def _stages(
 
 
 def widened(settings: Settings, scope: Scope, k: int) -> Knobs:
-    """The measured or tuned settings, for `k` results among the vectors that `scope` allows."""
+    """Returns the measured or tuned settings, widened for a large `k` or a narrow filter."""
     knobs: Any = settings.for_size(scope.size)
     tuned, allowed = settings.tuned, max(scope.allowed, 1)
     sparseness, more_results = max(1.0, scope.size / allowed), max(0, k - tuned.shortlist_k)
@@ -179,7 +179,7 @@ def overridden(knobs: Knobs, scope: Scope, own: Knobs) -> Knobs:
     elif values.get("patience"):
         values = {"ef_search": None, "nprobe": 1} | values
     if "aq_shortlist" in values and knobs.pair_shortlist and not scope.has(By.MIDDLE):
-        values.setdefault("pair_shortlist", values["aq_shortlist"])  # or it would do nothing
+        values.setdefault("pair_shortlist", values["aq_shortlist"])  # or it has no effect
     if "pair_shortlist" in values:
         values.setdefault("aq_shortlist", max(knobs.aq_shortlist or 0, values["pair_shortlist"]))
     return knobs._replace(**values)

@@ -18,7 +18,7 @@ _PILOTS = 16  # queries that go first, so that too wide a radius is soon refused
 def within(
     search: Search, queries: Vectors, is_inside: Callable, size: int, most: int
 ) -> Pieces | None:
-    """Pieces of (query, distance, id). Each query's results lie in one piece, best first.
+    """Returns pieces of (query, distance, id). A query's results lie in one piece, best first.
 
     Args:
         search: Gives the distances and ids of each query's k nearest.

@@ -28,7 +28,7 @@ class Route(NamedTuple):
     """The stages after the scan, in order.
 
     Attributes:
-        stages: There may be none.
+        stages: What each stage ranks by. It is empty if the scan's results are final.
         is_offered: Whether a build or `tune` may make it the default. A caller may ask for any.
     """
 
@@ -37,7 +37,7 @@ class Route(NamedTuple):
 
 
 def routes(tables: Tables) -> tuple[Route, ...]:
-    """All that an index has. Of those without originals, the most accurate come first."""
+    """Returns all the routes of an index. Of those without originals, the most accurate lead."""
     exact = Route((By.ORIGINALS,), True)
     if tables.refinement:  # its codes are more accurate than the model, and so replace it
         return Route((By.REFINEMENT,), True), exact

@@ -13,7 +13,7 @@ from qinco2_jax.search.store.tables import Tables
 
 
 class Scanner:
-    """Built once for an index. Safe to call from several threads."""
+    """Runs the compiled scan. An index builds it once, and several threads may call it."""
 
     def __init__(self, tables: Tables) -> None:
         decoders, columns, refinement = tables.decoders, tables.columns, tables.refinement
@@ -50,7 +50,7 @@ class Scanner:
         )
 
     def __call__(self, queries: Vectors, selected: Selected, scan: Scan, **options: Any) -> Any:
-        """`library.search`, which has the options."""
+        """Scans the lists. `library.search` describes the options and the results."""
         if not self._coarse.graph:
             return library.search(self._tables, selected.segments, queries, scan, **options)
         return self._by_graph(queries, selected, scan, max(scan.nprobe, 2 * scan.patience), options)

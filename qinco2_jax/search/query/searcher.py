@@ -62,7 +62,7 @@ class Searcher:
         stage: Stage,
         originals: Originals | None = None,
     ) -> Candidates:
-        """One stage in Python, for up to `MOST_QUERIES` queries."""
+        """Re-ranks `found` by one stage in Python, for up to `MOST_QUERIES` queries."""
         if stage.margin is not None and stage.keep < found.ids.shape[1]:
             is_behind = self.tables.metric.lags(found.costs, stage.keep) > stage.margin
             found = found._replace(ids=np.where(is_behind, -1, found.ids))
@@ -86,9 +86,9 @@ class Searcher:
     ) -> Candidates:
         first = plan.stages[0].by if plan.stages else None
         compiled = originals.compiled if originals and first == By.ORIGINALS else None
-        joined = int(first == By.REFINEMENT or compiled is not None)  # the scan's own call does it
-        # The network has threads of its own, and originals may come from a function that expects
-        # the caller's. So only the middle decoder shares the scan's.
+        joined = int(first == By.REFINEMENT or compiled is not None)  # 1 if C runs this stage
+        # Only the middle decoder runs on the scan's threads. The network has its own, and a
+        # function that gives originals may expect to be called on the caller's thread.
         on_threads = joined + (first == By.MIDDLE)
         keep = plan.stages[0].keep if joined else plan.scan.keep
 

@@ -30,7 +30,7 @@ class Selected:
         self.segments = library.segment_array([_described(*part) for part in self._parts])
 
     def take(self, keys: Numbers) -> Block:
-        """The rows with these keys, of which there is at least one."""
+        """Returns the rows with these keys, in the same order. `keys` must not be empty."""
         numbers, rows = keys >> C.ROW_BITS, keys & (1 << C.ROW_BITS) - 1
         if len(self._parts) == 1:
             return self._parts[0][0].take(rows)
@@ -40,7 +40,7 @@ class Selected:
         return join(blocks).take(np.argsort(np.argsort(numbers, kind="stable")))
 
     def sample_keys(self, count: int) -> Numbers:
-        """Those of at most `count` rows of the first segment, which a filter may not allow."""
+        """Returns the keys of up to `count` rows of the first segment, ignoring any filter."""
         segment = self._parts[0][0]
         return segment.remaining(
             np.arange(count := min(count, len(segment.ids))) * len(segment.ids) // count

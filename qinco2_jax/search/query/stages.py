@@ -19,7 +19,7 @@ from qinco2_jax.search.store.tables import Tables
 
 PairCosts: TypeAlias = np.ndarray  # (pairs,)
 
-MOST_QUERIES = 1024  # that a stage in Python takes at once
+MOST_QUERIES = 1024  # the most queries that a stage in Python takes at once
 
 
 class Pairs(NamedTuple):
@@ -36,7 +36,7 @@ class Pairs(NamedTuple):
     rows: Numbers
 
     def split(self, size: int) -> list["Pairs"]:
-        """Into parts of at most `size` rows."""
+        """Splits the pairs into parts of at most `size` rows."""
         if len(self.block.ids) <= size:
             return [self]
         starts = np.arange(0, len(self.block.ids) + size, size)
@@ -61,7 +61,7 @@ def new_costs(
     selected: Selected,
     candidates: Candidates,
 ) -> np.ndarray:
-    """The candidates' costs by a stage, which sees a row once however many queries share it."""
+    """Returns the candidates' costs by `stage`. A row that queries share is decoded only once."""
     ids, width = candidates.ids.ravel(), candidates.ids.shape[1]
     places = np.argsort(ids)[np.count_nonzero(ids < 0) :]
     costs = np.full(len(ids), np.inf, np.float32)

@@ -21,7 +21,7 @@ Space = dict[str, list[Any]]  # each knob's values, from the narrowest to the wi
 Key = tuple[int, ...]  # a position in each knob's values
 
 _MAX_TRIALS = 200
-_STARTS = 6  # settings from the narrowest to the widest, so that no plateau ends the walk
+_STARTS = 6  # starting points, from narrow to wide, so that no plateau ends the walk
 _STEADY_SECONDS = 0.05
 _MIN_PLAUSIBLE_RECALL = 0.05  # R@100; the paper's hardest data set has 0.24
 
@@ -67,7 +67,7 @@ class Tuner:
         return walk(last, lambda key, to_beat: self._measure(knobs_at(key), k, to_beat))
 
     def _space(self, k: int) -> Space:
-        """Each knob's values. They lie around the measured ones, whatever was tuned since."""
+        """Returns the values to try for each knob. They lie around the measured settings."""
         tables, scope, measured = self._tables, self._scope, self._measured
         usual = measured.knobs.grown(measured.size, scope.size)
         length = measured.longest_pruned(scope.size) // 2
@@ -108,7 +108,7 @@ class Tuner:
         )
 
     def _measure(self, knobs: Knobs, k: int, to_beat: float) -> OperatingPoint | None:
-        """None if these knobs find no more than `to_beat`, which saves timing them."""
+        """Times a search with these knobs, or returns None if its recall is at most `to_beat`."""
         seconds: list[float] = []
         while len(seconds) < 2 or (len(seconds) < 5 and sum(seconds) < _STEADY_SECONDS):
             start = time.perf_counter()  # the first call may compile
@@ -124,7 +124,7 @@ class Tuner:
 def walk(
     last: list[int], measure: Callable[[Key, float], OperatingPoint | None]
 ) -> list[OperatingPoint]:
-    """The front among the keys up to `last`, fastest first.
+    """Returns the Pareto front of the keys up to `last`, fastest first.
 
     `measure` also gets the best recall of the narrower keys, and gives None if it finds no more.
     """

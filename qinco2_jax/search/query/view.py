@@ -1,4 +1,4 @@
-"""An index at one moment, and a call's way through it: the plan, the stages and the distances."""
+"""A snapshot of an index, and the steps of a search on it: plan, stages and distances."""
 
 import dataclasses
 import functools
@@ -39,7 +39,7 @@ class Call(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class View:
-    """A change to an index replaces its view in one step, so a search needs no lock."""
+    """A snapshot of an index. A change replaces the whole snapshot, so a search needs no lock."""
 
     searcher: Searcher
     lists: Lists
@@ -47,11 +47,11 @@ class View:
 
     @property
     def tables(self) -> Tables:
-        """Those of the searcher."""
+        """The index's tables, which the searcher holds."""
         return self.searcher.tables
 
     def changed(self, **fields: Any) -> "View":
-        """With other values."""
+        """Returns a copy of this view with these fields replaced."""
         return dataclasses.replace(self, **fields)
 
     def defaults(self) -> Knobs:
@@ -65,14 +65,14 @@ class View:
         return rows if rows.flags.aligned else rows.copy()
 
     def select(self, allowed: Any, is_one_of_many: bool = False) -> Selected:
-        """The rows that one filter passes, or all."""
+        """Returns the rows that one filter allows, or all rows if `allowed` is None."""
         if allowed is None:
             return self._everything
         prepared = allowed if isinstance(allowed, Filter) else Filter(allowed)
         return Selected(self.lists, prepared.select(self.lists, is_one_of_many))
 
     def search(self, queries: Vectors, k: int, call: Call) -> Results:
-        """`Index.search`, for queries from `read`."""
+        """Implements `Index.search`, for queries that `read` has checked."""
         k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
         limits.check_int("k times the number of queries", k * len(queries), 0, limits.MAX_RESULTS)
         if isinstance(call.allowed, Filter | None):  # the usual cases, which need no copying
@@ -83,7 +83,7 @@ class View:
         return distances, ids
 
     def within(self, queries: Vectors, radius: float, max_results: int, call: Call) -> Ranges:
-        """`Index.range_search`, for queries from `read`."""
+        """Implements `Index.range_search`, for queries that `read` has checked."""
         numbers, room = np.arange(len(queries)), max_results
         pieces = [(numbers[:0], *_blank(0))]
         is_inside = functools.partial(self.tables.metric.is_within, radius=radius)
@@ -103,7 +103,7 @@ class View:
         return starts, distances[order], ids[order]
 
     def among(self, queries: Vectors, k: int, selected: Selected, call: Call) -> Results:
-        """`search`, where all the queries may get the same rows."""
+        """Returns each query's `k` nearest distances and ids among the `selected` rows."""
         tables, metric, (knobs, _, originals) = self.tables, self.tables.metric, call
         scope = self.searcher.scope(selected, originals is not None)
         plan = make_plan(self.settings, scope, k, knobs)

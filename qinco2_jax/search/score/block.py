@@ -10,7 +10,7 @@ Entries: TypeAlias = np.ndarray  # (rows, columns) integers
 
 
 class Block(NamedTuple):
-    """Whole rows in any order, whatever their layout. A row without a word has 0 there."""
+    """Rows of an index, in any order. `words` is 0 for a row without a word (`words.py`)."""
 
     lists: Numbers
     ids: Numbers
@@ -19,10 +19,10 @@ class Block(NamedTuple):
     refinements: np.ndarray
 
     def take(self, rows: Any) -> "Block":
-        """Only these rows."""
+        """Returns a block with only these rows."""
         return Block(*(field[rows] for field in self))
 
 
 def join(blocks: Sequence[Block]) -> Block:
-    """One block with the rows of all."""
+    """Concatenates the blocks into one."""
     return Block(*(np.concatenate(field) for field in zip(*blocks, strict=True)))

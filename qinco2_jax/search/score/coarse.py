@@ -13,12 +13,12 @@ import numpy as np
 
 MIN_HNSW_LISTS = 16_384
 
-_HNSW_LINKS = 32  # the paper's
+_HNSW_LINKS = 32  # links for each node of the graph, as in the paper
 _ROWS_PER_LIST = 39  # the fewest for which Faiss trusts k-means
 
 
 def choose_num_lists(num_vectors: int, num_training: int) -> int:
-    """The largest power of two up to 4 √n, as far as the training vectors allow."""
+    """Returns the largest power of two up to 4 √n that leaves each list 39 training vectors."""
     wanted = min(4 * math.sqrt(num_vectors), num_training / _ROWS_PER_LIST)
     return 2 ** int(math.log2(max(1, wanted)))
 
@@ -32,7 +32,7 @@ class Coarse:
 
     @classmethod
     def build(cls, centroids: np.ndarray, is_product: bool) -> "Coarse":
-        """With a graph if that is faster, which ranks by distance or else by product."""
+        """Adds a graph if there are many centroids. It ranks by product or else by distance."""
         if len(centroids) < MIN_HNSW_LISTS:
             return cls(centroids)
         import faiss
@@ -44,7 +44,7 @@ class Coarse:
 
     @classmethod
     def of_faiss(cls, index: Any) -> "Coarse":
-        """From a flat index of the centroids, or from a graph, which then keeps them in memory."""
+        """Takes the centroids from a flat Faiss index, or shares them with an HNSW index."""
         import faiss
 
         if not isinstance(index, faiss.IndexHNSW):
@@ -56,7 +56,7 @@ class Coarse:
 
     @classmethod
     def with_stored_graph(cls, centroids: np.ndarray, stored: np.ndarray) -> "Coarse":
-        """From the centroids, and what `stored_graph` gave."""
+        """Restores the graph from the centroids and the bytes that `stored_graph` returned."""
         import faiss
 
         graph = faiss.deserialize_index(stored, faiss.IO_FLAG_SKIP_STORAGE)

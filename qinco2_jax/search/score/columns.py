@@ -31,11 +31,11 @@ class Coded(NamedTuple):
     """Some vectors, each as an offset from its list's base.
 
     Attributes:
-        mean: The model's.
-        bases: Without the mean.
+        mean: The model's mean.
+        bases: The base of each vector's list, without the mean.
         additive: The additive decoder's offsets.
-        decoded: The model's own.
-        originals: The vectors', if they are known.
+        decoded: The offsets as the model itself decodes them.
+        originals: The offsets of the uncompressed vectors, if those are known.
     """
 
     mean: np.ndarray
@@ -53,7 +53,7 @@ class Coded(NamedTuple):
         decoded: Offsets | None,
         originals: Offsets | None,
     ) -> "Coded":
-        """From whole vectors. Without `decoded`, the additive decoder stands for the model."""
+        """Turns whole vectors into offsets. `decoded` defaults to the additive decoding."""
         bases, additive = decoders.bases[lists], decoders.offsets(codes)
         anchors = bases + decoders.mean
         better = additive if decoded is None else decoded - anchors
@@ -61,7 +61,7 @@ class Coded(NamedTuple):
         return cls(decoders.mean, bases, additive, better, known)
 
     def take(self, rows: np.ndarray) -> "Coded":
-        """Only these rows."""
+        """Returns only the vectors in these rows."""
         return Coded(self.mean, *(None if a is None else a[rows] for a in self[1:]))  # type: ignore[arg-type]
 
 
@@ -70,10 +70,10 @@ class Formula:
     """What the scale and the norm of a vector are, and how the scan uses them.
 
     Attributes:
-        metric: The index's.
-        calibration: That of a calibrated ranking, or None to rank by the decoded vectors.
+        metric: The index's metric.
+        calibration: The constants of the calibrated ranking, or None for the decoded ranking.
         form: How the scan computes a cost.
-        spread_weight: How much of its list's spread counts against a centroid.
+        spread_weight: How much a centroid is penalised for being short. See `_Cosine`.
     """
 
     metric: Metric
@@ -83,7 +83,7 @@ class Formula:
 
     @classmethod
     def of(cls, metric: Metric, calibration: Calibration | None) -> "Formula":
-        """That of a new index."""
+        """Returns the formula that a newly built index uses."""
         form = metric.decoded_form if calibration is None else metric.form
         return cls(metric, calibration, form, metric.spread_weight)
 
@@ -93,7 +93,7 @@ class Formula:
         return self.calibration is not None or self.form == Form.DISTANCE
 
     def scales(self, coded: Coded) -> Values | None:
-        """The stretch of each vector or, for the cosine of a decoded one, 1 over its length."""
+        """Returns each vector's stretch (or inverse length, for `COSINE`), or None if unused."""
         if self.form == Form.COSINE:
             return self.inverse_lengths(coded.mean + coded.bases + coded.additive)
         if self.calibration is None or not self.calibration.stretch:
@@ -108,7 +108,7 @@ class Formula:
         return self.metric.length / np.maximum(np.sqrt(squares(vectors)), 1e-3 * self.metric.length)
 
     def norms(self, coded: Coded, scales: Values) -> Values:
-        """All of a vector's cost that does not depend on the query, given its stored scale."""
+        """Returns each vector's norm: the part of its cost that does not depend on the query."""
         norms = self.length_terms(coded, scales) * self.has_norms
         if self.calibration is None:
             return norms
@@ -119,7 +119,7 @@ class Formula:
         return norms + self.calibration.extras(anchors, stretched, coded.originals) - change
 
     def estimates(self, coded: Coded, scales: Values, norms: Values) -> tuple[Offsets, Values]:
-        """Whole vectors by `coded.decoded`, and what to add to their costs. JAX runs it too."""
+        """Returns the calibrated vectors, and what to add to their costs. It also runs in JAX."""
         assert self.calibration is not None
         anchors = coded.mean + coded.bases
         stretched, change = self.calibration.refined(anchors, coded.additive, scales, coded.decoded)
@@ -127,14 +127,14 @@ class Formula:
         return anchors + stretched, self.metric.plausible(extras)
 
     def refined_terms(self, coded: Coded, offsets: Offsets) -> Values:
-        """What takes the place of the norm, for the finer offsets that refinement codes give."""
-        if self.form == Form.COSINE:  # there it takes that of the scale
+        """Returns the term that replaces the norm when refinement codes give finer `offsets`."""
+        if self.form == Form.COSINE:  # in this form, the term replaces the scale
             return self.inverse_lengths(coded.mean + coded.bases + offsets)
         metric, terms = self.metric, self.metric.length_terms(coded.bases, offsets)
         if self.calibration is None or coded.originals is None:
             return terms
         likely = _LIKELY_QUERY * coded.originals
-        if self.form == Form.PRODUCT:  # there a query is a whole vector, of length 1
+        if self.form == Form.PRODUCT:  # in this form, a query is a whole vector, of length 1
             likely = metric.prepare(coded.mean + coded.bases + likely)
         return terms + metric.costs(likely, coded.originals) - metric.costs(likely, offsets)
 
@@ -143,7 +143,7 @@ class Formula:
         return self.metric.length_terms(coded.bases, scales[:, None] * coded.additive)
 
     def list_biases(self, centroids: np.ndarray, mean: np.ndarray) -> Values:
-        """What ranks each centroid, besides its product with the query."""
+        """Returns the bias of each centroid: the part of its score that no query changes."""
         own = squares(centroids)
         if self.form == Form.PRODUCT:
             return 0 * own
@@ -163,7 +163,7 @@ class Columns:
         return len(self.scales) + len(self.norms)
 
     def encode(self, coded: Coded) -> tuple[Entries, np.ndarray]:
-        """The columns of these vectors, and which of the vectors lie outside the levels' range."""
+        """Returns the vectors' columns, and a mask of those outside the levels' range."""
         columns, scales = [], np.ones(len(coded.bases), np.float32)
         is_outside = np.zeros(len(scales), bool)
         for levels in self.scales:
@@ -179,7 +179,7 @@ class Columns:
         return np.array(columns, np.uint8).reshape(-1, len(scales)).T, is_outside
 
     def words(self, coded: Coded, is_misfit: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
-        """The words of these vectors.
+        """Returns each vector's word, which packs its scale, its norm and the zero flag.
 
         A calibration does not hold for a vector whose error is far above the sample's. Such a
         *misfit* is taken to lie in its code's direction from its base, as far away as it truly is.
@@ -223,7 +223,7 @@ class Columns:
         return np.where(block.words, block.words & C.ZERO_FLAG > 0, is_marked)
 
     def scan_levels(self) -> np.ndarray:
-        """A row of scales and at least one of norms, with a value for every byte."""
+        """Returns the scan's table from a byte to its value: a row of scales, then the norms."""
         levels = np.zeros((1 + max(1, len(self.norms)), C.LEVELS), np.float32)
         levels[0] = np.append(self.scales, 1.0) if len(self.scales) else 1
         levels[1 : 1 + len(self.norms), : C.ZERO_VECTOR] = self.norms
@@ -241,10 +241,10 @@ class Columns:
 
 
 def nearest_level(levels: np.ndarray, values: Any) -> np.ndarray:
-    """Each value's code among increasing levels."""
+    """Returns the position of the level nearest to each value. `levels` must be increasing."""
     return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
 
 
 def _is_far(levels: np.ndarray, roundings: Values) -> np.ndarray:
-    """Whether values were rounded by more than any could be that lies among the levels."""
+    """Marks the roundings that exceed the widest gap between levels: those are out of range."""
     return np.abs(roundings) > np.diff(levels).max() + 1e-5 * np.abs(levels).max()

@@ -32,13 +32,13 @@ class Decoders:
     columns after them.
 
     Attributes:
-        weights: The quantizer's.
+        weights: The model's weights, as NumPy arrays.
         coarse: The lists' centroids: an IVF model's own, or else k-means of the sample.
         additive: Stands in for the network's steps. Without a network it is the model's own.
-        list_offsets: (lists, dim), fitted with `additive`, if that was fitted.
+        list_offsets: (lists, dim): a shift for each list, fitted together with `additive`.
         pairwise: If there is one, it corrects `additive`, from the codes and `centroid_codes`.
         centroid_codes: (lists, a few) RQ codes of the centroids, which pairs may use.
-        shallow: Or else this may correct `additive`.
+        shallow: If there is one, it corrects `additive` in place of `pairwise`.
     """
 
     weights: Weights
@@ -61,7 +61,7 @@ class Decoders:
 
     @functools.cached_property
     def bases(self) -> np.ndarray:
-        """What each list adds to its vectors: its offset, and its centroid if that is a step."""
+        """What each list adds to its vectors: its offset, plus its centroid in an IVF model."""
         centroids = self.coarse.centroids
         bases = centroids if self.weights.config.num_lists else np.zeros_like(centroids)
         return bases if self.list_offsets is None else bases + self.list_offsets
@@ -81,7 +81,7 @@ class Decoders:
         return "pairwise" if self.pairwise else "shallow" if self.shallow else None
 
     def offsets(self, codes: Entries) -> Offsets:
-        """By the additive decoder, as the scan takes them."""
+        """Returns each code's offset from its list's base, by the additive decoder."""
         (axes, codebooks), split = self.product, len(self.additive.codebooks)
         offsets = np.zeros((len(codes), self.weights.dim), np.float32)
         if split:
@@ -105,12 +105,12 @@ class Decoders:
         return out_of(np.maximum(hidden, 0, out=hidden))
 
     def model_codes(self, lists: Numbers, codes: Entries) -> Entries:
-        """The codes as the model has them."""
+        """Returns codes in the model's format, with the list number first for an IVF model."""
         codes = codes[:, : self.weights.config.num_steps]
         return np.column_stack([lists, codes]) if self.weights.config.num_lists else codes
 
     def split_codes(self, codes: Entries, decoded: np.ndarray | None) -> tuple[Numbers, Entries]:
-        """The reverse: each code's list, and its steps."""
+        """Splits the model's codes into list numbers and steps. This undoes `model_codes`."""
         return split_codes(self.weights, self.coarse, codes, decoded)
 
     def decode(self, lists: Numbers, codes: Entries) -> np.ndarray:
@@ -122,7 +122,7 @@ class Decoders:
         return batches.decode_dataset(self.model, self.model_codes(lists, codes), progress=False)
 
     def quickly_coded(self, vectors: np.ndarray) -> np.ndarray:
-        """What a few vectors decode to after a greedy encoding, which any other should beat."""
+        """Encodes a few vectors greedily and decodes them: a baseline for their stored codes."""
         if self.weights.config.has_network:
             from qinco2_jax.host import batches
 
@@ -147,12 +147,12 @@ class Decoders:
 
 
 def own_centroids(weights: Weights) -> np.ndarray:
-    """Those of an IVF model."""
+    """Returns an IVF model's centroids, which are its first codebook in the data's units."""
     return weights.params["first_codebook"] * weights.scale
 
 
 def own_additive(weights: Weights) -> AdditiveDecoder:
-    """The codebooks of a model without a network, which decode it exactly."""
+    """Returns the additive decoder of a model without a network, which is its own codebooks."""
     config, params = weights.config, weights.params
     none = np.empty((0, config.codebook_size, weights.dim), np.float32)
     later = params["steps"]["codebook"] if "steps" in params else none
@@ -163,11 +163,11 @@ def own_additive(weights: Weights) -> AdditiveDecoder:
 def split_codes(
     weights: Weights, coarse: Coarse, codes: Entries, decoded: np.ndarray | None
 ) -> tuple[Numbers, Entries]:
-    """Each code's list, and its steps. A model without lists needs the decoded vectors."""
+    """Returns each code's list number and steps. A model without lists needs `decoded`."""
     if weights.config.num_lists:
         return codes[:, 0], codes[:, 1:]
     assert decoded is not None
-    # By the decoded vector, so that codes from elsewhere land where their vectors would.
+    # The decoded vector picks the list, so `add` and `add_codes` put a code in the same one.
     return coarse.assign(decoded - weights.mean), codes
 
 

@@ -13,13 +13,13 @@ def exponent_for(values: np.ndarray) -> int:
 
 
 def rounded(values: np.ndarray) -> np.ndarray:
-    """With 11 bits of each value, so that `packed` halves them."""
+    """Rounds float32 values to float16's precision, so that `packed` can halve their size."""
     unit = np.float32(2.0 ** exponent_for(values))
     return (values / unit).astype(np.float16).astype(np.float32) * unit
 
 
 def packed(values: np.ndarray) -> tuple[np.ndarray, int]:
-    """float16 values and a power of two, if those give float32 `values` back exactly."""
+    """Returns float16 values and an exponent if that loses nothing, or else `(values, 0)`."""
     for exponent in (0, max(exponent_for(values), -126)):
         if (short := _halves(values, np.float32(2.0**exponent))) is not None:
             return short, exponent
@@ -27,15 +27,16 @@ def packed(values: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def unpacked(values: np.ndarray, exponent: int) -> np.ndarray:
-    """The reverse of `packed`."""
+    """Returns the float32 values that `packed` was given."""
     wide = values.astype(np.float32, copy=False)
     return np.ldexp(wide, exponent) if exponent else wide
 
 
 def matrix(*parts: np.ndarray, unit: float = 1.0) -> Matrix:
-    """The parts, stacked. A part may be float16 values times `unit`.
+    """Stacks the parts into one matrix, which is stored in float16 if that loses nothing.
 
-    A query that comes alone spends its time reading the matrix, so 16 bits are used if they do.
+    A single query spends most of its time reading the matrix, so a smaller one is faster. `unit` is
+    a factor to try first: a part may be exactly some float16 values times `unit`.
     """
     stacked = []
     for part in filter(len, parts):
@@ -48,7 +49,7 @@ def matrix(*parts: np.ndarray, unit: float = 1.0) -> Matrix:
 
 
 def in_seven_bits(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row as whole steps from -63 to 63, and its step."""
+    """Rounds each row to integers from -63 to 63. Returns those, and each row's step size."""
     steps = np.maximum(np.maximum(rows.max(axis=1), -rows.min(axis=1)), 1e-30) / np.float32(63)
     return np.rint(np.nan_to_num(whole := rows / steps[:, None], False), out=whole), steps
 

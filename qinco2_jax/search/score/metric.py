@@ -28,10 +28,10 @@ class Metric:
     """Squared L2, and the base of the other two. Methods that take `Any` also take JAX's arrays.
 
     Attributes:
-        length: That of a typical vector.
+        length: The length of a typical vector.
         form: How a cost is computed from two whole vectors.
-        decoded_form: And how the scan computes it under the decoded ranking.
-        spread_weight: How much of its list's spread counts against a centroid.
+        decoded_form: How the scan computes a cost under the decoded ranking.
+        spread_weight: How much a centroid is penalised for being short. See `_Cosine`.
         is_product: Whether a cost is a negated product, and not a squared distance.
     """
 
@@ -48,27 +48,27 @@ class Metric:
         return 0.0
 
     def prepare(self, queries: Vectors) -> Vectors:
-        """The queries as the stages take them."""
+        """Returns the queries as the stages need them. The other two metrics scale them."""
         return queries
 
     def scaled(self, vectors: Any) -> Any:
-        """Decoded vectors, as costs are measured to them."""
+        """Returns vectors ready for `costs`. Only cosine changes them, to its common length."""
         return vectors
 
     def reconstructed(self, vectors: Vectors) -> Vectors:
-        """Decoded vectors, as the caller gets them."""
+        """Returns decoded vectors for the caller. Only cosine changes them, to length 1."""
         return vectors
 
     def zero_rows(self, vectors: Vectors) -> np.ndarray:
-        """Which vectors have no direction, where only that counts."""
+        """Marks the zero vectors under cosine, which needs a direction. Other metrics mark none."""
         return np.zeros(len(vectors), bool)
 
     def costs(self, queries: Any, vectors: Any) -> Any:
-        """Of each scaled vector, for the query in the same row."""
+        """Returns the cost of each scaled vector for the query in the same row."""
         return squares(queries - vectors)
 
     def distances(self, queries: Vectors, costs: Costs) -> Costs:
-        """What the caller gets for these costs, of queries as the caller gave them."""
+        """Converts costs to the caller's distances. `queries` are those from before `prepare`."""
         return np.maximum(costs, 0)  # an estimate may fall below zero
 
     def is_within(self, distances: Costs, radius: float) -> np.ndarray:
@@ -92,15 +92,15 @@ class Metric:
         return dots(offsets, offsets + 2 * bases)
 
     def plausible(self, extras: Any) -> Any:
-        """What a calibration adds to costs, held to what it can truly be."""
+        """Clips what a calibration adds to costs. A squared error cannot be negative."""
         return extras.clip(0)
 
     def calibration_weights(self) -> list[tuple[float, float]]:
-        """A calibration's choices: the unit of its `error_weight`, and its `length_weight`."""
+        """Returns the pairs that a build tries: (unit of `error_weight`, `length_weight`)."""
         return [(1.0, 0.0)]
 
     def _evenly_wrong(self, costs: Costs) -> Costs:
-        """A squared distance's error grows with the distance, but that of its root does not."""
+        """Returns the costs' square roots, whose errors do not grow with the distance."""
         return np.sqrt(np.maximum(costs, 0))
 
 
@@ -141,8 +141,8 @@ class _InnerProduct(_Similarity):
 
 class _Cosine(_Similarity):
     name, decoded_form = "cosine", Form.COSINE
-    # A short centroid is near to every query, but its list is spread wide. Counting half of that
-    # against it finds as many neighbours in a tenth fewer rows, on text embeddings.
+    # A short centroid is near to every query, but its list is spread wide. Adding back half of
+    # what its shortness gains finds as many neighbours in a tenth fewer rows, on text embeddings.
     spread_weight = 0.5
 
     @property

@@ -28,7 +28,7 @@ _MOST_STRETCH = 4.0  # a decoding that is much shorter than its vector says litt
 
 @dataclasses.dataclass(frozen=True)
 class Calibration:
-    """The constants of the estimate. The methods but `extras` also take JAX's arrays.
+    """The constants of the estimate. All methods except `extras` also take JAX's arrays.
 
     Attributes:
         stretch: The power in s. With 0, the lists store no s.
@@ -45,14 +45,14 @@ class Calibration:
     typical_extra: float = 0.0
 
     def scales(self, numerators: Offsets, denominators: Offsets, factor: float = 1.0) -> Values:
-        """The ratio of two lengths, to the power `stretch`."""
+        """Returns the rows' ratios of lengths, times `factor`, clipped, to the power `stretch`."""
         ratios = factor * length_ratios(numerators, denominators)
         return ratios.clip(1 / _MOST_STRETCH, _MOST_STRETCH) ** self.stretch
 
     def refined(
         self, bases: Offsets, additive: Offsets, scales: Values, better: Offsets
     ) -> tuple[Offsets, Values]:
-        """y' - b for a better decoder, and by how much its extra exceeds the stored one.
+        """Returns y' - b for a better decoder, and how much its extra exceeds the stored one.
 
         The better decoder explains a part of the additive decoder's error, which then counts no
         longer as error.
@@ -73,7 +73,7 @@ class Calibration:
 
 
 def length_ratios(numerators: Any, denominators: Any) -> Any:
-    """Each row's length, over that of its counterpart."""
+    """Returns the length of each row of `numerators` over that of the same row of the other."""
     return ((squares(numerators) + _TINY) / (squares(denominators) + _TINY)) ** 0.5
 
 
@@ -83,7 +83,7 @@ def squares(rows: Any) -> Any:
 
 
 def dots(left: Any, right: Any) -> Any:
-    """The product of each row with its counterpart."""
+    """Returns the dot product of each row of `left` with the same row of `right`."""
     is_numpy = isinstance(left, np.ndarray)
     return np.einsum("nd,nd->n", left, right) if is_numpy else (left * right).sum(axis=1)
 

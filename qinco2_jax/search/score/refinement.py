@@ -61,7 +61,7 @@ class Refinement:
         return C.REFINEMENT_HEAD + sum(size for _, size in self._planes)
 
     def encode(self, formula: Formula, coded: Coded) -> np.ndarray:
-        """The rows of these vectors. A code without its vector is refined towards the network's."""
+        """Returns each vector's refinement codes. Without originals, they aim at `decoded`."""
         targets = coded.decoded if coded.originals is None else coded.originals
         turned = self._onto_axes(targets - coded.additive)
         steps = STEPS[self.bits] * np.sqrt(squares(turned) / turned.shape[1]) + np.float32(1e-30)
@@ -102,7 +102,7 @@ class Refinement:
         return floats.matrix(self.axes.T)
 
     def _levels(self, numbers: np.ndarray) -> np.ndarray:
-        """What the numbers stand for, less the grid's middle."""
+        """Returns the grid level that each number stands for, measured from the grid's middle."""
         lowest = np.pad(numbers & 1, [(0, 0), (3, 0)])
         flipped = numbers ^ lowest[:, 2:-1] ^ lowest[:, :-3]
         return np.float32(2) * flipped + lowest[:, 1:-2] - self._middle

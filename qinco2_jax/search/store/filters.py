@@ -28,7 +28,7 @@ class Filter:
         return Filter, (np.unique(self._wanted.ids),)
 
     def select(self, lists: Lists, is_one_of_many: bool = False) -> list[tuple[Segment, Selection]]:
-        """The rows that pass. Only a segment that is new to this filter is read."""
+        """Returns each segment with its allowed rows. A segment's ids are searched only once."""
         self._wanted.will_repeat |= is_one_of_many
         for segment in lists.segments:
             if segment.lookup not in self._found:
@@ -63,7 +63,7 @@ def for_queries(allowed: Allowed, count: int) -> list[tuple[Any, np.ndarray | sl
 
 
 def _parts(allowed: Any) -> list[Any] | None:
-    """The filters of a sequence of them, or None for anything else."""
+    """Returns `allowed` as a list if it is a sequence of filters, and otherwise None."""
     if isinstance(allowed, list | tuple):
         return list(allowed) if allowed and not _is_one_id(allowed[0]) else None
     if allowed is None or isinstance(allowed, Filter | range | set | frozenset):

@@ -1,4 +1,4 @@
-"""Ids and an index's lists: which are new, and where the rows of the others are."""
+"""Checking new ids, and finding the rows of the ids that an index has."""
 
 import itertools
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ def following(lists: Lists, count: int) -> np.ndarray:
 
 
 def locate(lists: Lists, ids: np.ndarray) -> Block:
-    """The list and the entry of each id, refusing an unknown one."""
+    """Returns the rows with these ids, in the same order. An unknown id is refused."""
     found = lists.only(ids)
     if len(unknown := ids[~np.isin(ids, found.ids)]):
         raise InputError(f"The id {unknown[0]} is not in the index.")
@@ -58,7 +58,7 @@ def check_truth(lists: Lists, ids: np.ndarray) -> None:
 
 
 def find_shared(several: Sequence[Lists]) -> int | None:
-    """An id that two of them have. Where their ranges overlap it sorts a share at a time."""
+    """Returns an id that two of the `Lists` share, or None. It sorts in parts to save memory."""
     filled = [lists for lists in several if len(lists)]
     ranges = sorted(
         (min(int(s.ids.min()) for s in f.segments if len(s)), f.next_id) for f in filled

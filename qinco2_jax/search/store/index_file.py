@@ -44,7 +44,7 @@ _PAIRWISE = ("pairs", "cell_rows", "table", "scale", "errors")
 _LIST_ARRAYS = ("list_offsets", "centroid_codes")
 _SHALLOW = ("tables", "inputs", "outputs")
 _SHORTENED = ("model:", "shallow:", "additive", "list_offsets", "centroids", "refinement_axes")
-_PREFIXES = ("", "outliers:")  # of the arrays of each layout
+_PREFIXES = ("", "outliers:")  # of the arrays' names: for the usual rows, and for outliers
 
 
 def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> None:
@@ -91,7 +91,7 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
 
 
 def table_arrays(tables: Tables) -> dict[str, np.ndarray]:
-    """The arrays of the tables, by their names in a file. None follows from the others."""
+    """Returns the tables' arrays by their names in a file, except those that can be derived."""
     decoders, config = tables.decoders, tables.config
     arrays: dict[str, Any] = {f"model:{n}": a for n, a in decoders.weights.arrays().items()}
     arrays |= {
@@ -117,7 +117,7 @@ def is_index(path: Path) -> bool:
 
 
 def read(path: Path, mmap: bool) -> tuple[Parts, list[Mapped]]:
-    """Reads an index. With `mmap`, the large arrays are neither read nor verified, but listed."""
+    """Returns an index's parts, and a list of the arrays that `mmap` left unread and unverified."""
     if places.exists(path) and not is_index(path):
         raise Damaged(f"{path} is not a qinco2-jax index, or is damaged.")
     with reading(path, "index"), zipfile.ZipFile(path) as archive:

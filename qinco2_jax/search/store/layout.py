@@ -33,9 +33,9 @@ class Layout:
 
     Attributes:
         width: The columns of a whole entry.
-        dtype: Their type.
-        num_tail: How many of its codes lie in `tails`.
-        is_blocked: Whether they all lie in `blocks`.
+        dtype: The type of those columns.
+        num_tail: How many of a row's codes lie in `tails`.
+        is_blocked: Whether all the codes lie in `blocks`.
         has_words: Whether each row has a word.
         refinement_bytes: The width of `refinements`.
     """
@@ -49,18 +49,18 @@ class Layout:
 
     @classmethod
     def of_rows(cls, num_codes: int, num_others: int, dtype: np.dtype, **more: Any) -> "Layout":
-        """For whole codes and other columns, in the way that the scan is fastest on."""
+        """Returns the layout for codes of a byte or two. A long code's tail is stored apart."""
         tail = num_codes - C.HEAD_CODES
         return cls(num_codes + num_others, dtype, tail if tail >= _SHORTEST_TAIL else 0, **more)
 
     @classmethod
     def of_blocks(cls, num_codes: int, **more: Any) -> "Layout":
-        """For codes of 4 bits."""
+        """Returns the layout for codes of 4 bits, which lie in blocks of 32 rows."""
         return cls(num_codes, np.dtype(np.uint8), is_blocked=True, has_words=True, **more)
 
     @property
     def code_bytes(self) -> int:
-        """The size of a code, where 0 stands for half a byte."""
+        """The bytes that one step of a code takes, or 0 if it takes half a byte."""
         return 0 if self.is_blocked else self.dtype.itemsize
 
     def with_words(self) -> "Layout":
@@ -84,11 +84,11 @@ class Layout:
         return {name: (shape, np.dtype(dtype)) for name, (shape, dtype) in planes.items()}
 
     def allocate(self, rows: int, top_id: int) -> Planes:
-        """Planes of zeros."""
+        """Returns zeroed planes for so many rows, with ids up to `top_id`."""
         return {name: aligned_zeros(*form) for name, form in self.shapes(rows, top_id).items()}
 
     def fits(self, planes: Planes) -> bool:
-        """Whether these planes have this layout, as the scan trusts that they do."""
+        """Whether the planes have exactly this layout. The compiled scan relies on that."""
         ids = planes["ids"]
         found = {n: (a.shape, a.dtype) for n, a in planes.items() if a.flags.c_contiguous}
         is_aligned = all(array.flags.aligned for array in planes.values())
@@ -133,7 +133,7 @@ def plane_rows(planes: Planes, name: str, rows: Numbers) -> np.ndarray:
 
 
 def plane_parts(name: str, parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """Consecutive parts of a whole plane, from consecutive results of `plane_rows`."""
+    """Converts consecutive results of `plane_rows` back to the plane's stored form, in parts."""
     if name != "blocks":
         yield from parts
         return

@@ -44,27 +44,27 @@ def _layered(flat: dict[str, Any]) -> dict[str, Any]:
 
 
 def config_of_older_build(run: dict[str, Any]) -> dict[str, Any] | None:
-    """The model of a workdir from before releases were recorded, when the defaults were others."""
+    """Returns a workdir's model config if it predates recorded versions, and otherwise None."""
     return run["model"] if run and "version" not in run.get("history", [{}])[0] else None
 
 
 def columns_before_version_4(
     metric: Metric, calibration: Any, names: Any, array: Reader
 ) -> Columns:
-    """Those files do not say how they are scanned, but their columns show it."""
+    """Returns the columns of a file before version 4, whose formula must be inferred."""
     scales = array("scales") if "scales" in names else NO_LEVELS
     return _columns(Formula.of(metric, calibration), scales, np.atleast_2d(array("norms")))
 
 
 def coarse_of_version_1(stored: np.ndarray) -> coarse.Coarse:
-    """That version holds a whole Faiss index of the centroids."""
+    """Reads the centroids of a version 1 file, which stores them as a whole Faiss index."""
     import faiss
 
     return coarse.Coarse.of_faiss(faiss.deserialize_index(stored))
 
 
 def layout_of_file(layout: Layout, names: Any, array: Reader) -> Layout:
-    """Before version 3 all codes lay in `entries`. An index keeps that when it is saved again."""
+    """Returns a file's layout. Before version 3 there were no `tails`, and saving adds none."""
     has_tails = "tails" in names and array("tails").shape[-1]
     return layout if has_tails else dataclasses.replace(layout, num_tail=0)
 
@@ -77,7 +77,7 @@ def _columns(formula: Formula, scales: np.ndarray, norms: np.ndarray) -> Columns
 
 
 def _become(old: Any, new: Any) -> None:
-    """A pickle makes its object before it has the state, so the object changes its class."""
+    """Turns `old` into `new` in place, because pickle has already handed `old` out."""
     vars(old).update(vars(new))
     old.__class__ = type(new)
 
@@ -103,7 +103,7 @@ class _PickledSegment:
 
 
 class _PickledLists:
-    """Lists of version 2 do not name their layout, but always have a segment that shows it."""
+    """Loads the `Lists` of version 2, which store no layout. Their first segment supplies it."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         first = (segments := state["segments"])[0]
@@ -111,7 +111,7 @@ class _PickledLists:
 
 
 class _PickledSettings:
-    """Those of version 2 have one layer."""
+    """Loads the `Settings` of version 2, which have one layer instead of three."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _become(self, Settings.from_record(_layered(state)))

@@ -2,7 +2,7 @@
 
 A change makes new lists and leaves the old ones whole, so a search needs no lock, a failed change
 loses nothing, and a segment may be a read-only memory map. A removed row stays in its segment,
-marked, until a quarter of the segment's rows are.
+marked, until over a quarter of the segment's rows are removed. The segment is then rebuilt.
 """
 
 import dataclasses
@@ -26,10 +26,10 @@ class Segment:
     """Rows that are sorted by list. List i has those from `offsets[i]` to `offsets[i + 1]`.
 
     Attributes:
-        layout: That of the planes.
-        offsets: (lists + 1,).
+        layout: How the rows lie in the planes.
+        offsets: (lists + 1,): where each list begins, and where the last one ends.
         planes: The rows' arrays.
-        lookup: Shared by the segments that differ only in `removed`.
+        lookup: Finds rows by id. It is shared by the segments that differ only in `removed`.
         removed: The removed rows, as two sorted arrays. A removal copies only the second, which
             is kept short.
     """
@@ -51,13 +51,13 @@ class Segment:
 
     @classmethod
     def filled(cls, layout: Layout, sizes: Numbers, blocks: Iterable[Block], top: int) -> "Segment":
-        """A segment from blocks, of which it holds one at a time.
+        """Builds a segment from blocks of rows, with only one block in memory at a time.
 
         Args:
-            layout: That of the result.
+            layout: The new segment's layout.
             sizes: How many rows the blocks have for each list.
             blocks: The rows.
-            top: No id is larger.
+            top: An upper bound on the ids, which decides their integer type.
         """
         offsets = offsets_of(sizes)
         planes, free = layout.allocate(offsets[-1], top), offsets[:-1].copy()
@@ -74,12 +74,12 @@ class Segment:
 
     @property
     def ids(self) -> Numbers:
-        """Those of all rows, the removed ones too."""
+        """The ids of all rows, including the removed ones."""
         return self.planes["ids"]
 
     @property
     def nbytes(self) -> int:
-        """All that grows with the rows."""
+        """The bytes of the planes, the id table and the lists of removed rows."""
         return self.lookup.nbytes + sum(a.nbytes for a in (*self.planes.values(), *self.removed))
 
     @functools.cached_property
@@ -92,7 +92,7 @@ class Segment:
         return self.remaining(self.lookup.find(wanted))
 
     def take(self, rows: Numbers) -> Block:
-        """These rows, whole."""
+        """Returns these rows as a `Block`."""
         return self.layout.get(self.planes, rows, np.searchsorted(self.offsets, rows, "right") - 1)
 
     def rows_of(self, lists: slice) -> Numbers:
@@ -106,7 +106,7 @@ class Segment:
             yield self.take(self.remaining(rows))
 
     def without(self, rows: Numbers) -> "Segment":
-        """All but these rows."""
+        """Returns a segment without these rows. It is rebuilt once over a quarter are removed."""
         if not len(rows):
             return self
         older, recent = self.removed[0], _joined(self.removed[1], rows)
@@ -116,7 +116,7 @@ class Segment:
         return merge([rest], self.layout) if 4 * len(rest) < 3 * len(self.ids) else rest
 
     def remaining(self, rows: Numbers) -> Numbers:
-        """Those of the rows that have not been removed."""
+        """Returns `rows` without the ones that have been removed."""
         for removed in self.removed:
             if len(removed):
                 rows = rows[removed.take(np.searchsorted(removed, rows), mode="clip") != rows]
@@ -135,12 +135,12 @@ class Lists:
     """All the rows of an index.
 
     Attributes:
-        layout: That of the segments. Rows that need a word, where it has none, are *outliers*, and
-            lie in segments of their own.
+        layout: The usual segments' layout. If it has no words, the rows that need one are
+            *outliers*, and lie in segments of their own.
         num_lists: How many lists there are.
         segments: Adding keeps each more than twice as long as the next of its layout. So they are
             few, and a row is copied only a logarithmic number of times.
-        next_id: Above every id that was ever added.
+        next_id: A number above every id that was ever added. Default ids start from it.
     """
 
     layout: Layout
@@ -152,12 +152,12 @@ class Lists:
         return sum(map(len, self.segments))
 
     def by_layout(self) -> dict[Layout, list[Segment]]:
-        """The segments: first the usual ones, and then any of outliers."""
+        """Groups the segments by layout: first the usual one, and then that of outliers."""
         layouts = self.layout, self.layout.with_words()
         return {layout: [s for s in self.segments if s.layout == layout] for layout in layouts}
 
     def segments_of(self, blocks: Sequence[Block]) -> list[Segment]:
-        """What `added` takes. The blocks are read more than once, and may be on disk."""
+        """Builds new segments for `added`. It reads the blocks repeatedly, perhaps from disk."""
         sizes = {layout: np.zeros(self.num_lists, np.int64) for layout in self.by_layout()}
         top = 0
         for block in blocks:
@@ -171,7 +171,7 @@ class Lists:
         ]
 
     def added(self, segments: Sequence[Segment]) -> "Lists":
-        """With more rows."""
+        """Returns lists that also have these segments, merging those of similar length."""
         groups = {layout: [s for s in own if len(s)] for layout, own in self.by_layout().items()}
         for segment in segments:
             older, newer = groups[segment.layout], [segment]
@@ -183,7 +183,7 @@ class Lists:
         return dataclasses.replace(self, segments=kept, next_id=next_id)
 
     def without(self, ids: Numbers) -> "Lists":
-        """Without the rows that have these ids."""
+        """Returns lists without the rows that have these ids."""
         wanted = Wanted(ids, will_repeat=True)
         return dataclasses.replace(
             self, segments=tuple(s.without(s.find(wanted)) for s in self.segments)
@@ -203,14 +203,14 @@ class Lists:
 
 
 def merge(segments: Sequence[Segment], layout: Layout) -> Segment:
-    """One segment with the rows of all, and no removed ones."""
+    """Joins the segments into one, and drops their removed rows."""
     blocks = (block for segment in segments for block in segment.blocks())
     top = max(int(segment.ids.max(initial=0)) for segment in segments)
     return Segment.filled(layout, np.sum([s.sizes for s in segments], axis=0), blocks, top)
 
 
 def merged_rows(segments: Sequence[Segment], name: str) -> Iterator[np.ndarray]:
-    """`plane_rows` of one plane of `merge(segments)`, a few lists at a time."""
+    """Yields one plane's rows in merged order, a few lists at a time, without a full copy."""
     for lists in stretches(np.sum([s.offsets for s in segments], axis=0)) if segments else ():
         parts = [plane_rows(s.planes, name, s.rows_of(lists)) for s in segments]
         numbers = [np.repeat(np.arange(lists.stop - lists.start), s.sizes[lists]) for s in segments]
@@ -218,7 +218,7 @@ def merged_rows(segments: Sequence[Segment], name: str) -> Iterator[np.ndarray]:
 
 
 def stretches(offsets: np.ndarray) -> list[slice]:
-    """Runs of lists that are short enough for their row numbers to take little memory."""
+    """Cuts the lists into runs of about `_BLOCK_ROWS` rows, so that each takes little memory."""
     cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], _BLOCK_ROWS))
     cuts = np.unique([*cuts, len(offsets) - 1]).tolist()
     return list(map(slice, cuts[:-1], cuts[1:]))

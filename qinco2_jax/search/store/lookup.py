@@ -7,8 +7,8 @@ import numpy as np
 from qinco2_jax.search import sizes
 from qinco2_jax.search.native.library import IdTable
 
-_FEWEST_ROWS = 4096  # a shorter segment is read as quickly as a table is asked
-_BULK = 64  # reading every id is the quicker way to find more than one in so many
+_FEWEST_ROWS = 4096  # in a shorter segment, reading every id is as quick as a hash table
+_BULK = 64  # if more than one id in so many is wanted, reading them all is quicker
 _SLOTS_PER_ROW = 1.25
 
 
@@ -19,7 +19,7 @@ class Wanted:
         self.ids, self.will_repeat = ids, will_repeat
 
     def has(self, ids: np.ndarray) -> np.ndarray:
-        """Which of these are wanted, in a time that follows their number."""
+        """Marks which of `ids` are wanted. A few ids are quick to test, however many are wanted."""
         if len(ids) >= len(self.ids):
             return np.isin(ids, self.ids)
         return self._sorted.take(np.searchsorted(self._sorted, ids), mode="clip") == ids
@@ -30,7 +30,7 @@ class Wanted:
 
 
 class Lookup:
-    """It reads every id, until repeated small searches are worth a hash table of 5 bytes a row."""
+    """Finds rows by id. For repeated small searches it builds a hash table, of 5 bytes a row."""
 
     def __init__(self, ids: np.ndarray) -> None:
         self._ids = ids

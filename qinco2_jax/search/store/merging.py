@@ -13,7 +13,7 @@ from qinco2_jax.search.store.tables import Tables
 
 
 def check_same_tables(first: Tables, second: Tables, label: str) -> None:
-    """Refuses tables by which an entry would mean something else. `label` names the second."""
+    """Refuses tables that would decode a row differently. `label` names `second` in the error."""
     ours, theirs = (_facts(tables) for tables in (first, second))
     for name in ours | theirs:
         if not np.array_equal(ours.get(name), theirs.get(name)):  # type: ignore[arg-type]
@@ -24,7 +24,7 @@ def check_same_tables(first: Tables, second: Tables, label: str) -> None:
 
 
 def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> Lists:
-    """The entries of all, refusing an id that two have. Only `may_copy` lets them move."""
+    """Joins the lists, refusing a shared id. With `may_copy` it also merges their segments."""
     if (shared := ids_lib.find_shared(several)) is not None:
         wanted = np.array([shared])
         owners = [n for n, own in zip(labels, several, strict=True) if own.only(wanted).ids.size]
@@ -43,7 +43,10 @@ def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> L
 
 
 def _facts(tables: Tables) -> dict[str, object]:
-    """The shallow decoder is left out: no entry depends on it, and `recalibrate` may drop it."""
+    """Returns what must be equal in two indexes for them to be merged.
+
+    The shallow decoder is left out: no row depends on it, and `recalibrate` may drop it.
+    """
     arrays = index_file.table_arrays(tables)
     facts: dict[str, object] = {"metric": tables.metric.name}
     facts |= {name: array for name, array in arrays.items() if not name.startswith("shallow")}

@@ -29,11 +29,11 @@ class Knobs(NamedTuple):
     exact_shortlist: int | None = None
 
     def given(self) -> dict[str, Any]:
-        """Those that are not open."""
+        """Returns the settings that are not None, by name."""
         return {name: value for name, value in self._asdict().items() if value is not None}
 
     def checked(self) -> "Knobs":
-        """With Python's own numbers. A value that is out of range is refused."""
+        """Returns a copy with plain Python numbers, and refuses a value that is out of range."""
 
         def check(name: str, value: Any) -> Any:
             if name == "tail_margin":
@@ -43,7 +43,7 @@ class Knobs(NamedTuple):
         return Knobs(**{name: check(name, value) for name, value in self.given().items()})
 
     def grown(self, suited: int, size: int) -> "Knobs":
-        """These settings, which suit an index of `suited` vectors, for one of `size`.
+        """Adapts settings that suit an index of `suited` vectors to one of `size` vectors.
 
         In a larger index more rivals crowd each neighbour, so the shortlists grow. But the
         neighbours are nearer to the query, and so lie in fewer lists.
@@ -61,7 +61,7 @@ class Measured(NamedTuple):
 
     Attributes:
         knobs: The cheapest settings that keep nearly all the true neighbours.
-        size: The vectors on which they were measured. With 0, they suit an index of any size.
+        size: The number of vectors that they were measured on. With 0, they suit any size.
         margin: How far a candidate may lag behind the k-th, and still go to the network.
         pruned_up_to: The longest `pair_shortlist` from which the margin drops candidates.
         recall: The share of the true ten that those settings found, if that was measured.
@@ -83,8 +83,8 @@ class Tuned(NamedTuple):
 
     Attributes:
         knobs: The settings.
-        size: The vectors that the index held then.
-        k: The results that the last call asked for, or 0 if there was none.
+        size: How many vectors the index held then.
+        k: How many results the last call asked for, or 0 if there was none.
         is_exact: Whether that call had originals.
         shortlist_k: The largest k for which `aq_shortlist` and `pair_shortlist` need not grow.
         exact_k: The same for `exact_shortlist`.
@@ -111,12 +111,12 @@ class Settings:
     chosen: Knobs = dataclasses.field(default_factory=Knobs)
 
     def for_size(self, size: int) -> Knobs:
-        """The two lower layers as one, for an index of `size` vectors."""
+        """Returns the measured settings, overridden by the tuned ones, for `size` vectors."""
         measured, tuned = (own.knobs.grown(own.size, size) for own in (self.measured, self.tuned))
         return measured._replace(**tuned.given())
 
     def after_tuning(self, new: Tuned) -> "Settings":
-        """With a new tuning, which replaces every earlier choice of the settings that it has."""
+        """Returns settings in which the values of `new` replace any tuned or chosen before."""
         old, values = self.tuned, new.knobs.given()
         new = new._replace(
             knobs=old.knobs.grown(old.size, new.size)._replace(**values),
@@ -126,7 +126,7 @@ class Settings:
         return Settings(self.measured, new, self.chosen._replace(**dict.fromkeys(values)))
 
     def configured(self, values: dict[str, Any]) -> "Settings":
-        """With the caller's values. A setting that is None goes back to the measured one."""
+        """Returns settings with the caller's values. None restores the measured value."""
         for name in values:
             limits.check_choice("A setting of configure", name, Knobs._fields)
         tuned = self.tuned
@@ -136,14 +136,14 @@ class Settings:
         return Settings(self.measured, tuned, self.chosen._replace(**values).checked())
 
     def as_record(self) -> dict[str, Any]:
-        """As a file stores them."""
+        """Returns the settings as the JSON record that an index file stores."""
         layers = {"measured": self.measured, "tuned": self.tuned}
         lower = {name: own._asdict() | {"knobs": own.knobs.given()} for name, own in layers.items()}  # type: ignore[attr-defined]
         return lower | {"chosen": self.chosen.given()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Settings":
-        """The reverse."""
+        """Reads the settings from a record that `as_record` made."""
         measured, tuned = (
             record[n] | {"knobs": Knobs(**record[n]["knobs"])} for n in ("measured", "tuned")
         )

@@ -16,7 +16,7 @@ from qinco2_jax.search.score.refinement import Refinement
 from qinco2_jax.search.store.layout import Layout
 from qinco2_jax.search.store.lists import Lists
 
-_MISFIT = 4  # times `usual_error`
+_MISFIT = 4  # a vector fits the model badly if its error is so many times `usual_error`
 
 
 def is_for_blocks(config: ModelConfig) -> bool:
@@ -33,7 +33,7 @@ class Tables:
         columns: What an entry holds after its codes.
         refinement: How the refinement codes are made, if the rows have them.
         usual_error: A squared error that few of the sample's approximations exceed.
-        effort: The one that `add` encodes with, unless the caller chooses.
+        effort: The effort that `add` encodes with, unless the caller chooses.
         rounds_centroids: Whether the lists are ranked by centroids that are rounded to bytes.
     """
 
@@ -46,7 +46,7 @@ class Tables:
 
     @property
     def config(self) -> ModelConfig:
-        """The model's."""
+        """The model's config."""
         return self.decoders.weights.config
 
     @property
@@ -56,7 +56,7 @@ class Tables:
 
     @property
     def metric(self) -> Metric:
-        """The index's."""
+        """The index's metric."""
         return self.columns.formula.metric
 
     @property
@@ -71,7 +71,7 @@ class Tables:
 
     @functools.cached_property
     def layout(self) -> Layout:
-        """That of a new index with these tables."""
+        """The layout of the rows in a new index with these tables."""
         config, more = self.config, self.refinement.row_bytes if self.refinement else 0
         if is_for_blocks(config):
             return Layout.of_blocks(config.num_steps, refinement_bytes=more)
@@ -130,7 +130,7 @@ class Tables:
         return self._with_zeros(self.decoders.decode(block.lists, block.entries), block)
 
     def reconstruct(self, block: Block) -> Vectors:
-        """Rows decoded from all that they hold."""
+        """Decodes rows with their refinement codes if they have any, and otherwise by the model."""
         if self.refinement is None:
             return self.decode(block)
         offsets = self.decoders.offsets(block.entries) + self.refinement.decode(block.refinements)
