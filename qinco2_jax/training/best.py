@@ -9,13 +9,16 @@ from qinco2_jax.training import completion, data
 from qinco2_jax.training.progress import Counters
 from qinco2_jax.training.validation import Validator
 
-_REFIT_NOISE = 1.02  # the last fit is for a wider beam than validation has
+_REFIT_NOISE = 1.02  # the final fit suits a wider beam than validation's, so may score 2% worse
 _ROUNDING_COST = 1.002  # the most that shorter weights may multiply the error by
 
 
 @dataclasses.dataclass
 class Best:
-    """A whole model, with its product codes. Its errors are in `counters`, to be checkpointed."""
+    """Holds the best model, with its product codes.
+
+    Its errors are kept in `counters`, so that a checkpoint saves them.
+    """
 
     model: Model
     counters: Counters
@@ -30,7 +33,7 @@ class Best:
         return completion.with_product(network, config, self.split, is_final, self.max_seconds)
 
     def measure(self, network_errors: np.ndarray) -> None:
-        """Replaces the recorded error, given those of this model's network."""
+        """Records the best model's error afresh. `network_errors` are its errors by step."""
         self._keep(self.model, self._error(self.model, network_errors))
 
     def offer(self, network: Model, network_errors: np.ndarray) -> float:
@@ -41,10 +44,13 @@ class Best:
         return error
 
     def finish(self, may_round: bool, initial: Model | None = None) -> None:
-        """What is too slow to do at every validation, each kept if validation agrees.
+        """Makes the final changes that are too slow to make at every validation.
 
-        The run's initial model competes last. Any sooner, its thoroughly fitted product codes would
-        hide a better network that has had only a quick fit.
+        It fits the product codes thoroughly and, with `may_round`, rounds the weights to float16.
+        Each change is kept unless it makes the validation error clearly worse.
+
+        The run's initial model is compared last. Its product codes are thoroughly fitted already,
+        so any sooner it could beat a better network that has had only a quick fit.
         """
         counters, config = self.counters, self.model.config
         error = counters.final_error or counters.best_error

@@ -17,7 +17,11 @@ _FLUSH_SECONDS = 10
 
 
 class Board:
-    """A new file in `folder`. TensorBoard forgets what earlier ones have from `first_update` on."""
+    """Writes a new event file in `folder`.
+
+    TensorBoard then ignores what earlier files logged from `first_update` on, so a resumed run
+    shows no update twice.
+    """
 
     def __init__(self, folder: Path, first_update: int) -> None:
         self._folder, self._flushed_at = folder, time.monotonic()

@@ -12,7 +12,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.network import matmul
 from qinco2_jax.training.recipe import Recipe
 
-_CPU_FLOPS = 4e10  # of k-means or encoding on two slow cores
+_CPU_FLOPS = 4e10  # operations a second of k-means or encoding on two slow cores
 _FLOP_A_PARAMETER = 8  # for each row: encoding at a low effort, decoding, and the fit
 _EFFICIENCY = 0.45  # the share of a large product's speed that our programs sustain
 _COMPILING_SECONDS = 15
@@ -20,7 +20,10 @@ _CHAIN = 4
 
 
 def affordable_rows(wanted: int, least: int, flop_a_row: float, max_seconds: float | None) -> int:
-    """As many of `wanted` as a slow machine does in a tenth of the time, or else `least`."""
+    """Returns how many rows a slow machine can process in a tenth of `max_seconds`.
+
+    The result is raised to `least`, and then capped at `wanted`. Without a budget it is `wanted`.
+    """
     if max_seconds is None:
         return wanted
     speed = _CPU_FLOPS if jax.default_backend() == "cpu" else 100 * _CPU_FLOPS
@@ -28,12 +31,12 @@ def affordable_rows(wanted: int, least: int, flop_a_row: float, max_seconds: flo
 
 
 def rows_to_encode(model: Model, wanted: int, least: int, max_seconds: float | None) -> int:
-    """`affordable_rows` for a fit to what `model` makes of them."""
+    """Returns `affordable_rows` for rows that `model` must encode and decode for a fit."""
     return affordable_rows(wanted, least, _FLOP_A_PARAMETER * model.num_parameters, max_seconds)
 
 
 def product_speed(precision: str) -> float:
-    """The operations a second of a large matrix product on one device, by a moment's test."""
+    """Times a large matrix product on one device, and returns its operations a second."""
     side = 512 if jax.default_backend() == "cpu" else 4096
     square, times = jnp.ones((side, side), precision), []
     for _ in range(6):
@@ -45,7 +48,7 @@ def product_speed(precision: str) -> float:
 
 @jax.jit
 def _products(square: jax.Array) -> jax.Array:
-    """Several in a row, since an accelerator finishes one in about the time that a call takes."""
+    """Chains several products, since an accelerator does one in about the overhead of a call."""
     result, name = square, square.dtype.name
     for _ in range(_CHAIN):
         result = matmul(result, square, name, name)
@@ -58,7 +61,7 @@ def seconds_for(megaflop: float, devices: int) -> float:
 
 
 def training_seconds(config: ModelConfig, dim: int, recipe: Recipe) -> float:
-    """A whole run."""
+    """Estimates how many seconds a whole run takes, up to its time budget."""
     each = flops.training_megaflop(config, dim, recipe.encoding)
     seconds = seconds_for(recipe.max_samples * each, jax.device_count())
     return min(seconds, math.inf if recipe.max_seconds is None else recipe.max_seconds)

@@ -13,12 +13,12 @@ from qinco2_jax.learning import product
 from qinco2_jax.training import data, hosts
 from qinco2_jax.training.budget import rows_to_encode
 
-# Rows for each codeword, and rounds of k-means. Twice the last gains under 0.5% on embeddings.
+# (Rows for each codeword, rounds of k-means). Doubling `_THOROUGH` gains under 0.5% on embeddings.
 _QUICK, _THOROUGH = (8, 1), (128, 10)
 _MAX_VALUES = 2**27
 _SAMPLE_EFFORT = 0.05  # a wider beam leaves smaller residuals, but of the same shape
 _SCALE_ROWS = 512
-_PRODUCT = 30  # a random stream
+_PRODUCT = 30  # with the seed, this selects the random stream for fitting product codes
 
 
 def with_product(
@@ -28,7 +28,10 @@ def with_product(
     is_final: bool,
     max_seconds: float | None = None,
 ) -> Model:
-    """`model`'s network, followed by the product codes of `config`. Every host calls it."""
+    """Returns `model`'s network with the product codes of `config` fitted to its residuals.
+
+    Every host must call it, since all take the leader's result.
+    """
     if not config.product_steps:
         return dataclasses.replace(model, config=config)
     network = network_only(model)
@@ -50,7 +53,7 @@ def with_product(
 
 
 def with_short_weights(model: Model) -> Model:
-    """Weights that float16 holds exactly, so that an index stores them in half the space."""
+    """Rounds the weights to float16's precision, so an index stores them in half the space."""
     params = jax.tree.map(lambda w: w.clip(-65504, 65504).astype("f2").astype("f4"), model.params)
     return dataclasses.replace(model, params=params)
 

@@ -40,7 +40,11 @@ _SPLIT, _SAMPLE, _PASS, _WINDOW, _FAMILIES = range(5)
 
 
 def hold_out(vectors: Rows, recipe: Recipe, with_twins: bool) -> tuple[list[int], list[int]]:
-    """The validation rows, and all the rows that training skips: those, and perhaps their twins."""
+    """Returns the numbers of the validation rows, and of all the rows that training skips.
+
+    Training skips the validation rows. With `with_twins` it also skips their twins (copies and near
+    copies), which would otherwise make the validation error look too good.
+    """
     total, count = len(vectors), recipe.validation_size
     if recipe.validation_rows == "last":
         return ([*range(total - count, total)],) * 2
@@ -52,7 +56,8 @@ def hold_out(vectors: Rows, recipe: Recipe, with_twins: bool) -> tuple[list[int]
     sizes = np.bincount(owners[owners >= 0], minlength=count)
     # A vector that is this common will come again, so it is right to train on it.
     is_common = sizes > _MAX_FAMILY
-    # Whole families are held out, in a random order, for as long as training can spare them.
+    # A family is a validation row and its twins. Whole families are held out, in a random order,
+    # until they add up to twice the validation size.
     order = np.random.default_rng([recipe.seed, _FAMILIES]).permutation(count)
     is_kept = np.empty(count, bool)
     is_kept[order] = np.cumsum(np.where(is_common, 0, sizes)[order]) <= 2 * count
@@ -80,7 +85,7 @@ class Split:
         return self.take(spread(self.num_train, count, _stream(self.seed, _SAMPLE)))
 
     def sample_blocks(self, count: int) -> Iterator[np.ndarray]:
-        """`sample`, a block at a time."""
+        """Yields the same vectors as `sample`, a block at a time."""
         rows = spread(self.num_train, count, _stream(self.seed, _SAMPLE))
         size = max(1, streamed.BLOCK_VALUES // self.dim)
         return (self.take(rows[start : start + size]) for start in range(0, len(rows), size))
@@ -92,7 +97,10 @@ class Split:
 
 
 class Batches:
-    """Positions `share` of every batch. Call it with increasing numbers, from one thread."""
+    """Reads this host's part of each batch: the positions in `share`.
+
+    Call it with increasing batch numbers, from one thread.
+    """
 
     def __init__(self, split: Split, recipe: Recipe, share: range) -> None:
         self._split, self._seed, self._share = split, recipe.seed, share
@@ -107,7 +115,7 @@ class Batches:
         self._block_order = functools.lru_cache(4)(self._shuffle_blocks)
 
     def __call__(self, number: int) -> np.ndarray:
-        """(2, rows, dim): the vectors, and for each an unrelated one to mix it with."""
+        """Returns (2, rows, dim): the vectors, and for each an unrelated one to mix it with."""
         batch = np.empty((2, len(self._share), self._split.dim), np.float32)
         size, share = self._window_blocks * self._block_rows, self._share
         for lane, (low, high) in enumerate(itertools.pairwise(self._lane_starts)):
@@ -122,7 +130,10 @@ class Batches:
         return batch
 
     def _window(self, lane: int, number: int) -> np.ndarray:
-        """A lane's window. The next is read meanwhile, which hides a bucket's latency."""
+        """Returns a lane's window: the shuffled rows of a few blocks.
+
+        It also starts to read the next window, which hides a bucket's latency.
+        """
         if (lane, number + 1) not in self._windows:
             for old in [key for key in self._windows if key[0] == lane and key[1] < number]:
                 del self._windows[old]
@@ -145,7 +156,7 @@ class Batches:
 
 
 def identify(vectors: Rows) -> dict[str, int]:
-    """What tells this data set from another."""
+    """Returns the shape and the checksum by which a resumed run recognises its data set."""
     return {"rows": len(vectors), "dimension": vectors.shape[1], "checksum": vectors.checksum()}
 
 

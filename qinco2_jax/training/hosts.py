@@ -25,7 +25,7 @@ class Layout:
 
     Attributes:
         share: This host's positions in the batch.
-        mask: (local devices, micro-batches, rows): 1 where a row is no padding.
+        mask: (local devices, micro-batches, rows): 1 for a real row, and 0 for padding.
     """
 
     def __init__(self, batch_size: int, max_rows: int) -> None:
@@ -38,7 +38,10 @@ class Layout:
         self.mask = (positions < batch_size).astype(np.float32).reshape(shape)
 
     def arrange(self, rows: np.ndarray, filler: np.ndarray) -> np.ndarray:
-        """This host's (..., rows, dim) as (local devices, micro-batches, ..., rows, dim)."""
+        """Reshapes this host's (..., rows, dim) to (local devices, micro-batches, ..., rows, dim).
+
+        The padding rows are copies of `filler`.
+        """
         leading = rows.shape[:-2]
         padded = np.empty((*leading, self.mask.size, rows.shape[-1]), np.float32)
         padded[..., : len(self.share), :], padded[..., len(self.share) :, :] = rows, filler
@@ -52,14 +55,18 @@ def is_leader() -> bool:
 
 
 def describe() -> str:
-    """The devices of the whole run."""
+    """Returns a description of all the run's devices, such as "8 x cpu, in 2 processes"."""
     kinds = collections.Counter(device.device_kind for device in jax.devices())
     devices = " and ".join(f"{count} x {kind}" for kind, count in kinds.items())
     return f"{devices}, in {jax.process_count()} process{'es' * (jax.process_count() > 1)}"
 
 
 def meet() -> None:
-    """Waits for every host. CPU hosts connect at their first meeting, and allow it only 30 s."""
+    """Waits until every host has called this.
+
+    CPU hosts connect the first time that they communicate, and give up after 30 seconds. So they
+    should meet before one of them starts on long work.
+    """
     leaders_arrays(np.zeros((), np.int32))
 
 
@@ -82,7 +89,7 @@ def share_folder(folder: Path) -> bool:
 
 
 def to_host(tree: Tree) -> Tree:
-    """A copy in NumPy of arrays that are the same on every device. It waits only once."""
+    """Copies arrays that are the same on every device to NumPy, in a single transfer."""
 
     def local(leaf: Any) -> Any:
         return leaf.addressable_data(0) if isinstance(leaf, jax.Array) else leaf
@@ -96,7 +103,7 @@ def leaders_arrays(tree: Tree) -> Tree:
 
 
 def on_leader(function: Callable[[], Any]) -> Any:
-    """Calls `function` on the leader. Every host gets its JSON result, or its refusal."""
+    """Calls `function` on the leader. Every host gets its JSON result, or its input error."""
     if jax.process_count() == 1:
         return function()
     try:

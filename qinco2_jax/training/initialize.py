@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 _STREAMED_ROWS_PER_LIST = 32  # when memory holds fewer, every round of k-means reads this many
 _MAX_SAMPLE_VALUES = 2**30
-_LEAST_ROWS = 8  # for each of either, however short the time
+_LEAST_ROWS = 8  # for each codeword or list, however short the time budget
 _PAPER_NOISE = 0.025
 _LISTS, _PAPER = 10, 11  # random streams
 
@@ -36,7 +36,10 @@ def sample_size(config: ModelConfig, dim: int, max_seconds: float | None = None)
 def rq_from_data(
     config: ModelConfig, split: data.Split, seed: int, max_seconds: float | None = None
 ) -> Model:
-    """`rq_model` of the training rows. The lists learn from more of them than memory holds."""
+    """Returns `rq_model` of a sample of the training rows.
+
+    If the lists need more rows than memory holds, k-means reads those a block at a time.
+    """
     sample = split.sample(sample_size(config, split.dim, max_seconds))
     wanted = _wanted_rows(config, split.dim, max_seconds)
     count = min(wanted, _STREAMED_ROWS_PER_LIST * config.num_lists, split.num_train)
@@ -55,9 +58,9 @@ def rq_model(
     seed: int,
     blocks: Callable[[], Iterable[np.ndarray]] | None = None,
 ) -> Model:
-    """`init` for a run: it refuses data with nothing to learn, and returns NumPy arrays.
+    """Returns a run's first model, a plain RQ in NumPy arrays. It refuses constant data.
 
-    Every host calls it. If `blocks` is given, it reads a larger sample, from which the lists learn.
+    Every host must call it. `blocks`, if given, yields a larger sample for the lists to learn from.
     """
     check_varies(sample)
     key = jax.random.key(np.uint32(seed))
@@ -74,7 +77,11 @@ def rq_model(
 
 
 def paper_model(rq: Model, seed: int) -> Model:
-    """The paper's start: noise on RQ's codebooks, and Kaiming weights but for down-projections."""
+    """Returns the paper's first model, made from the RQ model `rq`.
+
+    It adds noise to the codebooks, and draws Kaiming weights for every matrix except the
+    down-projections.
+    """
     rng, config = np.random.default_rng([seed, _PAPER]), rq.config
 
     def redo(path: Any, leaf: np.ndarray) -> np.ndarray:

@@ -18,13 +18,13 @@ from qinco2_jax.training import hosts
 
 _log = logging.getLogger(__name__)
 
-_PROFILED_UPDATES = range(3, 8)  # counted from this process's first, which compiles
+_PROFILED_UPDATES = range(3, 8)  # counted from this process's first update, which compiles
 _TIMED_UPDATES = range(5, 17)  # by then the host is as far ahead of the device as it gets
 _WITH_VALIDATION = 1.1
 
 
 class Monitor:
-    """Reports from `first_update` on. With no folder and no bar it only logs."""
+    """Reports a run's progress from `first_update` on. Without a folder or a bar, it only logs."""
 
     def __init__(
         self, folder: Path | None, first_update: int, progress: float, show: bool, profile: bool
@@ -106,7 +106,10 @@ class Monitor:
 
 
 def _lines_up_to(path: Path, updates: int) -> list[bytes]:
-    """What was logged after the checkpoint is forgotten, since it will be done again."""
+    """Returns the lines of the metrics file up to this update.
+
+    Later lines are dropped, since a resumed run makes those updates again.
+    """
     kept = []
     with naming(path):
         text = path.read_bytes() if updates and places.exists(path) else b""

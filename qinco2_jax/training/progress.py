@@ -18,7 +18,7 @@ class Counters:
     residual_sizes: list[float] = dataclasses.field(default_factory=list)
     codeword_gain: float = 1.0
     start_error: float | None = None  # before any update. Checkpoints before version 3 lack it.
-    rate_share: float = 1.0  # what is left of the rate after its corrections
+    rate_share: float = 1.0  # the learning rate's factor, which `corrected_rate` lowers
     best_error: float = float("inf")
     final_error: float | None = None  # of the best model, once it has been completed
     encoding: str = ""  # the options that measured `best_error`

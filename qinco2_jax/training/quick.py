@@ -23,11 +23,11 @@ from qinco2_jax.training import completion, initialize, streamed
 _MAX_VALUES = 2**29
 _PRODUCT_ROWS, _PRODUCT_ROUNDS = 16_384, 12
 
-Faster = Callable[[np.ndarray], streamed.Labeller | None]  # a labeller for these points, if any
+Faster = Callable[[np.ndarray], streamed.Labeller | None]  # gives a faster labeller, or None
 
 
 def config_for(code_size: int, num_lists: int) -> ModelConfig:
-    """Two codes for each byte."""
+    """Returns the config of a model with `code_size` bytes, each of which holds two 4-bit codes."""
     steps = 2 * limits.check_int("code_size", code_size, 1, limits.MAX_STEPS // 2)
     fields = {"num_steps": steps, "network_steps": 0, "codebook_size": 16, "num_lists": num_lists}
     return ModelConfig.preset("additive", **fields)
@@ -36,7 +36,10 @@ def config_for(code_size: int, num_lists: int) -> ModelConfig:
 def fit(
     sample: Rows, config: ModelConfig, metric: str, workdir: Path | None, faster: Faster
 ) -> Model:
-    """k-means, and product codes for what it leaves. The result is kept in `workdir`."""
+    """Fits the lists by k-means, and product codes to the residuals.
+
+    The model is saved in `workdir`, if there is one, and the same call later loads it from there.
+    """
     abstract_model(config, sample.shape[1])  # refuses one that is too large
     if len(sample) < (needed := max(config.num_lists, 2)):
         raise InputError(

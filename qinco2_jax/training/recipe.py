@@ -27,11 +27,11 @@ _TUNED_RATES, _TUNED_DECAY = {"muon": 0.02, "adamw": 0.008}, 0.3
 _CPU_UPDATES_PER_SECOND, _ACCELERATOR_UPDATES_PER_SECOND = 6, 100
 _ADDITIVE_RATE = 0.007  # on embeddings, from 0.005 to 0.015 the error differs by 0.3%
 _HARMFUL_RISE, _LEAST_RATE = 1.15, 1 / 16
-_SETTLING_UPDATES = 50  # in which random first weights still explain a high error
+_SETTLING_UPDATES = 50  # during these, a high error may still come from the random first weights
 _INDEX_SAMPLES = 700_000
-WIDE = 256  # dimensions, from which vectors are taken for embeddings
-_SHORT_CODE = 16  # steps, which all have a network
-_TIMED_PASSES = 200  # the most that a time budget makes
+WIDE = 256  # vectors with at least so many dimensions are assumed to be embeddings
+_SHORT_CODE = 16  # `train` gives no product codes to a code of up to so many steps
+_TIMED_PASSES = 200  # the most passes over the data under a time budget
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,7 +78,11 @@ def resolve(config: TrainConfig, model: ModelConfig, shape: tuple[int, ...]) -> 
 
 
 def resumed(recipe: Recipe, config: TrainConfig, earlier: dict[str, Any], num_rows: int) -> Recipe:
-    """A run that began with an earlier release's longer default is not cut off in mid-schedule."""
+    """Returns the recipe with which to resume a run that was recorded as `earlier`.
+
+    An earlier release had a longer default length. A run that began with it keeps it, so that it is
+    not cut off in the middle of its schedule.
+    """
     is_open = config.recipe == "tuned" and config.max_samples is None and config.max_seconds is None
     if is_open and earlier["max_samples"] == _samples(num_rows):
         return dataclasses.replace(recipe, max_samples=earlier["max_samples"])
@@ -93,7 +97,7 @@ def _paper(num_rows: int) -> dict[str, Any]:
 
 def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
     samples, batch_size, updates = _length(config, model, num_rows)
-    length = max(1.0, updates / _TUNED_UPDATES) ** 0.3  # a longer run goes more gently
+    length = max(1.0, updates / _TUNED_UPDATES) ** 0.3  # a longer run gets a lower rate and decay
     # Twenty validations a run, each after enough samples to tell that a codeword is unused.
     epoch_size = max((config.max_samples or samples) // 20, 32 * model.codebook_size)
     return {
@@ -135,7 +139,7 @@ def choose_network_steps(
 
 
 def describe(model: ModelConfig, recipe: Recipe) -> str:
-    """What a run is about to do."""
+    """Returns the log line that says what a run is about to do."""
     steps = f"{model.num_network_steps} {'network' if model.has_network else 'residual'} steps"
     steps += f" and {model.product_steps} product codes" if model.product_steps else ""
     limit = f"{recipe.max_samples:,} samples"
@@ -147,7 +151,10 @@ def describe(model: ModelConfig, recipe: Recipe) -> str:
 def choose_start(
     config: TrainConfig, model: ModelConfig, shape: tuple[int, ...], residual_sizes: Sequence[float]
 ) -> str:
-    """The first weights. This rule waits for RQ's errors, so it is no part of `resolve`."""
+    """Returns how the first weights are made: "rq" or "paper".
+
+    The rule needs the errors of the fitted RQ, so `resolve` cannot apply it.
+    """
     if config.start or config.recipe == "paper":
         return config.start or "paper"
     if not model.has_network or model.network is not None:
@@ -160,16 +167,21 @@ def choose_start(
 
 
 def corrected_rate(share: float, error: float, start_error: float, updates: int) -> float:
-    """The share of the recipe's own rate to go on with, after a validation.
+    """Returns the learning rate's factor after a validation: `share`, halved if the rate does harm.
 
-    The noise of a good rate first raises the error by up to a tenth, which the decay takes back.
+    Even a good rate first raises the error by up to a tenth, until the rate decays. So only a
+    larger rise over `start_error` counts as harm.
     """
     is_harmful = updates >= _SETTLING_UPDATES and error > _HARMFUL_RISE * start_error
     return max(share / 2, _LEAST_RATE) if is_harmful else share
 
 
 def _samples(num_rows: int) -> int:
-    """13 passes over 50,000 vectors, 3 over a million, and one over 9 million or more."""
+    """Returns the default number of training samples.
+
+    That is 13 passes over 50,000 vectors, 3 over a million, and one over 9 million or more, up to
+    the paper's 700 million samples.
+    """
     samples = max(round(3000 * math.sqrt(num_rows)), num_rows)
     return min(samples, 40 * num_rows, _PAPER_EPOCHS * _PAPER_EPOCH_SIZE)
 
@@ -177,7 +189,7 @@ def _samples(num_rows: int) -> int:
 class _Length(NamedTuple):
     default_samples: int
     batch_size: int
-    updates: float  # that this run is likely to make
+    updates: float  # how many this run is likely to make
 
 
 def _length(config: TrainConfig, model: ModelConfig, num_rows: int) -> _Length:
@@ -193,7 +205,11 @@ def _length(config: TrainConfig, model: ModelConfig, num_rows: int) -> _Length:
 
 
 def _batch_size(config: TrainConfig, num_rows: int) -> int:
-    """Small batches learn most from few samples. A pass over little data still has 16 of them."""
+    """Returns the caller's batch size, or else about the square root of the number of rows.
+
+    The default is from 512 to 8,192, since small batches learn most from few samples. On little
+    data it is smaller still, so that a pass has 16 batches, but it is never below 16.
+    """
     size = min(max(_power_of_two(math.sqrt(num_rows)), _TUNED_BATCH_SIZE), _PAPER_BATCH_SIZE)
     return config.batch_size or min(size, _power_of_two(max(num_rows // 16, 16)))
 

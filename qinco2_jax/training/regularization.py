@@ -1,8 +1,8 @@
-"""How much a run mixes its vectors, from how far training is ahead of validation.
+"""Chooses how much a run mixes its vectors, from the gap between training and validation error.
 
 Mixing makes new vectors, so there is less to memorise, but they are less like the data. At a fixed
 0.35 it took 9% off the error on 10,000 text embeddings, and at 0.4 it added 11% on 20,000 SIFT
-descriptors. So it rises only while the mixed vectors are still clearly the easier ones.
+descriptors. So it rises only while the training error is clearly below the validation error.
 """
 
 import math

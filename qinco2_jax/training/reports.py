@@ -29,7 +29,7 @@ def choose_pace() -> Pace:
     """The pace for this run's devices.
 
     Several hosts learn only from the reports that one of them must stop, so they read sooner. On
-    CPUs, whose updates may take many seconds, they read every report at once.
+    CPUs, whose updates may take many seconds, they read each report as soon as its update ends.
     """
     is_alone = jax.process_count() == 1
     if jax.default_backend() == "cpu":

@@ -7,18 +7,20 @@ import numpy as np
 from qinco2_jax.codec.model import Model
 from qinco2_jax.learning.loss import Usage
 
-_RESETS = 20  # a random stream
+_RESETS = 20  # with the seed, this selects the random stream for resets
 
 
 def reset_unused(model: Model, usage: Usage, gain: float, seed: int, epoch: int) -> Model:
-    """Draws each from a uniform law with the mean and deviation of its step's residuals.
+    """Returns `model` with new values for the codewords that the epoch never chose.
+
+    Each is drawn from a uniform distribution with the mean and deviation of its step's residuals.
 
     Args:
-        model: With NumPy leaves.
-        usage: The epoch's sums.
+        model: The model, with NumPy arrays.
+        usage: The epoch's counts of codewords, and its sums of residuals.
         gain: How much the network enlarged a codeword at the start.
-        seed: The run's.
-        epoch: Its number.
+        seed: The run's seed.
+        epoch: The epoch's number, so that each epoch draws other values.
     """
     rng, counts = np.random.default_rng([seed, _RESETS, epoch]), np.asarray(usage.counts)
     total = counts[-1].sum()

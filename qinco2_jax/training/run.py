@@ -60,7 +60,11 @@ def train_and_report(
     metric: str | None = None,
     initial: Model | None = None,
 ) -> tuple[Model, float]:
-    """`train` for a command, which records its flags, may be stopped, and prints the MSE."""
+    """Implements `train`, and returns the model with its validation MSE.
+
+    A command also passes its `flags`, to record in the workdir, and `should_stop`, which makes the
+    run save a checkpoint and stop.
+    """
     check_not_forked()
     started = trainer.now()
     if not isinstance(config, ModelConfig) or not isinstance(train_config, TrainConfig):

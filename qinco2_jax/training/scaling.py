@@ -31,7 +31,7 @@ class Scales(NamedTuple):
     """How much of each update is applied.
 
     Attributes:
-        sizes: For each column of the code, its residual against the one that we tuned on.
+        sizes: For each column of the code, its residual's size over `_TUNED_RESIDUAL`, at most 1.
         axes: The data's leading principal axes.
         shrinks: For each step with a network, the factor along each axis.
     """
@@ -60,7 +60,11 @@ def measure(sample: np.ndarray, sizes: list[float], seed: int) -> Scales:
 
 
 def shrink_context(tree: Params, scales: Scales) -> Params:
-    """Applied to the gradients and again to the updates, it is a change of the network's input."""
+    """Shrinks the weights that read the reconstruction so far, along the data's largest axes.
+
+    `tree` holds gradients or updates. Shrinking both has the same effect as shrinking the network's
+    input along those axes.
+    """
 
     def shrunk(path: Any, leaf: Array) -> Array:
         reads_context = [entry.key for entry in path[-2:]] == ["from_context", "kernel"]
@@ -75,7 +79,7 @@ def shrink_context(tree: Params, scales: Scales) -> Params:
 
 
 def scale_updates(updates: Params, scales: Scales) -> Params:
-    """The optimiser's updates, in the data's proportions."""
+    """Scales the optimiser's updates by the three rules at the top of this module."""
 
     def scaled(path: Any, update: Array) -> Array:
         if path[-1].key == "first_codebook":

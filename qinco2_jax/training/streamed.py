@@ -20,7 +20,8 @@ from qinco2_jax.codec import tiling
 from qinco2_jax.codec.nearness import Codewords
 from qinco2_jax.learning import kmeans
 
-# From centroids, to a function from a block of points to their labels, which may come later.
+# A labeller takes centroids, and returns a function that finds the nearest one for each point of a
+# block. That function may return a device array that is still being computed.
 Labeller = Callable[[np.ndarray], Callable[[np.ndarray], Any]]
 
 BLOCK_VALUES = 2**25
@@ -36,14 +37,14 @@ def streamed(
     devices: Sequence[jax.Device],
     labeller: Labeller | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The centroids, and the residuals of the wanted points.
+    """Runs k-means, and returns the centroids and the residuals of the `wanted` points.
 
     Args:
         sample: At least `size` of the points, from all over. Centroids start and restart there.
         blocks: Reads all the points, a block at a time. Each round calls it. None means that
             `sample` has them all.
         size: How many centroids.
-        wanted: Positions in `sample`.
+        wanted: The positions in `sample` of the points whose residuals are returned.
         rng: Chooses the start.
         devices: If they belong to several processes, each of those makes this call.
         labeller: A faster stand-in for the devices' search.
@@ -146,7 +147,7 @@ prepare = jax.jit(kmeans.prepared)
 
 @functools.cache
 def search_program(mesh: Mesh, search: Callable[..., Any]) -> Any:
-    """Each device searches for its own rows, and all get all the results."""
+    """Returns a compiled `search` in which each device takes its own rows, and gets all results."""
 
     def local(table: Any, rows: jax.Array) -> jax.Array:
         return search(table, rows, tiling.nearest_tile(len(jax.tree.leaves(table)[0])))

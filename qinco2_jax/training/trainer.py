@@ -151,7 +151,7 @@ class Trainer:
             samples = self._sent * recipe.batch_size
             is_last = samples >= recipe.max_samples
             monitor.advance(self._sent, 1.0 if is_last else progress)
-            # Hosts must all pause after the same update, so several go by what the reports say.
+            # All hosts must pause after the same update, so with several the reports decide.
             agreed = [control] if jax.process_count() == 1 else [r.control for r in arrived]
             if not (is_last or self._ends_epoch(self._sent) or any(map(_asks_to_pause, agreed))):
                 continue
@@ -247,7 +247,10 @@ class Trainer:
         )
 
     def _measure_best(self, monitor: Monitor) -> None:
-        """At the start, and when other options have made the earlier figure incomparable."""
+        """Measures the best model's error: at the start, or when the encoding options changed.
+
+        An error that was measured with other options cannot be compared with the new ones.
+        """
         counters = self._counters
         errors = self._start_errors
         if errors is None:
@@ -294,7 +297,7 @@ class Trainer:
     def _update_metrics(self, report: update.Report) -> dict[str, Any]:
         counters, batch_size = self._counters, self._recipe.batch_size
         since, first_update = self._rate_since
-        if self._sent > first_update:  # or else this report arrived together with the last one
+        if self._sent > first_update:  # otherwise keep the speed from the previous report
             self._speed = (self._sent - first_update) * batch_size / (now() - since)
             self._rate_since = now(), self._sent
         return {
@@ -325,7 +328,11 @@ class Trainer:
             )
 
     def _save(self, checkpoint: bool = True) -> None:
-        """The other hosts wait: one that ended during a long upload would take the leader down."""
+        """Saves the checkpoint, if asked to, and the best model if it has changed.
+
+        The other hosts wait for the leader. If one of them exited during a long upload, the leader
+        would be stopped too.
+        """
         state = hosts.to_host(self._state) if checkpoint else None
         self._check_finite(state)
 

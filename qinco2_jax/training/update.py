@@ -23,7 +23,7 @@ Tree = TypeVar("Tree")
 
 
 class State(NamedTuple):
-    """What is the same on every device. `usage` covers the current epoch."""
+    """The training state, which every device has a copy of. `usage` covers the current epoch."""
 
     model: Model
     optimizer: optax.OptState
@@ -58,7 +58,7 @@ def make_control(
     step_weights: list[float],
     rate_share: float = 1.0,
 ) -> Control:
-    """The same values for each of this host's devices."""
+    """Returns a `Control` with a copy of these values for each of this host's devices."""
     values = (progress, mixing, should_save, should_stop, step_weights, rate_share)
     per_device: list[Any] = [np.array([v] * jax.local_device_count(), np.float32) for v in values]
     return Control(*per_device)
@@ -80,12 +80,12 @@ def no_usage(model: Model) -> Usage:
 def make_update(
     recipe: Recipe, scales: Scales | None = None
 ) -> Callable[..., tuple[State, Report]]:
-    """`(state, batch, mask, control) -> (state, report)`.
+    """Returns the update function, `(state, batch, mask, control) -> (state, report)`.
 
     Each device gets `batch` as (micro-batches, 2, rows, dim): vectors and their mixing partners.
     `mask` is 0 on the rows that pad the batch to the devices.
     """
-    # As an argument, the scales leave the program the same for all data of one shape.
+    # The scales are an argument and not a constant, so data of one shape shares one program.
     return functools.partial(mapped_update(recipe), scales and replicate(scales))
 
 
@@ -130,7 +130,10 @@ def mapped_update(recipe: Recipe, devices: tuple[jax.Device, ...] | None = None)
 
 
 def replicate(state: Tree) -> Tree:
-    """The state as an update returns it. That would compile once more for any other form."""
+    """Puts the state on every device, in the form that an update returns it.
+
+    Given its first state in any other form, the update would be compiled twice.
+    """
     return _replicate(state, np.zeros(jax.local_device_count()))
 
 
@@ -155,7 +158,7 @@ def _gradients(
 
 
 def _trainable(model: Model) -> Params:
-    """Everything but the IVF centroids."""
+    """Returns the parameters that training changes: all except the IVF centroids."""
     return {"steps": model.params["steps"]} if model.config.num_lists else model.params
 
 

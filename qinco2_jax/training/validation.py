@@ -33,7 +33,10 @@ class Validator:
 
 @functools.cache
 def _mapped_errors(options: EncodeOptions) -> Callable[..., Array]:
-    """Runs share it, because JAX never frees the programs of a `pmap`."""
+    """Returns the function that sums a model's errors over all devices.
+
+    It is cached, because JAX never frees the programs of a `pmap`.
+    """
 
     def evaluate(model: Model, x: Array, mask: Array) -> Array:
         codes = encode_unchecked(model, x, options).astype(jnp.int32)

@@ -15,7 +15,7 @@ from qinco2_jax.training import data, scaling
 
 
 def checked(model: Model, config: ModelConfig, dim: int, metric: str | None) -> Model:
-    """`model` in NumPy's float32, unless it differs from the data or from the config."""
+    """Returns `model` in NumPy's float32, and refuses one that does not fit the data or config."""
     if not isinstance(model, Model):
         raise InputError(
             f"initial_model takes a Model, not a {type(model).__name__}. `load` reads one."
@@ -41,18 +41,20 @@ def checked(model: Model, config: ModelConfig, dim: int, metric: str | None) -> 
 
 
 def starts(model: Model, split: data.Split) -> list[Model]:
-    """First models in the new data's units, of which validation picks one.
+    """Returns candidate first models for the new data, of which validation picks one.
 
-    One codes as `model` does. The next keeps its weights, and so moves and stretches with the
-    data, which is better if the data differs mostly in its mean or its scale. The last has a first
-    codebook from k-means, for data that lies where the old codewords do not.
+    1. `model` in the new data's units. It codes every vector as `model` does.
+    2. `model`'s weights with the new mean and scale, so that it moves and stretches with the data.
+       This is better if the data differs mostly in its mean or its scale.
+    3. The first candidate with a new first codebook from k-means, for data that lies where the old
+       codewords do not. An IVF model does not get this one.
     """
     size = model.config.codebook_size
     sample = split.sample(max(scaling.SAMPLE_ROWS, start.ROWS_PER_CODEWORD * size))
     mean, scale = jax.device_get(start.normalization(sample))
     if (
         model.config.network is not None
-    ):  # `in_units` knows only the paper's, so all keep their units
+    ):  # `in_units` can convert only the paper's network, so a custom one keeps its units
         mean, scale = model.mean, model.scale
     same = in_units(model, mean, scale)
     found = [same, dataclasses.replace(model, mean=mean, scale=scale)]

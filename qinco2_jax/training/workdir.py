@@ -28,7 +28,7 @@ _LOG_SUFFIXES = (".log", ".out", ".err")
 
 
 class Workdir:
-    """Used by the leading host alone, so the hosts need no shared file system."""
+    """A run's folder. Only the leading host uses it, so the hosts need no shared file system."""
 
     def __init__(self, path: atomic.PathLike) -> None:
         self.path = atomic.resolve(path)
@@ -60,7 +60,7 @@ class Workdir:
         return self._record
 
     def open_run(self, run: dict[str, Any], flags: str | None) -> None:
-        """Records a new run, or checks that it is the earlier one. It also tries a save."""
+        """Records a new run, or checks that it is the earlier one. It also tests saving."""
         if self._record is not None:
             self._check_same(self._record, run)
             run["recipe"]["start"] = self._record["recipe"].get("start")
