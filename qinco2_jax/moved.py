@@ -1,4 +1,4 @@
-"""Modules that have moved. A pickle of an earlier release still finds its classes under them."""
+"""Modules that have moved. A pickle of an earlier release still finds what it names in them."""
 
 import functools
 import importlib
@@ -7,15 +7,20 @@ import types
 
 _OF_THE_FIRST_INDEX = ("additive", "coarse", "filters", "lists", "pairwise", "settings", "tables")
 _NOW = {f"search.{name}": "search.store.legacy" for name in _OF_THE_FIRST_INDEX} | {
+    "host.coding": "codec.checked",
+    "scoring": "evaluation",
+    "scoring.evaluation": "evaluation.scores",
+    "scoring.exact": "evaluation.exact",
     "search.score.additive": "decoders.additive",
     "search.score.pairwise": "decoders.pairwise",
     "training.layer": "learning.layer",
     "training.loss": "learning.loss",
+    "training.start": "learning.start",
 }
 
 
 def _find(module: str, name: str) -> object:
-    if not name[0].isupper():  # such as __file__, for which tools search every module
+    if name.startswith("_"):  # such as __file__, for which tools search every module
         raise AttributeError(name)
     found = importlib.import_module(f"{__package__}.{module}")
     return getattr(found, "PICKLED", {}).get(name) or getattr(found, name)

@@ -162,3 +162,22 @@ def test_the_commands(cli, tmp_path, monkeypatch, model_path):
     assert all(
         (support.ROOT / f"experiments/{name}.py").exists() for name in ("add", "merge", "doctor")
     )
+
+
+def test_its_pickled_functions_load():
+    homes = {
+        "host.coding": "encode decode",
+        "host.batches": "encode_dataset decode_dataset",
+        "scoring.evaluation": "evaluate",
+        "scoring.exact": "exact_neighbors",
+        "codec.export": "export",
+        "training.start": "init",
+        "training.loss": "loss",
+        "training.run": "train",
+        "storage.own.models": "load save",
+        "storage.own.codes": "open_codes",
+        "storage.foreign.vectors": "open_vectors",
+    }
+    for home, names in homes.items():
+        for name in names.split():
+            assert pickle.loads(f"cqinco2_jax.{home}\n{name}\n.".encode()) is getattr(qj, name)

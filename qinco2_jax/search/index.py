@@ -265,7 +265,8 @@ class Index:
 
     def __setattr__(self, name: str, value: Any) -> None:
         """`index.nprobe = 8`, as one would write for Faiss, calls `configure`."""
-        if name in Knobs._fields or name in ("efSearch", "k_factor", "max_codes"):
+        is_setting = name in Knobs._fields or name in ("efSearch", "k_factor", "max_codes")
+        if is_setting and "_view" in vars(self):
             return self.configure(**{name: value})  # which refuses Faiss's other names
         super().__setattr__(name, value)
 

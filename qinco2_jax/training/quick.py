@@ -50,7 +50,8 @@ def fit(
     rows = metrics.for_metric(sample, metric).pick_evenly(count)
     if workdir is None:
         return _fit(rows, config, metric, faster)
-    digest = hashlib.sha256(json.dumps([repr(config), metric]).encode())
+    shape = repr(config).replace(", network=None", "")  # as in workdirs from before that field
+    digest = hashlib.sha256(json.dumps([shape, metric]).encode())
     digest.update(rows.data)
     if not places.exists(path := workdir / f"model-{digest.hexdigest()[:16]}.safetensors"):
         models.save(_fit(rows, config, metric, faster), path)

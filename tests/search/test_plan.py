@@ -101,7 +101,7 @@ def test_each_layer_hides_the_one_below_and_can_be_taken_off():
 
     tuned = SETTINGS.after_tuning(Tuned(Knobs(nprobe=5, patience=5), 100_000, 10))
     chosen = tuned.configured({"nprobe": 64})
-    assert [scan(tuned), scan(chosen), scan(chosen, patience=3)] == [(5, 5), (64, 0), (1, 3)]
+    assert [scan(tuned), scan(chosen), scan(chosen, patience=3)] == [(5, 5), (64, 0), (64, 3)]
     assert chosen.configured({"nprobe": None, "patience": None}) == SETTINGS
     assert scan(chosen.after_tuning(Tuned(Knobs(nprobe=7, patience=7), 100_000, 10))) == (7, 7)
     assert Settings.from_record(chosen.as_record()) == chosen

@@ -44,8 +44,17 @@ def test_a_low_tuning_does_not_cap_a_later_one_and_can_be_taken_off():
         index.tune(ASKED, truth, k=10, neighbors=10, target_recall=target)
     found = (index.search(ASKED)[1][:, :, None] == truth[:, None]).any(axis=1).mean()
     assert found == index.describe()["tuned"]["recall"] >= 0.97
-    index.configure(**dict.fromkeys(measured))
+    index.configure(nprobe=1)
+    assert "tuned" not in index.describe()
+    index.configure(nprobe=None)
     assert index.settings == measured and "tuned" not in index.describe()
+
+
+def test_a_configured_value_joins_those_of_a_call():
+    index = filled()
+    both = index.search(QUERIES, nprobe=64, patience=1)
+    index.configure(nprobe=64)
+    assert_array_equal(index.search(QUERIES, patience=1), both)
 
 
 def test_tuning_keeps_the_decoded_distances_and_the_growth_of_the_defaults():

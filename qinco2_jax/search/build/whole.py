@@ -33,7 +33,7 @@ from qinco2_jax.search.score import coarse
 from qinco2_jax.search.store import index_file, legacy
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
-from qinco2_jax.storage.own import manifest
+from qinco2_jax.storage.own import journal, manifest
 from qinco2_jax.training import quick
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.recipe import choose_network_steps
@@ -102,9 +102,10 @@ def build(
         if config.num_network_steps:
             _log.info(f"The index encodes with effort {tables.effort:g}.")
         (vectors, ids, _), options = contents, EncodeOptions(effort=tables.effort)
-        rows = filling.from_vectors(
-            tables, vectors, options, request.progress, atomic.growing(path, "rows")
-        )
+        local = atomic.growing(path, "rows")
+        rows = filling.from_vectors(tables, vectors, options, request.progress, local)
+        if local.parent != path.parent:  # a bucket's rows lie in the temporary folder
+            stack.callback(journal.remove, local)
         blocks = filling.Blocks(tables, rows, range(len(vectors)) if ids is None else ids)
         return tables, lists.added(lists.segments_of(blocks)), settings
 

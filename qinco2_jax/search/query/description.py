@@ -22,6 +22,9 @@ def describe(view: View) -> dict[str, Any]:
     names = {By.MIDDLE: f"{tables.decoders.middle} decoder", By.MODEL: network}
     knobs = view.defaults().given()
     unused = set(SHORTLISTS.values()) - {SHORTLISTS[by] for by in (*route, By.ORIGINALS)}
+    unused |= set() if tables.decoders.coarse.graph else {"ef_search"}
+    is_tuned = tuned.recall is not None
+    is_tuned &= view.settings.chosen.given().keys().isdisjoint(tuned.knobs.given())
     reached = {"recall": tuned.recall, "k": tuned.k, "neighbors": tuned.neighbors}
     facts = {
         "vectors": len(lists),
@@ -41,7 +44,7 @@ def describe(view: View) -> dict[str, Any]:
         "route": ["scan", *(names.get(by, by.value) for by in route)],
         "settings": {name: value for name, value in knobs.items() if name not in unused},
         "measured_recall": view.settings.measured.recall,
-        "tuned": None if tuned.recall is None else reached | {"originals": tuned.is_exact},
+        "tuned": reached | {"originals": tuned.is_exact} if is_tuned else None,
     }
     return {name: value for name, value in facts.items() if value is not None}
 

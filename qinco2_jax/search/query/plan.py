@@ -97,9 +97,7 @@ def _plan(settings: Settings, scope: Scope, k: int, *values: Any) -> Plan:
     if own.exact_shortlist is not None and not scope.is_exact:
         raise InputError("exact_shortlist needs originals to re-rank with.")
     asked = settings.chosen._replace(**own.given())
-    knobs: Any = overridden(
-        overridden(widened(settings, scope, k), scope, settings.chosen), scope, own
-    )
+    knobs: Any = overridden(widened(settings, scope, k), scope, asked)
     keep, stages = _stages(settings, scope, k, knobs, asked)
     is_unlimited = (asked.nprobe or 0) >= scope.num_lists and asked.tail_margin is None
     scan = Scan(

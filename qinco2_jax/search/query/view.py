@@ -109,7 +109,7 @@ class View:
         plan = make_plan(self.settings, scope, k, knobs)
         measured = max(self.settings.measured.size, self.settings.tuned.size)
         is_outgrown = 0 < measured < min(SMALL_SAMPLE, selected.total / _OUTGROWN)
-        if is_outgrown and not (knobs.given() or self.settings.chosen.given()):
+        if is_outgrown and not (knobs.given() or self.settings.chosen.nprobe):
             warnings.warn(
                 f"The search's defaults were measured on {measured:,} vectors, and may miss "
                 "neighbours among the many more that the index holds now. Call "

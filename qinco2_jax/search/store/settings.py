@@ -129,10 +129,9 @@ class Settings:
         """Returns settings with the caller's values. None restores the measured value."""
         for name in values:
             limits.check_choice("A setting of configure", name, Knobs._fields)
-        tuned = self.tuned
-        if dropped := [name for name in tuned.knobs.given() if values.get(name, 0) is None]:
-            rest = tuned.knobs._replace(**dict.fromkeys(dropped))
-            tuned = tuned._replace(knobs=rest, recall=None) if rest.given() else Tuned()
+        # Tuned values were only measured together, so taking one off takes them all off.
+        is_dropped = any(values.get(name, 0) is None for name in self.tuned.knobs.given())
+        tuned = Tuned() if is_dropped else self.tuned
         return Settings(self.measured, tuned, self.chosen._replace(**values).checked())
 
     def as_record(self) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Journal:
     @contextlib.contextmanager
     def open(cls, path: Path, busy: str) -> Iterator["Journal"]:
         """Takes the file for this process. If another has it, `busy` is raised."""
-        record = path.with_name(f"{path.name}.json")
+        record = _record_of(path)
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("a+b") as file:
             disk.lock(file.fileno(), busy)
@@ -41,8 +41,7 @@ class Journal:
                 # Saved progress outlives every error. The next run decides whether it still fits.
                 with contextlib.suppress(Unavailable):  # tidying must not fail a finished run
                     if not (places.exists(path) and places.exists(record)):
-                        atomic.remove(path)
-                        atomic.remove(record)
+                        remove(path)
 
     def resume(
         self, job: Job, header: bytes = b"", fits: Callable[[Job, Job], bool] = operator.eq
@@ -90,3 +89,13 @@ class Journal:
             "bytes": self._written["bytes"] + len(data),
             "crc32": zlib.crc32(data, self._written["crc32"]),
         }
+
+
+def remove(path: Path) -> None:
+    """Removes a journal's file and its record."""
+    atomic.remove(path)
+    atomic.remove(_record_of(path))
+
+
+def _record_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.json")
