@@ -6,7 +6,7 @@ The names below are the public API; the sub-packages are not.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from qinco2_jax import forks, moved  # noqa: F401  (each acts when it is imported)
+from qinco2_jax import errors, forks, moved  # noqa: F401  (the last two act when imported)
 from qinco2_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -103,7 +103,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    with errors.needing_packages():
+        module = importlib.import_module(f"{__name__}.{_LAZY[name]}")
+    value = globals()[name] = getattr(module, name)
     return value
 
 

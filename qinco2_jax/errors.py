@@ -8,11 +8,16 @@ starting afresh.
 import contextlib
 import errno
 import importlib
+import inspect
 import os
+import warnings
 from collections.abc import Iterator
 from types import ModuleType
 
 _PACKAGES = {
+    "absl": "absl-py",
+    "faiss": "faiss-cpu",
+    "orbax": "orbax-checkpoint",
     "skimage": "scikit-image",
     "sentence_transformers": "sentence-transformers",
     "cv2": "opencv-python-headless",
@@ -42,6 +47,14 @@ class Changed(InputError):
     """Another writer has replaced a file since it was read."""
 
 
+class NotInstalled(InputError, ModuleNotFoundError):
+    """A package is missing, as on a server that has only NumPy."""
+
+    def __init__(self, message: str, name: str | None = None) -> None:
+        super().__init__(message)
+        self.name, self.msg = name, message
+
+
 class Unavailable(OSError):
     """A file could not be read or written just now. It may well be there, and whole."""
 
@@ -51,12 +64,28 @@ class Denied(Unavailable, InputError):
 
 
 @contextlib.contextmanager
+def needing_packages() -> Iterator[None]:
+    """Says what to install if an import fails. It also serves as a decorator."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        root = (error.name or "").partition(".")[0]
+        if isinstance(error, NotInstalled) or root in ("", __package__):
+            raise
+        raise NotInstalled(
+            f"This needs {_PACKAGES.get(root, root)}, which is not installed. Install qinco2-jax "
+            "with its dependencies: run `pip install .` in a clone, without --no-deps.",
+            name=error.name,
+        ) from None
+
+
+@contextlib.contextmanager
 def passing_over_bad_input() -> Iterator[None]:
     """Ends the block at a file that is absent, damaged or unfit, but not at one out of reach."""
     try:
         yield
     except InputError as error:
-        if isinstance(error, Unavailable):
+        if isinstance(error, Unavailable | NotInstalled):
             raise
 
 
@@ -64,9 +93,12 @@ def passing_over_bad_input() -> Iterator[None]:
 def reading(path: object, kind: str) -> Iterator[None]:
     """Turns whatever a parser raises into `Absent`, `Damaged` or `Unavailable`, naming the file."""
     try:
-        yield
-    except (InputError, Unavailable):
+        with needing_packages():
+            yield
+    except (InputError, Unavailable, ImportError):  # a broken package is no fault of the file's
         raise
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be read.") from None
     except FileNotFoundError as error:
         raise Absent(f"{error.filename or path} does not exist.") from None
     except IsADirectoryError as error:
@@ -93,6 +125,14 @@ def naming(path: object) -> Iterator[None]:
         if error.errno and (not error.filename or ".qinco2-" in str(error.filename)):
             raise type(error)(error.errno, error.strerror, str(path)) from error
         raise
+
+
+def warn(message: str) -> None:
+    """Warns in the name of the first caller outside this package, however deep the call."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith((__package__, "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 def causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -127,9 +167,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
     """Imports an optional dependency, or says how to install it."""
     try:
         return importlib.import_module(module)
-    except ImportError:
+    except ImportError as error:
         package = _PACKAGES.get(root := module.partition(".")[0], root)
-        raise InputError(
+        if not isinstance(error, ModuleNotFoundError):
+            raise NotInstalled(f"{package} is installed, but fails to load: {error}") from error
+        raise NotInstalled(
             f"This needs {package}: run `pip install {package}`, "
             f"or `pip install '.[{extra}]'` in a clone of qinco2-jax."
         ) from None

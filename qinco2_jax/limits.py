@@ -7,6 +7,7 @@ from qinco2_jax.errors import InputError
 
 MAX_DIM = 65_536
 MAX_ROTATED_DIM = 8192  # beyond it, finding the principal axes takes too long
+MAX_PRODUCT_DIM = 16_384  # beyond it, the principal axes of product codes take over 8 GB to find
 MAX_CODEBOOK_SIZE = 65_536
 MAX_STEPS = 4096
 MAX_NETWORK_STEPS = 256
@@ -16,6 +17,7 @@ MAX_PARAMETERS = 2**33
 MAX_BEAM_SIZE = 65_536
 MAX_CANDIDATES = 2**24  # (hypothesis, codeword) pairs that one step of one vector ranks
 MAX_NEIGHBORS = 2**24
+MAX_LENGTH = 4e18  # of a vector in an index, whose squared distances must fit in float32
 MAX_RESULTS = 2**31  # queries times k, in one call
 
 

@@ -1,5 +1,6 @@
 """The package's programs, lowered for devices that need not exist, and without their arrays."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from pathlib import Path
@@ -62,6 +63,7 @@ def search(config: qj.ModelConfig, dim: int, device: Any) -> Lowered:
     """`DeviceIndex.search` of ten million codes."""
     codes = _array(_CODES, config.code_width, dtype=np.uint8)
     index = jax.eval_shape(qj.DeviceIndex.build, abstract_model(config, dim), codes)
+    index = dataclasses.replace(index, is_blurred=None)  # or both precisions would be counted
     arguments = _on(device, (index, _array(_QUERIES, dim)))
     return Lowered(jax.jit(qj.DeviceIndex.search).lower(*arguments), _QUERIES)
 

@@ -42,8 +42,8 @@ _BEAM: Row = {"rotation_trick": False, "eval_beam_size": 39, "beam_size": 3}
 PEER_SETTINGS: list[Row] = [
     {},
     _ADVISED | {"decay": 0.99},
+    _ADVISED | {"decay": 0.97},
     _ADVISED | _BEAM | {"decay": 0.99},
-    _ADVISED | _BEAM | {"decay": 0.97},
 ]
 
 Coder = Callable[[np.ndarray, int], Any]  # from frames and a number of steps, to reconstructions

@@ -44,6 +44,16 @@ def _define_flags(values: Flags) -> None:
     options.define_queries(values)
     define(values, "workdir", str, None, "Makes a build without --model resumable.")
     options.define_training(values)
+    values["preset"].help += (
+        " By default additive from 256 dimensions, and XS below. Other flags for the architecture "
+        "alone, or --recipe=paper, start from S."
+    )
+    values["num_steps"].help += (
+        " By default 8. With --prefer=speed it counts bytes: by default 64 from 256 dimensions, "
+        "and up to 32 below."
+    )
+    values["num_lists"].help = "The inverted lists. By default about 4 √n, or 8 √n to prefer speed."
+    values["max_samples"].help += " By default about 400 √n, and at most six passes."
     options.define_dataset(values)
 
 

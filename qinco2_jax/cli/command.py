@@ -16,13 +16,14 @@ import typing
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 from absl import app, flags
 from absl import logging as absl_logging
 
 from qinco2_jax.cli import flagfile
+from qinco2_jax.cli.main import fail
 from qinco2_jax.errors import InputError, Unavailable
 from qinco2_jax.host import progress
 
@@ -123,7 +124,8 @@ class Command:
         define(values, "plugin", str, None, _PLUGIN_HELP)
         define(values, "helpfull", bool, None, "Also lists absl's own flags, and JAX's.")
         for flag in map(values.__getitem__, values):
-            default = "" if flag.default in (None, False) else f" Default: {flag.default}."
+            is_said = flag.default in (None, False) or "By default" in flag.help
+            default = "" if is_said else f" Default: {flag.default}."
             text, start = flag.help + default, f"  --{flag.name} ".ljust(24)
             lines += textwrap.wrap(text, 100, initial_indent=start, subsequent_indent=" " * 24)
         return "\n".join(lines)
@@ -221,12 +223,6 @@ def _use_compilation_cache() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-def fail(message: str, status: int = 1) -> NoReturn:
-    """Ends the program with a message."""
-    print(message, file=sys.stderr, flush=True)
-    raise SystemExit(status)
 
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:

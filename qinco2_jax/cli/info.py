@@ -11,8 +11,7 @@ from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import InputError, passing_over_bad_input
 from qinco2_jax.search.index import Index
-from qinco2_jax.search.store import index_file
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, kinds
 from qinco2_jax.storage.foreign.vectors import open_vectors
 from qinco2_jax.storage.own import codes, models
 
@@ -28,7 +27,7 @@ def _run(values: Flags) -> None:
 
 def _describe(name: str) -> dict[str, Any]:
     path = atomic.resolve(name)
-    if index_file.is_index(path):
+    if kinds.kind_of(path) == "index":
         index = Index.load(path, mmap=True)
         sizes = {f"bytes for {part}": size for part, size in index.memory_usage().items() if size}
         origin = {"fingerprint": fingerprint(index.model)}

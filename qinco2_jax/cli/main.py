@@ -3,8 +3,9 @@
 import importlib
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
-from qinco2_jax.cli import command, runtime
+from qinco2_jax.errors import NotInstalled, needing_packages
 
 COMMANDS = {
     "quickstart": "see it work, with no data of your own",
@@ -30,7 +31,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print("Usage: qinco2 COMMAND [--help] [--flag=value ...]\n")
         print("\n".join(f"  {name:13}{summary}" for name, summary in COMMANDS.items()))
     elif name.replace("-", "_") in COMMANDS:
-        runtime.limit_threads()
-        importlib.import_module(f"qinco2_jax.cli.{name.replace('-', '_')}").COMMAND.main(rest)
+        try:
+            with needing_packages():
+                importlib.import_module("qinco2_jax.cli.runtime").limit_threads()
+                module = importlib.import_module(f"qinco2_jax.cli.{name.replace('-', '_')}")
+                module.COMMAND.main(rest)
+        except NotInstalled as error:
+            fail(f"Error: {error}")
     else:
-        command.fail(f"Error: {name!r} is not a command. They are: {', '.join(COMMANDS)}.")
+        fail(f"Error: {name!r} is not a command. They are: {', '.join(COMMANDS)}.")
+
+
+def fail(message: str, status: int = 1) -> NoReturn:
+    """Ends the program with a message."""
+    print(message, file=sys.stderr, flush=True)
+    raise SystemExit(status)

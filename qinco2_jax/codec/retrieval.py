@@ -23,6 +23,9 @@ Codes = tuple[Array, ...]
 _GROUP = 16  # rows that the first choice judges together, by their best
 _FEW_GROUPS = 3  # for each winner; among no more than these, groups save nothing
 _BLOCK_QUERIES = 128  # on a CPU, their costs of one tile fit in the cache
+# bfloat16 is given up if, for this share of the rows, it moves the costs of their nearest others by
+# this share of how much those costs differ.
+_BLURRED_SHARE, _BLUR = 0.1, 0.25
 _TPU_RECALL = 0.99
 _TPU_COPIES = 3  # of a tile's rows, while their codewords are added up
 
@@ -96,6 +99,25 @@ def scan(
     empty = Shortlist(-jnp.inf * none.astype(jnp.float32), none)
     best = jax.lax.scan(add_tile, empty, jnp.arange(0, count, tile, dtype=jnp.int32))[0]
     return jax.tree.map(lambda field: field.reshape(-1, length)[: len(queries)], best)
+
+
+def is_blurred(
+    model: Model, tables: stand_in.Codebooks, codes: Int[Array, "rows width"], metric: str
+) -> Bool[Array, ""]:
+    """Whether bfloat16 would mix up the neighbours among these rows, as in clusters far apart."""
+
+    def costs(precision: str) -> Array:
+        vectors = stand_in.decode(model, tables, codes, precision)
+        vectors, biases = _linear_form(model, vectors, metric, precision)
+        return biases - matmul(points, vectors.T, precision)
+
+    points = stand_in.decode(model, tables, codes[:: -(-len(codes) // _BLOCK_QUERIES)], "float32")
+    points = points if metric == "l2" else unit_length(points * model.scale + model.mean)
+    exact, rounded = costs("float32"), costs("bfloat16")
+    near = order(exact, min(len(codes), 8))
+    exact, rounded = (jnp.take_along_axis(own, near[:, 1:], axis=1) for own in (exact, rounded))
+    is_mixed = (rounded - exact).std(axis=1) > _BLUR * exact.std(axis=1)
+    return is_mixed.mean() > _BLURRED_SHARE
 
 
 def cheapest(candidates: Shortlist, count: int) -> Shortlist:

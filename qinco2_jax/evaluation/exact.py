@@ -11,28 +11,51 @@ from qinco2_jax.host.metrics import unit_length
 from qinco2_jax.host.rows import RowsLike, as_vectors
 
 _SPARE = 3
+_BLUR = 1e-3  # of a query's squared length: float32 ranks smaller distances poorly, once expanded
 _FOUND_AT_ONCE, _VALUES_AT_ONCE = 2**21, 2**20
 
 
 def nearest(queries: np.ndarray, blocks: Iterable[np.ndarray], k: int, metric: str) -> np.ndarray:
     """Each query's k best row numbers among consecutive blocks of rows, padded with -1."""
-    if metric == "l2":
+    if metric == "cosine":
+        queries, blocks = _on_a_sphere(queries), map(_on_a_sphere, blocks)
+    if metric == "ip":
+        queries = unit_length(queries)
+    else:
         # Faiss expands the square, which loses everything to a large common offset or scale.
-        center = queries.mean(axis=0)
+        center = np.median(queries[:1024], axis=0)
         scale = float(np.abs(queries - center).max()) or float(np.abs(center).max()) or 1.0
         queries, blocks = (queries - center) / scale, ((rows - center) / scale for rows in blocks)
-    else:
-        queries = unit_length(queries)
-        blocks = map(unit_length, blocks) if metric == "cosine" else blocks
-    kind = faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
-    heap = faiss.ResultHeap(len(queries), k, keep_max=metric != "l2")
+    heap = faiss.ResultHeap(len(queries), k, keep_max=metric == "ip")
     start = 0
     for block in blocks:
-        scores, rows = faiss.knn(queries, block, k, kind)
+        if metric == "ip":
+            scores, rows = faiss.knn(queries, block, k, faiss.METRIC_INNER_PRODUCT)
+        else:
+            scores, rows = _nearest_by_distance(queries, block, k)
         heap.add_result(scores, np.where(rows < 0, -1, rows + start))
         start += len(block)
     heap.finalize()
     return heap.I
+
+
+def _on_a_sphere(vectors: np.ndarray) -> np.ndarray:
+    """Unit vectors, whose distances rank as their cosines do. A zero vector gets a new axis."""
+    return np.column_stack([unit_length(vectors), ~vectors.any(axis=1)])
+
+
+def _nearest_by_distance(
+    queries: np.ndarray, block: np.ndarray, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`faiss.knn`, which is redone by plain differences for a query whose neighbours it blurs."""
+    distances, rows = faiss.knn(queries, block, k)
+    is_blurred = distances[:, -1] < _BLUR * np.square(queries).sum(axis=1)
+    for query in np.flatnonzero(is_blurred & (len(block) >= k)):
+        own = indexed_costs(queries[query, None], block, np.arange(len(block))[None], False)[0]
+        near = np.flatnonzero(own <= np.partition(own, k - 1)[k - 1])
+        rows[query] = near[np.argsort(own[near], kind="stable")[:k]]
+        distances[query] = own[rows[query]]
+    return distances, rows
 
 
 def exact_neighbors(
@@ -82,7 +105,7 @@ def indexed_costs(
     queries: np.ndarray, vectors: np.ndarray, rows: np.ndarray, is_product: bool
 ) -> np.ndarray:
     """Each query's squared distance to `vectors[rows]`, or negated product. Row -1 is inf."""
-    queries, vectors = np.ascontiguousarray(queries), np.ascontiguousarray(vectors)
+    queries, vectors = (np.ascontiguousarray(a, np.float32) for a in (queries, vectors))
     safe, result = np.maximum(rows, 0).astype(np.int64), np.empty(rows.shape, np.float32)
     kernel = faiss.fvec_inner_products_by_idx if is_product else faiss.fvec_L2sqr_by_idx
     kernel(*map(faiss.swig_ptr, (result, queries, vectors, safe)), queries.shape[1], *rows.shape)

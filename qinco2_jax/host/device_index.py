@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ from qinco2_jax.host.placement import Split
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes
 
 _MAX_ROWS = 2**31 - 2**20  # row numbers are int32, and some are needed for padding
+_BLUR_ROWS = 4096  # among which `build` tries bfloat16
 _WHOLE = PartitionSpec()
 _STATIC = {"static": True}
 
@@ -43,6 +45,9 @@ class DeviceIndex:
     metric: str = dataclasses.field(metadata=_STATIC)
     size: int = dataclasses.field(metadata=_STATIC)
     split: Split | None = dataclasses.field(metadata=_STATIC)
+    is_blurred: Array | None = (
+        None  # whether the first ranking needs float32; None if it never does
+    )
 
     @classmethod
     def build(
@@ -74,8 +79,8 @@ class DeviceIndex:
                 groups = jax.device_put(groups, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
         else:
             groups = placement.from_host(as_codes(array, model.config), model.config, mesh)
-        model, tables = _fit(model, groups, size, split)
-        return cls(model, tables, groups, metric, size, split)
+        model, tables, is_blurred = _fit(model, groups, metric, size, split)
+        return cls(model, tables, groups, metric, size, split, is_blurred)
 
     def search(
         self,
@@ -96,7 +101,8 @@ class DeviceIndex:
             shortlist: Candidates that the model decodes. By default 3 k + 8, or k + 4 without a
                 network.
             precision: Of the first ranking: "float32", "bfloat16", or "auto" for bfloat16 on a
-                GPU or TPU. Distances are always exact.
+                GPU or TPU. It stays in float32 for rows that `build` found bfloat16 would mix up.
+                Distances are always exact.
 
         Returns:
             Distances and row numbers, as `Index.search` gives them. The distances are those to
@@ -112,6 +118,8 @@ class DeviceIndex:
         length = min(max(limits.check_int("shortlist", shortlist, 1), k), self.size)
         queries = checked_vectors(queries, self.model.dim)
         queries = queries[None] if queries.ndim == 1 else queries
+        results = max(k, length) * math.prod(queries.shape[:-1])
+        limits.check_int("k, or the shortlist, times the queries", results, 0, limits.MAX_RESULTS)
         if allowed is not None:
             allowed = _checked_mask(allowed, queries.shape[:-1], self.size)
         return _search(self, queries, allowed, k, length, precision)
@@ -133,19 +141,25 @@ def _checked_mask(allowed: Any, leading: tuple[int, ...], size: int) -> Any:
     return mask
 
 
-@functools.partial(jax.jit, static_argnames=("size", "split"))
+@functools.partial(jax.jit, static_argnames=("metric", "size", "split"), keep_unused=True)
 def _fit(
-    model: Model, codes: retrieval.Codes, size: int, split: Split | None
-) -> tuple[Model, stand_in.Codebooks]:
-    """The model and its tables, on every device. The sample is the same however rows are split."""
-    rows = jnp.asarray(spread(size, stand_in.sample_size(model)), jnp.int32)
+    model: Model, codes: retrieval.Codes, metric: str, size: int, split: Split | None
+) -> tuple[Model, stand_in.Codebooks, Array | None]:
+    """Returns the model, its tables and `is_blurred`, on every device."""
 
-    def fit(model: Model, codes: retrieval.Codes) -> tuple[Model, stand_in.Codebooks]:
-        count = len(codes[0])
+    def sample(codes: retrieval.Codes, wanted: int) -> Array:
+        """The same rows, however they are split."""
+        count, rows = len(codes[0]), jnp.asarray(spread(size, wanted), jnp.int32)
         own = rows - (count * jax.lax.axis_index(split.axes) if split else 0)
-        sample = retrieval.codes_at(codes, own) * ((own >= 0) & (own < count))[:, None]
-        sample = jax.lax.psum(sample, split.axes) if split else sample
-        return model, stand_in.fit(jax.lax.stop_gradient(widened(model)), sample)
+        found = retrieval.codes_at(codes, own) * ((own >= 0) & (own < count))[:, None]
+        return jax.lax.psum(found, split.axes) if split else found
+
+    def fit(model: Model, codes: retrieval.Codes) -> tuple[Model, stand_in.Codebooks, Array | None]:
+        fixed = jax.lax.stop_gradient(widened(model))
+        tables = stand_in.fit(fixed, sample(codes, stand_in.sample_size(model)))
+        if size < 3:
+            return model, tables, None
+        return model, tables, retrieval.is_blurred(fixed, tables, sample(codes, _BLUR_ROWS), metric)
 
     if split is None:
         return fit(model, codes)
@@ -190,7 +204,11 @@ def _scan(
         *jax.lax.stop_gradient((index.model, index.tables)), index.codes, first, len(index)
     )
     queries = jax.lax.stop_gradient(queries)
-    found = retrieval.scan(database, queries, mask, index.metric, length, precision)
+    scan = functools.partial(retrieval.scan, database, queries, mask, index.metric, length)
+    if precision == "float32" or index.is_blurred is None:
+        found = scan(precision)
+    else:
+        found = jax.lax.cond(index.is_blurred, lambda: scan("float32"), lambda: scan(precision))
     return found, retrieval.codes_at(index.codes, found.rows - first)
 
 
@@ -209,7 +227,9 @@ def _on_a_mesh(
     assert split is not None
 
     def local(tables: Any, codes: retrieval.Codes, queries: Array, mask: Array | None) -> Shortlist:
-        own = dataclasses.replace(index, model=tables[0], tables=tables[1], codes=codes)
+        own = dataclasses.replace(
+            index, model=tables[0], tables=tables[1], codes=codes, is_blurred=tables[2]
+        )
         device = jax.lax.axis_index(split.axes)
         scanned = _scan(own, device * len(codes[0]), queries, mask, length, precision)
         found, coded = jax.lax.all_to_all(
@@ -225,5 +245,8 @@ def _on_a_mesh(
     mask = None if mask is None else split.padded(mask, axis=1)
     specs = _WHOLE, PartitionSpec(split.axes), _WHOLE, PartitionSpec(None, split.axes)
     return split.call(
-        local, ((index.model, index.tables), index.codes, queries, mask), specs, _WHOLE
+        local,
+        ((index.model, index.tables, index.is_blurred), index.codes, queries, mask),
+        specs,
+        _WHOLE,
     )

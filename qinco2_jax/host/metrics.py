@@ -7,15 +7,16 @@ import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import METRICS
+from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import Rows
 
 Model = Any  # or the `Weights` of one, which need no JAX
 
 
-def unit_length(vectors: np.ndarray) -> np.ndarray:
+def unit_length(vectors: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
     """Rows of length 1. A zero row stays zero, and so has similarity 0 with everything."""
     norms = np.sqrt(np.einsum("...d,...d->...", vectors, vectors, dtype=np.float64) + 1e-300)
-    return np.divide(vectors, norms[..., None], out=np.empty(vectors.shape, np.float32))
+    return np.divide(vectors, norms[..., None], out=np.empty(vectors.shape, dtype))
 
 
 class ScaledRows(Rows):
@@ -60,10 +61,20 @@ def for_metric(vectors: Rows, metric: str, model: Model | None = None) -> Rows:
     return ScaledRows(vectors, 1.0 if model is None else typical_length(model))
 
 
+def check_lengths(vectors: np.ndarray, name: str) -> None:
+    """Refuses vectors so long that their costs would overflow."""
+    longest = np.einsum("nd,nd->n", vectors, vectors, dtype=np.float64).max(initial=0) ** 0.5
+    if longest > limits.MAX_LENGTH:
+        raise InputError(
+            f"One of the {name} has length {longest:.0e}, so its distances overflow float32. "
+            "Remove it, or divide the vectors and the queries by one large number."
+        )
+
+
 def costs(queries: np.ndarray, neighbors: np.ndarray, metric: str) -> np.ndarray:
     """The cost of each query's (k, dim) neighbours, in float64."""
     if metric == "cosine":
-        queries, neighbors = unit_length(queries), unit_length(neighbors)
+        queries, neighbors = (unit_length(rows, np.float64) for rows in (queries, neighbors))
     if metric == "l2":
         return np.square(neighbors - queries[:, None].astype(np.float64)).sum(axis=-1)
     return -np.einsum("qd,qkd->qk", queries, neighbors, dtype=np.float64)

@@ -9,6 +9,7 @@ import numpy as np
 
 from qinco2_jax.codec import registry
 from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.errors import needing_packages
 from qinco2_jax.forks import check_not_forked
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ class Weights:
         return dict(_leaves(self))
 
     @functools.cached_property
+    @needing_packages()
     def model(self) -> "Model":
         """The model itself, on a device."""
         import jax

@@ -7,11 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qinco2_jax import limits
 from qinco2_jax.codec import product, tiling
 from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.errors import InputError
 from qinco2_jax.learning import kmeans
 
 _LEVELS = 60  # bisections of the water level
+
+
+def check_fittable(config: ModelConfig, dim: int) -> None:
+    """Refuses vectors that are too wide for product codes, before any training."""
+    if config.product_steps and dim > limits.MAX_PRODUCT_DIM:
+        raise InputError(
+            f'Product codes, which prefer="speed" uses, take at most {limits.MAX_PRODUCT_DIM:,} '
+            f"dimensions, not {dim:,}. Reduce the dimension, or use a model whose network_steps "
+            "is its num_steps."
+        )
 
 
 def fit(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib.util
+import importlib
 import io
 import math
 import tempfile
@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.errors import Changed, InputError, reading
+from qinco2_jax.errors import Changed, InputError, NotInstalled, needing_packages, reading, warn
 from qinco2_jax.host.ids import MAX_ID, Ids, as_id_set, as_ids
+from qinco2_jax.host.metrics import choose_metric
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
 from qinco2_jax.search.query import description
 from qinco2_jax.search.query.searcher import Searcher
@@ -48,16 +49,27 @@ class Index:
     """
 
     def __init__(self, tables: Tables, lists: Lists, settings: Settings) -> None:
-        self._view = View(Searcher(tables), lists, settings)
+        self._unchecked = View(Searcher(tables), lists, settings)
         self._changing, self._saving = threading.Lock(), threading.Lock()
         self._unverified: list[mapped.Mapped] = []
-        self._stamps: dict[str, atomic.Stamp | None] = {}  # of the file that it was loaded from
+        self._stamps: dict[str, atomic.Stamp | None] = {}  # of each file that it read or wrote
+
+    @property
+    def _view(self) -> View:
+        if self._unverified:
+            mapped.check_unchanged(self._unverified)
+        return self._unchecked
+
+    @_view.setter
+    def _view(self, view: View) -> None:
+        self._unchecked = view
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Index"], tuple[bytes]]:
         self._write(file := io.BytesIO())
         return _from_bytes, (file.getvalue(),)
 
     @classmethod
+    @needing_packages()
     def build(
         cls,
         vectors: RowsLike,
@@ -102,6 +114,7 @@ class Index:
         return cls(*whole.build(learned, training, request, whole.Contents(rows, new, effort)))
 
     @classmethod
+    @needing_packages()
     def train(
         cls,
         sample: RowsLike,
@@ -153,6 +166,7 @@ class Index:
         return cls(*whole.build(rows, training, request))
 
     @classmethod
+    @needing_packages()
     def from_model(
         cls,
         model: Model,
@@ -172,9 +186,10 @@ class Index:
         without IVF. The other arguments are those of `train`.
         """
         from qinco2_jax.search.build import pipeline
-        from qinco2_jax.search.build.sample import warn_of_two_values
+        from qinco2_jax.search.build.sample import inspect
 
-        warn_of_two_values(rows := as_vectors(sample, model.dim))
+        rows = as_vectors(sample, model.dim)
+        inspect(rows, choose_metric(metric, rows, model))
         size = max(1, len(rows)) if expected_size is None else expected_size
         request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits)
         return cls(*pipeline.fit_parts(model, rows, request.checked(model.dim), num_lists))
@@ -194,16 +209,17 @@ class Index:
     def save(self, path: atomic.PathLike, *, overwrite: bool = False) -> None:
         """Writes the index, with its model and settings, as one file, atomically.
 
-        If another program has saved to `path` since this index was loaded from there, that file
-        stays, and this call is refused. `overwrite` replaces it all the same.
+        If another program has saved to `path` since this index was loaded from there or saved
+        there, that file stays, and this call is refused. `overwrite` replaces it all the same.
         """
-        name, options = str(atomic.resolve(path)), dict[str, Any]()
+        name = str(atomic.resolve(path))
         with self._saving:
-            if name in self._stamps:
-                options["unchanged"] = "any" if overwrite else self._stamps[name]
-                options["published"] = lambda stamp: self._stamps.update({name: stamp})
             try:
-                with atomic.open_atomic(path, **options) as file:
+                with atomic.open_atomic(
+                    path,
+                    unchanged="any" if overwrite else self._stamps.get(name, "any"),
+                    published=lambda stamp: self._stamps.update({name: stamp}),
+                ) as file:
                     self._write(file)
             except Changed as error:
                 raise Changed(
@@ -266,7 +282,7 @@ class Index:
     def __setattr__(self, name: str, value: Any) -> None:
         """`index.nprobe = 8`, as one would write for Faiss, calls `configure`."""
         is_setting = name in Knobs._fields or name in ("efSearch", "k_factor", "max_codes")
-        if is_setting and "_view" in vars(self):
+        if is_setting and "_unchecked" in vars(self):
             return self.configure(**{name: value})  # which refuses Faiss's other names
         super().__setattr__(name, value)
 
@@ -276,7 +292,7 @@ class Index:
         return getattr(self._view.defaults(), name)
 
     def __len__(self) -> int:
-        return len(self._view.lists)
+        return len(self._unchecked.lists)
 
     def __contains__(self, id_: object) -> bool:
         is_id = isinstance(id_, int | np.integer) and 0 <= id_ <= MAX_ID
@@ -284,7 +300,7 @@ class Index:
 
     def __repr__(self) -> str:
         text = "{vectors:,} vectors of {bytes_per_vector} bytes, {metric}, {codes}, {lists:,} lists"
-        return f"Index({text.format(**self.describe())})"
+        return f"Index({text.format(**description.describe(self._unchecked))})"
 
     def ids(self) -> np.ndarray:
         """All the ids, in increasing order."""
@@ -325,6 +341,7 @@ class Index:
         """
         return self._add(vectors, ids, replace, progress, options)
 
+    @needing_packages()
     def add_codes(
         self, codes: RowsLike, ids: Ids | None = None, *, replace: bool = False
     ) -> np.ndarray:
@@ -401,7 +418,8 @@ class Index:
                 many standard deviations better than usual. Infinity reads them all.
             allowed_ids: Only these ids are returned. Unknown ones are ignored. To use the same ids
                 again, pass the result of `prepare_filter`. A sequence of sequences or of prepared
-                filters gives each query its own.
+                filters, or a matrix, gives each query its own, and must have one for each. A data
+                frame stands for its only column.
             originals: The indexed vectors, for exact distances: a matrix or `open_vectors` result
                 whose row numbers are the ids, or a function from an array of ids to their rows.
             exact_shortlist: Candidates whose originals are read. They come straight from the scan,
@@ -447,15 +465,20 @@ class Index:
         """Compiles all that searching and adding need, so that no call waits for that.
 
         Without a network, a search needs no compiling. `adding=False` then leaves JAX unimported.
+        If adding would need a package that is not installed, it warns.
         """
         tables = self._view.tables
         if tables.config.has_network:
             self._view.searcher.by_model.warm_up()
-        if adding and importlib.util.find_spec("jax"):
-            from qinco2_jax.search.build import filling
+        try:
+            with needing_packages():
+                if adding:
+                    importlib.import_module("qinco2_jax.search.build.filling").warm_up(tables)
+        except NotInstalled as error:
+            message = f"This index can search, but not add: call warm_up(adding=False). {error}"
+            warn(message)
 
-            filling.warm_up(tables)
-
+    @needing_packages()
     def recalibrate(self, vectors: RowsLike, ids: Ids | None = None) -> None:
         """Measures the defaults of `search` again, for what the index holds now.
 
@@ -475,6 +498,7 @@ class Index:
             settings = Settings(measured, chosen=self._view.settings.chosen)
             self._view = self._view.changed(searcher=searcher, settings=settings)
 
+    @needing_packages()
     def tune(
         self,
         queries: RowsLike,
@@ -523,6 +547,7 @@ class Index:
         in_use = None if replace else self._view.lists
         return None if ids is None else ids_lib.check_new(ids, count, in_use)
 
+    @needing_packages()
     def _add(
         self,
         vectors: RowsLike,

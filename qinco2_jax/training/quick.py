@@ -1,5 +1,6 @@
 """The model of `prefer="speed"`: lists and 4-bit product codes, with no beam and no gradient."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Callable
@@ -12,16 +13,17 @@ from qinco2_jax import limits
 from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import Absent, Damaged, InputError
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.learning import kmeans, product, start
-from qinco2_jax.storage import places
+from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import models
 from qinco2_jax.training import completion, initialize, streamed
 
 _MAX_VALUES = 2**29
 _PRODUCT_ROWS, _PRODUCT_ROUNDS = 16_384, 12
+_ROUNDING_SHARE = 0.01  # the most that rounding the centroids may add to what the codes must cover
 
 Faster = Callable[[np.ndarray], streamed.Labeller | None]  # gives a faster labeller, or None
 
@@ -41,6 +43,7 @@ def fit(
     The model is saved in `workdir`, if there is one, and the same call later loads it from there.
     """
     abstract_model(config, sample.shape[1])  # refuses one that is too large
+    product.check_fittable(config, sample.shape[1])
     if len(sample) < (needed := max(config.num_lists, 2)):
         raise InputError(
             f"The sample has {len(sample):,} vectors, and at least {needed:,} are needed."
@@ -53,8 +56,11 @@ def fit(
     shape = repr(config).replace(", network=None", "")  # as in workdirs from before that field
     digest = hashlib.sha256(json.dumps([shape, metric]).encode())
     digest.update(rows.data)
-    if not places.exists(path := workdir / f"model-{digest.hexdigest()[:16]}.safetensors"):
-        models.save(_fit(rows, config, metric, faster), path)
+    path = workdir / f"model-{digest.hexdigest()[:16]}.safetensors"
+    with contextlib.suppress(Absent, Damaged):
+        return models.load(path)
+    atomic.remove(path)
+    models.save(_fit(rows, config, metric, faster), path)
     return models.load(path)
 
 
@@ -68,4 +74,8 @@ def _fit(rows: np.ndarray, config: ModelConfig, metric: str, faster: Faster) -> 
     )
     fitted = product.fit(config, residuals, _PRODUCT_ROUNDS, rng)
     params = {"first_codebook": centroids, "product": fitted}
-    return completion.with_short_weights(Model(config, mean, scale, params, metric))
+    model = Model(config, mean, scale, params, metric)
+    short = completion.with_short_weights(model)
+    # Where tight clusters lie far apart, rounding would move the centroids out of them.
+    moved = np.square(short.params["first_codebook"] - centroids).mean()
+    return short if moved <= _ROUNDING_SHARE * np.square(residuals).mean() else model

@@ -12,6 +12,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import RowsLike, as_vectors
+from qinco2_jax.learning import product
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training import data, hosts, trainer, warm
 from qinco2_jax.training.config import TrainConfig
@@ -83,6 +84,7 @@ def train_and_report(
     if is_open := config.network_steps is None and initial is None:
         config = choose_network_steps(train_config, config, vectors.shape)
     abstract_model(config, vectors.shape[1])  # refuses one that is too large
+    product.check_fittable(config, vectors.shape[1])
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
     hosts.meet()  # before the leader goes off to check the data
     limits.check_choice("metric", metric or "l2", METRICS)

@@ -43,4 +43,11 @@ for kind in (AxisType.Explicit, AxisType.Auto):
         some = jax.device_put(queries, NamedSharding(mesh, P("b")))
     check(index, some)
     check(qj.DeviceIndex.build(model, codes[:1000]), some)
+plain = support.random_model(has_network=False)
+steps = qj.encode_dataset(plain, 0.3 * support.clustered(1001))
+for precision in ("float32", "bfloat16"):
+    whole, split = (qj.DeviceIndex.build(plain, steps, mesh=own) for own in (None, mesh))
+    np.testing.assert_array_equal(
+        *(index.search(queries, precision=precision)[1] for index in (whole, split))
+    )
 print("All agree.")

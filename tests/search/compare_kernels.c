@@ -41,9 +41,10 @@ static int run(const Kernels *own, int dim, float *start) {
   static uint8_t rounded[SIZE];
   const BlockTable table = {rounded, dim, own->round_rows(rows, 127, rounded)};
   for (int at = 0; at < 32 * dim; at += 7) *out++ = rounded[at];
-  uint32_t mask = own->block_costs(&table, bytes, words, (ListTerms){1, 2}, 3, bytes, out);
-  for (int row = 0; row < BLOCK; row++) out[BLOCK + row] = (float)(mask >> row & 1);
-  out += 2 * BLOCK;
+  for (float bound = -9.3f; bound < 9; bound += 0.7f) {
+    uint32_t mask = own->hopeful_rows(&table, bytes, words, (ListTerms){1, 2}, bound, bytes);
+    for (int row = 0; row < BLOCK; row++) *out++ = (float)(mask >> row & 1);
+  }
   for (int bits = 1; bits <= 8; bits *= 2) {
     uint8_t numbers[CHAIN + 32 * PANEL] = {0};
     own->unpack(bytes, dim, bits, numbers + CHAIN);

@@ -3,6 +3,7 @@
 Run as a program, it checks every instruction set of the library that its argument names.
 """
 
+import dataclasses
 import itertools
 import sys
 from pathlib import Path
@@ -45,6 +46,7 @@ class Case(NamedTuple):
     metric: str = "l2"
     columns: tuple[int, int] = (1, 1)  # of scales and of norms; a calibrated ranking has a norm
     bits: int = 0
+    reach: float | None = None
 
 
 CASES = [
@@ -58,6 +60,8 @@ CASES = [
     Case(35, 0, 6, 16, 130, 3000, "cosine", bits=2),
     Case(70, 0, 35, 9, 4, 1025, "ip", bits=4),
     Case(300, 0, 600, 16, 2, 96),
+    Case(64, 0, 3072, 16, 1, 200),
+    Case(20, 0, 9, 16, 2, 401, bits=2, reach=4.5),
 ]
 
 
@@ -80,6 +84,7 @@ def made(case):
     metric = metric_for(case.metric, weights)
     decoders = Decoders(weights, Coarse(own_centroids(weights)), own_additive(weights))
     formula = Formula.of(metric, Calibration(1.0, 0.5) if case.columns[1] else None)
+    formula = dataclasses.replace(formula, reach=case.reach)
     scales = np.sort(rng.uniform(0.5, 2, (case.columns[0], 255))).astype(np.float32)
     norms = np.sort(normal(case.columns[1], 255, scale=dim / 2))
     levels = (scales, norms) if case.additive else (NO_LEVELS, NO_LEVELS)
@@ -123,7 +128,9 @@ def plain_costs(tables, block, queries):
     if form == library.Form.PRODUCT:
         return norms - queries @ (bases + scales[:, None] * offsets).T
     to_bases = np.square(queries[:, None].astype(float) - bases).sum(axis=2)
-    return to_bases - 2 * scales * ((queries - decoders.mean) @ offsets.T) + norms
+    own = decoders.bases[block.lists]
+    moved = (own * offsets).sum(axis=1) * tables.columns.formula.is_far(own)
+    return to_bases - 2 * scales * ((queries - decoders.mean) @ offsets.T - moved) + norms
 
 
 def refined_costs(tables, block, queries):
@@ -162,13 +169,8 @@ def check(case):
     searcher._verifier.verify = lambda *_: None  # these codes are not the vectors' own
     expected = plain_costs(tables, block, queries)
     exact = 1e-4 * np.abs(expected).min(axis=1).max() + 1e-4 * case.dim
-    # 4-bit codes have tables of 7 bits, whose rounding grows with a row's scale.
-    sums = (queries - tables.decoders.mean) @ tables.decoders.offsets(block.entries).T
-    rounded = (
-        exact
-        + 0.01 * np.abs(expected).mean(axis=1, keepdims=True) * bool(case.lists > 2)
-        + 0.4 * sums.std(axis=1, keepdims=True) * tables.columns.decode(block)[0]
-    )
+    # Only rounded centroids may change a cost. The rounding of a table to bytes may not.
+    rounded = exact + 0.03 * np.abs(expected).mean(axis=1, keepdims=True) * tables.rounds_centroids
     for step, keep in itertools.product((1, 2, 9), (1, 13, 5000)):
         selected = view.select(None if step == 1 else np.arange(0, case.rows, step))
         allowed = np.setdiff1d(np.arange(0, case.rows, step), removed)
@@ -231,8 +233,9 @@ def check_the_order_of_lists(case, searcher, view, queries):
     )
     assert (labels == np.arange(case.lists)).all()
     found = searcher(queries, view.select(None), Plan(Scan(1, 1, 1)))
-    lists = view.select(None).take(found.keys[:, 0]).lists
-    assert (scores[np.arange(len(lists)), lists] <= scores.min(axis=1) + 0.1 * scores.std()).all()
+    rows = view.select(None).take(found.keys[:, 0])
+    is_near = scores[np.arange(len(queries)), rows.lists] <= scores.min(axis=1) + 0.1 * scores.std()
+    assert (is_near | (rows.words & C.MARK > 0)).all()
 
 
 def check_damage(case, index, queries, x):

@@ -70,12 +70,20 @@ def test_an_edit_to_any_source_gives_another_library(tmp_path, monkeypatch):
 
 
 SERVER = """
-import pickle, numpy as np, qinco2_jax as qj, importlib.util
+import pickle, warnings, numpy as np, qinco2_jax as qj, importlib.util
 assert not any(map(importlib.util.find_spec, ["jax", "scipy", "faiss", "tqdm"]))
 x = np.load("x.npy")
 for name, mmap in [("size", False), ("speed", True)]:
     index = pickle.loads(pickle.dumps(qj.Index.load(name, mmap)))
-    index.warm_up()
+    with warnings.catch_warnings(record=True) as caught:
+        index.warm_up()
+    assert "without --no-deps" in str(caught[0].message)
+    needy = index.add, index.recalibrate, qj.Index.build
+    for call in (*needy, lambda x: index.tune(x, x), lambda x: qj.load):
+        try:
+            print(call(x))
+        except qj.InputError as error:
+            assert "without --no-deps" in str(error)
     index.remove([999])
     for originals in (None, x, qj.open_vectors("x.npy"), lambda ids: x[ids]):
         assert index.search(x[:40], 5, originals=originals, allowed_ids=range(500))[1].max() < 500
@@ -103,6 +111,14 @@ def test_a_server_needs_only_numpy(tmp_path, monkeypatch):
     for folder in (*Path(np.__file__).parents[1].glob("numpy*"), support.ROOT / "qinco2_jax"):
         os.symlink(folder, f"packages/{folder.name}")
     assert run(sys.executable, "-S", "-c", SERVER, PYTHONPATH="packages").splitlines() == expected
+    for arguments in (["doctor"], ["info", "size"]):
+        program = f"from qinco2_jax.cli.main import main; main({arguments})"
+        result = subprocess.run(
+            [sys.executable, "-S", "-c", program],
+            env={"PYTHONPATH": "packages"},
+            capture_output=True,
+        )
+        assert result.stderr.startswith(b"Error: This needs") and result.returncode == 1
 
 
 def test_python_and_c_check_each_others_structs(monkeypatch):
@@ -110,6 +126,6 @@ def test_python_and_c_check_each_others_structs(monkeypatch):
         header.C.Search().nprobes = 1
     assert [name for name, _ in header.C.RowSet._fields_] == ["rows", "count"]
     assert (header.C.COSINE, header.C.NORM_MASK, header.C.LEVELS) == (2, ~0xFFF, 256)
-    monkeypatch.setattr(header.C, "Report", header.C.RowSet)
+    monkeypatch.setattr(header.C, "Report", header.C.IdTable)
     with pytest.raises(ImportError, match="bytes in C"):
         header.declare(compiler.load())

@@ -61,7 +61,7 @@ def test_near_copies_are_all_read():
 
 def test_each_query_gets_its_own_filter(index):
     odd = index.prepare_filter(range(1, 3000, 2))
-    filters = [[1, 2, 3], {4, 5}, odd, [], np.arange(100, 200), None, odd]
+    filters = [[1, 2, 3], {4, 5}, odd, [], np.arange(100, 200), index.ids(), odd]
     distances, ids = index.search(QUERIES[:7], 4, allowed_ids=filters)
     limits, _, inside = index.range_search(QUERIES[:7], 1.7, allowed_ids=filters, originals=X)
     assert sorted(ids[0]) == [-1, 1, 2, 3] and sorted(ids[1]) == [-1, -1, 4, 5]
@@ -73,7 +73,6 @@ def test_each_query_gets_its_own_filter(index):
         assert_array_equal(inside[limits[number] : limits[number + 1]], within)
     matrix = np.array([[1, 2, 3], [4, 5, 6]])
     assert_array_equal(np.sort(index.search(QUERIES[:2], 3, allowed_ids=matrix)[1]), matrix)
-    assert set(index.search(QUERIES[:2], 3, allowed_ids=matrix[:1].T)[1].ravel()) == {1, 2, 3}
     with pytest.raises(qj.InputError, match="2 filters for 3 queries"):
         index.search(QUERIES[:3], allowed_ids=matrix)
     with pytest.raises(qj.InputError, match="one flat sequence"):

@@ -259,3 +259,28 @@ def test_a_folder_stands_for_its_text_files_only_if_it_has_no_others(tmp_path):
     assert_array_equal(qj.open_vectors(tmp_path), X)
     np.save(tmp_path / "x.npy", -X)
     assert_array_equal(qj.open_vectors(tmp_path), -X)
+
+
+@pytest.mark.parametrize("value", ["NaN", "-Infinity", "1e999", '"\\ud800"', '"a\tb"', "9" * 5000])
+def test_a_field_that_is_not_read_cannot_refuse_a_file(value, tmp_path):
+    rows = np.arange(240).reshape(40, 6) + 0.5
+    lines = [
+        f'{{"data": [{{"embedding": {row}, "price": {value if n % 32 == 3 else 1}}}]}}\n'
+        for n, row in enumerate(rows.tolist())
+    ]
+    (path := tmp_path / "a.jsonl").write_text("".join(lines))
+    np.testing.assert_array_equal(qj.open_vectors(path).read(), rows)
+
+
+@pytest.mark.parametrize("form", ["data", "matrix", "pretty", "columns", "split", "index", "table"])
+def test_one_json_object_of_many_vectors_gets_a_remedy_that_works(form, tmp_path):
+    rows = (np.arange(240).reshape(40, 6) + 0.5).tolist()
+    frame, path = pd.DataFrame({"id": range(40), "embedding": rows}), tmp_path / "a.json"
+    answer = {"data": [{"embedding": row} for row in rows]}
+    own = {"data": json.dumps(answer), "pretty": json.dumps(answer, indent=1)}
+    own["matrix"] = json.dumps({"embeddings": rows})
+    path.write_text(own.get(form) or frame.to_json(orient=form))
+    with pytest.raises(qj.InputError, match="Write a line for each vector"):
+        qj.open_vectors(path)
+    frame.to_json(path, orient="records", lines=True)
+    np.testing.assert_array_equal(qj.open_vectors(path).read(), rows)

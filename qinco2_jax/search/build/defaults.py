@@ -22,6 +22,7 @@ from qinco2_jax.evaluation import exact
 from qinco2_jax.host import metrics, twins
 from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.search import sizes
+from qinco2_jax.search.build.yardstick import TOLERANCE, Yardstick
 from qinco2_jax.search.query import originals
 from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.plan import Plan, Scan, Stage, make_plan
@@ -80,8 +81,14 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
     rows = size * min(1, 3 * patience / tables.num_lists)
     fixed = 2e-6 * tables.dim * (tables.decoders.additive.codebooks[..., 0].size + 2048)
     scan = _QUERY_TIME + _ROW_TIME * rows + _MEGAFLOP_TIME * fixed
+    good = [
+        o
+        for o in outcomes
+        if bench.recall(o) >= bench.yardstick.brute_force - TOLERANCE + _PROBE_LOSS
+    ]
     best = max(
-        outcomes, key=lambda o: o.earned.mean() - _DOUBLING_WORTH * math.log2(scan + o.microseconds)
+        good or outcomes[:1],
+        key=lambda o: o.earned.mean() - _DOUBLING_WORTH * math.log2(scan + o.microseconds),
     )
     if tables.decoders.shallow and By.MIDDLE not in best.route:
         decoders = dataclasses.replace(tables.decoders, shallow=None)
@@ -89,8 +96,8 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
     knobs = best.measured.knobs._replace(
         nprobe=patience, patience=patience, tail_margin=tail_margin
     )
-    measured = best.measured._replace(knobs=knobs)
-    return tables, measured._replace(recall=bench.recall(tables, measured))
+    measured = best.measured._replace(knobs=knobs, remote=bench.remote())
+    return tables, bench.checked(tables, measured)
 
 
 def measure_again(
@@ -125,8 +132,11 @@ class _Bench:
             exact.nearest(self._queries, as_rows(vectors[kept]).blocks(), USUAL_K, name)
         ]
         lists = tables.empty_lists()
-        self._selected = Selected(
-            lists.added(lists.segments_of([block.take(kept)._replace(ids=kept)]))
+        database = block.take(kept)._replace(ids=kept)
+        self._selected = Selected(lists.added(lists.segments_of([database])))
+        self._some = some = spread(len(rows), _QUERIES)
+        self.yardstick = Yardstick(
+            tables, vectors, database, self._queries[some], self._truth[some]
         )
         self.routes = offered(self._searcher.routes, is_exact=False)
         self._is_final = self.routes == [()]  # nothing re-ranks, so a shorter shortlist will do
@@ -157,11 +167,25 @@ class _Bench:
         time = time * has_model + _CANDIDATE_TIME * for_middle
         return _Outcome(route, Measured(knobs, size, margin, 2 * length), earned, time)
 
-    def recall(self, tables: Tables, measured: Measured) -> float:
-        """The share of the true ten that a search with these defaults finds."""
+    def recall(self, outcome: _Outcome) -> float:
+        """Returns what a route finds at its widest, as the yardstick scores it."""
+        return self.yardstick.recall(np.where(outcome.earned, self._truth, -1)[self._some])
+
+    def checked(self, tables: Tables, measured: Measured) -> Measured:
+        """Returns these defaults with their recall, or wider ones if they trail brute force."""
         searcher = self._searcher if tables is self._tables else Searcher(tables)
-        plan = make_plan(Settings(measured), searcher.scope(self._selected), USUAL_K, Knobs())
-        return float(self._is_among(searcher(self._queries, self._selected, plan), USUAL_K).mean())
+
+        def search(own: Measured) -> np.ndarray:
+            plan = make_plan(Settings(own), searcher.scope(self._selected), USUAL_K, Knobs())
+            return searcher(self._queries[self._some], self._selected, plan).ids
+
+        return self.yardstick.widened(measured, search)
+
+    def remote(self) -> float | None:
+        """Returns `Measured.remote`: a little beyond what 99% of the queries have."""
+        costs = self._searcher.remoteness(self._queries, self._selected)
+        usual, high = np.quantile(costs, [0.5, 0.99], method="lower").tolist()
+        return high + (high - usual) / 4 if math.isfinite(high - usual) else None
 
     def probing(self, route: _Outcome) -> tuple[int, float | None]:
         """Returns the least patience and tail margin that lose few of a route's neighbours."""

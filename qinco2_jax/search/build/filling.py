@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import warnings
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from qinco2_jax.codec import flops, tiling
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, warn
 from qinco2_jax.host import batches, metrics, parallel
 from qinco2_jax.host.rows import Rows, as_rows, read_codes
 from qinco2_jax.search import sizes
@@ -23,7 +22,8 @@ from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage.own.journal import Journal
 
 _MOST_MEGAFLOP = 1e6  # the work in a block, which a kill may lose: half a minute of one core
-_WARNED_SHARE = 0.01  # of the rows; if more fit the model badly, the caller is warned
+# The caller is warned if more of the rows fit the model badly. Up to 1% of its own sample may.
+_WARNED_SHARE = 0.03
 
 
 class Blocks(Sequence[Block]):
@@ -105,11 +105,10 @@ def _encoded(
             total += misfits
             bar.update(len(rows))
     if total > _WARNED_SHARE * len(vectors):
-        warnings.warn(
+        warn(
             f"{total:,} of these {len(vectors):,} vectors fit the model far worse than its sample "
             "did, so searches for them will miss neighbours. Build the index again from a sample "
-            "that includes such vectors.",
-            stacklevel=6,
+            "that includes such vectors."
         )
 
 

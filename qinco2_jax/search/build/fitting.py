@@ -21,6 +21,7 @@ from qinco2_jax.learning import kmeans
 from qinco2_jax.search.build.sample import Sample
 from qinco2_jax.search.native import library
 from qinco2_jax.search.native.header import C
+from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score import decoders as decoders_lib
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries
@@ -39,6 +40,7 @@ _LEVEL_ROWS = 32_768
 _HEADROOM = 0.1  # of the sample's range, on each side: later vectors go a little beyond it
 _HIDDEN = 0.6  # a norm's rounding may be this share of the noise, which adds 2% to the noise
 _CENTROID_ROUNDING = 0.3  # the same share for the centroids' rounding, which adds 4%
+_REACH = 8  # a list is far if its base is so many times as long as a typical row's offset from it
 _TABLE_ROUNDING = 0.05  # the share of the negligible error that rounding a table may add
 # Pairs buy about a point of recall when the network is skipped. One more byte for each vector buys
 # about two, so they may take no more than that byte would, and fewer than four are no use.
@@ -160,6 +162,13 @@ def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: flo
         levels.append(_levels(norms))
         norms = norms - levels[-1][nearest_level(levels[-1], norms)]
     return Columns(formula, scale_levels, np.stack(levels))
+
+
+def with_reach(formula: Formula, decoders: Decoders, sample: Sample) -> Formula:
+    """Returns the formula for 4-bit codes, with a `reach` if some lists lie far from the mean."""
+    reach = _REACH * float(np.median(squares(sample.coded(decoders).additive))) ** 0.5
+    far = dataclasses.replace(formula, reach=reach)
+    return far if formula.form == Form.DISTANCE and far.is_far(decoders.bases).any() else formula
 
 
 def can_round_centroids(decoders: Decoders, sample: Sample) -> bool:

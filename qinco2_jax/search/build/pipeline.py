@@ -93,11 +93,13 @@ def fit_parts(
     del trial
     some = sample.take(spread(len(sample.codes), 4096 * (1 + 3 * is_refined)))
     formula, in_blocks = Formula.of(metric, calibration), is_for_blocks(model.config)
+    formula = fitting.with_reach(formula, decoders, some) if in_blocks else formula
+    may_round = in_blocks and formula.reach is None
     tables = Tables(
         decoders,
         Columns(formula) if in_blocks else fitting.fit_columns(formula, decoders, sample, noise),
         Refinement.fit(request.refine_bits, some.coded(decoders)) if is_refined else None,
-        rounds_centroids=in_blocks and fitting.can_round_centroids(decoders, some),
+        rounds_centroids=may_round and fitting.can_round_centroids(decoders, some),
     )
     errors = squares(some.vectors - tables.approximate(some.rows(tables)))
     tables = dataclasses.replace(tables, usual_error=float(np.quantile(errors, 0.99)))

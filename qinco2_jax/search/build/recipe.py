@@ -37,7 +37,7 @@ def default_quick_lists(size: int, num_rows: int) -> int:
 
     It stays below the number that needs a graph, unless an ordinary index would need one too.
     """
-    more = min(coarse.choose_num_lists(8 * size, num_rows), coarse.MIN_HNSW_LISTS // 2)
+    more = min(coarse.most_lists(8 * size, num_rows), coarse.MIN_HNSW_LISTS // 2)
     return max(more, coarse.choose_num_lists(size, num_rows))
 
 

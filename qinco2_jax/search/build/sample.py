@@ -1,6 +1,5 @@
 """The coded vectors that an index's tables are fitted to."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from qinco2_jax.arrays import spread
 from qinco2_jax.codec.model import Model
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, warn
 from qinco2_jax.host import batches, metrics
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.search import sizes
@@ -95,13 +94,15 @@ def room(vectors: Rows) -> int:
     return min(len(vectors), sizes.SAMPLE_VALUES // vectors.shape[1])
 
 
-def warn_of_two_values(vectors: Rows) -> None:
-    """Warns if the vectors look binary, since those are better stored as packed bits."""
-    values, dim = np.unique(vectors.pick_evenly(256)), vectors.shape[1]
+def inspect(vectors: Rows, metric: str) -> None:
+    """Refuses overlong vectors, and warns of binary ones, which packed bits suit better."""
+    some, dim = vectors.pick_evenly(256), vectors.shape[1]
+    if metric != "cosine":
+        metrics.check_lengths(some, "vectors")
+    values = np.unique(some)
     if len(values) == 2 and dim >= 8:
-        warnings.warn(
+        warn(
             f"Every value is {values[0]:g} or {values[1]:g}. Such rows fit exactly in d / 8 = "
             f"{-(-dim // 8)} bytes, and these codes do poorly on them. Pack them with "
-            "numpy.packbits, and search them with a binary index such as Faiss's IndexBinaryFlat.",
-            stacklevel=5,
+            "numpy.packbits, and search them with a binary index such as Faiss's IndexBinaryFlat."
         )

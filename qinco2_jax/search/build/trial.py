@@ -17,6 +17,7 @@ from qinco2_jax.search.score.ranking import Calibration, length_gap, squares
 from qinco2_jax.search.store.settings import USUAL_K
 
 _QUERIES, _POOL = 1500, 96
+_UNLIKE_EVERY = 4
 _STRETCHES = (0.0, 0.5, 1.0, 1.5)
 _ERROR_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 # The gain in 10@10 that a stretch must bring to earn its byte, and that an added term must bring.
@@ -33,6 +34,11 @@ class Trial:
         order = np.random.default_rng(0).permutation(len(sample.codes))
         asking, rest = np.split(order, [max(1, min(_QUERIES, len(order) // 5))])
         self._metric, self._queries = metric, metric.prepare(sample.vectors[asking])
+        if metric.is_product:
+            # Queries often come from another model than the items, such as a recommender's users.
+            # So some get their columns shuffled, and a calibration that harms those is not chosen.
+            unlike = self._queries[::_UNLIKE_EVERY]
+            unlike[:] = np.random.default_rng(0).permuted(unlike, axis=1)
         sample = sample.take(np.sort(rest))
         self._k = min(USUAL_K, len(rest))
         truth, near = (

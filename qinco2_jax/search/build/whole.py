@@ -166,8 +166,8 @@ def _model(
     request: Request,
 ) -> Model:
     """Trains within the model's share of a time budget, if there is one."""
-    sample_lib.warn_of_two_values(sample)
     metric = metrics.choose_metric(request.metric, sample)  # and never a workdir's earlier one
+    sample_lib.inspect(sample, metric)
     if config.network_steps == 0:
         folder = None if workdir is None else atomic.check_output(workdir, folder=True)
         return quick.fit(sample, config, metric, folder, fitting.byte_labeller)

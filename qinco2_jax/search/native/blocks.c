@@ -1,7 +1,10 @@
 /* The scan of 4-bit codes, which lie in blocks of 32 rows.
 
-   A query's table is rounded to bytes, so that a shuffle looks up one code of a whole block. A list
-   may begin and end in the middle of a block. */
+   A query's table is rounded to bytes, so that a shuffle looks up one code of a whole block. The
+   bytes only rule out rows that are too far behind for any rounding to explain. The others are
+   summed again from the table of floats, so a coarse rounding costs time, and not accuracy.
+
+   A list may begin and end in the middle of a block. */
 #include "query.h"
 
 enum { AHEAD = 2 }; /* blocks between the one that is summed and the one that is fetched */
@@ -13,7 +16,9 @@ void prepare_blocks(Query *query) {
   /* Two values must fit in a byte, and a row's sum in 16 bits. */
   const int64_t top = UINT16_MAX / count < 127 ? UINT16_MAX / count : 127;
   const TableRows rows = {query->table, count, query->tables->codebook_size, query->stride};
-  const Rounding rounding = kernels->round_rows(rows, (float)top, query->table_bytes);
+  Rounding rounding = kernels->round_rows(rows, (float)top, query->table_bytes);
+  /* Allow for 3.5 standard deviations of the sum of the roundings, each of up to half a step. */
+  rounding.least -= rounding.step * sqrtf((float)count);
   query->block_table = (BlockTable){query->table_bytes, pairs_of(query->tables), rounding};
 }
 
@@ -60,7 +65,6 @@ bool scan_blocks(Query *query, const Visit *visit) {
   bool is_useful = false;
   for (Range rest = visit->range; rest.start < rest.stop;) {
     uint32_t mask, last_words[BLOCK];
-    float costs[BLOCK];
     const int64_t first = next_block(segment, &rest, &mask), ahead = row_ahead(visit, first, rest);
     const uint32_t *words = segment->words + first;
     if (first + BLOCK > segment->rows) { /* the codes fill the last block, but the words do not */
@@ -68,11 +72,13 @@ bool scan_blocks(Query *query, const Visit *visit) {
       words = memcpy(last_words, words, (size_t)(segment->rows - first) * sizeof *words);
     }
     prefetch_all(segment->words, ahead * (int64_t)sizeof *words, sizeof last_words);
-    mask &= kernels->block_costs(&query->block_table, segment->blocks + first * pairs, words,
-                                 visit->terms, heap_bound(query->kept),
-                                 segment->blocks + ahead * pairs, costs);
-    for (; mask; mask &= mask - 1)
-      is_useful |= offer(query, visit, first + __builtin_ctz(mask), costs[__builtin_ctz(mask)]);
+    mask &= kernels->hopeful_rows(&query->block_table, segment->blocks + first * pairs, words,
+                                  visit->terms, heap_bound(query->kept),
+                                  segment->blocks + ahead * pairs);
+    for (; mask; mask &= mask - 1) {
+      const int64_t row = first + __builtin_ctz(mask);
+      is_useful |= offer(query, visit, row, cost_of_row(query, segment, row, visit->terms));
+    }
   }
   return is_useful;
 }

@@ -64,9 +64,10 @@ typedef struct {
   float (*low_sum)(TableRows rows, float deviations);
   /* Rounds the values to whole steps from 0 to `top`, and writes them with the rows' stride. */
   Rounding (*round_rows)(TableRows rows, float top, uint8_t *bytes);
-  /* A bit for each row of a block whose cost is below `bound`. It fetches the block `ahead`. */
-  uint32_t (*block_costs)(const BlockTable *table, const uint8_t *block, const uint32_t *words,
-                          ListTerms terms, float bound, const uint8_t *ahead, float *costs);
+  /* Returns a bit for each row of a block whose cost, by the table of bytes, is below `bound`. It
+     also starts to fetch the block `ahead`. */
+  uint32_t (*hopeful_rows)(const BlockTable *table, const uint8_t *block, const uint32_t *words,
+                           ListTerms terms, float bound, const uint8_t *ahead);
   /* Appends a plane's fields of `bits` bits to the numbers. Field f of byte i is for number
      f * count + i. */
   void (*unpack)(const uint8_t *bytes, int64_t count, int64_t bits, uint8_t *numbers);

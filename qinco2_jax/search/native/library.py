@@ -107,12 +107,16 @@ class Matrix(C.Matrix):
         )
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return self.padded_products(rows)[:, : self.size]
+
+    def padded_products(self, rows: np.ndarray) -> np.ndarray:
+        """Returns the products with zeros after them, up to a whole number of panels."""
         assert self.type != C.UINT8
         rows = _packed(rows, np.float32)
         products = np.empty((len(rows), C.PANEL * self.num_panels), np.float32)
         source = _address(rows, np.float32, len(rows), self.dim)
         _library.qj_multiply(ctypes.byref(self), source, len(rows), products.ctypes.data)
-        return products[:, : self.size]
+        return products
 
 
 class Decoding(C.Decoding):
@@ -143,6 +147,11 @@ class Decoding(C.Decoding):
         }
         for name, shape in shapes.items():
             _point(self, name, _packed(arrays[name], np.float32), np.float32, *shape)
+        if (is_far := arrays["is_far"]).any():
+            origins = matrices["codewords"].padded_products(arrays["bases"][is_far])
+            _point(self, "origins", origins, np.float32, *origins.shape)
+            origin_of = np.where(is_far, is_far.cumsum(dtype=np.int64) - 1, -1)
+            _point(self, "origin_of", origin_of, np.int64, self.num_lists)
 
 
 class Planes(C.Planes):
@@ -196,7 +205,7 @@ def search(
     probes: np.ndarray | None = None,
     stop: threading.Event | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Searches, and returns each query's costs, ids, keys and the three numbers of its `Report`.
+    """Searches, and returns each query's costs, ids, keys and the four numbers of its `Report`.
 
     Args:
         tables: The index's decoding tables.
@@ -215,7 +224,7 @@ def search(
         tables.refine_bits or not refines
     )
     keys = np.empty((2, count, num_results), np.int64)
-    floats = np.empty(count * (num_results + 3), np.float32)
+    floats = np.empty(count * (num_results + 4), np.float32)
     to_keys, to_floats, size = keys.ctypes.data, floats.ctypes.data, count * num_results
     request, batch = C.Search(), C.Batch()
     request.tables, request.segments = where(tables), where(segments)
@@ -223,6 +232,7 @@ def search(
     request.nprobe, request.keep, request.k = scan.nprobe, scan.keep, scan.k
     request.patience, request.fills, request.refines = scan.patience, scan.fills, refines
     request.num_results, request.tail_margin = num_results, scan.tail_margin
+    request.remote = scan.remote
     batch.queries, batch.count = _address(queries, np.float32, count, tables.dim), count
     batch.costs, batch.reports = to_floats, to_floats + 4 * size
     batch.ids, batch.keys = to_keys, to_keys + 8 * size
@@ -233,7 +243,7 @@ def search(
     while done < count and not (stop and stop.is_set()):
         if (done := _library.qj_search(where(request), where(batch), done, _SLICE_SECONDS)) < 0:
             raise MemoryError("There is no room for the search's shortlists.")
-    return floats[:size].reshape(count, -1), keys[0], keys[1], floats[size:].reshape(count, 3)
+    return floats[:size].reshape(count, -1), keys[0], keys[1], floats[size:].reshape(count, 4)
 
 
 def add_rows(tables: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> np.ndarray:

@@ -220,7 +220,7 @@ static Rounding round_rows(TableRows rows, float top, uint8_t *restrict bytes) {
     range = high - low > range ? high - low : range;
     sum += low;
   }
-  const float inverse = range > 1e-28f ? top / range : 0;
+  const float inverse = top / range < INFINITY ? top / range : 0;
   for (int64_t row = 0; row < rows.count; row++) {
     const float *values = rows.values + row * rows.stride;
     uint8_t *target = bytes + row * rows.stride;
@@ -234,8 +234,8 @@ static Rounding round_rows(TableRows rows, float top, uint8_t *restrict bytes) {
   return (Rounding){sum, range / top};
 }
 
-static uint32_t block_costs(const BlockTable *table, const uint8_t *block, const uint32_t *words,
-                            ListTerms terms, float bound, const uint8_t *ahead, float *costs) {
+static uint32_t hopeful_rows(const BlockTable *table, const uint8_t *block, const uint32_t *words,
+                             ListTerms terms, float bound, const uint8_t *ahead) {
   uint16_t sums[BLOCK];
   uint32_t winners = 0;
   sum_block(table, block, ahead, sums);
@@ -245,7 +245,6 @@ static uint32_t block_costs(const BlockTable *table, const uint8_t *block, const
     floats scale = (floats)(((word & SCALE_MASK) << SCALE_SHIFT) + SCALE_BIAS);
     floats sum = to_floats(load_shorts(sums + row)) * table->rounding.step + base;
     floats cost = sum * scale + (floats)(word & NORM_MASK) + terms.outer;
-    store(costs + row, cost);
     winners |= below(cost, all(bound)) << row;
   }
   return winners;
@@ -277,4 +276,4 @@ static float chain_dot(const uint8_t *numbers, int64_t count, const float *query
   .dot = dot, .distance = distance, .widen = widen, .add = add, .multiply = multiply,           \
   .multiply_bytes = multiply_bytes, .score_lists = score_lists, .scale_sums = scale_sums,       \
   .least = least, .find = find, .fill_table = fill_table, .low_sum = low_sum,                   \
-  .round_rows = round_rows, .block_costs = block_costs, .unpack = unpack, .chain_dot = chain_dot
+  .round_rows = round_rows, .hopeful_rows = hopeful_rows, .unpack = unpack, .chain_dot = chain_dot

@@ -3,6 +3,8 @@
 
 enum { FIRST_BYTES = 1280 }; /* bytes of the next list to prefetch during the scan of this one */
 
+enum { PERSISTENCE = 4 };    /* a remote query goes on for so many times the lists that were useful */
+
 typedef struct {
   int64_t number; /* or -1 */
   float score;
@@ -73,27 +75,59 @@ static Outcome visit_list(Query *query, List chosen, int64_t following) {
     if (range.stop - range.start <= gone) continue;
     if (outcome == EMPTY) {
       terms = are_scores_enough(query) ? terms_from_score(query, chosen) : list_terms(query, list);
+      use_origin(query, query->tables->origin_of ? query->tables->origin_of[list] : -1);
       outcome = USELESS;
     }
-    Visit visit = {segment, number << ROW_BITS, range, terms,
+    Visit visit = {segment, number << ROW_BITS, range, terms, segment->marked.count > 0,
                    segment->offsets[following < 0 ? list : following]};
     if (segment->blocks ? scan_blocks(query, &visit) : scan_rows(query, &visit)) outcome = USEFUL;
   }
   return outcome;
 }
 
-bool probe_lists(Query *query) {
+/* A long row may have the largest product with a query that is nowhere near its list. */
+static void offer_marked_rows(Query *query) {
+  for (int64_t number = 0; number < query->search->num_segments; number++) {
+    const Planes *segment = query->search->segments + number;
+    const Visit visit = {.segment = segment, .first_key = number << ROW_BITS};
+    for (int64_t at = 0; at < segment->marked.count; at++) {
+      const int64_t row = segment->marked.rows[at];
+      if (segment->allowed_offsets && !count_in(segment->allowed, row, row + 1)) continue;
+      use_origin(query, -1);
+      const ListTerms terms = list_terms(query, list_of(query, segment, row));
+      /* Its code says little about it, so it is judged by its original if that is at hand. */
+      offer(query, &visit, row, query->search->originals ? cost_of_original(query, visit.first_key + row)
+                                                         : cost_of_row(query, segment, row, terms));
+    }
+  }
+}
+
+static float cost_of_list(const Query *query, List list) {
+  if (list.number < 0) return -INFINITY;
+  if (!query->order.given) return list.score + (query->tables->form == DISTANCE) * query->square;
+  const ListTerms terms = list_terms(query, list.number);
+  return terms.inner + terms.outer;
+}
+
+bool probe_lists(Query *query, Report *report) {
   const Search *search = query->search;
-  int64_t idle = 0;
+  int64_t idle = 0, until_useful = 0;
+  offer_marked_rows(query);
   List following = next_list(query);
   for (int64_t probed = 1; probed <= query->order.count; probed++) {
     const List list = following;
     following = next_list(query);
+    /* The first list would flatter a vector of the sample, which has pulled its centroid near. */
+    if (probed == 1) report->remoteness = cost_of_list(query, following);
     if (following.number >= 0) fetch_list(query, following.number);
     Outcome outcome = list.number < 0 ? EMPTY : visit_list(query, list, following.number);
+    until_useful += outcome == USEFUL ? idle + 1 : 0;
     idle = outcome == USEFUL ? 0 : idle + (outcome == USELESS);
+    int64_t patience = search->patience;
+    if (report->remoteness > search->remote)
+      patience = PERSISTENCE * (patience > until_useful ? patience : until_useful);
     bool is_short = search->fills && heap_bound(query->top) == INFINITY;
-    if (probed >= search->nprobe && idle >= search->patience && !is_short) return true;
+    if (probed >= search->nprobe && idle >= patience && !is_short) return true;
   }
   return false;
 }

@@ -56,7 +56,7 @@ static const uint8_t *original_of(const Query *query, int64_t key) {
 }
 
 /* A row that is missing or not finite costs minus infinity, so that Python finds it and says so. */
-static float cost_of_original(const Query *query, int64_t key) {
+float cost_of_original(const Query *query, int64_t key) {
   const Decoding *tables = query->tables;
   const int64_t type = query->search->originals->type;
   const void *row = original_of(query, key);
@@ -96,8 +96,7 @@ static float refined_cost(const Query *query, int64_t key, float middle) {
     bytes += count;
   }
   const float along = kernels->chain_dot(query->numbers + CHAIN, padded, query->rotated);
-  const int64_t list = count_below(place.segment->offsets, tables->num_lists, place.row + 1) - 1;
-  const ListTerms terms = list_terms(query, list);
+  const ListTerms terms = list_terms(query, list_of(query, place.segment, place.row));
   float sum = (place.segment->blocks ? sum_of_block_row : sum_of_row)(query, place.segment, place.row);
   sum += terms.inner + query->factor * float_of_bits((uint32_t)gain << 16) * (along - middle);
   return terms.outer + (tables->form == COSINE ? sum * term : sum + term);
@@ -129,6 +128,7 @@ static void rerank(Query *query, int64_t count, Report *report) {
   const Candidate *kept = query->kept.items;
   const float middle = search->refines ? middle_of_grid(query) : 0;
   float worst = -INFINITY, change = 0;
+  if (search->refines) use_origin(query, -1); /* their terms are measured from the mean */
   heap_clear(query->best);
   for (int64_t at = 0; at < count && at < ROWS_AHEAD; at++) fetch(query, kept[at].key);
   for (int64_t at = 0; at < count; at++) {

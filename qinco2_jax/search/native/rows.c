@@ -86,8 +86,13 @@ INLINE float scaled(const Decoding *tables, const Planes *segment, int64_t row, 
   return sum;
 }
 
+float cost_of_row(const Query *query, const Planes *segment, int64_t row, ListTerms terms) {
+  const float sum = (segment->blocks ? sum_of_block_row : sum_of_row)(query, segment, row);
+  return scaled(query->tables, segment, row, sum + terms.inner) + terms.outer;
+}
+
 bool is_zero_vector(const Decoding *tables, const Planes *segment, int64_t row) {
-  if (segment->words) return segment->words[row] & ZERO_FLAG;
+  if (segment->words) return segment->words[row] & MARK;
   int64_t last = (row + 1) * width_of(tables, segment) - 1;
   return code_at(tables, segment->entries, last, LEVELS) == ZERO_VECTOR;
 }

@@ -43,6 +43,7 @@ static void lay_out(Arena *arena, int64_t count, Query *query, Group *group) {
   query->order.minima = take(arena, query->order.num_minima, sizeof(float));
   query->table = take(arena, table_size, sizeof(float));
   query->table_bytes = take(arena, tables->code_bytes ? 0 : table_size, 1);
+  query->moved = take(arena, rows_of(&tables->codewords), sizeof(float));
   query->wide = take(arena, tables->dim, sizeof(float));
   query->numbers = take(arena, CHAIN + rows_of(&tables->rotation), 1);
   query->kept = take_heap(arena, search->keep);
@@ -90,16 +91,27 @@ static void answer(Query *query, const Batch *batch, int64_t number, const Group
   query->rotated = group->rotated + at * rows_of(&tables->rotation);
   query->with_mean = kernels->dot(query->point, tables->mean, tables->dim);
   query->square = kernels->dot(query->point, query->point, tables->dim);
-  kernels->fill_table(tables, group->products + at * rows_of(&tables->codewords), query->factor,
-                      query->stride, query->table);
-  (tables->code_bytes ? prepare_rows : prepare_blocks)(query);
+  query->products = group->products + at * rows_of(&tables->codewords);
+  query->origin = INT64_MIN; /* the table is still that of the query before */
   order_lists(query, batch, number, group->scores + at * rows_of(&tables->centroids),
               tables->centroids.type == UINT8 ? group->bytes.steps[at] : 1);
   heap_clear(query->kept);
   heap_clear(query->top);
-  batch->reports[number].wants_more = !probe_lists(query);
+  batch->reports[number].wants_more = !probe_lists(query, batch->reports + number);
   heap_sort(query->kept);
   finish(query, batch, number);
+}
+
+void use_origin(Query *query, int64_t origin) {
+  if (origin == query->origin) return;
+  const Decoding *tables = query->tables;
+  const int64_t size = rows_of(&tables->codewords);
+  for (int64_t at = 0; origin >= 0 && at < size; at++)
+    query->moved[at] = query->products[at] - tables->origins[origin * size + at];
+  kernels->fill_table(tables, origin < 0 ? query->products : query->moved, query->factor,
+                      query->stride, query->table);
+  (tables->code_bytes ? prepare_rows : prepare_blocks)(query);
+  query->origin = origin;
 }
 
 static double now(void) {

@@ -20,7 +20,7 @@
 
 enum { PANEL = 64, BLOCK = 32, HEAD_CODES = 8, LEVELS = 256 };
 /* A word holds a row's scale and norm as two short floats. score/words.py explains it. */
-enum { SCALE_MASK = 0x7FF, SCALE_SHIFT = 16, SCALE_BIAS = 0x3B800000, ZERO_FLAG = 0x800 };
+enum { SCALE_MASK = 0x7FF, SCALE_SHIFT = 16, SCALE_BIAS = 0x3B800000, MARK = 0x800 };
 enum { NORM_MASK = -0x1000 };
 enum { ZERO_VECTOR = 255 };    /* under cosine, the last column of a zero vector */
 enum { REFINEMENT_HEAD = 6 };  /* bytes that come before the numbers in a row of refinement codes */
@@ -46,6 +46,10 @@ typedef struct {
   const float *biases; /* added to each centroid's score; padded with infinity */
   const float *squares; /* the centroids' squared lengths, padded like `biases` */
   const float *levels; /* (1 + max(num_norms, 1), LEVELS): the scales, then each norm column's */
+  /* A list that lies far from the mean gets a table of its own, which is made for the query less
+     the list's base. score/columns.py explains why. Both are null if no list lies so far. */
+  const int64_t *origin_of; /* (num_lists): each list's row of `origins`, or -1 */
+  const float *origins;     /* the products of those bases with `codewords`, in whole panels */
   int64_t dim, num_lists, form;
   int64_t num_codes, num_additive, codebook_size, group_dim;
   int64_t num_scales, num_norms; /* the columns that follow a row's codes */
@@ -69,6 +73,7 @@ typedef struct {
   const int64_t *offsets;         /* (num_lists + 1) */
   const int64_t *allowed_offsets; /* under a filter: where each list begins in `allowed` */
   RowSet allowed, removed_long_ago, removed_lately;
+  RowSet marked; /* under PRODUCT, the rows that are too long for their lists to stand for them */
   int64_t rows, id_bytes, num_tail;
 } Planes;
 
@@ -87,7 +92,7 @@ typedef struct {
   int64_t nprobe, keep, k, patience, fills;
   int64_t refines;     /* whether the refinement codes re-rank what the scan keeps */
   int64_t num_results; /* `keep`, or fewer after a re-ranking */
-  double tail_margin;
+  double tail_margin, remote;
 } Search;
 
 /* What one query's search noticed. */
@@ -95,6 +100,7 @@ typedef struct {
   float wants_more; /* 1 if it would have gone on after the last list that it was given */
   float spread;     /* how far the worst re-ranked cost lies behind the last result's */
   float surprise;   /* the mean change of a cost in the re-ranking */
+  float remoteness; /* the cost of its second list's centroid */
 } Report;
 
 /* Some queries, and the arrays for their results. */

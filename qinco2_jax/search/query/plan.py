@@ -46,6 +46,7 @@ class Scan(NamedTuple):
         fills: Whether it goes on in any case, until it has `k` candidates.
         tail_margin: See `Index.search`. Infinity sums every row in full.
         ef_search: The width of the search for lists, if they have a graph.
+        remote: A query is far more patient if its second list costs more. See `Measured`.
     """
 
     nprobe: int
@@ -55,6 +56,7 @@ class Scan(NamedTuple):
     fills: bool = False
     tail_margin: float = math.inf
     ef_search: int | None = None
+    remote: float = math.inf
 
 
 class Stage(NamedTuple):
@@ -100,6 +102,8 @@ def _plan(settings: Settings, scope: Scope, k: int, *values: Any) -> Plan:
     knobs: Any = overridden(widened(settings, scope, k), scope, asked)
     keep, stages = _stages(settings, scope, k, knobs, asked)
     is_unlimited = (asked.nprobe or 0) >= scope.num_lists and asked.tail_margin is None
+    is_measured = asked.nprobe is None and asked.patience is None and not settings.tuned.k
+    remote = settings.measured.remote if is_measured else None
     scan = Scan(
         nprobe=min(knobs.nprobe, scope.num_lists),
         keep=keep,
@@ -108,6 +112,7 @@ def _plan(settings: Settings, scope: Scope, k: int, *values: Any) -> Plan:
         fills=asked.nprobe is None,
         tail_margin=math.inf if is_unlimited or knobs.tail_margin is None else knobs.tail_margin,
         ef_search=knobs.ef_search and min(knobs.ef_search, scope.num_lists),
+        remote=math.inf if remote is None else remote,
     )
     # A shortlist that the caller or a tuning has chosen stays as it is.
     is_open = not (asked.exact_shortlist or settings.tuned.is_exact)

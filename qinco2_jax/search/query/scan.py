@@ -32,6 +32,7 @@ class Scanner:
             "rotation": floats.matrix(refinement.axes) if refinement else library.Matrix(),
         }
         arrays = {"groups": codebooks.swapaxes(1, 2), "bases": decoders.bases, "mean": self._mean}
+        arrays["is_far"] = columns.formula.is_far(decoders.bases)
         self._tables = library.Decoding(
             matrices,
             arrays | ranks | {"levels": columns.scan_levels()},

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from qinco2_jax.errors import needing_packages
 from qinco2_jax.host import parallel
 from qinco2_jax.search import sizes
 from qinco2_jax.search.query import routes, stages
 from qinco2_jax.search.query.candidates import Candidates, join
 from qinco2_jax.search.query.originals import Originals, Verifier
-from qinco2_jax.search.query.plan import Plan, Scope, Stage
+from qinco2_jax.search.query.plan import Plan, Scan, Scope, Stage
 from qinco2_jax.search.query.routes import By
 from qinco2_jax.search.query.scan import Scanner
 from qinco2_jax.search.query.selected import Selected
@@ -54,6 +55,10 @@ class Searcher:
             found.put(again, self(queries[again], selected, plan.in_a_crowd, originals))
         return found
 
+    def remoteness(self, queries: Vectors, selected: Selected) -> np.ndarray:
+        """Returns the cost of each query's second nearest centroid, or minus infinity."""
+        return self._scanner(queries, selected, Scan(2, 1, 1), num_results=1)[3][:, 3]
+
     def _rerank(
         self,
         queries: Vectors,
@@ -73,6 +78,7 @@ class Searcher:
         return found.best(costs, stage.keep)
 
     @functools.cached_property
+    @needing_packages()
     def by_model(self) -> Any:
         """The stage that decodes as the model does. Only a network needs JAX for that."""
         if not self.tables.config.has_network:

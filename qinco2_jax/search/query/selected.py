@@ -50,6 +50,7 @@ class Selected:
 def _described(segment: Segment, some: Selection | None) -> library.Planes:
     arrays = segment.planes | {"offsets": segment.offsets}
     row_sets = dict(zip(("removed_long_ago", "removed_lately"), segment.removed, strict=True))
+    row_sets["marked"] = segment.marked
     if some is not None:
         arrays["allowed_offsets"], row_sets["allowed"] = some.offsets, some.rows
     return library.Planes(arrays, row_sets)

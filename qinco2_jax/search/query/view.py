@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, warn
+from qinco2_jax.host.metrics import check_lengths
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
@@ -110,15 +110,18 @@ class View:
         measured = max(self.settings.measured.size, self.settings.tuned.size)
         is_outgrown = 0 < measured < min(SMALL_SAMPLE, selected.total / _OUTGROWN)
         if is_outgrown and not (knobs.given() or self.settings.chosen.nprobe):
-            warnings.warn(
+            warn(
                 f"The search's defaults were measured on {measured:,} vectors, and may miss "
                 "neighbours among the many more that the index holds now. Call "
-                "index.recalibrate(vectors), which measures them again without encoding.",
-                stacklevel=4,
+                "index.recalibrate(vectors), which measures them again without encoding."
             )
         exact = None if originals is None else Originals(originals, tables)
         if len(queries) and selected.size:
-            costs, ids = self.searcher(metric.prepare(queries), selected, plan, exact)[:2]
+            costs, ids = self.searcher(prepared := metric.prepare(queries), selected, plan, exact)[
+                :2
+            ]
+            if ids.min() < 0:  # a cost that overflows never makes a result
+                check_lengths(prepared, "queries")
         else:
             costs, ids = _blank(len(queries), 0)
         if ids.shape[1] < k:

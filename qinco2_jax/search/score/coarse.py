@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from qinco2_jax.errors import warn
+
 MIN_HNSW_LISTS = 16_384
 
 _HNSW_LINKS = 32  # links for each node of the graph, as in the paper
@@ -18,7 +20,19 @@ _ROWS_PER_LIST = 39  # the fewest for which Faiss trusts k-means
 
 
 def choose_num_lists(num_vectors: int, num_training: int) -> int:
-    """Returns the largest power of two up to 4 √n that leaves each list 39 training vectors."""
+    """Returns `most_lists`, and warns if a larger sample would have given far more."""
+    count, wanted = most_lists(num_vectors, num_training), most_lists(num_vectors, num_vectors)
+    if count < min(wanted, 2 * math.sqrt(num_vectors)):
+        warn(
+            f"A sample of {num_training:,} vectors is enough for only {count:,} lists, where "
+            f"{num_vectors:,} vectors would search faster with {wanted:,}. Give a sample of "
+            f"{wanted * _ROWS_PER_LIST:,}, or choose num_lists yourself."
+        )
+    return count
+
+
+def most_lists(num_vectors: int, num_training: int) -> int:
+    """The largest power of two up to 4 √n, as far as the training vectors allow."""
     wanted = min(4 * math.sqrt(num_vectors), num_training / _ROWS_PER_LIST)
     return 2 ** int(math.log2(max(1, wanted)))
 

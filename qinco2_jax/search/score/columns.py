@@ -74,12 +74,17 @@ class Formula:
         calibration: The constants of the calibrated ranking, or None for the decoded ranking.
         form: How the scan computes a cost.
         spread_weight: How much a centroid is penalised for being short. See `_Cosine`.
+        reach: The distance from the mean beyond which a list is *far*, if any is. A norm usually
+            includes the product of the row's offset and its list's base, so that one table serves
+            all lists. For a far list that product would drown the rest in a word's few bits. So
+            its norms leave it out, and the scan makes a table for that list alone.
     """
 
     metric: Metric
     calibration: Calibration | None
     form: Form
     spread_weight: float
+    reach: float | None = None
 
     @classmethod
     def of(cls, metric: Metric, calibration: Calibration | None) -> "Formula":
@@ -140,7 +145,16 @@ class Formula:
 
     def length_terms(self, coded: Coded, scales: Values) -> Any:
         """The part of the norms that the scaled additive decodings explain."""
-        return self.metric.length_terms(coded.bases, scales[:, None] * coded.additive)
+        bases = coded.bases
+        if self.reach is not None:
+            bases = bases * ~self.is_far(bases)[:, None]
+        return self.metric.length_terms(bases, scales[:, None] * coded.additive)
+
+    def is_far(self, bases: Offsets) -> np.ndarray:
+        """Returns which of these bases lie beyond `reach`."""
+        if self.reach is None:
+            return np.zeros(len(bases), bool)
+        return np.einsum("nd,nd->n", bases, bases, dtype=np.float64) > self.reach**2
 
     def list_biases(self, centroids: np.ndarray, mean: np.ndarray) -> Values:
         """Returns the bias of each centroid: the part of its score that no query changes."""
@@ -200,7 +214,7 @@ class Columns:
             )
             norms = np.where(is_misfit, formula.length_terms(coded, scales) + true - scaled, norms)
         norms = np.where(is_zero, zero_norm, norms)
-        return words | words_lib.of_norms(norms) | is_zero * np.uint32(C.ZERO_FLAG)
+        return words | words_lib.of_norms(norms) | is_zero * np.uint32(C.MARK)
 
     def decode(self, block: Block) -> tuple[Values, Values]:
         """The scale and the norm of each row."""
@@ -220,7 +234,8 @@ class Columns:
         """Which rows are marked as zero vectors."""
         can_be_marked = bool(len(self) and self.formula.metric.common_length)
         is_marked = (block.entries[:, -1] == C.ZERO_VECTOR) & can_be_marked
-        return np.where(block.words, block.words & C.ZERO_FLAG > 0, is_marked)
+        has_mark = (block.words & C.MARK > 0) & bool(self.formula.metric.common_length)
+        return np.where(block.words, has_mark, is_marked)
 
     def scan_levels(self) -> np.ndarray:
         """Returns the scan's table from a byte to its value: a row of scales, then the norms."""

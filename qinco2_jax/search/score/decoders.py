@@ -9,6 +9,7 @@ import numpy as np
 from qinco2_jax.decoders.additive import AdditiveDecoder
 from qinco2_jax.decoders.pairwise import PairwiseDecoder
 from qinco2_jax.decoders.shallow import ShallowDecoder
+from qinco2_jax.errors import needing_packages
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.native import library
 from qinco2_jax.search.native.library import Matrix
@@ -113,6 +114,7 @@ class Decoders:
         """Splits the model's codes into list numbers and steps. This undoes `model_codes`."""
         return split_codes(self.weights, self.coarse, codes, decoded)
 
+    @needing_packages()
     def decode(self, lists: Numbers, codes: Entries) -> np.ndarray:
         """The whole vectors, as the model decodes them."""
         if not self.weights.config.has_network:
@@ -121,6 +123,7 @@ class Decoders:
 
         return batches.decode_dataset(self.model, self.model_codes(lists, codes), progress=False)
 
+    @needing_packages()
     def quickly_coded(self, vectors: np.ndarray) -> np.ndarray:
         """Encodes a few vectors greedily and decodes them: a baseline for their stored codes."""
         if self.weights.config.has_network:

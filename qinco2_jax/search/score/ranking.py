@@ -22,7 +22,7 @@ Values: TypeAlias = np.ndarray  # (rows,)
 
 RANKINGS = ("decoded", "calibrated")
 
-_TINY = 1e-30
+_TINY = 1e-19  # a length whose square float32 can just hold
 _MOST_STRETCH = 4.0  # a decoding that is much shorter than its vector says little of its direction
 
 
@@ -74,7 +74,7 @@ class Calibration:
 
 def length_ratios(numerators: Any, denominators: Any) -> Any:
     """Returns the length of each row of `numerators` over that of the same row of the other."""
-    return ((squares(numerators) + _TINY) / (squares(denominators) + _TINY)) ** 0.5
+    return (squares(numerators) ** 0.5 + _TINY) / (squares(denominators) ** 0.5 + _TINY)
 
 
 def squares(rows: Any) -> Any:

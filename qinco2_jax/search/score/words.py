@@ -1,7 +1,10 @@
 """A row's scale and norm as two short floats in one 32-bit word, which no range of levels limits.
 
-From the highest bit down: the first 20 bits of the norm as a float32, a flag for a zero vector, and
-11 bits of the scale, which runs from 2⁻⁸ to nearly 2⁸. No word is 0, so 0 can stand for none.
+From the highest bit down: the first 20 bits of the norm as a float32, a mark, and 11 bits of the
+scale, which runs from 2⁻⁸ to nearly 2⁸. No word is 0, so 0 can stand for none.
+
+Under cosine, the mark means a zero vector. Under the inner product it means a row that is far
+longer than its list's centroid suggests, which every search therefore looks at.
 """
 
 import numpy as np

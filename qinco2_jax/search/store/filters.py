@@ -39,23 +39,23 @@ class Filter:
         return [part for part in parts if len(part[1].rows)]
 
 
-Allowed: TypeAlias = Ids | Filter | Sequence[Ids | Filter | None] | None
+Allowed: TypeAlias = Ids | Filter | Sequence[Ids | Filter] | None
 
 
 def for_queries(allowed: Allowed, count: int) -> list[tuple[Any, np.ndarray | slice]]:
     """Each distinct filter as the caller gave it, with the numbers of the queries that have it."""
-    parts = _parts(allowed)
-    if parts is None or (len(parts) != count and _is_column(parts)):
+    if (parts := _parts(allowed)) is None:
         return [(allowed, slice(None))]
-    if len(parts) == 1:
-        return [(parts[0], slice(None))]
     if len(parts) != count:
         raise InputError(
             f"allowed_ids has {len(parts):,} filters for {count:,} queries. Give one for each "
             "query, or one flat sequence of ids for all."
         )
-    if any(_is_one_id(part) for part in parts):
-        raise InputError("allowed_ids mixes ids and filters. Put each query's ids in a sequence.")
+    if any(part is None or _is_one_id(part) for part in parts):
+        raise InputError(
+            "allowed_ids has a null or a bare id among its filters. Put each query's ids in a "
+            "sequence: an empty one allows none, and index.ids() allows all."
+        )
     askers: dict[int, list[int]] = {}
     for number, part in enumerate(parts):
         askers.setdefault(id(part), []).append(number)
@@ -68,10 +68,16 @@ def _parts(allowed: Any) -> list[Any] | None:
         return list(allowed) if allowed and not _is_one_id(allowed[0]) else None
     if allowed is None or isinstance(allowed, Filter | range | set | frozenset):
         return None
-    array = np.asarray(allowed)
+    array = np.asanyarray(allowed)
+    if hasattr(allowed, "columns"):  # a data frame, or an Arrow table
+        if array.shape[1] != 1:
+            raise InputError(
+                f"allowed_ids has {array.shape[1]} columns. Give the one with the ids."
+            )
+        array = array[:, 0]
     if array.dtype == object and array.ndim == 1:
         return _parts(list(array))
-    return list(array) if array.ndim > 1 and len(array) else None
+    return list(array) if array.ndim > 1 else None
 
 
 def _is_one_id(item: Any) -> bool:

@@ -17,7 +17,7 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.decoders.additive import AdditiveDecoder
 from qinco2_jax.decoders.pairwise import PairwiseDecoder
 from qinco2_jax.decoders.shallow import ShallowDecoder
-from qinco2_jax.errors import Damaged, reading
+from qinco2_jax.errors import Damaged, InputError, reading
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score import floats
@@ -32,10 +32,10 @@ from qinco2_jax.search.store.layout import plane_parts
 from qinco2_jax.search.store.lists import Lists, Segment, merged_rows, offsets_of
 from qinco2_jax.search.store.settings import Settings
 from qinco2_jax.search.store.tables import Tables
-from qinco2_jax.storage import places
+from qinco2_jax.storage import kinds, places
 from qinco2_jax.storage.foreign.formats import npy
 from qinco2_jax.storage.own import manifest
-from qinco2_jax.storage.own.mapped import Mapped
+from qinco2_jax.storage.own.mapped import Mapped, Watched
 
 Parts = tuple[Tables, Lists, Settings]
 
@@ -72,9 +72,14 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
         },
         "metric": formula.metric.name,
         "calibration": formula.calibration and dataclasses.asdict(formula.calibration),
-        "scan": {"form": formula.form.name, "spread_weight": formula.spread_weight},
+        "scan": {
+            "form": formula.form.name,
+            "spread_weight": formula.spread_weight,
+            "reach": formula.reach,
+        },
         "refine_bits": tables.refinement.bits if tables.refinement else 0,
         "rounds_centroids": tables.rounds_centroids,
+        "has_marks": any(len(segment.marked) for segment in lists.segments),
         "size": len(lists),
         "num_lists": tables.num_lists,
         "next_id": lists.next_id,
@@ -108,17 +113,12 @@ def table_arrays(tables: Tables) -> dict[str, np.ndarray]:
     return {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
-def is_index(path: Path) -> bool:
-    """Whether a file begins as an index does."""
-    if not places.exists(path) or places.is_folder(path):
-        return False
-    with reading(path, "index"), path.open("rb") as file:
-        return file.read(30 + len(_RECORD))[30:] == _RECORD.encode()
-
-
 def read(path: Path, mmap: bool) -> tuple[Parts, list[Mapped]]:
     """Returns an index's parts, and a list of the arrays that `mmap` left unread and unverified."""
-    if places.exists(path) and not is_index(path):
+    kinds.refuse_others(path, "index", "a qinco2-jax index")
+    if places.is_folder(path):
+        raise InputError(f"{path} is a folder, such as a model or a workdir. An index is one file.")
+    if places.exists(path) and not kinds.kind_of(path):
         raise Damaged(f"{path} is not a qinco2-jax index, or is damaged.")
     with reading(path, "index"), zipfile.ZipFile(path) as archive:
         reader = _Reader(path, archive, mmap)
@@ -136,6 +136,7 @@ class _Reader:
             record = manifest.loads(file.read(2**20), "index", path)
         self.record = legacy.upgraded_record(record, [n[:-4] for n in archive.namelist()[1:]])
         self.mapped: list[Mapped] = []
+        self._watched = Watched(path)
         self._path, self._archive, self._mmap = path, archive, mmap
         self._names, self._large = self.record["arrays"], functools.cache(self._read_large)
 
@@ -148,7 +149,8 @@ class _Reader:
         metric, bits = metric_for(record["metric"], weights), record["refine_bits"]
         calibration = record["calibration"] and Calibration(**record["calibration"])
         if scan := record.get("scan"):
-            formula = Formula(metric, calibration, Form[scan["form"]], scan["spread_weight"])
+            form, reach = Form[scan["form"]], scan.get("reach")
+            formula = Formula(metric, calibration, form, scan["spread_weight"], reach)
             columns = Columns(formula, self._array("scales"), self._array("norms"))
         else:
             columns = legacy.columns_before_version_4(metric, calibration, self._names, self._array)
@@ -174,7 +176,8 @@ class _Reader:
             if f"{prefix}offsets" in self._names or not prefix:
                 offsets = self._array(f"{prefix}offsets").reshape(tables.num_lists + 1)
                 planes = {name: self._large(prefix + name) for name in layout.shapes(0, 0)}
-                segments.append(Segment.of(layout, offsets, planes))
+                has_marks = self.record.get("has_marks", False)
+                segments.append(Segment.of(layout, offsets, planes, has_marks))
         return dataclasses.replace(empty, segments=tuple(segments), next_id=self.record["next_id"])
 
     def _decoders(self, weights: Weights, metric: Metric) -> Decoders:
@@ -206,5 +209,5 @@ class _Reader:
     def _read_large(self, name: str) -> np.ndarray:
         values = npy.read_member(self._path, self._archive, name, self._mmap)
         if isinstance(values.base, np.memmap):
-            self.mapped.append(Mapped.of(self._path, self._archive, name, values))
+            self.mapped.append(Mapped.of(self._watched, self._archive, name, values))
         return values

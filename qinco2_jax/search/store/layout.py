@@ -38,6 +38,7 @@ class Layout:
         is_blocked: Whether all the codes lie in `blocks`.
         has_words: Whether each row has a word.
         refinement_bytes: The width of `refinements`.
+        marks_long_rows: Whether the mark in a word means that every search must look at the row.
     """
 
     width: int
@@ -46,6 +47,7 @@ class Layout:
     is_blocked: bool = False
     has_words: bool = False
     refinement_bytes: int = 0
+    marks_long_rows: bool = False
 
     @classmethod
     def of_rows(cls, num_codes: int, num_others: int, dtype: np.dtype, **more: Any) -> "Layout":
@@ -93,6 +95,11 @@ class Layout:
         found = {n: (a.shape, a.dtype) for n, a in planes.items() if a.flags.c_contiguous}
         is_aligned = all(array.flags.aligned for array in planes.values())
         return is_aligned and found == self.shapes(ids.size, 0 if ids.itemsize == 4 else 2**32)
+
+    def marked(self, planes: Planes) -> Numbers:
+        """Returns the rows that every search must look at."""
+        words = planes["words"] if self.has_words and self.marks_long_rows else np.zeros(0, int)
+        return np.flatnonzero(words & C.MARK)
 
     def put(self, planes: Planes, rows: Numbers, block: Block) -> None:
         """Writes a block to these rows."""

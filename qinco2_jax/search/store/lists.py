@@ -30,6 +30,7 @@ class Segment:
         offsets: (lists + 1,): where each list begins, and where the last one ends.
         planes: The rows' arrays.
         lookup: Finds rows by id. It is shared by the segments that differ only in `removed`.
+        marked: The rows that every search looks at, whichever lists it probes.
         removed: The removed rows, as two sorted arrays. A removal copies only the second, which
             is kept short.
     """
@@ -38,16 +39,20 @@ class Segment:
     offsets: np.ndarray
     planes: Planes
     lookup: Lookup
+    marked: Numbers
     removed: tuple[Numbers, Numbers] = (_NONE, _NONE)
 
     @classmethod
-    def of(cls, layout: Layout, offsets: np.ndarray, planes: Planes) -> "Segment":
+    def of(
+        cls, layout: Layout, offsets: np.ndarray, planes: Planes, has_marks: bool = True
+    ) -> "Segment":
         """A segment without removed rows. It refuses arrays that the scan could not trust."""
         is_sound = offsets.dtype == np.int64 and offsets.ndim == 1 and layout.fits(planes)
         is_sound = is_sound and offsets[0] == 0 and offsets[-1] == len(planes["ids"])
         if not is_sound or (offsets[1:] < offsets[:-1]).any():
             raise ValueError("its lists do not match its tables")
-        return cls(layout, offsets, planes, Lookup(planes["ids"]))
+        marked = layout.marked(planes) if has_marks else _NONE  # which spares reading a mapped file
+        return cls(layout, offsets, planes, Lookup(planes["ids"]), marked)
 
     @classmethod
     def filled(cls, layout: Layout, sizes: Numbers, blocks: Iterable[Block], top: int) -> "Segment":

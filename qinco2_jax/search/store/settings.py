@@ -65,6 +65,8 @@ class Measured(NamedTuple):
         margin: How far a candidate may lag behind the k-th, and still go to the network.
         pruned_up_to: The longest `pair_shortlist` from which the margin drops candidates.
         recall: The share of the true ten that those settings found, if that was measured.
+        remote: A cost that the sample's queries seldom had for their second nearest centroid. A
+            query with a higher one is unlike them, so the measured patience says little about it.
     """
 
     knobs: Knobs
@@ -72,6 +74,7 @@ class Measured(NamedTuple):
     margin: float | None = None
     pruned_up_to: int = 0
     recall: float | None = None
+    remote: float | None = None
 
     def longest_pruned(self, size: int) -> int:
         """`pruned_up_to`, for an index of `size` vectors."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -72,11 +73,12 @@ class Tables:
     @functools.cached_property
     def layout(self) -> Layout:
         """The layout of the rows in a new index with these tables."""
-        config, more = self.config, self.refinement.row_bytes if self.refinement else 0
+        config, more = self.config, dict[str, Any](marks_long_rows=self.metric.is_product)
+        more["refinement_bytes"] = self.refinement.row_bytes if self.refinement else 0
         if is_for_blocks(config):
-            return Layout.of_blocks(config.num_steps, refinement_bytes=more)
+            return Layout.of_blocks(config.num_steps, **more)
         dtype = np.min_scalar_type(config.codebook_size - 1)
-        return Layout.of_rows(config.num_steps, len(self.columns), dtype, refinement_bytes=more)
+        return Layout.of_rows(config.num_steps, len(self.columns), dtype, **more)
 
     def empty_lists(self) -> Lists:
         """Lists without rows."""
@@ -113,6 +115,9 @@ class Tables:
             words = np.zeros(len(codes), np.uint32)
             some = np.flatnonzero((is_outside & ~is_zero) | (is_misfit & self.is_calibrated))
             words[some] = self.columns.words(coded.take(some), is_misfit[some], is_zero[some])
+        if self.metric.is_product and self.is_calibrated and is_misfit.any():
+            is_long = squares(coded.originals) > squares(self.decoders.bases).max()
+            words[is_misfit & is_long] |= C.MARK
         entries = np.hstack([steps, columns], dtype=self.layout.dtype, casting="unsafe")
         finer = np.empty((len(codes), 0), np.uint8)
         finer = self.refinement.encode(self.columns.formula, coded) if self.refinement else finer

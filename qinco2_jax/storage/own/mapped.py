@@ -2,6 +2,8 @@
 
 import contextlib
 import mmap
+import os
+import weakref
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -10,23 +12,45 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinco2_jax.errors import Damaged
+from qinco2_jax.errors import Changed, Damaged
+
+
+class Watched:
+    """A mapped file. The map outlives a rename or a removal, but not a write to the file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._descriptor = path, os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor)
+        self._first_seen = self._state()
+
+    def check(self) -> None:
+        """Refuses to go on after a write, since the map would give wrong answers or a crash."""
+        if self._state() != self._first_seen:
+            raise Changed(
+                f"{self.path} was overwritten or cut while it was mapped. Load it again. To "
+                "replace a file that is in use, copy to another name, and then rename the copy."
+            )
+
+    def _state(self) -> tuple[int, int]:
+        found = os.fstat(self._descriptor)
+        return found.st_size, found.st_mtime_ns
 
 
 class Mapped(NamedTuple):
     """A mapped array, with the running checksum of its member before and after its values."""
 
-    label: str
+    file: Watched
+    name: str
     values: np.ndarray
     before: int
     after: int
 
     @classmethod
-    def of(cls, path: Path, archive: zipfile.ZipFile, name: str, values: np.ndarray) -> "Mapped":
+    def of(cls, file: Watched, archive: zipfile.ZipFile, name: str, values: np.ndarray) -> "Mapped":
         """For a member of the archive, whose rows will be read in any order."""
-        with archive.open(member := archive.getinfo(f"{name}.npy")) as file:
-            header = file.read(member.file_size - values.nbytes)
-        mapped = cls(f"{name} in {path}", values, zlib.crc32(header), member.CRC)
+        with archive.open(member := archive.getinfo(f"{name}.npy")) as opened:
+            header = opened.read(member.file_size - values.nbytes)
+        mapped = cls(file, name, values, zlib.crc32(header), member.CRC)
         mapped.advise(mmap.MADV_RANDOM)  # or the system reads megabytes around each scattered row
         return mapped
 
@@ -34,6 +58,12 @@ class Mapped(NamedTuple):
         """Tells the system how the array will be read."""
         mapping: Any = self.values.base
         mapping.base.madvise(advice)
+
+
+def check_unchanged(arrays: Sequence[Mapped]) -> None:
+    """Refuses arrays whose file has been written to."""
+    for file in {array.file for array in arrays}:
+        file.check()
 
 
 @contextlib.contextmanager
@@ -44,7 +74,8 @@ def copying(arrays: Sequence[Mapped]) -> Iterator[None]:
             array.advise(mmap.MADV_NORMAL)
             if zlib.crc32(array.values.data, array.before) != array.after:
                 raise Damaged(
-                    f"{array.label} is damaged, so it was not copied. Restore it from a copy."
+                    f"{array.name} in {array.file.path} is damaged, so it was not copied. "
+                    "Restore it from a copy."
                 )
         yield
     finally:

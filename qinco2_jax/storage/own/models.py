@@ -11,7 +11,7 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import Absent, Damaged, InputError, reading
 from qinco2_jax.forks import check_not_forked
-from qinco2_jax.storage import atomic, buckets, places
+from qinco2_jax.storage import atomic, buckets, kinds, places
 from qinco2_jax.storage.foreign.official import load_official
 from qinco2_jax.storage.own import model_file, snapshots
 
@@ -49,11 +49,12 @@ def load(path: atomic.PathLike) -> Model:
         with buckets.local_copy(location) as copy:
             model = model_file.read(copy, described)
     elif buckets.locate(path).suffix.lower() == model_file.SUFFIX:
-        raise InputError(
+        raise Damaged(
             f"{path} is not a qinco2-jax model: its header has no record of one. It holds other "
             "tensors, or is damaged. Give a file that `save` wrote."
         )
     else:
+        kinds.refuse_others(location, "model", "a model")
         with reading(location, "model"), location.open("rb") as file:
             is_zip = file.read(2) == b"PK"
         if not is_zip and location.suffix.lower() not in OFFICIAL_SUFFIXES:

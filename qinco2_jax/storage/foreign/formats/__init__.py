@@ -7,7 +7,7 @@ from pathlib import Path
 from qinco2_jax import limits
 from qinco2_jax.codec.checks import is_real
 from qinco2_jax.errors import InputError, reading
-from qinco2_jax.storage import places
+from qinco2_jax.storage import kinds, places
 from qinco2_jax.storage.foreign.formats import (
     binary,
     containers,
@@ -61,6 +61,8 @@ def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
     if not suffix and role == "neighbors":  # as big-ann names its ground truth
         suffix = ".bin"
     if suffix not in _PLAIN and suffix not in _BY_NAME:
+        if kinds.kind_of(path) in ("index", "faiss"):
+            kinds.refuse_others(path, "vectors", "a file of vectors")
         raise _unsupported(path)
     with reading(path, f"{suffix} file"):
         if not path.is_file():

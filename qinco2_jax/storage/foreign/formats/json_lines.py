@@ -3,7 +3,7 @@
 import functools
 import itertools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -20,6 +20,7 @@ from qinco2_jax.storage.foreign.formats.spill import spill
 Keys: TypeAlias = tuple[str, ...]  # the way to a field that may be inside others
 
 _SAMPLE_LINES = 32
+_ADVICE = "Write a line for each vector, as pandas' to_json(orient='records', lines=True) does."
 
 
 def begins_with_object(path: Path) -> bool:
@@ -37,7 +38,15 @@ def open_json_lines(path: Path, name: str | None, role: str) -> Matrix:
         for keys, value in _leaves(_load(path, line), ()):
             values.setdefault(keys, []).append(value)
     described = {_describe(keys, found): keys for keys, found in values.items()}
-    chosen = columns_lib.choose(path, list(described), name, role)
+    many = InputError(f"{path} has many values in one JSON object, which makes one row. {_ADVICE}")
+    try:
+        chosen = columns_lib.choose(path, list(described), name, role)
+    except InputError:
+        if len(sample) > 1 and not any(_holds_several(found[0], dict) for found in values.values()):
+            raise
+        raise many from None
+    if len(sample) == 1 and _holds_several(values[described[chosen[0]]][0], list):
+        raise many
     # An example of each chosen field tells how its values are spelled.
     examples = {described[c]: next(v for v in values[described[c]] if v or v == 0) for c in chosen}
     rows = _parse(path, itertools.chain(sample, lines), examples, chosen[0], role)
@@ -51,12 +60,30 @@ def _as_object(text: str) -> str:
 
 def _load(path: Path, line: Line) -> Any:
     try:
-        return json.loads(line[1])
+        return json.loads(line[1], strict=False, parse_int=_integer)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path} does not have one whole JSON value in line {line[0]} ({error.msg}). "
-            "Repair that line, or save the file as JSON Lines, with one object a line."
+            f"Repair that line, or save the file with one object a line. {_ADVICE}"
         ) from None
+
+
+def _integer(text: str) -> int | float:
+    return int(text) if len(text) < 100 else float(text)  # `int` refuses very many digits
+
+
+def _holds_several(value: Any, kind: type) -> bool:
+    return isinstance(value, list) and sum(isinstance(item, kind) for item in value) > 1
+
+
+def _only(value: Any, fields: Collection[Keys]) -> Any:
+    """Returns a parsed value without any field that is not on the way to one of these."""
+    if isinstance(value, list) and all(keys[:1] == ("[0]",) for keys in fields):
+        return [_only(item, [keys[1:] for keys in fields]) for item in value]
+    if not isinstance(value, dict) or () in fields:
+        return value
+    rest = {key: [keys[1:] for keys in fields if keys[0] == key] for key in value}
+    return {key: _only(value[key], inner) for key, inner in rest.items() if inner}
 
 
 def _leaves(value: Any, keys: Keys) -> Iterator[tuple[Keys, Any]]:
@@ -115,7 +142,14 @@ def _parse(
     parser, example = cells.CellParser(path, role, first.length), next(iter(examples.values()))
     count = 0
     for numbers, texts in in_blocks(lines):
-        table = _read_block(path, schema, numbers, texts)
+        try:
+            table = _read_block(path, schema, numbers, texts)
+        except InputError:
+            # pyarrow refuses a NaN or a broken string even in a field that it skips. Python's
+            # parser is slower but lenient, so it takes those fields out first.
+            parsed = (_load(path, line) for line in zip(numbers, texts, strict=True))
+            texts = [json.dumps(_only(value, examples)) for value in parsed]
+            table = _read_block(path, schema, numbers, texts)
         step = functools.partial(_step, path, numbers)
         columns = [functools.reduce(step, keys[1:], table.column(keys[0])) for keys in examples]
         if isinstance(example, list) and isinstance(example[0], str):
