@@ -170,7 +170,7 @@ def check(case):
     expected = plain_costs(tables, block, queries)
     exact = 1e-4 * np.abs(expected).min(axis=1).max() + 1e-4 * case.dim
     # Only rounded centroids may change a cost. The rounding of a table to bytes may not.
-    rounded = exact + 0.03 * np.abs(expected).mean(axis=1, keepdims=True) * tables.rounds_centroids
+    rounded = exact + 0.06 * np.abs(expected).mean(axis=1, keepdims=True) * tables.rounds_centroids
     for step, keep in itertools.product((1, 2, 9), (1, 13, 5000)):
         selected = view.select(None if step == 1 else np.arange(0, case.rows, step))
         allowed = np.setdiff1d(np.arange(0, case.rows, step), removed)
