@@ -44,6 +44,7 @@ PEER_SETTINGS: list[Row] = [
     _ADVISED | {"decay": 0.99},
     _ADVISED | {"decay": 0.97},
     _ADVISED | _BEAM | {"decay": 0.99},
+    _ADVISED | {"decay": 0.99, "beam_size": 1, "eval_beam_size": 8},
 ]
 
 Coder = Callable[[np.ndarray, int], Any]  # from frames and a number of steps, to reconstructions
