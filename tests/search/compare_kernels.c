@@ -39,11 +39,19 @@ static int run(const Kernels *own, int dim, float *start) {
   const TableRows rows = {values, 2 * dim, 16, 16};
   *out++ = own->low_sum(rows, 2);
   static uint8_t rounded[SIZE];
-  const BlockTable table = {rounded, dim, own->round_rows(rows, 127, rounded)};
+  const Rounding rounding = own->round_rows(rows, 127, rounded);
   for (int at = 0; at < 32 * dim; at += 7) *out++ = rounded[at];
-  for (float bound = -9.3f; bound < 9; bound += 0.7f) {
-    uint32_t mask = own->hopeful_rows(&table, bytes, words, (ListTerms){1, 2}, bound, bytes);
-    for (int row = 0; row < BLOCK; row++) *out++ = (float)(mask >> row & 1);
+  BlockTable tables_of[ASKERS];
+  for (int at = 0; at < ASKERS; at++)
+    tables_of[at] = (BlockTable){rounded, rounding.step, 3, {rounding.least + (float)at, 2}};
+  static uint8_t other[SIZE];
+  tables_of[1].bytes = memcpy(other, small, 32 * (size_t)dim), tables_of[2].step *= 2;
+  memset(other + 32 * dim, 0, 32);
+  for (int count = 1; count <= ASKERS; count++) {
+    uint32_t masks[ASKERS];
+    own->block_costs(tables_of, count, (Block){bytes, bytes, words, dim}, (float(*)[BLOCK])out, masks);
+    out += count * BLOCK;
+    for (int at = 0; at < count * BLOCK; at++) *out++ = (float)(masks[at / BLOCK] >> at % BLOCK & 1);
   }
   for (int bits = 1; bits <= 8; bits *= 2) {
     uint8_t numbers[CHAIN + 32 * PANEL] = {0};

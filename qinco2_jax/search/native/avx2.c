@@ -47,27 +47,35 @@ INLINE uint32_t below(floats left, floats right) {
   return (uint32_t)_mm256_movemask_ps(_mm256_cmp_ps(left, right, _CMP_LT_OQ));
 }
 
+INLINE __m256i look_up(const uint8_t *table, __m256i codes) {
+  return _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(load_16(table)), codes);
+}
+
 /* A shuffle looks up one code of all 32 rows. Two rows' bytes are added as one 16-bit number, and
    the odd rows' once more by themselves, so that the even rows' can be worked out at the end. */
-INLINE void sum_block(const BlockTable *table, const uint8_t *block, const uint8_t *ahead,
-                      uint16_t *sums) {
+INLINE void sum_block(const BlockTable *tables, int count, Block block, uint16_t (*sums)[BLOCK]) {
   const __m256i nibble = _mm256_set1_epi8(15);
-  __m256i both = _mm256_setzero_si256(), odd = both;
+  __m256i both[ASKERS] = {{0}}, odd[ASKERS] = {{0}};
+#pragma GCC unroll 2
+  for (int64_t at = 0; at < BLOCK * block.num_pairs; at += BLOCK) {
+    prefetch(block.ahead, at);
+    const __m256i codes = _mm256_loadu_si256((const void *)(block.codes + at));
+    const __m256i low = codes & nibble, high = _mm256_srli_epi16(codes, 4) & nibble;
 #pragma GCC unroll 4
-  for (int64_t at = 0; at < BLOCK * table->num_pairs; at += BLOCK) {
-    prefetch(ahead, at);
-    __m256i codes = _mm256_loadu_si256((const void *)(block + at));
-    __m256i low = _mm256_broadcastsi128_si256(load_16(table->bytes + at));
-    __m256i high = _mm256_broadcastsi128_si256(load_16(table->bytes + at + 16));
-    __m256i values = _mm256_add_epi8(_mm256_shuffle_epi8(low, codes & nibble),
-                                     _mm256_shuffle_epi8(high, _mm256_srli_epi16(codes, 4) & nibble));
-    both = _mm256_add_epi16(both, values);
-    odd = _mm256_add_epi16(odd, _mm256_srli_epi16(values, 8));
+    for (int own = 0; own < count; own++) {
+      const uint8_t *bytes = tables[own].bytes + at;
+      __m256i values = _mm256_add_epi8(look_up(bytes, low), look_up(bytes + 16, high));
+      both[own] = _mm256_add_epi16(both[own], values);
+      odd[own] = _mm256_add_epi16(odd[own], _mm256_srli_epi16(values, 8));
+    }
   }
-  __m256i even = _mm256_sub_epi16(both, _mm256_slli_epi16(odd, 8));
-  __m256i first = _mm256_unpacklo_epi16(even, odd), second = _mm256_unpackhi_epi16(even, odd);
-  _mm256_storeu_si256((void *)sums, _mm256_permute2x128_si256(first, second, 0x20));
-  _mm256_storeu_si256((void *)(sums + 16), _mm256_permute2x128_si256(first, second, 0x31));
+#pragma GCC unroll 4
+  for (int own = 0; own < count; own++) {
+    __m256i even = _mm256_sub_epi16(both[own], _mm256_slli_epi16(odd[own], 8));
+    __m256i first = _mm256_unpacklo_epi16(even, odd[own]), second = _mm256_unpackhi_epi16(even, odd[own]);
+    _mm256_storeu_si256((void *)sums[own], _mm256_permute2x128_si256(first, second, 0x20));
+    _mm256_storeu_si256((void *)(sums[own] + 16), _mm256_permute2x128_si256(first, second, 0x31));
+  }
 }
 
 /* The matrix has only 7 bits, so the sum of two products fits in 16. */

@@ -39,27 +39,33 @@ INLINE __m256i sum_of_halves(__m512i shorts) {
 }
 
 /* As in avx2.c, but a register holds two pairs of codes, and another the tables of all four. */
-INLINE void sum_block(const BlockTable *table, const uint8_t *block, const uint8_t *ahead,
-                      uint16_t *sums) {
-  const int64_t size = BLOCK * table->num_pairs;
+INLINE void sum_block(const BlockTable *tables, int count, Block block, uint16_t (*sums)[BLOCK]) {
+  const int64_t size = BLOCK * block.num_pairs;
   const __m512i nibble = _mm512_set1_epi8(15), zero = _mm512_setzero_si512();
   const __m512i low_tables = _mm512_mask_set1_epi8(zero, ~0ull << 32, 32);
   const __m512i high_tables = low_tables | _mm512_set1_epi8(16);
-  __m512i both = zero, odd = zero;
-#pragma GCC unroll 4
+  __m512i both[ASKERS] = {zero, zero, zero, zero}, odd[ASKERS] = {zero, zero, zero, zero};
+#pragma GCC unroll 2
   for (int64_t at = 0; at < size; at += LINE) {
-    prefetch(ahead, at);
-    __m512i codes = at + LINE <= size ? load_64(block + at)
-                                      : _mm512_zextsi256_si512(load_32(block + at));
-    __m512i tables = load_64(table->bytes + at), shifted = _mm512_srli_epi16(codes, 4);
-    __m512i values = _mm512_add_epi8(_mm512_permutexvar_epi8((codes & nibble) | low_tables, tables),
-                                     _mm512_permutexvar_epi8((shifted & nibble) | high_tables, tables));
-    both = _mm512_add_epi16(both, values);
-    odd = _mm512_add_epi16(odd, _mm512_srli_epi16(values, 8));
+    prefetch(block.ahead, at);
+    const __m512i codes = at + LINE <= size ? load_64(block.codes + at)
+                                            : _mm512_zextsi256_si512(load_32(block.codes + at));
+    const __m512i low = (codes & nibble) | low_tables;
+    const __m512i high = (_mm512_srli_epi16(codes, 4) & nibble) | high_tables;
+#pragma GCC unroll 4
+    for (int own = 0; own < count; own++) {
+      const __m512i table = load_64(tables[own].bytes + at);
+      __m512i values = _mm512_add_epi8(_mm512_permutexvar_epi8(low, table), _mm512_permutexvar_epi8(high, table));
+      both[own] = _mm512_add_epi16(both[own], values);
+      odd[own] = _mm512_add_epi16(odd[own], _mm512_srli_epi16(values, 8));
+    }
   }
-  __m256i even = sum_of_halves(_mm512_sub_epi16(both, _mm512_slli_epi16(odd, 8)));
-  __m512i odd_above = _mm512_slli_epi32(_mm512_cvtepu16_epi32(sum_of_halves(odd)), 16);
-  _mm512_storeu_si512(sums, _mm512_cvtepu16_epi32(even) | odd_above);
+#pragma GCC unroll 4
+  for (int own = 0; own < count; own++) {
+    __m256i even = sum_of_halves(_mm512_sub_epi16(both[own], _mm512_slli_epi16(odd[own], 8)));
+    __m512i odd_above = _mm512_slli_epi32(_mm512_cvtepu16_epi32(sum_of_halves(odd[own])), 16);
+    _mm512_storeu_si512(sums[own], _mm512_cvtepu16_epi32(even) | odd_above);
+  }
 }
 
 INLINE ints add_products(ints sum, ints column, int32_t four) {

@@ -1,8 +1,10 @@
 /* The scan of 4-bit codes, which lie in blocks of 32 rows.
 
-   A query's table is rounded to bytes, so that a shuffle looks up one code of a whole block. The
-   bytes only rule out rows that are too far behind for any rounding to explain. The others are
-   summed again from the table of floats, so a coarse rounding costs time, and not accuracy.
+   A query's table is rounded to bytes, so that a shuffle looks up one code of a whole block. At
+   first the bytes only rule out rows that are too far behind for a likely rounding to explain, and
+   the others are summed again from the table of floats. If those rows' costs turn out to differ by far
+   more than the rounding, the bytes are trusted from then on. So a coarse rounding costs time, and
+   not accuracy.
 
    A list may begin and end in the middle of a block. */
 #include "query.h"
@@ -16,10 +18,7 @@ void prepare_blocks(Query *query) {
   /* Two values must fit in a byte, and a row's sum in 16 bits. */
   const int64_t top = UINT16_MAX / count < 127 ? UINT16_MAX / count : 127;
   const TableRows rows = {query->table, count, query->tables->codebook_size, query->stride};
-  Rounding rounding = kernels->round_rows(rows, (float)top, query->table_bytes);
-  /* Allow for 3.5 standard deviations of the sum of the roundings, each of up to half a step. */
-  rounding.least -= rounding.step * sqrtf((float)count);
-  query->block_table = (BlockTable){query->table_bytes, pairs_of(query->tables), rounding};
+  query->rounding = kernels->round_rows(rows, (float)top, query->table_bytes);
 }
 
 float sum_of_block_row(const Query *query, const Planes *segment, int64_t row) {
@@ -59,26 +58,59 @@ static int64_t row_ahead(const Visit *visit, int64_t first, Range rest) {
   return row < segment->rows ? row / BLOCK * BLOCK : 0;
 }
 
-bool scan_blocks(Query *query, const Visit *visit) {
+/* Sets the tolerance from the cheaper of the first exact costs, since a few long rows may spread the
+   others. It lets the rounding of a sum be 4% of their range. The finest codes err by about 8%. */
+static void judge_rounding(Query *query) {
+  Candidate *items = query->kept.items;
+  const int64_t low = JUDGED / 32, high = JUDGED / 4;
+  sort_part(items, query->kept.count, low, high + 1);
+  const float range = items[high].cost - items[low].cost;
+  query->tolerance = range < INFINITY ? 0.04f * range / sqrtf((float)query->tables->num_codes / 12) : 0;
+}
+
+static bool trusts_bytes(const Query *query) { return query->rounding.step < query->tolerance; }
+
+static BlockTable table_of(const Asker *asker) {
+  const Query *query = asker->query;
+  const Rounding rounding = query->rounding;
+  /* This is 3.5 standard deviations of the sum of the roundings, each of up to half a step. */
+  const float doubt = trusts_bytes(query) ? 0 : rounding.step * sqrtf((float)query->tables->num_codes);
+  const ListTerms terms = {asker->terms.inner + rounding.least - doubt, asker->terms.outer};
+  return (BlockTable){query->table_bytes, rounding.step, query->kept.bound, terms};
+}
+
+static void offer_block(const Asker *asker, const Visit *visit, int64_t first, uint32_t mask,
+                        const float *costs) {
+  Query *query = asker->query;
+  const bool is_trusted = trusts_bytes(query);
+  for (; mask; mask &= mask - 1) {
+    const int64_t at = __builtin_ctz(mask), row = first + at;
+    offer(asker, visit, row, is_trusted ? costs[at] : cost_of_row(query, visit->segment, row, asker->terms));
+    if (query->tolerance < 0 && query->kept.count >= JUDGED) judge_rounding(query);
+  }
+}
+
+void scan_blocks(const Asker *askers, int count, const Visit *visit) {
   const Planes *segment = visit->segment;
-  const int64_t pairs = query->block_table.num_pairs;
-  bool is_useful = false;
+  const int64_t pairs = pairs_of(askers->query->tables);
+  BlockTable tables[ASKERS];
+  for (int at = 0; at < count; at++) tables[at] = table_of(askers + at);
   for (Range rest = visit->range; rest.start < rest.stop;) {
-    uint32_t mask, last_words[BLOCK];
+    uint32_t mask, hopeful[ASKERS], last_words[BLOCK];
+    float costs[ASKERS][BLOCK];
     const int64_t first = next_block(segment, &rest, &mask), ahead = row_ahead(visit, first, rest);
-    const uint32_t *words = segment->words + first;
+    Block block = {segment->blocks + first * pairs, segment->blocks + ahead * pairs,
+                   segment->words + first, pairs};
     if (first + BLOCK > segment->rows) { /* the codes fill the last block, but the words do not */
       memset(last_words, 0, sizeof last_words);
-      words = memcpy(last_words, words, (size_t)(segment->rows - first) * sizeof *words);
+      block.words = memcpy(last_words, block.words, (size_t)(segment->rows - first) * sizeof mask);
     }
-    prefetch_all(segment->words, ahead * (int64_t)sizeof *words, sizeof last_words);
-    mask &= kernels->hopeful_rows(&query->block_table, segment->blocks + first * pairs, words,
-                                  visit->terms, heap_bound(query->kept),
-                                  segment->blocks + ahead * pairs);
-    for (; mask; mask &= mask - 1) {
-      const int64_t row = first + __builtin_ctz(mask);
-      is_useful |= offer(query, visit, row, cost_of_row(query, segment, row, visit->terms));
+    prefetch_all(segment->words, ahead * (int64_t)sizeof mask, sizeof last_words);
+    kernels->block_costs(tables, count, block, costs, hopeful);
+    for (int at = 0; at < count; at++) {
+      if (!(hopeful[at] & mask)) continue;
+      offer_block(askers + at, visit, first, hopeful[at] & mask, costs[at]);
+      tables[at] = table_of(askers + at);
     }
   }
-  return is_useful;
 }

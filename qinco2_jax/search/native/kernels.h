@@ -12,6 +12,7 @@
 enum {
   LINE = 64,  /* bytes in a cache line */
   GROUP = 24, /* rows that are multiplied by a matrix together */
+  ASKERS = 4, /* queries that share one pass over a block */
   CHAIN = 3,  /* earlier numbers on which a level of the refinement codes depends */
 };
 
@@ -26,17 +27,23 @@ typedef struct {
   int64_t count, size, stride;
 } TableRows;
 
-/* A query's table for codes of 4 bits. */
-typedef struct {
-  const uint8_t *bytes; /* 16 for each code, below 128, and zeros up to a multiple of 4 codes */
-  int64_t num_pairs;    /* of codes, which share a byte */
-  Rounding rounding;
-} BlockTable;
-
 /* What a list adds to its rows' costs: (sum of look-ups + inner) * scale + norm + outer. */
 typedef struct {
   float inner, outer;
 } ListTerms;
+
+/* What one query needs to work out the costs of a list of 4-bit codes. */
+typedef struct {
+  const uint8_t *bytes; /* 16 for each code, below 128, and zeros up to a multiple of 4 codes */
+  float step, bound;
+  ListTerms terms;
+} BlockTable;
+
+typedef struct {
+  const uint8_t *codes, *ahead; /* the second are another block's, which are fetched meanwhile */
+  const uint32_t *words;
+  int64_t num_pairs; /* of codes, which share a byte */
+} Block;
 
 typedef struct {
   const char *name;
@@ -64,10 +71,10 @@ typedef struct {
   float (*low_sum)(TableRows rows, float deviations);
   /* Rounds the values to whole steps from 0 to `top`, and writes them with the rows' stride. */
   Rounding (*round_rows)(TableRows rows, float top, uint8_t *bytes);
-  /* Returns a bit for each row of a block whose cost, by the table of bytes, is below `bound`. It
-     also starts to fetch the block `ahead`. */
-  uint32_t (*hopeful_rows)(const BlockTable *table, const uint8_t *block, const uint32_t *words,
-                           ListTerms terms, float bound, const uint8_t *ahead);
+  /* Writes a block's costs by each of up to ASKERS tables, and a bit for each cost that is below
+     its table's bound. */
+  void (*block_costs)(const BlockTable *tables, int count, Block block, float (*costs)[BLOCK],
+                      uint32_t *hopeful);
   /* Appends a plane's fields of `bits` bits to the numbers. Field f of byte i is for number
      f * count + i. */
   void (*unpack)(const uint8_t *bytes, int64_t count, int64_t bits, uint8_t *numbers);
@@ -91,6 +98,8 @@ void multiply_rounded(const Matrix *matrix, const float *points, int64_t dim, in
 /* The place of the least score, or -1 if none is finite. `minima` has the least of each PANEL, and
    is padded with infinity. Two short searches find it, where a sort would take most of a query. */
 int64_t place_of_least(const float *scores, const float *minima, int64_t num_minima);
+/* Returns the score at a place, and makes it infinite, so that the next least can be found. */
+float take_score(float *scores, float *minima, int64_t place);
 
 INLINE float float_of_bits(uint32_t bits) {
   float value;

@@ -239,10 +239,12 @@ def search(
     if probes is not None:
         batch.num_probes = probes.shape[1]
         batch.probes = _address(probes, np.int64, count, batch.num_probes)
-    done = 0
-    while done < count and not (stop and stop.is_set()):
-        if (done := _library.qj_search(where(request), where(batch), done, _SLICE_SECONDS)) < 0:
-            raise MemoryError("There is no room for the search's shortlists.")
+    arguments = where(request), where(batch)
+    workspace, is_new = np.empty(_library.qj_workspace_bytes(*arguments), np.uint8), True
+    while not _library.qj_search(*arguments, workspace.ctypes.data, is_new, _SLICE_SECONDS):
+        if stop and stop.is_set():
+            break
+        is_new = False
     return floats[:size].reshape(count, -1), keys[0], keys[1], floats[size:].reshape(count, 4)
 
 

@@ -8,7 +8,7 @@
      lesser                               the lower of each two lanes
      lowest, total                        the least lane, and the sum of the lanes
      below                                a bit for each lane of the first that is below the second's
-     sum_block                            the sum of the look-ups of each row of a block
+     sum_block                            the sum of the look-ups of each row of a block, in each table
      multiply_byte_tile                   one panel of a UINT8 matrix, times 1 or TILE rows */
 
 static float dot(const float *left, const float *right, int64_t dim) {
@@ -234,20 +234,32 @@ static Rounding round_rows(TableRows rows, float top, uint8_t *restrict bytes) {
   return (Rounding){sum, range / top};
 }
 
-static uint32_t hopeful_rows(const BlockTable *table, const uint8_t *block, const uint32_t *words,
-                             ListTerms terms, float bound, const uint8_t *ahead) {
-  uint16_t sums[BLOCK];
-  uint32_t winners = 0;
-  sum_block(table, block, ahead, sums);
-  const float base = table->rounding.least + terms.inner;
+/* `count` is a constant, so that the sums stay in registers. */
+INLINE void costs_by(const BlockTable *tables, int count, Block block, float (*costs)[BLOCK],
+                     uint32_t *hopeful) {
+  uint16_t sums[ASKERS][BLOCK];
+  uint32_t winners[ASKERS] = {0};
+  sum_block(tables, count, block, sums);
   for (int row = 0; row < BLOCK; row += LANES) {
-    ints word = load_ints(words + row);
-    floats scale = (floats)(((word & SCALE_MASK) << SCALE_SHIFT) + SCALE_BIAS);
-    floats sum = to_floats(load_shorts(sums + row)) * table->rounding.step + base;
-    floats cost = sum * scale + (floats)(word & NORM_MASK) + terms.outer;
-    winners |= below(cost, all(bound)) << row;
+    const ints word = load_ints(block.words + row);
+    const floats scale = (floats)(((word & SCALE_MASK) << SCALE_SHIFT) + SCALE_BIAS);
+#pragma GCC unroll 4
+    for (int at = 0; at < count; at++) {
+      floats sum = to_floats(load_shorts(sums[at] + row)) * tables[at].step + tables[at].terms.inner;
+      floats cost = sum * scale + (floats)(word & NORM_MASK) + tables[at].terms.outer;
+      store(costs[at] + row, cost);
+      winners[at] |= below(cost, all(tables[at].bound)) << row;
+    }
   }
-  return winners;
+  memcpy(hopeful, winners, sizeof winners);
+}
+
+static void block_costs(const BlockTable *tables, int count, Block block, float (*costs)[BLOCK],
+                        uint32_t *hopeful) {
+  if (count == 1) costs_by(tables, 1, block, costs, hopeful);
+  if (count == 2) costs_by(tables, 2, block, costs, hopeful);
+  if (count == 3) costs_by(tables, 3, block, costs, hopeful);
+  if (count == 4) costs_by(tables, 4, block, costs, hopeful);
 }
 
 static void unpack(const uint8_t *restrict bytes, int64_t count, int64_t bits, uint8_t *restrict numbers) {
@@ -276,4 +288,4 @@ static float chain_dot(const uint8_t *numbers, int64_t count, const float *query
   .dot = dot, .distance = distance, .widen = widen, .add = add, .multiply = multiply,           \
   .multiply_bytes = multiply_bytes, .score_lists = score_lists, .scale_sums = scale_sums,       \
   .least = least, .find = find, .fill_table = fill_table, .low_sum = low_sum,                   \
-  .round_rows = round_rows, .hopeful_rows = hopeful_rows, .unpack = unpack, .chain_dot = chain_dot
+  .round_rows = round_rows, .block_costs = block_costs, .unpack = unpack, .chain_dot = chain_dot

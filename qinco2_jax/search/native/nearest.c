@@ -40,3 +40,10 @@ int64_t place_of_least(const float *scores, const float *minima, int64_t num_min
   const int64_t place = panel < 0 ? -1 : kernels->find(scores + panel * PANEL, PANEL, least);
   return place < 0 ? -1 : panel * PANEL + place;
 }
+
+float take_score(float *scores, float *minima, int64_t place) {
+  const float score = scores[place];
+  scores[place] = INFINITY;
+  minima[place / PANEL] = kernels->least(scores + place / PANEL * PANEL, PANEL);
+  return score;
+}

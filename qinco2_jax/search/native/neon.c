@@ -33,21 +33,24 @@ INLINE uint32_t below(floats left, floats right) {
 }
 
 /* A table look-up serves one code of 16 rows. */
-INLINE void sum_block(const BlockTable *table, const uint8_t *block, const uint8_t *ahead,
-                      uint16_t *sums) {
-  uint16x8_t own[4] = {{0}};
-  for (int64_t at = 0; at < BLOCK * table->num_pairs; at += BLOCK) {
-    prefetch(ahead, at);
-    uint8x16_t low = vld1q_u8(table->bytes + at), high = vld1q_u8(table->bytes + at + 16);
+INLINE void sum_block(const BlockTable *tables, int count, Block block, uint16_t (*sums)[BLOCK]) {
+  uint16x8_t parts[ASKERS][4] = {{{0}}};
+  for (int64_t at = 0; at < BLOCK * block.num_pairs; at += BLOCK) {
+    prefetch(block.ahead, at);
 #pragma GCC unroll 2
     for (int half = 0; half < 2; half++) {
-      uint8x16_t codes = vld1q_u8(block + at + 16 * half);
-      uint8x16_t values = vqtbl1q_u8(low, codes & 15) + vqtbl1q_u8(high, codes >> 4);
-      own[2 * half] = vaddw_u8(own[2 * half], vget_low_u8(values));
-      own[2 * half + 1] = vaddw_high_u8(own[2 * half + 1], values);
+      const uint8x16_t codes = vld1q_u8(block.codes + at + 16 * half), low = codes & 15, high = codes >> 4;
+#pragma GCC unroll 4
+      for (int own = 0; own < count; own++) {
+        const uint8_t *bytes = tables[own].bytes + at;
+        uint8x16_t values = vqtbl1q_u8(vld1q_u8(bytes), low) + vqtbl1q_u8(vld1q_u8(bytes + 16), high);
+        parts[own][2 * half] = vaddw_u8(parts[own][2 * half], vget_low_u8(values));
+        parts[own][2 * half + 1] = vaddw_high_u8(parts[own][2 * half + 1], values);
+      }
     }
   }
-  for (int part = 0; part < 4; part++) vst1q_u16(sums + 8 * part, own[part]);
+  for (int own = 0; own < count; own++)
+    for (int part = 0; part < 4; part++) vst1q_u16(sums[own] + 8 * part, parts[own][part]);
 }
 
 /* The matrix has only 7 bits, so its bytes read the same as signed ones, and the sum of two

@@ -35,17 +35,17 @@ INLINE uint32_t below(floats left, floats right) {
   return (uint32_t)(bits[0] | bits[1] | bits[2] | bits[3]);
 }
 
-INLINE void sum_block(const BlockTable *table, const uint8_t *block, const uint8_t *ahead,
-                      uint16_t *sums) {
-  prefetch_all(ahead, 0, BLOCK * table->num_pairs);
-  for (int row = 0; row < BLOCK; row++) {
-    uint32_t sum = 0;
-    for (int64_t pair = 0; pair < table->num_pairs; pair++) {
-      const uint8_t codes = block[BLOCK * pair + row], *values = table->bytes + 32 * pair;
-      sum += (uint32_t)(values[codes & 15] + values[16 + (codes >> 4)]);
+INLINE void sum_block(const BlockTable *tables, int count, Block block, uint16_t (*sums)[BLOCK]) {
+  prefetch_all(block.ahead, 0, BLOCK * block.num_pairs);
+  for (int own = 0; own < count; own++)
+    for (int row = 0; row < BLOCK; row++) {
+      uint32_t sum = 0;
+      for (int64_t pair = 0; pair < block.num_pairs; pair++) {
+        const uint8_t codes = block.codes[BLOCK * pair + row], *values = tables[own].bytes + 32 * pair;
+        sum += (uint32_t)(values[codes & 15] + values[16 + (codes >> 4)]);
+      }
+      sums[own][row] = (uint16_t)sum;
     }
-    sums[row] = (uint16_t)sum;
-  }
 }
 
 INLINE void multiply_byte_tile(const uint8_t *panel, const int8_t *rows, int64_t dim,

@@ -1,26 +1,26 @@
-/* Taking the lists in turn, the nearest first, until more of them are unlikely to help. */
+/* Choosing a query's lists, the nearest first, until more of them are unlikely to help.
+
+   A query stops once `patience` lists in a row have added nothing to its best k. So it needs at
+   least that many after the last useful one, and asks for them all in one round. If one of those
+   is useful, it asks for more in the next. */
 #include "query.h"
 
-enum { FIRST_BYTES = 1280 }; /* bytes of the next list to prefetch during the scan of this one */
+enum {
+  FIRST_ROUND = 4, /* lists, which give the shortlist a bound before the others come in any order */
+  PERSISTENCE = 4, /* a remote query goes on for so many times the lists that were useful */
+};
 
-enum { PERSISTENCE = 4 };    /* a remote query goes on for so many times the lists that were useful */
-
-typedef struct {
-  int64_t number; /* or -1 */
-  float score;
-} List;
-
-static List next_list(Query *query) {
+/* Its list is -1 if there is none. */
+static Probe next_list(Query *query) {
   Order *order = &query->order;
-  if (order->taken++ >= order->count) return (List){-1, 0};
-  const int64_t number = order->given ? order->given[order->taken - 1]
+  Probe probe = {query, -1, 0, 0};
+  const int64_t number = order->given ? order->given[order->taken]
                                       : place_of_least(order->scores, order->minima, order->num_minima);
-  if (number < 0 || number >= query->tables->num_lists) return (List){-1, 0};
-  if (order->given) return (List){number, 0};
-  const List list = {number, order->scores[number]};
-  order->scores[number] = INFINITY;
-  order->minima[number / PANEL] = kernels->least(order->scores + number / PANEL * PANEL, PANEL);
-  return list;
+  order->taken++;
+  if (number < 0 || number >= query->tables->num_lists) return probe;
+  probe.list = (int32_t)number;
+  if (!order->given) probe.score = take_score(order->scores, order->minima, number);
+  return probe;
 }
 
 static ListTerms of_product(const Query *query, float product) {
@@ -37,52 +37,13 @@ ListTerms list_terms(const Query *query, int64_t list) {
   return (ListTerms){0, kernels->distance(query->point, base, 1, tables->dim)};
 }
 
-/* Centroids are rounded only where they are the bases, and where that costs no accuracy that
-   matters. A list's score then gives its terms, and its base need not be read. */
-static bool are_scores_enough(const Query *query) { return query->tables->centroids.type == UINT8; }
-
-static ListTerms terms_from_score(const Query *query, List list) {
+ListTerms terms_of(Probe probe) {
+  const Query *query = probe.query;
   const Decoding *tables = query->tables;
-  const float scaled = list.score - tables->biases[list.number];
+  if (!are_scores_enough(query)) return list_terms(query, probe.list);
+  const float scaled = probe.score - tables->biases[probe.list];
   if (tables->form != DISTANCE) return of_product(query, scaled / query->factor);
-  return (ListTerms){0, query->square + scaled + tables->squares[list.number]};
-}
-
-static void fetch_list(const Query *query, int64_t list) {
-  const Decoding *tables = query->tables;
-  const Planes *first = query->search->segments;
-  const int64_t base_bytes = tables->dim * (int64_t)sizeof(float), row = first->offsets[list];
-  if (!are_scores_enough(query)) prefetch_all(tables->bases, list * base_bytes, base_bytes);
-  if (first->blocks) {
-    prefetch_all(first->words, row * (int64_t)sizeof *first->words, 4 * LINE);
-  } else {
-    int64_t width = tables->num_codes - first->num_tail + tables->num_scales + tables->num_norms;
-    prefetch_all(first->entries, row * width * tables->code_bytes, FIRST_BYTES);
-  }
-}
-
-typedef enum { EMPTY, USELESS, USEFUL } Outcome;
-
-static Outcome visit_list(Query *query, List chosen, int64_t following) {
-  const int64_t list = chosen.number;
-  Outcome outcome = EMPTY;
-  ListTerms terms = {0, 0};
-  for (int64_t number = 0; number < query->search->num_segments; number++) {
-    const Planes *segment = query->search->segments + number;
-    const int64_t *offsets = segment->allowed_offsets ? segment->allowed_offsets : segment->offsets;
-    Range range = {offsets[list], offsets[list + 1]};
-    int64_t gone = segment->allowed_offsets ? 0 : count_removed(segment, range.start, range.stop);
-    if (range.stop - range.start <= gone) continue;
-    if (outcome == EMPTY) {
-      terms = are_scores_enough(query) ? terms_from_score(query, chosen) : list_terms(query, list);
-      use_origin(query, query->tables->origin_of ? query->tables->origin_of[list] : -1);
-      outcome = USELESS;
-    }
-    Visit visit = {segment, number << ROW_BITS, range, terms, segment->marked.count > 0,
-                   segment->offsets[following < 0 ? list : following]};
-    if (segment->blocks ? scan_blocks(query, &visit) : scan_rows(query, &visit)) outcome = USEFUL;
-  }
-  return outcome;
+  return (ListTerms){0, query->square + scaled + tables->squares[probe.list]};
 }
 
 /* A long row may have the largest product with a query that is nowhere near its list. */
@@ -94,40 +55,73 @@ static void offer_marked_rows(Query *query) {
       const int64_t row = segment->marked.rows[at];
       if (segment->allowed_offsets && !count_in(segment->allowed, row, row + 1)) continue;
       use_origin(query, -1);
-      const ListTerms terms = list_terms(query, list_of(query, segment, row));
+      const Asker asker = {query, list_terms(query, list_of(query, segment, row)), 0};
       /* Its code says little about it, so it is judged by its original if that is at hand. */
-      offer(query, &visit, row, query->search->originals ? cost_of_original(query, visit.first_key + row)
-                                                         : cost_of_row(query, segment, row, terms));
+      offer(&asker, &visit, row,
+            query->search->originals ? cost_of_original(query, visit.first_key + row)
+                                     : cost_of_row(query, segment, row, asker.terms));
     }
   }
 }
 
-static float cost_of_list(const Query *query, List list) {
-  if (list.number < 0) return -INFINITY;
-  if (!query->order.given) return list.score + (query->tables->form == DISTANCE) * query->square;
-  const ListTerms terms = list_terms(query, list.number);
+static float cost_of_list(Probe probe) {
+  const Query *query = probe.query;
+  if (!query->order.given) return probe.score + (query->tables->form == DISTANCE) * query->square;
+  const ListTerms terms = list_terms(query, probe.list);
   return terms.inner + terms.outer;
 }
 
-bool probe_lists(Query *query, Report *report) {
-  const Search *search = query->search;
-  int64_t idle = 0, until_useful = 0;
-  offer_marked_rows(query);
-  List following = next_list(query);
-  for (int64_t probed = 1; probed <= query->order.count; probed++) {
-    const List list = following;
-    following = next_list(query);
-    /* The first list would flatter a vector of the sample, which has pulled its centroid near. */
-    if (probed == 1) report->remoteness = cost_of_list(query, following);
-    if (following.number >= 0) fetch_list(query, following.number);
-    Outcome outcome = list.number < 0 ? EMPTY : visit_list(query, list, following.number);
-    until_useful += outcome == USEFUL ? idle + 1 : 0;
-    idle = outcome == USEFUL ? 0 : idle + (outcome == USELESS);
-    int64_t patience = search->patience;
-    if (report->remoteness > search->remote)
-      patience = PERSISTENCE * (patience > until_useful ? patience : until_useful);
-    bool is_short = search->fills && heap_bound(query->top) == INFINITY;
-    if (probed >= search->nprobe && idle >= patience && !is_short) return true;
+/* How many rows of a list the search may return. */
+static int64_t rows_in(const Search *search, int64_t list) {
+  int64_t count = 0;
+  for (const Planes *segment = search->segments; segment < search->segments + search->num_segments; segment++) {
+    const Range range = range_of(segment, list);
+    count += range.stop - range.start;
+    count -= segment->allowed_offsets ? 0 : count_removed(segment, range.start, range.stop);
   }
-  return false;
+  return count;
+}
+
+/* The latest turn among the query's best k. */
+static int64_t last_useful_turn(Query *query) {
+  Shortlist *kept = &query->kept;
+  const int64_t k = query->search->k;
+  int32_t turn = 0;
+  cut(kept);
+  if (k < kept->count) sort_part(kept->items, kept->count, k - 1, k);
+  for (int64_t at = 0; at < k && at < kept->count; at++)
+    turn = kept->items[at].turn > turn ? kept->items[at].turn : turn;
+  return turn;
+}
+
+static bool wants_more(const Query *query, int64_t useful) {
+  const Search *search = query->search;
+  const Order *order = &query->order;
+  int64_t patience = search->patience;
+  if (query->report->remoteness > search->remote)
+    patience = PERSISTENCE * (patience > useful ? patience : useful);
+  return order->taken < search->nprobe || order->turns - useful < patience ||
+         (search->fills && order->rows < search->k);
+}
+
+int64_t choose_lists(Query *query, Probe *probes) {
+  Order *order = &query->order;
+  if (order->is_finished) return 0;
+  if (!order->taken && offers_marked_rows(query->search)) offer_marked_rows(query);
+  const int64_t most = order->taken ? LONGEST_ROUND : FIRST_ROUND;
+  const int64_t useful = query->search->patience ? last_useful_turn(query) : 0;
+  int64_t count = 0;
+  while (count < most && order->taken < order->count && wants_more(query, useful)) {
+    Probe probe = next_list(query);
+    if (probe.list < 0) continue;
+    /* The first list would flatter a vector of the sample, which has pulled its centroid near. */
+    if (order->taken == 2) query->report->remoteness = cost_of_list(probe);
+    const int64_t rows = rows_in(query->search, probe.list);
+    if (rows <= 0) continue; /* an empty list does not use up any patience */
+    order->rows += rows, probe.turn = ++order->turns;
+    probes[count++] = probe;
+  }
+  order->is_finished = !count;
+  query->report->wants_more = wants_more(query, useful);
+  return count;
 }

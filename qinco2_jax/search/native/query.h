@@ -2,12 +2,20 @@
 #ifndef QUERY_H
 #define QUERY_H
 
-#include "heap.h"
+#include "shortlist.h"
+
+enum {
+  LONGEST_ROUND = 256, /* the most lists that a query asks for at once */
+  JUDGED = 48,         /* the exact costs by which a query judges the rounding of its table */
+};
 
 /* The lists in the order of probing: either the caller's, or by the centroids' scores. */
 typedef struct {
   const int64_t *given;
   int64_t count, taken;
+  int32_t turns; /* how many of the lists taken had rows */
+  int64_t rows;  /* and how many rows they had */
+  bool is_finished;
   float *scores; /* in panels */
   float *minima; /* each panel's least score, and infinity up to `num_minima` */
   int64_t num_minima;
@@ -27,13 +35,14 @@ typedef struct {
   const float *products; /* of `point` and `Decoding.codewords`, from which the table is made */
   int64_t origin;        /* the row of `Decoding.origins` that the table has taken off, or -1 */
   float *moved;          /* room for that difference */
-  uint8_t *table_bytes; /* the memory of `block_table` */
-  BlockTable block_table;
+  uint8_t *table_bytes; /* the memory of the table in bytes */
+  Rounding rounding;
+  float tolerance; /* the largest step of `rounding` that does no harm; -1 until that is known */
   float hope; /* what a row's tail codes may sum to at best; -infinity reads them all */
   Order order;
-  Heap kept; /* the scan's shortlist */
-  Heap top;  /* its best k, by which a list counts as useful */
-  Heap best; /* the best after re-ranking, as places in the shortlist */
+  Shortlist kept;
+  Report *report;
+  Candidate *best;  /* room for the re-ranked candidates, whose keys are places in the shortlist */
   float *wide;      /* room for one original as float32 */
   uint8_t *numbers; /* room for the numbers of one row's refinement codes */
 } Query;
@@ -43,26 +52,51 @@ typedef struct {
   int64_t start, stop;
 } Range;
 
+/* One query's wish to scan one list. */
+typedef struct {
+  Query *query;
+  int32_t list, turn;
+  float score;
+} Probe;
+
+typedef struct {
+  Probe *probes, *spare;
+  int64_t count, done;
+} Round;
+
+/* A query, while it scans a list. */
+typedef struct {
+  Query *query;
+  ListTerms terms;
+  int32_t turn;
+} Asker;
+
 /* One segment's part of one list. */
 typedef struct {
   const Planes *segment;
   int64_t first_key; /* the key of the segment's row 0 */
   Range range;
-  ListTerms terms;
   bool skips_marked; /* the marked rows, which have been offered already */
-  int64_t next_row; /* where the next list begins, so that it can be fetched early */
+  int64_t next_row;  /* where the next list begins, so that it can be fetched early */
 } Visit;
 
 /* search.c: fills the query's table for this origin, unless it already is for that one. */
 void use_origin(Query *query, int64_t origin);
 
-/* probe.c: visits lists until the plan is met. It returns false if they ran out before that. */
-bool probe_lists(Query *query, Report *report);
+/* probe.c: writes the lists of a query's next round, and returns their number. 0 ends its scan. */
+int64_t choose_lists(Query *query, Probe *probes);
+/* probe.c: what a list adds to the costs. The first is exact, and the second may be quicker. */
 ListTerms list_terms(const Query *query, int64_t list);
+ListTerms terms_of(Probe probe);
 
-/* rows.c and blocks.c: offer a visit's rows to the shortlist, and say if any entered the top. */
-bool scan_rows(Query *query, const Visit *visit);
-bool scan_blocks(Query *query, const Visit *visit);
+/* rounds.c: gathers the lists that these queries want next, and says whether there are any. */
+bool plan_round(Round *round, Query *queries, int64_t count);
+/* rounds.c: scans the round's next list, for up to ASKERS of the queries that want it. */
+void scan_next(Round *round);
+
+/* rows.c and blocks.c: offer a visit's rows to the shortlists. */
+void scan_rows(const Asker *asker, const Visit *visit);
+void scan_blocks(const Asker *askers, int count, const Visit *visit);
 /* rows.c and blocks.c: prepare a query for the scan, once its table is filled. */
 void prepare_rows(Query *query);
 void prepare_blocks(Query *query);
@@ -76,7 +110,7 @@ bool is_zero_vector(const Decoding *tables, const Planes *segment, int64_t row);
 
 /* rerank.c: returns the cost of a row's original. */
 float cost_of_original(const Query *query, int64_t key);
-/* rerank.c: gives the sorted shortlist its final costs, and writes the results of query `number`. */
+/* rerank.c: gives the shortlist its final costs, and writes the results of query `number`. */
 void finish(Query *query, const Batch *batch, int64_t number);
 
 /* How many of the increasing values are below `value`. */
@@ -104,14 +138,24 @@ INLINE int64_t count_removed(const Planes *segment, int64_t start, int64_t stop)
          count_in(segment->removed_lately, start, stop);
 }
 
-/* Puts a row on the shortlist if it belongs there, and says whether it entered the top. */
-INLINE bool offer(Query *query, const Visit *visit, int64_t row, float cost) {
-  if (!(cost < heap_bound(query->kept)) || count_removed(visit->segment, row, row + 1)) return false;
-  if (visit->skips_marked && visit->segment->words[row] & MARK) return false;
-  heap_replace(query->kept, (Candidate){cost, visit->first_key + row});
-  if (!(cost < heap_bound(query->top))) return false;
-  heap_replace(query->top, (Candidate){cost, 0});
-  return true;
+INLINE Range range_of(const Planes *segment, int64_t list) {
+  const int64_t *offsets = segment->allowed_offsets ? segment->allowed_offsets : segment->offsets;
+  return (Range){offsets[list], offsets[list + 1]};
+}
+
+/* Centroids are rounded only where they are the bases, and where that costs no accuracy that
+   matters. A list's score then gives its terms, and its base need not be read. */
+INLINE bool are_scores_enough(const Query *query) { return query->tables->centroids.type == UINT8; }
+
+/* A search that is told exactly how many lists to scan looks at nothing else. */
+INLINE bool offers_marked_rows(const Search *search) { return search->patience || search->fills; }
+
+/* Puts a row on the shortlist if it belongs there. */
+INLINE void offer(const Asker *asker, const Visit *visit, int64_t row, float cost) {
+  Shortlist *kept = &asker->query->kept;
+  if (!(cost < kept->bound) || count_removed(visit->segment, row, row + 1)) return;
+  if (visit->skips_marked && visit->segment->words[row] & MARK) return;
+  append(kept, (Candidate){cost, asker->turn, visit->first_key + row});
 }
 
 #endif

@@ -121,15 +121,16 @@ static void fetch(const Query *query, int64_t key) {
   }
 }
 
-/* Leaves the places of the best candidates in `query->best`, in order. */
-static void rerank(Query *query, int64_t count, Report *report) {
+/* Leaves the best candidates at the start of `query->best`, in order, and returns their number. */
+static int64_t rerank(Query *query) {
   const Search *search = query->search;
   const Decoding *tables = query->tables;
   const Candidate *kept = query->kept.items;
+  const int64_t count = query->kept.count, wanted = search->num_results;
   const float middle = search->refines ? middle_of_grid(query) : 0;
   float worst = -INFINITY, change = 0;
+  int64_t found = 0;
   if (search->refines) use_origin(query, -1); /* their terms are measured from the mean */
-  heap_clear(query->best);
   for (int64_t at = 0; at < count && at < ROWS_AHEAD; at++) fetch(query, kept[at].key);
   for (int64_t at = 0; at < count; at++) {
     if (at + ROWS_AHEAD < count) fetch(query, kept[at + ROWS_AHEAD].key);
@@ -142,24 +143,28 @@ static void rerank(Query *query, int64_t count, Report *report) {
     if (tables->length != 0 && cost != -INFINITY && is_zero_vector(tables, place.segment, place.row))
       cost = (float)(2 * tables->length * tables->length);
     worst = cost > worst ? cost : worst;
-    if (cost < heap_bound(query->best)) heap_replace(query->best, (Candidate){cost, at});
+    if (cost < INFINITY) query->best[found++] = (Candidate){cost, 0, at};
   }
-  report->spread = count == query->kept.size ? worst - heap_bound(query->best) : INFINITY;
-  report->surprise = count ? change / (float)count : 0;
-  heap_sort(query->best);
+  sort_part(query->best, found, 0, wanted);
+  const bool is_full = count == search->keep && found >= wanted;
+  query->report->spread = is_full ? worst - query->best[wanted - 1].cost : INFINITY;
+  query->report->surprise = count ? change / (float)count : 0;
+  return found;
 }
 
 void finish(Query *query, const Batch *batch, int64_t number) {
-  int64_t count = 0;
-  for (; count < query->kept.size && query->kept.items[count].key >= 0; count++) {
-    const Place place = place_of(query, query->kept.items[count].key);
+  Shortlist *kept = &query->kept;
+  cut(kept);
+  for (int64_t at = 0; at < kept->count; at++) {
+    const Place place = place_of(query, kept->items[at].key);
     prefetch(place.segment->ids, place.row * place.segment->id_bytes);
+    if (place.segment->words) prefetch(place.segment->words, place.row * 4);
   }
-  rerank(query, count, batch->reports + number);
-  for (int64_t at = 0, to = number * query->best.size; at < query->best.size; at++, to++) {
-    const Candidate best = query->best.items[at];
-    const int64_t key = best.key < 0 ? -1 : query->kept.items[best.key].key;
-    batch->costs[to] = best.cost, batch->keys[to] = key;
+  sort_part(kept->items, kept->count, 0, kept->count);
+  const int64_t found = rerank(query), wanted = query->search->num_results;
+  for (int64_t at = 0, to = number * wanted; at < wanted; at++, to++) {
+    const int64_t key = at < found ? kept->items[query->best[at].key].key : -1;
+    batch->costs[to] = at < found ? query->best[at].cost : INFINITY, batch->keys[to] = key;
     batch->ids[to] = key < 0 ? -1 : id_of(place_of(query, key));
   }
 }

@@ -133,12 +133,13 @@ static int64_t pick_allowed(Pass pass, RowSet allowed, Picked *picked) {
   return count;
 }
 
-static void pick_usual(const Query *query, const Visit *visit, Range chunk, float hope,
+static void pick_usual(const Asker *asker, const Visit *visit, Range chunk, float hope,
                        Picked *picked) {
+  const Query *query = asker->query;
   const Planes *segment = visit->segment;
   const Pass pass = {query->table, query->tables->levels, segment->entries,
-                     width_of(query->tables, segment), visit->terms.inner + hope,
-                     heap_bound(query->kept) - visit->terms.outer};
+                     width_of(query->tables, segment), asker->terms.inner + hope,
+                     query->kept.bound - asker->terms.outer};
   if (segment->allowed_offsets) {
     const RowSet allowed = {segment->allowed.rows + chunk.start, chunk.stop - chunk.start};
     picked->count = pick_allowed(pass, allowed, picked);
@@ -147,54 +148,53 @@ static void pick_usual(const Query *query, const Visit *visit, Range chunk, floa
   }
 }
 
-static void pick_any(const Query *query, const Visit *visit, Range chunk, float hope,
+static void pick_any(const Asker *asker, const Visit *visit, Range chunk, float hope,
                      Picked *picked) {
+  const Query *query = asker->query;
   const Planes *segment = visit->segment;
-  const float bound = heap_bound(query->kept) - visit->terms.outer;
+  const float bound = query->kept.bound - asker->terms.outer;
   picked->count = 0;
   for (int64_t at = chunk.start; at < chunk.stop; at++) {
     int64_t row = segment->allowed_offsets ? segment->allowed.rows[at] : at;
     float cost = -INFINITY;
     if (hope > -INFINITY)
       cost = scaled(query->tables, segment, row,
-                    sum_of_head(query, segment, row) + visit->terms.inner + hope);
+                    sum_of_head(query, segment, row) + asker->terms.inner + hope);
     picked->rows[picked->count] = row, picked->costs[picked->count] = cost;
     picked->count += cost < bound;
   }
 }
 
-static bool offer_picked(Query *query, const Visit *visit, const Picked *picked) {
+static void offer_picked(const Asker *asker, const Visit *visit, const Picked *picked) {
+  const Query *query = asker->query;
   const Planes *segment = visit->segment;
   const int64_t tail_bytes = segment->num_tail * query->tables->code_bytes;
-  bool is_useful = false;
   for (int64_t at = 0; tail_bytes && at < picked->count; at++) {
     prefetch(segment->tails, picked->rows[at] * tail_bytes);
     prefetch(segment->tails, (picked->rows[at] + 1) * tail_bytes - 1);
   }
   for (int64_t at = 0; at < picked->count; at++) {
     int64_t row = picked->rows[at];
-    float cost = picked->costs[at] + visit->terms.outer;
-    if (tail_bytes && cost < heap_bound(query->kept)) {
-      float sum = sum_of_head(query, segment, row) + visit->terms.inner;
+    float cost = picked->costs[at] + asker->terms.outer;
+    if (tail_bytes && cost < query->kept.bound) {
+      float sum = sum_of_head(query, segment, row) + asker->terms.inner;
       sum += sum_of_tail(query, segment, row);
-      cost = scaled(query->tables, segment, row, sum) + visit->terms.outer;
+      cost = scaled(query->tables, segment, row, sum) + asker->terms.outer;
     }
-    is_useful |= offer(query, visit, row, cost);
+    offer(asker, visit, row, cost);
   }
-  return is_useful;
 }
 
-bool scan_rows(Query *query, const Visit *visit) {
+void scan_rows(const Asker *asker, const Visit *visit) {
+  const Query *query = asker->query;
   const float hope = visit->segment->num_tail ? query->hope : 0;
   const bool is_quick = is_usual(query->tables, visit->segment) && hope > -INFINITY;
-  bool is_useful = false;
   Picked picked;
   for (int64_t start = visit->range.start; start < visit->range.stop; start += CHUNK) {
     Range chunk = {start, start + CHUNK < visit->range.stop ? start + CHUNK : visit->range.stop};
-    (is_quick ? pick_usual : pick_any)(query, visit, chunk, hope, &picked);
-    is_useful |= offer_picked(query, visit, &picked);
+    (is_quick ? pick_usual : pick_any)(asker, visit, chunk, hope, &picked);
+    offer_picked(asker, visit, &picked);
   }
-  return is_useful;
 }
 
 void prepare_rows(Query *query) {

@@ -1,14 +1,26 @@
-/* A batch of queries from start to end. A few at a time share each pass over the fixed matrices. */
-#include <stdlib.h>
+/* A batch of queries from start to end.
+
+   The queries are prepared a set at a time, and a few share each pass over the fixed matrices. Then
+   a party of them scans its lists together, in rounds. With 4-bit codes the party is the whole set.
+   Other codes have tables that would crowd each other out of the cache, so each query goes alone.
+
+   All the state lies in the caller's workspace, so a search can stop after any step and go on. */
 #include <time.h>
 
 #include "query.h"
 
-/* The arrays of one group of queries, each with a row for each query. */
+enum { SET_BYTES = 48 << 20 }; /* what the queries of one set may take */
+
+/* The start of the workspace. The arrays have a row for each query of the set. */
 typedef struct {
+  Query *queries;
   float *points, *products, *scores, *rotated;
   ByteProducts bytes; /* for centroids that are bytes */
-} Group;
+  Round round;
+  int64_t set_size, party_size;
+  int64_t set_start; /* this, and the next, are numbers in the batch */
+  Range party;
+} Work;
 
 /* One allocation, which is handed out in pieces. Without `start`, it only counts their sizes. */
 typedef struct {
@@ -18,6 +30,7 @@ typedef struct {
 
 static int64_t rounded_up(int64_t count, int64_t unit) { return (count + unit - 1) / unit * unit; }
 static int64_t rows_of(const Matrix *matrix) { return PANEL * matrix->num_panels; }
+static int64_t least_of(int64_t left, int64_t right) { return left < right ? left : right; }
 
 static void *take(Arena *arena, int64_t count, size_t size) {
   void *piece = arena->start ? arena->start + arena->used : NULL;
@@ -25,81 +38,107 @@ static void *take(Arena *arena, int64_t count, size_t size) {
   return piece;
 }
 
-static Heap take_heap(Arena *arena, int64_t size) {
-  return (Heap){take(arena, size, sizeof(Candidate)), size};
-}
-
-static void lay_out(Arena *arena, int64_t count, Query *query, Group *group) {
-  const Search *search = query->search;
+/* Gives a query the arrays that it needs while its party scans. */
+static void equip(Arena *arena, Query *query) {
   const Decoding *tables = query->tables;
   const int64_t table_size = rounded_up(tables->num_codes, 4) * query->stride;
-  const bool has_bytes = tables->centroids.type == UINT8;
-  group->points = take(arena, count * tables->dim, sizeof(float));
-  group->products = take(arena, count * rows_of(&tables->codewords), sizeof(float));
-  group->scores = take(arena, count * rows_of(&tables->centroids), sizeof(float));
-  group->rotated = take(arena, count * rows_of(&tables->rotation), sizeof(float));
-  group->bytes.points = take(arena, has_bytes * count * tables->centroids.dim, 1);
-  group->bytes.sums = take(arena, has_bytes * count * rows_of(&tables->centroids), sizeof(int32_t));
-  query->order.minima = take(arena, query->order.num_minima, sizeof(float));
+  const int64_t padding = (tables->codebook_size < query->stride ? 0 : tables->num_codes) * query->stride;
+  query->kept.keep = query->search->keep, query->kept.room = 2 * query->search->keep + JUDGED;
+  query->kept.items = take(arena, query->kept.room, sizeof(Candidate));
   query->table = take(arena, table_size, sizeof(float));
   query->table_bytes = take(arena, tables->code_bytes ? 0 : table_size, 1);
-  query->moved = take(arena, rows_of(&tables->codewords), sizeof(float));
-  query->wide = take(arena, tables->dim, sizeof(float));
-  query->numbers = take(arena, CHAIN + rows_of(&tables->rotation), 1);
-  query->kept = take_heap(arena, search->keep);
-  query->top = take_heap(arena, search->k);
-  query->best = take_heap(arena, search->num_results);
   if (!arena->start) return;
-  /* A damaged code may look up a value that no codeword has. */
-  memset(query->table, 0, (size_t)table_size * sizeof(float));
-  memset(query->table_bytes, 0, tables->code_bytes ? 0 : (size_t)table_size);
+  /* Padding, and a damaged code, may look up a value that no codeword has. */
+  memset(query->table + padding, 0, (size_t)(table_size - padding) * sizeof(float));
+  if (!tables->code_bytes) memset(query->table_bytes + padding, 0, (size_t)(table_size - padding));
 }
 
-static void start_group(const Search *search, const Batch *batch, Range numbers, Group *group) {
+/* Divides the workspace for sets of `size` queries, and returns the bytes that this takes. */
+static size_t lay_out(const Search *search, int64_t size, char *memory) {
   const Decoding *tables = search->tables;
-  const int64_t dim = tables->dim, count = numbers.stop - numbers.start;
-  const float *queries = batch->queries + numbers.start * dim;
+  Arena whole = {memory, 0}, *arena = &whole;
+  Work *head = take(arena, 1, sizeof(Work));
+  Work work = {.set_size = size, .party_size = tables->code_bytes ? 1 : size, .set_start = -size};
+  const int64_t num_rounded = (tables->centroids.type == UINT8) * least_of(size, GROUP);
+  const int64_t num_probes = work.party_size * least_of(LONGEST_ROUND, tables->num_lists);
+  work.queries = take(arena, size, sizeof(Query));
+  work.points = take(arena, size * tables->dim, sizeof(float));
+  work.products = take(arena, size * rows_of(&tables->codewords), sizeof(float));
+  work.scores = take(arena, size * rows_of(&tables->centroids), sizeof(float));
+  work.rotated = take(arena, size * rows_of(&tables->rotation), sizeof(float));
+  work.bytes.points = take(arena, num_rounded * tables->centroids.dim, 1);
+  work.bytes.sums = take(arena, num_rounded * rows_of(&tables->centroids), sizeof(int32_t));
+  work.round.probes = take(arena, num_probes, sizeof(Probe));
+  work.round.spare = take(arena, num_probes, sizeof(Probe));
+  Query query = {.search = search, .tables = tables, .factor = tables->form == PRODUCT ? -1 : -2};
+  query.stride = tables->code_bytes == 2 ? tables->codebook_size : tables->code_bytes ? LEVELS : 16;
+  query.order.num_minima = rounded_up(tables->centroids.num_panels, PANEL);
+  query.moved = take(arena, rows_of(&tables->codewords), sizeof(float));
+  query.wide = take(arena, tables->dim, sizeof(float));
+  query.numbers = take(arena, CHAIN + rows_of(&tables->rotation), 1);
+  query.best = take(arena, search->keep, sizeof(Candidate));
+  for (int64_t at = 0; at < size; at++) {
+    query.order.minima = take(arena, query.order.num_minima, sizeof(float));
+    if (at < work.party_size) equip(arena, &query);
+    if (memory) work.queries[at] = query;
+  }
+  if (memory) *head = work;
+  return arena->used;
+}
+
+/* The batch is cut into equal sets, since a small last one would share few lists. */
+static int64_t size_of_sets(const Search *search, int64_t count) {
+  if (count == 1 || search->tables->code_bytes) return least_of(count, GROUP);
+  const size_t each = lay_out(search, GROUP + 1, NULL) - lay_out(search, GROUP, NULL);
+  const int64_t most = 1 + (int64_t)(SET_BYTES / each), sets = (count + most - 1) / most;
+  return (count + sets - 1) / sets;
+}
+
+int64_t qj_workspace_bytes(const Search *search, const Batch *batch) {
+  return LINE + (int64_t)lay_out(search, size_of_sets(search, batch->count), NULL);
+}
+
+/* Prepares `count` queries, from place `first` of the set on. */
+static void start_group(Work *work, const Batch *batch, int64_t first, int64_t count) {
+  const Decoding *tables = work->queries->tables;
+  const int64_t dim = tables->dim, num_scores = rows_of(&tables->centroids);
+  const float *vectors = batch->queries + (work->set_start + first) * dim;
+  float *points = work->points + first * dim, *scores = work->scores + first * num_scores;
+  float *products = work->products + first * rows_of(&tables->codewords);
+  float *rotated = work->rotated + first * rows_of(&tables->rotation);
   const float share = tables->form == DISTANCE;
   for (int64_t at = 0; at < count * dim; at += dim)
     for (int64_t axis = 0; axis < dim; axis++)
-      group->points[at + axis] = queries[at + axis] - share * tables->mean[axis];
-  kernels->multiply(&tables->codewords, group->points, count, group->products);
-  if (search->refines) kernels->multiply(&tables->rotation, group->points, count, group->rotated);
+      points[at + axis] = vectors[at + axis] - share * tables->mean[axis];
+  kernels->multiply(&tables->codewords, points, count, products);
+  if (work->queries->search->refines) kernels->multiply(&tables->rotation, points, count, rotated);
   if (tables->centroids.type == UINT8)
-    multiply_rounded(&tables->centroids, group->points, dim, count, &group->bytes, group->scores);
+    multiply_rounded(&tables->centroids, points, dim, count, &work->bytes, scores);
   else
-    kernels->multiply(&tables->centroids, group->points, count, group->scores);
-}
-
-static void order_lists(Query *query, const Batch *batch, int64_t number, float *scores, float step) {
-  const Decoding *tables = query->tables;
-  Order *order = &query->order;
-  order->taken = 0, order->scores = scores;
-  order->given = batch->probes ? batch->probes + number * batch->num_probes : NULL;
-  order->count = batch->probes ? batch->num_probes : tables->num_lists;
-  if (batch->probes) return;
-  for (int64_t at = 0; at < order->num_minima; at++) order->minima[at] = INFINITY;
-  kernels->score_lists(scores, tables->biases, query->factor * step, tables->centroids.num_panels,
-                       order->minima);
-}
-
-/* Answers query `number` of the batch, which is row `at` of the group. */
-static void answer(Query *query, const Batch *batch, int64_t number, const Group *group, int64_t at) {
-  const Decoding *tables = query->tables;
-  query->vector = batch->queries + number * tables->dim;
-  query->point = group->points + at * tables->dim;
-  query->rotated = group->rotated + at * rows_of(&tables->rotation);
-  query->with_mean = kernels->dot(query->point, tables->mean, tables->dim);
-  query->square = kernels->dot(query->point, query->point, tables->dim);
-  query->products = group->products + at * rows_of(&tables->codewords);
-  query->origin = INT64_MIN; /* the table is still that of the query before */
-  order_lists(query, batch, number, group->scores + at * rows_of(&tables->centroids),
-              tables->centroids.type == UINT8 ? group->bytes.steps[at] : 1);
-  heap_clear(query->kept);
-  heap_clear(query->top);
-  batch->reports[number].wants_more = !probe_lists(query, batch->reports + number);
-  heap_sort(query->kept);
-  finish(query, batch, number);
+    kernels->multiply(&tables->centroids, points, count, scores);
+  for (int64_t at = 0; at < count; at++) {
+    const int64_t number = work->set_start + first + at;
+    Query *query = work->queries + first + at;
+    query->vector = vectors + at * dim, query->point = points + at * dim;
+    query->products = products + at * rows_of(&tables->codewords);
+    query->rotated = rotated + at * rows_of(&tables->rotation);
+    query->with_mean = kernels->dot(query->point, tables->mean, dim);
+    query->square = kernels->dot(query->point, query->point, dim);
+    query->origin = INT64_MIN; /* the table is still that of an earlier query */
+    query->kept.count = 0, query->kept.bound = INFINITY, query->tolerance = -1;
+    *(query->report = batch->reports + number) = (Report){.remoteness = -INFINITY};
+    Order *order = &query->order;
+    *order = (Order){.scores = scores + at * num_scores, .minima = order->minima,
+                     .num_minima = order->num_minima, .count = tables->num_lists};
+    if (batch->probes) {
+      order->given = batch->probes + number * batch->num_probes, order->count = batch->num_probes;
+      continue;
+    }
+    for (int64_t panel = 0; panel < order->num_minima; panel++) order->minima[panel] = INFINITY;
+    const float step = tables->centroids.type == UINT8 ? work->bytes.steps[at] : 1;
+    kernels->score_lists(order->scores, tables->biases, query->factor * step,
+                         tables->centroids.num_panels, order->minima);
+  }
 }
 
 void use_origin(Query *query, int64_t origin) {
@@ -114,35 +153,41 @@ void use_origin(Query *query, int64_t origin) {
   query->origin = origin;
 }
 
+/* Does a little of the work, and returns false once there is none left. */
+static bool step(Work *work, const Batch *batch) {
+  Range *party = &work->party;
+  const int64_t size = party->stop - party->start;
+  if (work->round.done < work->round.count) {
+    scan_next(&work->round);
+  } else if (size) {
+    Query *queries = work->queries + (party->start - work->set_start);
+    if (plan_round(&work->round, queries, size)) return true;
+    for (; party->start < party->stop; party->start++) finish(queries++, batch, party->start);
+  } else if (party->start < batch->count) {
+    if (party->start == work->set_start + work->set_size) {
+      work->set_start = party->start;
+      const int64_t count = least_of(work->set_size, batch->count - party->start);
+      for (int64_t first = 0; first < count; first += GROUP)
+        start_group(work, batch, first, least_of(GROUP, count - first));
+    }
+    party->stop = least_of(party->start + work->party_size, batch->count);
+  }
+  return party->start < batch->count;
+}
+
 static double now(void) {
   struct timespec time;
   timespec_get(&time, TIME_UTC);
   return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
 }
 
-int64_t qj_search(const Search *search, const Batch *batch, int64_t first, double seconds) {
-  const Decoding *tables = search->tables;
+bool qj_search(const Search *search, const Batch *batch, void *workspace, bool is_new, double seconds) {
+  char *memory = (char *)workspace + (LINE - (uintptr_t)workspace % LINE);
   const double began = now();
-  const int64_t most = batch->count - first < GROUP ? batch->count - first : GROUP;
-  Query query = {.search = search, .tables = tables, .factor = tables->form == PRODUCT ? -1 : -2};
-  query.stride = tables->code_bytes == 2 ? tables->codebook_size : tables->code_bytes ? LEVELS : 16;
-  query.order.num_minima = rounded_up(tables->centroids.num_panels, PANEL);
-  Group group = {0};
-  Arena arena = {NULL, 0};
-  lay_out(&arena, most, &query, &group);
-  char *memory = malloc(arena.used + LINE);
-  if (!memory) return -1;
-  arena = (Arena){memory + (LINE - (uintptr_t)memory % LINE), 0};
-  lay_out(&arena, most, &query, &group);
-  int64_t number = first;
-  do {
-    const int64_t at = (number - first) % GROUP;
-    const Range numbers = {number, number + GROUP < batch->count ? number + GROUP : batch->count};
-    if (!at) start_group(search, batch, numbers, &group);
-    answer(&query, batch, number, &group, at);
-  } while (++number < batch->count && fabs(now() - began) < seconds);
-  free(memory);
-  return number;
+  if (is_new) lay_out(search, size_of_sets(search, batch->count), memory);
+  for (int64_t steps = 1; step((Work *)(void *)memory, batch); steps++)
+    if (steps % 16 == 0 && fabs(now() - began) > seconds) return false;
+  return true;
 }
 
 int64_t qj_size_of_structs(void) {
@@ -152,6 +197,6 @@ int64_t qj_size_of_structs(void) {
 
 void qj_multiply(const Matrix *matrix, const float *rows, int64_t count, float *products) {
   for (int64_t first = 0; first < count; first += GROUP)
-    kernels->multiply(matrix, rows + first * matrix->dim, count - first < GROUP ? count - first : GROUP,
+    kernels->multiply(matrix, rows + first * matrix->dim, least_of(GROUP, count - first),
                       products + first * rows_of(matrix));
 }

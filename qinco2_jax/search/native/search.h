@@ -116,9 +116,12 @@ typedef struct {
 
 enum { ROW_BITS = 44 };
 
-/* Answers the queries from `first` on, and returns the number of the next one. It returns early
-   once `seconds` have passed, so that Python can hear Ctrl-C. -1 means that memory ran out. */
-EXPORT int64_t qj_search(const Search *search, const Batch *batch, int64_t first, double seconds);
+EXPORT int64_t qj_workspace_bytes(const Search *search, const Batch *batch);
+
+/* Answers the queries. It returns false once `seconds` have passed, so that Python can hear Ctrl-C.
+   A call with the same arguments, and `is_new` false, then goes on. */
+EXPORT bool qj_search(const Search *search, const Batch *batch, void *workspace, bool is_new,
+                      double seconds);
 
 /* products (count, PANEL * num_panels) = rows (count, dim) times the transposed matrix, which is
    FLOAT32 or FLOAT16. */

@@ -22,7 +22,7 @@ from qinco2_jax.search.query.stages import MOST_QUERIES
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.tables import Tables
 
-_CHUNK_QUERIES, _MIN_THREAD_QUERIES = 256, 16
+_MIN_THREAD_QUERIES = 16
 # Near copies share a code, so a shortlist may end in the middle of a crowd of them. The exact costs
 # on it then differ by less than this share of a code's error.
 _CROWDED = 0.05
@@ -45,7 +45,10 @@ class Searcher:
         self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None = None
     ) -> Candidates:
         """The candidates that the last stage keeps, for at least one prepared query."""
-        size = max(1, min(MOST_QUERIES, sizes.PART_VALUES // 2 // plan.scan.keep))
+        # The more queries each thread has, the more of them share a list.
+        is_compiled = all(_is_compiled(stage.by, originals) for stage in plan.stages)
+        most = MOST_QUERIES * (parallel.visible_cores() if is_compiled and len(queries) > 1 else 1)
+        size = max(1, min(most, sizes.PART_VALUES // 2 // plan.scan.keep))
         if len(queries) > size:
             blocks = (queries[start : start + size] for start in range(0, len(queries), size))
             return join(self(some, selected, plan, originals) for some in blocks)
@@ -92,7 +95,7 @@ class Searcher:
     ) -> Candidates:
         first = plan.stages[0].by if plan.stages else None
         compiled = originals.compiled if originals and first == By.ORIGINALS else None
-        joined = int(first == By.REFINEMENT or compiled is not None)  # 1 if C runs this stage
+        joined = int(_is_compiled(first, originals))
         # Only the middle decoder runs on the scan's threads. The network has its own, and a
         # function that gives originals may expect to be called on the caller's thread.
         on_threads = joined + (first == By.MIDDLE)
@@ -118,12 +121,19 @@ class Searcher:
         return found
 
 
+def _is_compiled(stage: By | None, originals: Originals | None) -> bool:
+    """Whether the scan's own call can run this stage, if it is the first."""
+    return stage == By.REFINEMENT or bool(
+        stage == By.ORIGINALS and originals and originals.compiled
+    )
+
+
 def _in_parallel(work: Callable[..., Any], queries: Vectors) -> tuple[Candidates, np.ndarray]:
     threads = len(queries) // _MIN_THREAD_QUERIES
     threads = threads and min(threads, parallel.search_cores())
     if threads <= 1:
         return work(queries)
-    chunks = np.array_split(queries, threads * -(-len(queries) // (threads * _CHUNK_QUERIES)))
+    chunks = np.array_split(queries, threads)
     stop = threading.Event()
     with ThreadPoolExecutor(threads) as pool:
         try:

@@ -1,0 +1,60 @@
+/* One round of scanning: the lists that some queries have asked for, each read once for them all. */
+#include "query.h"
+
+enum { FIRST_BYTES = 1280 }; /* bytes of the next list to prefetch during the scan of this one */
+
+/* A stable radix sort, by one byte of the lists' numbers at a time. */
+static void sort_by_list(Round *round, int64_t num_lists) {
+  for (int shift = 0; (num_lists - 1) >> shift; shift += 8) {
+    int64_t starts[LEVELS + 1] = {0};
+    Probe *from = round->probes, *to = round->spare;
+    for (int64_t at = 0; at < round->count; at++) starts[(from[at].list >> shift & 255) + 1]++;
+    for (int digit = 1; digit < LEVELS; digit++) starts[digit] += starts[digit - 1];
+    for (int64_t at = 0; at < round->count; at++) to[starts[from[at].list >> shift & 255]++] = from[at];
+    round->probes = to, round->spare = from;
+  }
+}
+
+bool plan_round(Round *round, Query *queries, int64_t count) {
+  round->count = round->done = 0;
+  for (int64_t at = 0; at < count; at++)
+    round->count += choose_lists(queries + at, round->probes + round->count);
+  /* A query that comes alone takes its lists in this order too, and so gets the same results. */
+  if (!queries->tables->code_bytes) sort_by_list(round, queries->tables->num_lists);
+  return round->count > 0;
+}
+
+static void fetch_list(const Query *query, int64_t list) {
+  const Decoding *tables = query->tables;
+  const Planes *first = query->search->segments;
+  const int64_t base_bytes = tables->dim * (int64_t)sizeof(float), row = first->offsets[list];
+  if (!are_scores_enough(query)) prefetch_all(tables->bases, list * base_bytes, base_bytes);
+  if (first->blocks) return;
+  int64_t width = tables->num_codes - first->num_tail + tables->num_scales + tables->num_norms;
+  prefetch_all(first->entries, row * width * tables->code_bytes, FIRST_BYTES);
+}
+
+void scan_next(Round *round) {
+  const Probe *probes = round->probes + round->done, *end = round->probes + round->count;
+  const Search *search = probes->query->search;
+  const int64_t list = probes->list, *origins = search->tables->origin_of;
+  Asker askers[ASKERS];
+  int count = 0;
+  for (; count < ASKERS && probes + count < end && probes[count].list == list; count++) {
+    const Probe probe = probes[count];
+    use_origin(probe.query, origins ? origins[list] : -1);
+    askers[count] = (Asker){probe.query, terms_of(probe), probe.turn};
+  }
+  round->done += count;
+  const int64_t following = round->done < round->count ? probes[count].list : list;
+  if (following != list) fetch_list(probes->query, following);
+  for (int64_t number = 0; number < search->num_segments; number++) {
+    const Planes *segment = search->segments + number;
+    const Visit visit = {segment, number << ROW_BITS, range_of(segment, list),
+                         segment->marked.count && offers_marked_rows(search), segment->offsets[following]};
+    if (segment->blocks)
+      scan_blocks(askers, count, &visit);
+    else
+      scan_rows(askers, &visit); /* whose party is one query */
+  }
+}
