@@ -22,6 +22,8 @@ _PACKAGES = {
     "sentence_transformers": "sentence-transformers",
     "cv2": "opencv-python-headless",
 }
+_DEPENDENCIES = {"absl", "faiss", "flax", "jax", "jaxlib", "jaxtyping", "ml_dtypes", "optax"}
+_DEPENDENCIES |= {"orbax", "safetensors", "scipy", "tensorboardX", "tqdm"}
 # Wrong bytes cause these too, as when a damaged offset makes a parser seek before a file's start.
 _ABOUT_THE_DATA = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EINVAL, errno.EOVERFLOW)
 # Libraries written in C++ or Rust report these only in the words of their own exceptions.
@@ -65,12 +67,12 @@ class Denied(Unavailable, InputError):
 
 @contextlib.contextmanager
 def needing_packages() -> Iterator[None]:
-    """Says what to install if an import fails. It also serves as a decorator."""
+    """Says what to install if one of our dependencies is missing. It also serves as a decorator."""
     try:
         yield
     except ModuleNotFoundError as error:
         root = (error.name or "").partition(".")[0]
-        if isinstance(error, NotInstalled) or root in ("", __package__):
+        if isinstance(error, NotInstalled) or root not in _DEPENDENCIES:
             raise
         raise NotInstalled(
             f"This needs {_PACKAGES.get(root, root)}, which is not installed. Install qinco2-jax "

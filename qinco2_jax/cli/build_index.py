@@ -11,7 +11,7 @@ from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.checks import check_vector_shape
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, warn
 from qinco2_jax.evaluation import scores
 from qinco2_jax.host import metrics
 from qinco2_jax.search.index import Index
@@ -53,7 +53,7 @@ def _define_flags(values: Flags) -> None:
         "and up to 32 below."
     )
     values["num_lists"].help = "The inverted lists. By default about 4 √n, or 8 √n to prefer speed."
-    values["max_samples"].help += " By default about 400 √n, and at most six passes."
+    values["max_samples"].help += " By default six passes, but no more than 300,000 or 400 √n."
     options.define_dataset(values)
 
 
@@ -62,6 +62,10 @@ def _run(values: Flags) -> None:
         raise InputError("--codes needs the --model that made them.")
     if values.empty and values.target_recall is not None:
         raise InputError("--target_recall needs vectors to tune on: leave out --empty.")
+    unused = {"workdir": values.model, "effort": values.codes}
+    unused |= dict.fromkeys(("queries", "ground_truth"), values.target_recall is None)
+    for name in (name for name, is_unused in unused.items() if is_unused and values[name].value):
+        warn(f"--{name} has no effect with these flags. See --help.")
     EncodeOptions(effort=values.effort)
     model = models.load(values.model) if values.model else None
     encoded = codes.open_codes(values.codes, model) if model and values.codes else None

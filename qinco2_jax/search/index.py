@@ -213,6 +213,7 @@ class Index:
         there, that file stays, and this call is refused. `overwrite` replaces it all the same.
         """
         name = str(atomic.resolve(path))
+        mapped.check_unchanged(self._unverified)  # now, since overwrite=True cannot mend that
         with self._saving:
             try:
                 with atomic.open_atomic(

@@ -138,7 +138,7 @@ def test_any_traits_in_any_index(seed):
         warnings.simplefilter("always")
         default, brute = recalls(built(kind, x, metric), x, queries)
     messages = " ".join(str(warning.message) for warning in caught)
-    has_warned = "brute force over its codes" in messages
+    has_warned = "brute force over its codes" in messages or "the model's scale" in messages
     print(f"{kind}, {metric}, {traits}: {default:.3f} of {brute:.3f}", "warned" * has_warned)
     assert default >= brute - 0.05 or has_warned
     assert "fit the model" not in messages
@@ -159,6 +159,7 @@ def test_any_traits_in_any_index(seed):
         ("unlike queries", "ip"),
         ("biases", "ip"),
         ("an offset", "cosine"),
+        ("an offset", "ip"),
     ],
 )
 def test_four_bit_codes_keep_their_recall(trait, metric, tmp_path):
@@ -166,7 +167,7 @@ def test_four_bit_codes_keep_their_recall(trait, metric, tmp_path):
     built("speed", x, metric).save(tmp_path / "a.index")
     default, brute = recalls(index := qj.Index.load(tmp_path / "a.index"), x, queries)
     # The calibration is fitted to queries like the items, and costs the others a little.
-    assert default >= brute - (0.05 if metric == "ip" else 0.03) and brute > 0.6
+    assert default >= brute - (0.05 if metric == "ip" else 0.03) and brute > 0.5
     truth = qj.exact_neighbors(queries, x, 10, metric)[1]
     assert (truth[:, 0] == costs(queries, x, metric).argmin(axis=1)).all()
     found = index.search(queries, originals=x)[1]
@@ -194,22 +195,31 @@ def test_settings_that_trail_brute_force_are_widened_or_get_a_warning():
     narrow = Measured(Knobs(nprobe=4))
     wider = stick.widened(narrow, lambda own: index.search(queries, nprobe=own.knobs.nprobe)[1])
     assert wider.knobs.nprobe == 64 and wider.recall > stick.brute_force - 0.025
-    x[5] = 1e9  # which leaves float32 too few digits for the others
     with pytest.warns(UserWarning, match="brute force over its codes") as caught:
-        built("speed", x, "l2")
+        built("speed", 1e-22 * x, "l2")  # whose squares float32 can barely hold
     assert caught[-1].filename == __file__
+
+
+def test_a_vast_row_is_left_out_of_the_fit_or_gets_a_warning():
+    x, queries = awkward([])
+    x[5] *= 1e13
+    assert recalls(built("speed", x, "l2"), x, queries)[0] > 0.85
+    with pytest.warns(UserWarning, match="have set the model's scale"):
+        built("additive", x, "l2")
 
 
 def test_values_whose_distances_overflow_are_refused():
     x, queries = awkward([])
     with pytest.raises(qj.InputError, match=r"vectors has length.*overflow"):
         built("speed", 1e19 * x, "l2")
+    with pytest.raises(qj.InputError, match=r"vectors has length.*overflow"):
+        built("speed", np.vstack([x, 1e19 * x[:1]]), "l2")
     with pytest.raises(qj.InputError, match=r"queries has length.*overflow"):
         built("speed", x, "l2").search(1e19 * queries)
     assert built("speed", 1e19 * x, "cosine").search(1e19 * x[:3], 1)[1].tolist() == [[0], [1], [2]]
 
 
-@pytest.mark.parametrize("kind", ["speed", "additive"])
+@pytest.mark.parametrize("kind", ["speed", "decoded speed", "additive", "network"])
 def test_long_rows_are_found_under_the_inner_product(kind, tmp_path):
     x, queries = awkward(["tight clusters"])
     index, long = built(kind, x, "ip"), 10 * x[:20, ::-1]

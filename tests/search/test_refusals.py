@@ -77,6 +77,8 @@ def test_a_write_to_a_mapped_file_is_noticed(index, tmp_path, is_cut):
     index.save(path)  # a rename leaves the mapped file whole
     assert_array_equal(kept.search(ASKED), index.search(ASKED))
     mapped = qj.Index.load(path, mmap=True)
+    path.touch()
+    assert_array_equal(mapped.search(ASKED), index.search(ASKED))
     pickle.loads(stored("ip")).save(other := tmp_path / "b.index")
     path.write_bytes(b"PK") if is_cut else shutil.copyfile(other, path)
     for call in (lambda: mapped.search(ASKED), lambda: mapped.reconstruct([1]), mapped.ids):
@@ -124,6 +126,8 @@ def test_what_cannot_fit_is_refused_at_once(index):
 def test_a_missing_or_broken_package_is_not_a_damaged_file():
     with pytest.raises(errors.NotInstalled, match="faiss-cpu"), errors.reading("a", "index"):
         raise ModuleNotFoundError(name="faiss")
+    with pytest.raises(ModuleNotFoundError, match="mine"), errors.needing_packages():
+        raise ModuleNotFoundError("mine", name="mine")
     with pytest.raises(ImportError, match="libgomp"), errors.reading("a", "index"):
         raise ImportError("libgomp")
 

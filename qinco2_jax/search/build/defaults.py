@@ -34,7 +34,7 @@ from qinco2_jax.search.score.decoders import MOST_CHECKED
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.ids import locate
 from qinco2_jax.search.store.lists import Lists
-from qinco2_jax.search.store.settings import LEAST_PATIENCE, USUAL_K, Knobs, Measured, Settings
+from qinco2_jax.search.store.settings import SAFE_PATIENCE, USUAL_K, Knobs, Measured, Settings
 from qinco2_jax.search.store.tables import Tables
 
 MAX_ROWS = 200_000
@@ -211,7 +211,7 @@ class _Bench:
             )
         scan = Scan(1, keep, USUAL_K, tail_margin=margin)
         counted = route.earned & self._is_among(self._scan(scan._replace(nprobe=most)), keep)
-        ladder = np.unique(np.geomspace(min(LEAST_PATIENCE, most), most, 32).round().astype(int))
+        ladder = np.unique(np.geomspace(min(SAFE_PATIENCE, most), most, 32).round().astype(int))
         is_hasty = self._tables.layout.is_blocked and not self._tables.refinement
         loss = _HASTY_LOSS if is_hasty else _PROBE_LOSS
         patience = least(ladder.tolist(), lambda p: scan._replace(patience=p), counted, loss)

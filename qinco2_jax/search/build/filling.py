@@ -107,8 +107,8 @@ def _encoded(
     if total > _WARNED_SHARE * len(vectors):
         warn(
             f"{total:,} of these {len(vectors):,} vectors fit the model far worse than its sample "
-            "did, so searches for them will miss neighbours. Build the index again from a sample "
-            "that includes such vectors."
+            "did, so searches for them will miss neighbours, or be slow. Build the index again "
+            "from a sample that includes such vectors."
         )
 
 

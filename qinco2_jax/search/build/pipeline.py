@@ -69,7 +69,10 @@ def fit_parts(
     if own and num_lists not in (None, own):
         raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")
     if num_lists is None:
-        num_lists = own or coarse.choose_num_lists(request.size, sample_lib.room(vectors))
+        num_lists = own or min(
+            coarse.choose_num_lists(request.size, len(vectors)),
+            coarse.most_lists(request.size, sample_lib.room(vectors)),
+        )
     num_lists = limits.check_int("num_lists", num_lists, 1, limits.MAX_LISTS)
     weights = Weights.of(metrics.under_metric(model, name))
     model, metric = weights.model, metric_for(name, weights)

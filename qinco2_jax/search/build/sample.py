@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinco2_jax.arrays import spread
+from qinco2_jax import limits
+from qinco2_jax.arrays import distances_from_the_bulk, spread
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError, warn
 from qinco2_jax.host import batches, metrics
@@ -84,6 +85,13 @@ def draw(
     if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
     rows = metrics.for_metric(vectors, metric, model).pick_evenly(count)
+    metrics.check_lengths(rows, "vectors")
+    is_usual = distances_from_the_bulk(rows) <= limits.MAX_OUTLIER
+    if not is_usual.all() and model.scale > limits.MAX_OUTLIER * rows[is_usual].std(dtype=float):
+        warn(
+            f"Some values are as large as {np.abs(rows).max():.0e}, and have set the model's "
+            "scale, so it codes the other vectors badly. Remove those rows, and train again."
+        )
     effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
     codes = batches.encode_dataset(model, rows, progress=progress, effort=effort)
     return Sample(rows, codes, batches.decode_dataset(model, codes, progress=progress))

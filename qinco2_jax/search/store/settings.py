@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from qinco2_jax import limits
 
 USUAL_K = 10  # the number of results for which the defaults are measured
-LEAST_PATIENCE = 8
+LEAST_PATIENCE = 8  # from which `tune` looks upwards
+SAFE_PATIENCE = 32  # the least that a build chooses, since less would leave no room for chance
 # Defaults that were measured on fewer vectors say little about an index of many more.
 SMALL_SAMPLE = 20_000
 
@@ -51,7 +52,7 @@ class Knobs(NamedTuple):
         growth = _growth(suited, size)
         values = {n: round(growth * v) for n, v in self.given().items() if n.endswith("shortlist")}
         if self.patience and suited >= SMALL_SAMPLE:
-            least = min(self.patience, 4 * LEAST_PATIENCE)
+            least = min(self.patience, SAFE_PATIENCE)
             values["nprobe"] = values["patience"] = max(least, round(self.patience / growth))
         return self._replace(**values)
 

@@ -18,6 +18,7 @@ from qinco2_jax.search.store.layout import Layout
 from qinco2_jax.search.store.lists import Lists
 
 _MISFIT = 4  # a vector fits the model badly if its error is so many times `usual_error`
+_LONG = 2  # under "ip", a misfit is marked if it lies so many usual lengths from its centroid
 
 
 def is_for_blocks(config: ModelConfig) -> bool:
@@ -109,15 +110,17 @@ class Tables:
             errors = squares(coded.originals - coded.decoded)
             is_misfit = (errors > _MISFIT * (self.usual_error or np.inf)) & ~is_zero
         columns[is_zero, -1:] = C.ZERO_VECTOR
+        is_long = is_misfit & self.metric.is_product
+        if is_long.any():
+            is_long &= squares(coded.originals) > (_LONG * self.metric.length) ** 2
         if self.layout.has_words:
             words = self.columns.words(coded, is_misfit, is_zero)
         else:
             words = np.zeros(len(codes), np.uint32)
-            some = np.flatnonzero((is_outside & ~is_zero) | (is_misfit & self.is_calibrated))
+            has_word = (is_outside & ~is_zero) | (is_misfit & self.is_calibrated) | is_long
+            some = np.flatnonzero(has_word)
             words[some] = self.columns.words(coded.take(some), is_misfit[some], is_zero[some])
-        if self.metric.is_product and self.is_calibrated and is_misfit.any():
-            is_long = squares(coded.originals) > squares(self.decoders.bases).max()
-            words[is_misfit & is_long] |= C.MARK
+        words[is_long] |= C.MARK
         entries = np.hstack([steps, columns], dtype=self.layout.dtype, casting="unsafe")
         finer = np.empty((len(codes), 0), np.uint8)
         finer = self.refinement.encode(self.columns.formula, coded) if self.refinement else finer

@@ -1,11 +1,10 @@
 """The paper's data sets, under the local names that the official implementation uses."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 
 from qinco2_jax import limits
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, warn
 from qinco2_jax.storage import atomic, places
 from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
 
@@ -142,9 +141,8 @@ def open_dataset(dataset: str, part: str, data_dir: atomic.PathLike) -> Vectors:
             f"{path} has {len(vectors):,} of the {source.rows:,} rows needed. {remedy}"
         )
     if part == "train" and len(vectors) < _FEWEST_TRAINING_ROWS:
-        warnings.warn(
+        warn(
             f"{path} has {len(vectors):,} rows, and the paper trains on at least "
-            f"{_FEWEST_TRAINING_ROWS:,}. Remove it if it was cut short. {remedy}",
-            stacklevel=2,
+            f"{_FEWEST_TRAINING_ROWS:,}. Remove it if it was cut short. {remedy}"
         )
     return vectors.head(source.rows) if part == "database" and source.rows else vectors

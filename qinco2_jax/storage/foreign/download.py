@@ -8,7 +8,7 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
-from qinco2_jax.errors import InputError, Unavailable, naming, reading
+from qinco2_jax.errors import InputError, NotInstalled, Unavailable, naming, reading
 from qinco2_jax.host import progress
 from qinco2_jax.storage import atomic, places
 from qinco2_jax.storage.foreign import datasets
@@ -41,7 +41,7 @@ def download(dataset: str, part: str, data_dir: atomic.PathLike, mirror: str | N
             rows = len(open_vectors(file))
             if rows < (source.rows or 1):
                 raise InputError(f"It has {rows:,} rows, not {source.rows or 1:,}.")
-        except Unavailable:
+        except (Unavailable, NotInstalled):
             raise
         except InputError as error:
             atomic.remove(fetched)

@@ -2,11 +2,10 @@
 
 import errno
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
-from qinco2_jax.errors import Absent, InputError, Unavailable
+from qinco2_jax.errors import Absent, InputError, Unavailable, warn
 from qinco2_jax.storage import buckets, places
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.storage.foreign import folders
@@ -42,7 +41,7 @@ def _find(pattern: str) -> list[Path]:
     files = [file for file in places.matching(place) if not places.is_folder(file)]
     files = [file for file in files if not file.name.endswith(".npy.json")]  # records of codes
     if len(splits := {folders.split(file.name) for file in files} - {""}) > 1:
-        warnings.warn(f"{pattern} joins several splits: {', '.join(sorted(splits))}.", stacklevel=4)
+        warn(f"{pattern} joins several splits: {', '.join(sorted(splits))}.")
     return files
 
 

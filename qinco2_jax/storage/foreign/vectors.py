@@ -4,14 +4,13 @@ import copy
 import functools
 import logging
 import operator
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, warn
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.storage.foreign.formats.matrix import Matrix
@@ -71,7 +70,7 @@ class Vectors(Rows):
             if matrix.columns and first.columns not in ((), matrix.columns):
                 raise InputError(f"{file} has its vectors in other columns than {first_file}.")
             if matrix.warning:
-                warnings.warn(matrix.warning, stacklevel=3)
+                warn(matrix.warning)
             dtypes.add(matrix.dtype.newbyteorder("="))
             self.is_random_access &= matrix.take is not None
         if (first := first or unfilled) is None:

@@ -5,13 +5,12 @@ Shard 2 of 8 of `codes.npy` is `codes-00002-of-00008.npy`, with a record of its 
 
 import contextlib
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 from qinco2_jax.codec.checks import check_code_shape
 from qinco2_jax.codec.model import Model, fingerprint
-from qinco2_jax.errors import Damaged, InputError, passing_over_bad_input
+from qinco2_jax.errors import Damaged, InputError, passing_over_bad_input, warn
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.storage.foreign.shards import find_files
 from qinco2_jax.storage.foreign.vectors import Vectors
@@ -80,10 +79,9 @@ def open_codes(path: atomic.PathLike, model: Model) -> Vectors:
     codes = Vectors(str(path), files, name, "codes")
     check_code_shape(codes, model.config, codes.source)
     if codes.shape[1] < model.config.code_width and None in origins:
-        warnings.warn(
+        warn(
             f"{path} has {codes.shape[1]} columns, and this model's codes have "
-            f"{model.config.code_width}. Taking them as the first steps.",
-            stacklevel=2,
+            f"{model.config.code_width}. Taking them as the first steps."
         )
     return codes
 

@@ -21,17 +21,10 @@ class Watched:
     def __init__(self, path: Path) -> None:
         self.path, self._descriptor = path, os.open(path, os.O_RDONLY)
         weakref.finalize(self, os.close, self._descriptor)
-        self._first_seen = self._state()
+        self.verified = self.state()
 
-    def check(self) -> None:
-        """Refuses to go on after a write, since the map would give wrong answers or a crash."""
-        if self._state() != self._first_seen:
-            raise Changed(
-                f"{self.path} was overwritten or cut while it was mapped. Load it again. To "
-                "replace a file that is in use, copy to another name, and then rename the copy."
-            )
-
-    def _state(self) -> tuple[int, int]:
+    def state(self) -> tuple[int, int]:
+        """Returns the file's size, and when it was last written."""
         found = os.fstat(self._descriptor)
         return found.st_size, found.st_mtime_ns
 
@@ -54,6 +47,10 @@ class Mapped(NamedTuple):
         mapped.advise(mmap.MADV_RANDOM)  # or the system reads megabytes around each scattered row
         return mapped
 
+    def is_whole(self) -> bool:
+        """Reads the array, and compares it with its checksum."""
+        return zlib.crc32(self.values.data, self.before) == self.after
+
     def advise(self, advice: int) -> None:
         """Tells the system how the array will be read."""
         mapping: Any = self.values.base
@@ -61,9 +58,18 @@ class Mapped(NamedTuple):
 
 
 def check_unchanged(arrays: Sequence[Mapped]) -> None:
-    """Refuses arrays whose file has been written to."""
+    """Refuses arrays whose file was written to, since they would give wrong answers or a crash."""
     for file in {array.file for array in arrays}:
-        file.check()
+        if (now := file.state()) == file.verified:
+            continue
+        # A new time alone, as after `touch`, does no harm.
+        own = (array for array in arrays if array.file is file)
+        if now[0] != file.verified[0] or not all(array.is_whole() for array in own):
+            raise Changed(
+                f"{file.path} was overwritten or cut while it was mapped. Load it again. To "
+                "replace a file that is in use, copy to another name, and then rename the copy."
+            )
+        file.verified = now
 
 
 @contextlib.contextmanager
@@ -72,7 +78,7 @@ def copying(arrays: Sequence[Mapped]) -> Iterator[None]:
     try:
         for array in arrays:
             array.advise(mmap.MADV_NORMAL)
-            if zlib.crc32(array.values.data, array.before) != array.after:
+            if not array.is_whole():
                 raise Damaged(
                     f"{array.name} in {array.file.path} is damaged, so it was not copied. "
                     "Restore it from a copy."

@@ -38,13 +38,18 @@ def open_json_lines(path: Path, name: str | None, role: str) -> Matrix:
         for keys, value in _leaves(_load(path, line), ()):
             values.setdefault(keys, []).append(value)
     described = {_describe(keys, found): keys for keys, found in values.items()}
-    many = InputError(f"{path} has many values in one JSON object, which makes one row. {_ADVICE}")
+    many = InputError(
+        f"{path} is one JSON object, which makes one row. {_ADVICE} "
+        "If there is only one vector, name its field after the path and a colon."
+    )
     try:
         chosen = columns_lib.choose(path, list(described), name, role)
-    except InputError:
-        if len(sample) > 1 and not any(_holds_several(found[0], dict) for found in values.values()):
-            raise
-        raise many from None
+    except InputError as error:
+        if len(sample) == 1:
+            raise many from None
+        if any(_holds_several(found[0], dict) for found in values.values()):
+            raise InputError(f"{error} Lists of several objects are not read. {_ADVICE}") from None
+        raise
     if len(sample) == 1 and _holds_several(values[described[chosen[0]]][0], list):
         raise many
     # An example of each chosen field tells how its values are spelled.
