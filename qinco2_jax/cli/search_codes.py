@@ -9,8 +9,8 @@ from qinco2_jax import limits
 from qinco2_jax.cli import runtime
 from qinco2_jax.cli.command import Flags
 from qinco2_jax.codec.checks import check_vector_shape
-from qinco2_jax.host import batches
 from qinco2_jax.host.device_index import DeviceIndex
+from qinco2_jax.host.progress import counting_rows
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage.own import codes, models
 from qinco2_jax.training import hosts
@@ -31,11 +31,11 @@ def search(values: Flags, queries: Rows) -> tuple[list[np.ndarray] | None, float
     index = DeviceIndex.build(model, codes.open_codes(values.codes, model), metric, mesh=mesh)
     size, began = max(1, min(_BATCH_QUERIES, len(queries))), time.perf_counter()
     distances, rows = np.empty((len(queries), k), np.float32), np.empty((len(queries), k), np.int64)
-    with batches.progress_bar(len(queries), "Searching", hosts.is_leader()) as bar:
+    with counting_rows(len(queries), "Searching", hosts.is_leader()) as count:
         for start in range(0, len(queries), size):
             some = queries.read(start, start + size)
             found = index.search(np.resize(some, (size, model.dim)), k, shortlist=values.shortlist)
             place = slice(start, start + size)
             distances[place], rows[place] = (part[: len(some)] for part in hosts.to_host(found))
-            bar.update(len(some))
+            count(len(some))
     return [distances, rows] if hosts.is_leader() else None, time.perf_counter() - began

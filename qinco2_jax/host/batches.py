@@ -6,7 +6,6 @@ from typing import Unpack
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
 
 from qinco2_jax import hardware
 from qinco2_jax.arrays import as_array
@@ -15,7 +14,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import parallel
-from qinco2_jax.host.progress import bar
+from qinco2_jax.host.progress import counting_rows
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_codes
 
 # A few rows go in a small batch. Each size compiles once, so the sizes are few.
@@ -82,15 +81,10 @@ def with_progress(
     blocks: Iterable[np.ndarray], total: int, label: str, show: bool = True, done: int = 0
 ) -> Iterator[np.ndarray]:
     """Passes blocks of rows through, and shows the time left."""
-    with progress_bar(total, label, show, done) as shown:
+    with counting_rows(total, label, show, done) as count:
         for block in blocks:
             yield block
-            shown.update(len(block))
-
-
-def progress_bar(total: int, label: str, show: bool, done: int = 0) -> tqdm:
-    """A bar that counts rows, and appears after two seconds."""
-    return bar(show, total=total, initial=done, desc=label, unit=" rows", delay=2)
+            count(len(block))
 
 
 def tile_and_batch(rows: int) -> tuple[int, int]:

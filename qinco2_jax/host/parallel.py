@@ -11,6 +11,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -75,3 +77,9 @@ def map_ahead(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def by_parts(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """Returns `function(rows)`, worked out a few thousand rows at a time on every core."""
+    parts = np.array_split(rows, len(rows) // 4096 + 1)
+    return np.concatenate([*map_ahead(function, parts, num_cores())])

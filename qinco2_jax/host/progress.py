@@ -1,9 +1,13 @@
 """Progress bars, which in a log file become a line now and then."""
 
+import contextlib
+import importlib.util
 import sys
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
-from tqdm.auto import tqdm
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
 _SECONDS_BETWEEN_LINES = 30
 
@@ -19,8 +23,10 @@ class _Lines:
         """Every line has been flushed already."""
 
 
-def bar(show: bool = True, **options: Any) -> tqdm:
+def bar(show: bool = True, **options: Any) -> "tqdm":
     """A tqdm bar with these options."""
+    from tqdm.auto import tqdm
+
     is_watched = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
     if not is_watched:
         options |= {"file": _Lines(), "miniters": 0, "ascii": True}
@@ -28,6 +34,23 @@ def bar(show: bool = True, **options: Any) -> tqdm:
     return tqdm(disable=not show, **{"mininterval": 1} | options)
 
 
+@contextlib.contextmanager
+def counting_rows(
+    total: int, label: str, show: bool, done: int = 0
+) -> Iterator[Callable[[int], Any]]:
+    """Gives a function that counts rows on a bar, which appears after two seconds.
+
+    A server that has only NumPy gets no bar.
+    """
+    if not show or not importlib.util.find_spec("tqdm"):
+        yield lambda rows: None
+        return
+    with bar(total=total, initial=done, desc=label, unit=" rows", delay=2) as shown:
+        yield shown.update
+
+
 def say(line: str) -> None:
     """Prints a line on standard error, above any bar."""
+    from tqdm.auto import tqdm
+
     tqdm.write(line, file=sys.stderr)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import io
 import math
 import tempfile
@@ -18,6 +17,7 @@ from qinco2_jax.errors import Changed, InputError, NotInstalled, needing_package
 from qinco2_jax.host.ids import MAX_ID, Ids, as_id_set, as_ids
 from qinco2_jax.host.metrics import choose_metric
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
+from qinco2_jax.search.build import coders, filling
 from qinco2_jax.search.query import description
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.view import Call, View
@@ -28,7 +28,7 @@ from qinco2_jax.search.store.settings import Knobs, Settings, Tuned
 from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.storage.own import mapped
 
-# Whatever builds, encodes or tunes needs JAX or Faiss, and is imported where it is used.
+# Whatever builds or tunes needs JAX or Faiss, and is imported where it is used.
 if TYPE_CHECKING:
     from qinco2_jax.codec.config import ModelConfig
     from qinco2_jax.codec.model import Model
@@ -351,8 +351,6 @@ class Index:
         Under the calibrated ranking they get the typical correction. Refinement codes need the
         vectors, and so add nothing to these rows.
         """
-        from qinco2_jax.search.build import filling
-
         rows = as_codes(codes, self._view.tables.config)
         new = self._new_ids(ids, len(rows), replace)
         return self._insert(filling.from_codes(self._view.tables, rows), len(rows), new, replace)
@@ -474,7 +472,7 @@ class Index:
         try:
             with needing_packages():
                 if adding:
-                    importlib.import_module("qinco2_jax.search.build.filling").warm_up(tables)
+                    coders.warm_up(tables)
         except NotInstalled as error:
             message = f"This index can search, but not add: call warm_up(adding=False). {error}"
             warn(message)
@@ -559,18 +557,13 @@ class Index:
         journal: Path | None = None,
     ) -> np.ndarray:
         """Implements `add`. A command passes `journal`, a file from which encoding can resume."""
-        from qinco2_jax.search.build import filling
-
         tables = self._view.tables
         rows = as_vectors(vectors, tables.dim)
         new = self._new_ids(ids, len(rows), replace)
-        encoding = filling.options_for(tables, options)
-        parts = filling.from_vectors(tables, rows, encoding, progress, journal)
+        parts = filling.from_vectors(tables, rows, options, progress, journal)
         return self._insert(parts, len(rows), new, replace)
 
     def _insert(self, parts: Any, count: int, ids: np.ndarray | None, replace: bool) -> np.ndarray:
-        from qinco2_jax.search.build.filling import Blocks
-
         with self._changing:
             rest = self._view.lists
             if ids is None:
@@ -579,7 +572,7 @@ class Index:
                 rest = rest.without(ids)
             else:  # again, since another thread may have added the same ids in the meantime
                 ids_lib.check_new(ids, count, rest)
-            segments = rest.segments_of(Blocks(self._view.tables, parts, ids))
+            segments = rest.segments_of(filling.Blocks(self._view.tables, parts, ids))
             self._view = self._view.changed(lists=rest.added(segments))
         return ids
 

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -25,8 +24,6 @@ _MAX_VALUES = 2**29
 _PRODUCT_ROWS, _PRODUCT_ROUNDS = 16_384, 12
 _ROUNDING_SHARE = 0.01  # the most that rounding the centroids may add to what the codes must cover
 
-Faster = Callable[[np.ndarray], streamed.Labeller | None]  # gives a faster labeller, or None
-
 
 def config_for(code_size: int, num_lists: int) -> ModelConfig:
     """Returns the config of a model with `code_size` bytes, each of which holds two 4-bit codes."""
@@ -36,7 +33,11 @@ def config_for(code_size: int, num_lists: int) -> ModelConfig:
 
 
 def fit(
-    sample: Rows, config: ModelConfig, metric: str, workdir: Path | None, faster: Faster
+    sample: Rows,
+    config: ModelConfig,
+    metric: str,
+    workdir: Path | None,
+    faster: streamed.Labeller | None,
 ) -> Model:
     """Fits the lists by k-means, and product codes to the residuals.
 
@@ -64,7 +65,9 @@ def fit(
     return models.load(path)
 
 
-def _fit(rows: np.ndarray, config: ModelConfig, metric: str, faster: Faster) -> Model:
+def _fit(
+    rows: np.ndarray, config: ModelConfig, metric: str, faster: streamed.Labeller | None
+) -> Model:
     # A vast row would drag the mean so far that float32 could no longer tell the others apart.
     is_usual = distances_from_the_bulk(rows) <= limits.MAX_OUTLIER
     rows = rows[is_usual] if config.num_lists <= is_usual.sum() < len(rows) else rows
@@ -73,7 +76,7 @@ def _fit(rows: np.ndarray, config: ModelConfig, metric: str, faster: Faster) -> 
     points = (rows - mean) / scale
     chosen = spread(len(rows), max(_PRODUCT_ROWS, 4 * rows.shape[1]))
     centroids, residuals = streamed.streamed(
-        points, None, config.num_lists, chosen, rng, jax.local_devices(), faster(points)
+        points, None, config.num_lists, chosen, rng, jax.local_devices(), faster
     )
     fitted = product.fit(config, residuals, _PRODUCT_ROUNDS, rng)
     params = {"first_codebook": centroids, "product": fitted}

@@ -8,7 +8,8 @@
 enum { SIZE = 1 << 16, ROWS = 11 };
 
 static float values[SIZE], results[2][SIZE];
-static uint8_t bytes[SIZE], small[SIZE];
+static uint8_t bytes[SIZE], small[SIZE], centroids[SIZE];
+static int8_t points[SIZE];
 static uint16_t halves[SIZE];
 static uint32_t words[BLOCK];
 
@@ -25,7 +26,7 @@ static int run(const Kernels *own, int dim, float *start) {
   own->multiply(&(Matrix){halves, values + 7, 2, dim, FLOAT16}, values + 1, ROWS, out);
   out += ROWS * 2 * PANEL;
   int32_t sums[ROWS * PANEL];
-  own->multiply_bytes(&(Matrix){small, NULL, 1, 4 * dim, UINT8}, (int8_t *)bytes, ROWS, sums);
+  own->multiply_bytes(&(Matrix){centroids, NULL, 1, 4 * dim, UINT8}, points, ROWS, sums);
   own->scale_sums(sums, 99, values, ROWS * PANEL, out);
   own->score_lists(out, values, -2, ROWS, out + ROWS * PANEL);
   out += ROWS * PANEL + ROWS;
@@ -65,6 +66,7 @@ int main(void) {
   for (int at = 0; at < SIZE; at++) {
     values[at] = (float)(rand() % 2001 - 1000) / 1024;
     bytes[at] = (uint8_t)rand(), small[at] = (uint8_t)(rand() % 128);
+    centroids[at] = (uint8_t)(64 + 18 - rand() % 8), points[at] = (int8_t)(27 - rand() % 8); /* nearly the longest */
     halves[at] = (uint16_t)(rand() % 0x3C00 | (rand() & 0x8000));
   }
   for (int row = 0; row < BLOCK; row++) words[row] = 0x3F000000u + (uint32_t)(rand() % 1200);

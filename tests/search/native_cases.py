@@ -29,6 +29,7 @@ from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula
 from qinco2_jax.search.score.decoders import Decoders, own_additive, own_centroids
+from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.score.metric import metric_for
 from qinco2_jax.search.score.ranking import Calibration
 from qinco2_jax.search.score.refinement import Refinement
@@ -230,10 +231,12 @@ def check_the_order_of_lists(case, searcher, view, queries):
     products = points @ decoders.coarse.centroids.T * (1 if case.metric == "ip" else 2)
     scores = formula.list_biases(decoders.coarse.centroids, decoders.mean) - products
     centroids = decoders.coarse.centroids
-    labels = library.nearest(
-        floats.byte_matrix(centroids), np.square(centroids).sum(axis=1), centroids
+    asked = np.vstack(
+        [centroids, points, (centroids + 1.001 * centroids[::-1]) / 2.001], dtype="f4"
     )
-    assert (labels == np.arange(case.lists)).all()
+    distances = np.square(asked[:, None].astype(float) - centroids).sum(axis=2)
+    chosen = distances[np.arange(len(asked)), Nearest(centroids)(asked)]
+    assert_allclose(chosen, distances.min(axis=1), rtol=1e-5)
     found = searcher(queries, view.select(None), Plan(Scan(1, 1, 1)))
     rows = view.select(None).take(found.keys[:, 0])
     is_near = scores[np.arange(len(queries)), rows.lists] <= scores.min(axis=1) + 0.1 * scores.std()

@@ -114,7 +114,7 @@ def test_exact_neighbors_are_those_of_float64(metric, monkeypatch):
 
 
 def test_evaluate_without_progress_draws_no_bar(model, monkeypatch):
-    shown, bar = [], batches.progress_bar
-    monkeypatch.setattr(batches, "progress_bar", lambda *a: shown.append(a[2]) or bar(*a))
+    shown, bar = [], batches.counting_rows
+    monkeypatch.setattr(batches, "counting_rows", lambda *a: shown.append(a[2]) or bar(*a))
     qj.evaluate(model, support.clustered(100), progress=False)
     assert shown == [False, False]

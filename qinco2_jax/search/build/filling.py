@@ -9,19 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.codec import flops, tiling
-from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError, warn
-from qinco2_jax.host import batches, metrics, parallel
-from qinco2_jax.host.rows import Rows, as_rows, read_codes
+from qinco2_jax.host import metrics, parallel
+from qinco2_jax.host.progress import counting_rows
+from qinco2_jax.host.rows import Rows, read_codes
 from qinco2_jax.search import sizes
+from qinco2_jax.search.build.coders import Coder, coder_for
 from qinco2_jax.search.score.block import Block, Entries, Numbers
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store import index_file
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage.own.journal import Journal
 
-_MOST_MEGAFLOP = 1e6  # the work in a block, which a kill may lose: half a minute of one core
 # The caller is warned if more of the rows fit the model badly. Up to 1% of its own sample may.
 _WARNED_SHARE = 0.03
 
@@ -56,54 +55,47 @@ def record_type(tables: Tables) -> np.dtype:
     return np.dtype([("lists", "<i4"), ("words", "<u4"), *wide])
 
 
-def options_for(tables: Tables, given: Any) -> EncodeOptions:
-    """Returns the caller's encoding options, with the index's effort if they set no beam."""
-    names = "beam_size", "num_candidates", "budget", "effort"
-    is_open = all(given.get(name) is None for name in names)
-    return EncodeOptions(**given | {"effort": tables.effort} if is_open else given)
-
-
 def from_vectors(
-    tables: Tables, vectors: Rows, options: EncodeOptions, progress: bool, path: Path | None = None
+    tables: Tables, vectors: Rows, options: Any, progress: bool, path: Path | None = None
 ) -> np.ndarray | Path:
     """Encodes vectors into rows. With `path`, it writes them there, and can resume from it."""
-    if options.code_width(tables.config) != tables.config.code_width:
-        raise InputError("An index needs whole codes: leave out num_steps.")
+    coder = coder_for(tables, options, len(vectors))
     if path is None:
-        return _joined(tables, _encoded(tables, vectors, options, progress, 0), len(vectors))
+        return _joined(tables, _encoded(tables, vectors, coder, progress, 0), len(vectors))
     digest = hashlib.sha256(
-        repr((tables.columns.formula, tables.layout, options, vectors.shape)).encode()
+        repr((tables.columns.formula, tables.layout, coder.name, vectors.shape)).encode()
     )
     for array in index_file.table_arrays(tables).values():
         digest.update(array.tobytes())
     source = functools.reduce(lambda crc, block: zlib.crc32(block.data, crc), vectors.blocks(), 0)
     with Journal.open(path, f"Another process is writing {path}. Wait for it.") as journal:
         done = journal.resume({"index": digest.hexdigest(), "vectors": source})
-        journal.extend(_encoded(tables, vectors, options, progress, done))
+        journal.extend(_encoded(tables, vectors, coder, progress, done))
     return path
 
 
 def _encoded(
-    tables: Tables, vectors: Rows, options: EncodeOptions, progress: bool, done: int
+    tables: Tables, vectors: Rows, coder: Coder, progress: bool, done: int
 ) -> Iterator[np.ndarray]:
     """Yields the rows after the first `done`, and warns if many vectors fit the model badly."""
-    model = tables.decoders.model
-    targets = metrics.for_metric(vectors, tables.metric.name, model)
-    batch = batches.tile_and_batch(tiling.encode_tile(model.config, model.dim, options))[1]
-    affordable = _MOST_MEGAFLOP / flops.encode_megaflop(model.config, model.dim, options)
-    size = batch * max(1, int(min(2 * sizes.PART_VALUES // model.dim, affordable)) // batch)
-    blocks = (targets.read(start, start + size) for start in range(done, len(vectors), size))
-    coded = (
-        (np.concatenate([*batches.encode_blocks(model, as_rows(x), options)]), x) for x in blocks
+    targets = metrics.for_metric(vectors, tables.metric.name, tables.decoders.weights)
+    starts, total = range(done, len(vectors), coder.block_rows), 0
+    blocks = (targets.read(start, start + coder.block_rows) for start in starts)
+    # The codec encodes here, while a thread works out the rows of the block before.
+    pairs = ((None if coder.threads else coder.encode(x), x) for x in blocks)
+
+    def rows_of(pair: tuple[Entries | None, Vectors]) -> tuple[np.ndarray, int]:
+        return _rows(tables, coder.encode(pair[1]) if pair[0] is None else pair[0], pair[1])
+
+    is_long = len(starts) > 1
+    parts = (
+        parallel.map_ahead(rows_of, pairs, coder.threads or 1) if is_long else map(rows_of, pairs)
     )
-    # While the host works out one block's rows, the device encodes the next.
-    each: Any = functools.partial(parallel.map_ahead, threads=1) if len(vectors) > size else map
-    total = 0
-    with batches.progress_bar(len(vectors), "Encoding", progress, done) as bar:
-        for rows, misfits in each(lambda pair: _rows(tables, *pair), coded):
+    with counting_rows(len(vectors), "Encoding", progress and is_long, done) as count:
+        for rows, misfits in parts:
             yield rows
             total += misfits
-            bar.update(len(rows))
+            count(len(rows))
     if total > _WARNED_SHARE * len(vectors):
         warn(
             f"{total:,} of these {len(vectors):,} vectors fit the model far worse than its sample "
@@ -123,20 +115,12 @@ def from_codes(tables: Tables, codes: Rows) -> np.ndarray:
     return _joined(tables, (_rows(tables, part, None)[0] for part in parts), len(codes))
 
 
-def warm_up(tables: Tables) -> None:
-    """Compiles what adding any number of vectors needs on one device."""
-    model, options = tables.decoders.model, EncodeOptions(effort=tables.effort)
-    config, dim = model.config, model.dim
-    for count in batches.batch_sizes(tiling.encode_tile(config, dim, options), False):
-        batches.encode_dataset(model, np.ones((count, dim)), progress=False, effort=tables.effort)
-    for count in batches.batch_sizes(tiling.decode_tile(config, dim), True):
-        batches.decode_dataset(model, np.zeros((count, config.code_width), int), progress=False)
-
-
 def _rows(tables: Tables, codes: Entries, vectors: Vectors | None) -> tuple[np.ndarray, int]:
     """The rows, and how many of their vectors fit the model badly."""
     rows, decoded, misfits = np.empty(len(codes), record_type(tables)), None, 0
     if tables.needs_decoded:
+        from qinco2_jax.host import batches
+
         decoded = batches.decode_dataset(tables.decoders.model, codes, progress=False)
     for start in range(0, len(codes), size := max(1, sizes.CACHE_VALUES // tables.dim)):
         some = (None if a is None else a[start : start + size] for a in (vectors, decoded))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import faiss
 import jax
@@ -19,7 +18,6 @@ from qinco2_jax.host import batches, parallel
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.learning import kmeans
 from qinco2_jax.search.build.sample import Sample
-from qinco2_jax.search.native import library
 from qinco2_jax.search.native.header import C
 from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score import decoders as decoders_lib
@@ -28,14 +26,13 @@ from qinco2_jax.search.score.block import Entries
 from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula, nearest_level
 from qinco2_jax.search.score.decoders import Decoders
+from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import dots, squares
 from qinco2_jax.training import streamed
 
 _MAX_CENTROID_CODES = 5  # as in the paper
 _MAX_NORM_CODES = 4
-_LABELLED_ROWS = 4096  # the rows that one thread labels at a time
-_ROUNDING_LOSS = 1.01  # the most by which centroids in bytes may multiply the error of k-means
 _LEVEL_ROWS = 32_768
 _HEADROOM = 0.1  # of the sample's range, on each side: later vectors go a little beyond it
 _HIDDEN = 0.6  # a norm's rounding may be this share of the noise, which adds 2% to the noise
@@ -103,29 +100,11 @@ def fit_decoders(
     return dataclasses.replace(decoders, pairwise=pairwise, centroid_codes=centroid_codes)
 
 
-def byte_labeller(points: np.ndarray) -> streamed.Labeller | None:
-    """Returns a faster k-means labeller that uses bytes, or None if too rough or not on a CPU."""
+def labeller() -> streamed.Labeller | None:
+    """Returns what finds the nearest centroids faster than JAX does, if this is a CPU."""
     if jax.default_backend() != "cpu":
         return None
-
-    def labeller(centroids: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        nearest = functools.partial(
-            library.nearest, floats.byte_matrix(centroids), squares(centroids)
-        )
-
-        def label(rows: np.ndarray) -> np.ndarray:
-            parts = np.array_split(rows, len(rows) // _LABELLED_ROWS + 1)
-            return np.concatenate([*parallel.map_ahead(nearest, parts, parallel.num_cores())])
-
-        return label
-
-    asking, others = np.split(
-        points[spread(len(points), _LABELLED_ROWS)], [min(256, len(points) // 2)]
-    )
-    exact = (2 * asking @ others.T - squares(others)).argmax(axis=1)
-    rounded = labeller(others)(asking)
-    found, best = (squares(asking - others[rows]).mean() for rows in (rounded, exact))
-    return labeller if found <= _ROUNDING_LOSS * best else None
+    return lambda centroids: functools.partial(parallel.by_parts, Nearest(centroids))
 
 
 def fit_shallow(decoders: Decoders, sample: Sample) -> ShallowDecoder:

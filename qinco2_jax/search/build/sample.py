@@ -9,12 +9,15 @@ from qinco2_jax import limits
 from qinco2_jax.arrays import distances_from_the_bulk, spread
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError, warn
-from qinco2_jax.host import batches, metrics
+from qinco2_jax.host import batches, metrics, parallel
 from qinco2_jax.host.rows import Rows
+from qinco2_jax.host.weights import Weights
 from qinco2_jax.search import sizes
+from qinco2_jax.search.build import coders
 from qinco2_jax.search.score.block import Block, Entries, Numbers
 from qinco2_jax.search.score.columns import Coded
-from qinco2_jax.search.score.decoders import GREEDY_EFFORT, Decoders
+from qinco2_jax.search.score.decoders import GREEDY_EFFORT, Decoders, own_centroids
+from qinco2_jax.search.score.encoder import Encoder
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
@@ -93,7 +96,11 @@ def draw(
             "scale, so it codes the other vectors badly. Remove those rows, and train again."
         )
     effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
-    codes = batches.encode_dataset(model, rows, progress=progress, effort=effort)
+    if coders.is_compiled(model.config, count):
+        encoder = Encoder(weights := Weights.of(model), own_centroids(weights))
+        codes = parallel.by_parts(encoder, rows)
+    else:
+        codes = batches.encode_dataset(model, rows, progress=progress, effort=effort)
     return Sample(rows, codes, batches.decode_dataset(model, codes, progress=progress))
 
 

@@ -101,9 +101,9 @@ def build(
         tables, lists, settings = _empty(path, fit_with_effort)
         if config.num_network_steps:
             _log.info(f"The index encodes with effort {tables.effort:g}.")
-        (vectors, ids, _), options = contents, EncodeOptions(effort=tables.effort)
+        vectors, ids, _ = contents
         local = atomic.growing(path, "rows")
-        rows = filling.from_vectors(tables, vectors, options, request.progress, local)
+        rows = filling.from_vectors(tables, vectors, {}, request.progress, local)
         if local.parent != path.parent:  # a bucket's rows lie in the temporary folder
             stack.callback(journal.remove, local)
         blocks = filling.Blocks(tables, rows, range(len(vectors)) if ids is None else ids)
@@ -170,7 +170,7 @@ def _model(
     sample_lib.inspect(sample, metric)
     if config.network_steps == 0:
         folder = None if workdir is None else atomic.check_output(workdir, folder=True)
-        return quick.fit(sample, config, metric, folder, fitting.byte_labeller)
+        return quick.fit(sample, config, metric, folder, fitting.labeller())
     if isinstance(train_config, TrainConfig) and (seconds := train_config.max_seconds):
         train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
     return train(sample, config, train_config, workdir, metric=metric, progress=request.progress)

@@ -13,6 +13,10 @@
 #define TILE 6
 #include "vectors.h"
 
+typedef uint16_t shorts __attribute__((vector_size(32)));
+/* Makes the compiler finish a sum here, and not spill registers to work on several at once. */
+#define KEEP(value) __asm__ volatile("" : "+x"(value))
+
 INLINE __m128i load_16(const void *at) { return _mm_loadu_si128(at); }
 INLINE floats load_halves(const uint16_t *at) { return _mm256_cvtph_ps(load_16(at)); }
 INLINE ints load_shorts(const uint16_t *at) { return (ints)_mm256_cvtepu16_epi32(load_16(at)); }
@@ -25,9 +29,9 @@ INLINE ints load_bytes(const uint8_t *at) {
 }
 
 INLINE void store_bytes(uint8_t *at, ints values) {
-  __m128i shorts = _mm_packus_epi32(_mm256_castsi256_si128((__m256i)values),
+  __m128i halves = _mm_packus_epi32(_mm256_castsi256_si128((__m256i)values),
                                     _mm256_extracti128_si256((__m256i)values, 1));
-  long long word = _mm_cvtsi128_si64(_mm_packus_epi16(shorts, shorts));
+  long long word = _mm_cvtsi128_si64(_mm_packus_epi16(halves, halves));
   memcpy(at, &word, sizeof word);
 }
 
@@ -55,7 +59,7 @@ INLINE __m256i look_up(const uint8_t *table, __m256i codes) {
    the odd rows' once more by themselves, so that the even rows' can be worked out at the end. */
 INLINE void sum_block(const BlockTable *tables, int count, Block block, uint16_t (*sums)[BLOCK]) {
   const __m256i nibble = _mm256_set1_epi8(15);
-  __m256i both[ASKERS] = {{0}}, odd[ASKERS] = {{0}};
+  shorts both[ASKERS] = {{0}}, odd[ASKERS] = {{0}};
 #pragma GCC unroll 2
   for (int64_t at = 0; at < BLOCK * block.num_pairs; at += BLOCK) {
     prefetch(block.ahead, at);
@@ -64,27 +68,82 @@ INLINE void sum_block(const BlockTable *tables, int count, Block block, uint16_t
 #pragma GCC unroll 4
     for (int own = 0; own < count; own++) {
       const uint8_t *bytes = tables[own].bytes + at;
-      __m256i values = _mm256_add_epi8(look_up(bytes, low), look_up(bytes + 16, high));
-      both[own] = _mm256_add_epi16(both[own], values);
-      odd[own] = _mm256_add_epi16(odd[own], _mm256_srli_epi16(values, 8));
+      const shorts values = (shorts)_mm256_add_epi8(look_up(bytes, low), look_up(bytes + 16, high));
+      both[own] += values, odd[own] += values >> 8;
+      KEEP(both[own]);
+      KEEP(odd[own]);
     }
   }
 #pragma GCC unroll 4
   for (int own = 0; own < count; own++) {
-    __m256i even = _mm256_sub_epi16(both[own], _mm256_slli_epi16(odd[own], 8));
-    __m256i first = _mm256_unpacklo_epi16(even, odd[own]), second = _mm256_unpackhi_epi16(even, odd[own]);
+    const __m256i even = (__m256i)(both[own] - (odd[own] << 8)), others = (__m256i)odd[own];
+    __m256i first = _mm256_unpacklo_epi16(even, others), second = _mm256_unpackhi_epi16(even, others);
     _mm256_storeu_si256((void *)sums[own], _mm256_permute2x128_si256(first, second, 0x20));
     _mm256_storeu_si256((void *)(sums[own] + 16), _mm256_permute2x128_si256(first, second, 0x31));
   }
 }
 
-/* The matrix has only 7 bits, so the sum of two products fits in 16. */
-INLINE ints add_products(ints sum, ints column, int32_t four) {
-  __m256i pairs = _mm256_maddubs_epi16((__m256i)column, _mm256_set1_epi32(four));
-  return sum + (ints)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1));
+/* Adds the products of one run to the sums. They are gathered in 16 bits, which takes half as many
+   multiplications as 32 would. That overflows on the way, because of the matrix's offset of 64, but
+   comes right once `offsets` is taken off. */
+INLINE void multiply_run(const uint8_t *columns, const int8_t *rows, int64_t dim, int64_t length,
+                         const int32_t *offsets, int32_t *sums, int64_t stride, int count, int width) {
+  shorts own[TILE * 2];
+#pragma GCC unroll 16
+  for (int at = 0; at < count * width; at++) own[at] = (shorts)_mm256_set1_epi32(offsets[at / width]);
+  for (int64_t axis = 0; axis < length; axis += 4) {
+    if (count > 1) _mm_prefetch((const char *)((uintptr_t)columns + (uintptr_t)((dim + axis) * PANEL)), _MM_HINT_T1);
+#pragma GCC unroll 8
+    for (int row = 0; row < count; row++) {
+      int32_t four;
+      memcpy(&four, rows + row * dim + axis, sizeof four);
+#pragma GCC unroll 8
+      for (int part = 0; part < width; part++) {
+        __m256i column = (__m256i)load_ints(columns + axis * PANEL + 4 * part * LANES);
+        own[row * width + part] += (shorts)_mm256_maddubs_epi16(column, _mm256_set1_epi32(four));
+        KEEP(own[row * width + part]);
+      }
+    }
+  }
+#pragma GCC unroll 16
+  for (int at = 0; at < count * width; at++) {
+    int32_t *target = sums + at / width * stride + at % width * LANES;
+    ints sum = load_ints(target) + (ints)_mm256_madd_epi16((__m256i)own[at], _mm256_set1_epi16(1));
+    memcpy(target, &sum, sizeof sum);
+  }
 }
 
-#include "byte_tile.h"
+/* Returns the sum of the first two of every four values, and writes that of the last two. */
+INLINE int32_t sums_of_pairs(const int8_t *values, int64_t length, int32_t *second) {
+  __m256i pairs = _mm256_setzero_si256();
+  int64_t at = 0;
+  for (; at + 32 <= length; at += 32)
+    pairs = _mm256_add_epi16(pairs, _mm256_maddubs_epi16(_mm256_set1_epi8(1), (__m256i)load_ints(values + at)));
+  int32_t first = (int32_t)total(to_floats((ints)_mm256_madd_epi16(pairs, _mm256_set1_epi32(1))));
+  *second = (int32_t)total(to_floats((ints)pairs >> 16));
+  for (; at < length; at += 4) first += values[at] + values[at + 1], *second += values[at + 2] + values[at + 3];
+  return first;
+}
+
+INLINE void multiply_byte_tile(const uint8_t *panel, const int8_t *rows, int64_t dim, int32_t *sums,
+                               int64_t stride, int count) {
+  const int width = count == 1 ? PANEL / LANES : 2;
+  for (int64_t start = 0; start < dim; start += RUN) {
+    const int64_t length = dim - start < RUN ? dim - start : RUN;
+    int32_t offsets[TILE], second;
+    for (int row = 0; row < count; row++) {
+      const int32_t first = sums_of_pairs(rows + row * dim + start, length, &second);
+      offsets[row] = (int32_t)((uint32_t)(-64 * second) << 16 | (uint16_t)(-64 * first));
+      for (int32_t *at = sums + row * stride; at < sums + row * stride + PANEL; at += LANES) {
+        const ints sum = (load_ints(at) & -(start > 0)) + 64 * (first + second);
+        memcpy(at, &sum, sizeof sum);
+      }
+    }
+    for (int first = 0; first < PANEL; first += width * LANES)
+      multiply_run(panel + start * PANEL + 4 * first, rows + start, dim, length, offsets, sums + first,
+                   stride, count, width);
+  }
+}
 
 #include "loops.h"
 

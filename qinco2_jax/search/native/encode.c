@@ -1,4 +1,4 @@
-/* The two loops of building an index that NumPy is too slow for. */
+/* The loops of encoding that NumPy is too slow for. */
 #include <stdlib.h>
 
 #include "kernels.h"
@@ -68,22 +68,64 @@ bool qj_chain(const float *values, int64_t count, int64_t dim, int64_t bits, uin
   return had_memory;
 }
 
-bool qj_nearest(const Matrix *centroids, const float *squares, const float *points, int64_t count,
-                int64_t dim, int32_t *labels) {
-  const int64_t panels = centroids->num_panels, size = PANEL * panels;
-  const int64_t num_minima = (panels + PANEL - 1) / PANEL * PANEL;
-  float *scores = malloc((size_t)(GROUP * (2 * size + centroids->dim) + num_minima) * sizeof *scores);
+/* Takes the centroids in the order of their rounded scores, for as long as four standard deviations
+   of the rounding could make one the nearest. */
+static int32_t nearest_of(const Matrix *rounded, const float *squares, const float *centroids,
+                          const float *point, int64_t dim, float step, float *scores, float *minima,
+                          int64_t num_minima) {
+  const float square = kernels->dot(point, point, dim);
+  float least = INFINITY;
+  int64_t nearest = 0;
+  for (int64_t place; (place = place_of_least(scores, minima, num_minima)) >= 0;) {
+    const float rounding = step * sqrtf(squares[place]) + rounded->factors[place] * sqrtf(square);
+    if (square + take_score(scores, minima, place) - 2 * rounding > least) break;
+    const float distance = kernels->distance(point, centroids + place * dim, 1, dim);
+    if (distance < least) least = distance, nearest = place;
+  }
+  return (int32_t)nearest;
+}
+
+bool qj_nearest(const Matrix *rounded, const float *squares, const float *centroids,
+                const float *points, int64_t count, int64_t dim, int32_t *labels) {
+  const int64_t panels = rounded->num_panels, size = PANEL * panels;
+  const int64_t num_minima = (panels + PANEL - 1) / PANEL * PANEL, most = count < GROUP ? count : GROUP;
+  float *scores = malloc((size_t)(most * (2 * size + rounded->dim) + num_minima) * sizeof *scores);
   if (!scores) return false;
-  float *minima = scores + GROUP * size;
-  ByteProducts room = {(int32_t *)(minima + num_minima), (int8_t *)(minima + num_minima + GROUP * size), {0}};
+  float *minima = scores + most * size;
+  ByteProducts room = {(int32_t *)(minima + num_minima), (int8_t *)(minima + num_minima + most * size), {0}};
   for (int64_t at = 0; at < num_minima; at++) minima[at] = INFINITY;
   for (int64_t row = 0; row < count; row++) {
     const int64_t at = row % GROUP;
-    if (!at) multiply_rounded(centroids, points + row * dim, dim, count - row < GROUP ? count - row : GROUP, &room, scores);
+    if (!at) multiply_rounded(rounded, points + row * dim, dim, count - row < GROUP ? count - row : GROUP, &room, scores);
     kernels->score_lists(scores + at * size, squares, -2 * room.steps[at], panels, minima);
-    const int64_t nearest = place_of_least(scores + at * size, minima, num_minima);
-    labels[row] = nearest < 0 ? 0 : (int32_t)nearest;
+    labels[row] = nearest_of(rounded, squares, centroids, points + row * dim, dim, room.steps[at],
+                             scores + at * size, minima, num_minima);
   }
   free(scores);
+  return true;
+}
+
+bool qj_product_codes(const Decoding *tables, const float *squares, const float *points,
+                      int64_t count, int32_t *codes) {
+  const int64_t width = PANEL * tables->codewords.num_panels, size = tables->codebook_size;
+  float *table = malloc((size_t)(tables->num_codes * size + GROUP * width) * sizeof *table);
+  if (!table) return false;
+  float *products = table + tables->num_codes * size;
+  for (int64_t row = 0; row < count; row++) {
+    const int64_t at = row % GROUP, left = count - row < GROUP ? count - row : GROUP;
+    if (!at) kernels->multiply(&tables->codewords, points + row * tables->codewords.dim, left, products);
+    kernels->fill_table(tables, products + at * width, -2, size, table);
+    kernels->add(squares, tables->num_codes * size, table);
+    for (const float *costs = table; costs < products; costs += size) {
+      int32_t best = 0;
+      float least = costs[0];
+      for (int32_t code = 1; code < size; code++) {
+        best = costs[code] < least ? code : best;
+        least = costs[code] < least ? costs[code] : least;
+      }
+      *codes++ = best;
+    }
+  }
+  free(table);
   return true;
 }

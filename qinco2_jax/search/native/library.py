@@ -280,17 +280,35 @@ def padded(values: np.ndarray) -> np.ndarray:
     return np.append(values, [np.inf] * (-len(values) % C.PANEL)).astype(np.float32)
 
 
-def nearest(centroids: Matrix, squares: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Each point's nearest row of a matrix of bytes, given the rows' squared lengths."""
-    points, squares = _packed(points, np.float32), padded(squares)
+def nearest(
+    rounded: Matrix, squares: np.ndarray, centroids: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """Returns each point's nearest centroid. It also needs their bytes and `padded` squares."""
+    points, centroids = _packed(points, np.float32), _packed(centroids, np.float32)
     labels, dim = np.empty(len(points), np.int32), points.shape[1]
-    assert centroids.type == C.UINT8 and dim <= centroids.dim
-    arrays = _address(squares, np.float32, C.PANEL * centroids.num_panels), points.ctypes.data
-    if not _library.qj_nearest(
-        ctypes.byref(centroids), *arrays, len(points), dim, labels.ctypes.data
-    ):
+    assert rounded.type == C.UINT8 and dim <= rounded.dim
+    fixed = (
+        _address(squares, "f4", C.PANEL * rounded.num_panels),
+        _address(centroids, "f4", rounded.size, dim),
+    )
+    arguments = points.ctypes.data, len(points), dim, labels.ctypes.data
+    if not _library.qj_nearest(ctypes.byref(rounded), *fixed, *arguments):
         raise MemoryError
     return labels
+
+
+def product_codes(
+    axes: Matrix, groups: np.ndarray, squares: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """Returns each point's nearest codeword in each of the (groups, width, size) codebooks."""
+    (count, width, size), codes = groups.shape, np.empty((len(points), len(groups)), np.int32)
+    assert axes.size == count * width
+    tables = C.Decoding(codewords=axes, num_codes=count, codebook_size=size, group_dim=width)
+    tables.groups = _address(groups, "f4", count, width, size)
+    arrays = _address(squares, "f4", count, size), _address(points, "f4", len(points), axes.dim)
+    if not _library.qj_product_codes(ctypes.byref(tables), *arrays, len(points), codes.ctypes.data):
+        raise MemoryError
+    return codes
 
 
 def chain(values: np.ndarray, bits: int) -> np.ndarray:

@@ -10,7 +10,17 @@ static float round_point(const float *point, int64_t dim, int64_t padded, int8_t
     memcpy(&bits, point + axis, sizeof bits);
     largest = (bits & INT32_MAX) > largest ? bits & INT32_MAX : largest;
   }
-  const float step = float_of_bits((uint32_t)largest) / 127;
+  const float peak = float_of_bits((uint32_t)largest), shrink = peak > 1e-36f ? 1 / peak : 0;
+  float longest = 0;
+  for (int64_t start = 0; start < dim; start += RUN) {
+    float sums[4] = {0};
+    for (int64_t axis = start; axis < dim && axis < start + RUN; axis += 4)
+      for (int next = 0; next < 4 && axis + next < dim; next++)
+        sums[next] += point[axis + next] * shrink * (point[axis + next] * shrink);
+    longest = fmaxf(longest, fmaxf(sums[0] + sums[1], sums[2] + sums[3]));
+  }
+  /* Rounding may add 4 to a length. */
+  const float step = peak * fmaxf(1.0f / 127, sqrtf(longest) / (LONGEST_POINT - 4));
   memset(bytes, 0, (size_t)padded);
   if (step > 1e-36f && step < INFINITY)
     for (int64_t axis = 0; axis < dim; axis++) {

@@ -22,6 +22,10 @@ enum { PANEL = 64, BLOCK = 32, HEAD_CODES = 8, LEVELS = 256 };
 /* A word holds a row's scale and norm as two short floats. score/words.py explains it. */
 enum { SCALE_MASK = 0x7FF, SCALE_SHIFT = 16, SCALE_BIAS = 0x3B800000, MARK = 0x800 };
 enum { NORM_MASK = -0x1000 };
+/* In a UINT8 matrix and in the points that multiply it, take each run of RUN values, and in it the
+   first two of every four, or the last two. Their length stays below these, so their product fits
+   in 16 bits. */
+enum { RUN = 128, LONGEST_CENTROID = 150, LONGEST_POINT = 218 };
 enum { ZERO_VECTOR = 255 };    /* under cosine, the last column of a zero vector */
 enum { REFINEMENT_HEAD = 6 };  /* bytes that come before the numbers in a row of refinement codes */
 enum Form { DISTANCE, PRODUCT, COSINE };
@@ -137,10 +141,15 @@ EXPORT void qj_pair_costs(const float *queries, const float *vectors, int64_t di
                           const int64_t *askers, const int64_t *rows, int64_t count, int64_t form,
                           double length, float *costs);
 
-/* The nearest of some UINT8 centroids for each point. `squares` is as in `Decoding`. This and the
-   next return false if memory ran out. */
-EXPORT bool qj_nearest(const Matrix *centroids, const float *squares, const float *points,
-                       int64_t count, int64_t dim, int32_t *labels);
+/* The nearest centroid of each point. `rounded` has the same centroids as UINT8, and `squares` is as
+   in `Decoding`. This and the next two return false if memory ran out. */
+EXPORT bool qj_nearest(const Matrix *rounded, const float *squares, const float *centroids,
+                       const float *points, int64_t count, int64_t dim, int32_t *labels);
+
+/* Each point's nearest codeword in each group. `tables` needs only `codewords`, which are the axes,
+   `groups` and their sizes. `squares` has the codewords' squared lengths. */
+EXPORT bool qj_product_codes(const Decoding *tables, const float *squares, const float *points,
+                             int64_t count, int32_t *codes);
 
 /* The numbers of `bits` bits whose levels are nearest to each row of values, which are in units of
    the grid. score/refinement.py explains them. */

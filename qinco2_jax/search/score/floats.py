@@ -3,6 +3,7 @@
 import numpy as np
 
 from qinco2_jax.search import sizes
+from qinco2_jax.search.native.header import C
 from qinco2_jax.search.native.library import Matrix
 
 
@@ -50,12 +51,17 @@ def matrix(*parts: np.ndarray, unit: float = 1.0) -> Matrix:
 
 def in_seven_bits(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rounds each row to integers from -63 to 63. Returns those, and each row's step size."""
-    steps = np.maximum(np.maximum(rows.max(axis=1), -rows.min(axis=1)), 1e-30) / np.float32(63)
+    peaks = np.maximum(np.maximum(rows.max(axis=1), -rows.min(axis=1)), 1e-30)
+    # The lengths must also stay below the limit that search.h explains. Rounding may add 4 to one.
+    runs = np.pad(rows / peaks[:, None], [(0, 0), (0, -rows.shape[1] % C.RUN)])
+    runs = runs.reshape(len(rows), -1, C.RUN // 4, 2, 2)
+    longest = np.sqrt(np.einsum("nrfhp,nrfhp->nrh", runs, runs).max(axis=(1, 2)))
+    steps = peaks * np.maximum(longest / (C.LONGEST_CENTROID - 4), np.float32(1 / 63))
     return np.rint(np.nan_to_num(whole := rows / steps[:, None], False), out=whole), steps
 
 
 def byte_matrix(rows: np.ndarray) -> Matrix:
-    """A matrix that is multiplied several times as fast, with about 1% of error."""
+    """A matrix that is multiplied several times as fast, with about 2% of error."""
     whole, steps = in_seven_bits(rows)
     return Matrix([(whole.astype(np.int8).view(np.uint8) + np.uint8(64), steps)])
 

@@ -1,0 +1,93 @@
+"""What encodes the vectors of an index: the compiled library if it can, and otherwise the codec."""
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.errors import InputError
+from qinco2_jax.host import parallel
+from qinco2_jax.host.rows import as_rows
+from qinco2_jax.search import sizes
+from qinco2_jax.search.score.block import Entries
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.store.tables import Tables, is_for_blocks
+
+if TYPE_CHECKING:
+    from qinco2_jax.codec.plan import EncodeOptions
+
+_MOST_MEGAFLOP = 1e6  # the work in a block, which a kill may lose: half a minute of one core
+_DEVICE_ROWS = 4096  # fewer would not repay the compiling for a GPU or TPU
+
+
+class Coder(NamedTuple):
+    """A way to encode.
+
+    Attributes:
+        encode: From a block of vectors to their codes.
+        block_rows: How many vectors a block should have.
+        threads: How many blocks to encode at once, or 0 if `encode` has threads of its own.
+        name: Tells apart the coders that give different codes.
+    """
+
+    encode: Callable[[Vectors], Entries]
+    block_rows: int
+    threads: int
+    name: str
+
+
+def is_compiled(config: ModelConfig, count: int) -> bool:
+    """Whether the compiled library should encode so many vectors. It never imports JAX to ask."""
+    jax = sys.modules.get("jax") if count >= _DEVICE_ROWS else None
+    return is_for_blocks(config) and (jax is None or jax.default_backend() == "cpu")
+
+
+def coder_for(tables: Tables, given: dict[str, Any], count: int) -> Coder:
+    """Returns the coder for `count` vectors. `given` has the caller's options of `encode`."""
+    if is_compiled(tables.config, count):
+        if given:
+            _options(tables, given)  # they change nothing without a beam, but may be wrong
+        rows = max(1, sizes.PART_VALUES // 4 // tables.dim)
+        return Coder(tables.encoder, rows, parallel.num_cores() if count > rows else 1, "compiled")
+    from qinco2_jax.codec import flops, tiling
+    from qinco2_jax.host import batches
+
+    model, options = tables.decoders.model, _options(tables, given)
+    batch = batches.tile_and_batch(tiling.encode_tile(model.config, model.dim, options))[1]
+    affordable = _MOST_MEGAFLOP / flops.encode_megaflop(model.config, model.dim, options)
+    rows = batch * max(1, int(min(2 * sizes.PART_VALUES // model.dim, affordable)) // batch)
+
+    def encode(vectors: Vectors) -> Entries:
+        return np.concatenate([*batches.encode_blocks(model, as_rows(vectors), options)])
+
+    return Coder(encode, rows, 0, repr(options))
+
+
+def warm_up(tables: Tables) -> None:
+    """Prepares what adding any number of vectors needs on one device."""
+    config, dim = tables.config, tables.dim
+    if is_compiled(config, _DEVICE_ROWS):
+        tables.encoder(np.zeros((1, dim), np.float32))
+        return
+    from qinco2_jax.codec import tiling
+    from qinco2_jax.host import batches
+
+    model = tables.decoders.model
+    for count in batches.batch_sizes(tiling.encode_tile(config, dim, _options(tables, {})), False):
+        batches.encode_dataset(model, np.ones((count, dim)), progress=False, effort=tables.effort)
+    for count in batches.batch_sizes(tiling.decode_tile(config, dim), True):
+        batches.decode_dataset(model, np.zeros((count, config.code_width), int), progress=False)
+
+
+def _options(tables: Tables, given: dict[str, Any]) -> "EncodeOptions":
+    """Returns the caller's options, with the index's effort if they set no beam."""
+    from qinco2_jax.codec.plan import EncodeOptions
+
+    names = "beam_size", "num_candidates", "budget", "effort"
+    is_open = all(given.get(name) is None for name in names)
+    options = EncodeOptions(**given | {"effort": tables.effort} if is_open else given)
+    if options.code_width(tables.config) != tables.config.code_width:
+        raise InputError("An index needs whole codes: leave out num_steps.")
+    return options
