@@ -36,6 +36,13 @@ def as_array(value: Any) -> Any:
     return _stacked(array) if array.dtype == object and array.ndim and array.size else array
 
 
+def is_among(wanted: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Marks which values in each row of `wanted` are in the same row of `found`."""
+    ordered = np.sort(found, axis=1)
+    places = np.stack([np.searchsorted(row, own) for row, own in zip(ordered, wanted, strict=True)])
+    return np.take_along_axis(ordered, np.minimum(places, found.shape[1] - 1), axis=1) == wanted
+
+
 def distances_from_the_bulk(rows: np.ndarray) -> np.ndarray:
     """Returns how far each row is from the median, where 99% of the rows are at most 1 away."""
     center = np.median(rows[spread(len(rows), 256)], axis=0)

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from qinco2_jax.arrays import is_among
+
 Contestant = tuple[Callable[[], Any], int]  # a call, and the rows that it handles
 
 
@@ -39,7 +41,7 @@ def on(rows: Any, function: Callable[..., Any], *first: Any) -> Contestant:
 
 def recall(found: np.ndarray, truth: np.ndarray) -> float:
     """The share of each query's true ids that were found."""
-    return float((found[:, :, None] == truth[:, None]).any(axis=1).mean())
+    return float(is_among(truth, found).mean())
 
 
 def mse(x: np.ndarray, decoded: Any) -> float:

@@ -1,4 +1,4 @@
-"""The indexes that the search benchmark compares with: Faiss's, ScaNN, turbovec and LoRANN.
+"""The indexes that the search benchmark compares with: Faiss's, and those of four other libraries.
 
 Each is built once and kept in the study's folder, with the time that it took. Faiss's indexes share
 their k-means and their learned rotation, and each is charged the time of those that it uses.
@@ -30,11 +30,15 @@ _ROWS_PER_LIST = 100  # for k-means
 _CODE_ROWS = 65_536  # for rotations and PQ's codebooks: all that Faiss would use
 _RQ_BEAM = 20  # the paper's for IVF-RQ, where Faiss's default is 5
 _TOLERANCE = 0.01  # how much less recall a metric may have, and still be built
+_WIDEST_GRAPH_SEARCH = 4096
 _TRIAL_ROWS, _TRIAL_LISTS = 30_000, 64
 _OTHERS: dict[str, list[Variant]] = {
     "ScaNN": [(0.2, None), (0.1, None), (0.1, 1.5)],  # the threshold, and the weight of SOAR
     "turbovec": [(2, None), (4, None)],  # bits
     "LoRANN": [(128, 32), (256, 32)],  # the reduced dimension, and the rank
+    "SymphonyQG": [(32, 200)],  # the degree, and the width of the build's search
+    "rabitqlib": [(5, None), (7, None)],  # the bits of its IVF
+    "HNSW_SQ8": [(32, 64)],  # the links, and the width of the build's search
 }
 
 
@@ -53,7 +57,10 @@ class Family(NamedTuple):
 
 
 class Built(NamedTuple):
-    """An index. `searching(nprobe, shortlist)` re-ranks that many by the originals, or none."""
+    """An index. `searching(nprobe, shortlist)` re-ranks that many by the originals, or none.
+
+    For a graph, `nprobe` is the width of the search, and `num_lists` the widest to try.
+    """
 
     layout: str
     num_lists: int
@@ -61,19 +68,23 @@ class Built(NamedTuple):
     build_seconds: float
     searching: Callable[[int, int], Search]
     keeps_order: bool = True  # whether a search without originals ranks by the codes
-    is_refined: bool = False  # whether it re-ranks by codes of its own, and not by the originals
+    refined: Callable[[], np.ndarray] | None = None  # what it re-ranks by, if not the originals
+    is_whole: bool = False  # whether it re-ranks as it sees fit, and takes no shortlist
+    holds_originals: bool = False
+    add: Callable[[np.ndarray], Any] | None = None
 
     def ranked(
         self, queries: np.ndarray, nprobe: int, lengths: Sequence[int], k: int
     ) -> list[np.ndarray]:
         """For each length, the shortlist or, if the index refines that itself, its k results."""
-        if self.is_refined:
-            return [self.searching(nprobe, length)(queries, k) for length in lengths]
         search = self.searching(nprobe, 0)
         if not self.keeps_order:
             return [search(queries, length) for length in lengths]
         longest = search(queries, max(lengths))
-        return [longest[:, :length] for length in lengths]
+        if self.refined is None:
+            return [longest[:, :length] for length in lengths]
+        costs = exact.indexed_costs(queries, self.refined(), longest, "IP" in self.layout)
+        return [np.take_along_axis(longest, np.argsort(costs[:, :n])[:, :k], 1) for n in lengths]
 
 
 def families(pq_bytes: int) -> dict[str, Family]:
@@ -164,7 +175,9 @@ class Peers:
             return search
 
         seconds += turning + clustering
-        return Built(name, num_lists, size, seconds, searching, is_refined=scalars is not None)
+        refined = functools.cache(scalars.reconstruct_n) if scalars else None
+        add = None if scalars else index.add
+        return Built(name, num_lists, size, seconds, searching, refined=refined, add=add)
 
     def _best_variants(self, family: Family) -> list[Variant]:
         """Each metric with its best rotation, unless it finds far less in a small index."""
@@ -311,6 +324,80 @@ class Peers:
 
         return Built(f"{bits} bits", 1, path.stat().st_size, seconds, searching)
 
+    def _symphonyqg(self, degree: int, width: int, num_lists: int) -> Built:
+        """A graph that holds the originals, and each vector's neighbours as short codes."""
+        kind = import_extra("rabitqlib", "benchmark").SymqgIndex
+        path, threads = self._folder / f"symphony{degree}-{width}", parallel.num_cores()
+
+        def make() -> Any:
+            (index := kind(self._dim, degree, self._their_metric)).build(
+                self.originals, width, threads
+            )
+            return index
+
+        seconds = runner.built_once(path, make, _save_by_name)
+        index, size = kind.load(str(path)), path.stat().st_size
+
+        def searching(ef: int, _: int) -> Search:
+            return lambda queries, k: index.search(queries, k, max(ef, k), threads)[0]
+
+        facts = f"degree {degree}", self._widest, size, seconds
+        return Built(*facts, searching, is_whole=True, holds_originals=True)
+
+    def _rabitqlib(self, bits: int, _: None, num_lists: int) -> Built:
+        """The IVF of RaBitQ's authors, with their own k-means."""
+        library, threads = import_extra("rabitqlib", "benchmark"), parallel.num_cores()
+        path, rows = self._folder / f"rabitqlib{num_lists}-{bits}", self.originals
+        clusters = self._folder / f"rabitqlib{num_lists}.npz"
+
+        def cluster() -> dict[str, np.ndarray]:
+            (kmeans := library.RaBitQKMeans(self._dim, num_lists, num_threads=threads)).train(rows)
+            return {"centroids": kmeans.centroids, "labels": kmeans.assignments}
+
+        def make() -> Any:
+            index = library.IvfIndex(self._dim, len(rows), num_lists, bits, self._their_metric)
+            with np.load(clusters) as found:
+                index.build(rows, found["centroids"], found["labels"], threads)
+            return index
+
+        clusters.parent.mkdir(parents=True, exist_ok=True)
+        seconds = runner.built_once(clusters, cluster, lambda found, to: np.savez(to, **found))
+        seconds += runner.built_once(path, make, _save_by_name)
+        index = library.IvfIndex.load(str(path))
+
+        def searching(nprobe: int, _: int) -> Search:
+            return lambda queries, k: index.search(queries, k, nprobe, None, threads)[0]
+
+        layout = f"IVF{num_lists}, {bits} bits"
+        return Built(layout, num_lists, path.stat().st_size, seconds, searching, is_whole=True)
+
+    def _hnsw_sq8(self, links: int, width: int, num_lists: int) -> Built:
+        name = f"HNSW{links},SQ8"
+
+        def make() -> faiss.Index:
+            index = faiss.index_factory(self._dim, name, self._kinds[-1])
+            index.hnsw.efConstruction = width
+            index.train(self._study.sample(_CODE_ROWS))
+            index.add(self.originals)
+            return index
+
+        index, seconds = self._kept(kept := f"{name},{width}", make)
+
+        def searching(ef: int, _: int) -> Search:
+            params = faiss.SearchParametersHNSW(efSearch=ef)
+            return lambda queries, k: index.search(queries, k, params=params)[1]
+
+        size = (self._folder / kept).stat().st_size
+        return Built(name, self._widest, size, seconds, searching, is_whole=True)
+
+    @property
+    def _their_metric(self) -> str:
+        return "ip" if self._study.metric == "ip" else "l2"
+
+    @property
+    def _widest(self) -> int:
+        return min(_WIDEST_GRAPH_SEARCH, len(self.originals))
+
     def _lorann(self, dim: int, rank: int, num_lists: int) -> Built:
         """With about √n lists, as its manual advises."""
         lorann, threads = import_extra("lorann", "benchmark"), parallel.num_cores()
@@ -323,7 +410,7 @@ class Peers:
             index.build(n_threads=threads)
             return index
 
-        seconds = runner.built_once(path, make, lambda index, to: index.save(str(to)))
+        seconds = runner.built_once(path, make, _save_by_name)
         index = lorann.LorannIndex.load(str(path))
 
         def searching(nprobe: int, shortlist: int) -> Search:
@@ -335,3 +422,8 @@ class Peers:
 
         size = path.stat().st_size - self.originals.nbytes
         return Built(f"{lists} lists, {dim} dimensions", lists, size, seconds, searching)
+
+
+def _save_by_name(index: Any, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    index.save(str(path))

@@ -8,8 +8,8 @@ Our settings are tuned on the first half of the queries, and every index is scor
 There are three contests, in each of which a peer has its fastest setting, and we have ours:
 
 - From the codes, a point below the peer's best recall. Our file may be no larger than its.
-- With the originals, at a recall of 0.95.
-- Without them, at 0.95 and at 0.99. We take our smallest file that gets there.
+- With the originals, at recalls of 0.95 and 0.99.
+- Without them, at the same. We take our smallest file that gets there.
 
 The pairs are timed again at the end, taking turns. Built indexes are kept, and ours only while the
 code is the same.
@@ -37,8 +37,8 @@ from qinco2_jax.search.score import coarse
 from runner import Row, Study
 
 OURS = "Ours"
-_BELOW_BEST, _WITH_ORIGINALS = 0.01, 0.95
-_RUNGS = (0.8, 0.9, _WITH_ORIGINALS, 0.98)  # the recalls at which a peer is timed with originals
+_BELOW_BEST = 0.01
+_RUNGS = (0.8, 0.9, 0.98)  # the recalls at which a peer is timed with originals
 _NEAR_EXACT = (0.95, 0.99)
 _SHORTLISTS = (10, 15, 20, 30, 45, 70, 100, 150, 250)
 _LEVELLED = 0.002  # a gain in recall
@@ -144,11 +144,16 @@ class Benchmark:
         )
         rows = []
         enough: dict[float, dict[int, int]] = {}  # for a recall: each shortlist's least nprobe
-        lengths = _SHORTLISTS if True in self.modes or built.is_refined else ()
-        rungs, levels = (*_RUNGS, *_NEAR_EXACT) if built.is_refined else _RUNGS, list[float]()
+        is_refined, levels = built.refined is not None, list[float]()
+        lengths = [n * self.k // 10 for n in _SHORTLISTS if n * self.k <= max(2500, 45 * self.k)]
+        longest = lengths[-3] * is_refined
+        lengths = lengths if is_refined or (True in self.modes and not built.is_whole) else []
+        rungs = (*_RUNGS, *_NEAR_EXACT)
+        if built.is_whole:  # its search is never narrower than k, so those widths are all alike
+            ladder = ladder[ladder >= min(self.k, built.num_lists)]
         for nprobe in dict.fromkeys(ladder.tolist()):
-            longest = _SHORTLISTS[-3] * built.is_refined
-            rows.append(self._point(facts | {"is_exact": False, "setting": [nprobe, longest]}))
+            point = {"is_exact": built.holds_originals, "setting": [nprobe, longest]}
+            rows.append(self._point(facts | point))
             levels.append(rows[-1]["recall"])
             ranked = built.ranked(self.queries, nprobe, lengths, self.k) if lengths else []
             for shortlist, found in zip(lengths, ranked, strict=True):
@@ -163,8 +168,21 @@ class Benchmark:
             for least in enough.values()
             for nprobe in sorted(set(least.values()))[:3]
         }
-        mode = {"is_exact": not built.is_refined}
+        mode = {"is_exact": not is_refined}
         return rows + [self._point(facts | mode | {"setting": list(s)}) for s in sorted(settings)]
+
+    def adding(self, file: str, **peer: Any) -> Row:
+        """The mean time to add one vector, to our index and to a peer's in turn."""
+        theirs = self.peers.build(
+            self.family(peer["name"], peer["pq_bytes"]), tuple(peer["variant"]), peer["num_lists"]
+        )
+        adds: Any = qj.Index.load(file).add, theirs.add
+        times = [
+            [measuring.timed(functools.partial(add, q[None]))[0] for add in adds]
+            for q in self.queries
+        ]
+        ours, others = 1e3 * np.mean(times[len(times) // 10 :], axis=0)
+        return {"layout": theirs.layout, "our_ms_to_add_one": ours, "its_ms": others}
 
     def timed_in_turns(self, rows: list[Row]) -> list[Row]:
         """These points again, with the median times of three rounds."""
@@ -229,9 +247,10 @@ def choose_pairs(rows: list[Row]) -> list[tuple[Row, Row | None]]:
             rival = near_its_best([row for row in own if str(row["variant"]) == variant])
             small = [row for row in plain if row["file_MB"] <= rival["file_MB"]]
             pairs.append((rival | {"contest": "From the codes"}, fastest(small, rival["recall"])))
-        if peer := fastest([row for row in theirs if row["is_exact"]], _WITH_ORIGINALS):
-            pairs.append((peer | {"contest": "With originals"}, fastest(exact, _WITH_ORIGINALS)))
         for recall in _NEAR_EXACT:
+            if peer := fastest([row for row in theirs if row["is_exact"]], recall):
+                contest = {"contest": f"With originals, at {recall}"}
+                pairs.append((peer | contest, fastest(exact, recall)))
             least = min((row["file_MB"] for row in plain if row["recall"] >= recall), default=0)
             if peer := fastest(own, recall):
                 smallest = fastest([row for row in plain if row["file_MB"] == least], recall)
@@ -287,7 +306,7 @@ def _front(rows: list[Row]) -> list[Row]:
 
 
 def run(study: Study) -> None:
-    study.resize_small(database_rows=None, query_rows=4000, samples=None)
+    study.resize_small(database_rows=None, query_rows=study.values.query_rows, samples=None)
     bench, values, code = Benchmark(study), study.values, runner.code_digest()
     kinds = filter(None, values.bytes.split(","))
     files = values.indexes.split(",") if values.indexes else list(map(bench.our_file, kinds))
@@ -319,7 +338,13 @@ def run(study: Study) -> None:
         f"{contest}\n\n" + report.table([r for r in summary if r["contest"] == contest], *columns)
         for contest in sorted({row["contest"] for row in summary})
     )
-    report.write_tables(study.path(".md"), *tables)
+    added = []
+    for row in [row for row in rows if row["index"] == "4-bit PQ"][-1:]:
+        peer = {name: row[name] for name in ("pq_bytes", "variant", "num_lists")}
+        for file in map(str, files):
+            added += study.remembered(bench.adding, file=file, name=row["index"], code=code, **peer)
+    more = [report.table(added, "file", "our_ms_to_add_one", "layout", "its_ms")] if added else []
+    report.write_tables(study.path(".md"), *tables, *more)
     report.plot(study.path(".png"), _front(rows), "recall", "qps", "index", "mode", log="y")
 
 
@@ -329,6 +354,7 @@ def _define_flags(values: Flags) -> None:
     define(values, "max_samples", int, None, "Its training. By default, the same.")
     define(values, "effort", float, None, "And its effort.")
     define(values, "indexes", str, None, "Instead, these index files of the same database.")
+    define(values, "query_rows", int, 4000, "The most queries that the small size uses.")
     define(values, "k", int, 10, "Results for each query. The recall is k@k.")
     define(
         values, "peers", str, "(?!IVF|.*residuals).*", "Patterns of their names, with semicolons."

@@ -72,7 +72,7 @@ def finite(values: np.ndarray, locate: Callable[[int], str] = "Row {}".format) -
         with np.errstate(over="ignore", invalid="ignore"):
             values = values.astype(np.float32)
     block = np.ascontiguousarray(values)
-    if not np.isfinite(block).all():
+    if np.count_nonzero(np.isfinite(block)) < block.size:
         raise InputError(
             f"{locate(int(np.isfinite(block).all(axis=1).argmin()))} has a NaN, an infinity or a "
             "value too large for float32. Remove or repair that row (the first is row 0)."

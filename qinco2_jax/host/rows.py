@@ -90,13 +90,13 @@ class _ArrayRows(Rows):
 
 def as_rows(value: RowsLike) -> Rows:
     """The boundary at which a caller's object becomes `Rows`. One vector becomes one row."""
-    if isinstance(value, Rows):
+    if type(value) is not np.ndarray and isinstance(value, Rows):  # the first test is the quicker
         return value
     array = as_array(value)
     if len(array.shape) not in (1, 2):
         raise InputError(f"The array has shape {array.shape}, not (rows, columns).")
     is_loaded = len(array.shape) == 1 or is_jax_array(array)
-    return _ArrayRows(np.atleast_2d(np.asarray(array)) if is_loaded else array)
+    return _ArrayRows(np.array(array, copy=None, ndmin=2) if is_loaded else array)
 
 
 def as_vectors(value: RowsLike, dim: int | None = None) -> Rows:

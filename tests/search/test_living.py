@@ -129,8 +129,8 @@ def test_after_warming_up_nothing_compiles_and_only_costs_come_back(kind, monkey
 def test_ctrl_c_stops_a_search_that_would_take_minutes(cores, monkeypatch):
     index, slices = empty(), []
     index.add_codes(random_codes(300_000))
-    monkeypatch.setattr(searcher, "_cores", lambda: cores)
-    monkeypatch.setattr(library, "_SLICE_SECONDS", 0.0)  # a query to each call
+    monkeypatch.setattr(searcher.parallel, "search_cores", lambda: cores)
+    monkeypatch.setattr(library, "_SLICE_SECONDS", 0.0)  # a few lists to each call
     search = library._library.qj_search
 
     def interrupted(*arguments):
@@ -146,7 +146,7 @@ def test_ctrl_c_stops_a_search_that_would_take_minutes(cores, monkeypatch):
             index.search(np.tile(X, (100, 1)), nprobe=32, pair_shortlist=0)
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert len(slices) < 200  # less than one thread's share of the first block
+    assert len(slices) < 1000  # less than one thread's share of the first block
 
 
 @pytest.mark.parametrize("name", ["v1/a", "v2/a", "v2/pairs"])
@@ -204,7 +204,7 @@ def test_a_prepared_filter_is_not_read_again_after_an_add(monkeypatch):
 def test_a_mapped_index_is_read_at_random_again_after_a_save(tmp_path, monkeypatch):
     filled().save(tmp_path / "a.index")
     index, advice = qj.Index.load(tmp_path / "a.index", mmap=True), {}
-    monkeypatch.setattr(mapped.Mapped, "advise", lambda self, how: advice.update({self.label: how}))
+    monkeypatch.setattr(mapped.Mapped, "advise", lambda self, how: advice.update({self.name: how}))
     pickle.dumps(index)
     assert len(advice) == 2 and set(advice.values()) == {mmap.MADV_RANDOM}
 

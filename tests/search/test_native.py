@@ -77,8 +77,15 @@ for name, mmap in [("size", False), ("speed", True)]:
     index = pickle.loads(pickle.dumps(qj.Index.load(name, mmap)))
     with warnings.catch_warnings(record=True) as caught:
         index.warm_up()
-    assert "without --no-deps" in str(caught[0].message)
-    needy = index.add, index.recalibrate, qj.Index.build
+    needy = [index.recalibrate, qj.Index.build]
+    if name == "size":
+        assert "without --no-deps" in str(caught[0].message)
+        needy.append(index.add)
+    else:
+        before = index.reconstruct(range(1000))
+        index.add(x[::-1], range(999, -1, -1), replace=True)
+        assert not caught and np.array_equal(index.reconstruct(range(1000)), before)
+        index.remove(index.add(np.tile(x, (100, 1))))  # enough for threads and a progress bar
     for call in (*needy, lambda x: index.tune(x, x), lambda x: qj.load):
         try:
             print(call(x))

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
+from qinco2_jax.search.native import library
 from qinco2_jax.training import quick
 from tests import support
 from tests.search.test_index import QUERIES, X, template, unit
@@ -118,3 +119,40 @@ def test_files_of_version_4_give_the_results_that_they_gave(name, mmap):
     distances, ids = qj.Index.load(folder / f"{name}.index", mmap).search(expected["queries"], 5)
     assert_array_equal(ids, expected[f"{name}:ids"])
     assert_allclose(distances, expected[f"{name}:distances"], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+def test_the_compiled_encoder_gives_the_codecs_codes(metric):
+    index, x = pickle.loads(stored(metric)), unit(WIDE) if metric == "cosine" else WIDE
+    codes = qj.encode_dataset(index.model, x, precision="float32")
+    rows = index._view.lists.only(np.arange(len(x)))
+    stored_codes = np.column_stack([rows.lists, rows.entries])[np.argsort(rows.ids)]
+    assert (stored_codes == codes).all(axis=1).mean() > 0.998  # all but near ties
+
+
+@pytest.mark.parametrize("instruction_set", library.instruction_sets())
+@pytest.mark.parametrize(("metric", "bits"), [("l2", 0), ("ip", 0), ("cosine", 2)])
+def test_a_query_gets_the_same_results_in_any_batch(metric, bits, instruction_set, request):
+    request.addfinalizer(lambda: library.use_instruction_set(library.instruction_sets()[0]))
+    library.use_instruction_set(instruction_set)
+    index = pickle.loads(stored(metric, bits))
+    index.add(WIDE[:300] + 0.01)
+    index.remove(range(0, 4000, 7))
+    for options in (
+        {},
+        {"k": 300},
+        {"patience": 2},
+        {"nprobe": 9, "allowed_ids": index.prepare_filter(range(0, 4300, 3))},
+        {"originals": np.vstack([WIDE, WIDE[:300] + 0.01])},
+    ):
+        whole = index.search(ASKED, **options)
+        for some in (np.s_[::-1], np.s_[5:6], np.s_[3:40:2]):
+            for part, expected in zip(index.search(ASKED[some], **options), whole, strict=True):
+                assert_array_equal(part, expected[some])
+
+
+def test_a_search_goes_on_where_it_paused(monkeypatch):
+    index = pickle.loads(stored())
+    expected = index.search(ASKED)
+    monkeypatch.setattr(library, "_SLICE_SECONDS", 0.0)
+    assert_array_equal(index.search(ASKED), expected)

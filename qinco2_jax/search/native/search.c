@@ -18,8 +18,9 @@ typedef struct {
   ByteProducts bytes; /* for centroids that are bytes */
   Round round;
   int64_t set_size, party_size;
-  int64_t set_start; /* this, and the next, are numbers in the batch */
-  Range party;
+  int64_t set_start, prepared; /* these, and the party's, are numbers in the batch */
+  Range party;                 /* its queries that have no results yet */
+  bool is_scanning;
 } Work;
 
 /* One allocation, which is handed out in pieces. Without `start`, it only counts their sizes. */
@@ -58,7 +59,7 @@ static size_t lay_out(const Search *search, int64_t size, char *memory) {
   const Decoding *tables = search->tables;
   Arena whole = {memory, 0}, *arena = &whole;
   Work *head = take(arena, 1, sizeof(Work));
-  Work work = {.set_size = size, .party_size = tables->code_bytes ? 1 : size, .set_start = -size};
+  Work work = {.set_size = size, .party_size = tables->code_bytes ? 1 : size};
   const int64_t num_rounded = (tables->centroids.type == UINT8) * least_of(size, GROUP);
   const int64_t num_probes = work.party_size * least_of(LONGEST_ROUND, tables->num_lists);
   work.queries = take(arena, size, sizeof(Query));
@@ -156,21 +157,22 @@ void use_origin(Query *query, int64_t origin) {
 /* Does a little of the work, and returns false once there is none left. */
 static bool step(Work *work, const Batch *batch) {
   Range *party = &work->party;
-  const int64_t size = party->stop - party->start;
+  const int64_t set_stop = least_of(work->set_start + work->set_size, batch->count);
+  Query *queries = work->queries + (party->start - work->set_start);
   if (work->round.done < work->round.count) {
     scan_next(&work->round);
-  } else if (size) {
-    Query *queries = work->queries + (party->start - work->set_start);
-    if (plan_round(&work->round, queries, size)) return true;
-    for (; party->start < party->stop; party->start++) finish(queries++, batch, party->start);
-  } else if (party->start < batch->count) {
-    if (party->start == work->set_start + work->set_size) {
-      work->set_start = party->start;
-      const int64_t count = least_of(work->set_size, batch->count - party->start);
-      for (int64_t first = 0; first < count; first += GROUP)
-        start_group(work, batch, first, least_of(GROUP, count - first));
-    }
-    party->stop = least_of(party->start + work->party_size, batch->count);
+  } else if (work->is_scanning) {
+    work->is_scanning = plan_round(&work->round, queries, party->stop - party->start);
+  } else if (party->start < party->stop) {
+    finish(queries, batch, party->start++);
+  } else if (party->start == set_stop) {
+    work->set_start = set_stop;
+  } else if (work->prepared < set_stop) {
+    const int64_t count = least_of(GROUP, set_stop - work->prepared);
+    start_group(work, batch, work->prepared - work->set_start, count);
+    work->prepared += count;
+  } else {
+    party->stop = least_of(party->start + work->party_size, set_stop), work->is_scanning = true;
   }
   return party->start < batch->count;
 }

@@ -81,7 +81,7 @@ class Verifier:
         self, originals: Originals, selected: Selected, found: Candidates, surprises: np.ndarray
     ) -> None:
         """Refuses originals that are not the indexed vectors, or a missing or non-finite row."""
-        if surprises.max() <= self._limit and self._known() is originals.given:
+        if max(surprises.tolist()) <= self._limit and self._known() is originals.given:
             return
         if (is_unreadable := (found.costs == -np.inf) & (found.ids >= 0)).any():
             originals.read(np.unique(found.ids[is_unreadable]))  # raises an error that says why

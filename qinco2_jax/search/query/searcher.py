@@ -45,15 +45,15 @@ class Searcher:
         self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None = None
     ) -> Candidates:
         """The candidates that the last stage keeps, for at least one prepared query."""
-        # The more queries each thread has, the more of them share a list.
-        is_compiled = all(_is_compiled(stage.by, originals) for stage in plan.stages)
-        most = MOST_QUERIES * (parallel.visible_cores() if is_compiled and len(queries) > 1 else 1)
+        most = MOST_QUERIES
+        if len(queries) > most and all(_is_compiled(stage.by, originals) for stage in plan.stages):
+            most *= parallel.search_cores()  # the more each thread has, the more share a list
         size = max(1, min(most, sizes.PART_VALUES // 2 // plan.scan.keep))
         if len(queries) > size:
             blocks = (queries[start : start + size] for start in range(0, len(queries), size))
             return join(self(some, selected, plan, originals) for some in blocks)
         found = self._run(queries, selected, plan, originals)
-        if plan.in_a_crowd and found.spreads.min() < self._crowded:
+        if plan.in_a_crowd and min(found.spreads.tolist()) < self._crowded:
             again = found.spreads < self._crowded
             found.put(again, self(queries[again], selected, plan.in_a_crowd, originals))
         return found

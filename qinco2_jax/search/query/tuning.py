@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from qinco2_jax.arrays import is_among
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.query.plan import widened
 from qinco2_jax.search.query.routes import SHORTLISTS, By, offered
@@ -114,7 +115,7 @@ class Tuner:
             start = time.perf_counter()  # the first call may compile
             found = self._search(k, knobs)
             seconds.append(time.perf_counter() - start)
-            recall = float((found[:, :, None] == self._truth[:, None]).any(axis=1).mean())
+            recall = float(is_among(self._truth, found).mean())
             if recall <= to_beat:
                 return None
         settings = dict.fromkeys(("ef_search", "patience", "tail_margin")) | knobs.given()

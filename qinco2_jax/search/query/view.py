@@ -117,10 +117,9 @@ class View:
             )
         exact = None if originals is None else Originals(originals, tables)
         if len(queries) and selected.size:
-            costs, ids = self.searcher(prepared := metric.prepare(queries), selected, plan, exact)[
-                :2
-            ]
-            if ids.min() < 0:  # a cost that overflows never makes a result
+            prepared = metric.prepare(queries)
+            costs, ids, *_ = self.searcher(prepared, selected, plan, exact)
+            if -1 in ids[:, 0].tolist():  # a cost that overflows never makes a result
                 check_lengths(prepared, "queries")
         else:
             costs, ids = _blank(len(queries), 0)

@@ -166,6 +166,8 @@ class _Cosine(_Similarity):
 
     def distances(self, queries: Vectors, costs: Costs) -> Costs:
         cosines = 1 - np.maximum(costs, 0) / np.float32(2 * self.length**2)
+        if 0 not in queries[:, 0].tolist() and not np.count_nonzero(cosines < -1):
+            return cosines
         # A zero query has similarity 0. Padding stays infinitely bad.
         is_padding = cosines == -np.inf
         cosines = np.maximum(cosines, -1) * np.logical_or.reduce(queries, axis=1, keepdims=True)

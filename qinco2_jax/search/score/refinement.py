@@ -103,7 +103,7 @@ class Refinement:
 
     def _levels(self, numbers: np.ndarray) -> np.ndarray:
         """Returns the grid level that each number stands for, measured from the grid's middle."""
-        lowest = np.pad(numbers & 1, [(0, 0), (3, 0)])
+        lowest = np.concatenate([np.zeros((len(numbers), 3), np.uint8), numbers & 1], axis=1)
         flipped = numbers ^ lowest[:, 2:-1] ^ lowest[:, :-3]
         return np.float32(2) * flipped + lowest[:, 1:-2] - self._middle
 

@@ -158,8 +158,11 @@ class Lists:
 
     def by_layout(self) -> dict[Layout, list[Segment]]:
         """Groups the segments by layout: first the usual one, and then that of outliers."""
-        layouts = self.layout, self.layout.with_words()
-        return {layout: [s for s in self.segments if s.layout == layout] for layout in layouts}
+        layouts = self.layout, self.layout if self.layout.has_words else self.layout.with_words()
+        return {
+            layout: [s for s in self.segments if s.layout.has_words == layout.has_words]
+            for layout in layouts
+        }
 
     def segments_of(self, blocks: Sequence[Block]) -> list[Segment]:
         """Builds new segments for `added`. It reads the blocks repeatedly, perhaps from disk."""
