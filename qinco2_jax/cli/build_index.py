@@ -52,7 +52,7 @@ def _define_flags(values: Flags) -> None:
         " By default 8. With --prefer=speed it counts bytes: by default 64 from 256 dimensions, "
         "and up to 32 below."
     )
-    values["num_lists"].help = "The inverted lists. By default about 4 √n, or 8 √n to prefer speed."
+    values["num_lists"].help = "The inverted lists. By default from 2 √n to 6 √n, for n vectors."
     values["max_samples"].help += " By default six passes, but no more than 300,000 or 400 √n."
     options.define_dataset(values)
 

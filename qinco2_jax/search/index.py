@@ -39,6 +39,10 @@ if TYPE_CHECKING:
     from qinco2_jax.search.store.tables import Tables
     from qinco2_jax.training.config import TrainConfig
 
+# The stamp of each file that this program last wrote from an index that did not come from there.
+# Its other such indexes may replace that file, since it holds no changes to what they saved.
+_fresh_saves: dict[str, atomic.Stamp | None] = {}
+
 
 class Index:
     """Stores vectors as codes with int64 ids, and finds the nearest to a query.
@@ -53,6 +57,7 @@ class Index:
         self._changing, self._saving = threading.Lock(), threading.Lock()
         self._unverified: list[mapped.Mapped] = []
         self._stamps: dict[str, atomic.Stamp | None] = {}  # of each file that it read or wrote
+        self._origin: str | None = None  # the file that it was loaded from
 
     @property
     def _view(self) -> View:
@@ -204,6 +209,7 @@ class Index:
         with reading(place, "index"):  # tables that do not fit each other are noticed here
             index = cls(*parts)
         index._unverified, index._stamps = unverified, {str(place): stamp}
+        index._origin = str(place)
         return index
 
     def save(self, path: atomic.PathLike, *, overwrite: bool = False) -> None:
@@ -214,13 +220,18 @@ class Index:
         """
         name = str(atomic.resolve(path))
         mapped.check_unchanged(self._unverified)  # now, since overwrite=True cannot mend that
+        is_loaded = name == self._origin
+
+        def published(stamp: atomic.Stamp | None) -> None:
+            self._stamps[name] = stamp
+            _fresh_saves[name] = None if is_loaded else stamp
+
         with self._saving:
+            expected: Any = "any" if overwrite else self._stamps.get(name, "any")
+            if not is_loaded and expected != "any":
+                expected = _fresh_saves.get(name) or expected
             try:
-                with atomic.open_atomic(
-                    path,
-                    unchanged="any" if overwrite else self._stamps.get(name, "any"),
-                    published=lambda stamp: self._stamps.update({name: stamp}),
-                ) as file:
+                with atomic.open_atomic(path, unchanged=expected, published=published) as file:
                     self._write(file)
             except Changed as error:
                 raise Changed(
@@ -578,11 +589,11 @@ class Index:
 
     def _merge(self, others: Iterable[Index]) -> None:
         """Merges `others`, keeping only their lists, so their tables need not all be in memory."""
-        labels, several, unverified = [next(iter(self._stamps), "this index")], [], []
+        labels, several, unverified = [self._origin or "this index"], [], []
         for number, other in enumerate(others, 1):
             if not isinstance(other, Index):
                 raise InputError(f"merge takes indexes, not a {type(other).__name__}.")
-            labels.append(next(iter(other._stamps), f"the other index {number}"))
+            labels.append(other._origin or f"the other index {number}")
             merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
             several.append(other._view.lists)
             unverified += other._unverified

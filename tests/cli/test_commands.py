@@ -44,7 +44,9 @@ def test_train_encode_decode_export_and_info(cli, tmp_path):
 def test_from_vectors_to_results_without_a_model(cli):
     flags = {"metric": "cosine", "max_samples": 5000, "queries": "q.npy", "target_recall": 0.3}
     cli("build_index", *support.TINY_FLAGS, database="x.npy", output="a.index", **flags)
-    assert "vectors: 2000\nmetric: cosine\nlists: 32" in cli("info", "a.index").out
+    assert {"vectors: 2000", "metric: cosine", "lists: 32"} <= set(
+        cli("info", "a.index").out.split("\n")
+    )
     cli("search", "--mmap", index="a.index", queries="q.npy", k=10, output="r.npz", nprobe=8)
     results = np.load("r.npz")
     assert (np.diff(results["distances"]) <= 0).all() and results["distances"].max() <= 1.0001

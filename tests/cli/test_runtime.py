@@ -158,9 +158,9 @@ runtime.wait_for_all()
 
 
 def test_the_doctor_notices_wrong_decoding_and_unused_hardware(model, tmp_path, monkeypatch):
-    x, decode, shifts = support.clustered(16), doctor.coding.decode, iter([0.01])
+    x, decode, shifts = support.clustered(16), doctor.checked.decode, iter([0.01])
     assert doctor.compare_with_cpu(model, x)[1]
-    monkeypatch.setattr(doctor.coding, "decode", lambda *a: decode(*a) + next(shifts, 0))
+    monkeypatch.setattr(doctor.checked, "decode", lambda *a: decode(*a) + next(shifts, 0))
     assert not doctor.compare_with_cpu(model, x)[1]
     assert doctor.accelerator_present(tmp_path) is None
     (tmp_path / "dev").mkdir()

@@ -28,10 +28,10 @@ static int run(const Kernels *own, int dim, float *start) {
   int32_t sums[ROWS * PANEL];
   own->multiply_bytes(&(Matrix){centroids, NULL, 1, 4 * dim, UINT8}, points, ROWS, sums);
   own->scale_sums(sums, 99, values, ROWS * PANEL, out);
-  own->score_lists(out, values, -2, ROWS, out + ROWS * PANEL);
-  out += ROWS * PANEL + ROWS;
+  own->score_lists(out, values, -2, ROWS * PANEL);
+  out += ROWS * PANEL;
   *out = own->least(values + dim, 3 * PANEL);
-  out[1] = (float)own->find(values + dim, 3 * PANEL, *out);
+  out[1] = (float)(own->below_in_panel(values + dim, 0.1f) % 997);
   out += 2;
   const Decoding tables = {.groups = values, .num_codes = 3, .num_additive = 1, .codebook_size = dim,
                          .group_dim = 3};

@@ -33,11 +33,8 @@ def default_quick_size(dim: int) -> int:
 
 
 def default_quick_lists(size: int, num_rows: int) -> int:
-    """Returns the number of lists for `prefer="speed"`: about 8 √n, as centroids are cheap here.
-
-    It stays below the number that needs a graph, unless an ordinary index would need one too.
-    """
-    more = min(coarse.most_lists(8 * size, num_rows), coarse.MIN_HNSW_LISTS // 2)
+    """Returns 3 √n to 6 √n lists, but no more than usual if that many would need a graph."""
+    more = min(coarse.most_lists(2 * size, num_rows), coarse.MIN_HNSW_LISTS // 2)
     return max(more, coarse.choose_num_lists(size, num_rows))
 
 

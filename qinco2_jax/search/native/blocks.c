@@ -1,10 +1,10 @@
 /* The scan of 4-bit codes, which lie in blocks of 32 rows.
 
-   A query's table is rounded to bytes, so that a shuffle looks up one code of a whole block. At
-   first the bytes only rule out rows that are too far behind for a likely rounding to explain, and
-   the others are summed again from the table of floats. If those rows' costs turn out to differ by far
-   more than the rounding, the bytes are trusted from then on. So a coarse rounding costs time, and
-   not accuracy.
+   A query's table is rounded to bytes, so that a shuffle looks up one code of a whole block. After
+   its first lists, a query judges whether that rounding is small beside the differences between its
+   best costs. If not, it starts again, and the bytes then only rule out rows that are too far
+   behind for a likely rounding to explain. The others are summed from the table of floats. So a
+   coarse rounding costs time, and not accuracy.
 
    A list may begin and end in the middle of a block. */
 #include "query.h"
@@ -19,6 +19,7 @@ void prepare_blocks(Query *query) {
   const int64_t top = UINT16_MAX / count < 127 ? UINT16_MAX / count : 127;
   const TableRows rows = {query->table, count, query->tables->codebook_size, query->stride};
   query->rounding = kernels->round_rows(rows, (float)top, query->table_bytes);
+  query->coarsest = fmaxf(query->coarsest, query->rounding.step);
 }
 
 float sum_of_block_row(const Query *query, const Planes *segment, int64_t row) {
@@ -58,14 +59,20 @@ static int64_t row_ahead(const Visit *visit, int64_t first, Range rest) {
   return row < segment->rows ? row / BLOCK * BLOCK : 0;
 }
 
-/* Sets the tolerance from the cheaper of the first exact costs, since a few long rows may spread the
-   others. It lets the rounding of a sum be 4% of their range. The finest codes err by about 8%. */
-static void judge_rounding(Query *query) {
-  Candidate *items = query->kept.items;
-  const int64_t low = JUDGED / 32, high = JUDGED / 4;
-  sort_part(items, query->kept.count, low, high + 1);
-  const float range = items[high].cost - items[low].cost;
-  query->tolerance = range < INFINITY ? 0.04f * range / sqrtf((float)query->tables->num_codes / 12) : 0;
+/* Codes of b bits a dimension err by about 2^-b of the range of the best costs. The rounding of a
+   sum may be 0.4 of that, which adds 8% to it, or twice as much if a re-ranking follows. */
+bool judge_rounding(Query *query) {
+  const Search *search = query->search;
+  const Candidate *items = query->kept.items;
+  query->tolerance = 0;
+  if (query->kept.count < JUDGED) return false;
+  sort_part(query->kept.items, query->kept.count, JUDGED - 1, JUDGED);
+  sort_part(query->kept.items, JUDGED - 1, 2, 3);
+  const float count = (float)query->tables->num_codes, range = items[JUDGED - 1].cost - items[2].cost;
+  const float error = range * exp2f(-4 * fminf(count / (float)query->tables->dim, 1));
+  const float share = search->keep > search->num_results ? 0.8f : 0.4f;
+  if (error < INFINITY) query->tolerance = share * error / sqrtf(count / 12);
+  return query->coarsest < query->tolerance;
 }
 
 static bool trusts_bytes(const Query *query) { return query->rounding.step < query->tolerance; }
@@ -86,7 +93,6 @@ static void offer_block(const Asker *asker, const Visit *visit, int64_t first, u
   for (; mask; mask &= mask - 1) {
     const int64_t at = __builtin_ctz(mask), row = first + at;
     offer(asker, visit, row, is_trusted ? costs[at] : cost_of_row(query, visit->segment, row, asker->terms));
-    if (query->tolerance < 0 && query->kept.count >= JUDGED) judge_rounding(query);
   }
 }
 

@@ -68,38 +68,38 @@ bool qj_chain(const float *values, int64_t count, int64_t dim, int64_t bits, uin
   return had_memory;
 }
 
-/* Takes the centroids in the order of their rounded scores, for as long as four standard deviations
-   of the rounding could make one the nearest. */
+/* Finds the centroid with the lowest rounded score. Then it compares in floats all those that lie
+   within about four standard deviations of that one's rounding. */
 static int32_t nearest_of(const Matrix *rounded, const float *squares, const float *centroids,
-                          const float *point, int64_t dim, float step, float *scores, float *minima,
-                          int64_t num_minima) {
-  const float square = kernels->dot(point, point, dim);
+                          const float *point, int64_t dim, float step, const float *scores) {
+  const int64_t size = PANEL * rounded->num_panels;
+  const float length = sqrtf(kernels->dot(point, point, dim)), lowest = kernels->least(scores, size);
   float least = INFINITY;
   int64_t nearest = 0;
-  for (int64_t place; (place = place_of_least(scores, minima, num_minima)) >= 0;) {
-    const float rounding = step * sqrtf(squares[place]) + rounded->factors[place] * sqrtf(square);
-    if (square + take_score(scores, minima, place) - 2 * rounding > least) break;
-    const float distance = kernels->distance(point, centroids + place * dim, 1, dim);
-    if (distance < least) least = distance, nearest = place;
-  }
+  while (nearest < size - PANEL && !kernels->below_in_panel(scores + nearest, nextafterf(lowest, INFINITY))) nearest += PANEL;
+  for (const int64_t stop = nearest + PANEL - 1; nearest < stop && scores[nearest] != lowest;) nearest++;
+  if (!(lowest < INFINITY) || scores[nearest] != lowest) return 0; /* the point has overflowed */
+  const float rounding = step * sqrtf(squares[nearest]) + rounded->factors[nearest] * length;
+  for (int64_t start = 0; start < size; start += PANEL)
+    for (uint64_t mask = kernels->below_in_panel(scores + start, lowest + 2.5f * rounding); mask; mask &= mask - 1) {
+      const int64_t place = start + __builtin_ctzll(mask);
+      const float distance = kernels->distance(point, centroids + place * dim, 1, dim);
+      if (distance < least) least = distance, nearest = place;
+    }
   return (int32_t)nearest;
 }
 
 bool qj_nearest(const Matrix *rounded, const float *squares, const float *centroids,
                 const float *points, int64_t count, int64_t dim, int32_t *labels) {
-  const int64_t panels = rounded->num_panels, size = PANEL * panels;
-  const int64_t num_minima = (panels + PANEL - 1) / PANEL * PANEL, most = count < GROUP ? count : GROUP;
-  float *scores = malloc((size_t)(most * (2 * size + rounded->dim) + num_minima) * sizeof *scores);
+  const int64_t size = PANEL * rounded->num_panels, most = count < GROUP ? count : GROUP;
+  float *scores = malloc((size_t)(most * (2 * size + rounded->dim)) * sizeof *scores);
   if (!scores) return false;
-  float *minima = scores + most * size;
-  ByteProducts room = {(int32_t *)(minima + num_minima), (int8_t *)(minima + num_minima + most * size), {0}};
-  for (int64_t at = 0; at < num_minima; at++) minima[at] = INFINITY;
+  ByteProducts room = {(int32_t *)(scores + most * size), (int8_t *)(scores + 2 * most * size), {0}};
   for (int64_t row = 0; row < count; row++) {
     const int64_t at = row % GROUP;
     if (!at) multiply_rounded(rounded, points + row * dim, dim, count - row < GROUP ? count - row : GROUP, &room, scores);
-    kernels->score_lists(scores + at * size, squares, -2 * room.steps[at], panels, minima);
-    labels[row] = nearest_of(rounded, squares, centroids, points + row * dim, dim, room.steps[at],
-                             scores + at * size, minima, num_minima);
+    kernels->score_lists(scores + at * size, squares, -2 * room.steps[at], size);
+    labels[row] = nearest_of(rounded, squares, centroids, points + row * dim, dim, room.steps[at], scores + at * size);
   }
   free(scores);
   return true;

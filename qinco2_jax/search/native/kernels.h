@@ -55,15 +55,15 @@ typedef struct {
   void (*multiply)(const Matrix *matrix, const float *rows, int64_t count, float *products);
   /* `multiply` for a UINT8 matrix, without its factors. A row has `dim` bytes, a multiple of 4. */
   void (*multiply_bytes)(const Matrix *matrix, const int8_t *rows, int64_t count, int32_t *sums);
-  /* scores = biases + factor * scores, and the least of each PANEL of them. */
-  void (*score_lists)(float *scores, const float *biases, float factor, int64_t num_panels,
-                      float *minima);
+  /* scores = biases + factor * scores */
+  void (*score_lists)(float *scores, const float *biases, float factor, int64_t count);
   /* scores = (sums - offset) * factors */
   void (*scale_sums)(const int32_t *sums, int32_t offset, const float *factors, int64_t count,
                      float *scores);
-  /* Both take a multiple of PANEL values. `find` gives the first place not above `value`, or -1. */
+  /* The least of a multiple of PANEL values. */
   float (*least)(const float *values, int64_t count);
-  int64_t (*find)(const float *values, int64_t count, float value);
+  /* Returns a bit for each of PANEL values that is below the limit. */
+  uint64_t (*below_in_panel)(const float *values, float limit);
   /* The rows of `table`, from the query's products with `Decoding.codewords`. */
   void (*fill_table)(const Decoding *tables, const float *products, float factor, int64_t stride,
                      float *table);
@@ -95,11 +95,6 @@ typedef struct {
 
 void multiply_rounded(const Matrix *matrix, const float *points, int64_t dim, int64_t count,
                       ByteProducts *room, float *products);
-/* The place of the least score, or -1 if none is finite. `minima` has the least of each PANEL, and
-   is padded with infinity. Two short searches find it, where a sort would take most of a query. */
-int64_t place_of_least(const float *scores, const float *minima, int64_t num_minima);
-/* Returns the score at a place, and makes it infinite, so that the next least can be found. */
-float take_score(float *scores, float *minima, int64_t place);
 
 INLINE float float_of_bits(uint32_t bits) {
   float value;

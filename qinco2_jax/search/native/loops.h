@@ -128,33 +128,20 @@ static void scale_sums(const int32_t *sums, int32_t offset, const float *factors
 }
 
 static float least(const float *values, int64_t count) {
-  floats low = load(values);
-  for (int64_t at = LANES; at < count; at += LANES) low = lesser(low, load(values + at));
-  return lowest(low);
+  floats lows[4] = {all(INFINITY), all(INFINITY), all(INFINITY), all(INFINITY)};
+  for (int64_t at = 0; at < count; at += 4 * LANES)
+    for (int part = 0; part < 4; part++) lows[part] = lesser(lows[part], load(values + at + part * LANES));
+  return lowest(lesser(lesser(lows[0], lows[1]), lesser(lows[2], lows[3])));
 }
 
-static int64_t find(const float *values, int64_t count, float value) {
-  const uint32_t every_lane = (1u << LANES) - 1;
-  for (int64_t start = 0; start < count; start += PANEL) {
-    uint64_t found = 0;
-    for (int at = 0; at < PANEL; at += LANES)
-      found |= (uint64_t)(below(all(value), load(values + start + at)) ^ every_lane) << at;
-    if (found) return start + __builtin_ctzll(found);
-  }
-  return -1;
+static uint64_t below_in_panel(const float *values, float limit) {
+  uint64_t found = 0;
+  for (int at = 0; at < PANEL; at += LANES) found |= (uint64_t)below(load(values + at), all(limit)) << at;
+  return found;
 }
 
-static void score_lists(float *scores, const float *biases, float factor, int64_t num_panels,
-                        float *minima) {
-  for (int64_t panel = 0; panel < num_panels; panel++) {
-    floats low = all(INFINITY);
-    for (int64_t at = panel * PANEL; at < (panel + 1) * PANEL; at += LANES) {
-      floats score = load(biases + at) + factor * load(scores + at);
-      store(scores + at, score);
-      low = lesser(low, score);
-    }
-    minima[panel] = lowest(low);
-  }
+static void score_lists(float *scores, const float *biases, float factor, int64_t count) {
+  for (int64_t at = 0; at < count; at += LANES) store(scores + at, load(biases + at) + factor * load(scores + at));
 }
 
 static void fill_table(const Decoding *tables, const float *products, float factor, int64_t stride,
@@ -287,5 +274,5 @@ static float chain_dot(const uint8_t *numbers, int64_t count, const float *query
 #define SHARED_KERNELS                                                                          \
   .dot = dot, .distance = distance, .widen = widen, .add = add, .multiply = multiply,           \
   .multiply_bytes = multiply_bytes, .score_lists = score_lists, .scale_sums = scale_sums,       \
-  .least = least, .find = find, .fill_table = fill_table, .low_sum = low_sum,                   \
+  .least = least, .below_in_panel = below_in_panel, .fill_table = fill_table, .low_sum = low_sum,                   \
   .round_rows = round_rows, .block_costs = block_costs, .unpack = unpack, .chain_dot = chain_dot

@@ -43,17 +43,3 @@ void multiply_rounded(const Matrix *matrix, const float *points, int64_t dim, in
     kernels->scale_sums(room->sums + at * size, 64 * totals[at], matrix->factors, size,
                         products + at * size);
 }
-
-int64_t place_of_least(const float *scores, const float *minima, int64_t num_minima) {
-  const float least = kernels->least(minima, num_minima);
-  const int64_t panel = least < INFINITY ? kernels->find(minima, num_minima, least) : -1;
-  const int64_t place = panel < 0 ? -1 : kernels->find(scores + panel * PANEL, PANEL, least);
-  return place < 0 ? -1 : panel * PANEL + place;
-}
-
-float take_score(float *scores, float *minima, int64_t place) {
-  const float score = scores[place];
-  scores[place] = INFINITY;
-  minima[place / PANEL] = kernels->least(scores + place / PANEL * PANEL, PANEL);
-  return score;
-}

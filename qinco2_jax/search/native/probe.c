@@ -6,22 +6,9 @@
 #include "query.h"
 
 enum {
-  FIRST_ROUND = 4, /* lists, which give the shortlist a bound before the others come in any order */
-  PERSISTENCE = 4, /* a remote query goes on for so many times the lists that were useful */
+  FIRST_ROWS = 256, /* so many give the shortlist a bound, before the other lists come in any order */
+  PERSISTENCE = 4,  /* a remote query goes on for so many times the lists that were useful */
 };
-
-/* Its list is -1 if there is none. */
-static Probe next_list(Query *query) {
-  Order *order = &query->order;
-  Probe probe = {query, -1, 0, 0};
-  const int64_t number = order->given ? order->given[order->taken]
-                                      : place_of_least(order->scores, order->minima, order->num_minima);
-  order->taken++;
-  if (number < 0 || number >= query->tables->num_lists) return probe;
-  probe.list = (int32_t)number;
-  if (!order->given) probe.score = take_score(order->scores, order->minima, number);
-  return probe;
-}
 
 static ListTerms of_product(const Query *query, float product) {
   const double length = query->tables->length;
@@ -104,15 +91,13 @@ static bool wants_more(const Query *query, int64_t useful) {
          (search->fills && order->rows < search->k);
 }
 
-int64_t choose_lists(Query *query, Probe *probes) {
+/* Takes lists until the query has all that it is sure to need, or so many lists or rows. */
+static int64_t take_lists(Query *query, int64_t useful, int64_t most, int64_t most_rows, Probe *probes) {
   Order *order = &query->order;
-  if (order->is_finished) return 0;
-  if (!order->taken && offers_marked_rows(query->search)) offer_marked_rows(query);
-  const int64_t most = order->taken ? LONGEST_ROUND : FIRST_ROUND;
-  const int64_t useful = query->search->patience ? last_useful_turn(query) : 0;
   int64_t count = 0;
-  while (count < most && order->taken < order->count && wants_more(query, useful)) {
-    Probe probe = next_list(query);
+  while (count < most && order->rows < most_rows && order->taken < order->count && wants_more(query, useful)) {
+    const Scored next = next_list(query);
+    Probe probe = {query, next.list, 0, next.score};
     if (probe.list < 0) continue;
     /* The first list would flatter a vector of the sample, which has pulled its centroid near. */
     if (order->taken == 2) query->report->remoteness = cost_of_list(probe);
@@ -121,7 +106,35 @@ int64_t choose_lists(Query *query, Probe *probes) {
     order->rows += rows, probe.turn = ++order->turns;
     probes[count++] = probe;
   }
-  order->is_finished = !count;
   query->report->wants_more = wants_more(query, useful);
+  return count;
+}
+
+static int64_t first_lists(const Order *order, Probe *probes) {
+  memcpy(probes, order->first, (size_t)order->turns * sizeof *probes);
+  return order->turns;
+}
+
+int64_t choose_lists(Query *query, Probe *probes) {
+  const Search *search = query->search;
+  Order *order = &query->order;
+  Shortlist *kept = &query->kept;
+  if (order->rounds < 0) return 0;
+  if (++order->rounds == 1) {
+    kept->keep = search->keep > JUDGED ? search->keep : JUDGED;
+    if (take_lists(query, 0, FIRST_ROUND, FIRST_ROWS, order->first)) return first_lists(order, probes);
+    order->rounds++;
+  }
+  if (order->rounds == 2) {
+    const bool is_sound = query->tables->code_bytes || judge_rounding(query);
+    kept->keep = search->keep;
+    if (!is_sound) kept->count = 0, kept->bound = INFINITY;
+    cut(kept);
+    if (offers_marked_rows(search)) offer_marked_rows(query);
+    if (!is_sound && order->turns) return first_lists(order, probes);
+  }
+  const int64_t useful = search->patience ? last_useful_turn(query) : 0;
+  const int64_t count = take_lists(query, useful, LONGEST_ROUND, INT64_MAX, probes);
+  if (!count) order->rounds = -1;
   return count;
 }

@@ -6,8 +6,22 @@
 
 enum {
   LONGEST_ROUND = 256, /* the most lists that a query asks for at once */
-  JUDGED = 48,         /* the exact costs by which a query judges the rounding of its table */
+  FIRST_ROUND = 16,    /* and the most in its first round */
+  QUEUE = 768,         /* the most lists that it sorts at once */
+  JUDGED = 24,         /* the best costs of that round, by which it judges the rounding of its table */
 };
+
+/* One query's wish to scan one list. */
+typedef struct {
+  struct Query *query;
+  int32_t list, turn;
+  float score;
+} Probe;
+
+typedef struct {
+  float score;
+  int32_t list;
+} Scored;
 
 /* The lists in the order of probing: either the caller's, or by the centroids' scores. */
 typedef struct {
@@ -15,13 +29,14 @@ typedef struct {
   int64_t count, taken;
   int32_t turns; /* how many of the lists taken had rows */
   int64_t rows;  /* and how many rows they had */
-  bool is_finished;
+  int32_t rounds; /* those that it has had, or -1 after the last */
+  Probe *first;   /* the lists of the first round, which may have to be repeated */
   float *scores; /* in panels */
-  float *minima; /* each panel's least score, and infinity up to `num_minima` */
-  int64_t num_minima;
+  Scored *queue; /* the next lists, whose `scores` have been made infinite */
+  int64_t next, queued;
 } Order;
 
-typedef struct {
+typedef struct Query {
   const Search *search;
   const Decoding *tables;
   const float *vector;  /* as the caller gave it */
@@ -37,12 +52,13 @@ typedef struct {
   float *moved;          /* room for that difference */
   uint8_t *table_bytes; /* the memory of the table in bytes */
   Rounding rounding;
-  float tolerance; /* the largest step of `rounding` that does no harm; -1 until that is known */
+  float tolerance; /* the largest step of `rounding` that does no harm; infinity at first */
+  float coarsest;  /* the largest step so far */
   float hope; /* what a row's tail codes may sum to at best; -infinity reads them all */
   Order order;
   Shortlist kept;
   Report *report;
-  Candidate *best;  /* room for the re-ranked candidates, whose keys are places in the shortlist */
+  Candidate *best;  /* room for sorting lists, and for the re-ranked candidates */
   float *wide;      /* room for one original as float32 */
   uint8_t *numbers; /* room for the numbers of one row's refinement codes */
 } Query;
@@ -51,13 +67,6 @@ typedef struct {
 typedef struct {
   int64_t start, stop;
 } Range;
-
-/* One query's wish to scan one list. */
-typedef struct {
-  Query *query;
-  int32_t list, turn;
-  float score;
-} Probe;
 
 typedef struct {
   Probe *probes, *spare;
@@ -83,6 +92,11 @@ typedef struct {
 /* search.c: fills the query's table for this origin, unless it already is for that one. */
 void use_origin(Query *query, int64_t origin);
 
+/* order.c: sorts about so many more of the query's lists, once its queue is empty. */
+void queue_lists(Query *query, int64_t wanted);
+/* order.c: takes the query's next list, which is -1 if that is none. */
+Scored next_list(Query *query);
+
 /* probe.c: writes the lists of a query's next round, and returns their number. 0 ends its scan. */
 int64_t choose_lists(Query *query, Probe *probes);
 /* probe.c: what a list adds to the costs. The first is exact, and the second may be quicker. */
@@ -97,6 +111,8 @@ void scan_next(Round *round);
 /* rows.c and blocks.c: offer a visit's rows to the shortlists. */
 void scan_rows(const Asker *asker, const Visit *visit);
 void scan_blocks(const Asker *askers, int count, const Visit *visit);
+/* blocks.c: sets the tolerance, and says whether the costs so far can be trusted. */
+bool judge_rounding(Query *query);
 /* rows.c and blocks.c: prepare a query for the scan, once its table is filled. */
 void prepare_rows(Query *query);
 void prepare_blocks(Query *query);

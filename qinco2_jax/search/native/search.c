@@ -9,7 +9,7 @@
 
 #include "query.h"
 
-enum { SET_BYTES = 48 << 20 }; /* what the queries of one set may take */
+enum { SET_BYTES = 28 << 20 }; /* for the queries of a set: about what glibc keeps for the next call */
 
 /* The start of the workspace. The arrays have a row for each query of the set. */
 typedef struct {
@@ -44,7 +44,7 @@ static void equip(Arena *arena, Query *query) {
   const Decoding *tables = query->tables;
   const int64_t table_size = rounded_up(tables->num_codes, 4) * query->stride;
   const int64_t padding = (tables->codebook_size < query->stride ? 0 : tables->num_codes) * query->stride;
-  query->kept.keep = query->search->keep, query->kept.room = 2 * query->search->keep + JUDGED;
+  query->kept.room = 2 * query->search->keep + 2 * JUDGED;
   query->kept.items = take(arena, query->kept.room, sizeof(Candidate));
   query->table = take(arena, table_size, sizeof(float));
   query->table_bytes = take(arena, tables->code_bytes ? 0 : table_size, 1);
@@ -73,13 +73,13 @@ static size_t lay_out(const Search *search, int64_t size, char *memory) {
   work.round.spare = take(arena, num_probes, sizeof(Probe));
   Query query = {.search = search, .tables = tables, .factor = tables->form == PRODUCT ? -1 : -2};
   query.stride = tables->code_bytes == 2 ? tables->codebook_size : tables->code_bytes ? LEVELS : 16;
-  query.order.num_minima = rounded_up(tables->centroids.num_panels, PANEL);
   query.moved = take(arena, rows_of(&tables->codewords), sizeof(float));
   query.wide = take(arena, tables->dim, sizeof(float));
   query.numbers = take(arena, CHAIN + rows_of(&tables->rotation), 1);
-  query.best = take(arena, search->keep, sizeof(Candidate));
+  query.best = take(arena, search->keep + rows_of(&tables->centroids), sizeof(Candidate));
   for (int64_t at = 0; at < size; at++) {
-    query.order.minima = take(arena, query.order.num_minima, sizeof(float));
+    query.order.queue = take(arena, least_of(QUEUE, tables->num_lists), sizeof(Scored));
+    query.order.first = take(arena, FIRST_ROUND, sizeof(Probe));
     if (at < work.party_size) equip(arena, &query);
     if (memory) work.queries[at] = query;
   }
@@ -126,19 +126,21 @@ static void start_group(Work *work, const Batch *batch, int64_t first, int64_t c
     query->with_mean = kernels->dot(query->point, tables->mean, dim);
     query->square = kernels->dot(query->point, query->point, dim);
     query->origin = INT64_MIN; /* the table is still that of an earlier query */
-    query->kept.count = 0, query->kept.bound = INFINITY, query->tolerance = -1;
+    query->kept.count = 0, query->kept.bound = INFINITY;
+    query->tolerance = INFINITY, query->coarsest = 0;
     *(query->report = batch->reports + number) = (Report){.remoteness = -INFINITY};
     Order *order = &query->order;
-    *order = (Order){.scores = scores + at * num_scores, .minima = order->minima,
-                     .num_minima = order->num_minima, .count = tables->num_lists};
+    *order = (Order){.scores = scores + at * num_scores, .queue = order->queue, .first = order->first,
+                     .count = tables->num_lists};
     if (batch->probes) {
       order->given = batch->probes + number * batch->num_probes, order->count = batch->num_probes;
       continue;
     }
-    for (int64_t panel = 0; panel < order->num_minima; panel++) order->minima[panel] = INFINITY;
     const float step = tables->centroids.type == UINT8 ? work->bytes.steps[at] : 1;
-    kernels->score_lists(order->scores, tables->biases, query->factor * step,
-                         tables->centroids.num_panels, order->minima);
+    kernels->score_lists(order->scores, tables->biases, query->factor * step, num_scores);
+    /* Most queries need no more than these, which are sorted while the scores are in the cache. */
+    const int64_t likely = query->search->patience * 3 / 2;
+    queue_lists(query, likely > query->search->nprobe ? likely : query->search->nprobe);
   }
 }
 
