@@ -43,14 +43,6 @@ def is_among(wanted: np.ndarray, found: np.ndarray) -> np.ndarray:
     return np.take_along_axis(ordered, np.minimum(places, found.shape[1] - 1), axis=1) == wanted
 
 
-def distances_from_the_bulk(rows: np.ndarray) -> np.ndarray:
-    """Returns how far each row is from the median, where 99% of the rows are at most 1 away."""
-    center = np.median(rows[spread(len(rows), 256)], axis=0)
-    parts = (part - center for part in np.array_split(rows, len(rows) // 1024 + 1))
-    found = np.concatenate([np.abs(part).max(axis=1, initial=0) for part in parts]).astype(float)
-    return found / (np.quantile(found, 0.99, method="lower") or np.inf)
-
-
 def spread(total: int, count: int, seed: int = 0) -> np.ndarray:
     """`count` increasing row numbers below `total`, or all of them if there are fewer.
 

@@ -17,7 +17,6 @@ MAX_PARAMETERS = 2**33
 MAX_BEAM_SIZE = 65_536
 MAX_CANDIDATES = 2**24  # (hypothesis, codeword) pairs that one step of one vector ranks
 MAX_NEIGHBORS = 2**24
-MAX_OUTLIER = 1000  # a row that lies further from the bulk leaves float32 few digits for the rest
 MAX_LENGTH = 4e18  # of a vector in an index, whose squared distances must fit in float32
 MAX_RESULTS = 2**31  # queries times k, in one call
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import METRICS
-from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import Rows
 
 Model = Any  # or the `Weights` of one, which need no JAX
@@ -59,16 +58,6 @@ def for_metric(vectors: Rows, metric: str, model: Model | None = None) -> Rows:
     if metric != "cosine":
         return vectors
     return ScaledRows(vectors, 1.0 if model is None else typical_length(model))
-
-
-def check_lengths(vectors: np.ndarray, name: str) -> None:
-    """Refuses vectors so long that their costs would overflow."""
-    longest = np.einsum("nd,nd->n", vectors, vectors, dtype=np.float64).max(initial=0) ** 0.5
-    if longest > limits.MAX_LENGTH:
-        raise InputError(
-            f"One of the {name} has length {longest:.0e}, so its distances overflow float32. "
-            "Remove it, or divide the vectors and the queries by one large number."
-        )
 
 
 def costs(queries: np.ndarray, neighbors: np.ndarray, metric: str) -> np.ndarray:

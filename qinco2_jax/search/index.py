@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.errors import Changed, InputError, NotInstalled, needing_packages, reading, warn
+from qinco2_jax.errors import InputError, NotInstalled, needing_packages, reading, warn
 from qinco2_jax.host.ids import MAX_ID, Ids, as_id_set, as_ids
+from qinco2_jax.host.inspection import inspect
 from qinco2_jax.host.metrics import choose_metric
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
 from qinco2_jax.search.build import coders, filling
@@ -27,6 +28,7 @@ from qinco2_jax.search.store.filters import Allowed, Filter
 from qinco2_jax.search.store.settings import Knobs, Settings, Tuned
 from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.storage.own import mapped
+from qinco2_jax.storage.own.guard import Guard
 
 # Whatever builds or tunes needs JAX or Faiss, and is imported where it is used.
 if TYPE_CHECKING:
@@ -39,10 +41,6 @@ if TYPE_CHECKING:
     from qinco2_jax.search.store.tables import Tables
     from qinco2_jax.training.config import TrainConfig
 
-# The stamp of each file that this program last wrote from an index that did not come from there.
-# Its other such indexes may replace that file, since it holds no changes to what they saved.
-_fresh_saves: dict[str, atomic.Stamp | None] = {}
-
 
 class Index:
     """Stores vectors as codes with int64 ids, and finds the nearest to a query.
@@ -54,10 +52,8 @@ class Index:
 
     def __init__(self, tables: Tables, lists: Lists, settings: Settings) -> None:
         self._unchecked = View(Searcher(tables), lists, settings)
-        self._changing, self._saving = threading.Lock(), threading.Lock()
+        self._changing, self._guard = threading.Lock(), Guard()
         self._unverified: list[mapped.Mapped] = []
-        self._stamps: dict[str, atomic.Stamp | None] = {}  # of each file that it read or wrote
-        self._origin: str | None = None  # the file that it was loaded from
 
     @property
     def _view(self) -> View:
@@ -191,7 +187,6 @@ class Index:
         without IVF. The other arguments are those of `train`.
         """
         from qinco2_jax.search.build import pipeline
-        from qinco2_jax.search.build.sample import inspect
 
         rows = as_vectors(sample, model.dim)
         inspect(rows, choose_metric(metric, rows, model))
@@ -202,14 +197,12 @@ class Index:
     @classmethod
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> Index:
         """Reads an index. `mmap` leaves the lists on disk, and verifies them only at a `save`."""
-        place = atomic.resolve(path)
-        stamp = atomic.stamp(place)
+        guard = Guard(place := atomic.resolve(path))
         with buckets.local_copy(place) as file:  # a map outlives its file's name
             parts, unverified = index_file.read(file, mmap)
         with reading(place, "index"):  # tables that do not fit each other are noticed here
             index = cls(*parts)
-        index._unverified, index._stamps = unverified, {str(place): stamp}
-        index._origin = str(place)
+        index._unverified, index._guard = unverified, guard
         return index
 
     def save(self, path: atomic.PathLike, *, overwrite: bool = False) -> None:
@@ -218,26 +211,9 @@ class Index:
         If another program has saved to `path` since this index was loaded from there or saved
         there, that file stays, and this call is refused. `overwrite` replaces it all the same.
         """
-        name = str(atomic.resolve(path))
         mapped.check_unchanged(self._unverified)  # now, since overwrite=True cannot mend that
-        is_loaded = name == self._origin
-
-        def published(stamp: atomic.Stamp | None) -> None:
-            self._stamps[name] = stamp
-            _fresh_saves[name] = None if is_loaded else stamp
-
-        with self._saving:
-            expected: Any = "any" if overwrite else self._stamps.get(name, "any")
-            if not is_loaded and expected != "any":
-                expected = _fresh_saves.get(name) or expected
-            try:
-                with atomic.open_atomic(path, unchanged=expected, published=published) as file:
-                    self._write(file)
-            except Changed as error:
-                raise Changed(
-                    f"{error} Saving would undo its changes. Load it again and repeat yours, or "
-                    "save with overwrite=True."
-                ) from None
+        with self._guard.saving(path, overwrite) as file:
+            self._write(file)
 
     @property
     def model(self) -> Model:
@@ -589,11 +565,11 @@ class Index:
 
     def _merge(self, others: Iterable[Index]) -> None:
         """Merges `others`, keeping only their lists, so their tables need not all be in memory."""
-        labels, several, unverified = [self._origin or "this index"], [], []
+        labels, several, unverified = [self._guard.origin or "this index"], [], []
         for number, other in enumerate(others, 1):
             if not isinstance(other, Index):
                 raise InputError(f"merge takes indexes, not a {type(other).__name__}.")
-            labels.append(other._origin or f"the other index {number}")
+            labels.append(other._guard.origin or f"the other index {number}")
             merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
             several.append(other._view.lists)
             unverified += other._unverified

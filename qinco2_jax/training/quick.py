@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.arrays import distances_from_the_bulk, spread
+from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import Absent, Damaged, InputError
-from qinco2_jax.host import metrics
+from qinco2_jax.host import inspection, metrics
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.learning import kmeans, product, start
 from qinco2_jax.storage import atomic
@@ -69,7 +69,7 @@ def _fit(
     rows: np.ndarray, config: ModelConfig, metric: str, faster: streamed.Labeller | None
 ) -> Model:
     # A vast row would drag the mean so far that float32 could no longer tell the others apart.
-    is_usual = distances_from_the_bulk(rows) <= limits.MAX_OUTLIER
+    is_usual = ~inspection.is_vast(rows)
     rows = rows[is_usual] if config.num_lists <= is_usual.sum() < len(rows) else rows
     initialize.check_varies(rows[spread(len(rows), _PRODUCT_ROWS)])
     rng, (mean, scale) = np.random.default_rng(0), jax.device_get(start.normalization(rows))

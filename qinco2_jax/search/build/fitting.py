@@ -1,7 +1,6 @@
 """Fitting an index's decoders, and the levels of its columns, to a sample."""
 
 import dataclasses
-import functools
 
 import faiss
 import jax
@@ -14,7 +13,7 @@ from qinco2_jax.decoders.additive import AdditiveDecoder, fit_with_lists
 from qinco2_jax.decoders.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
 from qinco2_jax.decoders.shallow import ShallowDecoder
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import batches, parallel
+from qinco2_jax.host import batches
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.learning import kmeans
 from qinco2_jax.search.build.sample import Sample
@@ -26,10 +25,8 @@ from qinco2_jax.search.score.block import Entries
 from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula, nearest_level
 from qinco2_jax.search.score.decoders import Decoders
-from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import dots, squares
-from qinco2_jax.training import streamed
 
 _MAX_CENTROID_CODES = 5  # as in the paper
 _MAX_NORM_CODES = 4
@@ -98,13 +95,6 @@ def fit_decoders(
         max_bytes=pair_bytes,
     )
     return dataclasses.replace(decoders, pairwise=pairwise, centroid_codes=centroid_codes)
-
-
-def labeller() -> streamed.Labeller | None:
-    """Returns what finds the nearest centroids faster than JAX does, if this is a CPU."""
-    if jax.default_backend() != "cpu":
-        return None
-    return lambda centroids: functools.partial(parallel.by_parts, Nearest(centroids))
 
 
 def fit_shallow(decoders: Decoders, sample: Sample) -> ShallowDecoder:

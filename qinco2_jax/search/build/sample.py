@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinco2_jax import limits
-from qinco2_jax.arrays import distances_from_the_bulk, spread
+from qinco2_jax.arrays import spread
 from qinco2_jax.codec.model import Model
-from qinco2_jax.errors import InputError, warn
-from qinco2_jax.host import batches, metrics, parallel
+from qinco2_jax.errors import InputError
+from qinco2_jax.host import batches, inspection, metrics, parallel
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search import sizes
@@ -88,13 +87,7 @@ def draw(
     if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
     rows = metrics.for_metric(vectors, metric, model).pick_evenly(count)
-    metrics.check_lengths(rows, "vectors")
-    is_usual = distances_from_the_bulk(rows) <= limits.MAX_OUTLIER
-    if not is_usual.all() and model.scale > limits.MAX_OUTLIER * rows[is_usual].std(dtype=float):
-        warn(
-            f"Some values are as large as {np.abs(rows).max():.0e}, and have set the model's "
-            "scale, so it codes the other vectors badly. Remove those rows, and train again."
-        )
+    inspection.check_sample(rows, float(model.scale))
     effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
     if coders.is_compiled(model.config, count):
         encoder = Encoder(weights := Weights.of(model), own_centroids(weights))
@@ -107,17 +100,3 @@ def draw(
 def room(vectors: Rows) -> int:
     """The most rows that a sample can have."""
     return min(len(vectors), sizes.SAMPLE_VALUES // vectors.shape[1])
-
-
-def inspect(vectors: Rows, metric: str) -> None:
-    """Refuses overlong vectors, and warns of binary ones, which packed bits suit better."""
-    some, dim = vectors.pick_evenly(256), vectors.shape[1]
-    if metric != "cosine":
-        metrics.check_lengths(some, "vectors")
-    values = np.unique(some)
-    if len(values) == 2 and dim >= 8:
-        warn(
-            f"Every value is {values[0]:g} or {values[1]:g}. Such rows fit exactly in d / 8 = "
-            f"{-(-dim // 8)} bytes, and these codes do poorly on them. Pack them with "
-            "numpy.packbits, and search them with a binary index such as Faiss's IndexBinaryFlat."
-        )

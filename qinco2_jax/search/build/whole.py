@@ -16,6 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from qinco2_jax import limits
@@ -23,13 +24,13 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import Damaged, InputError
-from qinco2_jax.host import metrics
+from qinco2_jax.host import inspection, metrics, parallel
 from qinco2_jax.host.progress import say
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.search.build import filling, fitting, pipeline, recipe
-from qinco2_jax.search.build import sample as sample_lib
+from qinco2_jax.search.build import filling, pipeline, recipe
 from qinco2_jax.search.build.pipeline import Request
 from qinco2_jax.search.score import coarse
+from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.store import index_file, legacy
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
@@ -167,10 +168,12 @@ def _model(
 ) -> Model:
     """Trains within the model's share of a time budget, if there is one."""
     metric = metrics.choose_metric(request.metric, sample)  # and never a workdir's earlier one
-    sample_lib.inspect(sample, metric)
+    inspection.inspect(sample, metric)
     if config.network_steps == 0:
         folder = None if workdir is None else atomic.check_output(workdir, folder=True)
-        return quick.fit(sample, config, metric, folder, fitting.labeller())
+        is_cpu = jax.default_backend() == "cpu"  # where the compiled library is the faster
+        labeller = (lambda c: functools.partial(parallel.by_parts, Nearest(c))) if is_cpu else None
+        return quick.fit(sample, config, metric, folder, labeller)
     if isinstance(train_config, TrainConfig) and (seconds := train_config.max_seconds):
         train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
     return train(sample, config, train_config, workdir, metric=metric, progress=request.progress)

@@ -40,7 +40,9 @@ class Yardstick:
         """Widens the settings until they are near brute force, and warns if no width gets there."""
         tried = [measured._replace(recall=self.recall(search(measured)))]
         while self._gap(tried[-1]) > TOLERANCE and len(tried) <= _WIDENINGS:
-            wider = _wider(tried[-1])
+            counts = tried[-1].knobs._replace(tail_margin=None).given()  # without margins
+            knobs = Knobs(**{name: sizes.WIDER * count for name, count in counts.items()})
+            wider = measured._replace(knobs=knobs, margin=None)
             tried.append(wider._replace(recall=self.recall(search(wider))))
         least = min(map(self._gap, tried))
         # A wider search that gains next to nothing would only be slower.
@@ -61,10 +63,3 @@ class Yardstick:
 
     def _costs(self, ids: np.ndarray) -> np.ndarray:
         return exact.indexed_costs(self._queries, self._vectors, ids, self._metric.is_product)
-
-
-def _wider(measured: Measured) -> Measured:
-    """Returns settings with more lists and longer shortlists, which skip nothing on the way."""
-    counts = measured.knobs._replace(tail_margin=None).given()
-    knobs = Knobs(**{name: sizes.WIDER * count for name, count in counts.items()})
-    return measured._replace(knobs=knobs, margin=None)

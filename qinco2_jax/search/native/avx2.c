@@ -92,7 +92,8 @@ INLINE void multiply_run(const uint8_t *columns, const int8_t *rows, int64_t dim
 #pragma GCC unroll 16
   for (int at = 0; at < count * width; at++) own[at] = (shorts)_mm256_set1_epi32(offsets[at / width]);
   for (int64_t axis = 0; axis < length; axis += 4) {
-    if (count > 1) _mm_prefetch((const char *)((uintptr_t)columns + (uintptr_t)((dim + axis) * PANEL)), _MM_HINT_T1);
+    const uintptr_t in_next_panel = (uintptr_t)columns + (uintptr_t)((dim + axis) * PANEL);
+    if (count > 1) _mm_prefetch((const char *)in_next_panel, _MM_HINT_T1);
 #pragma GCC unroll 8
     for (int row = 0; row < count; row++) {
       int32_t four;
@@ -115,13 +116,14 @@ INLINE void multiply_run(const uint8_t *columns, const int8_t *rows, int64_t dim
 
 /* Returns the sum of the first two of every four values, and writes that of the last two. */
 INLINE int32_t sums_of_pairs(const int8_t *values, int64_t length, int32_t *second) {
-  __m256i pairs = _mm256_setzero_si256();
+  shorts pairs = {0};
   int64_t at = 0;
   for (; at + 32 <= length; at += 32)
-    pairs = _mm256_add_epi16(pairs, _mm256_maddubs_epi16(_mm256_set1_epi8(1), (__m256i)load_ints(values + at)));
-  int32_t first = (int32_t)total(to_floats((ints)_mm256_madd_epi16(pairs, _mm256_set1_epi32(1))));
+    pairs += (shorts)_mm256_maddubs_epi16(_mm256_set1_epi8(1), (__m256i)load_ints(values + at));
+  int32_t first = (int32_t)total(to_floats((ints)_mm256_madd_epi16((__m256i)pairs, _mm256_set1_epi32(1))));
   *second = (int32_t)total(to_floats((ints)pairs >> 16));
-  for (; at < length; at += 4) first += values[at] + values[at + 1], *second += values[at + 2] + values[at + 3];
+  for (; at < length; at += 4)
+    first += values[at] + values[at + 1], *second += values[at + 2] + values[at + 3];
   return first;
 }
 

@@ -55,7 +55,8 @@ INLINE void sum_block(const BlockTable *tables, int count, Block block, uint16_t
 #pragma GCC unroll 4
     for (int own = 0; own < count; own++) {
       const __m512i table = load_64(tables[own].bytes + at);
-      __m512i values = _mm512_add_epi8(_mm512_permutexvar_epi8(low, table), _mm512_permutexvar_epi8(high, table));
+      __m512i values = _mm512_add_epi8(_mm512_permutexvar_epi8(low, table),
+                                       _mm512_permutexvar_epi8(high, table));
       both[own] = _mm512_add_epi16(both[own], values);
       odd[own] = _mm512_add_epi16(odd[own], _mm512_srli_epi16(values, 8));
     }

@@ -68,25 +68,18 @@ bool qj_chain(const float *values, int64_t count, int64_t dim, int64_t bits, uin
   return had_memory;
 }
 
-/* Finds the centroid with the lowest rounded score. Then it compares in floats all those that lie
-   within about four standard deviations of that one's rounding. */
-static int32_t nearest_of(const Matrix *rounded, const float *squares, const float *centroids,
-                          const float *point, int64_t dim, float step, const float *scores) {
-  const int64_t size = PANEL * rounded->num_panels;
-  const float length = sqrtf(kernels->dot(point, point, dim)), lowest = kernels->least(scores, size);
+/* Compares in floats the centroids whose scores are below a limit, and returns the nearest, or -1. */
+static int64_t nearest_below(const float *scores, int64_t size, float limit, const float *centroids,
+                             const float *point, int64_t dim) {
   float least = INFINITY;
-  int64_t nearest = 0;
-  while (nearest < size - PANEL && !kernels->below_in_panel(scores + nearest, nextafterf(lowest, INFINITY))) nearest += PANEL;
-  for (const int64_t stop = nearest + PANEL - 1; nearest < stop && scores[nearest] != lowest;) nearest++;
-  if (!(lowest < INFINITY) || scores[nearest] != lowest) return 0; /* the point has overflowed */
-  const float rounding = step * sqrtf(squares[nearest]) + rounded->factors[nearest] * length;
+  int64_t nearest = -1;
   for (int64_t start = 0; start < size; start += PANEL)
-    for (uint64_t mask = kernels->below_in_panel(scores + start, lowest + 2.5f * rounding); mask; mask &= mask - 1) {
+    for (uint64_t mask = kernels->below_in_panel(scores + start, limit); mask; mask &= mask - 1) {
       const int64_t place = start + __builtin_ctzll(mask);
       const float distance = kernels->distance(point, centroids + place * dim, 1, dim);
       if (distance < least) least = distance, nearest = place;
     }
-  return (int32_t)nearest;
+  return nearest;
 }
 
 bool qj_nearest(const Matrix *rounded, const float *squares, const float *centroids,
@@ -96,10 +89,18 @@ bool qj_nearest(const Matrix *rounded, const float *squares, const float *centro
   if (!scores) return false;
   ByteProducts room = {(int32_t *)(scores + most * size), (int8_t *)(scores + 2 * most * size), {0}};
   for (int64_t row = 0; row < count; row++) {
-    const int64_t at = row % GROUP;
-    if (!at) multiply_rounded(rounded, points + row * dim, dim, count - row < GROUP ? count - row : GROUP, &room, scores);
+    const int64_t at = row % GROUP, left = count - row < GROUP ? count - row : GROUP;
+    const float *point = points + row * dim, *own = scores + at * size;
+    if (!at) multiply_rounded(rounded, point, dim, left, &room, scores);
     kernels->score_lists(scores + at * size, squares, -2 * room.steps[at], size);
-    labels[row] = nearest_of(rounded, squares, centroids, points + row * dim, dim, room.steps[at], scores + at * size);
+    const float lowest = nextafterf(kernels->least(own, size), INFINITY);
+    int64_t best = nearest_below(own, size, lowest, centroids, point, dim);
+    if (best >= 0) { /* any other within about four standard deviations of the rounding may beat it */
+      const float length = sqrtf(kernels->dot(point, point, dim));
+      const float rounding = room.steps[at] * sqrtf(squares[best]) + rounded->factors[best] * length;
+      best = nearest_below(own, size, lowest + 2.5f * rounding, centroids, point, dim);
+    }
+    labels[row] = best < 0 ? 0 : (int32_t)best;
   }
   free(scores);
   return true;

@@ -56,14 +56,6 @@ def _packed(array: np.ndarray, dtype: Any) -> np.ndarray:
     return array if array.flags.aligned else array.copy()
 
 
-def _start(array: np.ndarray) -> int:
-    """Returns the address of an array. NumPy's own way takes four times as long."""
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    except (TypeError, ValueError):  # it is read-only, has gaps, or is empty
-        return array.ctypes.data
-
-
 def _address(array: np.ndarray, dtype: Any, *shape: int) -> int:
     if array.dtype != dtype or array.shape != shape or not array.flags.c_contiguous:
         raise ValueError(
@@ -71,7 +63,7 @@ def _address(array: np.ndarray, dtype: Any, *shape: int) -> int:
         )
     if not array.flags.aligned:
         raise ValueError("an array is not aligned")
-    return _start(array)
+    return array.ctypes.data
 
 
 def _point(struct: Any, field: str, array: np.ndarray, dtype: Any, *shape: int) -> None:
@@ -124,7 +116,7 @@ class Matrix(C.Matrix):
         rows = _packed(rows, np.float32)
         products = np.empty((len(rows), C.PANEL * self.num_panels), np.float32)
         source = _address(rows, np.float32, len(rows), self.dim)
-        _library.qj_multiply(ctypes.byref(self), source, len(rows), _start(products))
+        _library.qj_multiply(ctypes.byref(self), source, len(rows), products.ctypes.data)
         return products
 
 
@@ -199,7 +191,7 @@ class RowMatrix(C.RowMatrix):
         if array.strides[1] != array.itemsize:
             return None
         kind, stride = _VALUE_TYPES[array.dtype], array.strides[0]
-        return cls(values=_start(array), rows=len(array), stride=stride, type=kind, kept=array)
+        return cls(values=array.ctypes.data, rows=len(array), stride=stride, type=kind, kept=array)
 
 
 def search(
@@ -234,7 +226,7 @@ def search(
     )
     keys = np.empty((2, count, num_results), np.int64)
     floats = np.empty(count * (num_results + 4), np.float32)
-    to_keys, to_floats, size = _start(keys), _start(floats), count * num_results
+    to_keys, to_floats, size = keys.ctypes.data, floats.ctypes.data, count * num_results
     request, batch = C.Search(), C.Batch()
     request.tables, request.segments = where(tables), where(segments)
     request.originals, request.num_segments = originals and where(originals), len(segments)
@@ -250,7 +242,7 @@ def search(
         batch.probes = _address(probes, np.int64, count, batch.num_probes)
     arguments = where(request), where(batch)
     workspace, is_new = np.empty(_library.qj_workspace_bytes(*arguments), np.uint8), True
-    while not _library.qj_search(*arguments, _start(workspace), is_new, _SLICE_SECONDS):
+    while not _library.qj_search(*arguments, workspace.ctypes.data, is_new, _SLICE_SECONDS):
         if stop and stop.is_set():
             break
         is_new = False
@@ -264,7 +256,7 @@ def add_rows(tables: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> np.ndar
     if codes.view(np.uint32).max(initial=0) >= size:
         raise InputError(f"A stored code is not below {size}, so the index is damaged.")
     arrays = _address(codes, "i4", count, columns), count, _address(sums, "f4", count, dim)
-    _library.qj_add_rows(_start(tables), columns, size, dim, *arrays)
+    _library.qj_add_rows(tables.ctypes.data, columns, size, dim, *arrays)
     return sums
 
 
@@ -279,7 +271,7 @@ def pair_costs(
     _library.qj_pair_costs(
         *(_address(matrix, np.float32, len(matrix), dim) for matrix in matrices), dim,
         *(_address(column, np.int64, len(costs)) for column in numbers), len(costs),
-        form, length, _start(costs),
+        form, length, costs.ctypes.data,
     )  # fmt: skip
     return costs
 
@@ -300,7 +292,7 @@ def nearest(
         _address(squares, "f4", C.PANEL * rounded.num_panels),
         _address(centroids, "f4", rounded.size, dim),
     )
-    arguments = _start(points), len(points), dim, _start(labels)
+    arguments = points.ctypes.data, len(points), dim, labels.ctypes.data
     if not _library.qj_nearest(ctypes.byref(rounded), *fixed, *arguments):
         raise MemoryError
     return labels
@@ -315,7 +307,7 @@ def product_codes(
     tables = C.Decoding(codewords=axes, num_codes=count, codebook_size=size, group_dim=width)
     tables.groups = _address(groups, "f4", count, width, size)
     arrays = _address(squares, "f4", count, size), _address(points, "f4", len(points), axes.dim)
-    if not _library.qj_product_codes(ctypes.byref(tables), *arrays, len(points), _start(codes)):
+    if not _library.qj_product_codes(ctypes.byref(tables), *arrays, len(points), codes.ctypes.data):
         raise MemoryError
     return codes
 
@@ -323,7 +315,7 @@ def product_codes(
 def chain(values: np.ndarray, bits: int) -> np.ndarray:
     """The numbers of the refinement codes, for values in units of their grid."""
     values, numbers = _packed(values, np.float32), np.empty(values.shape, np.uint8)
-    if not _library.qj_chain(_start(values), *values.shape, bits, _start(numbers)):
+    if not _library.qj_chain(values.ctypes.data, *values.shape, bits, numbers.ctypes.data):
         raise MemoryError
     return numbers
 
@@ -346,5 +338,5 @@ class IdTable(C.IdTable):
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
         """Each id's row, or -1."""
         ids, rows = _packed(ids, np.int64), np.empty(len(ids), np.int64)
-        _library.qj_find_ids(ctypes.byref(self), _start(ids), len(ids), _start(rows))
+        _library.qj_find_ids(ctypes.byref(self), ids.ctypes.data, len(ids), rows.ctypes.data)
         return rows

@@ -141,7 +141,8 @@ static uint64_t below_in_panel(const float *values, float limit) {
 }
 
 static void score_lists(float *scores, const float *biases, float factor, int64_t count) {
-  for (int64_t at = 0; at < count; at += LANES) store(scores + at, load(biases + at) + factor * load(scores + at));
+  for (int64_t at = 0; at < count; at += LANES)
+    store(scores + at, load(biases + at) + factor * load(scores + at));
 }
 
 static void fill_table(const Decoding *tables, const float *products, float factor, int64_t stride,
@@ -271,8 +272,8 @@ static float chain_dot(const uint8_t *numbers, int64_t count, const float *query
   return total(sums);
 }
 
-#define SHARED_KERNELS                                                                          \
-  .dot = dot, .distance = distance, .widen = widen, .add = add, .multiply = multiply,           \
-  .multiply_bytes = multiply_bytes, .score_lists = score_lists, .scale_sums = scale_sums,       \
-  .least = least, .below_in_panel = below_in_panel, .fill_table = fill_table, .low_sum = low_sum,                   \
+#define SHARED_KERNELS                                                                           \
+  .dot = dot, .distance = distance, .widen = widen, .add = add, .multiply = multiply,            \
+  .multiply_bytes = multiply_bytes, .score_lists = score_lists, .scale_sums = scale_sums,        \
+  .least = least, .below_in_panel = below_in_panel, .fill_table = fill_table, .low_sum = low_sum, \
   .round_rows = round_rows, .block_costs = block_costs, .unpack = unpack, .chain_dot = chain_dot

@@ -61,7 +61,8 @@ static float cost_of_list(Probe probe) {
 /* How many rows of a list the search may return. */
 static int64_t rows_in(const Search *search, int64_t list) {
   int64_t count = 0;
-  for (const Planes *segment = search->segments; segment < search->segments + search->num_segments; segment++) {
+  for (int64_t number = 0; number < search->num_segments; number++) {
+    const Planes *segment = search->segments + number;
     const Range range = range_of(segment, list);
     count += range.stop - range.start;
     count -= segment->allowed_offsets ? 0 : count_removed(segment, range.start, range.stop);
@@ -95,7 +96,8 @@ static bool wants_more(const Query *query, int64_t useful) {
 static int64_t take_lists(Query *query, int64_t useful, int64_t most, int64_t most_rows, Probe *probes) {
   Order *order = &query->order;
   int64_t count = 0;
-  while (count < most && order->rows < most_rows && order->taken < order->count && wants_more(query, useful)) {
+  while (count < most && order->rows < most_rows && order->taken < order->count &&
+         wants_more(query, useful)) {
     const Scored next = next_list(query);
     Probe probe = {query, next.list, 0, next.score};
     if (probe.list < 0) continue;

@@ -7,8 +7,8 @@
 enum {
   LONGEST_ROUND = 256, /* the most lists that a query asks for at once */
   FIRST_ROUND = 16,    /* and the most in its first round */
-  QUEUE = 768,         /* the most lists that it sorts at once */
   JUDGED = 24,         /* the best costs of that round, by which it judges the rounding of its table */
+  QUEUE = 768,         /* the most lists that it sorts at once */
 };
 
 /* One query's wish to scan one list. */
@@ -116,7 +116,7 @@ bool judge_rounding(Query *query);
 /* rows.c and blocks.c: prepare a query for the scan, once its table is filled. */
 void prepare_rows(Query *query);
 void prepare_blocks(Query *query);
-/* rows.c and blocks.c: return the exact sum of one row's look-ups. */
+/* rows.c and blocks.c: return the exact sum of one row's look-ups. The first takes either layout. */
 float sum_of_row(const Query *query, const Planes *segment, int64_t row);
 float sum_of_block_row(const Query *query, const Planes *segment, int64_t row);
 /* rows.c: returns the exact cost of one row, in either layout. */

@@ -97,7 +97,7 @@ static float refined_cost(const Query *query, int64_t key, float middle) {
   }
   const float along = kernels->chain_dot(query->numbers + CHAIN, padded, query->rotated);
   const ListTerms terms = list_terms(query, list_of(query, place.segment, place.row));
-  float sum = (place.segment->blocks ? sum_of_block_row : sum_of_row)(query, place.segment, place.row);
+  float sum = sum_of_row(query, place.segment, place.row);
   sum += terms.inner + query->factor * float_of_bits((uint32_t)gain << 16) * (along - middle);
   return terms.outer + (tables->form == COSINE ? sum * term : sum + term);
 }

@@ -46,19 +46,13 @@ void scan_next(Round *round) {
     askers[count] = (Asker){probe.query, terms_of(probe), probe.turn};
   }
   round->done += count;
-  /* The party's tables do not all fit in the nearest caches, so those of the next askers are fetched
-     now, and the queries that point to the ones after. */
-  for (const Probe *next = probes + ASKERS; next < probes + ASKERS + count && next + ASKERS < end; next++) {
-    if (next->query == probes->query) break;
-    prefetch_all(next->query->table_bytes, 0, 16 * search->tables->num_codes);
-    prefetch_all(next[ASKERS].query, 0, sizeof(Query));
-  }
   const int64_t following = round->done < round->count ? probes[count].list : list;
   if (following != list) fetch_list(probes->query, following);
   for (int64_t number = 0; number < search->num_segments; number++) {
     const Planes *segment = search->segments + number;
-    const Visit visit = {segment, number << ROW_BITS, range_of(segment, list),
-                         segment->marked.count && offers_marked_rows(search), segment->offsets[following]};
+    const bool skips = segment->marked.count && offers_marked_rows(search);
+    const Visit visit = {segment, number << ROW_BITS, range_of(segment, list), skips,
+                         segment->offsets[following]};
     if (segment->blocks)
       scan_blocks(askers, count, &visit);
     else

@@ -69,6 +69,7 @@ INLINE float sum_of_tail(const Query *query, const Planes *segment, int64_t row)
 }
 
 float sum_of_row(const Query *query, const Planes *segment, int64_t row) {
+  if (segment->blocks) return sum_of_block_row(query, segment, row);
   return sum_of_head(query, segment, row) + sum_of_tail(query, segment, row);
 }
 
@@ -87,8 +88,7 @@ INLINE float scaled(const Decoding *tables, const Planes *segment, int64_t row, 
 }
 
 float cost_of_row(const Query *query, const Planes *segment, int64_t row, ListTerms terms) {
-  const float sum = (segment->blocks ? sum_of_block_row : sum_of_row)(query, segment, row);
-  return scaled(query->tables, segment, row, sum + terms.inner) + terms.outer;
+  return scaled(query->tables, segment, row, sum_of_row(query, segment, row) + terms.inner) + terms.outer;
 }
 
 bool is_zero_vector(const Decoding *tables, const Planes *segment, int64_t row) {

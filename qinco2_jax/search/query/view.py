@@ -9,7 +9,7 @@ import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError, warn
-from qinco2_jax.host.metrics import check_lengths
+from qinco2_jax.host.inspection import check_lengths
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
