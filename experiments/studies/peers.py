@@ -70,6 +70,7 @@ class Built(NamedTuple):
     keeps_order: bool = True  # whether a search without originals ranks by the codes
     refined: Callable[[], np.ndarray] | None = None  # what it re-ranks by, if not the originals
     is_whole: bool = False  # whether it re-ranks as it sees fit, and takes no shortlist
+    is_graph: bool = False
     holds_originals: bool = False
     add: Callable[[np.ndarray], Any] | None = None
 
@@ -342,7 +343,7 @@ class Peers:
             return lambda queries, k: index.search(queries, k, max(ef, k), threads)[0]
 
         facts = f"degree {degree}", self._widest, size, seconds
-        return Built(*facts, searching, is_whole=True, holds_originals=True)
+        return Built(*facts, searching, is_whole=True, is_graph=True, holds_originals=True)
 
     def _rabitqlib(self, bits: int, _: None, num_lists: int) -> Built:
         """The IVF of RaBitQ's authors, with their own k-means."""
@@ -388,7 +389,7 @@ class Peers:
             return lambda queries, k: index.search(queries, k, params=params)[1]
 
         size = (self._folder / kept).stat().st_size
-        return Built(name, self._widest, size, seconds, searching, is_whole=True)
+        return Built(name, self._widest, size, seconds, searching, is_whole=True, is_graph=True)
 
     @property
     def _their_metric(self) -> str:

@@ -135,13 +135,13 @@ class Benchmark:
             "pq_bytes": pq_bytes,
             "num_lists": num_lists,
         }
-        facts["variant"] = variant
+        facts |= {"variant": variant, "holds_originals": built.holds_originals}
         facts |= {"file_MB": built.file_bytes / 1e6, "build_seconds": built.build_seconds}
-        ladder = (
-            np.geomspace(1, built.num_lists, 3 * built.num_lists.bit_length() - 2)
-            .round()
-            .astype(int)
-        )
+        # With one setting to turn, a peer needs finer steps to land near a given recall.
+        octave = 8 if built.is_whole else 3
+        least = min(self.k, built.num_lists) if built.is_graph else 1
+        count = 1 + round(octave * np.log2(built.num_lists / least))
+        ladder = np.geomspace(least, built.num_lists, count).round().astype(int)
         rows = []
         enough: dict[float, dict[int, int]] = {}  # for a recall: each shortlist's least nprobe
         is_refined, levels = built.refined is not None, list[float]()
@@ -149,8 +149,6 @@ class Benchmark:
         longest = lengths[-3] * is_refined
         lengths = lengths if is_refined or (True in self.modes and not built.is_whole) else []
         rungs = (*_RUNGS, *_NEAR_EXACT)
-        if built.is_whole:  # its search is never narrower than k, so those widths are all alike
-            ladder = ladder[ladder >= min(self.k, built.num_lists)]
         for nprobe in dict.fromkeys(ladder.tolist()):
             point = {"is_exact": built.holds_originals, "setting": [nprobe, longest]}
             rows.append(self._point(facts | point))
@@ -159,7 +157,7 @@ class Benchmark:
             for shortlist, found in zip(lengths, ranked, strict=True):
                 for rung in (r for r in rungs if r <= measuring.recall(found, self.truths[1])):
                     enough.setdefault(rung, {}).setdefault(shortlist, nprobe)
-            has_levelled = len(levels) > 4 and levels[-1] - levels[-4] < _LEVELLED
+            has_levelled = len(levels) > octave + 1 and levels[-1] - levels[-1 - octave] < _LEVELLED
             if has_levelled or rows[-1]["qps"] < self.slowest:
                 break
         # Of the shortlists that need the same number of probes, the shortest is the fastest.
@@ -332,6 +330,9 @@ def run(study: Study) -> None:
         return [compared(*bench.timed_in_turns([row for row in pair if row])) for pair in pairs]
 
     summary = study.measure(duels, chosen=study.key(pairs), show=False)
+    for row in summary:  # whole sizes, whether the originals lie inside the index or beside it
+        if row["is_exact"] and not row.get("holds_originals"):
+            row["file_MB"] += bench.peers.originals.nbytes / 1e6
     columns = ["index", "layout", "file_MB", "build_seconds", "recall", "qps", "latency_ms"]
     columns += ["our_index", "recall_ours", "our_speed", "our_latency"]
     tables = (

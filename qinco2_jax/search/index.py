@@ -450,8 +450,8 @@ class Index:
     def warm_up(self, *, adding: bool = True) -> None:
         """Compiles all that searching and adding need, so that no call waits for that.
 
-        Without a network, a search needs no compiling. `adding=False` then leaves JAX unimported.
-        If adding would need a package that is not installed, it warns.
+        Without a network, a search needs no compiling. JAX then stays unimported with
+        `adding=False`, or if the index prefers speed. If adding lacks a package, this warns.
         """
         tables = self._view.tables
         if tables.config.has_network:

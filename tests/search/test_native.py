@@ -83,7 +83,7 @@ for name, mmap in [("size", False), ("speed", True)]:
         needy.append(index.add)
     else:
         before = index.reconstruct(range(1000))
-        index.add(x[::-1], range(999, -1, -1), replace=True)
+        index.add(x[::-1], range(999, -1, -1), replace=True, effort=1)
         assert not caught and np.array_equal(index.reconstruct(range(1000)), before)
         index.remove(index.add(np.tile(x, (100, 1))))  # enough for threads and a progress bar
     for call in (*needy, lambda x: index.tune(x, x), lambda x: qj.load):

@@ -47,7 +47,7 @@ def is_compiled(config: ModelConfig, count: int) -> bool:
 def coder_for(tables: Tables, given: dict[str, Any], count: int) -> Coder:
     """Returns the coder for `count` vectors. `given` has the caller's options of `encode`."""
     if is_compiled(tables.config, count):
-        if given:
+        if given.keys() - {"effort"} or (given and "jax" in sys.modules):
             _options(tables, given)  # they change nothing without a beam, but may be wrong
         rows = max(1, sizes.PART_VALUES // 4 // tables.dim)
         return Coder(tables.encoder, rows, parallel.num_cores() if count > rows else 1, "compiled")
@@ -68,8 +68,9 @@ def coder_for(tables: Tables, given: dict[str, Any], count: int) -> Coder:
 def warm_up(tables: Tables) -> None:
     """Prepares what adding any number of vectors needs on one device."""
     config, dim = tables.config, tables.dim
-    if is_compiled(config, _DEVICE_ROWS):
+    if is_for_blocks(config):
         tables.encoder(np.zeros((1, dim), np.float32))
+    if is_compiled(config, _DEVICE_ROWS):
         return
     from qinco2_jax.codec import tiling
     from qinco2_jax.host import batches

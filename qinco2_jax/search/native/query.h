@@ -71,6 +71,7 @@ typedef struct {
 typedef struct {
   Probe *probes, *spare;
   int64_t count, done;
+  int64_t asked, planned; /* while the next round is planned: its queries and its probes so far */
 } Round;
 
 /* A query, while it scans a list. */
@@ -103,7 +104,7 @@ int64_t choose_lists(Query *query, Probe *probes);
 ListTerms list_terms(const Query *query, int64_t list);
 ListTerms terms_of(Probe probe);
 
-/* rounds.c: gathers the lists that these queries want next, and says whether there are any. */
+/* rounds.c: asks the next of these queries for its lists. It returns false once none wants any. */
 bool plan_round(Round *round, Query *queries, int64_t count);
 /* rounds.c: scans the round's next list, for up to ASKERS of the queries that want it. */
 void scan_next(Round *round);

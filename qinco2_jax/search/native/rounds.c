@@ -16,9 +16,10 @@ static void sort_by_list(Round *round, int64_t num_lists) {
 }
 
 bool plan_round(Round *round, Query *queries, int64_t count) {
-  round->count = round->done = 0;
-  for (int64_t at = 0; at < count; at++)
-    round->count += choose_lists(queries + at, round->probes + round->count);
+  if (!round->asked) round->planned = 0;
+  round->planned += choose_lists(queries + round->asked++, round->probes + round->planned);
+  if (round->asked < count) return true;
+  round->count = round->planned, round->done = round->asked = 0;
   /* A query that comes alone takes its lists in this order too, and so gets the same results. */
   if (!queries->tables->code_bytes) sort_by_list(round, queries->tables->num_lists);
   return round->count > 0;

@@ -213,9 +213,7 @@ class Columns:
                 for offsets in (coded.originals, scales[:, None] * coded.additive)
             )
             norms = np.where(is_misfit, formula.length_terms(coded, scales) + true - scaled, norms)
-        if (
-            formula.form == Form.COSINE
-        ):  # this undoes the scale's rounding, for a query near the row
+        if formula.form == Form.COSINE:  # the norm undoes the scale's rounding, for a near query
             norms = 2 * formula.metric.length**2 * (scales / wanted - 1)
         norms = np.where(is_zero, zero_norm, norms)
         return words | words_lib.of_norms(norms) | is_zero * np.uint32(C.MARK)

@@ -14,7 +14,11 @@ from qinco2_jax.search.score.ranking import squares
 
 
 class Nearest:
-    """Finds each point's nearest centroid. Bytes rule out most, and floats decide the rest."""
+    """Finds each point's nearest centroid. Bytes rule out most, and floats decide the rest.
+
+    It allows for roundings that are independent. On a coarse grid of values they may not be, and
+    it may then give a centroid that is only nearly the nearest.
+    """
 
     def __init__(self, centroids: Vectors) -> None:
         self.centroids, self._bytes = centroids, floats.byte_matrix(centroids)
