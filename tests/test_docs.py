@@ -1,6 +1,7 @@
 """The manual's Python runs, its commands parse, and its links lead somewhere."""
 
 import importlib
+import operator
 import re
 import shlex
 
@@ -76,3 +77,12 @@ def test_the_reference_is_that_of_the_code():
     assert [name for name in qj.__all__ if f"### `{name}`" not in text] == []
     assert "train(vectors, config=None, train_config=None, workdir=None, *, metric=None" in text
     assert "ModelConfig.preset(name, **overrides)" in text
+
+
+def test_the_papers_page_names_what_the_code_has():
+    rows = re.findall(r"\| `(\S+)\.py` \| (.*) \|", (support.ROOT / "docs/paper.md").read_text())
+    assert len(rows) > 20
+    for path, names in rows:
+        module = importlib.import_module("qinco2_jax." + path.replace("/", "."))
+        for name in re.findall(r"`(.*?)`", names):
+            assert operator.attrgetter(name)(module).__module__ == module.__name__

@@ -99,7 +99,7 @@ class Benchmark:
         for name in peers:
             codec = study.faiss_codec(name, model.config.num_steps, study.values.faiss_rows)
             encoders[f"Faiss {name}"] = on(x, codec.sa_encode)
-            errors[f"Faiss {name}"] = measuring.mse(x, codec.sa_decode(codec.sa_encode(x)))
+            errors[f"Faiss {name}"] = runner.faiss_error(codec, x)
         for effort in study.choose(list(LOW_EFFORTS)):
             encode = functools.partial(qj.encode_dataset, model, progress=False, effort=effort)
             encoders[f"effort {effort}"] = on(x, encode)

@@ -55,12 +55,14 @@ def run(study: Study) -> None:
     given = study.given_model
     if given and given.config.num_lists:
         raise qj.InputError("This study takes a model without IVF.")
-    for size in [given.config.num_steps] if given else study.choose([8, 16]):
+    for size in [given.config.num_steps] if given else study.choose(full=[8, 16], small=[8]):
         study.measure(compare, bytes=size)
     recalls = ("recall_at_1", "recall_after_reranking_10")
+    decoders = [row for row in study.rows if "decoder" in row]
+    report.bars(study.path(".png"), decoders, "decoder", recalls, "bytes")
     report.write_tables(
         study.path(".md"),
-        report.table([row for row in study.rows if "decoder" in row], "bytes", "decoder", *recalls),
+        report.table(decoders, "bytes", "decoder", *recalls),
         report.table([row for row in study.rows if "pair" in row], "bytes", "pair", "mse"),
     )
 

@@ -1,4 +1,4 @@
-"""MSE and recall at 8 and 16 bytes: Faiss, then from QINCo to QINCo2 a change at a time.
+"""The paper's table 3: MSE and recall of Faiss, then from QINCo to QINCo2 a change at a time.
 
 Example:
     python experiments/studies/main_table.py --dataset=bigann1m --data_dir=data
@@ -59,7 +59,7 @@ def run(study: Study) -> None:
         architecture, train, search = rungs[method]
         return study.scores(study.model(**architecture, num_steps=bytes, train=train), **search)
 
-    for size in study.choose([8, 16]):
+    for size in study.choose(full=[8, 16], small=[8]):
         for method in study.choose(["RQ", "OPQ", "LSQ"]):
             study.measure(faiss, method=f"Faiss {method}", bytes=size)
         if quoted := UNQ.get((study.values.dataset, size)):
@@ -69,6 +69,7 @@ def run(study: Study) -> None:
             study.measure(neural, method=method, bytes=size)
     columns = ("bytes", "method", "mse", "recall_at_1", "recall_at_10", "recall_at_100")
     report.write_tables(study.path(".md"), report.table(study.rows, *columns))
+    report.bars(study.path(".png"), study.rows, "method", ["mse"], "bytes")
 
 
 COMMAND = runner.command(__file__, __doc__, run)

@@ -21,8 +21,8 @@ MADE, CUT = "Encoded for each length", "Cut from the full code"
 def run(study: Study) -> None:
     x = study.database.read(0, 2 * study.size.timed_rows)
 
-    def lengths(method: str, num_steps: int, **train: str) -> list[Row]:
-        model = study.model("L" if study.is_full else "S", train, num_steps=num_steps)
+    def lengths(method: str, num_steps: int) -> list[Row]:
+        model = study.model("L" if study.is_full else "S", num_steps=num_steps)
         full, rows = qj.encode_dataset(model, x), []
         for m in range(1, num_steps + 1):
             made = qj.encode_dataset(model, x, num_steps=m)
@@ -32,18 +32,14 @@ def run(study: Study) -> None:
         return rows
 
     def faiss(method: str, bytes: int) -> Row:
-        codec = study.faiss_codec(method, bytes)
-        return {"codes": MADE, "mse": measuring.mse(x, codec.sa_decode(codec.sa_encode(x)))}
+        return {"codes": MADE, "mse": runner.faiss_error(study.faiss_codec(method, bytes), x)}
 
     for steps in study.choose(full=[4, 8, 12, 16], small=[4, 8, 16]):
         longest = study.measure(lengths, method=f"QINCo2, M = {steps}", num_steps=steps)
-    if study.values.size != "smoke":  # the paper's loss, which favours the early steps more
-        method = "QINCo2, M = 16, equal step weights"
-        study.measure(lengths, method=method, num_steps=16, step_weights="equal")
     ours = [row for row in study.rows if row["bytes"] % 4 == 0]
     peers = [
         study.measure(faiss, method=f"Faiss {method}", bytes=size)[0]
-        for method in study.choose(full=["RQ", "OPQ", "LSQ"], small=["RQ", "OPQ"])
+        for method in study.choose(full=["RQ", "OPQ", "LSQ"], small=["RQ"])
         for size in study.choose([4, 8, 16])
     ]
     for peer in peers:

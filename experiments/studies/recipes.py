@@ -4,7 +4,6 @@ Example:
     python experiments/studies/recipes.py --dataset=bigann1m --data_dir=data
 """
 
-import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -44,10 +43,9 @@ def run(study: Study) -> None:
     def trained(recipe: str, steps: int) -> Row:
         if recipe == "faiss":
             codec = study.faiss_codec("RQ", steps, len(study.train_data))
-            return {"mse": measuring.mse(x, codec.sa_decode(codec.sa_encode(x)))}
+            return {"mse": runner.faiss_error(codec, x)}
         model = study.model(train=common | settings[recipe], num_steps=steps)
-        codes = qj.encode_dataset(model, x, effort=_EFFORT)
-        return {"mse": measuring.mse(x, qj.decode_dataset(model, codes))}
+        return {"mse": runner.error(model, x, effort=_EFFORT)}
 
     names = [*settings, "faiss"]
     for recipe in values.recipes.split(",") if values.recipes else study.choose(names):

@@ -66,10 +66,12 @@ class Study:
         self.folder = atomic.check_output(values.output, folder=True)
         self.rows: list[Row] = []
 
-    def choose(self, full: list[Any], small: list[Any] | None = None) -> list[Any]:
-        """The paper's list of settings, or a shorter one. The smoke test takes its first entry."""
+    def choose(
+        self, full: list[Any], small: list[Any] | None = None, smoke: list[Any] | None = None
+    ) -> list[Any]:
+        """The list of settings for this size. By default the smoke test takes the first entry."""
         small = small or full
-        return {"full": full, "small": small, "smoke": small[:1]}[self.values.size]
+        return {"full": full, "small": small, "smoke": smoke or small[:1]}[self.values.size]
 
     def resize_small(self, **fields: int | None) -> None:
         """Fits the small size to what this study can afford. Call it before reading data."""
@@ -193,6 +195,16 @@ class Study:
         if self.given_model:  # by its weights, since it may have been trained further
             flags["model"] = fingerprint(self.given_model)
         return flags, self.size, self._train_id, data.identify(self.database)
+
+
+def error(model: qj.Model, x: np.ndarray, **search: Any) -> float:
+    """The model's MSE on these vectors."""
+    return mse(x, qj.decode_dataset(model, qj.encode_dataset(model, x, **search)))
+
+
+def faiss_error(codec: Any, x: np.ndarray) -> float:
+    """The same for one of Faiss's quantizers."""
+    return mse(x, codec.sa_decode(codec.sa_encode(x)))
 
 
 def _key(*parts: Any) -> str:

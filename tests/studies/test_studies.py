@@ -96,6 +96,12 @@ def check_paper_index(rows):
     assert len(best) == 3 and min(best.values()) > 0.2  # ours, from copied codes, and two peers
 
 
+def check_training_length(rows):
+    rq, ours = rows
+    errors_are_plausible([ours])
+    assert ours["share_of_RQ"] == pytest.approx(ours["mse"] / rq["mse"])
+
+
 STUDIES = {
     "main_table": lambda rows: recalls_grow(rows, "recall_at_1", "recall_at_10", "recall_at_100"),
     "tradeoffs": errors_are_plausible,
@@ -105,6 +111,7 @@ STUDIES = {
     "timings": check_timings,
     "recipes": errors_are_plausible,
     "long_runs": errors_are_plausible,
+    "training_length": check_training_length,
     "benchmark": errors_are_plausible,
     "scale": check_scale,
     "code_sizes": check_indexes,
