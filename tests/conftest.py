@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -24,6 +25,7 @@ if support.HAS_OLDER_CODE_GENERATOR:  # which compiles them several times as fas
     )
 # The workers share the cores, so a thread that spins while it waits holds up another test.
 os.environ |= {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
+gc.set_threshold(50_000)  # tracing makes many objects, and by default every 700 start a collection
 hypothesis.settings.register_profile(
     "quick",
     derandomize=True,

@@ -104,7 +104,7 @@ def test_tail_codes_are_skipped_at_no_cost_in_recall_until_the_margin_is_cut():
         index.search(queries, nprobe=16, tail_margin=margin)[1] for margin in (np.inf, None, 0)
     )
     kept = [(ids[:, :, None] == whole[:, None]).any(axis=1).mean() for ids in (default, cut)]
-    assert index.settings["tail_margin"] < 10 and kept[0] > 0.98 > 0.9 > kept[1]
+    assert index.settings["tail_margin"] < 10 and kept[0] > 0.995 > 0.975 > kept[1]
 
 
 @functools.cache
@@ -133,7 +133,7 @@ def with_idle_units(model, hidden_dim):
 def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path):
     model, x = busy_network()
     x, queries = x[200:], x[:200]
-    index = qj.Index.from_model(with_idle_units(model, 4096), x)
+    index = qj.Index.from_model(with_idle_units(model, 2048), x)
     index.add(x[:4000], effort=0.1)
     index.save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index")

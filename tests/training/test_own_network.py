@@ -160,7 +160,7 @@ def test_the_first_files_that_name_a_network_still_open(tmp_path):
         )
     index = qj.Index.load(folder / "a.index")
     np.testing.assert_allclose(index.search(x[:10], 3)[0], expected["distances"], atol=1e-3)
-    assert (index.pair_shortlist, index.describe()["tuned"]["k"]) == (12, 5)
+    assert (index.pair_shortlist, index._view.settings.tuned.k) == (12, 5)
     longer = qj.TrainConfig(max_samples=512, batch_size=64, epoch_size=256)
     qj.train(x, model.config, longer, folder / "run", progress=False)
     assert len((folder / "run/metrics.jsonl").read_text().splitlines()) == 3

@@ -140,8 +140,8 @@ def test_the_command_compares_only_the_flags_that_were_given(earlier, cli, tmp_p
 
 def test_an_official_checkpoint_goes_on(data_dir, cli, tmp_path):
     x = qj.open_vectors(data_dir / "photo_sift/query.bvecs")[:2000]
-    np.save(tmp_path / "x.npy", x)
+    np.save(tmp_path / "x.npy", qj.open_vectors(data_dir / "photo_sift/base.bvecs")[:40_000])
     path = data_dir / "official/ivf.pt"
-    flags = {"train_data": tmp_path / "x.npy", "workdir": tmp_path / "run", "max_samples": 10_000}
+    flags = {"train_data": tmp_path / "x.npy", "workdir": tmp_path / "run", "max_samples": 40_000}
     cli("train", initial_model=path, **flags)
-    assert support.mse(qj.load(tmp_path / "run"), x) < support.mse(qj.load(path), x)
+    assert support.mse(qj.load(tmp_path / "run"), x) < 0.995 * support.mse(qj.load(path), x)

@@ -186,12 +186,13 @@ static void offer_picked(const Asker *asker, const Visit *visit, const Picked *p
 }
 
 void scan_rows(const Asker *asker, const Visit *visit) {
-  const Query *query = asker->query;
-  const float hope = visit->segment->num_tail ? query->hope : 0;
-  const bool is_quick = is_usual(query->tables, visit->segment) && hope > -INFINITY;
+  Shortlist *kept = &asker->query->kept;
+  const float hope = visit->segment->num_tail ? asker->query->hope : 0;
+  const bool is_quick = is_usual(asker->query->tables, visit->segment) && hope > -INFINITY;
   Picked picked;
   for (int64_t start = visit->range.start; start < visit->range.stop; start += CHUNK) {
     Range chunk = {start, start + CHUNK < visit->range.stop ? start + CHUNK : visit->range.stop};
+    if (kept->count > kept->keep + kept->keep / 4) cut(kept); /* which lowers its bound */
     (is_quick ? pick_usual : pick_any)(asker, visit, chunk, hope, &picked);
     offer_picked(asker, visit, &picked);
   }
