@@ -88,7 +88,7 @@ BAD_BATCHES = {
 @pytest.mark.parametrize("name", BAD_BATCHES)
 def test_a_bad_batch_does_little_harm_and_is_soon_forgotten(settled, name):
     harmed = trained(settled, BAD_BATCHES[name])
-    assert error(harmed) < 1.25 * error(settled)
+    assert error(harmed) < (1.25 if name == "loud and quiet in turn" else 1.15) * error(settled)
     assert error(trained(harmed, ordinary(10))) < 1.03 * error(settled)
 
 

@@ -1,4 +1,4 @@
-/* The cheapest candidates so far. They are appended to a buffer, which is cut when it is full, so
+/* The cheapest candidates so far. They are appended to a buffer, which is cut only now and then, so
    that keeping many costs no more for each than keeping a few. */
 #ifndef SHORTLIST_H
 #define SHORTLIST_H
