@@ -40,7 +40,7 @@ def run(study: Study) -> None:
     def add(
         experiment: str, line: str, searches: list[Row], train: Row | None = None, **model: int
     ) -> None:
-        setting = {"model": model, "train": train or {}, "searches": searches}
+        setting: Row = {"model": model, "train": train or {}, "searches": searches}
         study.measure(curve, experiment=experiment, line=line, **setting)
 
     # Each small list begins with a model that others share, since the smoke test takes just that.
