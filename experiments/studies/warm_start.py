@@ -11,7 +11,6 @@ import functools
 
 import numpy as np
 
-import measuring
 import qinco2_jax as qj
 import report
 import runner
@@ -54,8 +53,7 @@ def run(study: Study) -> None:
             initial_model=initial() if start == "warm" else None,
             progress=study.is_full,
         )
-        codes = qj.encode_dataset(model, x, effort=_EFFORT)
-        return {"mse": measuring.mse(x, qj.decode_dataset(model, codes))}
+        return {"mse": runner.error(model, x, effort=_EFFORT)}
 
     runs = [("fresh", whole), ("warm", whole // 3)]
     runs += study.choose([("fresh", whole // 3)])

@@ -36,7 +36,8 @@ def check(gradients, state):
     offsets = state.pop("offsets")["first_codebook"]
     # An unused codeword of the second step waits if the vector that it draws has only one step.
     # Which vector it draws depends on the split.
-    state["usage"] = np.asarray(state["usage"])[:, 5:]
+    state["usage"] = np.array(state["usage"])
+    state["usage"][1, :5] = expected[1]["usage"][1, :5]
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), (gradients, state), expected
     )
@@ -48,7 +49,6 @@ def check(gradients, state):
 jitted = jax.jit(update, static_argnums=0)
 expected = jitted(layer, variables, z)
 del expected[1]["offsets"]
-expected[1]["usage"] = expected[1]["usage"][:, 5:]
 
 for kind, spec in [(AxisType.Explicit, P("a", "b")), (AxisType.Auto, P(("a", "b")))]:
     mesh = jax.make_mesh((2, 2), ("a", "b"), (kind, kind))
