@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Integer
 from qinco2_jax.codec import forms, lengths, sharding
 from qinco2_jax.codec.checks import checked_batch
 from qinco2_jax.codec.coding import encode_unchecked, reconstruct
+from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.lengths import Lengths, NumSteps
 from qinco2_jax.codec.model import Model, Network, Params, network_only, normalize, preselector
 from qinco2_jax.codec.plan import BeamArguments, EncodeOptions
@@ -95,8 +96,9 @@ def loss(
         options.get(name) is None for name in ("effort", "beam_size", "num_candidates", "budget")
     ):
         options["effort"] = TRAINING_EFFORT
-    model, (x, mask) = _learning_part(model), checked_batch(x, mask, model.dim)
-    steps, own_lengths = lengths.parse(num_steps, model.config, x.shape[:-1])
+    x, mask = checked_batch(x, mask, model.dim)
+    steps, own_lengths = _without_product_codes(num_steps, model.config, x.shape[:-1])
+    model = _learning_part(model)
     encoding = EncodeOptions(num_steps=steps, **options)
     shape = (encoding.code_width(model.config),)
     weights = jnp.ones(shape) if step_weights is None else jnp.asarray(step_weights)
@@ -190,6 +192,16 @@ def summed_loss(
 def with_gradient_of(source: Array, value: Array) -> Array:
     """`value`, whose gradient goes to `source` instead."""
     return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
+
+
+def _without_product_codes(
+    num_steps: NumSteps, config: ModelConfig, leading: tuple[int, ...]
+) -> tuple[int | None, Lengths]:
+    """`lengths.parse`, with each code cut where its product codes begin. A wrong length stays."""
+    steps, own = lengths.parse(num_steps, config, leading)
+    if own is not None and config.product_steps:
+        own = jnp.where(own <= config.code_width, jnp.minimum(own, config.network_width), own)
+    return steps and min(steps, config.num_network_steps), own
 
 
 def _learning_part(model: Model) -> Model:

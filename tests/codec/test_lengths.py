@@ -60,6 +60,16 @@ def test_the_loss_counts_each_vector_in_its_own_steps_alone(model):
     assert stats.counts.sum(axis=1).tolist() == [60, 30, 30]
 
 
+@pytest.mark.parametrize("num_lists", [0, 4])
+def test_the_loss_takes_lengths_that_reach_into_the_product_codes(num_lists):
+    model, x = support.random_model(num_steps=4, network_steps=2, num_lists=num_lists), X[0, :4]
+    expected = qj.loss(model, x, num_steps=np.array([1, 2, 2, 2]))[0]
+    for steps in (np.array([1, 2, 3, 4]), jnp.array([1, 2, 3, 4])):
+        assert qj.loss(model, x, num_steps=steps)[0] == pytest.approx(expected)
+    assert qj.loss(model, x, num_steps=3)[0] == pytest.approx(qj.loss(model, x)[0])
+    assert np.isnan(qj.loss(model, x, num_steps=jnp.array([1, 2, 3, 5]))[0])
+
+
 def test_unused_columns_may_hold_anything_and_a_wrong_length_shows(model):
     codes = np.array([[1, -1, -1], [1, 2, 99]])
     for steps in (np.array([1, 2]), jnp.array([1, 2])):
