@@ -7,7 +7,6 @@ The small size trains on two million samples, and affords that for preset M only
 QINCo scores every codeword, so there it gets a twentieth of the samples, as does the S beside it.
 """
 
-import measuring
 import report
 import runner
 from qinco2_jax import limits
@@ -41,7 +40,7 @@ def run(study: Study) -> None:
 
     def trained(name: str) -> list[Row]:
         architecture, train = settings[name]
-        seconds, model = measuring.timed(lambda: study.model(**architecture, train=train))
+        seconds, model = study.timed_model(**architecture, train=train)
         searches: list[Row] = [{"effort": e} for e in study.choose(list(_EFFORTS))]
         if name == "QINCo":
             searches = [{"beam_size": 1}]

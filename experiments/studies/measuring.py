@@ -26,6 +26,12 @@ def timed_warm(function: Callable[[], Any]) -> tuple[float, Any]:
     return min(timed(function), timed(function), key=lambda result: result[0])
 
 
+def decoding_us(decode: Callable[[np.ndarray], Any], codes: np.ndarray) -> float:
+    """Microseconds to decode a vector. Decoding is quick, so it is timed on 16 copies of each."""
+    many = np.tile(codes, (16, 1))
+    return 1e6 * timed_warm(lambda: decode(many))[0] / len(many)
+
+
 def race(contestants: dict[str, Contestant], rounds: int) -> dict[str, float]:
     """Median microseconds a row, after one round to warm up."""
     times = [

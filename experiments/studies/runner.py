@@ -119,13 +119,28 @@ class Study:
 
     def model(self, preset: str = "S", train: Row | None = None, **fields: Any) -> qj.Model:
         """Trains a model, or resumes or loads it. `train=DEFAULT_TRAINING` is a user's run."""
+        return qj.train(self.train_data, *self._run(preset, train, fields), progress=self.is_full)
+
+    def timed_model(
+        self, preset: str = "S", train: Row | None = None, **fields: Any
+    ) -> tuple[float, qj.Model]:
+        """`model`, after the seconds in its run's log, which add up all parts of a resumed run."""
+        model = self.model(preset, train, **fields)
+        *_, workdir = self._run(preset, train, fields)
+        last_epoch = (workdir / "metrics.jsonl").read_text().splitlines()[-1]
+        return json.loads(last_epoch)["seconds"], model
+
+    def _run(
+        self, preset: str, train: Row | None, fields: Row
+    ) -> tuple[qj.ModelConfig, qj.TrainConfig, Path]:
+        """The configs and the workdir of a model's run."""
         config = qj.ModelConfig.preset(preset, **fields | self.size.network)
         defaults: Row = {"max_samples": self.size.samples}
         if not self.is_full:  # validation would cost more than these short runs
             defaults |= {"epoch_size": self.size.samples, "validation_size": 512}
         train_config = qj.TrainConfig(**defaults | (train or {}))
         workdir = self.folder / "models" / _key(self._train_id, config, train_config)
-        return qj.train(self.train_data, config, train_config, workdir, progress=self.is_full)
+        return config, train_config, workdir
 
     def remembered(self, function: Callable[..., Row | list[Row]], **setting: Any) -> list[Row]:
         """`function(**setting)`, unless an earlier run has the result. Each row has the setting."""

@@ -6,8 +6,6 @@ Example:
 
 from collections.abc import Callable
 
-import numpy as np
-
 import measuring
 import qinco2_jax as qj
 import report
@@ -32,9 +30,8 @@ def run(study: Study) -> None:
 
     def times(encode: Callable, decode: Callable) -> Row:
         encoding, codes = measuring.timed_warm(lambda: encode(x))
-        many = np.tile(codes, (16, 1))
-        decoding, _ = measuring.timed_warm(lambda: decode(many))
-        return {"encode_us": 1e6 * encoding / len(x), "decode_us": 1e6 * decoding / len(many)}
+        decode_us = measuring.decoding_us(decode, codes)
+        return {"encode_us": 1e6 * encoding / len(x), "decode_us": decode_us}
 
     def neural(method: str) -> Row:
         architecture, search = NEURAL[method]

@@ -6,7 +6,7 @@ Example:
 It repeats the paper's figures 4, 5, S4 and S5, and writes a plot for each experiment.
 """
 
-import numpy as np
+from functools import partial
 
 import measuring
 import qinco2_jax as qj
@@ -32,9 +32,8 @@ def run(study: Study) -> None:
         trained = study.model(**base | model, train=train)
         if _AXES[experiment] != "encode_us":
             return [search | {"mse": runner.error(trained, x, **search)} for search in searches]
-        codes = np.tile(qj.encode_dataset(trained, x, effort=0.02), (16, 1))
-        seconds, _ = measuring.timed_warm(lambda: qj.decode_dataset(trained, codes))
-        decoding = {"decode_us": 1e6 * seconds / len(codes)}
+        codes = qj.encode_dataset(trained, x, effort=0.02)
+        decoding = {"decode_us": measuring.decoding_us(partial(qj.decode_dataset, trained), codes)}
         return [search | decoding | study.speed_and_error(trained, **search) for search in searches]
 
     def add(

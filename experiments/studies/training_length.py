@@ -7,8 +7,6 @@ Each length is a run of its own, since the learning rate decays to the end of a 
 takes about an hour of one core in all.
 """
 
-import time
-
 import report
 import runner
 from runner import Row, Study
@@ -30,15 +28,12 @@ def run(study: Study) -> None:
         return {"mse": runner.faiss_error(study.faiss_codec(model, _BYTES), x)}
 
     def trained(model: str, samples: int) -> Row:
-        began = time.process_time()
-        result = study.model(
-            train=runner.DEFAULT_TRAINING | {"max_samples": samples}, num_steps=_BYTES
-        )
-        minutes = (time.process_time() - began) / 60
+        train = runner.DEFAULT_TRAINING | {"max_samples": samples}
+        seconds, result = study.timed_model(train=train, num_steps=_BYTES)
         error = runner.error(result, x)
         return {
             "million_samples": samples / 1e6,
-            "processor_minutes": minutes,
+            "training_minutes": seconds / 60,
             "mse": error,
             "share_of_RQ": error / rq["mse"],
         }
@@ -46,11 +41,11 @@ def run(study: Study) -> None:
     (rq,) = study.measure(faiss, model="Faiss RQ")
     lengths = study.choose(
         full=[10**6, 10**7, 10**8, 7 * 10**8],
-        small=[100_000, 400_000, 1_600_000, 5_000_000],
+        small=[100_000, 300_000, 1_000_000, 3_000_000, 10_000_000],
         smoke=[study.size.samples],
     )
     ours = [study.measure(trained, model="Preset S", samples=n)[0] for n in lengths]
-    columns = ("model", "million_samples", "processor_minutes", "mse", "share_of_RQ")
+    columns = ("model", "million_samples", "training_minutes", "mse", "share_of_RQ")
     report.write_tables(study.path(".md"), report.table([rq, *ours, _PAPER], *columns))
     report.plot(
         study.path(".png"), [*ours, _PAPER], "million_samples", "share_of_RQ", "model", log="x"
