@@ -19,6 +19,7 @@ MADE, CUT = "Encoded for each length", "Cut from the full code"
 
 
 def run(study: Study) -> None:
+    study.resize_small(faiss_rows=study.size.samples)
     x = study.database.read(0, 2 * study.size.timed_rows)
 
     def lengths(method: str, num_steps: int) -> list[Row]:

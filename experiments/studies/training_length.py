@@ -3,8 +3,8 @@
 Example:
     python experiments/studies/training_length.py --dataset=bigann1m --data_dir=data
 
-Each length is a run of its own, since the learning rate decays to the end of a run. The small size
-takes about an hour of one core in all.
+Each length is a run of its own, since the learning rate decays to the end of a run. The small size's
+longest run takes about an hour of one core.
 """
 
 import report
@@ -41,7 +41,7 @@ def run(study: Study) -> None:
     (rq,) = study.measure(faiss, model="Faiss RQ")
     lengths = study.choose(
         full=[10**6, 10**7, 10**8, 7 * 10**8],
-        small=[100_000, 300_000, 1_000_000, 3_000_000, 10_000_000],
+        small=[100_000, 300_000, 1_000_000, 3_000_000, 10_000_000, 20_000_000],
         smoke=[study.size.samples],
     )
     ours = [study.measure(trained, model="Preset S", samples=n)[0] for n in lengths]
