@@ -84,7 +84,9 @@ def loss(
         x: Vectors with any leading axes.
         mask: With those axes: false or 0 for a vector that is only padding.
         num_steps: As for `encode`. A vector adds nothing to the steps beyond its own number.
-        step_weights: A factor for each step's errors. By default all are 1.
+            A number that reaches into the product codes counts as `network_steps`.
+        step_weights: A factor for the errors of each step before the product codes. By default all
+            are 1.
         **options: The options of `encode`. The default is a quick search, `effort=0.09`. On a GPU
             or TPU the gradient's products are in bfloat16 too, unless `precision` is "float32".
 
