@@ -1,5 +1,6 @@
 """An index in a long-running program: changes, other writers, signals, caches and compiling."""
 
+import dataclasses
 import mmap
 import pickle
 import signal
@@ -13,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax.search.native import library
-from qinco2_jax.search.query import searcher
+from qinco2_jax.search.query import searcher, tuning
 from qinco2_jax.search.store import lists, lookup
 from qinco2_jax.storage.own import mapped
 from tests.search.test_index import QUERIES, X, empty, filled
@@ -171,7 +172,15 @@ def test_an_older_pickle_loads_and_a_new_one_holds_the_file(tmp_path):
     assert (tmp_path / "a.index").read_bytes() in pickle.dumps(index)
 
 
-def test_tune_can_aim_at_the_true_ten_with_originals():
+def test_tune_can_aim_at_the_true_ten_with_originals(monkeypatch):
+    measure = tuning.Tuner._measure
+
+    def slower_when_wider(tuner, knobs, *rest):
+        """By a real clock, a busy machine can make the widest search look the fastest."""
+        point = measure(tuner, knobs, *rest)
+        return point and dataclasses.replace(point, qps=1 / (knobs.nprobe * knobs.exact_shortlist))
+
+    monkeypatch.setattr(tuning.Tuner, "_measure", slower_when_wider)
     index, truth = filled(), qj.exact_neighbors(QUERIES, X)[1]
     front = index.tune(QUERIES, truth, k=10, neighbors=10, originals=X, target_recall=0.9)
     for settings, least in [*((p.settings, p.recall) for p in front), ({}, 0.9)]:
