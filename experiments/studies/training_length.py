@@ -3,8 +3,8 @@
 Example:
     python experiments/studies/training_length.py --dataset=bigann1m --data_dir=data
 
-Each length is a run of its own, since the learning rate decays to the end of a run. The small size's
-longest run takes about an hour of one core.
+Each length is a run of its own, since the learning rate decays to the end of a run. At the small
+size, the longest run takes about an hour of one core.
 """
 
 import report
