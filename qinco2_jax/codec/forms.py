@@ -17,12 +17,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from qinco2_jax import hardware
+from qinco2_jax.codec import tiling
 from qinco2_jax.codec.nearness import Codewords, squares
 from qinco2_jax.codec.network import matmul
 from qinco2_jax.codec.sharding import gathered_like, is_split_by_compiler
 
 _GROUP = 16
 _HAS_UNSTABLE_TOP_K = "is_stable" in inspect.signature(jax.lax.top_k).parameters
+_MAX_WINNERS = 2**21  # of one such call: each takes 8 bytes of a fixed scratch of 32 MiB
 _MAX_ONE_HOT = 4096  # rows of a table; a product with a longer one is mostly wasted
 _MAX_POSITION_BITS = 16  # they leave a score as many bits as bfloat16 has
 _BINS_PER_WINNER, _MIN_BINS = 7, 256
@@ -81,9 +83,9 @@ class Form:
     def _take(self, table: Array, rows: Array) -> Array:
         return gather(table, rows)
 
-    def _top(self, scores: Array, count: int, **options: bool) -> Array:
+    def _top(self, scores: Array, count: int) -> Array:
         if not is_split_by_compiler(scores):
-            return jax.lax.top_k(scores, count, **options)[1]
+            return jax.lax.top_k(scores, count)[1]
         # The compiler gathers every row for top_k, but splits this, which is exact at a recall
         # of 1. A row of NaN may give -1.
         return jnp.maximum(jax.lax.approx_max_k(scores, count, recall_target=1.0)[1], 0)
@@ -113,10 +115,20 @@ class AcceleratorForm(Form):
 class GpuForm(AcceleratorForm):
     """A GPU can find the highest scores without a sort, if equal ones may come in any order."""
 
-    def _top(self, scores: Array, count: int, **options: bool) -> Array:
-        if _HAS_UNSTABLE_TOP_K and self.precision != "float32":
-            options["is_stable"] = False
-        return super()._top(scores, count, **options)
+    def _top(self, scores: Array, count: int) -> Array:
+        if not _HAS_UNSTABLE_TOP_K or self.precision == "float32" or is_split_by_compiler(scores):
+            return super()._top(scores, count)
+
+        def of_rows(rows: Array) -> Array:
+            return jax.lax.top_k(rows, count, is_stable=False)[1]
+
+        @jax.custom_batching.custom_vmap  # so that it sees all the rows, under any number of vmaps
+        def top(scores: Array) -> Array:
+            rows, most = scores.reshape(-1, scores.shape[-1]), _MAX_WINNERS // count
+            return tiling.map_tiles(of_rows, rows, most).reshape(*scores.shape[:-1], count)
+
+        top.def_vmap(lambda _, __, scores: (top(scores), True))
+        return top(scores)
 
 
 class TpuForm(AcceleratorForm):

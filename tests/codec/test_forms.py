@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import qinco2_jax as qj
 from qinco2_jax import hardware
@@ -66,7 +67,7 @@ def test_gradients_are_rounded_on_an_accelerator_and_the_decoded_vectors_are_not
 
     (is_rounded, rounded, stats), (is_also, exact, _) = gradients(), gradients(precision="float32")
     assert is_rounded and not is_also
-    ours, expected = (jax.flatten_util.ravel_pytree(tree)[0] for tree in (rounded, exact))
+    ours, expected = (ravel_pytree(tree)[0] for tree in (rounded, exact))
     assert np.linalg.norm(ours - expected) < 0.15 * np.linalg.norm(expected)
     np.testing.assert_allclose(stats.decoded, qj.decode(model, stats.codes), atol=1e-5)
 
@@ -77,3 +78,18 @@ def test_the_environment_can_name_the_chip(monkeypatch):
     monkeypatch.setenv("QINCO2_CHIP", "h100")
     with pytest.raises(qj.InputError, match="QINCO2_CHIP"):
         forms.current()
+
+
+def test_a_gpus_fast_selection_never_outgrows_its_scratch(monkeypatch):
+    """It has 32 MiB, and needs 8 bytes for each winner of each row."""
+    winners, top_k = [], jax.lax.top_k
+
+    def counted(scores, count, is_stable):
+        winners.append(scores.size // scores.shape[-1] * count)
+        return top_k(scores, count)
+
+    monkeypatch.setattr(forms, "_HAS_UNSTABLE_TOP_K", True)
+    monkeypatch.setattr(jax.lax, "top_k", counted)
+    best = jax.vmap(jax.vmap(lambda row: forms.GpuForm("bfloat16").best(row, 70)))
+    assert jax.eval_shape(best, jax.ShapeDtypeStruct((4, 2**16, 624), "f4")).shape == (4, 2**16, 70)
+    assert 2**20 < max(winners) <= 2**25 // 8
