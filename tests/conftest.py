@@ -13,12 +13,16 @@ from qinco2_jax.cli import main
 from tests import support
 from tests.buckets import gs, s3  # noqa: F401
 
-os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes too: nothing looks for a TPU's metadata
-jax.config.update("jax_platforms", "cpu")
+# The tests' own process computes on QINCO2_TEST_PLATFORM, such as cuda, and fails if it has none.
+PLATFORM = os.environ.get("QINCO2_TEST_PLATFORM") or "cpu"
+jax.config.update("jax_platforms", "cpu" if PLATFORM == "cpu" else f"{PLATFORM},cpu")
+os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes: nothing looks for a TPU's metadata
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share one GPU
 os.environ.update(bucket_server.client_settings("http://127.0.0.1:1"))  # until a test has a server
 # Compiling takes most of the suite's time, and its programs are too small to need optimising.
+# On an accelerator, the compiler that users have is part of what is tested.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_disable_most_optimizations", PLATFORM == "cpu")
 if support.HAS_OLDER_CODE_GENERATOR:  # which compiles them several times as fast
     os.environ["XLA_FLAGS"] = (
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -55,6 +59,12 @@ def data_dir():
     if not os.environ.get("QINCO2_DATA_DIR"):
         pytest.skip("QINCO2_DATA_DIR is not set")
     return Path(os.environ["QINCO2_DATA_DIR"])
+
+
+@pytest.fixture(scope="session")
+def faiss():
+    """The method runs without Faiss, and so do its tests, except those that compare with it."""
+    return pytest.importorskip("faiss")
 
 
 @pytest.fixture(params=hardware.KINDS)

@@ -67,11 +67,17 @@ def _encode_one(model: Any, x: Array, num_candidates: int, beam_size: int) -> Ar
     return codes[0]
 
 
-@functools.partial(jax.jit, static_argnames=("num_candidates", "beam_size"))
-def encode(model: Any, x: Array, *, num_candidates: int, beam_size: int) -> Array:
-    """Codes of a batch, by beam search with A = `num_candidates` (0: all) and B = `beam_size`."""
+@functools.partial(jax.jit, static_argnames=("num_candidates", "beam_size", "products"))
+def encode(
+    model: Any, x: Array, *, num_candidates: int, beam_size: int, products: str = "highest"
+) -> Array:
+    """Codes of a batch, by beam search with A = `num_candidates` (0: all) and B = `beam_size`.
+
+    With `products="default"`, a GPU or TPU rounds the inputs of the matrix products.
+    """
     x = (x - model.mean) / model.scale
-    return jax.vmap(lambda row: _encode_one(model, row, num_candidates, beam_size))(x)
+    with jax.default_matmul_precision(products):
+        return jax.vmap(lambda row: _encode_one(model, row, num_candidates, beam_size))(x)
 
 
 @jax.jit
@@ -81,5 +87,6 @@ def decode(model: Any, codes: Array) -> Array:
     for m in range(1, codes.shape[1]):
         step = _step(model, m)
         c = step["codebook"][codes[:, m]]
-        x_hat = x_hat + network(step["network"], model.config.outer_residual, c, x_hat)
+        with jax.default_matmul_precision("highest"):
+            x_hat = x_hat + network(step["network"], model.config.outer_residual, c, x_hat)
     return x_hat * model.scale + model.mean

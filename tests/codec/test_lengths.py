@@ -1,6 +1,5 @@
 """A number of steps for each vector, the reconstruction after every step, and packed codes."""
 
-import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,7 +104,7 @@ def test_wrong_lengths_are_named(model, steps, words):
         ({"num_steps": 5, "codebook_size": 100, "num_lists": 3000}, 6),
     ],
 )
-def test_packed_codes_are_faisss_strings_of_bits(overrides, size):
+def test_packed_codes_are_faisss_strings_of_bits(overrides, size, faiss):
     config = support.tiny_config(**overrides)
     model, sizes = qj.Model(config, None, None, {}), np.array(config.codebook_sizes)
     codes = np.vstack([sizes - 1, np.random.default_rng(0).integers(sizes, size=(9, len(sizes)))])

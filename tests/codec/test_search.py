@@ -2,7 +2,6 @@
 
 import itertools
 
-import faiss
 import jax
 import numpy as np
 import pytest
@@ -40,7 +39,7 @@ def test_codes_and_reconstructions_are_the_papers(overrides, num_candidates, bea
     np.testing.assert_allclose(qj.decode(model, codes), plain.decode(model, codes), atol=1e-4)
 
 
-def test_qinco1_agrees_with_faiss():
+def test_qinco1_agrees_with_faiss(faiss):
     model = support.random_model(preselector_blocks=None, outer_residual=False)
     params, peer = jax.device_get(model.params), faiss.QINCo(support.DIM, 16, 1, 3, 16)
 

@@ -1,6 +1,5 @@
 """What is estimated from a sample holds on data with repeats and placeholders."""
 
-import faiss
 import numpy as np
 import pytest
 
@@ -26,7 +25,7 @@ def test_a_placeholder_takes_few_lists_and_codewords(placeholder, jitter):
 
 
 @pytest.mark.parametrize("dim", [32, 128])
-def test_beside_a_placeholder_unseen_vectors_use_as_many_lists_as_with_faiss(dim):
+def test_beside_a_placeholder_unseen_vectors_use_as_many_lists_as_with_faiss(dim, faiss):
     rng = np.random.default_rng(0)
     x, unseen = rng.standard_normal((2, 5000, dim), np.float32)
     x[rng.random(len(x)) < 0.6] = 0
@@ -40,7 +39,9 @@ def test_beside_a_placeholder_unseen_vectors_use_as_many_lists_as_with_faiss(dim
 
 
 @pytest.mark.parametrize("placeholders", [0, 6000])
-def test_lists_are_as_good_when_memory_holds_barely_a_row_for_each(placeholders, monkeypatch):
+def test_lists_are_as_good_when_memory_holds_barely_a_row_for_each(
+    placeholders, monkeypatch, faiss
+):
     x = support.clustered(10_000, ordered=True)
     x[np.random.default_rng(0).permutation(len(x))[:placeholders]] = 0
     config, unseen = support.tiny_config(num_lists=128), support.clustered(2000, seed=1)
