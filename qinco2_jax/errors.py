@@ -23,7 +23,7 @@ _PACKAGES = {
     "cv2": "opencv-python-headless",
 }
 _DEPENDENCIES = {"absl", "faiss", "flax", "jax", "jaxlib", "jaxtyping", "ml_dtypes", "optax"}
-_DEPENDENCIES |= {"orbax", "safetensors", "scipy", "tensorboardX", "tqdm"}
+_DEPENDENCIES |= {"orbax", "safetensors", "scipy", "tqdm"}
 # Wrong bytes cause these too, as when a damaged offset makes a parser seek before a file's start.
 _ABOUT_THE_DATA = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EINVAL, errno.EOVERFLOW)
 # Libraries written in C++ or Rust report these only in the words of their own exceptions.

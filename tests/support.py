@@ -94,6 +94,21 @@ def start(*arguments, devices=1, **options):
     return subprocess.Popen([sys.executable, *map(str, arguments)], env=env, **pipes | options)
 
 
+_BARE_CLONE = """
+import os, runpy, sys
+root = os.environ["PYTHONPATH"]
+sys.argv = sys.argv[1:]
+sys.path[:] = [os.path.dirname(sys.argv[0]), *(path for path in sys.path if path not in ("", root))]
+sys.modules.update(faiss=None, tensorboardX=None)
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+
+
+def start_in_a_bare_clone(script, *arguments):
+    """A script of experiments/, with neither the package, Faiss nor tensorboardX installed."""
+    return start("-c", _BARE_CLONE, ROOT / "experiments" / script, *arguments)
+
+
 def finish(process, status=0):
     try:
         output = process.communicate(timeout=300)[0]

@@ -4,21 +4,27 @@ Example:
     launch/run.sh experiments/studies/accelerator.py
 
 It needs no network, no Faiss and no data files: its vectors are descriptors of the photographs
-that come with scikit-image. Each timing stands beside the chip's own matrix product. It prints one
-table, writes that as JSON too, and exits with status 1 if a check or a timing failed.
+that come with scikit-image. Each timing stands beside the chip's own matrix product. It prints and
+saves each row as it comes, and exits with status 1 if a check or a timing failed. With --parts, the
+saved rows of the other parts stay, if they are from this kind of machine.
 """
 
 import concurrent.futures
 import dataclasses
 import functools
+import json
 import math
+import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
+
+sys.path.append(str(Path(__file__).resolve().parents[2]))  # a clone needs no installation
 
 import measuring
 import plain
@@ -40,6 +46,7 @@ _CHECKED_ROWS, _HELD_OUT_ROWS, _QUERIES = 256, 4096, 1024
 _MAX_ROWS, _MAX_PLAIN_ROWS, _MAX_BATCH, _MAX_CODES = 2**17, 2048, 8192, 2**22
 _CALL_SECONDS = 0.2  # what a timed call would take at the speed of a matrix product
 _COMPILERS = 6  # programs that are compiled at once
+_PARTS = ("product", "checks", "coding", "tuning", "update", "search", "training")
 _COLUMNS = ("part", "what", "rows", "us_a_row", "TFLOP_a_second", "share_of_product", "result")
 _TINY: Row = {"num_steps": 2, "codebook_size": 16, "num_blocks": 1, "embed_dim": 8, "hidden_dim": 8}
 
@@ -66,15 +73,36 @@ class Job(NamedTuple):
 
 def _define_flags(values: Flags) -> None:
     define(values, "output", str, "runs/studies", "The folder for accelerator.md and .json.")
-    define(values, "timing_seconds", float, 200.0, "No timing is prepared after so many seconds.")
-    define(values, "training_seconds", float, 180.0, "How long the last model trains.")
+    define(values, "parts", str, ",".join(_PARTS), "The parts to run, separated by commas.")
+    define(values, "timing_seconds", float, 400.0, "No timing is prepared after so many seconds.")
+    define(values, "training_seconds", float, 60.0, "How long the last model trains.")
     define(values, "size", str, "full", "full, or smoke for a test with tiny models.")
 
 
 def _run(values: Flags) -> None:
-    started = time.monotonic()
     limits.check_choice("size", values.size, ("full", "smoke"))
-    folder, is_full = atomic.check_output(values.output, folder=True), values.size == "full"
+    parts = values.parts.split(",")
+    for part in parts:
+        limits.check_choice("parts", part, _PARTS)
+    folder = atomic.check_output(values.output, folder=True)
+    path, faults = folder / "accelerator.json", []
+    machine = f"{hosts.describe()}, JAX {jax.__version__}"
+    rows = json.loads(path.read_text()) if path.exists() else []
+    rows = [row for row in rows if row["part"] not in parts and row.get("machine") == machine]
+    print(machine, report.table([], *_COLUMNS), sep="\n\n", end="", flush=True)
+    for row in _measure(parts, values):
+        rows.append(row | {"machine": machine})
+        print(report.table([row], *_COLUMNS).splitlines()[-1], flush=True)
+        options.write_json(path, rows)
+        with atomic.open_atomic(path.with_suffix(".md")) as file:
+            file.write(f"{machine}\n\n{report.table(rows, *_COLUMNS)}".encode())
+        faults += [row["what"]] if str(row.get("result")).startswith("FAILED") else []
+    if faults:
+        command.fail(f"Error: these failed: {'; '.join(faults)}.")
+
+
+def _measure(parts: list[str], values: Flags) -> Iterator[Row]:
+    deadline, is_full = time.monotonic() + values.timing_seconds, values.size == "full"
 
     def preset(name: str) -> qj.ModelConfig:
         return qj.ModelConfig.preset(name, **{} if is_full else _TINY)
@@ -83,33 +111,28 @@ def _run(values: Flags) -> None:
     training = descriptors.at_random(left, 500_000 if is_full else 2000, rng)
     held_out = descriptors.at_random(right, _HELD_OUT_ROWS, rng)
     model = _random_model(preset("S"), training)
-
-    rows: list[Row] = [{"part": "machine", "what": hosts.describe(), "result": jax.__version__}]
     speeds = {name: budget.product_speed(name) for name in ("float32", "bfloat16")}
-    rows += [
-        {"part": "time", "what": f"a large product in {name}", "TFLOP_a_second": speed / 1e12}
-        for name, speed in speeds.items()
-    ]
-    jobs = [*_coding_jobs(model, held_out), *_training_jobs(preset, training)]
-    jobs += [_search_job(model, held_out), *_other_forms(model, held_out)]
-    jobs = jobs if is_full else [job._replace(most=64) for job in jobs]
-    with concurrent.futures.ThreadPoolExecutor(_COMPILERS) as pool:
-        checks = [pool.submit(check, model, held_out[:_CHECKED_ROWS]) for check in _CHECKS]
-        prepared = [pool.submit(_prepare, job, speeds[job.precision]) for job in jobs]
-        concurrent.futures.wait(prepared, started + values.timing_seconds - time.monotonic())
-        for future in prepared:
-            future.cancel()
-    rows += [_checked(check, future) for check, future in zip(_CHECKS, checks, strict=True)]
-    rows += [_timed(*pair, speeds) for pair in zip(jobs, prepared, strict=True)]
-    try:
-        rows += _trained(preset, training, held_out, values.training_seconds)
-    except Exception as error:
-        rows.append({"part": "error", "what": "training"} | _failure(error))
-    rows.append({"part": "machine", "what": "seconds in all", "result": time.monotonic() - started})
-    options.write_json(folder / "accelerator.json", rows)
-    report.write_tables(folder / "accelerator.md", report.table(rows, *_COLUMNS))
-    if faults := [row["what"] for row in rows if str(row.get("result")).startswith("FAILED")]:
-        command.fail(f"Error: these failed: {'; '.join(faults)}.")
+
+    def timings(jobs: Iterable[Job]) -> Iterator[Row]:
+        return _timings([j if is_full else j._replace(most=64) for j in jobs], speeds, deadline)
+
+    rows_of: dict[str, Callable[[], Iterable[Row]]] = {
+        "product": lambda: (
+            {"what": f"a large product in {name}", "TFLOP_a_second": speed / 1e12}
+            for name, speed in speeds.items()
+        ),
+        "checks": lambda: _checks(model, held_out[:_CHECKED_ROWS]),
+        "coding": lambda: timings(_coding_jobs(model, held_out)),
+        "tuning": lambda: timings(_other_forms(model, held_out)),
+        "update": lambda: timings(_training_jobs(preset, training)),
+        "search": lambda: timings([_search_job(model, held_out)]),
+        "training": lambda: _trained(preset, training, held_out, values.training_seconds),
+    }
+    for part in parts:
+        try:
+            yield from ({"part": part} | row for row in rows_of[part]())
+        except Exception as error:  # the other parts are still worth having
+            yield {"part": part, "what": part} | _failure(error)
 
 
 def _random_model(config: qj.ModelConfig, x: np.ndarray) -> qj.Model:
@@ -162,10 +185,12 @@ def _encode_and_decode(model: qj.Model, x: np.ndarray) -> tuple[str, bool]:
 _CHECKS = (_encode_and_decode, _the_papers_search, _gradients, _device_index)
 
 
-def _checked(check: Callable[..., Any], future: concurrent.futures.Future) -> Row:
-    text, is_fine = (repr(error), False) if (error := future.exception()) else future.result()
-    what = check.__name__.replace("_", " ").strip()
-    return {"part": "check", "what": what, "result": f"{'ok' if is_fine else 'FAILED'}: {text}"}
+def _checks(model: qj.Model, x: np.ndarray) -> Iterator[Row]:
+    with concurrent.futures.ThreadPoolExecutor(_COMPILERS) as pool:
+        for check, future in [(check, pool.submit(check, model, x)) for check in _CHECKS]:
+            error, what = future.exception(), check.__name__.replace("_", " ").strip()
+            text, is_fine = (repr(error), False) if error else future.result()
+            yield {"what": what, "result": f"{'ok' if is_fine else 'FAILED'}: {text}"}
 
 
 def _codes(model: qj.Model, count: int) -> np.ndarray:
@@ -204,14 +229,12 @@ def _coding_jobs(model: qj.Model, x: np.ndarray) -> Iterator[Job]:
     yield _encoding_job("encode", model, x, chip)
     yield _encoding_job("the paper's search", model, x, chip, 1, **_PAPER)
 
-    def transcription(model: qj.Model, x: jax.Array) -> jax.Array:
-        with jax.default_matmul_precision("highest"):
-            return plain.encode(model, x, **_PAPER)
-
     # It is credited with the operations that our own copy of that search needs.
     megaflop = flops.encode_megaflop(config, _DIM, EncodeOptions(**_PAPER))
-    make = _on_rows(transcription, model, x)
-    yield Job("the paper's search: plain.py", megaflop, "float32", _MAX_PLAIN_ROWS, make, chip)
+    for products in ("highest", "default"):
+        make = _on_rows(functools.partial(plain.encode, products=products, **_PAPER), model, x)
+        what = f"the paper's search: plain.py, with JAX's {products} precision"
+        yield Job(what, megaflop, "float32", _MAX_PLAIN_ROWS, make, chip)
     make = _on_rows(qj.decode, model, _codes(model, len(x)))
     yield Job("decode", flops.decode_megaflop(config, _DIM), "float32", 8 * _MAX_ROWS, make, chip)
 
@@ -270,8 +293,10 @@ def _search_job(model: qj.Model, x: np.ndarray) -> Job:
     return Job(what, 2e-6 * _QUERIES * _DIM, precision, _MAX_CODES, make, chip)
 
 
-def _prepare(job: Job, speed: float) -> tuple[Callable[[], Any], int]:
-    """The compiled call, for as many rows as suit this machine's speed."""
+def _prepare(job: Job, speed: float, deadline: float) -> measuring.Contestant | None:
+    """The compiled call, for as many rows as suit this machine's speed. None if it is too late."""
+    if time.monotonic() > deadline:
+        return None
     rows = min(job.most, 2 ** max(6, int(math.log2(_CALL_SECONDS * speed / job.megaflop / 1e6))))
     with hardware.targeting(job.chip):
         return job.make(rows), rows
@@ -281,11 +306,18 @@ def _failure(error: BaseException) -> Row:
     return {"result": f"FAILED: {repr(error)[:200]}"}
 
 
+def _timings(jobs: list[Job], speeds: dict[str, float], deadline: float) -> Iterator[Row]:
+    """The jobs compile side by side, and are then timed one at a time."""
+    with concurrent.futures.ThreadPoolExecutor(_COMPILERS) as pool:
+        prepared = [pool.submit(_prepare, job, speeds[job.precision], deadline) for job in jobs]
+    yield from (_timed(*pair, speeds) for pair in zip(jobs, prepared, strict=True))
+
+
 def _timed(job: Job, prepared: concurrent.futures.Future, speeds: dict[str, float]) -> Row:
-    row: Row = {"part": "time", "what": f"{job.what}, {job.precision}"}
-    if prepared.cancelled():
-        return row | {"result": "left out: raise --timing_seconds"}
+    row: Row = {"what": f"{job.what}, {job.precision}"}
     try:
+        if prepared.result() is None:
+            return row | {"result": "left out: raise --timing_seconds"}
         micros = measuring.race({job.what: prepared.result()}, rounds=3)[job.what]
     except Exception as error:  # the other rows are still worth having
         return row | _failure(error)
@@ -300,7 +332,7 @@ def _timed(job: Job, prepared: concurrent.futures.Future, speeds: dict[str, floa
 
 def _trained(
     preset: Callable[[str], qj.ModelConfig], x: np.ndarray, held_out: np.ndarray, seconds: float
-) -> list[Row]:
+) -> Iterator[Row]:
     """The errors of RQ, which is what `init` gives without a network, and of a trained model."""
 
     def error(model: qj.Model, **search: Any) -> float:
@@ -308,12 +340,10 @@ def _trained(
 
     additive = dataclasses.replace(preset("S"), has_network=False)
     rq = error(qj.init(jax.random.key(0), additive, x[: 2**16]), beam_size=5)
+    yield {"what": "MSE of RQ, with a beam of 5", "result": rq}
     ours = error(qj.train(x, preset("S"), qj.TrainConfig(max_seconds=seconds)))
-    return [
-        {"part": "error", "what": "MSE of RQ, with a beam of 5", "result": rq},
-        {"part": "error", "what": f"MSE of S after {seconds:g} seconds", "result": ours},
-        {"part": "error", "what": "that as a share of RQ's", "result": ours / rq},
-    ]
+    yield {"what": f"MSE of S after {seconds:g} seconds", "result": ours}
+    yield {"what": "that as a share of RQ's", "result": ours / rq}
 
 
 COMMAND = Command(__doc__, _define_flags, _run)

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import importlib.util
 import json
 import logging
 import tempfile
@@ -34,13 +35,16 @@ class Monitor:
         self._board: Any = None
         self._timed_from, self._cleanup = (0.0, 0.0), contextlib.ExitStack()
         if folder is not None:
-            from qinco2_jax.training.board import Board  # tensorboardX is slow to import
-
             self._lines = _lines_up_to(folder / "metrics.jsonl", first_update)
             self._events = folder / "tensorboard"
             if buckets.is_url(folder):
                 self._events = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
-            self._board = Board(self._events, first_update + 1)
+            if importlib.util.find_spec("tensorboardX"):
+                from qinco2_jax.training.board import Board  # tensorboardX is slow to import
+
+                self._board = Board(self._events, first_update + 1)
+            else:
+                self.say("tensorboardX is not installed, so the curves go to metrics.jsonl alone.")
             self._publish()
         # The bar comes last, so that an error above is not printed on the bar's open line.
         self._bar = bar(
@@ -88,16 +92,17 @@ class Monitor:
         """Flushes everything."""
         self._bar.close()
         self._profiler.close()
-        if self._board is not None:
-            with self._cleanup:
+        with self._cleanup:
+            if self._board is not None:
                 self._board.close()
-                self._upload_events()
+            self._upload_events()
 
     def _publish(self) -> None:
         assert self._folder is not None
         with atomic.open_atomic(self._folder / "metrics.jsonl") as file:
             file.writelines(self._lines)
-        self._board.flush()
+        if self._board is not None:
+            self._board.flush()
         self._upload_events()
 
     def _upload_events(self) -> None:

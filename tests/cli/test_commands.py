@@ -129,3 +129,12 @@ def test_the_flags_of_absl_and_jax_work(tmp_path):
     output = support.finish(support.start(support.ROOT / "experiments/train.py", *flags))
     assert "Compiling" in output and "Validation MSE" in output
     assert "jax" not in (tmp_path / "run/flags.txt").read_text()
+
+
+def test_a_bare_clone_trains(tmp_path):
+    flags = [*support.TINY_FLAGS, "--max_samples=500", "--train_data=x.npy", "--workdir=run"]
+    output = support.finish(support.start_in_a_bare_clone("train.py", *flags))
+    assert (
+        "tensorboardX is not installed" in output and qj.load(tmp_path / "run").dim == support.DIM
+    )
+    assert "validation_mse" in (tmp_path / "run/metrics.jsonl").read_text()

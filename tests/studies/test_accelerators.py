@@ -6,29 +6,37 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+import accelerator
 import compilers
 import hlo
 import programs
 from tests import support
 
-WITHOUT_FAISS = """
-import sys
-sys.modules["faiss"] = None
-sys.path.insert(0, sys.argv[1])
-import accelerator
-accelerator.COMMAND.main(sys.argv[2:])
-"""
 
+def test_the_study_for_a_real_chip_runs_in_a_bare_clone_and_in_parts(tmp_path):
+    def run(*flags):
+        flags = ["--size=smoke", "--training_seconds=0", f"--output={tmp_path}", *flags]
+        support.finish(support.start_in_a_bare_clone("studies/accelerator.py", *flags))
+        return json.loads((tmp_path / "accelerator.json").read_text())
 
-def test_the_study_for_a_real_chip_runs_without_faiss(tmp_path):
-    flags = ["--size=smoke", "--training_seconds=0", f"--output={tmp_path}"]
-    support.finish(support.start("-c", WITHOUT_FAISS, support.ROOT / "experiments/studies", *flags))
-    rows = json.loads((tmp_path / "accelerator.json").read_text())
-    assert [row["result"][:2] for row in rows if row["part"] == "check"] == ["ok"] * 4
+    rows = run()
+    assert [row["result"][:2] for row in rows if row["part"] == "checks"] == ["ok"] * 4
     timed = " ".join(row["what"] for row in rows if row.get("us_a_row", 0) > 0)
     for name in ("cpu form", "gpu form", "tpu form", "plain.py", "decode", "of L", "DeviceIndex"):
         assert name in timed
-    assert 0.7 < rows[-2]["result"] < 1.4  # with no time, the model is RQ from a few rows
+    assert 0.7 < rows[-1]["result"] < 1.4  # with no time, the model is RQ from a few rows
+    *kept, last = run("--parts=search", "--timing_seconds=0")
+    assert kept == [row for row in rows if row["part"] != "search"] and "left out" in last["result"]
+
+
+def test_the_study_keeps_its_rows_when_it_is_stopped(tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(accelerator, "_checks", stop)
+    with pytest.raises(SystemExit):
+        accelerator.COMMAND.main(["--size=smoke", f"--output={tmp_path}"])
+    assert (tmp_path / "accelerator.md").read_text().count("a large product") == 2
 
 
 def test_the_counts_of_a_known_program():
