@@ -149,6 +149,8 @@ def _fit(
 
     def sample(codes: retrieval.Codes, wanted: int) -> Array:
         """The same rows, however they are split."""
+        if not wanted:  # an empty array of row numbers would crash the compiler of JAX 0.11
+            return jnp.zeros((0, model.config.code_width), jnp.int32)
         count, rows = len(codes[0]), jnp.asarray(spread(size, wanted), jnp.int32)
         own = rows - (count * jax.lax.axis_index(split.axes) if split else 0)
         found = retrieval.codes_at(codes, own) * ((own >= 0) & (own < count))[:, None]
