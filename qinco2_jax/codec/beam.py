@@ -95,7 +95,8 @@ class BeamSearch:
                 residuals, choices = extend(residuals, start)
                 choices = jax.tree.map(lambda leaf: leaf[None], choices)
             else:
-                residuals, choices = jax.lax.scan(extend, residuals, start + jnp.arange(count))
+                steps, unroll = start + jnp.arange(count), self._form.unroll
+                residuals, choices = jax.lax.scan(extend, residuals, steps, unroll=unroll)
             history.append(choices)
             start += count
         return Found(residuals, history)
@@ -119,7 +120,9 @@ class BeamSearch:
         end = len(self._plans) + 1
         for choices in reversed(found.history):
             columns = jnp.arange(end - len(choices.codes), end, dtype=jnp.int32)
-            winner, codes = jax.lax.scan(back, winner, (choices, columns), reverse=True)
+            winner, codes = jax.lax.scan(
+                back, winner, (choices, columns), reverse=True, unroll=self._form.unroll
+            )
             parts, end = [codes, *parts], end - len(codes)
         return jnp.concatenate(parts)
 
@@ -147,7 +150,8 @@ class BeamSearch:
         if scorer is None or plan.candidates == plan.beam_in * size:
             return every_pair
         if isinstance(scorer, Codewords):
-            scores = scorer.closeness(residuals) - self._error_weight * squares(residuals)[:, None]
+            scores = scorer.closeness(residuals, self._form.score_precision)
+            scores -= self._error_weight * squares(residuals)[:, None]
         else:
             scores = -squares(self._left_by(self._preselector, scorer, x, residuals, every_pair))
         if plan.joint:

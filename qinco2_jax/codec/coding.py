@@ -113,8 +113,9 @@ def reconstruct(
         used = None if used is None else used[:, split:]
         rest = product.decode(model.params["product"], codes[:, split:], used, every_step)
         return jnp.concatenate([x_hat, x_hat[-1] + rest]) if every_step else x_hat + rest
-    module = network(model.config, model.dim, forms.current(precision))
-    take = forms.current().take  # only the network's products are rounded
+    form = forms.current(precision)
+    module = network(model.config, model.dim, form)
+    take = form.exact().take  # only the network's products are rounded
     first = take(model.params["first_codebook"], codes[:, 0])
     if width == 1:
         return first[None] if every_step else first
@@ -138,5 +139,5 @@ def reconstruct(
 
     steps = jax.tree.map(lambda leaf: leaf[: width - 1], model.params["steps"])
     columns = jax.tree.map(lambda array: array[:, 1:].T, (codes, used))
-    last, later = jax.lax.scan(add_step, first, (steps, *columns))
+    last, later = jax.lax.scan(add_step, first, (steps, *columns), unroll=form.unroll)
     return last if later is None else jnp.concatenate([first[None], later])

@@ -26,9 +26,14 @@ class Codewords(NamedTuple):
             codebook = jax.lax.reduce_precision(codebook, exponent_bits=8, mantissa_bits=7)
         return cls(codebook.astype(precision), squares(codebook))
 
-    def closeness(self, points: Float[Array, "... dim"]) -> Float[Array, "... size"]:
-        """2 p·c - |c|², which ranks a point's codewords as their distances do, nearest highest."""
-        return matmul(2 * points, self.vectors.T, self.vectors.dtype.name) - self.squares
+    def closeness(
+        self, points: Float[Array, "... dim"], result: str = "float32"
+    ) -> Float[Array, "... size"]:
+        """2 p·c - |c|², which ranks a point's codewords as their distances do, nearest highest.
+
+        `result` is the type to which 2 p·c is rounded.
+        """
+        return matmul(2 * points, self.vectors.T, self.vectors.dtype.name, result) - self.squares
 
 
 def squares(rows: Float[Array, "... dim"]) -> Float[Array, "..."]:
