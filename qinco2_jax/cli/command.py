@@ -29,6 +29,7 @@ from qinco2_jax.host import progress
 
 Flags = flags.FlagValues
 
+_NO_GPU_TUNING = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"
 _PLUGIN_HELP = "Python files that register networks of your own, separated by commas."
 
 
@@ -170,6 +171,7 @@ class Command:
         if not flags.FLAGS["verbosity"].present:  # or else Orbax would narrate every save
             absl_logging.set_verbosity(absl_logging.WARNING)
             absl_logging.get_absl_logger().setLevel("ERROR")
+        skip_gpu_tuning()
         _use_compilation_cache()
         with _showing_messages():
             for name in values.plugin.split(",") if values.plugin else ():
@@ -211,6 +213,17 @@ def _shared_flags() -> Flags:
     """absl's own flags, and JAX's."""
     jax.config.config_with_absl()
     return flags.FLAGS
+
+
+def skip_gpu_tuning() -> None:
+    """Leaves a GPU's products to cuBLAS. It must come before JAX computes.
+
+    By default XLA compiles and times many kernels for each product. On an H100 that takes most of a
+    short job's time, and gains a few per cent. The user's own flags come later, and so win.
+    """
+    given = os.environ.get("XLA_FLAGS", "").strip()
+    if _NO_GPU_TUNING not in given and given[:1] in ("", "-"):  # any other value names a file
+        os.environ["XLA_FLAGS"] = f"{_NO_GPU_TUNING} {given}"
 
 
 def _use_compilation_cache() -> None:
