@@ -9,7 +9,7 @@ import pytest
 import bucket_server
 import qinco2_jax as qj
 from qinco2_jax import hardware
-from qinco2_jax.cli import main
+from qinco2_jax.cli import command, main
 from tests import support
 from tests.buckets import gs, s3  # noqa: F401
 
@@ -20,13 +20,14 @@ os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes: nothing looks for a 
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share one GPU
 os.environ.update(bucket_server.client_settings("http://127.0.0.1:1"))  # until a test has a server
 # Compiling takes most of the suite's time, and its programs are too small to need optimising.
-# On an accelerator, the compiler that users have is part of what is tested.
+# On an accelerator, the optimisations are part of what is tested.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", PLATFORM == "cpu")
 if support.HAS_OLDER_CODE_GENERATOR:  # which compiles them several times as fast
     os.environ["XLA_FLAGS"] = (
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
+command.skip_gpu_tuning()  # the workers would wait for each other's timings of kernels
 # The workers share the cores, so a thread that spins while it waits holds up another test.
 os.environ |= {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
 gc.set_threshold(50_000)  # tracing makes many objects, and by default every 700 start a collection

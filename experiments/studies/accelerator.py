@@ -26,6 +26,7 @@ from jax.flatten_util import ravel_pytree
 
 sys.path.append(str(Path(__file__).resolve().parents[2]))  # a clone needs no installation
 
+import fused
 import measuring
 import plain
 import qinco2_jax as qj
@@ -36,6 +37,7 @@ from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec import coding, flops, tiling
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.learning import kmeans
 from qinco2_jax.storage import atomic
 from qinco2_jax.training import budget, hosts, recipe, update
 from report import Row
@@ -44,9 +46,10 @@ _DIM = descriptors.DIM
 _PAPER: Row = {"num_candidates": 16, "beam_size": 32}
 _CHECKED_ROWS, _HELD_OUT_ROWS, _QUERIES = 256, 4096, 1024
 _MAX_ROWS, _MAX_PLAIN_ROWS, _MAX_BATCH, _MAX_CODES = 2**17, 2048, 8192, 2**22
+_LISTS, _SMALL_BATCH = 2**16, 512
 _CALL_SECONDS = 0.2  # what a timed call would take at the speed of a matrix product
 _COMPILERS = 6  # programs that are compiled at once
-_PARTS = ("product", "checks", "coding", "tuning", "update", "search", "training")
+_PARTS = ("product", "checks", "coding", "tuning", "update", "lists", "search", "training")
 _COLUMNS = ("part", "what", "rows", "us_a_row", "TFLOP_a_second", "share_of_product", "result")
 _TINY: Row = {"num_steps": 2, "codebook_size": 16, "num_blocks": 1, "embed_dim": 8, "hidden_dim": 8}
 
@@ -61,6 +64,7 @@ class Job(NamedTuple):
         most: The most rows that it may be given.
         make: From a number of rows, to a compiled call that handles so many on each device.
         chip: The one that its program is written for.
+        calls: How many are sent before the clock waits for the device.
     """
 
     what: str
@@ -69,13 +73,14 @@ class Job(NamedTuple):
     most: int
     make: Callable[[int], Callable[[], Any]]
     chip: hardware.Chip
+    calls: int = 1
 
 
 def _define_flags(values: Flags) -> None:
     define(values, "output", str, "runs/studies", "The folder for accelerator.md and .json.")
     define(values, "parts", str, ",".join(_PARTS), "The parts to run, separated by commas.")
     define(values, "timing_seconds", float, 400.0, "No timing is prepared after so many seconds.")
-    define(values, "training_seconds", float, 60.0, "How long the last model trains.")
+    define(values, "training_seconds", float, 30.0, "How long the last model trains.")
     define(values, "size", str, "full", "full, or smoke for a test with tiny models.")
 
 
@@ -114,7 +119,9 @@ def _measure(parts: list[str], values: Flags) -> Iterator[Row]:
     speeds = {name: budget.product_speed(name) for name in ("float32", "bfloat16")}
 
     def timings(jobs: Iterable[Job]) -> Iterator[Row]:
-        return _timings([j if is_full else j._replace(most=64) for j in jobs], speeds, deadline)
+        return _timings(
+            [j if is_full else j._replace(most=fused.BLOCK) for j in jobs], speeds, deadline
+        )
 
     rows_of: dict[str, Callable[[], Iterable[Row]]] = {
         "product": lambda: (
@@ -125,6 +132,7 @@ def _measure(parts: list[str], values: Flags) -> Iterator[Row]:
         "coding": lambda: timings(_coding_jobs(model, held_out)),
         "tuning": lambda: timings(_other_forms(model, held_out)),
         "update": lambda: timings(_training_jobs(preset, training)),
+        "lists": lambda: timings(_list_jobs(training, _LISTS if is_full else fused.BLOCK)),
         "search": lambda: timings([_search_job(model, held_out)]),
         "training": lambda: _trained(preset, training, held_out, values.training_seconds),
     }
@@ -136,7 +144,7 @@ def _measure(parts: list[str], values: Flags) -> Iterator[Row]:
 
 
 def _random_model(config: qj.ModelConfig, x: np.ndarray) -> qj.Model:
-    """Time does not depend on the weights, and the checks only need all of them to matter."""
+    """The checks only need all weights to matter, and a search takes as long with any."""
     rng = np.random.default_rng(0)
 
     def fill(leaf: Any) -> np.ndarray:
@@ -203,7 +211,7 @@ def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any
     return functools.partial(jax.jit(function).lower(*arguments).compile(), *arguments)
 
 
-def _on_rows(function: Callable[..., Any], model: qj.Model, x: np.ndarray) -> Callable[[int], Any]:
+def _on_rows(function: Callable[..., Any], model: Any, x: np.ndarray) -> Callable[[int], Any]:
     def make(rows: int) -> Callable[[], Any]:
         return _compiled(function, model, jax.device_put(np.resize(x, (rows, x.shape[1]))))
 
@@ -226,8 +234,16 @@ def _encoding_job(
 
 def _coding_jobs(model: qj.Model, x: np.ndarray) -> Iterator[Job]:
     chip, config = hardware.chip(), model.config
-    yield _encoding_job("encode", model, x, chip)
+    yield (default := _encoding_job("encode", model, x, chip))
+
+    def from_the_host(rows: int) -> Callable[[], Any]:
+        return functools.partial(
+            qj.encode_dataset, model, np.resize(x, (rows, _DIM)), progress=False
+        )
+
+    yield default._replace(what="encode_dataset", most=8 * _MAX_ROWS, make=from_the_host)
     yield _encoding_job("the paper's search", model, x, chip, 1, **_PAPER)
+    yield _encoding_job("the paper's search", model, x, chip, 1, precision="bfloat16", **_PAPER)
 
     # It is credited with the operations that our own copy of that search needs.
     megaflop = flops.encode_megaflop(config, _DIM, EncodeOptions(**_PAPER))
@@ -242,7 +258,7 @@ def _coding_jobs(model: qj.Model, x: np.ndarray) -> Iterator[Job]:
 def _other_forms(model: qj.Model, x: np.ndarray) -> Iterator[Job]:
     """The chip's own form with other tiles, and the other forms with the tile of the chip's."""
     chip = hardware.chip()
-    for factor in (1 / 4, 4, 1 / 16):
+    for factor in (4, 1 / 4, 1 / 32):
         yield _encoding_job("encode", model, x, chip, factor)
     own_tile = tiling.encode_tile(model.config, _DIM, EncodeOptions())
     for other in (chip._replace(kind=kind) for kind in hardware.KINDS if kind != chip.kind):
@@ -252,15 +268,20 @@ def _other_forms(model: qj.Model, x: np.ndarray) -> Iterator[Job]:
 
 
 def _training_jobs(preset: Callable[[str], qj.ModelConfig], x: np.ndarray) -> Iterator[Job]:
-    """The update of `train`, on all devices."""
+    """The update of `train`, on all devices.
 
-    def make(config: qj.ModelConfig, rows: int) -> Callable[[], Any]:
+    The model starts from k-means. Random weights would choose few of the codewords, and a GPU adds
+    up a gradient slowly if many rows share one.
+    """
+
+    def make(start: qj.Model, rows: int) -> Callable[[], Any]:
+        config = start.config
         train_config = qj.TrainConfig(batch_size=rows * jax.device_count())
         settings = recipe.resolve(train_config, config, x.shape)
         layout = hosts.Layout(settings.batch_size, tiling.gradient_rows(config, _DIM))
         pairs = np.resize(x, (2, len(layout.share), _DIM))
         control = update.make_control(0.5, 0, False, False, [1.0] * config.code_width)
-        first = hosts.to_host(update.initial_state(_random_model(config, x), settings))
+        first = hosts.to_host(update.initial_state(start, settings))
         states, given = (
             [update.replicate(first)],
             (layout.arrange(pairs, x[0]), layout.mask, control),
@@ -273,12 +294,32 @@ def _training_jobs(preset: Callable[[str], qj.ModelConfig], x: np.ndarray) -> It
 
         return call
 
-    for name in ("S", "L"):
+    for name, most in (("S", _SMALL_BATCH), ("S", _MAX_BATCH), ("L", _MAX_BATCH)):
         config = preset(name)
+        start = qj.init(jax.random.key(0), config, x[:_MAX_BATCH])
         encoding = recipe.resolve(qj.TrainConfig(), config, x.shape).encoding
         megaflop = flops.training_megaflop(config, _DIM, encoding)
-        precision, made = encoding.gradient_precision(config, _DIM), functools.partial(make, config)
-        yield Job(f"an update of {name}", megaflop, precision, _MAX_BATCH, made, hardware.chip())
+        precision, made = encoding.gradient_precision(config, _DIM), functools.partial(make, start)
+        yield Job(f"an update of {name}", megaflop, precision, most, made, hardware.chip(), 16)
+
+
+def _list_jobs(x: np.ndarray, size: int) -> Iterator[Job]:
+    """Finding each point's nearest centroid, which is most of k-means."""
+    x, chip = (x - x.mean(axis=0)) / x.std(), hardware.chip()
+    centroids = jax.jit(kmeans.prepared)(x[-size:])
+    ours = functools.partial(kmeans.nearest, tile=tiling.nearest_tile(size))
+    precision, what = centroids.vectors.dtype.name, f"the nearest of {size:,} centroids"
+    job = Job(what, 2e-6 * size * _DIM, precision, _MAX_ROWS, _on_rows(ours, centroids, x), chip)
+    yield job
+
+    def make(rows: int) -> Callable[[], Any]:
+        calls = [_on_rows(search, centroids, x)(rows) for search in (fused.nearest, ours)]
+        if (same := np.mean(calls[0]() == calls[1]())) < 0.99:
+            raise AssertionError(f"only {same:.1%} of the kernel's results are the package's")
+        return calls[0]
+
+    if fused.is_available():
+        yield job._replace(what=f"{what}: fused.py", make=make)
 
 
 def _search_job(model: qj.Model, x: np.ndarray) -> Job:
@@ -299,7 +340,8 @@ def _prepare(job: Job, speed: float, deadline: float) -> measuring.Contestant | 
         return None
     rows = min(job.most, 2 ** max(6, int(math.log2(_CALL_SECONDS * speed / job.megaflop / 1e6))))
     with hardware.targeting(job.chip):
-        return job.make(rows), rows
+        call = job.make(rows)
+    return lambda: [call() for _ in range(job.calls)], rows
 
 
 def _failure(error: BaseException) -> Row:
@@ -318,7 +360,7 @@ def _timed(job: Job, prepared: concurrent.futures.Future, speeds: dict[str, floa
     try:
         if prepared.result() is None:
             return row | {"result": "left out: raise --timing_seconds"}
-        micros = measuring.race({job.what: prepared.result()}, rounds=3)[job.what]
+        micros = measuring.race({job.what: prepared.result()}, rounds=3)[job.what] / job.calls
     except Exception as error:  # the other rows are still worth having
         return row | _failure(error)
     speed = 1e12 * job.megaflop / micros

@@ -180,7 +180,7 @@ def test_exported_programs_run_after_serialization(model, codes):
     assert products and all("HIGHEST" in line for line in products)
 
 
-def test_importing_is_light_and_changes_no_setting(model_path):
+def test_importing_is_light_and_changes_no_setting(model_path, faiss):
     script = """
 import logging, sys, jax
 before = dict(jax.config.values), list(logging.root.handlers)
@@ -198,7 +198,7 @@ def test_a_model_in_bfloat16_codes_as_its_rounded_weights_do():
     narrow = jax.tree.map(lambda leaf: leaf.astype(jnp.bfloat16), model)
     rounded = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), narrow)
     codes = qj.encode(rounded, X)
-    encode, decode = qj.export(narrow, len(X))
+    encode, decode = qj.export(narrow, len(X), platforms=[jax.export.default_export_platform()])
     for result in (qj.encode(narrow, X), qj.encode_dataset(narrow, X), encode.call(X)):
         assert_array_equal(result, codes)
     for result in (qj.decode(narrow, codes), decode.call(codes)):

@@ -19,6 +19,7 @@ def uses_bfloat16(function, *arguments):
 @pytest.fixture
 def cpu(monkeypatch):
     def have(*features):
+        monkeypatch.setenv("QINCO2_CHIP", "cpu")
         monkeypatch.setattr(hardware, "cpu_features", lambda: frozenset(features))
 
     return have

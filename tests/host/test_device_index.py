@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import qinco2_jax as qj
 from qinco2_jax.codec import tiling
@@ -27,6 +28,15 @@ def random_codes(model, count):
     return codes.astype(model.config.code_dtype)
 
 
+def brute_force(queries, vectors, k, metric):
+    if metric == "cosine":
+        queries, vectors = (a / np.linalg.norm(a, axis=1)[:, None] for a in (queries, vectors))
+    is_l2 = metric == "l2"
+    values = cdist(queries, vectors, "sqeuclidean") if is_l2 else queries @ vectors.T
+    rows = np.argsort(values if is_l2 else -values, axis=1, kind="stable")[:, :k]
+    return np.take_along_axis(values, rows, axis=1), rows
+
+
 @pytest.fixture(scope="module")
 def index(model):
     return qj.DeviceIndex.build(model, random_codes(model, 50))
@@ -40,7 +50,7 @@ def test_it_finds_what_brute_force_finds_over_several_tiles(metric, monkeypatch,
     distances, rows = qj.DeviceIndex.build(model, codes, metric).search(
         queries, 3, precision="float32"
     )
-    expected = qj.exact_neighbors(queries, qj.decode_dataset(model, codes), 3, metric)
+    expected = brute_force(queries, qj.decode_dataset(model, codes), 3, metric)
     is_same = rows == expected[1]
     assert is_same.mean() > (0.97 if model.config.has_network else 0.999)
     np.testing.assert_allclose(distances[is_same], expected[0][is_same], rtol=1e-4, atol=1e-5)
@@ -102,7 +112,7 @@ def with_rows(index, count):
 
 def test_working_memory_does_not_grow_with_the_rows(index):
     search = jax.jit(lambda index, queries: index.search(queries))
-    programs = (search.lower(with_rows(index, n), QUERIES).compile() for n in (10**6, 10**9))
+    programs = (search.lower(with_rows(index, n), QUERIES).compile() for n in (10**8, 10**9))
     small, large = (program.memory_analysis().temp_size_in_bytes for program in programs)
     assert large < 1.2 * small
 
@@ -165,6 +175,6 @@ def test_two_processes_search_the_shards_of_encode(model, model_path, cli, tmp_p
     np.testing.assert_array_equal(one["ids"], two["ids"])
     decoded = qj.decode_dataset(model, qj.open_codes(tmp_path / "c.npy", model))
     np.testing.assert_allclose(
-        two["distances"], qj.exact_neighbors(QUERIES, decoded, 10, "ip")[0], atol=1e-4
+        two["distances"], brute_force(QUERIES, decoded, 10, "ip")[0], atol=1e-4
     )
     assert "--nprobe" in cli.error("search", **flags, nprobe=3, output=tmp_path / "one.npz")

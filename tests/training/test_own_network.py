@@ -48,7 +48,7 @@ def test_decoding_adds_the_modules_output_to_each_codeword(trained, gated, chip)
     assert np.square(expected - X[:50]).sum(axis=1).mean() < 1.3 * support.mse(trained, X)
 
 
-def test_both_indexes_search_it(trained):
+def test_both_indexes_search_it(trained, faiss):
     codes = qj.encode_dataset(trained, X)
     truth = qj.exact_neighbors(X[:50] + 0.1, qj.decode_dataset(trained, codes), 1)[0]
     index = qj.Index.from_model(trained, X, ranking="decoded", progress=False)
@@ -80,7 +80,7 @@ def test_a_stored_model_names_its_network(trained, tmp_path, monkeypatch, name):
         qj.load(tmp_path / name)
 
 
-def test_a_flagfile_names_the_plugin(cli, tmp_path, monkeypatch):
+def test_a_flagfile_names_the_plugin(cli, tmp_path, monkeypatch, faiss):
     monkeypatch.setattr(registry, "_NETWORKS", {})
     monkeypatch.chdir(support.ROOT)
     data, run = support.write_npy(tmp_path / "x.npy", X), tmp_path / "run"
@@ -149,7 +149,7 @@ def test_mistakes_are_named(call, words):
         call()
 
 
-def test_the_first_files_that_name_a_network_still_open(tmp_path):
+def test_the_first_files_that_name_a_network_still_open(tmp_path, faiss):
     """Version 4 of models and workdirs, 2 of one-file models, and 5 of indexes."""
     folder = shutil.copytree(support.ROOT / "tests/storage/released/v6", tmp_path / "v6")
     expected, x = np.load(folder / "expected.npz"), support.clustered(300)

@@ -47,10 +47,11 @@ def test_the_workdir_has_logs_and_a_profile(workdir):
     log = metrics(workdir)
     assert [entry["samples"] // 10_000 for entry in log] == [0, 1, 2, 3]
     assert len(log[-1]["validation_mse_per_step"]) == len(log[-1]["codeword_usage"]) == 3
+    assert list(workdir.glob("tensorboard/plugins/profile/*/*.xplane.pb"))
+    pytest.importorskip("tensorboardX")
     events = b"".join(path.read_bytes() for path in workdir.glob("tensorboard/events.*"))
     for tag in (b"loss", b"validation_mse_per_step/2", b"codeword_usage/0", b"samples_per_second"):
         assert tag in events
-    assert list(workdir.glob("tensorboard/plugins/profile/*/*.xplane.pb"))
 
 
 @pytest.mark.parametrize(
