@@ -1,8 +1,8 @@
 """The operations of a search that each kind of chip wants in a form of its own.
 
 The beam search needs two: `take`, which picks rows from a table, and `best`, which finds the
-highest scores. Chips also differ in how many vectors they search at once, and `tiling.py` has
-that.
+highest scores. Fitting also needs `sums`. Chips also differ in how many vectors they search at
+once, and `tiling.py` has that.
 
 In float32 every form gives the same result. In bfloat16 an accelerator's form rounds more.
 """
@@ -83,6 +83,10 @@ class Form:
             matmul(jnp.hstack([x, jnp.ones_like(x[:, :1])]), right, "float32")
         )
 
+    def sums(self, values: Float[Array, "rows dim"], labels: Array, size: int) -> Array:
+        """For each of `size` labels, the sum of the rows that have it."""
+        return jax.ops.segment_sum(values, labels, size)
+
     def exact(self) -> "Form":
         """The same form, without rounding."""
         return dataclasses.replace(self, precision="float32")
@@ -122,7 +126,8 @@ class AcceleratorForm(Form):
 class GpuForm(AcceleratorForm):
     """A GPU writes every product to memory, and pays for each turn of a loop.
 
-    It can find the highest scores without a sort, if equal ones may come in any order.
+    It can find the highest scores without a sort, if equal ones may come in any order. It adds
+    scattered rows in a random order, so a product adds them here, and a run can be repeated.
     """
 
     unroll = 8  # on an H100, encoding takes 7% less time, and an update of 512 rows 40% less
@@ -130,6 +135,19 @@ class GpuForm(AcceleratorForm):
     @property
     def score_precision(self) -> str:
         return self.precision  # another 7%, for the same error on SIFT
+
+    def sums(self, values: Float[Array, "rows dim"], labels: Array, size: int) -> Array:
+        if size > _MAX_ONE_HOT:
+            return super().sums(values, labels, size)
+
+        def of_labels(some: Array) -> Array:
+            return matmul(some[:, None] == labels[None], values, "float32")
+
+        numbers = jnp.arange(size, dtype=labels.dtype)
+        return tiling.map_tiles(of_labels, numbers, tiling.nearest_tile(len(labels)))
+
+    def _take(self, table: Array, rows: Array) -> Array:
+        return _gather_with_a_product_as_gradient(table, rows)
 
     def _top(self, scores: Array, count: int) -> Array:
         if not _HAS_UNSTABLE_TOP_K or self.precision == "float32" or is_split_by_compiler(scores):
@@ -172,12 +190,7 @@ class TpuForm(AcceleratorForm):
         return jax.lax.sort(keys, is_stable=False)[..., :count] & low
 
     def _take(self, table: Array, rows: Array) -> Array:
-        if len(table) > _MAX_ONE_HOT:
-            return gather(table, rows)
-        is_row = rows[..., None] == jnp.arange(len(table), dtype=rows.dtype)
-        if table.ndim == 1:
-            return jnp.where(is_row, table, 0).sum(axis=-1, dtype=table.dtype)
-        return matmul(is_row, table, self.precision, self.precision)
+        return _by_a_product(table, rows, self.precision)
 
 
 _FORMS = {"cpu": Form, "gpu": GpuForm, "tpu": TpuForm}
@@ -193,3 +206,19 @@ def gather(table: Array, rows: Int[Array, "..."]) -> Array:
     return table.at[rows].get(
         mode="promise_in_bounds", wrap_negative_indices=False, out_sharding=gathered_like(rows)
     )
+
+
+def _by_a_product(table: Array, rows: Int[Array, "..."], precision: str) -> Array:
+    """`table[rows]`, as a product with zeros and ones unless the table is long."""
+    if len(table) > _MAX_ONE_HOT:
+        return gather(table, rows)
+    is_row = rows[..., None] == jnp.arange(len(table), dtype=rows.dtype)
+    if table.ndim == 1:
+        return jnp.where(is_row, table, 0).sum(axis=-1, dtype=table.dtype)
+    return matmul(is_row, table, precision, precision)
+
+
+_gather_with_a_product_as_gradient = jax.custom_jvp(gather)
+_gather_with_a_product_as_gradient.defjvps(
+    lambda change, _, __, rows: _by_a_product(change, rows, change.dtype.name), None
+)

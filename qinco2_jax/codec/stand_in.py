@@ -41,7 +41,7 @@ def fit(model: Model, codes: Int[Array, "rows width"]) -> Codebooks:
     def sums(rows: Array) -> Array:
         """For each codeword, the sum of the rows whose codes have it."""
         columns = zip(tables, codes.T, strict=True)
-        return jnp.concatenate([jax.ops.segment_sum(rows, c, len(table)) for table, c in columns])
+        return jnp.concatenate([forms.current().sums(rows, c, len(table)) for table, c in columns])
 
     def times_gram(stacked: Array) -> Array:
         return sums(additive.decode(jnp.split(stacked, cuts), codes)) + _RIDGE * stacked

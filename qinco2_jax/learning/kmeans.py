@@ -81,7 +81,7 @@ class OnDevice:
     def tally(self, centroids: Centroids) -> tuple[Centroids, Array, Labels]:
         labels, size = nearest(prepared(centroids), self.points, self.tile), len(centroids)
         counts = jnp.bincount(labels, length=size).astype(jnp.float32)
-        return jax.ops.segment_sum(self.points, labels, size), counts, labels
+        return forms.current().sums(self.points, labels, size), counts, labels
 
     def survey(
         self, centroids: Centroids, counts: Array, labels: Labels

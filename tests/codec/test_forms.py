@@ -1,5 +1,7 @@
 """Each kind of chip has its own form of `take` and `best`. All must do the same job."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,3 +95,25 @@ def test_a_gpus_fast_selection_never_outgrows_its_scratch(monkeypatch):
     best = jax.vmap(jax.vmap(lambda row: forms.GpuForm("bfloat16").best(row, 70)))
     assert jax.eval_shape(best, jax.ShapeDtypeStruct((4, 2**16, 624), "f4")).shape == (4, 2**16, 70)
     assert 2**20 < max(winners) <= 2**25 // 8
+
+
+@pytest.mark.parametrize("size", [7, 5000])
+def test_sums_and_the_gradient_of_take_add_up_each_labels_rows(chip, size, monkeypatch):
+    monkeypatch.setattr(forms.tiling, "working_floats", lambda: 3 * len(X))  # several tiles
+    labels, expected = RNG.integers(size, size=len(X), dtype="i4"), np.zeros((size, support.DIM))
+    np.add.at(expected, labels, X)
+    form = forms.current()
+    gradient = jax.grad(lambda table: (form.take(table, jnp.asarray(labels)) * X).sum())
+    for found in (form.sums(X, labels, size), gradient(jnp.zeros(expected.shape))):
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("chip", ["gpu"], indirect=True)
+def test_a_gpu_adds_no_floats_in_a_random_order(model, chip):
+    programs = (
+        jax.make_jaxpr(jax.grad(qj.loss, has_aux=True))(model, X),
+        jax.make_jaxpr(qj.init, static_argnums=1)(jax.random.key(0), model.config, X),
+        jax.make_jaxpr(qj.DeviceIndex.build)(model, jnp.zeros((50, 3), jnp.uint8)),
+    )
+    types = re.findall(r":(\w+)\[[\d,]*\] = scatter-add", " ".join(map(str, programs)))
+    assert set(types) == {"i32"}
