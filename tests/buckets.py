@@ -10,7 +10,7 @@ import fsspec
 import pytest
 
 import bucket_server
-from qinco2_jax.storage.remote import retries
+from qinco2_jax.storage.remote import clients
 from tests import support
 
 
@@ -53,7 +53,7 @@ def point_at(endpoint, patch):
 def s3(monkeypatch):
     with bucket_server.BucketServer() as server:
         point_at(server.endpoint, monkeypatch)
-        monkeypatch.setattr(retries, "PAUSES", (0, 0, 0))
+        monkeypatch.setitem(clients._BOTOCORE, "retries", {"total_max_attempts": 1})
         yield server
         server.shutdown()
 

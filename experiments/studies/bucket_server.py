@@ -57,6 +57,7 @@ class BucketServer(http.server.ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.objects: dict[str, tuple[bytes, float]] = {}
         self.parts: dict[tuple[str, int], bytes] = {}
+        self.metadata: dict[str, dict[str, str]] = {}  # by ETag, or by key during an upload
         self.delay, self.bytes_sent, self.allowed_prefix = 0.0, 0, ""
         self.intercept: Callable[[str, str], int | None] = lambda method, key: None
         self.endpoint = f"http://127.0.0.1:{self.server_port}"
@@ -121,7 +122,8 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         if "uploads" in query or "uploadId" in query:
             return self._upload_in_parts(key, query, body)
         if method == "PUT":
-            server.objects[key] = body, (when := time.time())
+            server.metadata[_etag(when := time.time())] = self._metadata()
+            server.objects[key] = body, when
             return self._send(200, b"", {"ETag": _etag(when)})
         if method == "DELETE":
             server.objects.pop(key, None)
@@ -130,6 +132,7 @@ class _Handler(http.server.BaseHTTPRequestHandler):
             return self._fail(403) if server.allowed_prefix else self._fail(404, "NoSuchKey")
         data, when = server.objects[key]
         headers = {"Last-Modified": email.utils.formatdate(when, usegmt=True), "ETag": _etag(when)}
+        headers |= server.metadata.get(_etag(when), {})
         if span := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", "")):
             if int(span[1]) >= len(data):
                 return self._fail(416)
@@ -141,6 +144,7 @@ class _Handler(http.server.BaseHTTPRequestHandler):
     def _upload_in_parts(self, key: str, query: dict[str, str], body: bytes) -> None:
         parts, when = self.server.parts, time.time()
         if "uploads" in query:
+            self.server.metadata[key] = self._metadata()
             return self._send(200, _xml("InitiateMultipartUploadResult", UploadId=1).encode())
         if self.command == "PUT":
             parts[key, int(query["partNumber"])] = body
@@ -148,8 +152,12 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         data = b"".join(parts.pop(part) for part in sorted(parts) if part[0] == key)
         if self.command == "DELETE":
             return self._send(204, b"")
+        self.server.metadata[_etag(when)] = self.server.metadata.pop(key)
         self.server.objects[key] = data, when
         return self._send(200, _xml("CompleteMultipartUploadResult", ETag=_etag(when)).encode())
+
+    def _metadata(self) -> dict[str, str]:
+        return {name: text for name, text in self.headers.items() if name.startswith("x-amz-meta-")}
 
     def _fail(self, status: int, code: str = "") -> None:
         code = code or _ERRORS[status]

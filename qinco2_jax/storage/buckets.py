@@ -18,8 +18,7 @@ from typing import Any, cast
 from qinco2_jax.errors import InputError, Unavailable, import_extra, naming
 from qinco2_jax.host.parallel import map_ahead
 from qinco2_jax.storage import disk
-from qinco2_jax.storage.remote import ranges
-from qinco2_jax.storage.remote.clients import CLIENTS
+from qinco2_jax.storage.remote import clients, ranges
 from qinco2_jax.storage.remote.paths import BucketPath
 from qinco2_jax.storage.status import Stamp, Status
 
@@ -41,12 +40,12 @@ def locate(path: str | os.PathLike) -> Path:
     scheme, separator, rest = str(path).partition("://")
     if not separator:
         raise InputError(f"{path} has lost a slash, as a URL does in a Path. Give it as a string.")
-    if scheme not in CLIENTS or not rest.strip("/"):
+    if scheme not in clients.EXTRAS or not rest.strip("/"):
         raise InputError(
             f"{path}: {scheme}:// is not supported here. "
             "Give a local path, gs://BUCKET/PATH or s3://BUCKET/PATH."
         )
-    import_extra(CLIENTS[scheme].package, CLIENTS[scheme].extra)
+    import_extra(*clients.EXTRAS[scheme])
     return cast(Path, BucketPath(scheme, tuple(rest.strip("/").split("/"))))
 
 
@@ -67,7 +66,7 @@ def pinned(path: Any) -> Path:
 
 def stamp(path: Any) -> Stamp | None:
     """The object's version, which is all that an upload tells of it."""
-    found = path.client.status(path.path)
+    found = clients.status(str(path))
     return (found.version,) if found else None
 
 
@@ -92,7 +91,7 @@ def check_writable(path: Any, folder: bool) -> None:
             name.write_bytes(b"trial")
             publish(name, trial)
         trial.read_bytes()
-        trial.client.delete(trial.path)
+        clients.delete(str(trial), "file")
     except OSError as error:
         if error.errno not in (errno.EACCES, errno.ENOENT):
             raise Unavailable(error.errno, error.strerror, str(path)) from error
@@ -121,22 +120,24 @@ def publish(name: Path, path: Any) -> Stamp | None:
 
 def upload(source: Path, target: Any) -> str:
     """Copies a local file, and returns its version; or the files below a local folder."""
+    mark = secrets.token_hex(8)
+    _upload(source, target, mark)
+    return "" if source.is_dir() else clients.marked_version(str(target), mark)
+
+
+def _upload(source: Path, target: BucketPath, mark: str) -> None:
     if disk.status(source) != Status("folder"):
-        return target.client.put(source, target.path)
+        return clients.put(source, str(target), mark)
     for member in sorted(disk.members(source)):
-        upload(member, target / member.name)
-    return ""
+        _upload(member, target / member.name, mark)
 
 
 def remove(path: Any) -> None:
     """Removes an object, or all below a prefix."""
-    found = path.status()
-    if found and found.kind == "file":
-        path.client.delete(path.path)
-    elif found:
-        for member in path.iterdir():
+    if found := path.status():
+        for member in path.iterdir() if found.kind == "folder" else ():
             remove(member)
-        path.client.delete_folder(path.path)
+        clients.delete(str(path), found.kind)
 
 
 def locked_folder(path: Any, busy: str | None) -> contextlib.AbstractContextManager[None]:

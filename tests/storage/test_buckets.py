@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+import s3fs
 from numpy.testing import assert_array_equal
 
 import bucket_server
@@ -78,9 +79,10 @@ def test_the_commands_run_from_and_to_a_bucket(cli, root, model, tmp_path, monke
     assert len(list(buckets.locate(f"{root}/model[1]").iterdir())) == 2
 
 
-def test_a_passing_error_is_retried(s3, model):
+def test_a_passing_error_is_retried(s3, model, monkeypatch):
+    monkeypatch.delitem(clients._BOTOCORE, "retries")
     requests = itertools.count()
-    s3.intercept = lambda *_: 503 if next(requests) % 12 == 3 else None
+    s3.intercept = lambda *_: 500 if next(requests) % 12 == 3 else None
     qj.save(model, "s3://bucket/model")
     support.assert_same_model(qj.load("s3://bucket/model"), model)
     assert next(requests) > 24
@@ -193,7 +195,8 @@ def test_requests_go_out_together(s3):
 
 
 def test_a_large_file_moves_in_large_parts_that_are_tried_again(s3, tmp_path, monkeypatch):
-    monkeypatch.setattr(clients, "_PART_BYTES", 2**23)
+    monkeypatch.delitem(clients._BOTOCORE, "retries")
+    monkeypatch.setattr(s3fs.core, "calculate_chunksize", lambda *_, **__: 2**23)
     (tmp_path / "a").write_bytes(data := np.random.default_rng(0).bytes(20_000_000))
     counts, faults = collections.Counter(), {"PUT": 500, "GET": bucket_server.CUT_SHORT}
 
@@ -253,18 +256,55 @@ def test_a_hierarchical_bucket_keeps_no_empty_folders(gs, model):
     support.assert_same_model(qj.load("gs://bucket/model"), model)
 
 
-def test_asking_for_a_buckets_layout_is_retried(gs, monkeypatch):
+def test_a_failure_to_learn_a_buckets_layout_is_an_outage(gs, monkeypatch):
     from google.api_core.exceptions import ServiceUnavailable
 
-    failures = [ServiceUnavailable("down")]
-
     async def is_hierarchical(_):
-        if failures:
-            raise failures.pop()
-        return True
+        raise ServiceUnavailable("down")
 
-    client, removed = clients.Gcs(), []
-    monkeypatch.setattr(client._fs, "_is_bucket_hns_enabled", is_hierarchical, raising=False)
-    monkeypatch.setattr(client._fs, "rmdir", removed.append)
-    client.delete_folder("bucket/empty")
-    assert not failures and removed == ["bucket/empty"]
+    with clients.asking("gs://bucket") as client:
+        monkeypatch.setattr(client, "_is_bucket_hns_enabled", is_hierarchical)
+    with pytest.raises(Unavailable, match="gs://bucket/empty"):
+        clients.delete("gs://bucket/empty", "folder")
+
+
+def test_an_object_that_is_removed_while_it_is_read_has_changed(root, tmp_path):
+    url = put(support.write_npy(tmp_path / "x.npy", np.zeros((20_000, 4))), f"{root}/x.npy")
+    vectors = qj.open_vectors(url)
+    buckets.remove(buckets.locate(url))
+    with pytest.raises(qj.InputError, match="changed while it was being read"):
+        vectors[19_000:]
+
+
+@pytest.mark.parametrize("status", [403, 500, bucket_server.CUT_SHORT])
+def test_a_failed_read_is_neither_a_change_nor_a_missing_file(s3, status):
+    s3.objects["a"], path = (b"data", 0.5), buckets.locate("s3://bucket/a")
+    ranges._head.cache_clear()
+    s3.intercept = lambda method, _: status if method == "GET" else None
+    with pytest.raises(Unavailable, match="s3://bucket/a"):
+        path.read_bytes()
+
+
+@pytest.mark.parametrize("size", [0, 5, 6 * 2**20])
+def test_an_upload_knows_its_version(root, tmp_path, monkeypatch, size):
+    monkeypatch.setattr(s3fs.core, "calculate_chunksize", lambda *_, **__: 2**21)
+    (file := tmp_path / "a").write_bytes(bytes(size))
+    version = buckets.upload(file, path := buckets.locate(f"{root}/a"))
+    assert version and (version,) == buckets.stamp(path) and path.read_bytes() == bytes(size)
+    assert [member.stat() for member in path.parent.iterdir()] == [path.stat()]
+
+
+def test_an_upload_does_not_take_the_next_writers_version_for_its_own(s3, tmp_path):
+    def write_after_it(method, key):
+        if method == "HEAD":
+            s3.objects[key] = b"theirs", 1.0
+
+    s3.intercept = write_after_it
+    (file := tmp_path / "a").write_bytes(b"ours")
+    assert buckets.upload(file, buckets.locate("s3://bucket/a")) == ""
+
+
+def test_a_lost_key_file_is_not_a_missing_object(s3, tmp_path, monkeypatch):
+    monkeypatch.setattr("botocore.auth.SigV4Auth.add_auth", lambda *_: (tmp_path / "key").open())
+    with pytest.raises(Unavailable, match=f"{tmp_path}/key"):
+        buckets.locate("s3://bucket/a").exists()

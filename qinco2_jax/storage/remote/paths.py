@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from pathlib import PurePosixPath
 from typing import IO, Any
 
-from qinco2_jax.storage.remote import ranges
-from qinco2_jax.storage.remote.clients import CLIENTS, Client
+from qinco2_jax.storage.remote import clients, ranges
 from qinco2_jax.storage.status import Status
 
 
@@ -29,20 +28,10 @@ class BucketPath:
     known: Status | None = dataclasses.field(default=None, compare=False)
 
     def __str__(self) -> str:
-        return f"{self.scheme}://{self.path}"
+        return f"{self.scheme}://{'/'.join(self.parts)}"
 
     def __truediv__(self, name: str | os.PathLike) -> "BucketPath":
         return BucketPath(self.scheme, (*self.parts, *PurePosixPath(name).parts))
-
-    @property
-    def path(self) -> str:
-        """The URL without its scheme."""
-        return "/".join(self.parts)
-
-    @property
-    def client(self) -> Client:
-        """What makes the requests."""
-        return CLIENTS[self.scheme]()
 
     @property
     def name(self) -> str:
@@ -83,7 +72,7 @@ class BucketPath:
 
     def status(self) -> Status | None:
         """What has this name, if anything does."""
-        return self.known or self.client.status(self.path)
+        return self.known or clients.status(str(self))
 
     def stat(self) -> Status:
         if found := self.status():
@@ -105,7 +94,7 @@ class BucketPath:
 
     def iterdir(self) -> Iterator["BucketPath"]:
         """The members, each pinned as the listing showed it."""
-        for name, status in self.client.members(self.path).items():
+        for name, status in clients.members(str(self)).items():
             yield BucketPath(self.scheme, (*self.parts, name), status)
 
     def open(self, mode: str = "r", **text_options: Any) -> IO[Any]:
@@ -127,4 +116,4 @@ class BucketPath:
         found = self.stat()
         if found.kind != "file":
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(self))
-        return ranges.Version(self.scheme, self.path, found.version, found.st_size)
+        return ranges.Version(str(self), found.version, found.st_size)

@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from qinco2_jax.storage.remote.clients import CLIENTS, REQUESTS_AT_ONCE
+from qinco2_jax.storage.remote import clients
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,8 +25,7 @@ _MAX_GAP_BYTES = 2**15  # between two rows that one request fetches
 class Version(NamedTuple):
     """One version of an object. All that is read from it comes from that version."""
 
-    scheme: str
-    name: str
+    url: str
     tag: str
     size: int
 
@@ -40,7 +39,7 @@ class Version(NamedTuple):
 
     def fetch(self, start: int, stop: int) -> bytes:
         """These bytes, in one request."""
-        return CLIENTS[self.scheme]().read(self.name, self.tag, start, stop)
+        return clients.read(self.url, self.tag, start, stop) if start < stop else b""
 
 
 def at_once(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -52,7 +51,7 @@ def at_once(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
 @functools.cache
 def _threads(process: int) -> ThreadPoolExecutor:
     """A forked process needs its own, since threads do not survive a fork."""
-    return ThreadPoolExecutor(REQUESTS_AT_ONCE, f"qinco2-requests-{process}")
+    return ThreadPoolExecutor(clients.REQUESTS_AT_ONCE, f"qinco2-requests-{process}")
 
 
 @functools.lru_cache(256)
