@@ -1,6 +1,7 @@
 """Named data sets, and downloads from a loopback server."""
 
 import dataclasses
+import errno
 import gzip
 import http.server
 import io
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
-from qinco2_jax.storage.foreign import datasets
+from qinco2_jax.storage.foreign import datasets, download
 from tests import support
 
 ROWS = np.random.default_rng(0).integers(255, size=(500, 8), dtype=np.uint8)
@@ -28,14 +29,21 @@ def server(monkeypatch):
             server.requests.append((self.path, start))
             if self.path not in server.files:
                 return self.send_error(404)
-            content, start = server.files[self.path], start if server.has_ranges else 0
+            content, tags = server.files[self.path], server.tags
+            is_same = self.headers.get("If-Range") in (None, *tags.values())
+            server.conditions.append(self.headers.get("If-Range"))
+            if not (server.has_ranges and (is_same or not server.heeds_if_range)):
+                start = 0
+            if start >= len(content):
+                return self.send_error(416)
+            start -= start % server.rounds_to
             self.send_response(206 if start else 200)
             if start:
-                self.send_header(
-                    "Content-Range", f"bytes {start}-{len(content) - 1}/{len(content)}"
-                )
-            self.send_header("Content-Length", len(content) - start)
+                tags = tags | {"Content-Range": f"bytes {start}-{len(content) - 1}/{len(content)}"}
+            for name, value in (tags | {"Content-Length": len(content) - start}).items():
+                self.send_header(name, value)
             self.end_headers()
+            server.meanwhile()
             self.wfile.write(content[start : server.stop_at])
 
         def log_message(self, *_):
@@ -43,6 +51,8 @@ def server(monkeypatch):
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files, server.requests, server.stop_at, server.has_ranges = {}, [], None, True
+        server.tags, server.conditions, server.heeds_if_range = {"ETag": '"1"'}, [], True
+        server.rounds_to, server.meanwhile = 1, lambda: None
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
         server.shutdown()
@@ -79,6 +89,85 @@ def test_a_broken_transfer_resumes_and_nothing_is_fetched_twice(
     np.testing.assert_array_equal(
         datasets.open_dataset("bigann1m", "train", flags["data_dir"]), ROWS
     )
+
+
+def fetched(flags):
+    return datasets.open_dataset("bigann1m", "train", flags["data_dir"])
+
+
+def break_off(cli, server, flags, content):
+    server.files[LEARN], server.stop_at = content, 1200
+    assert "1,200 of 6,000 bytes" in cli.error("download", **flags)
+    server.stop_at = None
+
+
+DAYS = "Mon, 01 Jan 2024 00:00:00 GMT", "Tue, 02 Jan 2024 00:00:00 GMT"
+
+
+@pytest.mark.parametrize("heeds_if_range", [True, False])
+@pytest.mark.parametrize("rows", [500, 100, 50])
+@pytest.mark.parametrize(
+    ("before", "after", "condition"),
+    [
+        ({"ETag": '"1"'}, {"ETag": '"2"'}, '"1"'),
+        ({"Last-Modified": DAYS[0]}, {"Last-Modified": DAYS[1]}, DAYS[0]),
+        ({"ETag": 'W/"1"'}, {"ETag": 'W/"1"'}, None),
+        ({}, {}, None),
+    ],
+)
+def test_two_versions_are_never_joined(
+    cli, server, flags, content, tmp_path, before, after, condition, rows, heeds_if_range
+):
+    server.tags, server.heeds_if_range = before, heeds_if_range
+    break_off(cli, server, flags, content)
+    newer = support.write_vecs(tmp_path / "b.bvecs", ~ROWS[:rows]).read_bytes()
+    server.files[LEARN], server.tags = newer, after
+    cli("download", **flags)
+    assert server.conditions[:2] == [None, condition]
+    np.testing.assert_array_equal(fetched(flags), ~ROWS[:rows])
+    assert [path.name for path in flags["data_dir"].glob("*/*")] == ["bigann_learn.bvecs"]
+
+
+def test_two_mirrors_are_never_joined(cli, server, flags, content, tmp_path):
+    break_off(cli, server, flags, content)
+    server.files[f"/other{LEARN}"] = support.write_vecs(tmp_path / "b.bvecs", ~ROWS).read_bytes()
+    cli("download", **flags | {"mirror": f"{flags['mirror']}/other"})
+    np.testing.assert_array_equal(fetched(flags), ~ROWS)
+
+
+def test_a_range_that_starts_elsewhere_is_not_taken_for_the_file(cli, server, flags, content):
+    break_off(cli, server, flags, content)
+    server.rounds_to = 84
+    cli("download", **flags)
+    np.testing.assert_array_equal(fetched(flags), ROWS)
+
+
+def test_a_whole_transfer_outlives_a_failure_to_unpack(cli, server, flags, content, monkeypatch):
+    def fill_the_disk(*_):
+        raise OSError(errno.ENOSPC, "No space left")
+
+    server.files[LEARN] = content
+    with monkeypatch.context() as patch:
+        patch.setattr(download, "_unpack", fill_the_disk)
+        assert "No space left" in cli.error("download", **flags)
+    cli("download", **flags)
+    assert len(server.requests) == 1
+    np.testing.assert_array_equal(fetched(flags), ROWS)
+
+
+def test_two_downloads_do_not_write_to_one_file(cli, server, flags, content):
+    refusals = []
+
+    def start_another():
+        try:
+            download.download("bigann1m", "train", flags["data_dir"], flags["mirror"])
+        except qj.InputError as error:
+            refusals.append(str(error))
+
+    server.files[LEARN], server.meanwhile = content, start_another
+    cli("download", **flags)
+    assert len(refusals) == 1 and "Another process is downloading" in refusals[0]
+    np.testing.assert_array_equal(fetched(flags), ROWS)
 
 
 def test_archives_are_unpacked(cli, server, flags, content, tmp_path):
