@@ -1,5 +1,6 @@
 """Hatch's hook that compiles the index's scan afresh for each wheel, editable or not."""
 
+import os
 import runpy
 import tempfile
 from pathlib import Path
@@ -27,13 +28,14 @@ class CompileScan(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         build_data |= {"pure_python": False, "tag": wheel_tag()}
         self._scratch = tempfile.TemporaryDirectory()
-        if version == "editable":  # it runs from the checkout, so the wheel holds no library
-            _COMPILER["build"]()
+        sources, is_editable = _COMPILER["FOLDER"], version == "editable"
+        if is_editable and os.access(sources, os.W_OK):
+            _COMPILER["build"](sources)
             return
-        place = _COMPILER["library_path"]().relative_to(_ROOT)
-        library = Path(self._scratch.name, place.name)
-        _COMPILER["compile_to"](library, "-shared")
-        build_data["force_include"][str(library)] = place.as_posix()
+        library = _COMPILER["build"](Path(self._scratch.name))
+        folder = Path() if is_editable else sources.relative_to(_ROOT)
+        included = build_data["force_include_editable" if is_editable else "force_include"]
+        included[str(library)] = (folder / library.name).as_posix()
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         self._scratch.cleanup()

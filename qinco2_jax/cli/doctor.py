@@ -23,6 +23,7 @@ from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec import checked
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, fingerprint
+from qinco2_jax.errors import NotInstalled
 from qinco2_jax.host import batches
 from qinco2_jax.search.native import library
 from qinco2_jax.storage import atomic
@@ -58,7 +59,10 @@ def _run(values: Flags) -> None:
         advice = f"Install '.[{extra}]', and check JAX_PLATFORMS and the driver."
         print(f"Warning: this machine has a {kind}, but JAX uses the CPU. {advice}")
 
-    report(f"An index scans with the {library.instruction_sets()[0]} instructions.")
+    try:
+        report(f"An index scans with the {library.instruction_sets()[0]} instructions.")
+    except NotInstalled as error:
+        print(f"Warning: {error}")
     x = _vectors()
     model, start, after = _train(x)
     report(f"Training: MSE from {start:.4g} to {after:.4g} in {_UPDATES} updates.", after < start)

@@ -51,6 +51,11 @@ def test_run_installs_once_and_again_when_stale(project):
         variables = {"QINCO2_ACCELERATOR": "cuda12", "QINCO2_PYTHON": str(python)}
         assert run(project, "launch/run.sh", "hello", "a b", **variables) == "hello a b\n"
     assert (project / "installs").read_text() == f"{project}[dev,cuda12]\n" * 2
+    (native := project / "qinco2_jax/search/native").mkdir(parents=True)
+    for name in ("a.c", "a.c", "a.h", "a.py"):
+        (native / name).write_text(name)
+        run(project, "launch/run.sh", "hello", **variables)
+    assert (project / "installs").read_text() == f"{project}[dev,cuda12]\n" * 4
 
 
 def test_local_processes_encode_a_shard_each(project, model, model_path):

@@ -4,16 +4,19 @@ import ctypes
 import os
 import platform
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
 import tarfile
 import zipfile
+from unittest import mock
 
 import pytest
 from packaging import tags
 
-from qinco2_jax.search.native import compiler
+from qinco2_jax.errors import NotInstalled
+from qinco2_jax.search.native import compiler, header, library
 from tests import support
 
 NATIVE = "qinco2_jax/search/native"
@@ -36,27 +39,20 @@ def checkout(tmp_path, monkeypatch):
     for name in (*names, f"{NATIVE}/compiler.py"):
         shutil.copy(support.ROOT / name, root / name)
     monkeypatch.setattr(compiler, "FOLDER", root / NATIVE)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     write_source(1)
     return root
 
 
-def make_read_only(monkeypatch):
-    """Root ignores a folder's mode, so this changes the answer instead."""
-    access = os.access
-    monkeypatch.setattr(
-        os,
-        "access",
-        lambda path, *more, **named: path != compiler.FOLDER and access(path, *more, **named),
-    )
+def answer():
+    return ctypes.CDLL(str(compiler.library_path())).answer()
 
 
 def changes(root):
     return {path: path.stat().st_mtime_ns for path in (root, *root.rglob("*"))}
 
 
-def package(checkout, kind):
-    program = f"import hatchling.build as b; print(b.build_{kind}('..'))"
+def package(checkout, kind, first=""):
+    program = f"{first}\nimport hatchling.build as b; print(b.build_{kind}('..'))"
     printed = subprocess.check_output(
         [sys.executable, "-B", "-c", program], cwd=checkout, text=True
     )
@@ -78,12 +74,21 @@ def test_a_wheel_is_built_afresh_and_leaves_the_checkout_alone(checkout):
         assert not [name for name in archive.getnames() if name.endswith(".so")]
 
 
-def test_an_editable_install_is_built_afresh_too(checkout, monkeypatch):
+def test_an_editable_install_is_built_afresh_too(checkout):
     compiler.library_path().write_bytes(FOREIGN)
     with zipfile.ZipFile(package(checkout, "editable")) as archive:
         assert not [name for name in archive.namelist() if name.startswith("qinco2_jax/")]
-    monkeypatch.delattr(compiler, "build")
-    assert compiler.load().answer() == 1
+    assert answer() == 1
+
+
+def test_a_read_only_checkouts_library_goes_into_the_environment(checkout, monkeypatch):
+    """Root ignores a folder's mode, so this changes the answer instead."""
+    before, site = changes(checkout), checkout.parent / "site"
+    wheel = package(checkout, "editable", "import os; os.access = lambda _, mode: mode != os.W_OK")
+    shutil.unpack_archive(wheel, site, "zip")
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.setattr(header, "declare", lambda _: mock.Mock())
+    assert library.load.__wrapped__().answer() == 1 and changes(checkout) == before
 
 
 @pytest.mark.parametrize(
@@ -97,11 +102,14 @@ def test_a_macs_tag_is_one_that_installers_accept(monkeypatch, version, machine,
     assert wheel_tag() == f"py3-none-{expected}"
 
 
-def test_an_edit_is_built_at_the_next_load(checkout):
-    assert compiler.load().answer() == 1
+def test_an_edit_is_refused_until_the_command_that_the_error_names_has_run(checkout, monkeypatch):
+    monkeypatch.setattr(compiler, "__file__", str(compiler.FOLDER / "compiler.py"))
+    compiler.build(compiler.FOLDER)
     write_source(2)
-    assert compiler.load().answer() == 2
-    assert list(checkout.rglob("*.so")) == [compiler.library_path()]
+    with pytest.raises(NotInstalled, match="not compiled") as error:
+        library.load.__wrapped__()
+    subprocess.run(shlex.split(str(error.value).partition("run: ")[2]), check=True)
+    assert answer() == 2
 
 
 def test_systems_that_share_a_checkout_keep_a_library_each(checkout, monkeypatch):
@@ -110,32 +118,8 @@ def test_systems_that_share_a_checkout_keep_a_library_each(checkout, monkeypatch
         with monkeypatch.context() as patch:
             patch.setattr(sys, "platform", system)
             patch.setattr(os, "confstr", lambda _, libc=libc: libc)
-            paths.add(compiler.build())
+            paths.add(compiler.build(compiler.FOLDER))
     assert len(paths) == 3 and set(checkout.rglob("*.so")) == paths
-
-
-def test_a_library_that_does_not_load_is_built_again(checkout):
-    compiler.library_path().write_bytes(FOREIGN)
-    assert compiler.load().answer() == 1
-
-
-def test_a_read_only_checkout_builds_once_into_the_cache(checkout, monkeypatch):
-    compiler.library_path().write_bytes(FOREIGN)
-    make_read_only(monkeypatch)
-    before = changes(checkout)
-    assert compiler.load().answer() == 1
-    monkeypatch.delattr(compiler, "build")
-    assert compiler.load().answer() == 1
-    assert changes(checkout) == before
-
-
-def test_only_a_read_only_checkout_needs_a_cache(checkout, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
-    assert compiler.load().answer() == 1
-    write_source(2)
-    make_read_only(monkeypatch)
-    with pytest.raises(OSError, match="XDG_CACHE_HOME"):
-        compiler.load()
 
 
 @pytest.mark.parametrize(("name", "is_it"), [("gcc", "!defined"), ("clang", "defined")])

@@ -1,6 +1,7 @@
 """The compiled library: every instruction set, sanitizers, and a process that has only NumPy."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -46,8 +47,6 @@ def test_it_stays_inside_its_arrays(tmp_path):
     assert "All agree" in run(
         sys.executable, HERE / "native_cases.py", tmp_path / "scan.so", **variables
     )
-    # A library that did not load would have been built again, without the sanitizers.
-    assert b"__asan" in (tmp_path / "scan.so").read_bytes()
 
 
 @pytest.mark.skipif(
@@ -115,7 +114,8 @@ def test_a_server_needs_only_numpy(tmp_path, monkeypatch):
         (index := qj.Index.build(x, prefer=name, progress=False, **more)).save(name)
         expected.append(f"{index.search(x[:3], 2)[1].tolist()} (1, 12)")
     os.mkdir("packages")
-    for folder in (*Path(np.__file__).parents[1].glob("numpy*"), support.ROOT / "qinco2_jax"):
+    ours = support.ROOT / "qinco2_jax", Path(library.load()._name)
+    for folder in (*Path(np.__file__).parents[1].glob("numpy*"), *ours):
         os.symlink(folder, f"packages/{folder.name}")
     assert run(sys.executable, "-S", "-c", SERVER, PYTHONPATH="packages").splitlines() == expected
     for arguments in (["doctor"], ["info", "size"]):
@@ -135,4 +135,39 @@ def test_python_and_c_check_each_others_structs(monkeypatch):
     assert (header.C.COSINE, header.C.NORM_MASK, header.C.LEVELS) == (2, ~0xFFF, 256)
     monkeypatch.setattr(header.C, "Report", header.C.IdTable)
     with pytest.raises(ImportError, match="bytes in C"):
-        header.declare(compiler.load())
+        header.declare(library.load())
+
+
+WITHOUT_THE_SCAN = f"""
+import numpy as np, qinco2_jax as qj
+from qinco2_jax.cli import doctor, main
+doctor._MODEL = config = qj.ModelConfig(**{support.TINY!r})
+doctor._DIM, doctor._ROWS, doctor._TIMED_SECONDS = 12, 2000, 0
+main.main(["doctor"])
+np.save("x.npy", x := doctor._vectors()[:300])
+qj.save(qj.init(doctor.jax.random.key(0), config, x), "model")
+main.main(["info", "model"])
+main.main(["encode", "--model=model", "--input=x.npy", "--output=c.npy"])
+main.main(["search", "--model=model", "--codes=c.npy", "--queries=x.npy", "--output=r.npz"])
+main.main(["search", "--index=a.index", "--queries=x.npy", "--output=s.npz"])
+"""
+
+
+@pytest.mark.parametrize("is_foreign", [False, True])
+def test_only_the_index_needs_the_library(tmp_path, model, is_foreign):
+    """The copy has other sources than any library that this environment holds."""
+    ignored = shutil.ignore_patterns("*.so")
+    shutil.copytree(support.ROOT / "qinco2_jax", tmp_path / "qinco2_jax", ignore=ignored)
+    (native := tmp_path / "qinco2_jax/search/native").joinpath("other.h").write_text("\n")
+    if is_foreign:
+        name = runpy.run_path(str(native / "compiler.py"))["library_path"]()
+        name.write_text("built on another system")
+    (index := qj.Index.from_model(model, x := support.clustered(300))).add(x)
+    index.save(tmp_path / "a.index")
+    before = {path: path.stat().st_size for path in tmp_path.rglob("*.so")}
+    process = support.start("-c", WITHOUT_THE_SCAN, cwd=tmp_path)
+    *lines, last = support.finish(process, status=1).splitlines()
+    assert any(line.startswith("Warning: The index's scan is not compiled") for line in lines)
+    assert last.startswith("Error: The index's scan is not compiled")
+    assert last.endswith(str(native / "compiler.py")) and (tmp_path / "r.npz").exists()
+    assert {path: path.stat().st_size for path in tmp_path.rglob("*.so")} == before

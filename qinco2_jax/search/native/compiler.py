@@ -1,11 +1,9 @@
 """Compiles the C sources into one shared library.
 
 The package's build runs this file by itself, so it imports only the standard library. Run as a
-program, it compiles with warnings as errors, with both gcc and clang if they are installed.
+program, it compiles the library beside its sources, or with `--check` looks for warnings.
 """
 
-import contextlib
-import ctypes
 import functools
 import importlib.util
 import os
@@ -50,14 +48,6 @@ def library_path() -> Path:
     return FOLDER / f"scan-{system_name()}-{checksum:08x}.so"
 
 
-def cached_path() -> Path:
-    """Where the library goes if the sources' folder is read-only."""
-    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    if not os.path.isabs(cache):  # as for a user without a home
-        raise OSError("There is no folder for the library. Set XDG_CACHE_HOME to an absolute path.")
-    return Path(cache, "qinco2-jax", "native", library_path().name)
-
-
 @functools.cache
 def system_compiler() -> list[str] | None:
     """Returns the command of the first compiler that works, of $CC, cc, gcc and clang, or None."""
@@ -86,28 +76,12 @@ def compile_to(output: Path, *arguments: str, command: Sequence[str] | None = No
         raise OSError(f"{shlex.join(line)} failed:\n{result.stderr}")
 
 
-def build() -> Path:
-    """Compiles the library afresh: beside its sources, or else into the user's cache."""
-    if os.access(FOLDER, os.W_OK):
-        path = library_path()
-        older = set(FOLDER.glob(f"scan-{system_name()}-{'?' * 8}.so")) - {path}
-    else:
-        path, older = cached_path(), set()  # the cache's other libraries serve other checkouts
-        path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".build-") as folder:
-        compile_to(Path(folder, path.name), "-shared")
-        Path(folder, path.name).replace(path)
-    for old in older:
-        old.unlink(missing_ok=True)
-    return path
-
-
-def load() -> ctypes.CDLL:
-    """Builds the library if it is missing or does not load, as one from a newer system may not."""
-    for place in (library_path, cached_path):
-        with contextlib.suppress(OSError):
-            return ctypes.CDLL(str(place()))
-    return ctypes.CDLL(str(build()))
+def build(folder: Path) -> Path:
+    """Compiles the library afresh. A process that has loaded the earlier one keeps it whole."""
+    name = library_path().name
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".build-") as scratch:
+        compile_to(Path(scratch, name), "-shared")
+        return Path(scratch, name).replace(folder / name)
 
 
 def check() -> None:
@@ -123,4 +97,7 @@ def check() -> None:
 
 
 if __name__ == "__main__":
-    check()
+    if "--check" in sys.argv:
+        check()
+    else:
+        print(f"Wrote {build(FOLDER)}.")

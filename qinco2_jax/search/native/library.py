@@ -6,13 +6,18 @@ checks their types and sizes, so that no file can lead the library outside an ar
 
 import ctypes
 import enum
+import functools
+import os
+import shlex
+import sys
 import threading
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, NotInstalled
 from qinco2_jax.search.native import compiler, header
 from qinco2_jax.search.native.header import C
 from qinco2_jax.storage.foreign.formats.npy import aligned_zeros
@@ -29,16 +34,34 @@ class Form(enum.IntEnum):
     COSINE = C.COSINE  # a product, times one over the row's length
 
 
-def _load() -> ctypes.CDLL:
+@functools.cache
+def load() -> ctypes.CDLL:
+    """Returns the library that the installation compiled, or says how to get one."""
+    path = compiler.library_path()
+    # An editable install of a read-only checkout has it among the environment's packages.
+    places = (Path(folder, path.name).absolute() for folder in (path.parent, *sys.path))
     try:
-        library = header.declare(compiler.load())
+        library = ctypes.CDLL(str(next(filter(os.path.exists, places), path)))
     except OSError as error:
-        raise ImportError(f"The index's scan is not compiled. Install again. {error}") from error
-    library.qj_use_instruction_set(0)
+        raise NotInstalled(
+            f"The index's scan is not compiled for this machine ({error}). Install qinco2-jax "
+            f"with pip, or run: {shlex.join([sys.executable, compiler.__file__])}"
+        ) from None
+    header.declare(library).qj_use_instruction_set(0)
     return library
 
 
-_library = _load()
+class _Functions:
+    """Loads the library at its first call, so that all but the index works without it."""
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("qj_"):
+            raise AttributeError(name)
+        function = vars(self)[name] = getattr(load(), name)
+        return function
+
+
+_library = _Functions()
 
 
 def instruction_sets() -> list[str]:
