@@ -3,111 +3,69 @@
 The names below are the public API; the sub-packages are not.
 """
 
+import ast
 import importlib
+import inspect
+import sys
 from typing import TYPE_CHECKING, Any
 
 from qinco2_jax import errors, forks, moved  # noqa: F401  (the last two act when imported)
-from qinco2_jax.errors import InputError
 
+# The one list of public names. "as" tells a type checker that a name is exported.
 if TYPE_CHECKING:
-    from qinco2_jax.codec.checked import decode, encode, pack_codes, unpack_codes
-    from qinco2_jax.codec.config import ModelConfig
-    from qinco2_jax.codec.export import export
-    from qinco2_jax.codec.model import Model
-    from qinco2_jax.codec.registry import register_network
-    from qinco2_jax.decoders.additive import AdditiveDecoder
-    from qinco2_jax.decoders.pairwise import PairwiseDecoder
-    from qinco2_jax.evaluation.exact import exact_neighbors
-    from qinco2_jax.evaluation.scores import evaluate
-    from qinco2_jax.host.batches import decode_dataset, encode_dataset
-    from qinco2_jax.host.device_index import DeviceIndex
-    from qinco2_jax.learning.layer import Quantizer
-    from qinco2_jax.learning.loss import loss
-    from qinco2_jax.learning.start import init
-    from qinco2_jax.search.index import Index
-    from qinco2_jax.search.query.tuning import OperatingPoint
-    from qinco2_jax.search.store.filters import Filter
-    from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
-    from qinco2_jax.storage.own.codes import open_codes
-    from qinco2_jax.storage.own.models import load, save
-    from qinco2_jax.training.config import TrainConfig
-    from qinco2_jax.training.run import train
+    from qinco2_jax.codec.checked import decode as decode
+    from qinco2_jax.codec.checked import encode as encode
+    from qinco2_jax.codec.checked import pack_codes as pack_codes
+    from qinco2_jax.codec.checked import unpack_codes as unpack_codes
+    from qinco2_jax.codec.config import ModelConfig as ModelConfig
+    from qinco2_jax.codec.export import export as export
+    from qinco2_jax.codec.model import Model as Model
+    from qinco2_jax.codec.registry import register_network as register_network
+    from qinco2_jax.decoders.additive import AdditiveDecoder as AdditiveDecoder
+    from qinco2_jax.decoders.pairwise import PairwiseDecoder as PairwiseDecoder
+    from qinco2_jax.errors import InputError as InputError
+    from qinco2_jax.evaluation.exact import exact_neighbors as exact_neighbors
+    from qinco2_jax.evaluation.scores import evaluate as evaluate
+    from qinco2_jax.host.batches import decode_dataset as decode_dataset
+    from qinco2_jax.host.batches import encode_dataset as encode_dataset
+    from qinco2_jax.host.device_index import DeviceIndex as DeviceIndex
+    from qinco2_jax.learning.layer import Quantizer as Quantizer
+    from qinco2_jax.learning.loss import loss as loss
+    from qinco2_jax.learning.start import init as init
+    from qinco2_jax.search.index import Index as Index
+    from qinco2_jax.search.query.tuning import OperatingPoint as OperatingPoint
+    from qinco2_jax.search.store.filters import Filter as Filter
+    from qinco2_jax.storage.foreign.vectors import Vectors as Vectors
+    from qinco2_jax.storage.foreign.vectors import open_vectors as open_vectors
+    from qinco2_jax.storage.own.codes import open_codes as open_codes
+    from qinco2_jax.storage.own.models import load as load
+    from qinco2_jax.storage.own.models import save as save
+    from qinco2_jax.training.config import TrainConfig as TrainConfig
+    from qinco2_jax.training.run import train as train
 
 __version__ = "0.3.0"
 
 # Each loads on first use, so that a process that only searches never imports JAX.
-_LAZY = {
-    "AdditiveDecoder": "decoders.additive",
-    "DeviceIndex": "host.device_index",
-    "Filter": "search.store.filters",
-    "Index": "search.index",
-    "Model": "codec.model",
-    "ModelConfig": "codec.config",
-    "OperatingPoint": "search.query.tuning",
-    "PairwiseDecoder": "decoders.pairwise",
-    "Quantizer": "learning.layer",
-    "TrainConfig": "training.config",
-    "Vectors": "storage.foreign.vectors",
-    "decode": "codec.checked",
-    "decode_dataset": "host.batches",
-    "encode": "codec.checked",
-    "encode_dataset": "host.batches",
-    "evaluate": "evaluation.scores",
-    "exact_neighbors": "evaluation.exact",
-    "export": "codec.export",
-    "init": "learning.start",
-    "load": "storage.own.models",
-    "loss": "learning.loss",
-    "open_codes": "storage.own.codes",
-    "open_vectors": "storage.foreign.vectors",
-    "pack_codes": "codec.checked",
-    "register_network": "codec.registry",
-    "save": "storage.own.models",
-    "train": "training.run",
-    "unpack_codes": "codec.checked",
+_HOMES = {
+    alias.asname: str(node.module)
+    for node in ast.walk(ast.parse(inspect.getsource(sys.modules[__name__])))
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
+    if alias.asname
 }
 
-__all__ = [
-    "AdditiveDecoder",
-    "DeviceIndex",
-    "Filter",
-    "Index",
-    "InputError",
-    "Model",
-    "ModelConfig",
-    "OperatingPoint",
-    "PairwiseDecoder",
-    "Quantizer",
-    "TrainConfig",
-    "Vectors",
-    "decode",
-    "decode_dataset",
-    "encode",
-    "encode_dataset",
-    "evaluate",
-    "exact_neighbors",
-    "export",
-    "init",
-    "load",
-    "loss",
-    "open_codes",
-    "open_vectors",
-    "pack_codes",
-    "register_network",
-    "save",
-    "train",
-    "unpack_codes",
-]
+if not TYPE_CHECKING:  # a checker cannot evaluate this, and would take it for an empty list
+    __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with errors.needing_packages():
-        module = importlib.import_module(f"{__name__}.{_LAZY[name]}")
+        module = importlib.import_module(_HOMES[name])
     value = globals()[name] = getattr(module, name)
     return value
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return sorted(_HOMES)

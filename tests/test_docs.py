@@ -74,7 +74,7 @@ def test_links(page):
 def test_the_reference_is_that_of_the_code():
     text = reference.PAGE.read_text()
     assert text == reference.page(), "Run docs/reference.py."
-    assert [name for name in qj.__all__ if f"### `{name}`" not in text] == []
+    assert sorted(re.findall(r"^### `(\w+)`", text, re.M)) == qj.__all__ == dir(qj)
     assert "train(vectors, config=None, train_config=None, workdir=None, *, metric=None" in text
     assert "ModelConfig.preset(name, **overrides)" in text
 
