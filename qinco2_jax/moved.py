@@ -1,4 +1,4 @@
-"""Modules that have moved. A pickle of an earlier release still finds what it names in them."""
+"""The old modules that stored pickles name, so that their indexes, models and decoders open."""
 
 import functools
 import importlib
@@ -7,15 +7,11 @@ import types
 
 _OF_THE_FIRST_INDEX = ("additive", "coarse", "filters", "lists", "pairwise", "settings", "tables")
 _NOW = {f"search.{name}": "search.store.legacy" for name in _OF_THE_FIRST_INDEX} | {
-    "host.coding": "codec.checked",
-    "scoring": "evaluation",
-    "scoring.evaluation": "evaluation.scores",
-    "scoring.exact": "evaluation.exact",
     "search.score.additive": "decoders.additive",
     "search.score.pairwise": "decoders.pairwise",
+    # A pickle opens whole or not at all, and released/v5 has these beside a model.
     "training.layer": "learning.layer",
     "training.loss": "learning.loss",
-    "training.start": "learning.start",
 }
 
 
