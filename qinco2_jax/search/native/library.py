@@ -39,7 +39,7 @@ def load() -> ctypes.CDLL:
     """Returns the library that the installation compiled, or says how to get one."""
     path = compiler.library_path()
     # An editable install of a read-only checkout has it among the environment's packages.
-    places = (Path(folder, path.name).absolute() for folder in (path.parent, *sys.path))
+    places = (Path(folder, path.name).absolute() for folder in (str(path.parent), *sys.path))
     try:
         library = ctypes.CDLL(str(next(filter(os.path.exists, places), path)))
     except OSError as error:
