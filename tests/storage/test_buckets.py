@@ -88,6 +88,19 @@ def test_a_passing_error_is_retried(s3, model, monkeypatch):
     assert next(requests) > 24
 
 
+def test_the_retries_outlast_an_outage_of_half_a_minute(s3, monkeypatch):
+    pauses = []
+
+    async def pause(seconds):
+        pauses.append(seconds)
+
+    monkeypatch.setitem(clients._BOTOCORE, "retries", clients._RETRIES)
+    monkeypatch.setattr("random.random", lambda: 0.5)
+    monkeypatch.setattr("asyncio.sleep", pause)
+    s3.objects["a"], s3.intercept = (b"data", 0.0), lambda *_: 500 if sum(pauses) < 30 else None
+    assert buckets.locate("s3://bucket/a").exists() and sum(pauses) >= 30
+
+
 def test_a_save_that_stops_at_any_upload_leaves_the_earlier_model(s3, model):
     other = support.random_model(seed=1)
     for first in (True, False):

@@ -16,9 +16,10 @@ from qinco2_jax.storage.status import Status
 EXTRAS = {"s3": ("s3fs", "s3"), "gs": ("gcsfs", "gcs")}  # each scheme's package, and our extra
 REQUESTS_AT_ONCE = 64
 
-# Seven tries span about 30 seconds, as gcsfs's do. s3fs's own rounds multiply them.
-_BOTOCORE = {"max_pool_connections": REQUESTS_AT_ONCE, "retries": {"total_max_attempts": 7}}
-_S3FS_ROUNDS = 2
+# These span about 30 seconds, as gcsfs's do. The default mode gives up within three.
+_RETRIES = {"mode": "legacy", "total_max_attempts": 7}
+_BOTOCORE = {"max_pool_connections": REQUESTS_AT_ONCE, "retries": _RETRIES}
+_S3FS_ROUNDS = 2  # they multiply botocore's, and also cover a reply that is cut short
 
 
 def _client(url: str) -> Any:
