@@ -18,7 +18,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.host.stretch import Stretch
 from qinco2_jax.search.index import Index
 from qinco2_jax.search.store.ids import check_new
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, disk, places
 from qinco2_jax.storage.foreign.ids import read_ids
 from qinco2_jax.storage.foreign.vectors import open_vectors
 from qinco2_jax.storage.own import codes
@@ -47,7 +47,8 @@ def _run(values: Flags) -> None:
         name = codes.shard_path(atomic.resolve(values.output or source), shard, num_shards)
         output = atomic.check_output(name, [*vectors.files, *id_files])
         if str(output) == str(source):
-            stack.enter_context(atomic.locked_file(source))  # or one command would undo another
+            # Without the lock, one command would undo another.
+            stack.enter_context(places.backend(source).locked_file(source))
         index = Index.load(source)
         before = len(index)
         rows = range(len(vectors) * shard // num_shards, len(vectors) * (shard + 1) // num_shards)
@@ -65,7 +66,7 @@ def _run(values: Flags) -> None:
         (folder := codes.partial_path(output)).mkdir(parents=True, exist_ok=True)
         stack.callback(_remove_if_unused, folder)
         busy = f"Another process is writing {output}. Wait for it."
-        with atomic.locked_folder(folder, busy):
+        with disk.locked_folder(folder, busy):
             given = {"effort": values.effort}
             index._add(Stretch(vectors, rows), ids, values.replace, True, given, folder / "rows")
             index.save(output)

@@ -12,10 +12,8 @@ from typing import BinaryIO, Literal
 
 from qinco2_jax.errors import Changed, InputError, Unavailable, naming
 from qinco2_jax.storage import buckets, places
-from qinco2_jax.storage.places import backend, members
+from qinco2_jax.storage.places import backend
 from qinco2_jax.storage.status import Stamp
-
-__all__ = ["Changed", "Stamp", "members", "naming"]  # what writers need of other modules
 
 PathLike = str | os.PathLike
 
@@ -23,12 +21,6 @@ PathLike = str | os.PathLike
 def resolve(path: PathLike) -> Path:
     """An absolute path, with `~` and links followed."""
     return buckets.locate(path).resolve()
-
-
-def stamp(path: PathLike) -> Stamp | None:
-    """A value that changes whenever the file is replaced, or None if there is no file."""
-    place = resolve(path)
-    return backend(place).stamp(place)
 
 
 def check_output(output: PathLike, inputs: Iterable[PathLike] = (), folder: bool = False) -> Path:
@@ -87,8 +79,8 @@ def open_atomic(
         with contextlib.ExitStack() as stack:
             if unchanged != "any":
                 with contextlib.suppress(FileNotFoundError):
-                    stack.enter_context(locked_file(path))
-                if stamp(path) not in (None, unchanged):
+                    stack.enter_context(backend(path).locked_file(path))
+                if backend(path).stamp(path) not in (None, unchanged):
                     raise Changed(f"{path} was replaced by another writer after it was read.")
             new = publish(name, path)
     if published:
@@ -98,16 +90,6 @@ def open_atomic(
 def publish(name: Path, path: Path) -> Stamp | None:
     """Moves a finished local file or folder to `path`, and returns a file's stamp there."""
     return backend(path).publish(name, path)
-
-
-def locked_folder(path: Path, busy: str | None = None) -> contextlib.AbstractContextManager[None]:
-    """Keeps other writers out of a folder. It waits its turn, or with `busy` raises that."""
-    return backend(path).locked_folder(path, busy)
-
-
-def locked_file(path: Path) -> contextlib.AbstractContextManager[None]:
-    """Keeps other writers from a file that the holder may replace. A thread may hold it twice."""
-    return backend(path).locked_file(path)
 
 
 def remove(path: Path) -> None:

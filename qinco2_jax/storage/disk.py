@@ -1,4 +1,4 @@
-"""The back end for this machine's file systems. `places.Backend` describes its functions."""
+"""The back end for this machine's file systems. `buckets` has the same functions."""
 
 import contextlib
 import errno
@@ -20,7 +20,7 @@ import numpy as np
 from qinco2_jax.errors import InputError, Unavailable
 from qinco2_jax.storage.status import Stamp, Status
 
-IS_REMOTE = False
+IS_REMOTE = False  # in a bucket each request takes a while, and a folder cannot be renamed
 
 _ABANDONED_SECONDS = 24 * 3600
 _LOCK_NAME = ".qinco2-lock"
@@ -130,7 +130,7 @@ def lock(descriptor: int, busy: str | None = None) -> None:
 
 
 @contextlib.contextmanager
-def locked_folder(path: Path, busy: str | None) -> Iterator[None]:
+def locked_folder(path: Path, busy: str | None = None) -> Iterator[None]:
     """`lock`, on a file in the folder: NFS does not pass a folder's own lock to other hosts."""
     name = path / _LOCK_NAME
     while True:

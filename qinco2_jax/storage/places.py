@@ -7,68 +7,18 @@ These functions answer "nothing" only when the disk or the store has said so, an
 import fnmatch
 import re
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, Protocol
+from types import ModuleType
 
 from qinco2_jax.storage import buckets, disk
-from qinco2_jax.storage.status import Stamp, Status
+from qinco2_jax.storage.status import Status
 
 _WILDCARD = re.compile(r"[*?[]")
 
 
-class Backend(Protocol):
-    """What the modules `disk` and `buckets` both offer. Writers call it through `atomic`."""
-
-    IS_REMOTE: bool  # if so, each request takes a while, and a folder cannot be renamed
-
-    def status(self, path: Path, /) -> Status | None:
-        """What has this name, or None if nothing does."""
-
-    def members(self, folder: Path, /) -> list[Path]:
-        """What a folder holds, or nothing if there is no such folder."""
-
-    def pinned(self, path: Path, /) -> Path:
-        """A path that stands for the present version of a file, where versions can be named."""
-
-    def stamp(self, path: Path, /) -> Stamp | None:
-        """A value that changes whenever the file is replaced, or None if there is no file."""
-
-    def map_array(
-        self, path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any, /
-    ) -> Any:
-        """An array in a file, of which only the rows that are indexed are read."""
-
-    def openable(self, path: Path, /) -> Any:
-        """What to give a library that takes a local path or an open file."""
-
-    def check_writable(self, path: Path, folder: bool, /) -> None:
-        """Refuses a place where this file or folder could not be written."""
-
-    def temporary(self, path: Path, /) -> AbstractContextManager[Path]:
-        """A free local name to write `path` under. Whatever has that name at the end is removed."""
-
-    def growing(self, path: Path, name: str, /) -> Path:
-        """A local name under which work on `path` can grow, and be found again."""
-
-    def publish(self, name: Path, path: Path, /) -> Stamp | None:
-        """Moves a local file or folder to `path`, and returns the stamp that a file has there."""
-
-    def remove(self, path: Path, /) -> None:
-        """Removes a file or folder, if it is there."""
-
-    def locked_folder(self, path: Path, busy: str | None, /) -> AbstractContextManager[None]:
-        """Keeps other writers out of a folder, where there are locks."""
-
-    def locked_file(self, path: Path, /) -> AbstractContextManager[None]:
-        """Keeps other writers from a file that the holder may replace, where there are locks."""
-
-
-def backend(path: Path) -> Backend:
-    """The back end that holds a path."""
-    if buckets.is_url(path):
-        return buckets
-    return disk
+def backend(path: Path) -> ModuleType:
+    """The module that holds a path. `disk` and `buckets` have the same functions."""
+    return buckets if buckets.is_url(path) else disk
 
 
 def status(path: Path) -> Status | None:

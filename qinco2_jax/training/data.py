@@ -20,9 +20,9 @@ from pathlib import Path
 import numpy as np
 
 from qinco2_jax.arrays import spread
+from qinco2_jax.errors import naming
 from qinco2_jax.host import twins
 from qinco2_jax.host.rows import Rows, as_rows
-from qinco2_jax.storage import atomic
 from qinco2_jax.training import streamed
 from qinco2_jax.training.recipe import Recipe
 
@@ -167,7 +167,7 @@ def random_access(vectors: Rows) -> Iterator[Rows]:
         yield vectors
     else:
         with tempfile.TemporaryFile() as file:
-            with atomic.naming(Path(tempfile.gettempdir())):
+            with naming(Path(tempfile.gettempdir())):
                 for block in vectors.blocks(_SCAN_VALUES):
                     file.write(block.data)
                 file.flush()

@@ -13,7 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from qinco2_jax.errors import InputError, is_from_a_server
-from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.storage import atomic, buckets, places
 
 Tree = TypeVar("Tree")
 
@@ -81,7 +81,7 @@ def share_folder(folder: Path) -> bool:
 
     mark = folder / on_leader(leave_mark)
     for _ in range(_NFS_SECONDS):  # a network file system may remember an older listing
-        if is_shared := multihost_utils.process_allgather(mark in atomic.members(folder)).all():
+        if is_shared := multihost_utils.process_allgather(mark in places.members(folder)).all():
             break
         time.sleep(1)
     on_leader(lambda: atomic.remove(mark))

@@ -43,7 +43,7 @@ class Workdir:
             self.path.mkdir(parents=True, exist_ok=True)
             stack.callback(_remove_if_empty, self.path)
         busy = f"Another process is training in {self.path}. Wait for it."
-        stack.enter_context(atomic.locked_folder(self.path, busy))
+        stack.enter_context(places.backend(self.path).locked_folder(self.path, busy))
         if places.exists(record):
             earlier = manifest.read(record, "run")
             if any(map(snapshots.exists, (self._checkpoint, self.path / models.BEST_MODEL))):

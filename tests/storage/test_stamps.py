@@ -2,7 +2,8 @@
 
 import pytest
 
-from qinco2_jax.storage import atomic
+from qinco2_jax.errors import Changed
+from qinco2_jax.storage import atomic, places
 
 
 @pytest.fixture(params=["disk", "s3", "gs"])
@@ -21,15 +22,15 @@ def write(path, data, **options):
 
 
 def test_the_second_of_two_writers_is_refused(path):
-    assert atomic.stamp(path) is None
+    assert places.backend(path).stamp(path) is None
     first = write(path, b"one", unchanged=None)
-    assert first == atomic.stamp(path)
-    with atomic.locked_file(path):
+    assert first == places.backend(path).stamp(path)
+    with places.backend(path).locked_file(path):
         second = write(path, b"two", unchanged=first)
     for stale in (first, None):
-        with pytest.raises(atomic.Changed):
+        with pytest.raises(Changed):
             write(path, b"six", unchanged=stale)
-    assert (path.read_bytes(), atomic.stamp(path)) == (b"two", second)
+    assert (path.read_bytes(), places.backend(path).stamp(path)) == (b"two", second)
     atomic.remove(path)
     write(path, b"ten", unchanged=first)
     assert path.read_bytes() == b"ten"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import disk
 from qinco2_jax.training import hosts, recipe, reports, run, trainer, update
 from qinco2_jax.training.workdir import Workdir
 from tests import support
@@ -166,7 +166,7 @@ def test_a_folder_that_is_not_ours_is_left_alone(tmp_path):
 
 
 def test_a_workdir_in_use_is_refused(workdir):
-    with atomic.locked_folder(workdir), pytest.raises(qj.InputError, match="Another process"):
+    with disk.locked_folder(workdir), pytest.raises(qj.InputError, match="Another process"):
         train(workdir=workdir)
 
 

@@ -94,11 +94,12 @@ def build(
 
     with contextlib.ExitStack() as stack:
         root = stack.enter_context(tempfile.TemporaryDirectory()) if workdir is None else workdir
+        root = atomic.resolve(root)
         busy = f"Another process is building in {root}. Wait for it."
-        stack.enter_context(atomic.locked_folder(atomic.resolve(root), busy))
+        stack.enter_context(places.backend(root).locked_folder(root, busy))
         job = [fingerprint(model), request._replace(progress=False), effort]
         digest = hashlib.sha256(json.dumps(job).encode()).hexdigest()[:16]
-        path = atomic.resolve(root) / f"index-{digest}" / "empty.index"
+        path = root / f"index-{digest}" / "empty.index"
         tables, lists, settings = _empty(path, fit_with_effort)
         if config.num_network_steps:
             _log.info(f"The index encodes with effort {tables.effort:g}.")

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from qinco2_jax.errors import Changed
-from qinco2_jax.storage import atomic
+from qinco2_jax.storage import atomic, places
+from qinco2_jax.storage.status import Stamp
 
 # The stamp of each file that this program last wrote from an object that did not come from there.
 # Its other such objects may replace that file, since it holds no changes to what they saved.
-_fresh_saves: dict[str, atomic.Stamp | None] = {}
+_fresh_saves: dict[str, Stamp | None] = {}
 
 
 class Guard:
@@ -24,14 +25,14 @@ class Guard:
     def __init__(self, origin: Path | None = None) -> None:
         """Make it before reading `origin`, so that a change during the reading is noticed."""
         self.origin, self._lock = None if origin is None else str(origin), threading.Lock()
-        self._stamps = {} if origin is None else {str(origin): atomic.stamp(origin)}
+        self._stamps = {} if origin is None else {str(origin): places.backend(origin).stamp(origin)}
 
     @contextlib.contextmanager
     def saving(self, path: atomic.PathLike, overwrite: bool) -> Iterator[BinaryIO]:
         """`open_atomic`, which refuses to replace a file that has changed, unless `overwrite`."""
         name = str(atomic.resolve(path))
 
-        def published(stamp: atomic.Stamp | None) -> None:
+        def published(stamp: Stamp | None) -> None:
             self._stamps[name] = stamp
             _fresh_saves[name] = None if name == self.origin else stamp
 

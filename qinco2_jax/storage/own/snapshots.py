@@ -42,7 +42,7 @@ def write(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> None:
     if places.backend(folder).IS_REMOTE or places.members(folder):
         if exists(folder):
             _check_ours(folder, kind)
-        with atomic.locked_folder(folder):  # or two writers would remove each other's arrays
+        with places.backend(folder).locked_folder(folder, None):
             _remove_older(_write_inside(folder, kind, content, tree))
         return
     with atomic.temporary(folder) as name:
