@@ -45,7 +45,7 @@ def _run(values: Flags) -> None:
         if num_shards > 1 and not values.output:
             raise InputError("Each shard fills its own copy of the index: give --output.")
         name = codes.shard_path(atomic.resolve(values.output or source), shard, num_shards)
-        output = atomic.check_output(name, [*vectors.files, *id_files])
+        output = atomic.check_output(name, [*vectors.files, *id_files], kind="index")
         if str(output) == str(source):
             # Without the lock, one command would undo another.
             stack.enter_context(places.backend(source).locked_file(source))
@@ -63,7 +63,7 @@ def _run(values: Flags) -> None:
                 np.arange(rows.start, rows.stop) if whole is None else whole[rows.start : rows.stop]
             )
         # What is encoded stays in this folder until the index is saved.
-        (folder := codes.partial_path(output)).mkdir(parents=True, exist_ok=True)
+        (folder := codes.partial_path(output)).mkdir(0o700, parents=True, exist_ok=True)
         stack.callback(_remove_if_unused, folder)
         busy = f"Another process is writing {output}. Wait for it."
         with disk.locked_folder(folder, busy):

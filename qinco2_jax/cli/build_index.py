@@ -76,16 +76,8 @@ def _run(values: Flags) -> None:
     ids, id_files = read_ids(values.ids) if values.ids else (None, [])
     if ids is not None:
         check_new(ids, len(rows), None)  # before the training
-    output = options.checked_output(
-        values,
-        *map(str, id_files),
-        rows,
-        sample,
-        values.model,
-        values.queries,
-        values.ground_truth,
-        values.database,
-    )
+    named = values.model, values.queries, values.ground_truth, values.database, *map(str, id_files)
+    output = options.checked_output(values, "index", rows, sample, *named)
     metric = metrics.choose_metric(values.metric, rows if rows.metric else sample, model)
     if encoded is None:
         check_vector_shape(rows, model.dim if model else sample.shape[1], rows.source)

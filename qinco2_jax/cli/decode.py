@@ -18,7 +18,7 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     model = models.load(values.model)
     rows = codes.open_codes(values.input, model)
-    output = options.checked_output(values, rows, values.input, values.model, suffix=".npy")
+    output = options.checked_output(values, "decoded", rows, values.input, values.model)
     encoding.decode_to_file(model, rows, output)
     print(f"Wrote {len(rows):,} vectors to {output}.")
 

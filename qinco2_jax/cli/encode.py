@@ -24,7 +24,7 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     encoding_options = EncodeOptions(**options.encode_options(values))
     vectors = options.open_part(values, "input", "database")
-    output = options.checked_output(values, vectors, values.model, suffix=".npy")
+    output = options.checked_output(values, "codes", vectors, values.model)
     with runtime.working_alone(values) as process:
         shard, num_shards = shards.choose_shard(values, process)
         model = models.load(values.model)

@@ -27,7 +27,7 @@ def _run(values: Flags) -> None:
     arguments = options.encode_options(values)
     database, queries, truth = options.open_benchmark(values)
     inputs = database, queries, truth, values.model
-    output = options.checked_output(values, *inputs) if values.output else None
+    output = options.checked_output(values, "scores", *inputs) if values.output else None
     model = models.load(values.model)
     scores = scores_lib.evaluate(model, database, queries, truth, metric=values.metric, **arguments)
     print(json.dumps(scores))

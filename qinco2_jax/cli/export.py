@@ -24,7 +24,7 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     import_extra("flatbuffers", "export")
     paths = [
-        atomic.check_output(f"{values.output}.{name}.jaxexp", [values.model])
+        atomic.check_output(f"{values.output}.{name}.jaxexp", [values.model], kind="program")
         for name in ("encode", "decode")
     ]
     arguments, platforms = options.encode_options(values), values.platforms.split(",")

@@ -24,7 +24,7 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     paths = [path for name in values.indexes.split(",") for path in _files(name.strip())]
     _check_complete(paths)
-    output = atomic.check_output(values.output, paths)
+    output = atomic.check_output(values.output, paths, kind="index")
     count = _merge(paths, output)
     print(f"Wrote {count:,} vectors from {len(paths):,} indexes to {output}.")
 
@@ -38,8 +38,9 @@ def _merge(paths: list[Path], output: Path) -> int:
         return len(index)
     groups = [paths[start : start + _AT_ONCE] for start in range(0, len(paths), _AT_ONCE)]
     with atomic.temporary(output) as folder:
+        folder.mkdir(0o700)
         # The names are for an error, such as an id that two groups share.
-        joined = [folder / f"{n} from {group[0].name[:80]} on" for n, group in enumerate(groups)]
+        joined = [folder / f"{n} from {group[0].stem[:80]} on" for n, group in enumerate(groups)]
         for group, path in zip(groups, joined, strict=True):
             _merge(group, path)
         return _merge(joined, output)

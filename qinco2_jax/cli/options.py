@@ -76,15 +76,12 @@ def open_benchmark(values: Flags) -> tuple[Vectors, Vectors | None, Vectors | No
     return database, queries, truth
 
 
-def checked_output(values: Flags, *inputs: Vectors | str | None, suffix: str = "") -> Path:
-    """--output, unless it would harm one of the inputs, cannot be written or lacks the suffix."""
+def checked_output(values: Flags, kind: str, *inputs: Vectors | str | None) -> Path:
+    """--output, for a thing of this kind, unless it would harm something or cannot be written."""
     paths: list[Any] = []
     for source in inputs:
         paths += source.files if isinstance(source, Vectors) else [source] if source else []
-    output = atomic.check_output(values.output, paths)
-    if suffix and output.suffix.lower() != suffix:
-        raise InputError(f"This command writes a {suffix} file, but --output is {values.output}.")
-    return output
+    return atomic.check_output(values.output, paths, kind=kind)
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -56,6 +56,7 @@ def _run(values: Flags) -> None:
     count = limits.check_int("num_vectors", values.num_vectors, 1000, 10**7)
     train_config = TrainConfig(max_samples=_PASSES * count, max_seconds=values.max_seconds)
     folder = atomic.check_output(values.output, folder=True)
+    atomic.check_output(folder / "model", kind="model")
     images = import_extra("skimage.data", "quickstart")
     figures = import_extra("matplotlib.figure", "quickstart")
     left, right = descriptors.photographs()

@@ -63,7 +63,7 @@ def _run(values: Flags) -> None:
     queries = options.open_part(values, "queries")
     originals = open_vectors(values.originals) if values.originals else None
     inputs = queries, originals, values.index, values.model, values.codes
-    output = options.checked_output(values, *inputs, suffix=".npz")
+    output = options.checked_output(values, "results", *inputs)
     if values.index:
         found, seconds = _search_index(values, queries, originals)
     else:

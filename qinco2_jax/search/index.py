@@ -28,7 +28,6 @@ from qinco2_jax.search.store.filters import Allowed, Filter
 from qinco2_jax.search.store.settings import Knobs, Settings, Tuned
 from qinco2_jax.storage import atomic, buckets
 from qinco2_jax.storage.own import mapped
-from qinco2_jax.storage.own.guard import Guard
 
 # Whatever builds or tunes needs JAX or Faiss, and is imported where it is used.
 if TYPE_CHECKING:
@@ -52,8 +51,8 @@ class Index:
 
     def __init__(self, tables: Tables, lists: Lists, settings: Settings) -> None:
         self._unchecked = View(Searcher(tables), lists, settings)
-        self._changing, self._guard = threading.Lock(), Guard()
-        self._unverified: list[mapped.Mapped] = []
+        self._changing, self._saving, self._seen = threading.Lock(), threading.Lock(), atomic.Seen()
+        self._unverified: list[mapped.Archive] = []
 
     @property
     def _view(self) -> View:
@@ -65,9 +64,9 @@ class Index:
     def _view(self, view: View) -> None:
         self._unchecked = view
 
-    def __reduce__(self) -> tuple[Callable[[bytes], "Index"], tuple[bytes]]:
+    def __reduce__(self) -> tuple[Callable[..., "Index"], tuple[Any, ...]]:
         self._write(file := io.BytesIO())
-        return _from_bytes, (file.getvalue(),)
+        return _from_bytes, (file.getvalue(), *self._seen.parts())
 
     @classmethod
     @needing_packages()
@@ -197,12 +196,12 @@ class Index:
     @classmethod
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> Index:
         """Reads an index. `mmap` leaves the lists on disk, and verifies them only at a `save`."""
-        guard = Guard(place := atomic.resolve(path))
+        place = (seen := atomic.Seen()).loading(path)
         with buckets.local_copy(place) as file:  # a map outlives its file's name
             parts, unverified = index_file.read(file, mmap)
         with reading(place, "index"):  # tables that do not fit each other are noticed here
             index = cls(*parts)
-        index._unverified, index._guard = unverified, guard
+        index._unverified, index._seen = unverified, seen
         return index
 
     def save(self, path: atomic.PathLike, *, overwrite: bool = False) -> None:
@@ -210,9 +209,11 @@ class Index:
 
         If another program has saved to `path` since this index was loaded from there or saved
         there, that file stays, and this call is refused. `overwrite` replaces it all the same.
+        A file that is not an index is never replaced.
         """
         mapped.check_unchanged(self._unverified)  # now, since overwrite=True cannot mend that
-        with self._guard.saving(path, overwrite) as file:
+        atomic.check_output(path, kind="index")
+        with self._saving, atomic.open_atomic(path, self._seen, overwrite) as file:
             self._write(file)
 
     @property
@@ -565,11 +566,12 @@ class Index:
 
     def _merge(self, others: Iterable[Index]) -> None:
         """Merges `others`, keeping only their lists, so their tables need not all be in memory."""
-        labels, several, unverified = [self._guard.origin or "this index"], [], []
+        labels, several, unverified, seen = [[*self._seen.loaded, "this index"][0]], [], [], []
         for number, other in enumerate(others, 1):
             if not isinstance(other, Index):
                 raise InputError(f"merge takes indexes, not a {type(other).__name__}.")
-            labels.append(other._guard.origin or f"the other index {number}")
+            labels.append([*other._seen.loaded, f"the other index {number}"][0])
+            seen.append(other._seen)
             merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
             several.append(other._view.lists)
             unverified += other._unverified
@@ -577,6 +579,9 @@ class Index:
             unverified += self._unverified
             lists = merging.joined([self._view.lists, *several], labels, may_copy=not unverified)
             self._unverified, self._view = unverified, self._view.changed(lists=lists)
+            for theirs in seen:  # this index now stands for their files too
+                self._seen.loaded += theirs.loaded
+                self._seen.stamps |= theirs.stamps
 
     def _write(self, file: Any) -> None:
         with self._changing:
@@ -585,8 +590,10 @@ class Index:
             index_file.write(file, view.tables, view.lists, view.settings)
 
 
-def _from_bytes(data: bytes) -> Index:
+def _from_bytes(data: bytes, *seen: Any) -> Index:
     """Loads a pickled index. Pickles refer to this function, so do not move or rename it."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "pickled.index")).write_bytes(data)
-        return Index(*index_file.read(path, mmap=False)[0])
+        index = Index(*index_file.read(path, mmap=False)[0])
+    index._seen = atomic.Seen(*seen)
+    return index

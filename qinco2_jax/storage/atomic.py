@@ -1,21 +1,26 @@
-"""Writing that never harms what is already there: a temporary name first, then a rename.
+"""The one way to write: a temporary name first, and then a rename or, to a bucket, an upload.
 
-For a path in a bucket the temporary name is local, and an upload takes the place of the rename.
+A write replaces nothing of another kind, and nothing that has changed since its writer saw it.
+The new file has the old one's permissions from its first byte.
 """
 
 import contextlib
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO
 
 from qinco2_jax.errors import Changed, InputError, Unavailable, naming
-from qinco2_jax.storage import buckets, places
+from qinco2_jax.storage import buckets, disk, kinds, places
 from qinco2_jax.storage.places import backend
 from qinco2_jax.storage.status import Stamp
 
 PathLike = str | os.PathLike
+
+# What this program saved from objects that did not come from that file. Its other such objects
+# may replace these, since they hold no changes to what those saved.
+_fresh_saves: set[Stamp | None] = set()
 
 
 def resolve(path: PathLike) -> Path:
@@ -23,9 +28,14 @@ def resolve(path: PathLike) -> Path:
     return buckets.locate(path).resolve()
 
 
-def check_output(output: PathLike, inputs: Iterable[PathLike] = (), folder: bool = False) -> Path:
-    """Refuses, before any work is done, an output that would harm an input or cannot be written."""
-    path = resolve(output)
+def check_output(
+    output: PathLike, inputs: Iterable[PathLike] = (), folder: bool = False, kind: str | None = None
+) -> Path:
+    """Refuses, before any work is done, an output that would harm an input or cannot be written.
+
+    Given the `kind` of thing that will be written, it refuses now what `publish` would later.
+    """
+    path, folder = resolve(output), folder or kind in kinds.FOLDERS
     try:
         found = places.status(path)
     except Unavailable as error:
@@ -42,9 +52,13 @@ def check_output(output: PathLike, inputs: Iterable[PathLike] = (), folder: bool
             relation = "is also an input" if same else f"is inside the input {source}"
             raise InputError(f"The output {output} {relation}. Choose another name.")
     if found and found.kind != ("folder" if folder else "file"):
-        kind = "a folder" if folder else "a regular file"
-        raise InputError(f"The output {output} exists and is not {kind}. Choose another name.")
+        wanted = "a folder" if folder else "a regular file"
+        raise InputError(f"The output {output} exists and is not {wanted}. Choose another name.")
     backend(path).check_writable(path, folder)
+    if kind:
+        kinds.check_replaceable(path, kind)
+        if kind != "run" and not found:
+            kinds.check_suffix(buckets.locate(output), kind)
     return path
 
 
@@ -55,40 +69,82 @@ def temporary(path: Path) -> Iterator[Path]:
         yield name
 
 
+class Seen:
+    """The files that one object was loaded from or saved to, and which versions they had.
+
+    A file counts under the name that was given as well as under its real one, since a link may
+    come to point elsewhere.
+    """
+
+    def __init__(
+        self, loaded: Iterable[str] = (), saved: Iterable[str] = (), stamps: Iterable[Stamp] = ()
+    ) -> None:
+        self.loaded, self.saved, self.stamps = list(loaded), set(saved), set[Stamp | None](stamps)
+
+    def parts(self) -> tuple[list, ...]:
+        """The arguments that make a copy."""
+        return self.loaded, sorted(self.saved), list(self.stamps)
+
+    def loading(self, path: PathLike) -> Path:
+        """Notes a file that is about to be read, and returns its real name."""
+        place = resolve(path)
+        self.loaded += _names(path, place)
+        self.stamps.add(backend(place).stamp(place))
+        return place
+
+    def publish(self, name: Path, output: PathLike, path: Path, overwrite: bool) -> None:
+        """`publish`, unless the file has changed since it was seen."""
+        names = set(_names(output, path))
+        is_fresh = names.isdisjoint(self.loaded)
+        with contextlib.ExitStack() as stack:
+            if not overwrite and not (is_fresh and names.isdisjoint(self.saved)):
+                with contextlib.suppress(FileNotFoundError):
+                    stack.enter_context(backend(path).locked_file(path))
+                now = backend(path).stamp(path)
+                if now and now not in self.stamps and not (is_fresh and now in _fresh_saves):
+                    raise Changed(
+                        f"{output} was replaced by another writer after it was read. Saving would "
+                        "undo its changes. Load it again and repeat yours, or save with "
+                        "overwrite=True."
+                    )
+            new = publish(name, path)
+        self.saved |= names
+        self.stamps.add(new)
+        if is_fresh:
+            _fresh_saves.add(new)
+
+
+def _names(given: PathLike, real: Path) -> list[str]:
+    place = buckets.locate(given).absolute()
+    return [str(real), str(place), str(place.parent.resolve() / place.name)]
+
+
 @contextlib.contextmanager
 def open_atomic(
-    output: PathLike,
-    *,
-    unchanged: Stamp | Literal["any"] | None = "any",
-    published: Callable[[Stamp | None], object] | None = None,
+    output: PathLike, seen: Seen | None = None, overwrite: bool = False
 ) -> Iterator[BinaryIO]:
     """A file that takes the place of `output` only if the block succeeds.
 
     Args:
         output: Where the file goes.
-        unchanged: The `stamp` that `output` had when it was read. If a file with another stamp is
-            there by now, it stays, and `Changed` is raised.
-        published: Called with the new file's stamp, once that file is in place.
+        seen: What the object that is being saved knows of its files.
+        overwrite: Whether to replace a file that has changed since it was `seen`.
     """
     path = resolve(output)
     if not backend(path).IS_REMOTE:  # in a bucket the check would cost more than the upload
         check_output(output)
     with temporary(path) as name:
-        with name.open("wb") as file:
+        with disk.create(name, like=None if backend(path).IS_REMOTE else path) as file:
             yield file
-        with contextlib.ExitStack() as stack:
-            if unchanged != "any":
-                with contextlib.suppress(FileNotFoundError):
-                    stack.enter_context(backend(path).locked_file(path))
-                if backend(path).stamp(path) not in (None, unchanged):
-                    raise Changed(f"{path} was replaced by another writer after it was read.")
-            new = publish(name, path)
-    if published:
-        published(new)
+        if seen is None:
+            publish(name, path)
+        else:
+            seen.publish(name, output, path, overwrite)
 
 
 def publish(name: Path, path: Path) -> Stamp | None:
     """Moves a finished local file or folder to `path`, and returns a file's stamp there."""
+    kinds.check_replaceable(path, kinds.kind_of(name))
     return backend(path).publish(name, path)
 
 

@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -99,11 +99,34 @@ def growing(path: Path, name: str) -> Path:
     return path.with_name(name)
 
 
+def create(name: Path, like: Path | None) -> BinaryIO:
+    """Opens a new file, which nobody can ever open who cannot open `like`, if that exists."""
+    if like is None or not status(like):
+        return name.open("wb")
+    name.touch(0o600)
+    file = name.open("wb")
+    inherit(name, like)
+    return file
+
+
+def inherit(new: Path, old: Path) -> None:
+    """Gives `new` the owner, group, mode and access list of `old`, as far as this user may."""
+    found = old.stat()
+    for owner in (-1, found.st_uid):  # only root can give a file away
+        with contextlib.suppress(OSError):
+            os.chown(new, owner, found.st_gid)
+    if new.stat().st_gid == found.st_gid:
+        shutil.copystat(old, new)
+        os.utime(new)
+    else:  # the other group gets no more than everybody has
+        new.chmod(found.st_mode & 0o707 | (found.st_mode & 0o7) << 3)
+
+
 def publish(name: Path, path: Path) -> Stamp | None:
     """Renames a file or folder once it is on the disk, keeping the old one's permissions."""
     _sync_all(name)
     if status(path):
-        shutil.copymode(path, name)
+        inherit(name, path)
     new = stamp(name)
     name.replace(path)
     with contextlib.suppress(OSError):  # some file systems cannot sync a folder

@@ -17,14 +17,22 @@ import numpy as np
 from qinco2_jax import __version__
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic, places
+from qinco2_jax.storage import atomic, kinds, places
 from qinco2_jax.storage.own import manifest, models, snapshots
 
 # These fix the split, the order of the data and the optimiser's state.
 # The rest may change on resuming.
 _FIXED_SETTINGS = ("seed", "batch_size", "optimizer", "validation_size", "validation_rows")
 _STORED_NAMES = {"updates": "step", "residual_sizes": "step_sizes", "encoding": "search"}
-_LOG_SUFFIXES = (".log", ".out", ".err")
+
+
+def begun_run(folder: Path) -> dict[str, Any] | None:
+    """The record of the run in a folder, if that run has saved anything."""
+    if not places.exists(folder / "run.json"):
+        return None
+    record = manifest.read(folder / "run.json", "run")
+    saved = folder / "checkpoint", folder / models.BEST_MODEL
+    return None if all(map(kinds.is_vacant, saved)) else record
 
 
 class Workdir:
@@ -37,24 +45,15 @@ class Workdir:
 
     def claim(self, stack: contextlib.ExitStack) -> dict[str, Any] | None:
         """Takes the folder until `stack` closes, and returns the record of a run that has begun."""
-        record = atomic.check_output(self.path, folder=True) / "run.json"
+        atomic.check_output(self.path, folder=True)
         is_local = not places.backend(self.path).IS_REMOTE
         if is_local and not places.exists(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             stack.callback(_remove_if_empty, self.path)
         busy = f"Another process is training in {self.path}. Wait for it."
         stack.enter_context(places.backend(self.path).locked_folder(self.path, busy))
-        if places.exists(record):
-            earlier = manifest.read(record, "run")
-            if any(map(snapshots.exists, (self._checkpoint, self.path / models.BEST_MODEL))):
-                self._record = earlier
-        elif any(
-            p.name[0] != "." and p.suffix not in _LOG_SUFFIXES for p in places.members(self.path)
-        ):
-            raise InputError(
-                f"{self.path} is a folder with other contents, not a workdir. "
-                "Choose a new or empty folder."
-            )
+        self._record = begun_run(self.path)
+        kinds.check_replaceable(self.path, "run")
         for leftover in self.path.glob("**/.*.qinco2-tmp-*") if is_local else []:
             atomic.remove(leftover)  # the lock shows that none is in use
         return self._record
@@ -102,7 +101,7 @@ class Workdir:
 
     def read_progress(self) -> dict[str, Any] | None:
         """The checkpoint's counters, if there is a checkpoint."""
-        if not snapshots.exists(self._checkpoint):
+        if kinds.is_vacant(self._checkpoint):
             return None
         progress = snapshots.read_record(self._checkpoint, "checkpoint")["progress"]
         names = {stored: name for name, stored in _STORED_NAMES.items()}

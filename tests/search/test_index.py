@@ -276,7 +276,7 @@ def test_a_mapped_index_reads_its_lists_from_the_file(tmp_path):
     filled().save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index", mmap=True)
     (segment,) = index._view.lists.segments
-    assert all(isinstance(a.base, np.memmap) and a.flags.aligned for a in segment.planes.values())
+    assert all(not a.flags.writeable and a.flags.aligned for a in segment.planes.values())
     assert index.memory_usage()["vectors"] == 3000 * (index._view.tables.layout.width + 4)
 
 

@@ -212,10 +212,10 @@ def test_a_prepared_filter_is_not_read_again_after_an_add(monkeypatch):
 
 def test_a_mapped_index_is_read_at_random_again_after_a_save(tmp_path, monkeypatch):
     filled().save(tmp_path / "a.index")
-    index, advice = qj.Index.load(tmp_path / "a.index", mmap=True), {}
-    monkeypatch.setattr(mapped.Mapped, "advise", lambda self, how: advice.update({self.name: how}))
+    index, advice = qj.Index.load(tmp_path / "a.index", mmap=True), []
+    monkeypatch.setattr(mapped.Archive, "advise", lambda _, how: advice.append(how))
     pickle.dumps(index)
-    assert len(advice) == 2 and set(advice.values()) == {mmap.MADV_RANDOM}
+    assert advice == [mmap.MADV_NORMAL, mmap.MADV_RANDOM]
 
 
 def test_a_damaged_length_of_a_mapped_header_is_refused(tmp_path):

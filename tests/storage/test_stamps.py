@@ -14,23 +14,23 @@ def path(request, tmp_path):
     return atomic.resolve(f"{request.param}://bucket/a")
 
 
-def write(path, data, **options):
-    stamps = []
-    with atomic.open_atomic(path, published=stamps.append, **options) as file:
+def write(path, data, seen):
+    with atomic.open_atomic(path, seen) as file:
         file.write(data)
-    return stamps[0]
 
 
 def test_the_second_of_two_writers_is_refused(path):
-    assert places.backend(path).stamp(path) is None
-    first = write(path, b"one", unchanged=None)
-    assert first == places.backend(path).stamp(path)
+    first, early, late = atomic.Seen(), atomic.Seen(), atomic.Seen()
+    early.loading(path)
+    write(path, b"one", None)
+    for seen in (first, late):
+        seen.loading(path)
     with places.backend(path).locked_file(path):
-        second = write(path, b"two", unchanged=first)
-    for stale in (first, None):
+        write(path, b"two", first)
+    for stale in (early, late):
         with pytest.raises(Changed):
-            write(path, b"six", unchanged=stale)
-    assert (path.read_bytes(), places.backend(path).stamp(path)) == (b"two", second)
+            write(path, b"six", stale)
+    assert path.read_bytes() == b"two"
     atomic.remove(path)
-    write(path, b"ten", unchanged=first)
+    write(path, b"ten", late)
     assert path.read_bytes() == b"ten"

@@ -203,6 +203,7 @@ def _empty(path: Path, fit: Callable[[], Parts]) -> Parts:
         with contextlib.suppress(Damaged), buckets.local_copy(path) as copy:
             return index_file.read(copy, mmap=False)[0]
     parts = fit()
+    atomic.remove(path)  # a damaged one may no longer be known for an index
     with atomic.open_atomic(path) as file:
         index_file.write(file, *parts)
     return parts

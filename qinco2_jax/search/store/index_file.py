@@ -35,7 +35,7 @@ from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage import kinds, places
 from qinco2_jax.storage.foreign.formats import npy
 from qinco2_jax.storage.own import manifest
-from qinco2_jax.storage.own.mapped import Mapped, Watched
+from qinco2_jax.storage.own.mapped import Archive
 
 Parts = tuple[Tables, Lists, Settings]
 
@@ -113,32 +113,28 @@ def table_arrays(tables: Tables) -> dict[str, np.ndarray]:
     return {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
-def read(path: Path, mmap: bool) -> tuple[Parts, list[Mapped]]:
-    """Returns an index's parts, and a list of the arrays that `mmap` left unread and unverified."""
+def read(path: Path, mmap: bool) -> tuple[Parts, list[Archive]]:
+    """Returns an index's parts, and its file if `mmap` left arrays there unread and unverified."""
     kinds.refuse_others(path, "index", "a qinco2-jax index")
     if places.is_folder(path):
         raise InputError(f"{path} is a folder, such as a model or a workdir. An index is one file.")
     if places.exists(path) and not kinds.kind_of(path):
         raise Damaged(f"{path} is not a qinco2-jax index, or is damaged.")
-    with reading(path, "index"), zipfile.ZipFile(path) as archive:
-        reader = _Reader(path, archive, mmap)
+    with reading(path, "index"), path.open("rb") as file:
+        reader = _Reader(archive := Archive(path, file), mmap)
         tables = reader.tables()
-        return (
-            tables,
-            reader.lists(tables),
-            Settings.from_record(reader.record["settings"]),
-        ), reader.mapped
+        parts = tables, reader.lists(tables), Settings.from_record(reader.record["settings"])
+        return parts, [archive] if archive.mapped else []
 
 
 class _Reader:
-    def __init__(self, path: Path, archive: zipfile.ZipFile, mmap: bool) -> None:
-        with archive.open(_RECORD) as file:
-            record = manifest.loads(file.read(2**20), "index", path)
-        self.record = legacy.upgraded_record(record, [n[:-4] for n in archive.namelist()[1:]])
-        self.mapped: list[Mapped] = []
-        self._watched = Watched(path)
-        self._path, self._archive, self._mmap = path, archive, mmap
-        self._names, self._large = self.record["arrays"], functools.cache(self._read_large)
+    def __init__(self, archive: Archive, mmap: bool) -> None:
+        with archive.zip.open(_RECORD) as file:
+            record = manifest.loads(file.read(2**20), "index", archive.path)
+        self.record = legacy.upgraded_record(record, [n[:-4] for n in archive.zip.namelist()[1:]])
+        self._archive = archive
+        self._names = self.record["arrays"]
+        self._large = functools.cache(archive.map if mmap else archive.read)
 
     def tables(self) -> Tables:
         record, described = self.record, self.record["model"]
@@ -202,12 +198,6 @@ class _Reader:
         return Decoders(weights, coarse, additive, **others)
 
     def _array(self, name: str) -> np.ndarray:
-        values = npy.read_member(self._path, self._archive, name, mmap=False)
+        values = self._archive.read(name)
         exponent = self.record["exponents"].get(name)
         return values if exponent is None else floats.unpacked(values, exponent)
-
-    def _read_large(self, name: str) -> np.ndarray:
-        values = npy.read_member(self._path, self._archive, name, self._mmap)
-        if isinstance(values.base, np.memmap):
-            self.mapped.append(Mapped.of(self._watched, self._archive, name, values))
-        return values

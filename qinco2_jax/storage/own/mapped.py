@@ -1,25 +1,36 @@
-"""Arrays of an index file that are mapped, and so have not been verified."""
+"""The arrays of an index file, all from one opening of it. Mapped ones are not yet verified."""
 
 import contextlib
+import math
 import mmap
 import os
+import struct
 import weakref
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
 from qinco2_jax.errors import Changed, Damaged
+from qinco2_jax.storage.foreign.formats import npy
+
+_READ_BYTES = 2**18
 
 
-class Watched:
-    """A mapped file. The map outlives a rename or a removal, but not a write to the file."""
+class Archive:
+    """An open zip of arrays. Its map outlives a rename or a removal, but not a write to the file.
 
-    def __init__(self, path: Path) -> None:
-        self.path, self._descriptor = path, os.open(path, os.O_RDONLY)
+    Attributes:
+        mapped: The stretch of the file that holds each member that was mapped.
+    """
+
+    def __init__(self, path: Path, file: IO[bytes]) -> None:
+        self.path, self.zip, self.mapped = path, zipfile.ZipFile(file), dict[str, slice]()
+        self._descriptor = os.dup(file.fileno())
+        self._map: mmap.mmap | None = None
         weakref.finalize(self, os.close, self._descriptor)
         self.verified = self.state()
 
@@ -28,62 +39,78 @@ class Watched:
         found = os.fstat(self._descriptor)
         return found.st_size, found.st_mtime_ns
 
+    def read(self, name: str) -> np.ndarray:
+        """An array in memory. Reaching its end makes zipfile compare the checksum."""
+        with self.zip.open(f"{name}.npy") as member:
+            shape, dtype, order = self._header(name, member)
+            array = npy.aligned_zeros((math.prod(shape),), dtype)
+            target = array.view(np.uint8)
+            for start in range(0, len(target), _READ_BYTES):
+                target[start : start + _READ_BYTES] = np.frombuffer(member.read(_READ_BYTES), "u1")
+        return array.reshape(shape, order=order)
 
-class Mapped(NamedTuple):
-    """A mapped array, with the running checksum of its member before and after its values."""
+    def map(self, name: str) -> np.ndarray:
+        """An array that stays in the file, and whose rows will be read in any order."""
+        entry = self.zip.getinfo(f"{name}.npy")
+        if entry.compress_type != zipfile.ZIP_STORED:
+            return self.read(name)
+        with self.zip.open(entry) as member:
+            (shape, dtype, order), skipped = self._header(name, member), member.tell()
+        self._map = self._map or mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_READ)
+        self.advise(mmap.MADV_RANDOM)  # or the system reads megabytes around each scattered row
+        # The member follows its name and its extra field, which have these lengths.
+        lengths = struct.unpack_from("<HH", self._map, entry.header_offset + 26)
+        start = entry.header_offset + 30 + sum(lengths)
+        self.mapped[name] = slice(start, start + entry.file_size)
+        array = np.frombuffer(self._map, dtype, math.prod(shape), start + skipped)
+        return array.reshape(shape, order=order)
 
-    file: Watched
-    name: str
-    values: np.ndarray
-    before: int
-    after: int
-
-    @classmethod
-    def of(cls, file: Watched, archive: zipfile.ZipFile, name: str, values: np.ndarray) -> "Mapped":
-        """For a member of the archive, whose rows will be read in any order."""
-        with archive.open(member := archive.getinfo(f"{name}.npy")) as opened:
-            header = opened.read(member.file_size - values.nbytes)
-        mapped = cls(file, name, values, zlib.crc32(header), member.CRC)
-        mapped.advise(mmap.MADV_RANDOM)  # or the system reads megabytes around each scattered row
-        return mapped
-
-    def is_whole(self) -> bool:
-        """Reads the array, and compares it with its checksum."""
-        return zlib.crc32(self.values.data, self.before) == self.after
+    def damaged(self) -> list[str]:
+        """Reads the mapped arrays, and names those that do not have their checksum."""
+        whole = memoryview(self._map or b"")
+        checksums = {name: zlib.crc32(whole[stretch]) for name, stretch in self.mapped.items()}
+        return [n for n, crc in checksums.items() if crc != self.zip.getinfo(f"{n}.npy").CRC]
 
     def advise(self, advice: int) -> None:
-        """Tells the system how the array will be read."""
-        mapping: Any = self.values.base
-        mapping.base.madvise(advice)
+        """Tells the system how the map will be read."""
+        if self._map:
+            self._map.madvise(advice)
+
+    def _header(self, name: str, member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, Any]:
+        """No checksum guards a mapped array's header, but a damaged one gives another size."""
+        np.lib.format.read_magic(member)
+        shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        size = member.tell() + math.prod(shape) * dtype.itemsize
+        if dtype.hasobject or size != self.zip.getinfo(f"{name}.npy").file_size:
+            raise ValueError(f"the sizes of {name} and its header do not add up")
+        return shape, dtype, "F" if is_fortran else "C"
 
 
-def check_unchanged(arrays: Sequence[Mapped]) -> None:
-    """Refuses arrays whose file was written to, since they would give wrong answers or a crash."""
-    for file in {array.file for array in arrays}:
-        if (now := file.state()) == file.verified:
-            continue
+def check_unchanged(archives: Sequence[Archive]) -> None:
+    """Refuses a file that was written to, since its map would give wrong answers or a crash."""
+    for archive in archives:
         # A new time alone, as after `touch`, does no harm.
-        own = (array for array in arrays if array.file is file)
-        if now[0] != file.verified[0] or not all(array.is_whole() for array in own):
-            raise Changed(
-                f"{file.path} was overwritten or cut while it was mapped. Load it again. To "
-                "replace a file that is in use, copy to another name, and then rename the copy."
-            )
-        file.verified = now
+        if (now := archive.state()) != archive.verified:
+            if now[0] != archive.verified[0] or archive.damaged():
+                raise Changed(
+                    f"{archive.path} was overwritten or cut while it was mapped. Load it again. To "
+                    "replace a file that is in use, copy to another name, and then rename the copy."
+                )
+            archive.verified = now
 
 
 @contextlib.contextmanager
-def copying(arrays: Sequence[Mapped]) -> Iterator[None]:
-    """Reads ahead in the arrays, and first refuses damage, which a copy would hide."""
+def copying(archives: Sequence[Archive]) -> Iterator[None]:
+    """Reads ahead in the maps, and first refuses damage, which a copy would hide."""
     try:
-        for array in arrays:
-            array.advise(mmap.MADV_NORMAL)
-            if not array.is_whole():
+        for archive in archives:
+            archive.advise(mmap.MADV_NORMAL)
+            if names := archive.damaged():
                 raise Damaged(
-                    f"{array.name} in {array.file.path} is damaged, so it was not copied. "
+                    f"{names[0]} in {archive.path} is damaged, so it was not copied. "
                     "Restore it from a copy."
                 )
         yield
     finally:
-        for array in arrays:
-            array.advise(mmap.MADV_RANDOM)
+        for archive in archives:
+            archive.advise(mmap.MADV_RANDOM)

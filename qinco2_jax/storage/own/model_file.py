@@ -5,7 +5,6 @@ holds our record, whose checksum covers the config and a checksum of the weights
 """
 
 import json
-import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 import safetensors.numpy
 
 from qinco2_jax.errors import InputError, reading
-from qinco2_jax.storage import atomic, places
+from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import manifest
 from qinco2_jax.storage.own.trees import by_name, leaf_name
 
@@ -24,25 +23,10 @@ SUFFIX = ".safetensors"
 
 _KIND = "model file"
 _KEY = "qinco2-jax model"  # of the record, in the metadata
-_RECORD_START = re.compile(rb'"%s"\s*:\s*"' % _KEY.encode())
-_START_BYTES = 2**16  # the metadata comes first in the header
-
-
-def is_ours(path: Path) -> bool:
-    """Whether a file has our record. It may have any name, and be damaged further on."""
-    found = places.status(path)
-    if found is None or found.kind != "file":
-        return False
-    with reading(path, "file"), path.open("rb") as file:
-        start = file.read(_START_BYTES)
-    return start[8:9] == b"{" and bool(_RECORD_START.search(start))
 
 
 def write(path: Path, content: dict[str, Any], tree: Any) -> None:
     """Stores a tree of float32 arrays with `content`, in a new or empty file or over a model."""
-    found = places.status(path)
-    if found and found.st_size and not is_ours(path):
-        raise InputError(f"{path} exists and is not a qinco2-jax model. Choose another name.")
     # The library writes an array's memory as it lies, whatever its strides.
     tensors = {name: np.asarray(leaf, order="C") for name, leaf in by_name(tree).items()}
     record = manifest.dumps(_KIND, content | {"weights": _checksum(tensors)})

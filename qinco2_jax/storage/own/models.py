@@ -22,9 +22,9 @@ OFFICIAL_SUFFIXES = (".pt", ".pth")
 def save(model: Model, path: atomic.PathLike) -> None:
     """Writes a model in float32, atomically.
 
-    A path that ends in `.safetensors` gets one file, unless it is already a folder. Any other gets
-    a folder with an Orbax checkpoint. An earlier model at `path` is replaced. Anything else that
-    is not empty is refused.
+    A path that ends in `.safetensors` gets one file, unless it is already a folder. The suffix of
+    another format, such as `.pt`, is refused. Any other path gets a folder with an Orbax
+    checkpoint. An earlier model at `path` is replaced. Anything else that is not empty is refused.
     """
     if not isinstance(model, Model):
         raise InputError(f"save takes a Model and then a path, not a {type(model).__name__}.")
@@ -32,9 +32,9 @@ def save(model: Model, path: atomic.PathLike) -> None:
     model = as_float32(model, "This model could not be loaded again, so it was not saved")
     is_named_a_file = buckets.locate(path).suffix.lower() == model_file.SUFFIX
     if is_named_a_file and not places.is_folder(atomic.resolve(path)):
-        model_file.write(atomic.check_output(path), describe(model), model)
+        model_file.write(atomic.check_output(path, kind="model file"), describe(model), model)
     else:
-        snapshots.write(atomic.check_output(path, folder=True), "model", describe(model), model)
+        snapshots.write(atomic.check_output(path, kind="model"), "model", describe(model), model)
 
 
 def load(path: atomic.PathLike) -> Model:
@@ -45,7 +45,7 @@ def load(path: atomic.PathLike) -> Model:
         raise Absent(f"There is no model at {path}: the path does not exist.")
     if found.kind == "folder":
         model = _load_folder(location)
-    elif model_file.is_ours(location):
+    elif kinds.kind_of(location) == "model file":
         with buckets.local_copy(location) as copy:
             model = model_file.read(copy, described)
     elif buckets.locate(path).suffix.lower() == model_file.SUFFIX:
@@ -70,7 +70,7 @@ def is_model(path: Path) -> bool:
     """Whether a path looks like something that `load` reads."""
     records = (path / "model.json", path / "run.json")
     is_official = path.suffix.lower() in OFFICIAL_SUFFIXES
-    return is_official or model_file.is_ours(path) or any(map(places.exists, records))
+    return is_official or kinds.kind_of(path) == "model file" or any(map(places.exists, records))
 
 
 def as_float32(model: Model, refusal: str) -> Model:

@@ -17,8 +17,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from qinco2_jax.errors import InputError, Unavailable, naming, passing_over_bad_input
-from qinco2_jax.storage import atomic, buckets, places
+from qinco2_jax.errors import InputError, Unavailable, passing_over_bad_input
+from qinco2_jax.storage import atomic, buckets, disk, kinds, places
 from qinco2_jax.storage.own import manifest, trees
 
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{8}")
@@ -29,20 +29,12 @@ def record_path(folder: Path, kind: str) -> Path:
     return folder / f"{kind}.json"
 
 
-def exists(folder: Path) -> bool:
-    """Whether there is more than what a first upload leaves when it is killed."""
-    if not places.backend(folder).IS_REMOTE:
-        return places.exists(folder)
-    names = (path.name for path in places.members(folder))
-    return any(not (_ARRAYS.fullmatch(name) or name.startswith(".qinco2-")) for name in names)
-
-
 def write(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> None:
     """Stores `tree` with `content`, in a new or empty folder or over an earlier snapshot."""
-    if places.backend(folder).IS_REMOTE or places.members(folder):
-        if exists(folder):
-            _check_ours(folder, kind)
+    if places.backend(folder).IS_REMOTE or places.exists(folder):
+        # Without the lock, two writers would remove each other's arrays.
         with places.backend(folder).locked_folder(folder, None):
+            kinds.check_replaceable(folder, kind)
             _remove_older(_write_inside(folder, kind, content, tree))
         return
     with atomic.temporary(folder) as name:
@@ -69,9 +61,9 @@ def read_arrays(folder: Path, record: dict[str, Any], like: Any) -> Any:
 
 
 def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> Path:
-    arrays = folder / f"arrays-{secrets.token_hex(4)}"
+    arrays, record = folder / f"arrays-{secrets.token_hex(4)}", record_path(folder, kind)
     with atomic.temporary(folder / "arrays") as name:
-        name.mkdir()  # Orbax makes temporary names of its own, which must go when this one does
+        name.mkdir(0o700)  # Orbax makes temporary names of its own, which must go with this one
         try:
             trees.write_tree(name / "tree", tree)
             _check_readable(name / "tree", tree, folder)
@@ -80,8 +72,11 @@ def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -
             places.files_below(name)
             raise
         located = {"arrays": arrays.name, "files": manifest.list_files(name / "tree")}
+        if not places.backend(folder).IS_REMOTE and places.exists(record):
+            for path in list(name.rglob("*")):
+                disk.inherit(path, folder if path.is_dir() else record)
         atomic.publish(name / "tree", arrays)
-    manifest.write(record_path(folder, kind), kind, content | located)
+    manifest.write(record, kind, content | located)
     return arrays
 
 
@@ -105,16 +100,4 @@ def _check_readable(arrays: Path, tree: Any, folder: Path) -> None:
         raise InputError(
             f"What was written in {folder} does not read back, so nothing was replaced. "
             "Choose another folder or file system."
-        )
-
-
-def _check_ours(folder: Path, kind: str) -> None:
-    record = record_path(folder, kind)
-    found = places.status(record)
-    with naming(record):
-        start = record.read_bytes()[:100] if found is not None and found.kind == "file" else b""
-    if f"qinco2-jax {kind}".encode() not in start:
-        raise InputError(
-            f"{folder} is a folder with other contents, not a qinco2-jax {kind}. "
-            "Choose a new or empty folder."
         )
