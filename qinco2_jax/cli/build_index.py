@@ -8,7 +8,7 @@ from typing import Any
 
 from qinco2_jax.cli import command, options
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.codec.checks import check_vector_shape
+from qinco2_jax.codec.checks import check_codes, check_vector_shape
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError, warn
@@ -81,6 +81,8 @@ def _run(values: Flags) -> None:
     metric = metrics.choose_metric(values.metric, rows if rows.metric else sample, model)
     if encoded is None:
         check_vector_shape(rows, model.dim if model else sample.shape[1], rows.source)
+    else:
+        check_codes(encoded, model, encoded.source, metric)  # before the fitting
     task = None
     if values.target_recall is not None:
         database, queries, given = options.open_benchmark(values)

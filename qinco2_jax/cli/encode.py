@@ -7,7 +7,6 @@ Example:
 from qinco2_jax.cli import options, runtime, shards
 from qinco2_jax.cli.command import Command, Flags, define, define_fields
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.host import metrics
 from qinco2_jax.storage.own import encoding, models
 
 
@@ -28,11 +27,8 @@ def _run(values: Flags) -> None:
     with runtime.working_alone(values) as process:
         shard, num_shards = shards.choose_shard(values, process)
         model = models.load(values.model)
-        metric = metrics.choose_metric(values.metric, vectors, model)
-        model = metrics.under_metric(model, metric)
-        targets = metrics.for_metric(vectors, metric, model)
         path, done = encoding.encode_to_file(
-            model, targets, output, encoding_options, shard, num_shards
+            model, vectors, output, encoding_options, shard, num_shards, values.metric
         )
         print(f"Wrote {path}" + (f", of which {done:,} rows were done already." if done else "."))
 

@@ -4,16 +4,15 @@ Example:
     qinco2 merge --indexes='part-*.index' --output=base.index
 """
 
-import re
 from pathlib import Path
 
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic, places
+from qinco2_jax.storage.own import codes
 
 _AT_ONCE = 20
-_SHARD = re.compile(r"(.*)-(\d{5})-of-(\d{5})(\.[^/]*)?")
 
 
 def _define_flags(values: Flags) -> None:
@@ -23,7 +22,7 @@ def _define_flags(values: Flags) -> None:
 
 def _run(values: Flags) -> None:
     paths = [path for name in values.indexes.split(",") for path in _files(name.strip())]
-    _check_complete(paths)
+    codes.check_complete(paths)
     output = atomic.check_output(values.output, paths, kind="index")
     count = _merge(paths, output)
     print(f"Wrote {count:,} vectors from {len(paths):,} indexes to {output}.")
@@ -52,16 +51,6 @@ def _files(name: str) -> list[Path]:
     if not found:
         raise InputError(f"No index matches {name}.")
     return found
-
-
-def _check_complete(paths: list[Path]) -> None:
-    """Refuses the shards of a job in which a task has not finished."""
-    names = set(map(str, paths))
-    jobs = {found.group(1, 3, 4) for name in names if (found := _SHARD.fullmatch(name))}
-    for stem, count, suffix in sorted(jobs, key=str):
-        for shard in range(int(count)):
-            if (name := f"{stem}-{shard:05}-of-{count}{suffix or ''}") not in names:
-                raise InputError(f"{name} is missing. Run that shard of `add`, and merge again.")
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("indexes", "output"))

@@ -10,6 +10,7 @@ from qinco2_jax.cli import runtime
 from qinco2_jax.cli.command import Flags
 from qinco2_jax.codec.checks import check_vector_shape
 from qinco2_jax.host.device_index import DeviceIndex
+from qinco2_jax.host.metrics import choose_metric
 from qinco2_jax.host.progress import counting_rows
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage.own import codes, models
@@ -27,8 +28,9 @@ def search(values: Flags, queries: Rows) -> tuple[list[np.ndarray] | None, float
     model = hosts.to_host(models.load(values.model))
     check_vector_shape(queries, model.dim, queries.source)
     mesh = jax.make_mesh((jax.device_count(),), ("rows",)) if jax.device_count() > 1 else None
-    metric = values.metric or model.metric or queries.metric
-    index = DeviceIndex.build(model, codes.open_codes(values.codes, model), metric, mesh=mesh)
+    opened = codes.open_codes(values.codes, model)
+    metric = choose_metric(values.metric, opened if opened.metric else queries, model)
+    index = DeviceIndex.build(model, opened, metric, mesh=mesh)
     size, began = max(1, min(_BATCH_QUERIES, len(queries))), time.perf_counter()
     distances, rows = np.empty((len(queries), k), np.float32), np.empty((len(queries), k), np.int64)
     with counting_rows(len(queries), "Searching", hosts.is_leader()) as count:

@@ -28,7 +28,6 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     runtime.limit_threads()
     vectors = options.open_part(values, "train_data", "train")
-    metric = values.metric or vectors.metric
     workdir = atomic.resolve(values.workdir)
     runtime.join_cluster(values)  # first, since loading a model starts JAX's back end
     initial = None if values.initial_model is None else models.load(values.initial_model)
@@ -47,7 +46,7 @@ def _run(values: Flags) -> None:
                 True,
                 flags,
                 should_stop,
-                metric,
+                values.metric,
                 initial,
             )
     except trainer.Preempted as stop:

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Integer, UInt8
 
 from qinco2_jax.arrays import as_array
 from qinco2_jax.codec import lengths, packing
-from qinco2_jax.codec.checks import check_code_shape, checked_vectors, in_range
+from qinco2_jax.codec.checks import check_codes, checked_vectors, in_range
 from qinco2_jax.codec.coding import decode_unchecked, encode_unchecked
 from qinco2_jax.codec.lengths import NumSteps
 from qinco2_jax.codec.model import Model
@@ -87,7 +87,7 @@ def decode(
     """
     check_not_forked()
     config, array = model.config, as_array(codes)
-    check_code_shape(array, config)
+    check_codes(array, model)
     has_lists = bool(config.num_lists)
     most = array.shape[-1] - has_lists
     steps, own_lengths = lengths.parse(num_steps, config, array.shape[:-1], most)
@@ -109,7 +109,7 @@ def pack_codes(model: Model, codes: Integer[ArrayLike, "... width"]) -> UInt8[Ar
     is not, and a code that is out of range there loses its highest bits.
     """
     array = as_array(codes)
-    check_code_shape(array, model.config)
+    check_codes(array, model)
     return packing.pack(model.config, _checked_codes(model, array))
 
 

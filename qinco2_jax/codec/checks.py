@@ -55,15 +55,38 @@ def check_vector_shape(x: Any, dim: int, source: str = ARRAY) -> None:
         )
 
 
-def check_code_shape(codes: Any, config: ModelConfig, source: str = ARRAY) -> None:
-    """Refuses anything but integers that are as wide as the model's codes, or a prefix."""
-    if codes.dtype.kind not in "iu":
+def check_codes(codes: Any, model: Any, source: str = ARRAY, metric: str | None = None) -> None:
+    """Refuses anything but this model's codes or their first columns, as far as that shows.
+
+    Opened code files know what made them, and for which `metric`. `model` may be a model's
+    `Weights`. Floats on the host pass, as text gives them, and `in_range` checks their values.
+    """
+    config = model.config
+    if hasattr(codes, "check_made_by"):
+        codes.check_made_by(model, metric)
+    if codes.dtype.kind == "S":
+        raise InputError(
+            f"{source} holds {codes.dtype}, but codes are integers. For a database's blobs, give "
+            'numpy.frombuffer(b"".join(blobs), model.config.code_dtype).reshape(len(blobs), -1).'
+        )
+    is_wide = codes.shape and codes.shape[-1] > config.code_width  # as vectors are
+    if codes.dtype.kind not in ("iu" if is_wide or is_jax_array(codes) else "iuf"):
         raise InputError(f"{source} holds {codes.dtype}, but codes are integers.")
     if not codes.shape or not 1 <= codes.shape[-1] <= config.code_width:
         raise InputError(
             f"{source} has shape {tuple(codes.shape)}, "
             f"but this model's codes have shape (n, {config.code_width})."
         )
+
+
+def whole_numbers(codes: np.ndarray, source: str = ARRAY) -> np.ndarray:
+    """Codes as integers, refusing a float that is not whole or may have been rounded."""
+    if codes.dtype.kind != "f":
+        return codes
+    most = 2 ** (np.finfo(codes.dtype).nmant + 1)
+    if not (is_whole := (codes == np.rint(codes)) & (np.abs(codes) < most)).all():
+        raise InputError(f"{source} holds {codes[~is_whole][0]}, but codes are integers.")
+    return codes.astype(np.int64)
 
 
 def finite(values: np.ndarray, locate: Callable[[int], str] = "Row {}".format) -> np.ndarray:
@@ -84,7 +107,7 @@ def in_range(
     codes: np.ndarray, config: ModelConfig, source: str = ARRAY, first_row: int = 0
 ) -> np.ndarray:
     """A matrix of codes in the model's code type, refusing a code out of range."""
-    sizes = np.array(config.codebook_sizes[: codes.shape[1]])
+    codes, sizes = whole_numbers(codes, source), np.array(config.codebook_sizes[: codes.shape[1]])
     if (wrong := (codes < 0) | (codes >= sizes)).any():
         row, column = np.argwhere(wrong)[0]
         raise InputError(

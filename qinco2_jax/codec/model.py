@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qinco2_jax import limits
-from qinco2_jax.codec import product
+from qinco2_jax import limits, origins
+from qinco2_jax.codec import product, registry
 from qinco2_jax.codec.config import PRESELECTOR_HIDDEN_DIM, ModelConfig
 from qinco2_jax.codec.forms import Form
 from qinco2_jax.codec.network import CodebookNetwork
-from qinco2_jax.codec.own_network import OwnNetwork
+from qinco2_jax.codec.own_network import OwnNetwork, behaves_alike, behavior
 from qinco2_jax.errors import InputError
 
 Params = dict[str, Any]
@@ -58,6 +58,16 @@ class Model:
     def num_parameters(self) -> int:
         """How many numbers `params` holds."""
         return sum(leaf.size for leaf in jax.tree.leaves(self.params))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle records a user's network too, and is checked if that is registered by then."""
+        is_known = registry.has(self.config.network) and np.ndim(self.mean) > 0
+        return vars(self) | (network_record(self.config, self.dim) if is_known else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name != "network"})
+        if "network" in state and registry.has(self.config.network):
+            check_network(self.config, self.dim, state, "this pickle")
 
     def __repr__(self) -> str:
         return f"Model(dim={getattr(self.mean, 'shape', ('?',))[-1]}, {self.config})"
@@ -136,7 +146,30 @@ def abstract_model(config: ModelConfig, dim: int) -> Model:
         params["product"] = {name: floats(*shape) for name, shape in shapes.items()}
     model = Model(config, floats(dim), floats(), params)
     limits.check_int("The number of parameters", model.num_parameters, 1, limits.MAX_PARAMETERS)
+    network_record(config, dim)  # refuses a network that mixes its rows
     return model
+
+
+def network_record(config: ModelConfig, dim: int) -> origins.Origin:
+    """What to store with a model, so that an edit of a user's network is noticed."""
+    return {} if config.network is None else {"network": behavior(config, dim)}
+
+
+def check_network(
+    config: ModelConfig, dim: int, record: origins.Origin, source: object, arrays: Any = None
+) -> None:
+    """Refuses a user's network that is not the one of a stored `record` and its named `arrays`."""
+    if config.network is None:
+        return
+    fault = f"The network {config.network!r} was edited after {source} was saved"
+    remedy = "Restore its definition, and register the new one under another name."
+    if arrays is not None:
+        leaves = jax.tree.leaves_with_path(abstract_model(config, dim))
+        now = {jax.tree_util.keystr(p, simple=True, separator=":"): a.shape for p, a in leaves}
+        stored = {name: array.shape for name, array in arrays.items()}
+        origins.check(*origins.in_full(stored, now), fault, remedy)
+    if "network" in record and not behaves_alike(record["network"], behavior(config, dim)):
+        raise InputError(f"{fault}: it computes other values. {remedy}")
 
 
 def network_only(model: Model) -> Model:

@@ -1,14 +1,25 @@
 """A user's network, behind the three methods that the beam search and decoding call."""
 
+import functools
+import re
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AbstractMesh
 from jaxtyping import Array, Float
 
 from qinco2_jax.codec import registry
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.network import Term, passes
 from qinco2_jax.errors import InputError
+from qinco2_jax.forks import check_not_forked
+
+# The share of its output by which a network may differ between two machines: in float32, and if it
+# computes in 16 bits.
+_ROUNDING, _SHORT_ROUNDING = 1e-3, 0.1
 
 
 class OwnNetwork(nn.Module):
@@ -50,3 +61,59 @@ class OwnNetwork(nn.Module):
     def combine(self, codeword: Array, codeword_term: Term, context_term: Term) -> Array:
         """The whole network."""
         return self(codeword, context_term.embedded)
+
+
+def behavior(config: ModelConfig, dim: int) -> dict[str, Any]:
+    """What the registered module computes from fixed random weights and vectors.
+
+    It is stored with a model, and an edit of the module changes it. So the draws must never change.
+    A module that mixes its rows is refused.
+    """
+    assert config.network is not None
+    return _behavior(registry.find(config.network), config, dim)
+
+
+def behaves_alike(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    """Whether two results of `behavior` differ only by rounding."""
+    outputs = np.array([first["outputs"], second["outputs"]])
+    allowed = max(first["rounding"], second["rounding"]) * np.abs(outputs).max(axis=(0, 2))
+    return bool((np.abs(outputs[0] - outputs[1]) <= allowed[:, None]).all())
+
+
+@functools.cache
+def _behavior(_: type, config: ModelConfig, dim: int) -> dict[str, Any]:
+    check_not_forked()
+    module = OwnNetwork(config, parent=None)
+    rng = np.random.RandomState(0)  # unlike newer generators, it gives the same draws for ever
+
+    def draw(like: Any) -> np.ndarray:
+        if like.ndim < 2:
+            return np.asarray(rng.uniform(0.25, 1, like.shape), np.float32)
+        return (rng.standard_normal(like.shape) / np.prod(like.shape[:-1]) ** 0.5).astype("f4")
+
+    def added(variables: Any, codewords: Array, contexts: Array) -> tuple[Array, Array]:
+        """By rows that come together, and by each alone."""
+        apply = functools.partial(module.apply, variables)
+        together: Any = apply(codewords.reshape(2, 4, dim), contexts.reshape(2, 4, dim))
+        alone: Any = jax.vmap(apply)(codewords, contexts)
+        return together.reshape(8, 1, dim) - codewords, alone - codewords
+
+    sizes = np.geomspace(0.1, 10, 8)[:, None, None]
+    rows = (sizes * rng.standard_normal((2, 8, 1, dim))).astype(np.float32)
+    direction = rng.standard_normal(dim)
+    # A program that is compiled ahead runs at once, even while the caller is being traced.
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())), jax.transfer_guard("allow"):
+        like = jax.eval_shape(lambda: nn.unbox(module.init(jax.random.key(0), *rows[:, 0])))
+        arguments = jax.tree.map(draw, like), *rows
+        program = jax.jit(added).lower(*arguments)
+        results = jax.device_get(program.compile()(*arguments))
+    outputs = np.nan_to_num(results).astype(float)[:, :, 0]
+    rounding = _SHORT_ROUNDING if re.search(r"[x<]b?f16>", program.as_text()) else _ROUNDING
+    facts = np.stack([np.linalg.norm(outputs, axis=-1), outputs @ direction], axis=-1)
+    together, alone = ({"outputs": each.tolist(), "rounding": rounding} for each in facts)
+    if not behaves_alike(together, alone):
+        raise InputError(
+            f"The network {config.network!r} mixes its rows, as nn.Conv does, so a code would "
+            "decode differently alone and in a batch. Make it treat each vector by itself."
+        )
+    return together

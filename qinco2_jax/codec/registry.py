@@ -43,6 +43,11 @@ def register_network(name: str) -> Callable[[Network], Network]:
     return register
 
 
+def has(name: str | None) -> bool:
+    """Whether a module has this name."""
+    return name in _NETWORKS
+
+
 def find(name: str) -> type:
     """The module with this name. A stored name never makes us import anything."""
     if name not in _NETWORKS:

@@ -44,7 +44,7 @@ def encode_dataset(
 def decode_dataset(model: Model, codes: RowsLike, *, progress: bool = True) -> np.ndarray:
     """Decodes any number of rows on all local devices, refusing a code out of range."""
     array = as_array(codes)
-    matrix = as_codes(array, model.config)
+    matrix = as_codes(array, model)
     vectors = np.empty((len(matrix), model.dim), np.float32)
     _fill(vectors, decode_blocks(model, matrix), "Decoding", progress)
     return vectors[0] if len(array.shape) == 1 else vectors

@@ -14,14 +14,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from qinco2_jax import hardware, limits
 from qinco2_jax.arrays import as_array, spread
 from qinco2_jax.codec import retrieval, sharding, stand_in
-from qinco2_jax.codec.checks import check_code_shape, checked_vectors
-from qinco2_jax.codec.config import METRICS
+from qinco2_jax.codec.checks import check_codes, checked_vectors
 from qinco2_jax.codec.model import Model, widened
 from qinco2_jax.codec.network import PRECISIONS
 from qinco2_jax.codec.retrieval import Database, Shortlist
 from qinco2_jax.errors import InputError
 from qinco2_jax.forks import check_not_forked
-from qinco2_jax.host import placement
+from qinco2_jax.host import metrics, placement
 from qinco2_jax.host.placement import Split
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes
 
@@ -59,26 +58,26 @@ class DeviceIndex:
             model: The one that made the codes.
             codes: An (n, width) array, or the result of `open_codes`. The rows of a JAX array stay
                 split as they are.
-            metric: "l2", "ip" or "cosine". The default is the model's, or else "l2".
+            metric: "l2", "ip" or "cosine". The default is the model's, or the codes', or "l2".
             mesh: Splits the rows over all its devices. Each process reads only its own rows.
         """
         check_not_forked()
         if not isinstance(model, Model):
             raise InputError(f"build takes a Model and then codes, not a {type(model).__name__}.")
-        limits.check_choice("metric", metric := metric or model.metric or "l2", METRICS)
         array = codes if isinstance(codes, Rows) else as_array(codes)
+        metric = metrics.choose_metric(metric, array, model)
         if len(array.shape) != 2:
             raise InputError(f"The codes have shape {array.shape}, not (rows, columns).")
         size = limits.check_int("The number of codes", len(array), 0, _MAX_ROWS)
         mesh = mesh if size else None
         split = placement.split_of(array, mesh) if size else None
         if isinstance(array, jax.Array):
-            check_code_shape(array, model.config)
+            check_codes(array, model)
             groups = placement.from_device(array, model.config, split)
             if mesh is not None:
                 groups = jax.device_put(groups, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
         else:
-            groups = placement.from_host(as_codes(array, model.config), model.config, mesh)
+            groups = placement.from_host(as_codes(array, model, metric), model.config, mesh)
         model, tables, is_blurred = _fit(model, groups, metric, size, split)
         return cls(model, tables, groups, metric, size, split, is_blurred)
 

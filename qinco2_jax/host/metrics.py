@@ -34,11 +34,21 @@ class ScaledRows(Rows):
         return self._length * unit_length(block)
 
 
-def choose_metric(metric: str | None, vectors: Rows, model: Model | None = None) -> str:
-    """The caller's metric, or the model's, or the one that the vectors' file declares, or L2."""
-    metric = metric or (model.metric if model else None) or vectors.metric or "l2"
-    limits.check_choice("metric", metric, METRICS)
+def stated_metric(metric: str | None, vectors: Rows, model: Model | None = None) -> str | None:
+    """The caller's metric, or the model's, or the one that the vectors' file declares."""
+    metric = metric or getattr(model, "metric", None) or getattr(vectors, "metric", None)
+    limits.check_choice("metric", metric or "l2", METRICS)
     return metric
+
+
+def choose_metric(metric: str | None, vectors: Rows, model: Model | None = None) -> str:
+    """`stated_metric`, or else L2."""
+    return stated_metric(metric, vectors, model) or "l2"
+
+
+def coded_for(metric: str | None) -> str:
+    """The metrics that codes or a model serve. Only cosine changes the vectors that are coded."""
+    return "cosine" if metric == "cosine" else "l2 or ip"
 
 
 def under_metric(model: Model, metric: str) -> Model:

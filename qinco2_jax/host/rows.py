@@ -1,6 +1,7 @@
 """`Rows`, the matrix that the package reads vectors and codes from."""
 
 import abc
+import functools
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,11 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qinco2_jax.arrays import as_array, is_jax_array, spread
-from qinco2_jax.codec.checks import ARRAY, check_code_shape, check_vector_shape, finite, in_range
+from qinco2_jax.codec.checks import ARRAY, check_codes, check_vector_shape, finite, in_range
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.errors import InputError
+from qinco2_jax.host import parallel
 
 _FULL_SCAN_BYTES = 2**31
+_READERS = 4
 
 
 class Rows(abc.ABC):
@@ -59,15 +62,25 @@ class Rows(abc.ABC):
         """`read` for a `spread` of `count` rows, or for all if there are fewer."""
         return self.pick(spread(len(self), count))
 
+    @property
+    def is_large(self) -> bool:
+        """Whether it has over 2 GB as float32."""
+        return 4 * len(self) * self.shape[1] > _FULL_SCAN_BYTES
+
     def checksum(self) -> int:
-        """Tells these rows from others, and finds a NaN. Above 2 GB it covers only 4,096 rows."""
-        is_large = 4 * len(self) * self.shape[1] > _FULL_SCAN_BYTES
+        """Tells these rows from any others, and finds a NaN."""
+        size = max(1, 2**20 // self.shape[1])
+        starts, threads = range(0, len(self), size), _READERS if self.is_random_access else 1
+        blocks = parallel.map_ahead(lambda start: self.read(start, start + size), starts, threads)
+        return functools.reduce(lambda crc, block: zlib.crc32(block.data, crc), blocks, 0)
+
+    def quick_checksum(self) -> int:
+        """`checksum`, but of only 4,096 rows if it `is_large`."""
+        if not self.is_large:
+            return self.checksum()
         # Workdirs and code files store this number, so the choice of rows must never change.
-        strided = np.arange(min(4096, len(self))) * len(self) // min(4096, max(1, len(self)))
-        checksum = 0
-        for block in [self.pick(strided)] if is_large else self.blocks(2**20):
-            checksum = zlib.crc32(block.data, checksum)
-        return checksum
+        count = min(4096, len(self))
+        return zlib.crc32(self.pick(np.arange(count) * len(self) // count).data)
 
     def _finite(self, values: np.ndarray, rows: range | np.ndarray) -> np.ndarray:
         return finite(values, lambda row: self.locate(int(rows[row])))
@@ -106,10 +119,10 @@ def as_vectors(value: RowsLike, dim: int | None = None) -> Rows:
     return rows
 
 
-def as_codes(value: RowsLike, config: ModelConfig) -> Rows:
+def as_codes(value: RowsLike, model: Any, metric: str | None = None) -> Rows:
     """`as_rows`, refusing anything but this model's codes or their first columns."""
     rows = as_rows(value)
-    check_code_shape(rows, config, rows.source)
+    check_codes(rows, model, rows.source, metric)
     return rows
 
 

@@ -339,7 +339,7 @@ class Index:
         Under the calibrated ranking they get the typical correction. Refinement codes need the
         vectors, and so add nothing to these rows.
         """
-        rows = as_codes(codes, self._view.tables.config)
+        rows = as_codes(codes, self._view.tables.decoders.weights, self.metric)
         new = self._new_ids(ids, len(rows), replace)
         return self._insert(filling.from_codes(self._view.tables, rows), len(rows), new, replace)
 

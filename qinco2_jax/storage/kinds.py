@@ -94,7 +94,8 @@ def check_replaceable(path: Path, kind: str | None) -> None:
             found = "a folder with other contents"
     elif (status := places.status(path)) and status.st_size:
         old = kind_of(path)
-        if ("codes" if old == "vectors" and places.exists(old_record(path)) else old) != kind:
+        old = "codes" if old == "vectors" and kind_of(old_record(path)) == "record" else old
+        if old != kind:
             found = _KINDS[old].name if old else "a file with other contents"
     if found:
         raise InputError(f"{path} is {found}. It is not replaced. Choose another name.")

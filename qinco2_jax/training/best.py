@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.training import completion, data
 from qinco2_jax.training.progress import Counters
 from qinco2_jax.training.validation import Validator
@@ -26,6 +26,18 @@ class Best:
     validator: Validator
     max_seconds: float | None
     is_saved: bool = False
+    _stored: tuple[Model, float] | None = None
+
+    def compare_with(self, stored: Model | None) -> None:
+        """Notes the model that the workdir has, which may be newer than its checkpoint."""
+        if stored is not None and fingerprint(stored) != fingerprint(self.model):
+            units = (float(stored.scale) / float(self.model.scale)) ** 2
+            self._stored = stored, units * self._error(stored)
+
+    def unbeaten(self) -> tuple[Model, float] | None:
+        """The workdir's model and its error, for as long as this run has found none as good."""
+        own = min(self.counters.best_error, self.counters.final_error or np.inf)
+        return self._stored if self._stored and self._stored[1] < own else None
 
     def completed(self, network: Model, is_final: bool = False) -> Model:
         """`network`, with product codes fitted to it if this run has any."""

@@ -11,8 +11,10 @@ to read blocks of small rows, and to give the same batches on any number of host
 import contextlib
 import functools
 import itertools
+import logging
 import math
 import tempfile
+import zlib
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -23,8 +25,12 @@ from qinco2_jax.arrays import spread
 from qinco2_jax.errors import naming
 from qinco2_jax.host import twins
 from qinco2_jax.host.rows import Rows, as_rows
+from qinco2_jax.origins import Origin
+from qinco2_jax.storage.places import backend
 from qinco2_jax.training import streamed
 from qinco2_jax.training.recipe import Recipe
+
+_log = logging.getLogger(__name__)
 
 _MAX_LANES = 64
 _READERS = 8
@@ -155,9 +161,21 @@ class Batches:
         return np.random.default_rng([self._seed, _PASS, epoch]).permutation(self._num_blocks)
 
 
-def identify(vectors: Rows) -> dict[str, int]:
-    """Returns the shape and the checksum by which a resumed run recognises its data set."""
-    return {"rows": len(vectors), "dimension": vectors.shape[1], "checksum": vectors.checksum()}
+def identify(vectors: Rows, earlier: Origin | None) -> Origin:
+    """Returns the part of a run's record by which it recognises its data set.
+
+    A large set is read whole once, and again only if its files are not those of `earlier`.
+    """
+    data = {"rows": len(vectors), "dimension": vectors.shape[1]}
+    data["checksum"] = vectors.quick_checksum()
+    if not vectors.is_large:
+        return {"data": data}
+    stamps = [(str(file), backend(file).stamp(file)) for file in vectors.files]
+    files = zlib.crc32(ascii((vectors.source, stamps)).encode()) if stamps else None
+    if earlier and files is not None and earlier.get("files") == files:
+        return {"data": earlier["data"] | data, "files": files}
+    _log.info("Reading all the vectors once, so that a resumed run can tell them from others.")
+    return {"data": data | {"checksum of all rows": vectors.checksum()}, "files": files}
 
 
 @contextlib.contextmanager

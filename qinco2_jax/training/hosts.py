@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from qinco2_jax import errors
 from qinco2_jax.errors import InputError, is_from_a_server
 from qinco2_jax.storage import atomic, buckets, places
 
@@ -103,7 +104,7 @@ def leaders_arrays(tree: Tree) -> Tree:
 
 
 def on_leader(function: Callable[[], Any]) -> Any:
-    """Calls `function` on the leader. Every host gets its JSON result, or its input error."""
+    """Calls `function` on the leader. Every host gets its JSON result, or its error."""
     if jax.process_count() == 1:
         return function()
     try:
@@ -111,10 +112,30 @@ def on_leader(function: Callable[[], Any]) -> Any:
     except Exception as error:
         if not (isinstance(error, InputError | OSError) or is_from_a_server(error)):
             raise
-        outcome = {"error": str(error)}
+        outcome = {"error": _described(error)}
     text = np.frombuffer(json.dumps(outcome).encode(), np.uint8)
     length = int(leaders_arrays(np.asarray(len(text), np.int32)))
     outcome = json.loads(leaders_arrays(np.resize(text, length)).astype(np.uint8).tobytes())
     if "error" in outcome:
-        raise InputError(outcome["error"])
+        name, *arguments = outcome["error"]
+        raise getattr(errors, name, OSError)(*arguments)
     return outcome["result"]
+
+
+def read_on_leader(like: Any, read: Callable[[], Any]) -> Any:
+    """Gives every host the tree that `read` returns on the leader: one like `like`, or None."""
+    found = {"tree": jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)}
+
+    def fetch() -> bool:
+        found["tree"] = read()
+        return found["tree"] is not None
+
+    return leaders_arrays(found["tree"]) if on_leader(fetch) else None
+
+
+def _described(error: Exception) -> list[Any]:
+    """The name of an error's class in `errors`, if it is one of ours, and its arguments."""
+    if isinstance(error, OSError) and error.errno:
+        name = error.filename and str(error.filename)
+        return [type(error).__name__, error.errno, error.strerror, name]
+    return ["Unavailable" if is_from_a_server(error) else type(error).__name__, str(error)]

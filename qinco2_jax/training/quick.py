@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import json
 from pathlib import Path
 
 import jax
@@ -54,8 +53,7 @@ def fit(
     rows = metrics.for_metric(sample, metric).pick_evenly(count)
     if workdir is None:
         return _fit(rows, config, metric, faster)
-    shape = repr(config).replace(", network=None", "")  # as in workdirs from before that field
-    digest = hashlib.sha256(json.dumps([shape, metric]).encode())
+    digest = hashlib.sha256(repr((config, metric)).encode())
     digest.update(rows.data)
     path = workdir / f"model-{digest.hexdigest()[:16]}.safetensors"
     with contextlib.suppress(Absent, Damaged):

@@ -32,6 +32,7 @@ _INDEX_SAMPLES = 700_000
 WIDE = 256  # vectors with at least so many dimensions are assumed to be embeddings
 _SHORT_CODE = 16  # `train` gives no product codes to a code of up to so many steps
 _TIMED_PASSES = 200  # the most passes over the data under a time budget
+_LENGTH = ("max_samples", "max_seconds")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,16 +78,24 @@ def resolve(config: TrainConfig, model: ModelConfig, shape: tuple[int, ...]) -> 
     return Recipe(**values)
 
 
-def resumed(recipe: Recipe, config: TrainConfig, earlier: dict[str, Any], num_rows: int) -> Recipe:
+def resumed(recipe: Recipe, config: TrainConfig, earlier: dict[str, Any]) -> Recipe:
     """Returns the recipe with which to resume a run that was recorded as `earlier`.
 
-    An earlier release had a longer default length. A run that began with it keeps it, so that it is
-    not cut off in the middle of its schedule.
+    What the caller leaves open stays as it was. Only for a new length, or under another recipe,
+    are the open settings chosen anew.
     """
-    is_open = config.recipe == "tuned" and config.max_samples is None and config.max_seconds is None
-    if is_open and earlier["max_samples"] == _samples(num_rows):
-        return dataclasses.replace(recipe, max_samples=earlier["max_samples"])
-    return recipe
+    if config.max_samples is None and config.max_seconds is None and earlier["max_samples"]:
+        recipe = dataclasses.replace(recipe, **{name: earlier[name] for name in _LENGTH})
+    is_as_long = all(getattr(recipe, name) == earlier[name] for name in _LENGTH)
+    if not is_as_long or earlier.get("name", "tuned") != config.recipe:
+        return recipe
+    names = (field.name for field in dataclasses.fields(Recipe) if field.name in earlier)
+    kept = {name: earlier[name] for name in names if getattr(config, name, None) is None}
+    has_beam = (config.beam_size, config.num_candidates, config.budget) != (None, None, None)
+    if (encoding := kept.pop("encoding", None)) and not has_beam:
+        precision = encoding["precision"] if config.precision == "auto" else config.precision
+        kept["encoding"] = EncodeOptions(**encoding | {"precision": precision})
+    return dataclasses.replace(recipe, **kept)
 
 
 def _paper(num_rows: int) -> dict[str, Any]:

@@ -3,10 +3,11 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
-from qinco2_jax import hardware, limits
-from qinco2_jax.codec.config import METRICS, ModelConfig
-from qinco2_jax.codec.model import Model, abstract_model, fingerprint
+from qinco2_jax import hardware
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model, abstract_model, fingerprint, network_record
 from qinco2_jax.codec.plan import plan_beam
 from qinco2_jax.errors import InputError
 from qinco2_jax.forks import check_not_forked
@@ -37,8 +38,8 @@ def train(
         config: The architecture. The default is the initial model's, or preset S with 8 steps.
         train_config: The default suits the data's size.
         workdir: A folder for checkpoints, logs and the best model. The same call resumes there.
-        metric: "l2", "ip" or "cosine", which the model remembers. Under cosine, training and
-            encoding scale each vector to length 1.
+        metric: "l2", "ip" or "cosine", which the model remembers. The default is the one that
+            the file declares. Under cosine, training and encoding scale each vector to length 1.
         progress: Whether to show a progress bar.
         initial_model: A model to go on from, which may have been trained on other data. Its metric
             is kept, and the result is no worse than it on the validation vectors.
@@ -75,7 +76,7 @@ def train_and_report(
         if train_config.start:
             raise InputError("start and initial_model both choose the first weights. Give one.")
         initial = warm.checked(initial, config, vectors.shape[1], metric or vectors.metric)
-        config, metric = initial.config, metric or initial.metric
+        config = initial.config
     if config.network_steps == 0:
         raise InputError(
             'network_steps=0 leaves nothing to train. Use Index.build(prefer="speed").'
@@ -87,30 +88,32 @@ def train_and_report(
     product.check_fittable(config, vectors.shape[1])
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
     hosts.meet()  # before the leader goes off to check the data
-    limits.check_choice("metric", metric or "l2", METRICS)
+    asked, metric = metric, metrics.stated_metric(metric, vectors, initial)
     with contextlib.ExitStack() as stack:
         if train_config.precision == "float32":  # for k-means too, which takes no options
             stack.enter_context(hardware.targeting(hardware.chip()._replace(has_bfloat16=False)))
         folder = None if workdir is None else Workdir(workdir)
         earlier = hosts.on_leader(lambda: folder and folder.claim(stack))
         if earlier is not None:  # what the caller leaves open stays as it was
-            metric, before = metric or earlier.get("metric"), earlier["model"].get("network_steps")
+            metric, before = asked or earlier.get("metric"), earlier["model"].get("network_steps")
             if is_open and earlier["model"]["num_steps"] == config.num_steps:
                 config = dataclasses.replace(config, network_steps=before)
-            recipe = resumed(recipe, train_config, earlier["recipe"], len(vectors))
-        rows = stack.enter_context(data.random_access(metrics.for_metric(vectors, metric or "l2")))
-        identity = hosts.on_leader(lambda: data.identify(rows))  # which also refuses a NaN
-        with_twins = earlier.get("holds_out_twins", False) if earlier else True
-        held_out, skipped = hosts.on_leader(lambda: data.hold_out(rows, recipe, with_twins))
-        described = {
+            recipe = resumed(recipe, train_config, earlier["recipe"])
+        described: dict[str, Any] = {
             "model": dataclasses.asdict(config),
             "metric": metric,
             "initial_model": None if initial is None else fingerprint(initial),
-            "recipe": dataclasses.asdict(recipe),
-            "data": identity,
-            "holds_out_twins": with_twins,
-            "rows": {"training": len(rows) - len(skipped), "validation": len(held_out)},
-        }
+            "recipe": dataclasses.asdict(recipe) | {"name": train_config.recipe},
+            "data": {"rows": len(vectors), "dimension": vectors.shape[1]},
+            "holds_out_twins": earlier.get("holds_out_twins", False) if earlier else True,
+        } | network_record(config, vectors.shape[1])
+        hosts.on_leader(lambda: folder and folder.check_same(described))  # before the data is read
+        rows = stack.enter_context(data.random_access(metrics.for_metric(vectors, metric or "l2")))
+        if folder is not None or not rows.is_large:  # this also refuses a NaN
+            described |= hosts.on_leader(lambda: data.identify(rows, earlier))
+        with_twins = described["holds_out_twins"]
+        held_out, skipped = hosts.on_leader(lambda: data.hold_out(rows, recipe, with_twins))
+        described["rows"] = {"training": len(rows) - len(skipped), "validation": len(held_out)}
         if folder is not None:
             hosts.on_leader(lambda: folder.open_run(described, flags))
         split = data.Split(rows, recipe.seed, held_out, skipped)

@@ -39,7 +39,7 @@ _log = logging.getLogger(__name__)
 
 _SCALARS_EVERY = 50  # updates
 _FINISHED = (
-    "This run has finished, after {:,} samples, so nothing was trained and no setting was changed. "
+    "This run has finished, after {:,} samples, so nothing was trained. "
     "Raise max_samples or max_seconds to go on, or choose a new workdir."
 )
 
@@ -76,10 +76,14 @@ class Trainer:
         self._counters = Counters(**saved or {})
         self._start_errors: np.ndarray | None = None
         self._is_finished = bool(saved) and self._progress_at_start() >= 1
-        if not self._is_finished:
+        stored = self._stored_best(like)
+        if self._is_finished:
+            hosts.on_leader(lambda: self._workdir and self._workdir.check_finished(config.start))
+        else:
             hosts.on_leader(lambda: self._announce(like))
         self._best = Best(like, self._counters, split, self._validator, recipe.max_seconds)
         self._state, self._best.model = self._restore(like) if saved else self._begin(like)
+        self._best.compare_with(stored)
         # Only the tuned recipe's own rate is corrected. One that the caller chose is followed.
         self._corrects_rate = config.recipe == "tuned" and config.learning_rate is None
         self._origin = started - self._counters.seconds
@@ -108,8 +112,12 @@ class Trainer:
         return self._outcome()
 
     def _outcome(self) -> tuple[Model, float]:
-        error = self._in_data_units(self._counters.final_error or self._counters.best_error)
-        return jax.device_put(self._result()), error
+        own = self._best.model, self._counters.final_error or self._counters.best_error
+        model, error = self._best.unbeaten() or own
+        if model is not own[0] and hosts.is_leader():
+            _log.info("The model that was in best/ has not been beaten, so it stays.")
+        model = dataclasses.replace(model, metric=self._metric)
+        return jax.device_put(model), self._in_data_units(error)
 
     def _announce(self, like: Model) -> None:
         """Records the settings, and says what is about to happen, before any long computation."""
@@ -121,9 +129,6 @@ class Trainer:
             _log.info(describe(like.config, self._recipe))
             _log.info(f"Devices: {hosts.describe()}.")
             _log.info(f"It may take {budget.in_words(seconds)}.")
-
-    def _result(self) -> Model:
-        return dataclasses.replace(self._best.model, metric=self._metric)
 
     def _train(self, progress: float, monitor: Monitor, should_stop: Callable[[], bool]) -> None:
         """Sends updates ahead of their reports, and catches up only to validate, save or stop."""
@@ -225,10 +230,13 @@ class Trainer:
             ),
             "best": like,
         }
-        arrays = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        hosts.on_leader(lambda: self._workdir and arrays.update(self._workdir.read_arrays(shapes)))
-        arrays = hosts.leaders_arrays(arrays)
+        arrays = hosts.read_on_leader(
+            shapes, lambda: self._workdir and self._workdir.read_arrays(shapes)
+        )
         return arrays["state"], arrays["best"]
+
+    def _stored_best(self, like: Model) -> Model | None:
+        return hosts.read_on_leader(like, lambda: self._workdir and self._workdir.read_best(like))
 
     def _progress_at_start(self) -> float:
         recipe, counters = self._recipe, self._counters
@@ -340,8 +348,8 @@ class Trainer:
             if self._workdir and checkpoint:
                 arrays = {"state": state, "best": self._best.model}
                 self._workdir.save_checkpoint(dataclasses.asdict(self._counters), arrays)
-            if self._workdir and not self._best.is_saved:
-                self._workdir.save_best(self._result())
+            if self._workdir and not self._best.is_saved and not self._best.unbeaten():
+                self._workdir.save_best(dataclasses.replace(self._best.model, metric=self._metric))
 
         hosts.on_leader(write)
         self._best.is_saved = True

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qinco2_jax import origins
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, network
 from qinco2_jax.errors import InputError
@@ -20,23 +21,13 @@ def checked(model: Model, config: ModelConfig, dim: int, metric: str | None) -> 
         raise InputError(
             f"initial_model takes a Model, not a {type(model).__name__}. `load` reads one."
         )
-    has: dict[str, Any] = {"dimension": model.dim, "metric": model.metric or metric}
-    has |= _architecture(model.config, model.dim)
-    asked = _architecture(config, model.dim)
+    has = {"dimension": model.dim, "metric": model.metric or metric}
+    asked = {"dimension": dim, "metric": metric or model.metric} | _architecture(config, model.dim)
     if config.network_steps is None:  # the caller has left it open
         del asked["network_steps"]
-    of_data = {"dimension": dim, "metric": metric or model.metric}
-    differences = [
-        f"its {name} is {has[name]}, but the {source}'s is {value}"
-        for source, wanted in (("data", of_data), ("config", asked))
-        for name, value in wanted.items()
-        if has[name] != value
-    ]
-    if differences:
-        raise InputError(
-            f"The initial model does not fit: {'; '.join(differences)}. "
-            "Leave out the settings that differ, or choose another model."
-        )
+    fault = "The initial model does not fit"
+    remedy = "Leave out the settings that differ, or choose another model."
+    origins.check(has | _architecture(model.config, model.dim), asked, fault, remedy)
     return models.as_float32(model, "Training cannot start from the initial model")
 
 

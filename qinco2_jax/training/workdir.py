@@ -9,19 +9,22 @@ tensorboard/
 """
 
 import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qinco2_jax import __version__
-from qinco2_jax.codec.model import Model
-from qinco2_jax.errors import InputError
+from qinco2_jax import __version__, origins
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model, check_network
+from qinco2_jax.errors import Absent, Damaged
+from qinco2_jax.host.metrics import coded_for
 from qinco2_jax.storage import atomic, kinds, places
-from qinco2_jax.storage.own import manifest, models, snapshots
+from qinco2_jax.storage.own import manifest, models, snapshots, trees
 
 # These fix the split, the order of the data and the optimiser's state.
-# The rest may change on resuming.
+# The rest may change until the run has finished.
 _FIXED_SETTINGS = ("seed", "batch_size", "optimizer", "validation_size", "validation_rows")
 _STORED_NAMES = {"updates": "step", "residual_sizes": "step_sizes", "encoding": "search"}
 
@@ -61,7 +64,7 @@ class Workdir:
     def open_run(self, run: dict[str, Any], flags: str | None) -> None:
         """Records a new run, or checks that it is the earlier one. It also tests saving."""
         if self._record is not None:
-            self._check_same(self._record, run)
+            self.check_same(run)
             run["recipe"]["start"] = self._record["recipe"].get("start")
         with atomic.temporary(self.path / "trial") as trial:
             snapshots.write(trial, "checkpoint", {}, {"values": np.arange(3.0)})
@@ -110,8 +113,19 @@ class Workdir:
 
     def read_arrays(self, like: Any) -> Any:
         """The checkpoint's arrays."""
-        record = snapshots.read_record(self._checkpoint, "checkpoint")
-        return snapshots.read_arrays(self._checkpoint, record, like)
+        arrays = snapshots.read(self._checkpoint, "checkpoint")[1]
+        return trees.filled(like, arrays, self._checkpoint)
+
+    def read_best(self, like: Model) -> Model | None:
+        """The model in best/, with the config of `like`. None if it is absent or damaged."""
+        path = self.path / models.BEST_MODEL
+        with contextlib.suppress(Absent, Damaged):
+            if places.exists(snapshots.record_path(path, "model")):
+                model = models.load(path)
+                held, asked = (_spelled_out(vars(m.config) | {"dim": m.dim}) for m in (model, like))
+                origins.check(held, asked, f"{path} is another run's model", "Move it elsewhere.")
+                return dataclasses.replace(model, config=like.config, metric=None)
+        return None
 
     def save_checkpoint(self, progress: dict[str, Any], arrays: Any) -> None:
         """Replaces the checkpoint."""
@@ -122,23 +136,33 @@ class Workdir:
         """Replaces the best model."""
         models.save(model, self.path / models.BEST_MODEL)
 
-    def _check_same(self, earlier: dict[str, Any], run: dict[str, Any]) -> None:
-        earlier, run = (r | {"model": _spelled_out(r["model"])} for r in (earlier, run))
-        compared = {"model": earlier["model"], "data": earlier["data"], "recipe": _FIXED_SETTINGS}
-        differences = [
-            f"{group} {name} was {earlier[group][name]}, is now {run[group][name]}"
-            for group, names in compared.items()
-            for name in names
-            if earlier[group][name] != run[group][name]
-        ]
-        was, now = (r.get("initial_model") or "none" for r in (earlier, run))
-        if was != now:
-            differences.append(f"the initial model's fingerprint was {was}, is now {now}")
-        if differences:
-            raise InputError(
-                f"{self.path} holds a different run: {'; '.join(differences)}. "
-                "Restore the settings to resume it, or choose a new workdir."
-            )
+    def check_same(self, run: dict[str, Any]) -> None:
+        """Refuses a run that is not the one that has begun here."""
+        if (earlier := self._record) is not None:
+            remedy = "Restore the settings to resume it, or choose a new workdir."
+            fault = f"{self.path} holds a different run"
+            origins.check(_identity(earlier), _identity(run), fault, remedy)
+            config, dim = ModelConfig(**run["model"]), run["data"]["dimension"]
+            check_network(config, dim, earlier, self.path)
+
+    def check_finished(self, start: str | None) -> None:
+        """Refuses settings other than those with which the run has finished."""
+        assert self._record is not None
+        asked = self._asked[0]["recipe"] | ({"start": start} if start else {})
+        remedy = "Raise max_samples or max_seconds to go on, or choose a new workdir."
+        fault = f"{self.path} holds a run that has finished with other settings"
+        origins.check(self._record["recipe"], asked, fault, remedy)
+
+
+def _identity(run: dict[str, Any]) -> origins.Origin:
+    """The part of a run's record that may not change."""
+    return {
+        "model": _spelled_out(run["model"]),
+        "metric": coded_for(run.get("metric")),
+        "the initial model's fingerprint": run.get("initial_model"),
+        "data": run["data"],
+        "recipe": {name: run["recipe"][name] for name in _FIXED_SETTINGS},
+    }
 
 
 def _spelled_out(model: dict[str, Any]) -> dict[str, Any]:

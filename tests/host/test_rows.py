@@ -25,4 +25,4 @@ def test_a_sample_sees_sources_that_take_turns(sources):
 def test_the_checksum_of_large_data_keeps_its_stored_value(monkeypatch):
     monkeypatch.setattr(rows, "_FULL_SCAN_BYTES", 0)
     x = np.arange(8192, dtype=np.float32)[:, None]
-    assert rows.as_rows(x).checksum() == zlib.crc32(x[::2].tobytes())
+    assert rows.as_rows(x).quick_checksum() == zlib.crc32(x[::2].tobytes())

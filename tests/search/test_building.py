@@ -168,7 +168,7 @@ def test_merged_shards_equal_the_index_of_one_process(cli, shards, tmp_path):
 
 def test_a_merge_refuses_by_name_what_does_not_belong(cli, shards, monkeypatch):
     first, second, third = map(str, shards)
-    assert f"{third} is missing" in cli.error(
+    assert f"is missing: {third}" in cli.error(
         "merge", indexes=f"{first},{second}", output="w.index"
     )
     cli("add", index="empty.index", database="x.npy", output="rows.index")

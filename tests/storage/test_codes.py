@@ -1,6 +1,9 @@
 """Code files, their records and their shards, from the command line."""
 
+import json
 import os
+import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -42,23 +45,25 @@ def test_another_model_is_refused_but_bare_codes_decode(run, cli, model, codes):
     run.encode()
     qj.save(support.random_model(seed=1), "other")
     assert "another model" in run.decode(cli.error, model="other")
-    os.remove("c.npy.json")
+    np.save("c.npy", np.load("c.npy"))  # which leaves the record out
     run.decode()
     assert_allclose(np.load("y.npy"), qj.decode(model, codes), atol=1e-5)
 
 
 @pytest.mark.parametrize(("bad", "message"), [([[0, 99, 0]], "99 in row 0"), ([[0] * 5], "(n, 3)")])
 def test_bad_codes_leave_the_output(run, cli, bad, message):
+    np.save("c.npy", [[1, 2, 3]])
+    run.decode()
+    before = np.load("y.npy")
     np.save("c.npy", bad)
-    np.save("y.npy", [7])
     assert message in run.decode(cli.error)
-    assert np.load("y.npy") == [7]
+    assert_array_equal(np.load("y.npy"), before)
 
 
 def test_short_codes_decode_with_a_warning_if_nothing_vouches_for_them(run):
     run.encode(num_steps=2)
     assert "Warning" not in run.decode().err
-    os.remove("c.npy.json")
+    np.save("c.npy", np.load("c.npy"))  # which leaves the record out
     assert "2 columns" in run.decode().err
 
 
@@ -127,12 +132,7 @@ def test_an_interrupted_run_resumes(run, cli, codes, monkeypatch):
     assert "unfinished" in run.decode(cli.error)
     assert "done already" in run.encode().out
     assert_array_equal(np.load("c.npy"), codes)
-    assert sorted(os.listdir()) == ["c.npy", "c.npy.json", "x.npy"]
-
-
-def test_auto_precision_resumes_what_another_began(run, monkeypatch):
-    interrupt(run, monkeypatch, precision="float32")  # the default of earlier releases
-    assert "done already" in run.encode().out
+    assert sorted(os.listdir()) == ["c.npy", "x.npy"]
 
 
 @pytest.mark.parametrize("change", ["input", "options", "partial"])
@@ -144,3 +144,82 @@ def test_stale_work_is_not_resumed(run, model, monkeypatch, change):
         os.truncate(".c.npy.qinco2-partial", 500)
     assert "done already" not in run.encode().out
     assert_array_equal(np.load("c.npy"), qj.encode_dataset(model, np.load("x.npy")))
+
+
+def test_a_code_file_that_is_copied_alone_knows_its_model(run, model, codes):
+    run.encode()
+    shutil.copyfile("c.npy", "copy.npy")
+    assert_array_equal(np.load("copy.npy", mmap_mode="r"), codes)
+    with pytest.raises(qj.InputError, match="another model"):
+        qj.open_codes("copy.npy", support.random_model(seed=1))
+
+
+def test_opened_codes_serve_only_their_own_model(run, model, codes):
+    run.encode()
+    opened = pickle.loads(pickle.dumps(qj.open_codes("c.npy", model).head(50)))
+    calls = qj.decode_dataset, qj.decode, qj.pack_codes, qj.DeviceIndex.build
+
+    def add_codes(model, codes):
+        qj.Index.from_model(model, X[:600], num_lists=4).save("a.index")
+        qj.Index.load("a.index").add_codes(codes)
+
+    for call in (*calls, add_codes):
+        call(model, opened)
+        with pytest.raises(qj.InputError, match="another model"):
+            call(support.random_model(seed=1), opened)
+    assert_allclose(qj.decode(model, opened), qj.decode(model, codes[:50]))
+
+
+@pytest.mark.parametrize(("made", "asked"), [("l2", "cosine"), ("cosine", "ip")])
+def test_codes_serve_only_the_metric_that_they_were_made_for(run, cli, model_path, made, asked):
+    np.save("x.npy", X[:600])
+    run.encode(**{"metric": made} if made == "cosine" else {})
+    flags = {"model": model_path, "codes": "c.npy"}
+    build = flags | {"train_data": "x.npy", "output": "a.index"}
+    assert "metric was" in cli.error("build_index", metric=asked, **build)
+    assert "metric was" in cli.error(
+        "search", metric=asked, queries="x.npy", output="r.npz", **flags
+    )
+    cli("build_index", **build)
+    assert qj.Index.load("a.index").metric == made
+
+
+def test_shards_of_two_metrics_are_not_joined(run, cli):
+    run.encode(shard=0, num_shards=2)
+    run.encode(shard=1, num_shards=2, metric="cosine")
+    assert "metric was l2 or ip, is now cosine" in run.decode(cli.error)
+
+
+def test_a_code_file_of_version_1_is_replaced_with_its_record(run, codes):
+    for name in ("codes.npy", "codes.npy.json"):
+        shutil.copyfile(support.ROOT / "tests/storage/released/v1" / name, name)
+    run.encode(output="codes.npy")
+    assert_array_equal(np.load("codes.npy"), codes)
+    assert not os.path.exists("codes.npy.json")
+
+
+@pytest.mark.parametrize("name", ["c.csv", "c.jsonl"])
+def test_codes_that_came_back_as_text_decode(run, model, codes, name):
+    some, expected = codes[:300], qj.decode(model, codes[:300])
+    np.savetxt("c.csv", some, "%d", ",")
+    with open("c.jsonl", "w") as file:
+        file.writelines(json.dumps({"codes": row}) + "\n" for row in some.tolist())
+    run.decode(input=name)
+    assert_allclose(np.load("y.npy"), expected, atol=1e-5)
+    assert qj.open_codes(name, model)[:].dtype.kind in "iu"
+    assert_allclose(qj.decode_dataset(model, qj.open_vectors(name)), expected, atol=1e-5)
+    assert_allclose(qj.decode(model, np.loadtxt("c.csv", delimiter=",")), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("value", [0.5, np.nan, np.inf, 2.0**24])
+def test_a_float_that_may_not_be_the_code_is_refused(model, value):
+    with pytest.raises(qj.InputError, match="codes are integers"):
+        qj.decode_dataset(model, np.array([[1, value, 2]], np.float32))
+
+
+def test_the_remedy_for_blobs_works(model, codes):
+    blobs = [row.tobytes() for row in codes[:300]]
+    with pytest.raises(qj.InputError, match="blobs") as refusal:
+        qj.decode_dataset(model, blobs)
+    remedy = str(refusal.value).partition("give ")[2].rstrip(".")
+    assert_array_equal(eval(remedy, {"numpy": np, "blobs": blobs, "model": model}), codes[:300])

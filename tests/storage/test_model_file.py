@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import shutil
 from pathlib import Path
 
 import jax
@@ -14,7 +15,7 @@ import qinco2_jax as qj
 from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.errors import Damaged
 from qinco2_jax.storage import disk
-from qinco2_jax.storage.own import manifest
+from qinco2_jax.storage.own import manifest, trees
 from tests import support
 
 RELEASED = Path(__file__).parent / "released" / "v5"
@@ -77,7 +78,7 @@ def test_other_tensors_are_neither_replaced_nor_loaded(model, cli, tmp_path):
     safetensors.numpy.save_file({"x": support.clustered(9)}, path, {"by": "qinco2-jax model"})
     before = path.read_bytes()
     for call in (lambda: qj.save(model, path), lambda: qj.load(path)):
-        with pytest.raises(qj.InputError, match="is not a qinco2-jax model"):
+        with pytest.raises(qj.InputError, match=r"is not a qinco2-jax model|not replaced"):
             call()
     assert path.read_bytes() == before and "kind: vectors" in cli("info", path).out
 
@@ -134,3 +135,47 @@ def test_the_released_file_opens():
     model, expected = qj.load(RELEASED / "model.safetensors"), np.load(RELEASED / "model.npz")
     assert fingerprint(model) == expected["fingerprint"] and model.metric == "ip"
     np.testing.assert_allclose(qj.decode(model, expected["codes"]), expected["decoded"], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["model.safetensors", "sift.safetensors"])
+def test_a_model_hubs_folder_loads(model, path, name):
+    path.rename(path.with_name(name))
+    path.with_name("README.md").write_text("# A model")
+    support.assert_same_model(qj.load(path.parent), model)
+
+
+def test_a_folder_that_lost_its_empty_files_loads(model, model_path, tmp_path):
+    folder = shutil.copytree(model_path, tmp_path / "copy")
+    empty = [file for file in folder.rglob("*") if file.is_file() and not file.stat().st_size]
+    assert empty
+    for file in empty:
+        file.unlink()
+    support.assert_same_model(qj.load(folder), model)
+
+
+def test_a_git_lfs_pointer_is_named(model_path, path, tmp_path):
+    folder = shutil.copytree(model_path, tmp_path / "copy")
+    for file, opener, opened in [
+        (next(folder.glob("arrays-*/d/*")), qj.load, folder),
+        (folder / "model.json", qj.load, folder),
+        (path, qj.load, path),
+        (path, qj.load, path.parent),
+        (tmp_path / "a.pt", qj.load, tmp_path / "a.pt"),
+        (tmp_path / "a.index", qj.Index.load, tmp_path / "a.index"),
+    ]:
+        file.write_text(f"version https://git-lfs.github.com/spec/v1\noid sha256:{'0' * 64}\n")
+        with pytest.raises(qj.InputError, match=f"{file.name} is a Git LFS pointer.*git lfs pull"):
+            opener(opened)
+
+
+def test_a_folder_that_is_saved_while_it_loads_gives_the_new_model(model, tmp_path, monkeypatch):
+    qj.save(support.random_model(seed=1), folder := tmp_path / "model")
+    read_tree = trees.read_tree
+
+    def after_a_save(arrays):
+        monkeypatch.setattr(trees, "read_tree", read_tree)
+        qj.save(model, folder)
+        return read_tree(arrays)
+
+    monkeypatch.setattr(trees, "read_tree", after_a_save)
+    support.assert_same_model(qj.load(folder), model)

@@ -164,3 +164,90 @@ def test_the_first_files_that_name_a_network_still_open(tmp_path):
     longer = qj.TrainConfig(max_samples=512, batch_size=64, epoch_size=256)
     qj.train(x, model.config, longer, folder / "run", progress=False)
     assert len((folder / "run/metrics.jsonl").read_text().splitlines()) == 3
+
+
+def define(activation=nn.gelu, layers=2, dtype=None):
+    @qj.register_network("edited")
+    class Edited(nn.Module):
+        config: qj.ModelConfig
+
+        @nn.compact
+        def __call__(self, codeword, context):
+            x = codeword + context
+            for _ in range(layers):
+                x = activation(nn.Dense(support.DIM, dtype=dtype)(x))
+            return nn.Dense(support.DIM, kernel_init=nn.initializers.zeros, name="last")(x)
+
+
+def test_an_edited_network_is_refused_by_name(tmp_path):
+    define()
+    config, x, run = support.tiny_config(network="edited"), X[:400], tmp_path / "run"
+    model = qj.train(x, config, qj.TrainConfig(max_samples=0), run, progress=False)
+    qj.save(model, tmp_path / "m.safetensors")
+    qj.Index.from_model(model, x, num_lists=2).save(tmp_path / "a.index")
+    pickled, files = pickle.dumps(model), [run / "run.json", run / "best/model.json"]
+    before = [file.read_bytes() for file in files]
+    calls = [
+        lambda: qj.load(run),
+        lambda: qj.load(tmp_path / "m.safetensors"),
+        lambda: qj.Index.load(tmp_path / "a.index"),
+        lambda: pickle.loads(pickled),
+        lambda: qj.train(x, config, qj.TrainConfig(max_samples=64), run, progress=False),
+    ]
+    for edit in ({"activation": nn.silu}, {"layers": 1}):
+        define(**edit)
+        for call in calls:
+            with pytest.raises(qj.InputError, match="The network 'edited' was edited"):
+                call()
+    assert [file.read_bytes() for file in files] == before
+    define(dtype=jnp.bfloat16)  # it differs only by rounding, as on another machine
+    for call in calls[:-1]:
+        call()
+
+
+@pytest.mark.parametrize("name", ["run", "model.safetensors", "a.index"])
+def test_an_older_file_notices_a_layer_that_was_taken_out(gated, monkeypatch, name):
+    monkeypatch.setitem(registry._NETWORKS, "gated", Odd)
+    load = qj.Index.load if name == "a.index" else qj.load
+    with pytest.raises(qj.InputError, match=r"'gated' was edited.*is now none"):
+        load(support.ROOT / "tests/storage/released/v6" / name)
+
+
+@pytest.mark.parametrize(
+    "mix", [lambda x: nn.Conv(support.DIM, (3,))(x), lambda x: x - x.mean(axis=0)]
+)
+def test_a_network_that_mixes_its_rows_is_refused(mix):
+    @qj.register_network("mixing")
+    class Mixing(nn.Module):
+        config: qj.ModelConfig
+
+        @nn.compact
+        def __call__(self, codeword, context):
+            return nn.Dense(support.DIM, kernel_init=nn.initializers.zeros)(mix(codeword))
+
+    config = support.tiny_config(network="mixing")
+    for call in (
+        lambda: qj.train(X, config),
+        lambda: jax.jit(qj.init, static_argnums=1)(KEY, config, X),
+        lambda: qj.Quantizer(config).init(KEY, X),
+    ):
+        with pytest.raises(qj.InputError, match="'mixing' mixes its rows"):
+            call()
+
+
+@pytest.mark.parametrize("name", ["run", "model.safetensors"])
+def test_the_first_files_that_record_a_networks_behavior_still_open(tmp_path, name):
+    """Version 5 of models and workdirs, 3 of one-file models, 6 of indexes and 2 of codes."""
+    folder = shutil.copytree(support.ROOT / "tests/storage/released/v7", tmp_path / "v7")
+    expected, x, model = (
+        np.load(folder / "expected.npz"),
+        support.clustered(300),
+        qj.load(folder / name),
+    )
+    decoded = qj.decode_dataset(model, qj.open_codes(folder / "codes.npy", model))
+    np.testing.assert_allclose(decoded[:10], expected["decoded"], atol=1e-4)
+    index = qj.Index.load(folder / "a.index", mmap=name == "run")
+    np.testing.assert_allclose(index.search(x[:10], 3)[0], expected["distances"], atol=1e-3)
+    longer = qj.TrainConfig(max_samples=512, batch_size=64, epoch_size=256)
+    qj.train(x, model.config, longer, folder / "run", progress=False)
+    assert len((folder / "run/metrics.jsonl").read_text().splitlines()) == 3

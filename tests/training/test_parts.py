@@ -114,13 +114,13 @@ def test_a_time_budget_shortens_k_means_down_to_a_floor():
     assert rows[0] == rows[1] == 64 * 2048 > rows[2] > rows[3] == 8 * 2048
 
 
-def test_an_index_trains_on_three_passes_unless_it_began_with_more():
+def test_an_index_trains_on_three_passes_unless_it_began_with_another_length():
     config, rows = qj.TrainConfig(), 360_000
     recipe = resolve(config, qj.ModelConfig(num_lists=2048), (rows, 128))
-    lengths = [
-        resumed(recipe, config, {"max_samples": n}, rows).max_samples for n in (9, 1_800_000)
-    ]
-    assert lengths == [3 * rows, 1_800_000]
+    assert recipe.max_samples == 3 * rows
+    for length in (9, 1_800_000):
+        earlier = {"max_samples": length, "max_seconds": None}
+        assert resumed(recipe, config, earlier).max_samples == length
 
 
 def test_mixing_follows_the_gap():

@@ -23,7 +23,7 @@ def test_settings_are_recorded_from_where_they_held(cli, tmp_path):
 
     log, first = train(max_samples=128, learning_rate=0.001)
     assert "may take about" in log and "\r" not in log and "Training: 100%" in log
-    log, again = train(max_samples=128, learning_rate=0.002)
+    log, again = train()
     assert "nothing was trained" in log and again == first
     began, resumed = json.loads(train(max_samples=256, learning_rate=0.002)[1][0])["history"]
     assert (began["from_update"], began["recipe"]["learning_rate"]) == (0, 0.001)

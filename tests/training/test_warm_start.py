@@ -107,13 +107,13 @@ def test_each_difference_is_named(model):
     with pytest.raises(qj.InputError) as refusal:
         train(X[:, :5], dataclasses.replace(model, metric="cosine"), config, metric="l2")
     for name, was, now in [
-        ("dimension", 12, "data's is 5"),
-        ("metric", "cosine", "data's is l2"),
-        ("num_steps", 3, "config's is 4"),
-        ("hidden_dim", 16, "config's is 8"),
+        ("dimension", 12, "5"),
+        ("metric", "cosine", "l2"),
+        ("num_steps", 3, "4"),
+        ("hidden_dim", 16, "8"),
     ]:
-        assert f"its {name} is {was}, but the {now}" in str(refusal.value)
-    assert str(refusal.value).count(", but ") == 4
+        assert f"{name} was {was}, is now {now}" in str(refusal.value)
+    assert str(refusal.value).count(", is now ") == 4
 
 
 def test_other_mistakes_are_refused(model):
@@ -130,8 +130,8 @@ def test_the_command_compares_only_the_flags_that_were_given(earlier, cli, tmp_p
     qj.save(earlier, path := tmp_path / "earlier.safetensors")
     np.save(tmp_path / "x.npy", SHIFTED)
     flags = {"train_data": tmp_path / "x.npy", "workdir": tmp_path / "run", "initial_model": path}
-    assert "hidden_dim is 16, but the config's is 256" in cli.error("train", preset="S", **flags)
-    assert cli.error("train", num_steps=2, **flags).count(", but ") == 1
+    assert "hidden_dim was 16, is now 256" in cli.error("train", preset="S", **flags)
+    assert cli.error("train", num_steps=2, **flags).count(", is now ") == 1
     cli("train", codebook_size=16, max_samples=0, **flags)
     cli("train", flagfile=tmp_path / "run/flags.txt")
     record = json.loads((tmp_path / "run/run.json").read_text())

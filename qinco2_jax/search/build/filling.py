@@ -1,8 +1,6 @@
 """From vectors or codes to the blocks of rows that lists are made of."""
 
-import functools
 import hashlib
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -67,9 +65,8 @@ def from_vectors(
     )
     for array in index_file.table_arrays(tables).values():
         digest.update(array.tobytes())
-    source = functools.reduce(lambda crc, block: zlib.crc32(block.data, crc), vectors.blocks(), 0)
     with Journal.open(path, f"Another process is writing {path}. Wait for it.") as journal:
-        done = journal.resume({"index": digest.hexdigest(), "vectors": source})
+        done = journal.resume({"index": digest.hexdigest(), "vectors": vectors.checksum()})
         journal.extend(_encoded(tables, vectors, coder, progress, done))
     return path
 

@@ -43,12 +43,17 @@ def default_config(dim: int) -> ModelConfig:
     return ModelConfig.preset("additive", num_steps=32) if dim >= WIDE else ModelConfig.preset("XS")
 
 
-def with_length(train_config: TrainConfig, config: ModelConfig, num_rows: int) -> TrainConfig:
-    """`train_config`, with a short run and frequent checkpoints if it leaves those open."""
+def with_length(
+    train_config: TrainConfig, config: ModelConfig, num_rows: int, has_begun: bool = False
+) -> TrainConfig:
+    """`train_config`, with a short run and frequent checkpoints if it leaves those open.
+
+    A run that has begun keeps its own length.
+    """
     if train_config.checkpoint_seconds == TrainConfig().checkpoint_seconds:
         train_config = dataclasses.replace(train_config, checkpoint_seconds=_CHECKPOINT_SECONDS)
     limits = train_config.max_samples, train_config.max_seconds
-    if train_config.recipe == "paper" or limits != (None, None):
+    if has_begun or train_config.recipe == "paper" or limits != (None, None):
         return train_config
     samples = default_samples(num_rows)
     epoch_size = train_config.epoch_size or max(samples // _EPOCHS, 32 * config.codebook_size)

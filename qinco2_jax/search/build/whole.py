@@ -34,11 +34,12 @@ from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.store import index_file, legacy
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
-from qinco2_jax.storage.own import journal, manifest
+from qinco2_jax.storage.own import journal
 from qinco2_jax.training import quick
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.recipe import choose_network_steps
 from qinco2_jax.training.run import train
+from qinco2_jax.training.workdir import begun_run
 
 _log = logging.getLogger(__name__)
 
@@ -123,13 +124,12 @@ def choose_configs(
     wanted = code_size, training.num_lists, size, len(sample)
     if not is_for_build:
         return with_sizes(config or ModelConfig(), *wanted), train_config
-    record = training.workdir and atomic.resolve(training.workdir) / "run.json"
-    earlier = manifest.read(record, "run") if record and places.exists(record) else {}
+    earlier = (training.workdir and begun_run(atomic.resolve(training.workdir))) or {}
     older = legacy.config_of_older_build(earlier)
     if config is None and older and code_size in (None, older["num_steps"]):
         config = ModelConfig(**older)
     config = with_sizes(config or recipe.default_config(dim), *wanted)
-    train_config = recipe.with_length(train_config, config, len(sample))
+    train_config = recipe.with_length(train_config, config, len(sample), bool(earlier))
     return config if older else choose_network_steps(
         train_config, config, sample.shape, True
     ), train_config

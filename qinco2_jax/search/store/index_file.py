@@ -69,7 +69,8 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
             "config": dataclasses.asdict(weights.config),
             "dim": weights.dim,
             "metric": weights.metric,
-        },
+        }
+        | _network_record(weights),
         "metric": formula.metric.name,
         "calibration": formula.calibration and dataclasses.asdict(formula.calibration),
         "scan": {
@@ -93,6 +94,14 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
         archive.writestr(zipfile.ZipInfo(_RECORD), manifest.dumps("index", record))
         for name, (shape, dtype, parts) in members.items():
             npy.write_member(archive, name, shape, dtype, parts)
+
+
+def _network_record(weights: Weights) -> dict[str, Any]:
+    if weights.config.network is None:  # such an index may be saved without JAX
+        return {}
+    from qinco2_jax.codec.model import network_record
+
+    return network_record(weights.config, weights.dim)
 
 
 def table_arrays(tables: Tables) -> dict[str, np.ndarray]:
@@ -142,6 +151,10 @@ class _Reader:
         weights = Weights.from_arrays(
             ModelConfig(**described["config"]), described.get("metric"), arrays
         )
+        if weights.config.network is not None:
+            from qinco2_jax.codec.model import check_network
+
+            check_network(weights.config, weights.dim, described, self._archive.path, arrays)
         metric, bits = metric_for(record["metric"], weights), record["refine_bits"]
         calibration = record["calibration"] and Calibration(**record["calibration"])
         if scan := record.get("scan"):

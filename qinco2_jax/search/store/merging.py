@@ -1,10 +1,13 @@
 """Joining the lists of indexes that have the same tables."""
 
 import dataclasses
+import zlib
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from qinco2_jax import origins
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.store import ids as ids_lib
 from qinco2_jax.search.store import index_file
@@ -14,13 +17,9 @@ from qinco2_jax.search.store.tables import Tables
 
 def check_same_tables(first: Tables, second: Tables, label: str) -> None:
     """Refuses tables that would decode a row differently. `label` names `second` in the error."""
-    ours, theirs = (_facts(tables) for tables in (first, second))
-    for name in ours | theirs:
-        if not np.array_equal(ours.get(name), theirs.get(name)):  # type: ignore[arg-type]
-            raise InputError(
-                f"{label} has other tables: its {name.partition(':')[0]} differs. Only copies of "
-                "one empty index can be merged. Nothing was merged."
-            )
+    remedy = "Only copies of one empty index can be merged. Nothing was merged."
+    both = origins.in_full(_facts(first), _facts(second))
+    origins.check(*both, f"{label} has other tables", remedy)
 
 
 def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> Lists:
@@ -42,13 +41,15 @@ def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> L
     return dataclasses.replace(first, segments=tuple(segments), next_id=next_id)
 
 
-def _facts(tables: Tables) -> dict[str, object]:
+def _facts(tables: Tables) -> dict[str, Any]:
     """Returns what must be equal in two indexes for them to be merged.
 
     The shallow decoder is left out: no row depends on it, and `recalibrate` may drop it.
     """
     arrays = index_file.table_arrays(tables)
-    facts: dict[str, object] = {"metric": tables.metric.name}
-    facts |= {name: array for name, array in arrays.items() if not name.startswith("shallow")}
+    facts: dict[str, Any] = {"metric": tables.metric.name}
+    for name in (name for name in arrays if not name.startswith("shallow")):
+        group = f"the checksum of the {name.partition(':')[0]}"
+        facts[group] = zlib.crc32(np.ascontiguousarray(arrays[name]).data, facts.get(group, 0))
     facts["ranking"] = repr(tables.columns.formula)
     return facts | {"refine_bits": tables.layout.refinement_bytes}

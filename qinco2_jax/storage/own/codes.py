@@ -1,17 +1,23 @@
-"""Code files: a plain `codes.npy`, and `codes.npy.json`, which says what made it.
+"""Code files: a `.npy` whose header ends in a comment, which says what made the codes.
 
-Shard 2 of 8 of `codes.npy` is `codes-00002-of-00008.npy`, with a record of its own.
+Shard 2 of 8 of `codes.npy` is `codes-00002-of-00008.npy`. In version 1 a file's record lay beside
+it, as `codes.npy.json`.
 """
 
-import contextlib
 import re
 from pathlib import Path
 from typing import Any
 
-from qinco2_jax.codec.checks import check_code_shape
+import jax
+import numpy as np
+
+from qinco2_jax import origins
+from qinco2_jax.codec.checks import check_codes, whole_numbers
 from qinco2_jax.codec.model import Model, fingerprint
-from qinco2_jax.errors import Damaged, InputError, passing_over_bad_input, warn
-from qinco2_jax.storage import atomic, buckets, places
+from qinco2_jax.errors import Damaged, InputError, reading, warn
+from qinco2_jax.host.metrics import coded_for
+from qinco2_jax.origins import Origin
+from qinco2_jax.storage import atomic, buckets, kinds, places
 from qinco2_jax.storage.foreign.shards import find_files
 from qinco2_jax.storage.foreign.vectors import Vectors
 from qinco2_jax.storage.own import manifest
@@ -19,13 +25,29 @@ from qinco2_jax.storage.own import manifest
 _SHARD_NAME = re.compile(r"(.*)-(\d{5,})-of-(\d{5,})(\.[^.]*)?")
 
 
-def record_path(path: Path) -> Path:
-    """Where a code file's record is."""
-    return path.with_name(f"{path.name}.json")
+class Codes(Vectors):
+    """Opened code files, which know what made them."""
+
+    def __init__(self, source: str, files: list[Path], name: str | None) -> None:
+        super().__init__(source, files, name, "codes")
+        self.origins = {file: read_origin(file) for file in self.files}
+        if any(origin.get("metric") == "cosine" for origin in self.origins.values()):
+            self.metric = "cosine"
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return whole_numbers(super().__getitem__(key), self.source)  # text is read as floats
+
+    def check_made_by(self, model: Model, metric: str | None) -> None:
+        """Refuses another model and, if it is given, a metric that the codes do not suit."""
+        if not isinstance(model.mean, jax.core.Tracer):
+            now = {"model": fingerprint(model)} | ({"metric": coded_for(metric)} if metric else {})
+            for file, origin in self.origins.items():
+                fault = f"{file} was made by another model, or for another metric"
+                origins.check(origin, now, fault, "Use those that encoded it, or encode again.")
 
 
 def partial_path(path: Path) -> Path:
-    """Where a code file grows until it is whole."""
+    """Where the work on a file grows until it is whole."""
     return atomic.growing(path, f".{path.name}.qinco2-partial")
 
 
@@ -34,56 +56,74 @@ def shard_path(path: Path, shard: int, num_shards: int) -> Path:
     return path if num_shards == 1 else path.with_stem(f"{path.stem}-{shard:05}-of-{num_shards:05}")
 
 
-def publish(name: Path, path: Path, origin: dict[str, Any]) -> None:
-    """Renames finished codes to `path`, and records their `origin`.
-
-    Two files cannot be renamed at once. So the record first describes both the old codes and the
-    new, and a reader takes whichever entry has the checksum of the file that it finds.
-    """
-    entries = [origin | {"crc32": manifest.file_checksum(name)}]
-    if places.exists(path):
-        with passing_over_bad_input():  # the old codes are unreadable already
-            entries.append(read_origin(path) or {"crc32": manifest.file_checksum(path)})
-    manifest.write(record_path(path), "codes", {"files": entries})
-    atomic.publish(name, path)
-    if len(entries) > 1:
-        with contextlib.suppress(OSError):  # the record is right even with the old entry in it
-            manifest.write(record_path(path), "codes", {"files": entries[:1]})
-
-
-def read_origin(path: Path) -> dict[str, Any] | None:
-    """What made a code file, refusing one that has changed since. None for bare codes."""
-    if not places.exists(record_path(path)):
-        return None
-    checksum = manifest.file_checksum(path)
-    for entry in manifest.read(record_path(path), "codes")["files"]:
-        if entry["crc32"] == checksum:
-            return entry if "model" in entry else None
+def read_origin(path: Path) -> Origin:
+    """What made a code file, refusing one that has changed since. It is empty for bare codes."""
+    if kinds.kind_of(path) == "codes":
+        with reading(path, "code file"), path.open("rb") as file:
+            header = file.read(int.from_bytes(file.read(10)[8:], "little"))
+        entries = [manifest.loads(header.partition(b"#")[2], "codes", path)]
+        start, remedy = 10 + len(header), "save them with numpy.save"
+    elif places.exists(record := kinds.old_record(path)):
+        entries = manifest.read(record, "codes")["files"]  # two, if a write was cut off
+        start, remedy = 0, f"delete {record.name}"
+    else:
+        return {}
+    checksum = manifest.file_checksum(path, start)
+    for entry in entries:
+        if entry.pop("crc32") == checksum:
+            return entry
     raise Damaged(
-        f"{path} is damaged: its checksum is not the one in {record_path(path).name}. "
-        "Encode again or, if you changed the codes on purpose, delete that record."
+        f"{path} is damaged: it does not have its recorded checksum. Encode again or, if you "
+        f"changed the codes on purpose, {remedy}."
     )
 
 
 def open_codes(path: atomic.PathLike, model: Model) -> Vectors:
-    """Opens a code file or all its shards, refusing another model's and an incomplete set."""
+    """Opens a code file or all its shards, refusing another model's and an incomplete set.
+
+    The result knows what made it, so a call that gets it with another model refuses it too.
+    """
     files, name = _find_codes(path)
-    origins, expected = [read_origin(file) for file in files], fingerprint(model)
-    for file, origin in zip(files, origins, strict=True):
-        if origin and origin["model"] != expected:
-            raise InputError(
-                f"{file} was made by another model ({origin['model'][:12]}, "
-                f"not {expected[:12]}). Use the model that encoded it."
-            )
-    _check_shards(files, origins)
-    codes = Vectors(str(path), files, name, "codes")
-    check_code_shape(codes, model.config, codes.source)
-    if codes.shape[1] < model.config.code_width and None in origins:
+    check_complete(files)
+    codes = Codes(str(path), files, name)
+    check_codes(codes, model, codes.source)
+    _check_one_job(codes.origins)
+    if codes.shape[1] < model.config.code_width and not all(codes.origins.values()):
         warn(
             f"{path} has {codes.shape[1]} columns, and this model's codes have "
             f"{model.config.code_width}. Taking them as the first steps."
         )
     return codes
+
+
+def check_complete(files: list[Path]) -> None:
+    """Refuses the shards of a job in which a task has not finished."""
+    present = set(files)
+    for whole, num_shards in {job[:2] for file in files if (job := _job_of(file))}:
+        for shard in range(num_shards if num_shards > 1 else 0):
+            if (file := shard_path(whole, shard, num_shards)) not in present:
+                fault = "unfinished" if places.exists(partial_path(file)) else "missing"
+                raise InputError(
+                    f"Shard {shard} of {num_shards} is {fault}: {file}. Give all the shards, "
+                    f"after running with --shard={shard} --num_shards={num_shards}."
+                )
+
+
+def _job_of(file: Path) -> tuple[Path, int, int] | None:
+    """The whole file, the number of shards and this one's number, if a name is a shard's."""
+    match = _SHARD_NAME.fullmatch(file.name)
+    return match and (file.with_name(match[1] + (match[4] or "")), int(match[3]), int(match[2]))
+
+
+def _check_one_job(found: dict[Path, Origin]) -> None:
+    first: dict[Path, Origin] = {}
+    for file, origin in found.items():
+        whole, num_shards, shard = _job_of(file) or (file, 1, 0)
+        named = {"num_shards": num_shards, "shard": shard}
+        origins.check(origin, named, f"{file} is another shard", "Keep the shards' names.")
+        job = origin | named | {"shard": None, "options": None, "has a record": bool(origin)}
+        fault = f"{file} comes from another input or job than the shards before it"
+        origins.check(first.setdefault(whole, job), job, fault, "Remove the older shards.")
 
 
 def _find_codes(path: atomic.PathLike) -> tuple[list[Path], str | None]:
@@ -104,41 +144,3 @@ def _find_codes(path: atomic.PathLike) -> tuple[list[Path], str | None]:
     if not places.exists(whole) and (has_partial_shards or places.exists(partial_path(whole))):
         raise InputError(f"{path} is unfinished. Run its encode command again to resume.")
     return find_files(path)
-
-
-def _check_shards(files: list[Path], origins: list[dict[str, Any] | None]) -> None:
-    jobs: dict[Path, dict[str, Any]] = {}
-    present = set(files)
-    for file, origin in zip(files, origins, strict=True):
-        match = _SHARD_NAME.fullmatch(file.name)
-        if not match or (origin and origin["num_shards"] == 1 and len(files) == 1):
-            if origin and origin["num_shards"] > 1:
-                raise InputError(
-                    f"{file} is one of {origin['num_shards']} shards: keep their names."
-                )
-            continue
-        whole, num_shards = file.with_name(match[1] + (match[4] or "")), int(match[3])
-        if origin and (origin["shard"], origin["num_shards"]) != (int(match[2]), num_shards):
-            raise InputError(f"{file} holds shard {origin['shard']}, not the one in its name.")
-        job = {"num_shards": num_shards, "is_bare": not origin} | (
-            origin["input"] if origin else {}
-        )
-        if whole not in jobs:
-            _check_all_present(whole, num_shards, present)
-        known = jobs.setdefault(whole, {})  # an earlier release recorded less of the input
-        if any(known.setdefault(name, value) != value for name, value in job.items()):
-            raise InputError(
-                f"{file} comes from another input or shard count than the shards before it. "
-                "Remove the older shards."
-            )
-
-
-def _check_all_present(whole: Path, num_shards: int, present: set[Path]) -> None:
-    for shard in range(num_shards):
-        file = shard_path(whole, shard, num_shards)
-        if num_shards > 1 and file not in present:
-            fault = "unfinished" if places.exists(partial_path(file)) else "missing"
-            raise InputError(
-                f"Shard {shard} of {num_shards} is {fault}: {file}. Give all the shards, "
-                f"after encoding with --shard={shard} --num_shards={num_shards}."
-            )

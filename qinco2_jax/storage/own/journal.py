@@ -1,11 +1,10 @@
 """A local file of rows that grows, so that a job that was killed can go on where it stopped."""
 
 import contextlib
-import operator
 import os
 import time
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -29,10 +28,11 @@ class Journal:
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, path: Path, busy: str) -> Iterator["Journal"]:
+    def open(cls, path: Path, busy: str, mode: int = 0o666) -> Iterator["Journal"]:
         """Takes the file for this process. If another has it, `busy` is raised."""
         record = _record_of(path)
         path.parent.mkdir(parents=True, exist_ok=True)
+        os.close(os.open(path, os.O_CREAT, mode))
         with path.open("a+b") as file:
             disk.lock(file.fileno(), busy)
             try:
@@ -43,24 +43,18 @@ class Journal:
                     if not (places.exists(path) and places.exists(record)):
                         remove(path)
 
-    def resume(
-        self, job: Job, header: bytes = b"", fits: Callable[[Job, Job], bool] = operator.eq
-    ) -> int:
-        """Keeps the rows that were saved, if `fits(job, their job)`, and returns their number.
-
-        Otherwise the file starts again, with `header`.
-        """
+    def resume(self, job: Job) -> int:
+        """Keeps the rows that were saved for the same job, and returns their number."""
         self._job = job
         with passing_over_bad_input():  # the record is absent or damaged
             saved = manifest.read(self._record, "progress")
-            if fits(job, saved["job"]):
+            if saved["job"] == job:
                 self._file.truncate(saved["bytes"])
                 if manifest.file_checksum(Path(self._file.name)) == saved["crc32"]:
                     self._written = {name: saved[name] for name in self._written}
                     return saved["rows"]
         atomic.remove(self._record)
         self._file.truncate(0)
-        self._write(header, 0)
         return 0
 
     def extend(self, blocks: Iterable[np.ndarray]) -> None:

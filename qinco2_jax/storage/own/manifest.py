@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from qinco2_jax.errors import Damaged, InputError, reading
-from qinco2_jax.storage import atomic, places
+from qinco2_jax.storage import atomic, kinds, places
 
 VERSIONS = {
-    "model": 4,
-    "run": 4,
+    "model": 5,
+    "run": 5,
     "checkpoint": 3,
-    "codes": 1,
+    "codes": 2,
     "progress": 1,
-    "index": 5,
-    "model file": 2,
+    "index": 6,
+    "model file": 3,
 }
 
 _MAX_BYTES = 2**24
@@ -52,14 +52,16 @@ def write(path: Path, kind: str, content: dict[str, Any]) -> None:
 
 def read(path: Path, kind: str) -> dict[str, Any]:
     """Reads a record's content."""
+    kinds.refuse_pointer(path)
     with reading(path, f"qinco2-jax {kind} record"), path.open("rb") as file:
         return loads(file.read(_MAX_BYTES), kind, path)
 
 
-def file_checksum(path: Path) -> int:
-    """The CRC-32 of a file of any size."""
+def file_checksum(path: Path, start: int = 0) -> int:
+    """The CRC-32 of a file of any size, from `start` on."""
     checksum = 0
     with reading(path, "file"), path.open("rb") as file:
+        file.seek(start)
         while block := file.read(2**22):
             checksum = zlib.crc32(block, checksum)
     return checksum
@@ -72,10 +74,14 @@ def list_files(folder: Path) -> dict[str, int]:
 
 
 def check_files(folder: Path, expected: dict[str, int]) -> None:
-    """Refuses a folder in which a file of `list_files` has changed or gone."""
+    """Refuses a folder in which a file of `list_files` has changed or gone.
+
+    Copies often leave out empty files, whose checksum is 0, and nothing needs those.
+    """
     found = list_files(folder) if places.is_folder(folder) else {}
     for name, checksum in expected.items():
-        if found.get(name) != checksum:
+        if found.get(name, 0) != checksum:
+            kinds.refuse_pointer(folder / name)
             fault = "has changed" if name in found else "is missing"
             raise Damaged(f"{folder} is damaged: {name} {fault}. Restore it from a copy.")
 

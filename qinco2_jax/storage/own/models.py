@@ -8,15 +8,17 @@ import jax
 import numpy as np
 
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model, abstract_model
+from qinco2_jax.codec.model import Model, abstract_model, check_network, network_record
 from qinco2_jax.errors import Absent, Damaged, InputError, reading
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.storage import atomic, buckets, kinds, places
 from qinco2_jax.storage.foreign.official import load_official
-from qinco2_jax.storage.own import model_file, snapshots
+from qinco2_jax.storage.own import model_file, snapshots, trees
 
 BEST_MODEL = "best"  # its folder in a training workdir
 OFFICIAL_SUFFIXES = (".pt", ".pth")
+
+_HUB_FILE = "model.safetensors"
 
 
 def save(model: Model, path: atomic.PathLike) -> None:
@@ -32,7 +34,9 @@ def save(model: Model, path: atomic.PathLike) -> None:
     model = as_float32(model, "This model could not be loaded again, so it was not saved")
     is_named_a_file = buckets.locate(path).suffix.lower() == model_file.SUFFIX
     if is_named_a_file and not places.is_folder(atomic.resolve(path)):
-        model_file.write(atomic.check_output(path, kind="model file"), describe(model), model)
+        model_file.write(
+            atomic.check_output(path, kind=model_file.KIND), describe(model), trees.by_name(model)
+        )
     else:
         snapshots.write(atomic.check_output(path, kind="model"), "model", describe(model), model)
 
@@ -43,18 +47,20 @@ def load(path: atomic.PathLike) -> Model:
     location = atomic.resolve(path)
     if (found := places.status(location)) is None:
         raise Absent(f"There is no model at {path}: the path does not exist.")
-    if found.kind == "folder":
-        model = _load_folder(location)
-    elif kinds.kind_of(location) == "model file":
+    location = _model_in(location) if found.kind == "folder" else location
+    if places.is_folder(location):
+        model = _assembled(*snapshots.read(location, "model"), location)
+    elif kinds.kind_of(location) == model_file.KIND:
         with buckets.local_copy(location) as copy:
-            model = model_file.read(copy, described)
-    elif buckets.locate(path).suffix.lower() == model_file.SUFFIX:
+            model = _assembled(*model_file.read(copy), location)
+    elif found.kind == "folder" or buckets.locate(path).suffix.lower() == model_file.SUFFIX:
+        kinds.refuse_pointer(location)
         raise Damaged(
             f"{path} is not a qinco2-jax model: its header has no record of one. It holds other "
             "tensors, or is damaged. Give a file that `save` wrote."
         )
     else:
-        kinds.refuse_others(location, "model", "a model")
+        kinds.refuse_others(location, "model file", "a model")
         with reading(location, "model"), location.open("rb") as file:
             is_zip = file.read(2) == b"PK"
         if not is_zip and location.suffix.lower() not in OFFICIAL_SUFFIXES:
@@ -68,9 +74,9 @@ def load(path: atomic.PathLike) -> Model:
 
 def is_model(path: Path) -> bool:
     """Whether a path looks like something that `load` reads."""
-    records = (path / "model.json", path / "run.json")
-    is_official = path.suffix.lower() in OFFICIAL_SUFFIXES
-    return is_official or kinds.kind_of(path) == "model file" or any(map(places.exists, records))
+    is_file = model_file.KIND in map(kinds.kind_of, (path, path / _HUB_FILE))
+    has_record = any(places.exists(path / name) for name in ("model.json", "run.json"))
+    return is_file or has_record or path.suffix.lower() in OFFICIAL_SUFFIXES
 
 
 def as_float32(model: Model, refusal: str) -> Model:
@@ -87,26 +93,31 @@ def as_float32(model: Model, refusal: str) -> Model:
 
 def describe(model: Model) -> dict[str, Any]:
     """What a record must say for the model's arrays to be read back."""
-    return {"config": dataclasses.asdict(model.config), "dim": model.dim, "metric": model.metric}
+    shape = {"config": dataclasses.asdict(model.config), "dim": model.dim, "metric": model.metric}
+    return shape | network_record(model.config, model.dim)
 
 
-def described(record: dict[str, Any], path: Path) -> Model:
-    """The abstract model that `describe` described."""
+def _assembled(record: dict[str, Any], arrays: dict[str, np.ndarray], path: Path) -> Model:
     with reading(path, "model"):
-        model = abstract_model(ModelConfig(**record["config"]), record["dim"])
-        return dataclasses.replace(model, metric=record.get("metric"))
+        like = abstract_model(config := ModelConfig(**record["config"]), record["dim"])
+    check_network(config, like.dim, record, path, arrays)
+    return dataclasses.replace(trees.filled(like, arrays, path), metric=record.get("metric"))
 
 
 def _is_usable(model: Model) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)) and bool(model.scale > 0)
 
 
-def _load_folder(location: Path) -> Model:
-    for folder in (location, location / BEST_MODEL):
-        if places.exists(snapshots.record_path(folder, "model")):
-            record = snapshots.read_record(folder, "model")
-            return snapshots.read_arrays(folder, record, described(record, folder))
+def _model_in(folder: Path) -> Path:
+    """The model that a folder stands for: itself, a workdir's best, or a model hub's file."""
+    for place in (folder, folder / BEST_MODEL):
+        if places.exists(snapshots.record_path(place, "model")):
+            return place
+    files = [file for file in places.members(folder) if file.suffix == model_file.SUFFIX]
+    for file in files:
+        if file.name == _HUB_FILE or len(files) == 1:
+            return file
     raise InputError(
-        f"{location} holds no model: it has neither model.json nor, as a workdir does once "
-        f"training has begun, {BEST_MODEL}/model.json."
+        f"{folder} holds no model: it has no model.json or {_HUB_FILE}, nor, as a workdir does "
+        f"once training has begun, {BEST_MODEL}/model.json."
     )

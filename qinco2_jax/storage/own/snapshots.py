@@ -7,14 +7,12 @@ New arrays go beside the old ones, are read back, the record is renamed into pla
 are the old arrays removed. A folder cannot be renamed over another, but a file can.
 """
 
-import contextlib
 import logging
 import re
 import secrets
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from qinco2_jax.errors import InputError, Unavailable, passing_over_bad_input
@@ -44,20 +42,24 @@ def write(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> None:
 
 
 def read_record(folder: Path, kind: str) -> dict[str, Any]:
-    """The `content` that was stored, with what `read_arrays` needs."""
+    """The `content` that was stored, with what `read` needs."""
     return manifest.read(record_path(folder, kind), kind)
 
 
-def read_arrays(folder: Path, record: dict[str, Any], like: Any) -> Any:
-    """The tree that was stored, once every file has been found whole."""
-    with buckets.local_copy(folder / Path(record["arrays"]).name) as arrays:
-        manifest.check_files(arrays, record["files"])
-        with contextlib.suppress(InputError):
-            return trees.read_tree(arrays, like)
-        # Orbax takes a file that it cannot reach for a missing one. If the disk is still failing,
-        # our own check says so, and if it has recovered, the second try works.
-        manifest.check_files(arrays, record["files"])
-        return trees.read_tree(arrays, like)
+def read(folder: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The record and the arrays of one save, once every file has been found whole."""
+    record, failed = read_record(folder, kind), None
+    while True:
+        try:
+            with buckets.local_copy(folder / Path(record["arrays"]).name) as arrays:
+                manifest.check_files(arrays, record["files"])
+                return record, trees.read_tree(arrays)
+        except InputError:
+            # Another save may have come between. And Orbax takes a file that it cannot reach for
+            # a missing one: if the disk is still failing, our own check says so the second time.
+            if record == failed:
+                raise
+            record, failed = read_record(folder, kind), record
 
 
 def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> Path:
@@ -92,11 +94,11 @@ def _remove_older(current: Path) -> None:
 
 def _check_readable(arrays: Path, tree: Any, folder: Path) -> None:
     """Orbax can report success for a save that it cannot read."""
-    tree = jax.tree.map(np.asarray, tree)
     same = False
     with passing_over_bad_input():
-        same = jax.tree.map(np.array_equal, trees.read_tree(arrays, tree), tree)
-    if not jax.tree.all(same):
+        found = trees.read_tree(arrays)
+        same = all(np.array_equal(found.get(n, ()), a) for n, a in trees.by_name(tree).items())
+    if not same:
         raise InputError(
             f"What was written in {folder} does not read back, so nothing was replaced. "
             "Choose another folder or file system."

@@ -20,8 +20,12 @@ _PLAIN_PATH = re.compile(r"(?!.*(orbax-checkpoint|__lock))[\w./-]{1,1000}", re.A
 def write_tree(folder: Path, tree: Any) -> None:
     """Writes a new checkpoint from this process alone, and waits for it."""
     try:
-        with _plainly_named(folder) as path, _checkpointer() as (checkpointer, args):
-            checkpointer.save(path, args=args.StandardSave(by_name(tree)))
+        with (
+            _plainly_named(folder) as path,
+            _orbax() as (ocp, handler, alone),
+            ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer,
+        ):
+            checkpointer.save(path, args=ocp.args.StandardSave(by_name(tree)))
     except ValueError as error:  # how TensorStore reports the system's errors
         if failure := system_failure(error):
             raise OSError(failure.errno, failure.strerror) from error
@@ -30,20 +34,26 @@ def write_tree(folder: Path, tree: Any) -> None:
         marker.write_text("")
 
 
-def read_tree(folder: Path, like: Any) -> Any:
-    """Reads a checkpoint as NumPy arrays, with the structure and the shapes of `like`."""
-    leaves, structure = jax.tree.flatten_with_path(like)
-    with (
-        reading(folder, "Orbax checkpoint"),
-        _plainly_named(folder) as plain,
-        _checkpointer() as (checkpointer, args),
-    ):
-        stored = checkpointer.restore(plain, args=args.StandardRestore())
-        for path, leaf in leaves:
-            if (shape := np.shape(stored[leaf_name(path)])) != leaf.shape:
-                raise ValueError(f"{leaf_name(path)} has shape {shape}, not {leaf.shape}")
-        arrays = [np.asarray(stored[leaf_name(path)], leaf.dtype) for path, leaf in leaves]
-        return jax.tree.unflatten(structure, arrays)
+def read_tree(folder: Path) -> dict[str, np.ndarray]:
+    """Reads a checkpoint as NumPy arrays, by their names."""
+    with reading(folder, "Orbax checkpoint"), _plainly_named(folder) as plain, _orbax() as orbax:
+        from etils import epath  # Orbax's own paths
+
+        # A checkpointer would insist on commit_success.txt, which is empty and so is easily lost.
+        with contextlib.closing(orbax[1]) as handler:
+            return by_name(handler.restore(epath.Path(plain), args=orbax[0].args.StandardRestore()))
+
+
+def filled(like: Any, arrays: dict[str, np.ndarray], source: Path) -> Any:
+    """The tree with the structure and the shapes of `like`, whose leaves are these arrays."""
+
+    def stored(place: Any, leaf: Any) -> np.ndarray:
+        if (array := arrays[name := leaf_name(place)]).shape != leaf.shape:
+            raise ValueError(f"{name} has shape {array.shape}, not {leaf.shape}")
+        return np.asarray(array, leaf.dtype)
+
+    with reading(source, "store of weights"):
+        return jax.tree.map_with_path(stored, like)
 
 
 def by_name(tree: Any) -> dict[str, np.ndarray]:
@@ -69,23 +79,15 @@ def _plainly_named(folder: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def _root_logger_untouched() -> Iterator[None]:
-    """Orbax logs through absl, which configures the root logger if it finds no handler there."""
-    placeholder = logging.NullHandler()
-    logging.root.addHandler(placeholder)
+def _orbax() -> Iterator[tuple[Any, Any, Any]]:
+    """Gives Orbax, a handler for this process alone, and the options that say so."""
+    # Orbax logs through absl, which configures the root logger if it finds no handler there.
+    logging.root.addHandler(placeholder := logging.NullHandler())
     try:
-        yield
-    finally:
-        logging.root.removeHandler(placeholder)
-
-
-@contextlib.contextmanager
-def _checkpointer() -> Iterator[tuple[Any, Any]]:
-    with _root_logger_untouched():
         import orbax.checkpoint as ocp
 
         me = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-        handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
-        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-            yield checkpointer, ocp.args
+        yield ocp, ocp.StandardCheckpointHandler(multiprocessing_options=alone), alone
+    finally:
+        logging.root.removeHandler(placeholder)
