@@ -7,9 +7,9 @@ Example:
 from pathlib import Path
 
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.errors import InputError
 from qinco2_jax.search.index import Index
-from qinco2_jax.storage import atomic, places
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign.shards import find_files
 from qinco2_jax.storage.own import codes
 
 _AT_ONCE = 20
@@ -21,7 +21,7 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    paths = [path for name in values.indexes.split(",") for path in _files(name.strip())]
+    paths = [path for name in values.indexes.split(",") for path in find_files(name.strip())[0]]
     codes.check_complete(paths)
     output = atomic.check_output(values.output, paths, kind="index")
     count = _merge(paths, output)
@@ -29,7 +29,7 @@ def _run(values: Flags) -> None:
 
 
 def _merge(paths: list[Path], output: Path) -> int:
-    """Each mapped array holds a file open, so very many indexes are first merged in groups."""
+    """Each mapped index holds its file open, so very many indexes are first merged in groups."""
     if len(paths) <= _AT_ONCE:
         index = Index.load(paths[0], mmap=True)
         index._merge(Index.load(path, mmap=True) for path in paths[1:])
@@ -43,14 +43,6 @@ def _merge(paths: list[Path], output: Path) -> int:
         for group, path in zip(groups, joined, strict=True):
             _merge(group, path)
         return _merge(joined, output)
-
-
-def _files(name: str) -> list[Path]:
-    path = atomic.resolve(name)
-    found = [path] if places.exists(path) else sorted(places.matching(path), key=str)
-    if not found:
-        raise InputError(f"No index matches {name}.")
-    return found
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("indexes", "output"))

@@ -102,7 +102,8 @@ def _behavior(_: type, config: ModelConfig, dim: int) -> dict[str, Any]:
     rows = (sizes * rng.standard_normal((2, 8, 1, dim))).astype(np.float32)
     direction = rng.standard_normal(dim)
     # A program that is compiled ahead runs at once, even while the caller is being traced.
-    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())), jax.transfer_guard("allow"):
+    no_mesh = jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+    with no_mesh, jax.transfer_guard("allow"), jax.disable_jit(False), jax.debug_nans(False):
         like = jax.eval_shape(lambda: nn.unbox(module.init(jax.random.key(0), *rows[:, 0])))
         arguments = jax.tree.map(draw, like), *rows
         program = jax.jit(added).lower(*arguments)

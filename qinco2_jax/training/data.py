@@ -161,13 +161,18 @@ class Batches:
         return np.random.default_rng([self._seed, _PASS, epoch]).permutation(self._num_blocks)
 
 
-def identify(vectors: Rows, earlier: Origin | None) -> Origin:
+def identify(vectors: Rows) -> dict[str, int]:
+    """Returns a data set's shape, and its quick checksum."""
+    rows, dim = vectors.shape
+    return {"rows": rows, "dimension": dim, "checksum": vectors.quick_checksum()}
+
+
+def record_of(vectors: Rows, earlier: Origin | None) -> Origin:
     """Returns the part of a run's record by which it recognises its data set.
 
     A large set is read whole once, and again only if its files are not those of `earlier`.
     """
-    data = {"rows": len(vectors), "dimension": vectors.shape[1]}
-    data["checksum"] = vectors.quick_checksum()
+    data = identify(vectors)
     if not vectors.is_large:
         return {"data": data}
     stamps = [(str(file), backend(file).stamp(file)) for file in vectors.files]

@@ -107,10 +107,11 @@ def train_and_report(
             "data": {"rows": len(vectors), "dimension": vectors.shape[1]},
             "holds_out_twins": earlier.get("holds_out_twins", False) if earlier else True,
         } | network_record(config, vectors.shape[1])
-        hosts.on_leader(lambda: folder and folder.check_same(described))  # before the data is read
+        if folder is not None:  # before the data is read
+            hosts.on_leader(lambda: folder.check_same(described))
         rows = stack.enter_context(data.random_access(metrics.for_metric(vectors, metric or "l2")))
         if folder is not None or not rows.is_large:  # this also refuses a NaN
-            described |= hosts.on_leader(lambda: data.identify(rows, earlier))
+            described |= hosts.on_leader(lambda: data.record_of(rows, earlier))
         with_twins = described["holds_out_twins"]
         held_out, skipped = hosts.on_leader(lambda: data.hold_out(rows, recipe, with_twins))
         described["rows"] = {"training": len(rows) - len(skipped), "validation": len(held_out)}

@@ -77,8 +77,8 @@ class Trainer:
         self._start_errors: np.ndarray | None = None
         self._is_finished = bool(saved) and self._progress_at_start() >= 1
         stored = self._stored_best(like)
-        if self._is_finished:
-            hosts.on_leader(lambda: self._workdir and self._workdir.check_finished(config.start))
+        if self._is_finished and workdir is not None:
+            hosts.on_leader(lambda: workdir.check_finished(config.start))
         else:
             hosts.on_leader(lambda: self._announce(like))
         self._best = Best(like, self._counters, split, self._validator, recipe.max_seconds)

@@ -103,7 +103,8 @@ def test_the_command_resumes_in_a_workdir(cli, tmp_path, monkeypatch):
     flags |= {"output": tmp_path / "a.index", "prefer": "speed", "num_steps": 9, "refine_bits": 2}
     for _ in range(2):
         cli("build_index", **flags)
-        assert pickle.dumps(qj.Index.load(flags["output"])) == stored("l2", 2)
+        pickle.loads(stored("l2", 2)).save(expected := tmp_path / "expected.index")
+        assert Path(flags["output"]).read_bytes() == expected.read_bytes()
         monkeypatch.setattr(quick, "_fit", None)
     assert "refine_bits: 2" in cli("info", flags["output"]).out
     assert "leave out" in cli.error("build_index", **flags, preset="S")

@@ -151,7 +151,7 @@ def test_a_finished_shard_is_not_encoded_again_in_an_outage(cli, s3, model_path,
     os.utime(flags["input"], (0, 0))
     cli("encode", **flags)
     before = dict(s3.objects)
-    s3.intercept = lambda method, key: 500 if method == "HEAD" and key.endswith("json") else None
+    s3.intercept = lambda method, key: 500 if method == "GET" and key.endswith(".npy") else None
     assert "object store failed" in cli.error("encode", **flags)
     assert s3.objects == before
 

@@ -176,7 +176,9 @@ def _model(
         labeller = (lambda c: functools.partial(parallel.by_parts, Nearest(c))) if is_cpu else None
         return quick.fit(sample, config, metric, folder, labeller)
     if isinstance(train_config, TrainConfig) and (seconds := train_config.max_seconds):
-        train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
+        earlier = workdir and begun_run(atomic.resolve(workdir))
+        if not earlier or earlier["recipe"]["max_seconds"] != seconds:  # unless `train` began it
+            train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
     return train(sample, config, train_config, workdir, metric=metric, progress=request.progress)
 
 
