@@ -7,7 +7,6 @@ Example:
 from qinco2_jax.cli import options, runtime, shards
 from qinco2_jax.cli.command import Command, Flags, define, define_fields
 from qinco2_jax.codec.plan import EncodeOptions
-from qinco2_jax.host import metrics
 from qinco2_jax.storage.own import encoding, models
 
 
@@ -24,15 +23,12 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     encoding_options = EncodeOptions(**options.encode_options(values))
     vectors = options.open_part(values, "input", "database")
-    output = options.checked_output(values, vectors, values.model, suffix=".npy")
+    output = options.checked_output(values, "codes", vectors, values.model)
     with runtime.working_alone(values) as process:
         shard, num_shards = shards.choose_shard(values, process)
         model = models.load(values.model)
-        metric = metrics.choose_metric(values.metric, vectors, model)
-        model = metrics.under_metric(model, metric)
-        targets = metrics.for_metric(vectors, metric, model)
         path, done = encoding.encode_to_file(
-            model, targets, output, encoding_options, shard, num_shards
+            model, vectors, output, encoding_options, shard, num_shards, values.metric
         )
         print(f"Wrote {path}" + (f", of which {done:,} rows were done already." if done else "."))
 

@@ -4,16 +4,15 @@ Example:
     qinco2 merge --indexes='part-*.index' --output=base.index
 """
 
-import re
 from pathlib import Path
 
 from qinco2_jax.cli.command import Command, Flags, define
-from qinco2_jax.errors import InputError
 from qinco2_jax.search.index import Index
-from qinco2_jax.storage import atomic, places
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign.shards import find_files
+from qinco2_jax.storage.own import codes
 
 _AT_ONCE = 20
-_SHARD = re.compile(r"(.*)-(\d{5})-of-(\d{5})(\.[^/]*)?")
 
 
 def _define_flags(values: Flags) -> None:
@@ -22,15 +21,15 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    paths = [path for name in values.indexes.split(",") for path in _files(name.strip())]
-    _check_complete(paths)
-    output = atomic.check_output(values.output, paths)
+    paths = [path for name in values.indexes.split(",") for path in find_files(name.strip())[0]]
+    codes.check_complete(paths)
+    output = atomic.check_output(values.output, paths, kind="index")
     count = _merge(paths, output)
     print(f"Wrote {count:,} vectors from {len(paths):,} indexes to {output}.")
 
 
 def _merge(paths: list[Path], output: Path) -> int:
-    """Each mapped array holds a file open, so very many indexes are first merged in groups."""
+    """Each mapped index holds its file open, so very many indexes are first merged in groups."""
     if len(paths) <= _AT_ONCE:
         index = Index.load(paths[0], mmap=True)
         index._merge(Index.load(path, mmap=True) for path in paths[1:])
@@ -38,29 +37,12 @@ def _merge(paths: list[Path], output: Path) -> int:
         return len(index)
     groups = [paths[start : start + _AT_ONCE] for start in range(0, len(paths), _AT_ONCE)]
     with atomic.temporary(output) as folder:
+        folder.mkdir(0o700)
         # The names are for an error, such as an id that two groups share.
-        joined = [folder / f"{n} from {group[0].name[:80]} on" for n, group in enumerate(groups)]
+        joined = [folder / f"{n} from {group[0].stem[:80]} on" for n, group in enumerate(groups)]
         for group, path in zip(groups, joined, strict=True):
             _merge(group, path)
         return _merge(joined, output)
-
-
-def _files(name: str) -> list[Path]:
-    path = atomic.resolve(name)
-    found = [path] if places.exists(path) else sorted(places.matching(path), key=str)
-    if not found:
-        raise InputError(f"No index matches {name}.")
-    return found
-
-
-def _check_complete(paths: list[Path]) -> None:
-    """Refuses the shards of a job in which a task has not finished."""
-    names = set(map(str, paths))
-    jobs = {found.group(1, 3, 4) for name in names if (found := _SHARD.fullmatch(name))}
-    for stem, count, suffix in sorted(jobs, key=str):
-        for shard in range(int(count)):
-            if (name := f"{stem}-{shard:05}-of-{count}{suffix or ''}") not in names:
-                raise InputError(f"{name} is missing. Run that shard of `add`, and merge again.")
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("indexes", "output"))

@@ -1,4 +1,4 @@
-"""The back end for this machine's file systems. `places.Backend` describes its functions."""
+"""The back end for this machine's file systems. `buckets` has the same functions."""
 
 import contextlib
 import errno
@@ -13,14 +13,14 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from qinco2_jax.errors import InputError, Unavailable
 from qinco2_jax.storage.status import Stamp, Status
 
-IS_REMOTE = False
+IS_REMOTE = False  # in a bucket each request takes a while, and a folder cannot be renamed
 
 _ABANDONED_SECONDS = 24 * 3600
 _LOCK_NAME = ".qinco2-lock"
@@ -99,11 +99,34 @@ def growing(path: Path, name: str) -> Path:
     return path.with_name(name)
 
 
+def create(name: Path, like: Path | None) -> BinaryIO:
+    """Opens a new file, which nobody can ever open who cannot open `like`, if that exists."""
+    if like is None or not status(like):
+        return name.open("wb")
+    name.touch(0o600)
+    file = name.open("wb")
+    inherit(name, like)
+    return file
+
+
+def inherit(new: Path, old: Path) -> None:
+    """Gives `new` the owner, group, mode and access list of `old`, as far as this user may."""
+    found = old.stat()
+    for owner in (-1, found.st_uid):  # only root can give a file away
+        with contextlib.suppress(OSError):
+            os.chown(new, owner, found.st_gid)
+    if new.stat().st_gid == found.st_gid:
+        shutil.copystat(old, new)
+        os.utime(new)
+    else:  # the other group gets no more than everybody has
+        new.chmod(found.st_mode & 0o707 | (found.st_mode & 0o7) << 3)
+
+
 def publish(name: Path, path: Path) -> Stamp | None:
     """Renames a file or folder once it is on the disk, keeping the old one's permissions."""
     _sync_all(name)
     if status(path):
-        shutil.copymode(path, name)
+        inherit(name, path)
     new = stamp(name)
     name.replace(path)
     with contextlib.suppress(OSError):  # some file systems cannot sync a folder
@@ -130,7 +153,7 @@ def lock(descriptor: int, busy: str | None = None) -> None:
 
 
 @contextlib.contextmanager
-def locked_folder(path: Path, busy: str | None) -> Iterator[None]:
+def locked_folder(path: Path, busy: str | None = None) -> Iterator[None]:
     """`lock`, on a file in the folder: NFS does not pass a folder's own lock to other hosts."""
     name = path / _LOCK_NAME
     while True:

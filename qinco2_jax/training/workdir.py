@@ -9,22 +9,33 @@ tensorboard/
 """
 
 import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qinco2_jax import __version__
-from qinco2_jax.codec.model import Model
-from qinco2_jax.errors import InputError
-from qinco2_jax.storage import atomic, places
-from qinco2_jax.storage.own import manifest, models, snapshots
+from qinco2_jax import __version__, origins
+from qinco2_jax.codec.config import ModelConfig
+from qinco2_jax.codec.model import Model, check_network
+from qinco2_jax.errors import Absent, Damaged
+from qinco2_jax.host.metrics import coded_for
+from qinco2_jax.storage import atomic, kinds, places
+from qinco2_jax.storage.own import manifest, models, snapshots, trees
 
 # These fix the split, the order of the data and the optimiser's state.
-# The rest may change on resuming.
+# The rest may change until the run has finished.
 _FIXED_SETTINGS = ("seed", "batch_size", "optimizer", "validation_size", "validation_rows")
 _STORED_NAMES = {"updates": "step", "residual_sizes": "step_sizes", "encoding": "search"}
-_LOG_SUFFIXES = (".log", ".out", ".err")
+
+
+def begun_run(folder: Path) -> dict[str, Any] | None:
+    """The record of the run in a folder, if that run has saved anything."""
+    if not places.exists(folder / "run.json"):
+        return None
+    record = manifest.read(folder / "run.json", "run")
+    saved = folder / "checkpoint", folder / models.BEST_MODEL
+    return None if all(map(kinds.is_vacant, saved)) else record
 
 
 class Workdir:
@@ -37,24 +48,15 @@ class Workdir:
 
     def claim(self, stack: contextlib.ExitStack) -> dict[str, Any] | None:
         """Takes the folder until `stack` closes, and returns the record of a run that has begun."""
-        record = atomic.check_output(self.path, folder=True) / "run.json"
+        atomic.check_output(self.path, folder=True)
         is_local = not places.backend(self.path).IS_REMOTE
         if is_local and not places.exists(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             stack.callback(_remove_if_empty, self.path)
         busy = f"Another process is training in {self.path}. Wait for it."
-        stack.enter_context(atomic.locked_folder(self.path, busy))
-        if places.exists(record):
-            earlier = manifest.read(record, "run")
-            if any(map(snapshots.exists, (self._checkpoint, self.path / models.BEST_MODEL))):
-                self._record = earlier
-        elif any(
-            p.name[0] != "." and p.suffix not in _LOG_SUFFIXES for p in places.members(self.path)
-        ):
-            raise InputError(
-                f"{self.path} is a folder with other contents, not a workdir. "
-                "Choose a new or empty folder."
-            )
+        stack.enter_context(places.backend(self.path).locked_folder(self.path, busy))
+        self._record = begun_run(self.path)
+        kinds.check_replaceable(self.path, "run")
         for leftover in self.path.glob("**/.*.qinco2-tmp-*") if is_local else []:
             atomic.remove(leftover)  # the lock shows that none is in use
         return self._record
@@ -62,7 +64,7 @@ class Workdir:
     def open_run(self, run: dict[str, Any], flags: str | None) -> None:
         """Records a new run, or checks that it is the earlier one. It also tests saving."""
         if self._record is not None:
-            self._check_same(self._record, run)
+            self.check_same(run)
             run["recipe"]["start"] = self._record["recipe"].get("start")
         with atomic.temporary(self.path / "trial") as trial:
             snapshots.write(trial, "checkpoint", {}, {"values": np.arange(3.0)})
@@ -102,7 +104,7 @@ class Workdir:
 
     def read_progress(self) -> dict[str, Any] | None:
         """The checkpoint's counters, if there is a checkpoint."""
-        if not snapshots.exists(self._checkpoint):
+        if kinds.is_vacant(self._checkpoint):
             return None
         progress = snapshots.read_record(self._checkpoint, "checkpoint")["progress"]
         names = {stored: name for name, stored in _STORED_NAMES.items()}
@@ -111,8 +113,19 @@ class Workdir:
 
     def read_arrays(self, like: Any) -> Any:
         """The checkpoint's arrays."""
-        record = snapshots.read_record(self._checkpoint, "checkpoint")
-        return snapshots.read_arrays(self._checkpoint, record, like)
+        arrays = snapshots.read(self._checkpoint, "checkpoint")[1]
+        return trees.filled(like, arrays, self._checkpoint)
+
+    def read_best(self, like: Model) -> Model | None:
+        """The model in best/, with the config of `like`. None if it is absent or damaged."""
+        path = self.path / models.BEST_MODEL
+        with contextlib.suppress(Absent, Damaged):
+            if places.exists(snapshots.record_path(path, "model")):
+                model = models.load(path)
+                held, asked = (_spelled_out(vars(m.config) | {"dim": m.dim}) for m in (model, like))
+                origins.check(held, asked, f"{path} is another run's model", "Move it elsewhere.")
+                return dataclasses.replace(model, config=like.config, metric=None)
+        return None
 
     def save_checkpoint(self, progress: dict[str, Any], arrays: Any) -> None:
         """Replaces the checkpoint."""
@@ -123,23 +136,33 @@ class Workdir:
         """Replaces the best model."""
         models.save(model, self.path / models.BEST_MODEL)
 
-    def _check_same(self, earlier: dict[str, Any], run: dict[str, Any]) -> None:
-        earlier, run = (r | {"model": _spelled_out(r["model"])} for r in (earlier, run))
-        compared = {"model": earlier["model"], "data": earlier["data"], "recipe": _FIXED_SETTINGS}
-        differences = [
-            f"{group} {name} was {earlier[group][name]}, is now {run[group][name]}"
-            for group, names in compared.items()
-            for name in names
-            if earlier[group][name] != run[group][name]
-        ]
-        was, now = (r.get("initial_model") or "none" for r in (earlier, run))
-        if was != now:
-            differences.append(f"the initial model's fingerprint was {was}, is now {now}")
-        if differences:
-            raise InputError(
-                f"{self.path} holds a different run: {'; '.join(differences)}. "
-                "Restore the settings to resume it, or choose a new workdir."
-            )
+    def check_same(self, run: dict[str, Any]) -> None:
+        """Refuses a run that is not the one that has begun here."""
+        if (earlier := self._record) is not None:
+            remedy = "Restore the settings to resume it, or choose a new workdir."
+            fault = f"{self.path} holds a different run"
+            origins.check(_identity(earlier), _identity(run), fault, remedy)
+            config, dim = ModelConfig(**run["model"]), run["data"]["dimension"]
+            check_network(config, dim, earlier, self.path)
+
+    def check_finished(self, start: str | None) -> None:
+        """Refuses settings other than those with which the run has finished."""
+        assert self._record is not None
+        asked = self._asked[0]["recipe"] | ({"start": start} if start else {})
+        remedy = "Raise max_samples or max_seconds to go on, or choose a new workdir."
+        fault = f"{self.path} holds a run that has finished with other settings"
+        origins.check(self._record["recipe"], asked, fault, remedy)
+
+
+def _identity(run: dict[str, Any]) -> origins.Origin:
+    """The part of a run's record that may not change."""
+    return {
+        "model": _spelled_out(run["model"]),
+        "metric": coded_for(run.get("metric")),
+        "the initial model's fingerprint": run.get("initial_model"),
+        "data": run["data"],
+        "recipe": {name: run["recipe"][name] for name in _FIXED_SETTINGS},
+    }
 
 
 def _spelled_out(model: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 import pytest
 
-from qinco2_jax.storage import atomic
+from qinco2_jax.errors import Changed
+from qinco2_jax.storage import atomic, places
 
 
 @pytest.fixture(params=["disk", "s3", "gs"])
@@ -13,23 +14,23 @@ def path(request, tmp_path):
     return atomic.resolve(f"{request.param}://bucket/a")
 
 
-def write(path, data, **options):
-    stamps = []
-    with atomic.open_atomic(path, published=stamps.append, **options) as file:
+def write(path, data, seen):
+    with atomic.open_atomic(path, seen) as file:
         file.write(data)
-    return stamps[0]
 
 
 def test_the_second_of_two_writers_is_refused(path):
-    assert atomic.stamp(path) is None
-    first = write(path, b"one", unchanged=None)
-    assert first == atomic.stamp(path)
-    with atomic.locked_file(path):
-        second = write(path, b"two", unchanged=first)
-    for stale in (first, None):
-        with pytest.raises(atomic.Changed):
-            write(path, b"six", unchanged=stale)
-    assert (path.read_bytes(), atomic.stamp(path)) == (b"two", second)
+    first, early, late = atomic.Seen(), atomic.Seen(), atomic.Seen()
+    early.loading(path)
+    write(path, b"one", None)
+    for seen in (first, late):
+        seen.loading(path)
+    with places.backend(path).locked_file(path):
+        write(path, b"two", first)
+    for stale in (early, late):
+        with pytest.raises(Changed):
+            write(path, b"six", stale)
+    assert path.read_bytes() == b"two"
     atomic.remove(path)
-    write(path, b"ten", unchanged=first)
+    write(path, b"ten", late)
     assert path.read_bytes() == b"ten"

@@ -34,11 +34,12 @@ from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.store import index_file, legacy
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
-from qinco2_jax.storage.own import journal, manifest
+from qinco2_jax.storage.own import journal
 from qinco2_jax.training import quick
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.recipe import choose_network_steps
 from qinco2_jax.training.run import train
+from qinco2_jax.training.workdir import begun_run
 
 _log = logging.getLogger(__name__)
 
@@ -94,11 +95,12 @@ def build(
 
     with contextlib.ExitStack() as stack:
         root = stack.enter_context(tempfile.TemporaryDirectory()) if workdir is None else workdir
+        root = atomic.resolve(root)
         busy = f"Another process is building in {root}. Wait for it."
-        stack.enter_context(atomic.locked_folder(atomic.resolve(root), busy))
+        stack.enter_context(places.backend(root).locked_folder(root, busy))
         job = [fingerprint(model), request._replace(progress=False), effort]
         digest = hashlib.sha256(json.dumps(job).encode()).hexdigest()[:16]
-        path = atomic.resolve(root) / f"index-{digest}" / "empty.index"
+        path = root / f"index-{digest}" / "empty.index"
         tables, lists, settings = _empty(path, fit_with_effort)
         if config.num_network_steps:
             _log.info(f"The index encodes with effort {tables.effort:g}.")
@@ -122,13 +124,12 @@ def choose_configs(
     wanted = code_size, training.num_lists, size, len(sample)
     if not is_for_build:
         return with_sizes(config or ModelConfig(), *wanted), train_config
-    record = training.workdir and atomic.resolve(training.workdir) / "run.json"
-    earlier = manifest.read(record, "run") if record and places.exists(record) else {}
+    earlier = (training.workdir and begun_run(atomic.resolve(training.workdir))) or {}
     older = legacy.config_of_older_build(earlier)
     if config is None and older and code_size in (None, older["num_steps"]):
         config = ModelConfig(**older)
     config = with_sizes(config or recipe.default_config(dim), *wanted)
-    train_config = recipe.with_length(train_config, config, len(sample))
+    train_config = recipe.with_length(train_config, config, len(sample), bool(earlier))
     return config if older else choose_network_steps(
         train_config, config, sample.shape, True
     ), train_config
@@ -175,7 +176,9 @@ def _model(
         labeller = (lambda c: functools.partial(parallel.by_parts, Nearest(c))) if is_cpu else None
         return quick.fit(sample, config, metric, folder, labeller)
     if isinstance(train_config, TrainConfig) and (seconds := train_config.max_seconds):
-        train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
+        earlier = workdir and begun_run(atomic.resolve(workdir))
+        if not earlier or earlier["recipe"]["max_seconds"] != seconds:  # unless `train` began it
+            train_config = dataclasses.replace(train_config, max_seconds=_TRAINING_SHARE * seconds)
     return train(sample, config, train_config, workdir, metric=metric, progress=request.progress)
 
 
@@ -202,6 +205,7 @@ def _empty(path: Path, fit: Callable[[], Parts]) -> Parts:
         with contextlib.suppress(Damaged), buckets.local_copy(path) as copy:
             return index_file.read(copy, mmap=False)[0]
     parts = fit()
+    atomic.remove(path)  # a damaged one may no longer be known for an index
     with atomic.open_atomic(path) as file:
         index_file.write(file, *parts)
     return parts

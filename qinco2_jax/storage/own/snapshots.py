@@ -7,18 +7,16 @@ New arrays go beside the old ones, are read back, the record is renamed into pla
 are the old arrays removed. A folder cannot be renamed over another, but a file can.
 """
 
-import contextlib
 import logging
 import re
 import secrets
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from qinco2_jax.errors import InputError, Unavailable, naming, passing_over_bad_input
-from qinco2_jax.storage import atomic, buckets, places
+from qinco2_jax.errors import InputError, Unavailable, passing_over_bad_input
+from qinco2_jax.storage import atomic, buckets, disk, kinds, places
 from qinco2_jax.storage.own import manifest, trees
 
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{8}")
@@ -29,20 +27,12 @@ def record_path(folder: Path, kind: str) -> Path:
     return folder / f"{kind}.json"
 
 
-def exists(folder: Path) -> bool:
-    """Whether there is more than what a first upload leaves when it is killed."""
-    if not places.backend(folder).IS_REMOTE:
-        return places.exists(folder)
-    names = (path.name for path in places.members(folder))
-    return any(not (_ARRAYS.fullmatch(name) or name.startswith(".qinco2-")) for name in names)
-
-
 def write(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> None:
     """Stores `tree` with `content`, in a new or empty folder or over an earlier snapshot."""
-    if places.backend(folder).IS_REMOTE or places.members(folder):
-        if exists(folder):
-            _check_ours(folder, kind)
-        with atomic.locked_folder(folder):  # or two writers would remove each other's arrays
+    if places.backend(folder).IS_REMOTE or places.exists(folder):
+        # Without the lock, two writers would remove each other's arrays.
+        with places.backend(folder).locked_folder(folder, None):
+            kinds.check_replaceable(folder, kind)
             _remove_older(_write_inside(folder, kind, content, tree))
         return
     with atomic.temporary(folder) as name:
@@ -52,26 +42,30 @@ def write(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> None:
 
 
 def read_record(folder: Path, kind: str) -> dict[str, Any]:
-    """The `content` that was stored, with what `read_arrays` needs."""
+    """The `content` that was stored, with what `read` needs."""
     return manifest.read(record_path(folder, kind), kind)
 
 
-def read_arrays(folder: Path, record: dict[str, Any], like: Any) -> Any:
-    """The tree that was stored, once every file has been found whole."""
-    with buckets.local_copy(folder / Path(record["arrays"]).name) as arrays:
-        manifest.check_files(arrays, record["files"])
-        with contextlib.suppress(InputError):
-            return trees.read_tree(arrays, like)
-        # Orbax takes a file that it cannot reach for a missing one. If the disk is still failing,
-        # our own check says so, and if it has recovered, the second try works.
-        manifest.check_files(arrays, record["files"])
-        return trees.read_tree(arrays, like)
+def read(folder: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The record and the arrays of one save, once every file has been found whole."""
+    record, failed = read_record(folder, kind), None
+    while True:
+        try:
+            with buckets.local_copy(folder / Path(record["arrays"]).name) as arrays:
+                manifest.check_files(arrays, record["files"])
+                return record, trees.read_tree(arrays)
+        except InputError:
+            # Another save may have come between. And Orbax takes a file that it cannot reach for
+            # a missing one: if the disk is still failing, our own check says so the second time.
+            if record == failed:
+                raise
+            record, failed = read_record(folder, kind), record
 
 
 def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -> Path:
-    arrays = folder / f"arrays-{secrets.token_hex(4)}"
+    arrays, record = folder / f"arrays-{secrets.token_hex(4)}", record_path(folder, kind)
     with atomic.temporary(folder / "arrays") as name:
-        name.mkdir()  # Orbax makes temporary names of its own, which must go when this one does
+        name.mkdir(0o700)  # Orbax makes temporary names of its own, which must go with this one
         try:
             trees.write_tree(name / "tree", tree)
             _check_readable(name / "tree", tree, folder)
@@ -80,8 +74,11 @@ def _write_inside(folder: Path, kind: str, content: dict[str, Any], tree: Any) -
             places.files_below(name)
             raise
         located = {"arrays": arrays.name, "files": manifest.list_files(name / "tree")}
+        if not places.backend(folder).IS_REMOTE and places.exists(record):
+            for path in list(name.rglob("*")):
+                disk.inherit(path, folder if path.is_dir() else record)
         atomic.publish(name / "tree", arrays)
-    manifest.write(record_path(folder, kind), kind, content | located)
+    manifest.write(record, kind, content | located)
     return arrays
 
 
@@ -97,24 +94,12 @@ def _remove_older(current: Path) -> None:
 
 def _check_readable(arrays: Path, tree: Any, folder: Path) -> None:
     """Orbax can report success for a save that it cannot read."""
-    tree = jax.tree.map(np.asarray, tree)
     same = False
     with passing_over_bad_input():
-        same = jax.tree.map(np.array_equal, trees.read_tree(arrays, tree), tree)
-    if not jax.tree.all(same):
+        found = trees.read_tree(arrays)
+        same = all(np.array_equal(found.get(n, ()), a) for n, a in trees.by_name(tree).items())
+    if not same:
         raise InputError(
             f"What was written in {folder} does not read back, so nothing was replaced. "
             "Choose another folder or file system."
-        )
-
-
-def _check_ours(folder: Path, kind: str) -> None:
-    record = record_path(folder, kind)
-    found = places.status(record)
-    with naming(record):
-        start = record.read_bytes()[:100] if found is not None and found.kind == "file" else b""
-    if f"qinco2-jax {kind}".encode() not in start:
-        raise InputError(
-            f"{folder} is a folder with other contents, not a qinco2-jax {kind}. "
-            "Choose a new or empty folder."
         )
