@@ -23,7 +23,7 @@ from absl import app, flags
 from absl import logging as absl_logging
 
 from qinco2_jax.cli import flagfile
-from qinco2_jax.cli.main import fail
+from qinco2_jax.cli.failure import fail
 from qinco2_jax.errors import InputError, Unavailable
 from qinco2_jax.host import progress
 

@@ -3,8 +3,8 @@
 import importlib
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
 
+from qinco2_jax.cli.failure import fail
 from qinco2_jax.errors import NotInstalled, needing_packages
 
 COMMANDS = {
@@ -40,9 +40,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
             fail(f"Error: {error}")
     else:
         fail(f"Error: {name!r} is not a command. They are: {', '.join(COMMANDS)}.")
-
-
-def fail(message: str, status: int = 1) -> NoReturn:
-    """Ends the program with a message."""
-    print(message, file=sys.stderr, flush=True)
-    raise SystemExit(status)
