@@ -1,14 +1,14 @@
 """What a command may set for its process and the library may not: threads, a cluster."""
 
 import contextlib
-import ctypes
 import os
 import re
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
+import joblib
+import threadpoolctl
 
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Flags, define
@@ -26,32 +26,15 @@ CLUSTER_FLAGS = (
 
 _WEEK_MILLISECONDS = 7 * 24 * 3600 * 1000
 _LOOPBACK = ("127.", "localhost:", "[::1]:")
-# NumPy, SciPy and Faiss each bring their own OpenBLAS, under these names. Faiss also uses OpenMP.
-_THREAD_SETTERS = (
-    "scipy_openblas_set_num_threads64_",
-    "scipy_openblas_set_num_threads",
-    "openblas_set_num_threads",
-    "omp_set_num_threads",
-)
 
 
 def limit_threads() -> None:
-    """Holds XLA, Faiss and BLAS to `parallel.num_cores()`. It must come before JAX computes."""
-    cores = parallel.num_cores()
-    if cores == parallel.visible_cores():
-        return
-    os.environ.setdefault("PJRT_NPROC", str(cores))  # the size of XLA's pool
-    if os.environ.get("OMP_NUM_THREADS") == str(cores):
-        return  # the others have read it themselves
-    os.environ["OMP_NUM_THREADS"] = str(cores)
-    # Libraries read that variable as they load, so those that are loaded already are told directly.
-    with contextlib.suppress(OSError):  # only Linux has this file, and only Linux has quotas
-        maps = Path("/proc/self/maps").read_text(errors="surrogateescape")
-        for path in set(re.findall(r" (/.*/lib[^/\n]*(?:openblas|gomp)[^/\n]*)$", maps, re.M)):
-            library = ctypes.CDLL(path)
-            for name in _THREAD_SETTERS:
-                if hasattr(library, name):
-                    getattr(library, name)(cores)
+    """Holds every pool of threads to `OMP_NUM_THREADS` and the CPU quota, before JAX computes."""
+    cores = min(parallel.num_cores(), joblib.cpu_count())
+    if cores < parallel.visible_cores():
+        os.environ.setdefault("PJRT_NPROC", str(cores))  # the size of XLA's pool
+        os.environ["OMP_NUM_THREADS"] = str(cores)  # for our own pools, and libraries yet to load
+        threadpoolctl.threadpool_limits(cores)
 
 
 def define_cluster(values: Flags) -> None:

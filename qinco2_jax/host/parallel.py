@@ -1,14 +1,10 @@
 """Host threads, for work that releases the interpreter lock."""
 
 import collections
-import contextlib
-import functools
-import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -18,10 +14,10 @@ Result = TypeVar("Result")
 
 
 def num_cores() -> int:
-    """The cores to keep busy: the visible ones, within `OMP_NUM_THREADS` and the CPU quota."""
+    """The cores to keep busy: the visible ones, within `OMP_NUM_THREADS`."""
     cores = visible_cores()
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # it may be a list
-    return min(cores, (asked.isdecimal() and int(asked)) or cores, cpu_quota() or cores)
+    return min(cores, (asked.isdecimal() and int(asked)) or cores)
 
 
 def search_cores() -> int:
@@ -33,33 +29,6 @@ def search_cores() -> int:
 def visible_cores() -> int:
     """The cores on which this process may be scheduled."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def cpu_quota(root: Path = Path("/")) -> int | None:
-    """The cores' worth of time that Linux's control groups allow this process, rounded up."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text(errors="surrogateescape").splitlines()
-    except OSError:
-        return None
-    quotas = []
-    for line in lines:
-        controllers, _, group = line.partition(":")[2].partition(":")
-        if "cpu" in controllers.split(","):  # version 1
-            mount, names = root / "sys/fs/cgroup/cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-        elif not controllers:  # version 2
-            mount, names = root / "sys/fs/cgroup", ["cpu.max"]
-        else:
-            continue
-        # Every group above limits it too, and a container sees its own group at the top.
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            with contextlib.suppress(OSError, ValueError):  # no quota is "max", or -1
-                text = " ".join((mount / folder / name).read_text() for name in names)
-                quota, period = map(int, text.split())
-                if quota > 0 and period > 0:
-                    quotas.append(math.ceil(quota / period))
-    return min(quotas, default=None)
 
 
 def map_ahead(

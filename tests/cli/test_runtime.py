@@ -78,29 +78,24 @@ def test_a_command_shows_the_librarys_messages_once_as_plain_lines(cli, monkeypa
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It counts threads in /proc.")
-@pytest.mark.parametrize(
-    "limit", ["os.environ['OMP_NUM_THREADS'] = '3'", "parallel.cpu_quota = lambda: 3"]
-)
-def test_a_command_limits_every_pool_of_threads(limit):
+@pytest.mark.parametrize(("asked", "quota"), [("3", 64), ("", 3), ("6", 3)])
+def test_a_command_limits_every_pool_of_threads(asked, quota):
     program = f"""
 import ctypes, glob, os, pathlib
-for name in ("OMP_NUM_THREADS", "PJRT_NPROC"):
-    os.environ.pop(name, None)
-{limit if "OMP" in limit else ""}
-import faiss, jax, numpy
+os.environ.pop("PJRT_NPROC", None)
+os.environ["OMP_NUM_THREADS"] = "{asked}"
+import faiss, jax, joblib, numpy
 from qinco2_jax.cli import runtime
 from qinco2_jax.host import parallel
 parallel.visible_cores = lambda: 64
-{limit}
+joblib.cpu_count = lambda: {quota}
 runtime.limit_threads()
 jax.numpy.ones(3).block_until_ready()
 names = [pathlib.Path(path).read_text() for path in glob.glob("/proc/self/task/*/comm")]
 blas = ctypes.CDLL(numpy._core._multiarray_umath.__file__).scipy_openblas_get_num_threads64_()
 print(parallel.num_cores(), names.count("tf_XLAEigen\\n"), faiss.omp_get_max_threads(), blas)
 """
-    # OpenBLAS takes no more from the variable than the cores that are really there.
-    blas = min(3, parallel.visible_cores()) if "OMP" in limit else 3
-    assert support.finish(support.start("-c", program)).split()[-4:] == ["3", "3", "3", str(blas)]
+    assert support.finish(support.start("-c", program)).split()[-4:] == ["3"] * 4
 
 
 def test_small_batches_stay_small_on_a_large_device(model, monkeypatch):
