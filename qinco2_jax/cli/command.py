@@ -21,11 +21,11 @@ from typing import Any
 import jax
 from absl import app, flags
 from absl import logging as absl_logging
+from tqdm.contrib.logging import logging_redirect_tqdm
 
 from qinco2_jax.cli import flagfile
 from qinco2_jax.cli.failure import fail
 from qinco2_jax.errors import InputError, Unavailable
-from qinco2_jax.host import progress
 
 Flags = flags.FlagValues
 
@@ -187,20 +187,16 @@ def _import_file(path: Path) -> None:
     spec.loader.exec_module(module)
 
 
-class _AboveProgressBars(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        progress.say(self.format(record))
-
-
 @contextlib.contextmanager
 def _showing_messages() -> Iterator[None]:
-    """Shows the library's messages as plain lines on standard error."""
+    """Shows the library's messages as plain lines on standard error, above any bar."""
     logger = logging.getLogger("qinco2_jax")
     handlers, level, propagate = logger.handlers, logger.level, logger.propagate
-    logger.handlers, logger.propagate = [_AboveProgressBars()], False  # absl would repeat them
+    logger.handlers, logger.propagate = [logging.StreamHandler()], False  # absl would repeat them
     logger.setLevel(logging.INFO)
     try:
-        yield
+        with logging_redirect_tqdm([logger]):
+            yield
     finally:
         logger.handlers, logger.propagate = handlers, propagate
         logger.setLevel(level)

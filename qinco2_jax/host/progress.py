@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import sys
+import types
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -12,24 +13,13 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_LINES = 30
 
 
-class _Lines:
-    """Standard error, where each state of a bar gets a line instead of overwriting the last."""
-
-    def write(self, text: str) -> None:
-        if line := text.replace("\x1b[A", "").strip():
-            print(line, file=sys.stderr, flush=True)
-
-    def flush(self) -> None:
-        """Every line has been flushed already."""
-
-
 def bar(show: bool = True, **options: Any) -> "tqdm":
     """A tqdm bar with these options."""
     from tqdm.auto import tqdm
 
     is_watched = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
     if not is_watched:
-        options |= {"file": _Lines(), "miniters": 0, "ascii": True}
+        options |= {"file": types.SimpleNamespace(write=_as_line), "miniters": 0, "ascii": True}
         options |= dict.fromkeys(("mininterval", "maxinterval"), _SECONDS_BETWEEN_LINES)
     return tqdm(disable=not show, **{"mininterval": 1} | options)
 
@@ -54,3 +44,9 @@ def say(line: str) -> None:
     from tqdm.auto import tqdm
 
     tqdm.write(line, file=sys.stderr)
+
+
+def _as_line(state: str) -> None:
+    """Gives each state of a bar its own line, since a cluster's log shows only whole lines."""
+    if line := state.replace("\x1b[A", "").strip():
+        print(line, file=sys.stderr, flush=True)
