@@ -1,6 +1,5 @@
 """Flagfiles as editors really save them. A line is understood or refused, never dropped."""
 
-import codecs
 import os
 import re
 import sys
@@ -12,18 +11,13 @@ from absl import flags
 
 from qinco2_jax.errors import InputError, reading
 from qinco2_jax.storage import buckets
+from qinco2_jax.storage.foreign.formats.lines import open_text
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019"}
 _INVISIBLE = dict.fromkeys([0xFEFF, 0x200B, 0x1A])  # a byte-order mark, a zero width, DOS's end
 _FLAG = re.compile(r"--?([A-Za-z]\w*)(?:(\s*=\s*|\s+)(.*))?")
 _COMMENT = re.compile(r"(^|\s)(#|//\s|//$).*")
-_MAX_BYTES = 2**20
+_MAX_CHARACTERS = 2**20
 
 
 class Setting(NamedTuple):
@@ -64,11 +58,10 @@ def expand(
 
 def read(path: Path) -> list[Setting]:
     """The settings in one file."""
-    with reading(path, "flagfile"), path.open("rb") as file:
-        data = file.read(_MAX_BYTES + 1)
-        if len(data) > _MAX_BYTES:
+    with reading(path, "flagfile"), open_text(path) as file:
+        lines = file.read(_MAX_CHARACTERS).translate(_INVISIBLE).split("\n")
+        if file.read(1):
             raise ValueError("it is far too long")
-        lines = _decode(data).translate(_INVISIBLE).splitlines()
     if not any(line.strip() for line in lines):
         raise InputError(f"The flagfile {path} is empty.")
     settings = (_parse(line.strip(), f"{path}, line {n}: ") for n, line in enumerate(lines, 1))
@@ -81,15 +74,6 @@ def format_line(name: str, value: object) -> str:
     if not re.fullmatch(r"[\w./:*+,@~-]+", text):
         text = f"'{text}'" if '"' in text else f'"{text}"'
     return f"--{name}={text}\n"
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if b"\0" in data[:2]:  # UTF-16 without a mark: the first character is ASCII
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    return data.decode("utf-8", errors="replace")  # harmless in a comment, refused elsewhere
 
 
 def _parse(line: str, origin: str) -> Setting | None:

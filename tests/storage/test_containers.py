@@ -66,15 +66,15 @@ def test_two_saves_to_one_file_are_refused(tmp_path):
 @pytest.mark.parametrize("name", ["a.pt", "a.csv", "a.jsonl"])
 def test_a_failed_read_is_not_called_damage(tmp_path, monkeypatch, name):
     class Failing(io.FileIO):
-        def read(self, *size):
+        def readinto(self, buffer):
             if self.tell():
                 raise OSError(errno.EIO, "Input/output error")
-            return super().read(*size)
+            return super().readinto(buffer)
 
     if name == "a.pt":
         write_torch(tmp_path / name, X)
     else:
         (tmp_path / name).write_text("[0.5, 1.5]\n" * 5000)
-    monkeypatch.setattr(pathlib.Path, "open", lambda path, *_, **__: Failing(path))
+    monkeypatch.setattr(pathlib.Path, "open", lambda path, *_, **__: io.BufferedReader(Failing(path), 16))
     with pytest.raises(OSError, match="Input/output error"):
         qj.open_vectors(tmp_path / name)

@@ -1,11 +1,12 @@
 """The lines of a text file, whatever its encoding and line ends, a few at a time."""
 
-import codecs
+import contextlib
 import gzip
 import io
+import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 from qinco2_jax.errors import InputError
 
@@ -16,15 +17,21 @@ _BLOCK_CHARACTERS = 2**21
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2013", "-"))  # as some programs write a minus
 
 
-def read_lines(path: Path, max_length: int = MAX_LINE) -> Iterator[Line]:
-    """The lines that are not blank, without their ends. A .gz file is unpacked on the way."""
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[IO[str]]:
+    """A file in UTF-8, -16 or -32, with any line ends. A .gz file is unpacked on the way.
+
+    Any other byte becomes U+FFFD. Numbers are spelled alike in the legacy code pages, so that is
+    harmless in a comment or a column of text, and is refused where the value matters.
+    """
     with path.open("rb") as raw:
         file: Any = gzip.GzipFile(fileobj=raw) if path.suffix.lower() == ".gz" else raw
-        encoding = _encoding(file.read(4))
-        file.seek(0)
-        # Numbers are spelled alike in UTF-8 and in the legacy code pages. A byte that is not UTF-8
-        # is therefore harmless in a column of text, and is refused later in a column of numbers.
-        text = io.TextIOWrapper(file, encoding, errors="replace")
+        yield io.TextIOWrapper(file, json.detect_encoding(file.peek(4)[:4]), errors="replace")
+
+
+def read_lines(path: Path, max_length: int = MAX_LINE) -> Iterator[Line]:
+    """The lines that are not blank, without their ends."""
+    with open_text(path) as text:
         for number, line in enumerate(iter(lambda: text.readline(max_length), ""), 1):
             if len(line) == max_length:
                 raise InputError(
@@ -48,14 +55,3 @@ def in_blocks(lines: Iterable[Line]) -> Iterator[tuple[list[int], list[str]]]:
             numbers, texts, size = [], [], 0
     if texts:
         yield numbers, texts
-
-
-def _encoding(start: bytes) -> str:
-    """The encoding that a byte-order mark declares, or that the zeros in ASCII letters show."""
-    if start == codecs.BOM_UTF32_LE or start[1:] == bytes(3):
-        return "utf-32-le"
-    if start.startswith(bytes(2)):
-        return "utf-32-be"
-    if start.startswith(codecs.BOM_UTF16_LE) or start[1:2] == bytes(1):
-        return "utf-16-le"
-    return "utf-16-be" if start.startswith((codecs.BOM_UTF16_BE, bytes(1))) else "utf-8"
