@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -13,10 +14,10 @@ from qinco2_jax.errors import InputError, reading
 from qinco2_jax.storage import buckets
 from qinco2_jax.storage.foreign.formats.lines import open_text
 
-_QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019"}
+_TYPESET = re.compile("^\u201c(.*?)\u201d|^\u2018(.*?)\u2019")  # as word processors quote
 _INVISIBLE = dict.fromkeys([0xFEFF, 0x200B, 0x1A])  # a byte-order mark, a zero width, DOS's end
-_FLAG = re.compile(r"--?([A-Za-z]\w*)(?:(\s*=\s*|\s+)(.*))?")
-_COMMENT = re.compile(r"(^|\s)(#|//\s|//$).*")
+_FLAG = re.compile(r"--?([A-Za-z]\w*)(\s*=|(?=\s)|$)(.*)")
+_COMMENT = re.compile(r"\s(#|//\s|//$).*")
 _MAX_CHARACTERS = 2**20
 
 
@@ -64,38 +65,35 @@ def read(path: Path) -> list[Setting]:
             raise ValueError("it is far too long")
     if not any(line.strip() for line in lines):
         raise InputError(f"The flagfile {path} is empty.")
-    settings = (_parse(line.strip(), f"{path}, line {n}: ") for n, line in enumerate(lines, 1))
-    return [setting for setting in settings if setting is not None]
+    numbered = ((f"{path}, line {n}: ", line.strip()) for n, line in enumerate(lines, 1))
+    return [_parse(line, at) for at, line in numbered if line and not line.startswith(("#", "//"))]
 
 
 def format_line(name: str, value: object) -> str:
     """A line that reads back as this value."""
-    text = str(value)
-    if not re.fullmatch(r"[\w./:*+,@~-]+", text):
-        text = f"'{text}'" if '"' in text else f'"{text}"'
-    return f"--{name}={text}\n"
+    return f"--{name}={shlex.quote(str(value))}\n"
 
 
-def _parse(line: str, origin: str) -> Setting | None:
-    if not line or line.startswith(("#", "//")):
-        return None
-    match = _FLAG.fullmatch(line)
-    if not match:
+def _parse(line: str, origin: str) -> Setting:
+    """A value without quotes is taken as it stands, with any spaces, apostrophes or backslashes."""
+    if not (match := _FLAG.fullmatch(line)):
         raise InputError(f"{origin}expected --name=value or a # comment, not {line[:60]!r}.")
-    name, separator, value = match.groups()
-    if value and value[0] in _QUOTES:
-        value, closing, rest = value[1:].partition(_QUOTES[value[0]])
-        if not closing or _COMMENT.sub("", rest).strip():
-            raise InputError(f"{origin}the quotes in {line[:60]!r} do not enclose the value.")
-    elif value is not None:
-        value = _COMMENT.sub("", separator[-1] + value)[1:].strip()
-        if re.search(r"\s--?[A-Za-z]\w*=|(^|\s)--[A-Za-z]|\\$", value):
-            raise InputError(
-                f"{origin}put one flag on each line, with no backslash: {line[:60]!r}."
-            )
-        value = value if value or "=" in separator else None
-    if value and ("\ufffd" in value or "\0" in value):
+    name, equals, rest = match.groups()
+    value = _COMMENT.sub("", rest).strip()
+    quoted = _TYPESET.sub(lambda found: "''" + shlex.quote(found[0][1:-1]), rest.strip())
+    if is_quoted := quoted.startswith(("'", '"')):
+        words = shlex.shlex(quoted, posix=True)
+        words.whitespace_split, words.escape = True, ""  # Windows paths have backslashes
+        try:
+            value = next(words)
+            if _COMMENT.sub("", f" {words.instream.read()}").strip():
+                raise ValueError("More follows the quotes")
+        except ValueError as error:
+            raise InputError(f"{origin}{error} in {line[:60]!r}. Quote the whole value.") from None
+    elif re.search(r"\s--?[A-Za-z]\w*=|\s--[A-Za-z]|\\\s*$", _COMMENT.sub("", rest)):
+        raise InputError(f"{origin}put one flag on each line, with no backslash: {line[:60]!r}.")
+    if "\ufffd" in value or "\0" in value:
         raise InputError(f"{origin}the value is not valid text. Save the file as UTF-8.")
-    if value and sys.getfilesystemencoding() == "ascii":  # a job without a locale
+    if sys.getfilesystemencoding() == "ascii":  # a job without a locale
         value = os.fsdecode(value.encode())
-    return Setting(f"--{name}" if value is None else f"--{name}={value}", origin)
+    return Setting(f"--{name}={value}" if equals or value or is_quoted else f"--{name}", origin)

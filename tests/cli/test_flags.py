@@ -60,6 +60,8 @@ def test_a_flagfile_as_editors_save_it(tmp_path, content):
         b"--workdir=a --seed=1",
         b"--workdir=a \\",
         b'--workdir="a',
+        b'--workdir="a" --seed=1',
+        b"--workdir= --seed=1",
         b"--workdir=caf\xe9",
         b"--profile=maybe",
         b"--learning_rate=0,003",
@@ -80,11 +82,31 @@ def test_any_bytes_are_read_or_refused(tmp_path, junk, place):
         assert "a.flags" in str(error)
 
 
-@given(st.text("a #'=-\\/é", min_size=1))
+@given(st.text("a #'\"=-\\/é\u201c\u2028", min_size=1))
 def test_a_recorded_value_reads_back(tmp_path, value):
     assert parse(tmp_path / "a.flags", flagfile.format_line("workdir", value).encode()) == {
         "workdir": value
     }
+
+
+@pytest.mark.parametrize(
+    ("written", "value"),
+    [
+        (r"C:\runs\new", r"C:\runs\new"),
+        ('"\\\\host\\my runs\\" // it\'s there', "\\\\host\\my runs\\"),
+        ("run#1 # the first", "run#1"),
+        ("'run #1'# the first", "run #1"),
+        ("\u201crun\u201d", "run"),
+        ("Bob's  run", "Bob's  run"),
+        ("\u201cBob's run\u201d", "Bob's run"),
+        ('"Bob\'s run"', "Bob's run"),  # these two are as earlier releases wrote flags.txt
+        ("'a \"b\"'", 'a "b"'),
+        ("'Bob'\"'\"'s \"b\"'", 'Bob\'s "b"'),
+    ],
+)
+def test_a_value_keeps_its_backslashes_quotes_and_hashes(tmp_path, written, value):
+    for line in (f"--workdir={written}", f"--workdir {written}"):
+        assert parse(tmp_path / "a.flags", line.encode()) == {"workdir": value}
 
 
 def test_an_empty_flagfile_is_refused(tmp_path):

@@ -75,6 +75,8 @@ def test_a_failed_read_is_not_called_damage(tmp_path, monkeypatch, name):
         write_torch(tmp_path / name, X)
     else:
         (tmp_path / name).write_text("[0.5, 1.5]\n" * 5000)
-    monkeypatch.setattr(pathlib.Path, "open", lambda path, *_, **__: io.BufferedReader(Failing(path), 16))
+    monkeypatch.setattr(
+        pathlib.Path, "open", lambda path, *_, **__: io.BufferedReader(Failing(path), 16)
+    )
     with pytest.raises(OSError, match="Input/output error"):
         qj.open_vectors(tmp_path / name)
