@@ -84,6 +84,7 @@ def _parse(line: str, origin: str) -> Setting:
     if is_quoted := quoted.startswith(("'", '"')):
         words = shlex.shlex(quoted, posix=True)
         words.whitespace_split, words.escape = True, ""  # Windows paths have backslashes
+        words.whitespace += "\u00a0"
         try:
             value = next(words)
             if _COMMENT.sub("", f" {words.instream.read()}").strip():

@@ -13,7 +13,6 @@ import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.cli import doctor, encode, runtime
 from qinco2_jax.codec import coding
-from qinco2_jax.host import parallel
 from tests import support
 
 JOINED = ["--coordinator_address=127.0.0.1:1", "--num_processes=2", "--process_id=1"]

@@ -96,8 +96,8 @@ def test_the_vectors_are_read(cli, model, model_path, tmp_path, name):
         (arrow(a0=X[:, 0], a1=X[:, 1], b0=X[:, 2], b1=X[:, 3]), "a0, a1, b0, b1"),
         (arrow(e=X.reshape(30, 2, 6).tolist()), "several vectors"),
         (arrow(e=pa.FixedShapeTensorArray.from_numpy_ndarray(X.reshape(30, 2, 6))), "tensor"),
-        (arrow(features=spark_vectors(0)), "sparse vector in row 0"),
-        (arrow(d0=[1.0, None], d1=[1.0, 2.0]), "null in row 1"),
+        (arrow(features=spark_vectors(0)), "row 0: it has a sparse vector"),
+        (arrow(d0=[1.0, None], d1=[1.0, 2.0]), "row 1: it has a null"),
     ],
 )
 def test_doubt_is_an_error(tmp_path, write, message):

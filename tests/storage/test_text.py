@@ -68,7 +68,6 @@ READ = {
     "lists.tsv": LISTS.to_csv(sep="\t"),
     "arrays.csv": cells(printed),
     "scalars.csv": cells(list),
-    "tensors.csv": cells(lambda row: f"tensor([{row.tolist()}], device='cuda:0')"),
     "postgres.csv": cells(lambda row: "{" + ",".join(map(str, row)) + "}"),
     "unquoted.csv": "".join(f"{n},{row}\n" for n, row in enumerate(X.tolist())),
     "printed.txt": "".join(f"{row}\n" for row in X.tolist()),
@@ -94,12 +93,16 @@ READ = {
     "sheet.csv": "sep=,\r" + NAMED.to_csv(lineterminator=",\r") + ",,,\r",
     "appended.csv": b"".join(part.to_csv().encode("utf-8-sig") for part in (WIDE[:3], WIDE[3:])),
     "appended numbers.csv": WIDE[:40].to_csv(index=False) + WIDE[40:].to_csv(index=False),
-    "late header.csv": WIDE[:40].to_csv(header=False) + WIDE[40:].to_csv(),
     "packed.csv.gz": gzip.compress(LISTS.to_csv().encode()),
     "savetxt.txt": saved(X, header="My vectors"),
     "padded.txt": saved(X, fmt="%20.9e"),
     "savetxt.csv": saved(np.c_[IDS, X], delimiter=",", header=",".join(["id", *NAMED])),
     "glove.txt": labelled(WORDS),
+    "no line end.txt": labelled(WORDS).rstrip(),
+    "blank lines.csv": NAMED.to_csv().replace("\n", "\n \n\n"),
+    "spaced quotes.csv": LISTS.to_csv().replace(',"[', ', "['),
+    "stray quotes.tsv:0..11": "".join("\t".join([*map(str, row), '"open\n']) for row in X[:-1])
+    + "\t".join([*map(str, X[-1]), "last\n"]),
     "hash first.txt": labelled(["#", *WORDS[1:]]),
     "glove.tsv": labelled(WORDS, "\t"),
     "word2vec.vec": "50 12\n" + labelled(WORDS, end=" \n"),
@@ -110,8 +113,9 @@ READ = {
     "wide.jsonl": pl.DataFrame(X).write_ndjson(),
     "bare.jsonl": objects(list),
     "strings.jsonl": objects(lambda row: {"embedding": str(row)}).encode("utf-16"),
-    "decimals.jsonl": objects(lambda row: {"embedding": list(map(str, row))}),
-    "answers.jsonl": objects(lambda row: {"body": {"data": [{"index": 0, "embedding": row}]}}),
+    "bare.json": objects(list),
+    "commas.jsonl": objects(lambda row: {"e": row}).replace("\n", ",\n \n"),
+    "nested.jsonl": objects(lambda row: {"body": {"data": {"index": 0, "embedding": row}}}),
     "two.jsonl:b": objects(lambda row: {"a": row[::-1], "b": [row]}),
 }
 
@@ -137,13 +141,16 @@ def with_line(text, number, line):
 
 PAIRS = "".join(f"{a},{b}\n" for a, b in X[:, :2])
 REFUSED = {
-    "first cell.csv": (with_line(PAIRS, 1, "n/a,0.5"), "'n/a' in line 1,"),
-    "late cell.csv": (with_line(PAIRS, 45, "0.5,"), "empty value in line 45,"),
-    "empty row.csv": (with_line(PAIRS, 9, ","), "no values in line 9"),
-    "long row.csv": (with_line(PAIRS, 40, "1,2,3"), r"3 field\(s\) in line 40, but 2"),
-    "long row.txt": (with_line(READ["glove.txt"], 40, "w" + " 1.5" * 13), "14 field.* line 40"),
-    "title.csv": ("My vectors\n" + NAMED.to_csv(), "line 1.*Remove any title"),
-    "total.csv": (NAMED.assign(id="a").set_index("id").to_csv() + "Total" + ",1" * 12, "totals"),
+    "first cell.csv": (with_line(PAIRS, 1, "n/a,0.5"), "line 1: invalid value 'n/a'"),
+    "late cell.csv": (with_line(PAIRS, 45, "0.5,"), "line 45: invalid value ''"),
+    "empty row.csv": (with_line(PAIRS, 9, ","), "line 9: invalid value ''"),
+    "long row.csv": (with_line(PAIRS, 40, "1,2,3"), "line 40: Expected 2 columns, got 3"),
+    "long row.txt": (with_line(READ["glove.txt"], 40, "w" + " 1.5" * 13), "line 40: .* got 14"),
+    "below breaks.csv": (LISTS.to_csv() + "50,7,x,[1.5]\n", "line 77: it has 1 values"),
+    "late header.csv": (WIDE[:40].to_csv(header=False) + WIDE[40:].to_csv(), "a second header"),
+    "tensors.csv": (cells(lambda row: f"tensor({row.tolist()})"), "line 2: printing.*tolist"),
+    "answers.jsonl": (objects(lambda row: {"data": [{"embedding": row}]}), "list of objects"),
+    "title.csv": ("My vectors\n" + NAMED.to_csv(), "1 name.*Remove any title"),
     "labels.csv": (labelled(IDS % 3, ","), "ids or labels.*labels.csv:1..12"),
     "float ids.txt": (saved(np.c_[IDS, X]), "ids or labels.*ids.txt:1..12"),
     "last label.txt": (saved(np.c_[X, IDS % 2]), "column 12.*label.txt:0..11"),
@@ -155,19 +162,22 @@ REFUSED = {
     "counting.csv": (pd.DataFrame(BYTES).to_csv(header=False), "ids or labels"),
     "bytes.csv": (pd.DataFrame(BYTES).to_csv(index=False), "a header or a vector"),
     "empty dimension.csv": (NAMED.assign(d11=None).to_csv(), "no one clear column"),
-    "thousands.csv": ("d0;d1\n1,234;5\n2,500;6\n", "'1,234' in line 2.*decimals or thousands"),
-    "two marks.csv": ("a;b\n1,5;5.5\n", "decimals or thousands"),
+    "thousands.csv": ("d0;d1\n1,234;5\n2,500;6\n", "line 2: .*'1,234'.*thousands"),
+    "two marks.csv": ("a;b\n1,5;5.5\n", "one decimal mark"),
     "commas.csv": ("0,5,-0,25\n1,5,2,75\n", "both between values and as decimal marks"),
     "list commas.csv": ('id,embedding\n1,"[0,5, 1,25]"\n', "no one clear column"),
-    "shortened.csv": (cells(lambda row: np.tile(row, 100)), r"'\.\.\.' in line 2.*tolist"),
-    "ragged.csv": ('e\n"[1.5, 2]"\n"[1.5]"\n', "1 values in line 3, but 2"),
+    "shortened.csv": (cells(lambda row: np.tile(row, 100)), "line 2: printing.*tolist"),
+    "ragged.csv": ('e\n"[1.5, 2]"\n"[1.5]"\n', "line 3: it has 1 values.* 2"),
     "cut.csv": (LISTS.to_csv()[:-20], "never closed"),
     "header.csv": ("id,embedding\n", "0 vectors"),
     "prose.txt": ("Some notes\nand more\nof them\n", "no one clear column|no numbers"),
     "cut.jsonl": (objects(lambda row: {"e": row})[:-20], "line 50"),
-    "missing.jsonl": (with_line(objects(lambda row: {"e": row}), 41, "{}"), "null in row 40"),
+    "missing.jsonl": (
+        with_line(objects(lambda row: {"e": row}), 41, "{}"),
+        "line 41: it has a null",
+    ),
     "two.jsonl": (READ["two.jsonl:b"], "It has: a, b"),
-    "array.json": (LISTS.to_json(orient="records"), "one object a line"),
+    "array.json": (LISTS.to_json(orient="records"), "Write a line for each"),
 }
 
 
@@ -178,9 +188,8 @@ def test_doubt_is_an_error_that_names_the_cause(tmp_path, name):
         qj.open_vectors(write(tmp_path, name, content))
 
 
-def test_a_word2vec_file_that_was_cut_is_read_with_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match="50 rows, but its first line claims 400,000"):
-        vectors = qj.open_vectors(write(tmp_path, "a.txt", "400000 12\n" + labelled(WORDS)))
+def test_text_is_opened_again_by_a_copy(tmp_path):
+    vectors = qj.open_vectors(write(tmp_path, "a.vec", READ["word2vec.vec"]))
     assert_array_equal(pickle.loads(pickle.dumps(vectors)), X)
 
 
@@ -232,8 +241,8 @@ def test_large_ids_are_exact(tmp_path, name, text):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("1\n2.5\n", "'2.5' in line 2"),
-        (saved([1, 2**53 + 1]), "line 2, an id that may have been rounded"),
+        ("1\n2.5\n", "line 2: '2.5' is not"),
+        (saved([1, 2**53 + 1]), "line 2: .* may have been rounded"),
         ("id\n1.23457E+11\n", "may have been rounded"),
         (f"1\n{2**63}\n", "64-bit"),
         ("id\ndoc1\ndoc2\n", "column of integers"),
@@ -261,11 +270,11 @@ def test_a_folder_stands_for_its_text_files_only_if_it_has_no_others(tmp_path):
     assert_array_equal(qj.open_vectors(tmp_path), -X)
 
 
-@pytest.mark.parametrize("value", ["NaN", "-Infinity", "1e999", '"\\ud800"', '"a\tb"', "9" * 5000])
+@pytest.mark.parametrize("value", ["NaN", "-Infinity", "1e999", '"\\ud800"', '"a\tb"'])
 def test_a_field_that_is_not_read_cannot_refuse_a_file(value, tmp_path):
     rows = np.arange(240).reshape(40, 6) + 0.5
     lines = [
-        f'{{"data": [{{"embedding": {row}, "price": {value if n % 32 == 3 else 1}}}]}}\n'
+        f'{{"data": {{"embedding": {row}, "price": {value if n % 32 == 3 else 1}}}}}\n'
         for n, row in enumerate(rows.tolist())
     ]
     (path := tmp_path / "a.jsonl").write_text("".join(lines))

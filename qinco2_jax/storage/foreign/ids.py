@@ -1,7 +1,6 @@
 """The ids of a database's rows, from a file or a table's column."""
 
 import contextlib
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from qinco2_jax.errors import InputError, reading
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.storage.foreign import formats
-from qinco2_jax.storage.foreign.formats.lines import read_lines
+from qinco2_jax.storage.foreign.formats.lines import open_text
 from qinco2_jax.storage.foreign.shards import find_files
 
 
@@ -24,9 +23,8 @@ def _read(file: Path, name: str | None) -> np.ndarray:
     with reading(file, "file of ids"):
         if file.suffix.lower() in (".txt", ".csv"):
             # Bare integers need no pyarrow, and any number of them may share a line.
-            with contextlib.suppress(ValueError, OverflowError):
-                lines = read_lines(file, max_length=sys.maxsize)
-                return np.fromiter((int(w) for _, line in lines for w in line.split()), np.int64)
+            with contextlib.suppress(ValueError, OverflowError), open_text(file) as text:
+                return np.fromiter((int(word) for line in text for word in line.split()), np.int64)
         matrix = formats.open_matrix(file, name, "ids")
         ids = matrix.read(0, matrix.shape[0])
     if ids.size and (ids.dtype.kind not in "iu" or ids.size not in ids.shape or ids.max() >= 2**63):

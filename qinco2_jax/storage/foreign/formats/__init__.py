@@ -71,8 +71,6 @@ def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
             if suffix in _TEXT or suffix in binary.VECS_TYPES:  # these need no header
                 return NO_ROWS
             raise InputError(f"{path} is empty: it has 0 vectors, and at least 1 is needed.")
-        if suffix == ".json" and not json_lines.begins_with_object(path):
-            raise _unsupported(path)
         if suffix in _BY_NAME:
             matrix = _BY_NAME[suffix](path, name, role)
         elif name:
@@ -96,7 +94,6 @@ def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
 
 def _unsupported(path: Path) -> InputError:
     return InputError(
-        f"{path} is not in a supported format: {', '.join((*_PLAIN, *_BY_NAME))}. JSON must have "
-        "one object a line, and not one array of them. Rename the file, or convert it, as with "
-        "numpy.save('x.npy', vectors)."
+        f"{path} is not in a supported format: {', '.join((*_PLAIN, *_BY_NAME))}. "
+        "Rename the file, or convert it, as with numpy.save('x.npy', vectors)."
     )

@@ -3,160 +3,149 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qinco2_jax.errors import InputError, import_extra
-from qinco2_jax.storage.foreign.formats import cells, dialects, layouts
-from qinco2_jax.storage.foreign.formats import columns as columns_lib
-from qinco2_jax.storage.foreign.formats.lines import Line, in_blocks, read_lines
+from qinco2_jax.errors import Damaged, InputError, import_extra
+from qinco2_jax.storage.foreign.formats import cells, columns, dialects, fields, layouts
+from qinco2_jax.storage.foreign.formats.columns import Column
+from qinco2_jax.storage.foreign.formats.dialects import Dialect
+from qinco2_jax.storage.foreign.formats.layouts import Layout
+from qinco2_jax.storage.foreign.formats.lines import Block, parse_blocks, read_blocks
 from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix
 from qinco2_jax.storage.foreign.formats.spill import spill
 
-_SAMPLE_RECORDS = 32
-_TOTAL = re.compile(r'"?((Grand )?Totals?|TOTAL|Sum|Average|Mean)"?[,;\t|]')
+# A comma that cannot be a thousands separator, as that of 1,234 can.
+_DECIMAL_COMMA = re.compile(r"(?<![0-9])(0|[0-9]{4,})?,|,(?![0-9]{3}\b)")
+_MARKS = ", as numbers need one decimal mark and no thousands separator"
 
 
 def open_delimited(path: Path, name: str | None, role: str) -> Matrix:
     """A text table, parsed once. Its first rows tell how it is laid out."""
-    lines = read_lines(path)
-    # A printed array takes a line for every four values or so.
-    first_lines = _first(lines, 2**12, 2**19)
-    if not first_lines:
+    raw = read_blocks(path)
+    start = next(raw, Block(1, b""))
+    dialect = dialects.detect(path, start.data)
+    blocks = dialect.rows(path, itertools.chain([start], raw))
+    first = list(itertools.islice(blocks, 2))
+    lines = dialect.first_lines(first)
+    if not lines or not (layout := layouts.detect(path, dialect, lines, role)).rows:
         return NO_ROWS
-    dialect = dialects.detect(path, first_lines)
-    records = dialect.records(path, itertools.chain(first_lines, lines))
-    sample = _first(records, _SAMPLE_RECORDS, 2**21)
-    layout = layouts.detect(path, dialect, sample)
-    rows = _data(path, dialect, layout, itertools.chain(sample, records))
-    if not layout.rows:
-        for number, text in rows:
-            raise _wrong_width(path, number, len(dialect.fields(text)), layout)
-        return spill([], layout.names)
     chosen = _choose(path, layout, name, role)
-    matrix = spill(_parse(path, dialect, layout, rows, chosen, role), chosen)
-    if not layout.has_header:  # positions are no names, and may differ between shards
-        matrix = dataclasses.replace(matrix, columns=())
-    if layout.claimed_rows in (None, matrix.shape[0]):
-        return matrix
-    warning = (
-        f"{path} holds {matrix.shape[0]:,} rows, but its first line claims "
-        f"{layout.claimed_rows:,}. Using the {matrix.shape[0]:,} that are there."
-    )
-    return dataclasses.replace(matrix, warning=warning)
-
-
-def _first(lines: Iterator[Line], count: int, characters: int) -> list[Line]:
-    """Takes `count` lines, or fewer if they are long."""
-    taken = []
-    for line in itertools.islice(lines, count):
-        taken.append(line)
-        characters -= len(line[1])
-        if characters < 0 and len(taken) > 3:
-            break
-    return taken
-
-
-def _choose(path: Path, layout: layouts.Layout, name: str | None, role: str) -> list[str]:
-    if name or role == "ids" or layout.has_header or set(cells.VECTORS) & set(layout.kinds):
-        return [column.name for column in columns_lib.choose(path, _columns(layout), name, role)]
-    if _has_split_decimals(layout):
-        raise InputError(
-            f"{path} seems to use commas both between values and as decimal marks. "
-            "Save it with decimal points, or with semicolons between the values."
+    claims: list[int] = []
+    data = _data(path, dialect, layout, itertools.chain(first, blocks), claims)
+    rows = parse_blocks(path, data, _parser(dialect, layout, chosen, role))
+    matrix = spill(rows, [column.name for column in chosen])
+    if claims and sum(claims) != matrix.shape[0]:
+        raise Damaged(
+            f"{path} holds {matrix.shape[0]:,} rows, but its header claims {sum(claims):,}. Copy "
+            "it again or, if you took a part on purpose, correct or remove that line."
         )
-    return layouts.unnamed_dimensions(path, layout)
+    # Positions are no names, and may differ between shards.
+    return matrix if layout.has_header else dataclasses.replace(matrix, columns=())
 
 
-def _has_split_decimals(layout: layouts.Layout) -> bool:
-    """Whether the integers pair up as the two halves of numbers such as -0,25 and 1,05."""
-    wholes, fractions = ([c for row in layout.rows for c in row[half::2]] for half in (0, 1))
-    is_telling = "-0" in wholes or any(re.fullmatch("0[0-9]+", cell) for cell in fractions)
-    return is_telling and set(layout.kinds) == {"integer"} and all(map(str.isdecimal, fractions))
-
-
-def _columns(layout: layouts.Layout) -> list[columns_lib.Column]:
-    """All but those that have neither a name nor values."""
-    return [
-        columns_lib.Column(key, kind, length, is_plain=kind in cells.NUMBERS)
-        for key, kind, length in zip(layout.names, layout.kinds, layout.lengths, strict=True)
-        if kind != "empty" or (layout.has_header and not key.startswith("Unnamed: "))
-    ]
+def _choose(path: Path, layout: Layout, name: str | None, role: str) -> list[Column]:
+    if name or role == "ids" or layout.has_header or any(c.length for c in layout.columns):
+        is_blank = re.compile("Unnamed: " if layout.has_header else "").match
+        used = [c for c in layout.columns if c.kind != "empty" or not is_blank(c.name)]
+        return columns.choose(path, used, name, role)
+    return layout.columns[1:] if layout.is_word2vec else layouts.unnamed_dimensions(path, layout)
 
 
 def _data(
-    path: Path, dialect: dialects.Dialect, layout: layouts.Layout, records: Iterable[Line]
-) -> Iterator[Line]:
-    """The records that hold data: no header, and none of the empty rows at a sheet's end."""
-    preamble, width = set(layout.preamble), len(layout.names)
-    if "float" in layout.kinds and width > 3:  # pandas' own header, even if the first part has none
-        numbers = [str(number) for number in range(width)]
-        preamble |= set(map(dialect.separator.join, (numbers, ["", *numbers[:-1]])))
-    has_words = not dialect.has_quotes and (layout.kinds[0] == "text" or bool(layout.claimed_rows))
-    empty_line, number, text = 0, 0, ""
-    for record in records:
-        if record[1] in preamble or record[1] == "```":
-            continue
-        if not record[1].strip(f'{dialect.separator} "'):
-            empty_line = empty_line or record[0]
-            continue
-        if empty_line:
-            raise InputError(f"{path} has no values in line {empty_line}. Remove that line.")
-        number, text = record
-        if has_words and (extra := text.count(" ") + 1 - width) > 0:
-            # A few of GloVe's words contain spaces. A number there is one value too many.
-            *words, values = text.split(" ", extra + 1)
-            if cells.kind_of(words[-1]) == "text":
-                text = f"{'_'.join(words)} {values}"
-        yield number, text
-    if layout.has_header and _TOTAL.match(text):
-        raise InputError(f"{path} seems to end with a row of totals, in line {number}. Remove it.")
+    path: Path, dialect: Dialect, layout: Layout, blocks: Iterable[Block], claims: list[int]
+) -> Iterator[Block]:
+    """The blocks with every header blanked. Each word2vec header adds its count to `claims`."""
+    mark, width, numbered_headers = dialect.separator.encode(), len(layout.columns), 0
+    counts = re.compile(rb"\n(\d+) %d(?=\n)" % (width - 1))
+    numbered = mark.join(b"%d" % place for place in range(width - 1))  # as in pandas' header
+    has_floats = any(column.kind == "float" for column in layout.columns)
+    for block, following in itertools.pairwise(itertools.chain(blocks, [None])):
+        data = b"\n%s\n" % block.data
+        if following is None:
+            _refuse_cut_number(path, dialect, layout, block.data.rpartition(b"\n")[2])
+            # A spreadsheet may end with rows that have only separators.
+            data = data[: data.index(b"\n", len(data.rstrip(mark + b' "\n'))) + 1]
+        if layout.is_word2vec:
+            claims += map(int, counts.findall(data))
+            data = counts.sub(b"\n", data)
+        for line in layout.preamble:
+            while b"\n%s\n" % line in data:
+                data = data.replace(b"\n%s\n" % line, b"\n\n", 1)
+                numbered_headers += line.startswith(b"0" + mark)
+        if (width > 4 and numbered in data) if has_floats else numbered_headers > 1:
+            raise InputError(
+                f"{path} has a row 0, 1, 2, ... below its first, which may be a second header or "
+                "a vector. Give the columns one row of names, such as d0 and d1."
+            )
+        yield Block(block.number - 1, data)
 
 
-def _parse(
-    path: Path,
-    dialect: dialects.Dialect,
-    layout: layouts.Layout,
-    records: Iterable[Line],
-    chosen: list[str],
-    role: str,
-) -> Iterator[np.ndarray]:
-    first = layout.names.index(chosen[0])
-    parser = cells.CellParser(path, role, layout.lengths[first])
-    for numbers, texts in in_blocks(records):
-        try:
-            table = _split(dialect, layout.names, chosen, "\n".join(texts).encode() + b"\n")
-            if len(table) != len(texts):
-                raise ValueError(f"a quote is not closed after line {numbers[0]}")
-        except ValueError:
-            for number, text in zip(numbers, texts, strict=True):
-                if (count := len(dialect.fields(text))) != len(layout.names):
-                    raise _wrong_width(path, number, count, layout) from None
-            raise
-        if layout.kinds[first] in cells.VECTORS:
-            yield parser.vectors(table.column(0), layout.kinds[first], numbers)
-        else:
-            yield parser.numbers(table.columns, numbers)
+def _refuse_cut_number(path: Path, dialect: Dialect, layout: Layout, last_line: bytes) -> None:
+    """A file that is cut inside its last number has no line end, but nor have some whole files.
+
+    So, unless word2vec wrote the file, that number must also be too short for chance: further
+    below the shortest of the first rows than that is below their median.
+    """
+    last, column = dialect.fields(last_line), layout.columns[-1]
+    number = "[0-9][-+.0-9eE]*" if column.length else "[0-9][-+.,0-9eE]*"
+    if column.kind in ("float", "floats") and (end := re.search(f"{number}$", last[-1])):
+        floats = [n for n, other in enumerate(layout.columns) if other.kind == column.kind]
+        above = " ".join(row[n] for row in layout.rows if row != last for n in floats)
+        sizes = sorted(map(len, re.findall(number, above)))
+        is_short = len(sizes) > 32 and len(end[0]) < 2 * sizes[0] - sizes[len(sizes) // 2]
+        if is_short or layout.is_word2vec:
+            raise Damaged(
+                f"{path} ends with {end[0]!r} and no line end, so it seems to be cut inside that "
+                "number. Copy it again or, if it is whole, end its last line."
+            )
 
 
-def _split(dialect: dialects.Dialect, names: list[str], chosen: list[str], data: bytes) -> Any:
-    """An Arrow table of the chosen columns, as strings."""
+def _parser(
+    dialect: Dialect, layout: Layout, chosen: list[Column], role: str
+) -> Callable[[bytes], np.ndarray]:
+    """A function from whole rows to their vectors."""
     arrow, csv = import_extra("pyarrow", "parquet"), import_extra("pyarrow.csv", "parquet")
-    return csv.read_csv(
-        arrow.BufferReader(data),
-        csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
+    names = [column.name for column in layout.columns]
+    are_floats = not chosen[0].length and role not in cells.INTEGER_ROLES
+    types = {column.name: arrow.float32() if are_floats else arrow.string() for column in chosen}
+    sample = " ".join(
+        c for row in layout.rows for n, c in zip(names, row, strict=True) if n in types
+    )
+    has_commas = sample.count(",") > sample.count(".") and _DECIMAL_COMMA.search(sample)
+    options = (
+        csv.ReadOptions(column_names=names, block_size=2**30, use_threads=False),
         csv.ParseOptions(delimiter=dialect.separator, quote_char=dialect.has_quotes and '"'),
         csv.ConvertOptions(
-            column_types=dict.fromkeys(chosen, arrow.string()), include_columns=chosen
+            column_types=types,
+            include_columns=list(types),
+            null_values=[],
+            decimal_point="," if has_commas else ".",
         ),
     )
 
+    def mended(line: bytes) -> bytes:
+        """A few of GloVe's words contain spaces. A number there is one value too many."""
+        extra = 0 if dialect.has_quotes or names[0] in types else line.count(b" ") + 1 - len(names)
+        is_word = extra > 0 and cells.kind_of(line.split(b" ")[extra])[0] == "text"
+        return line.replace(b" ", b"_", extra) if is_word else line if line.strip() else b""
 
-def _wrong_width(path: Path, number: int, count: int, layout: layouts.Layout) -> InputError:
-    return InputError(
-        f"{path} has {count} field(s) in line {number}, but {len(layout.names)} in other rows. "
-        "Remove or repair that line or, if the file was cut short, copy it again."
-    )
+    def batches(data: bytes) -> list[Any]:
+        try:
+            return csv.read_csv(arrow.BufferReader(data), *options).combine_chunks().to_batches()
+        except arrow.ArrowInvalid as error:
+            cause = re.sub(r".*(Row #\d+|to float): ", "", str(error))[:80]
+            is_marked = re.fullmatch(r"invalid value '-?\d+([.,' ]\d+)+'", cause)
+            raise ValueError(cause + _MARKS * bool(is_marked)) from None
+
+    def parse(data: bytes) -> np.ndarray:
+        try:
+            parsed = batches(data + b"\n" * (data[-1:] != b"\n"))
+        except ValueError:
+            parsed = batches(b"".join(mended(line) + b"\n" for line in data.split(b"\n")))
+        return fields.to_rows(parsed[0], chosen, role) if parsed else np.empty((0, 0))
+
+    return parse

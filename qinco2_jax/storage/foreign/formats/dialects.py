@@ -1,114 +1,99 @@
-"""How a text table divides into records and fields. A record is a row, of one line or several."""
+"""How a text table divides into rows and fields."""
 
-import dataclasses
 import itertools
 import re
-import statistics
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage.foreign.formats.cells import kind_of
-from qinco2_jax.storage.foreign.formats.lines import MAX_LINE, Line
+from qinco2_jax.storage.foreign.formats.lines import MAX_LINE, Block
 
 _SEPARATORS = "\t;|, "  # of two that fit equally well, the earlier is taken
-_LIST = re.compile(r"\[\s*[-+.0-9][^\[\]]*\]")
-_SNIFFED_RECORDS = 12
+_LINE = re.compile(b".+")
+_LIST = re.compile(rb"\[ *[-+.0-9][^]\n]*\]")  # it is one field, even without quotes
+_QUOTED = re.compile(rb'"(?:[^"]++|"")*+"')
+_PRINTED = re.compile(rb'"[\w(]*\[')  # a vector, whose lines all look alike
 
 
-@dataclasses.dataclass(frozen=True)
-class Dialect:
-    """One way to divide a file.
-
-    Attributes:
-        separator: What stands between fields. A space stands for any run of spaces and tabs.
-        has_quotes: Whether quotes enclose fields. In GloVe's files, a quote is just another word.
-    """
+class Dialect(NamedTuple):
+    """A space as separator stands for any run of them. In GloVe's files, a quote is a word."""
 
     separator: str
     has_quotes: bool = True
 
-    def fields(self, record: str) -> list[str]:
-        """A record's fields, without the quotes and spaces around them."""
-        if not self.has_quotes or '"' not in record:
-            return [field.strip() for field in record.split(self.separator)]
-        separator = re.escape(self.separator)
-        pattern = rf'(?:"((?:[^"]++|"")*+)")?([^{separator}]*){separator}'
-        return [(a + b).strip() for a, b in re.findall(pattern, record + self.separator)]
+    def fields(self, row: bytes) -> list[str]:
+        """A row's fields, without the quotes and spaces around them."""
+        if not self.has_quotes or b'"' not in row:
+            return [field.strip() for field in row.decode().split(self.separator)]
+        pattern = rf'(?:"((?:[^"]++|"")*+)")?([^{self.separator}]*)[{self.separator}]'
+        return [(a + b).strip() for a, b in re.findall(pattern, row.decode() + self.separator)]
 
-    def records(self, path: Path, lines: Iterable[Line]) -> Iterator[Line]:
-        """Joins the lines that a quoted field spans, and evens out spaces and quotes."""
-        rest = iter(lines)
-        width, following = 0, None
-        while line := following or next(rest, None):
-            (number, text), following = (line[0], self._tidy(line[1])), None
-            if self._is_open(text):
-                following = next(rest, None)
-                if all(self._is_whole(row[1], width) for row in (line, following) if row):
-                    text = text.replace('"', "")  # the writer did not quote, and this is a letter
-                else:
-                    more = itertools.chain([following] if following else [], rest)
-                    text, following = self._join(path, number, text, more), None
-            if not width and not text.startswith("#"):
-                width = len(self.fields(text))
-            yield number, text
-
-    def _tidy(self, text: str) -> str:
-        if self.separator == " ":
-            text = text.replace("\t", " ").strip(" ")
-            text = re.sub("  +", " ", text) if "  " in text else text
-        elif ' "' in text:  # pyarrow sees a quote only if it comes straight after the separator
-            padded = rf'(?<![^{re.escape(self.separator)}]) *("(?:[^"]++|"")*+"?)'
-            text = re.sub(padded, r"\1", text)
-        if self.has_quotes and self.separator in ", " and "[" in text and '"' not in text:
-            text = _LIST.sub(r'"\g<0>"', text)  # a printed list is one field, even without quotes
-        return text
-
-    def _is_open(self, text: str) -> bool:
-        """Whether the text ends inside a quoted field."""
-        if not self.has_quotes or '"' not in text:
-            return False
-        pattern = rf'"(?<![^{re.escape(self.separator)}]")(?:[^"]++|"")*+("?)'
-        return "" in re.findall(pattern, text)
-
-    def _is_whole(self, text: str, width: int) -> bool:
-        """Whether a line is a full row if its quotes mean nothing."""
-        fields = text.split(self.separator)
-        ends_well = self.separator == "\t" or kind_of(fields[-1]) == "float"
-        return len(fields) > 1 and width in (0, len(fields)) and ends_well
-
-    def _join(self, path: Path, number: int, first: str, lines: Iterator[Line]) -> str:
-        parts, size = [first], 0
-        for _, text in lines:
-            parts.append(text)
-            if '"' in text and not self._is_open(f'"{text}'):
-                return " ".join(parts)
-            if (size := size + len(text)) > MAX_LINE:
+    def rows(self, path: Path, blocks: Iterable[Block]) -> Iterator[Block]:
+        """The blocks with a row in each line. A line break inside a cell becomes a return."""
+        rest = Block(0, b"")
+        for number, data in blocks:
+            number, data = rest.number or number, rest.data + data
+            if self.separator == " ":
+                data = re.sub(b"  +", b" ", data.replace(b"\t", b" "))
+                data = b"\n".join(line.strip(b" ") for line in data.split(b"\n"))
+            whole, unclosed = self._joined(data)
+            yield Block(number, whole)
+            rest = Block(Block(number, whole).end if unclosed else 0, unclosed)
+            if len(unclosed) > MAX_LINE:
                 break
-        raise InputError(
-            f"{path} opens a quote in line {number} that is never closed. "
-            "Repair that line or, if the file was cut short, copy it again."
-        )
+        if rest.data:
+            raise InputError(
+                f"{path} opens a quote in line {rest.number} that is never closed. "
+                "Repair that line or, if the file was cut short, copy it again."
+            )
+
+    def first_lines(self, blocks: Iterable[Block]) -> list[bytes]:
+        """Enough of the rows that are not empty to tell a layout: fewer, if they are long."""
+        found = (line[0] for block in blocks for line in _LINE.finditer(block.data))
+        lines = (line for line in found if line.strip(b' \t"' + self.separator.encode()))
+        first = list(itertools.islice(lines, 12))
+        return first + list(itertools.islice(lines, 28 if sum(map(len, first)) < 2**15 else 0))
+
+    def _joined(self, text: bytes) -> tuple[bytes, bytes]:
+        """The whole rows, and a last one whose quote is still open."""
+        if not self.has_quotes or b'"' not in text:
+            is_split = self.has_quotes and self.separator in ", " and b"[" in text
+            return _LIST.sub(rb'"\g<0>"', text) if is_split else text, b""
+        mark, at = self.separator.encode(), 0
+        # pyarrow sees a quote only if it comes straight after the separator.
+        data = bytearray(re.sub(re.escape(mark) + b' +"', mark + b'"', text))
+        closed = re.compile(rb'(?:[^"]++|(?<=[^\n%s])"|"(?:[^"\n]++|"")*+")*+' % mark)
+        while (found := closed.match(data, at)) and (at := found.end()) < len(data):
+            start = data.rfind(b"\n", 0, at) + 1
+            if not _PRINTED.match(data, at) and self._has_two_rows(data, start):
+                data[at] = ord("'")  # the writer did not quote, so this is a letter
+            elif cell := _QUOTED.match(data, at):
+                data[at : cell.end()] = cell[0].replace(b"\n", b"\r")
+                at = cell.end()
+            else:
+                return bytes(data[:start]), bytes(data[start:])
+        return bytes(data), b""
+
+    def _has_two_rows(self, data: bytearray, start: int) -> bool:
+        """Whether this line and the next are alike, and hold numbers, if quotes mean nothing."""
+        lines = itertools.islice(_LINE.finditer(data, start), 2)
+        rows = [line[0].split(self.separator.encode()) for line in lines]
+        is_alike = len(rows) == 2 and len(rows[0]) == len(rows[1]) > 1
+        return is_alike and all(any("float" in kind_of(bytes(c))[0] for c in r) for r in rows)
 
 
-def detect(path: Path, lines: Sequence[Line]) -> Dialect:
-    """The dialect under which most of the digits in these first lines belong to numbers."""
-    is_quoted = all('"' in text or "[" in text for _, text in lines[1:] or lines)
-    dialects = [Dialect(mark, mark != " " or is_quoted) for mark in _SEPARATORS]
-    scores = [_score(path, dialect, lines) for dialect in dialects]
-    if max(scores) > 0:
-        return dialects[scores.index(max(scores))]
-    return Dialect(",")
+def detect(path: Path, start: bytes) -> Dialect:
+    """The dialect under which most of the digits in a file's first rows belong to numbers."""
+    start = start[: start.find(b"\n", 2**17) + 1] or start
+    is_quoted = all(re.search(b'["[]', line) for line in start.strip().split(b"\n", 12)[:12])
 
+    def digits(dialect: Dialect) -> int:
+        lines = dialect.first_lines([next(dialect.rows(path, [Block(1, start)]))])
+        rows = map(dialect.fields, lines[-2:])
+        cells = [cell for row in rows if len(row) > 1 for cell in row]
+        return sum(map(str.isdecimal, "".join(c for c in cells if kind_of(c)[0] != "text")))
 
-def _score(path: Path, dialect: Dialect, lines: Sequence[Line]) -> int:
-    rows: list[list[str]] = []
-    try:
-        for _, text in itertools.islice(dialect.records(path, lines), _SNIFFED_RECORDS):
-            rows.append(dialect.fields(text))
-    except InputError:  # the lines end inside a record, or quotes mean something else
-        pass
-    if not rows or (width := statistics.median_high(map(len, rows))) == 1:
-        return 0
-    cells = (cell for row in rows if len(row) == width for cell in row if kind_of(cell) != "text")
-    return sum(map(len, re.findall("[0-9]+", " ".join(cells))))
+    scores = {d: digits(d) for d in (Dialect(m, m != " " or is_quoted) for m in _SEPARATORS)}
+    return max(scores, key=scores.__getitem__) if any(scores.values()) else Dialect(",")

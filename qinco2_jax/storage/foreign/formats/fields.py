@@ -1,13 +1,13 @@
 """Arrow's columns: what each holds, and the vectors in those that were chosen."""
 
+import contextlib
 import statistics
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qinco2_jax.errors import InputError, import_extra
+from qinco2_jax.errors import import_extra
 from qinco2_jax.storage.foreign.formats import cells
 from qinco2_jax.storage.foreign.formats.columns import Column
 
@@ -48,40 +48,39 @@ def describe(schema: Any, sample: Any) -> list[Column]:
     return columns
 
 
-def to_rows(
-    path: Path, batch: Any, columns: Sequence[Column], first_row: int, role: str
-) -> np.ndarray:
-    """The vectors of a record batch, which begins at `first_row` of its file."""
-
-    def refuse(is_wrong: Any, fault: str, remedy: str = "Remove or repair that row.") -> None:
-        if (rows := np.asarray(is_wrong).reshape(len(batch), -1).any(axis=1)).any():
-            raise InputError(f"{path} has {fault} in row {first_row + rows.argmax()}. {remedy}")
-
-    parts = []
-    for column in columns:
-        values = _field(batch, column.name)
-        if sum(size > 1 for size in getattr(values.type, "shape", None) or ()) > 1:
-            raise InputError(f"{path} has a {values.type.shape} tensor in each row, not a vector.")
-        values = getattr(values, "storage", values)
-        refuse(values.is_null(), "a null")
-        if _is_text(values.type):
-            parser = cells.CellParser(path, role, column.length, "row")
-            return parser.vectors(values, column.kind, range(first_row, first_row + len(batch)))
-        if _is_spark_vector(values.type):
-            refuse(np.asarray(values.field("type")) == 0, "a sparse vector", "Make it dense.")
-            values = values.field("values")
-        for depth in range(_nesting(values.type)[0], 0, -1):
-            lengths = np.asarray(values.value_lengths().fill_null(0))
-            if depth > 1:
-                refuse(lengths != 1, "several vectors, or none,", "Pool them, or give each a row.")
-            else:
-                refuse(lengths == 0, "an empty list")
-                refuse(lengths != column.length, f"a list whose length is not {column.length}")
-            values = values.flatten()
-            if values.null_count:
-                refuse(values.is_null(), "a null")
-        parts.append(np.asarray(values).reshape(len(batch), -1))
+def to_rows(batch: Any, columns: Sequence[Column], role: str) -> np.ndarray:
+    """The vectors of a record batch. A `ValueError` says what is wrong with one of its rows."""
+    if len(columns) > 1 and batch.schema.names == [column.name for column in columns]:
+        with contextlib.suppress(TypeError):  # it takes only plain numbers, without nulls
+            return batch.to_tensor().to_numpy()
+    parts = [_values(_field(batch, c.name), c, role).reshape(len(batch), -1) for c in columns]
     return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _values(values: Any, column: Column, role: str) -> np.ndarray:
+    if sum(size > 1 for size in getattr(values.type, "shape", None) or ()) > 1:
+        raise ValueError(f"it has a {values.type.shape} tensor, and not a vector")
+    values = _without_nulls(getattr(values, "storage", values))
+    if _is_text(values.type):
+        return cells.parse(values, column.kind, column.length, role)
+    if _is_spark_vector(values.type):
+        if not np.all(values.field("type")):
+            raise ValueError("it has a sparse vector, where a dense one is needed")
+        values = _without_nulls(values.field("values"))
+    for depth in range(_nesting(values.type)[0], 0, -1):
+        lengths = np.asarray(values.value_lengths())
+        if depth > 1 and (lengths != 1).any():
+            raise ValueError("it has several vectors, or none, where each needs its own row")
+        if depth == 1:
+            cells.check_lengths(lengths, column.length or 1)
+        values = _without_nulls(values.flatten())
+    return np.asarray(values)
+
+
+def _without_nulls(values: Any) -> Any:
+    if values.null_count:
+        raise ValueError("it has a null, or lacks the field")
+    return values
 
 
 def _field(batch: Any, name: str) -> Any:

@@ -1,180 +1,113 @@
 """What the first rows of a text table say: its header, and what each column holds."""
 
 import collections
-import dataclasses
-import itertools
 import re
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.foreign.formats.cells import NUMBERS, VECTORS, Kind, describe, kind_of
+from qinco2_jax.storage.foreign.formats.cells import NUMBERS, describe, kind_of
+from qinco2_jax.storage.foreign.formats.columns import Column
 from qinco2_jax.storage.foreign.formats.dialects import Dialect
-from qinco2_jax.storage.foreign.formats.lines import Line
 
-_COMMENT = ("#", "//", "```", "sep=")
-_NUMBER_LIKE = re.compile(r"\d[.,]\d|\[-?\d+$|^\d+\]")  # or an end of a list that was split
 _CONVINCING = 8  # so many distinct or consecutive integers are no coincidence
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """A text table's columns.
+class Layout(NamedTuple):
+    """A text table's columns. Without a header, they are named 0, 1, and so on."""
 
-    Attributes:
-        names: From the header. Without one, the columns are named 0, 1, and so on.
-        kinds: What most cells of each column hold.
-        lengths: Those of their vectors, or 0.
-        rows: The fields of the first rows of data.
-        preamble: The records above the data. Appending to a file repeats them.
-        has_header: Whether the file names its columns.
-        claimed_rows: The count in the first line of a word2vec file.
-    """
-
-    names: list[str]
-    kinds: list[Kind]
-    lengths: list[int]
-    rows: list[list[str]]
-    preamble: list[str]
+    columns: list[Column]
+    rows: list[list[str]]  # the first ones of data
+    preamble: list[bytes]  # the lines above the data, which appending to a file repeats
     has_header: bool
-    claimed_rows: int | None
+    is_word2vec: bool  # if so, the first line has the number of rows and the dimension
 
 
-def detect(path: Path, dialect: Dialect, records: Sequence[Line]) -> Layout:
-    """The layout that these first records show."""
-    texts = [text for _, text in records]
-    rows = [dialect.fields(text) for text in texts]
-    start = _count_comments(texts, rows)
-    width = statistics.mode(map(len, rows[start + 1 :] or rows[-1:]))
-    first, header, claimed = rows[min(start, len(rows) - 1)], None, None
-    others = [row for row in rows[start + 1 :] if len(row) == width and row != first and any(row)]
-    is_count = dialect.separator == " " and len(first) == 2 and all(map(str.isdecimal, first))
-    if is_count and int(first[1]) + 1 == width > 2:
-        start, claimed = start + 1, int(first[0])
-    elif start == len(rows) or _is_header(path, _full(first, width, others), others):
-        header, start = _full(first, width, others), start + 1
-        if len(others) > 1 and rows[start] == others[0]:
-            _refuse_second_header(path, records[start][0], others[0], others[1:])
-        # A spreadsheet pads a title with empty fields.
-        is_title = header[1:3] == ["", ""] and bool(others) and any(others[-1][1:3])
-        if len(header) != width or is_title:
+def detect(path: Path, dialect: Dialect, lines: list[bytes], role: str) -> Layout:
+    """The layout that these first lines show. None of them is blank."""
+    rows = [dialect.fields(line) for line in lines]
+    width = statistics.mode(map(len, rows[::-1][:_CONVINCING]))
+    start = 0
+    for line, row in zip(lines[:-1], rows, strict=False):
+        # A row may begin with the word "#" too.
+        values = ("float", "floats") + ("integer",) * (line[:2] != b"# ")
+        if not line.startswith((b"#", b"sep=")) or (
+            len(row) == width and kind_of(row[-1])[0] in values
+        ):
+            break
+        start += 1
+    first, header = rows[start], []
+    others = [row for row in rows[start + 1 :] if len(row) == width and row != first]
+    is_word2vec = width > 2 and bool(re.fullmatch(rb"\d+ %d" % (width - 1), lines[start]))
+    if not is_word2vec and _is_header(path, first, others, role):
+        header, start = first, start + 1
+        if 1 < len(first) == width - 1:  # R leaves out its index, or each row ends with a separator
+            header = ["", *first] if any(row[-1] for row in others) else [*first, ""]
+        if len(header) != width or (first[1:3] == ["", ""] and any(any(r[1:3]) for r in others)):
             raise InputError(
-                f"{path} has {sum(map(bool, first))} name(s) in line {records[start - 1][0]}, but "
-                f"{width} columns. Remove any title, so that one header or none is left."
+                f"{path} begins with {sum(map(bool, first))} name(s), but has {width} columns. "
+                "Remove any title, so that one header or none is left."
             )
-    elif start:  # numpy.savetxt writes its header as a comment
-        named = dialect.fields(texts[start - 1].lstrip("# "))
-        is_header = texts[start - 1].startswith("#") and len(named) == width > 1
-        is_prose = dialect.separator == " " and not re.search("[0-9]$", named[-1])
-        header = named if is_header and not is_prose else None
-    data = [row for row in rows[start:] if len(row) == width and row != header and any(row)]
-    kinds, lengths = map(list, zip(*_described(data, width), strict=True))
-    names = [str(place) for place in range(width)] if header is None else _names(path, header)
-    return Layout(names, kinds, lengths, data, texts[:start], header is not None, claimed)
+    elif start and dialect.separator != " ":  # numpy.savetxt writes its header as a comment
+        named = dialect.fields(lines[start - 1].lstrip(b"# "))
+        header = named if len(named) == width > 1 and lines[start - 1][:1] == b"#" else []
+    data = [row for row in rows[start:] if len(row) == width and row != header]
+    names = _names(path, header) if header else map(str, range(width))
+    columns = [Column(name, *describe([row[n] for row in data])) for n, name in enumerate(names)]
+    return Layout(columns, data, lines[:start], bool(header), is_word2vec)
 
 
-def unnamed_dimensions(path: Path, layout: Layout) -> list[str]:
-    """The columns that hold the vector in a table without a header. Any doubt is an error."""
-    kinds, cells = layout.kinds, list(zip(*layout.rows, strict=True))
-    numbers = [place for place, kind in enumerate(kinds) if kind in NUMBERS]
-    if layout.claimed_rows is not None:
-        return layout.names[1:]
-    if not numbers:
+def unnamed_dimensions(path: Path, layout: Layout) -> list[Column]:
+    """All the columns of a table without a header, but for a leading word or row number."""
+    kinds, cells = [c.kind for c in layout.columns], list(zip(*layout.rows, strict=True))
+    wholes = [_whole_numbers(column) for column in cells]
+    low, high = 0, len(kinds) - 1 - (kinds[-1] == "empty")
+    if kinds[0] == "text":
+        low += not all(re.search(r"\d[.,]\d", cell) for cell in cells[0])  # or a misspelled number
+    elif kinds[0] == "integer" and set(kinds[1 : high + 1]) == {"float"}:
+        low += _counts(wholes[0], 3) or len(set(wholes[0])) == len(wholes[0]) >= _CONVINCING
+    halves = (re.fullmatch("-0|0[0-9]+", cell) for column in cells for cell in column)
+    if set(kinds) == {"integer"} and len(kinds) % 2 == 0 and any(halves):  # as in -0,25,1,05
         raise InputError(
-            f"{path} has no numbers in its first rows, such as {layout.rows[0][0][:40]!r}. Save "
-            "one vector a row, with commas, semicolons, tabs or spaces between the values."
+            f"{path} seems to use commas both between values and as decimal marks. "
+            "Save it with decimal points, or with semicolons between the values."
         )
-    low, high = numbers[0], numbers[-1]
-
-    def refuse(place: int, doubt: str) -> InputError:
-        span = f"{low + (place == low)}..{high - (place == high)}"
-        return InputError(
-            f"{path} has no header, and its column {place}, which begins with "
-            f"{cells[place][0][:40]!r}, {doubt}. Add a header, or choose the vector's columns, "
-            f"counted from 0, as {path.name}:{span} to leave this one out."
-        )
-
-    if low and kinds[low - 1] == "empty":
-        raise refuse(low - 1, "is empty")
-    for place in (low - 1, high + 1):
-        if 0 <= place < len(kinds) and all(_NUMBER_LIKE.search(cell) for cell in cells[place]):
-            raise refuse(place, "may be a misspelled number")
-    if high == low:
-        return layout.names[low : high + 1]
-    are_floats = [kind == "float" for kind in kinds[low + 1 : high + 1]]
-    if kinds[low] == "integer" and all(are_floats) and _is_index(cells[low]):
-        low += 1
-    inner = [
-        _whole_numbers(cells[place]) for place in (low + 1, (low + high + 1) // 2)[: high - low]
-    ]
-    has_fractions = any(values is None for values in inner)
-    for place in (low, high):
-        if (values := _whole_numbers(cells[place])) is not None:
-            is_varied = len(values) >= _CONVINCING and np.ptp(values) > 0
-            is_label = has_fractions and (kinds[place] == "integer" or is_varied)
-            if is_label or (len(values) > 2 and (np.diff(values) == 1).all()):
-                raise refuse(place, "may hold ids or labels, or a dimension")
-    return layout.names[low : high + 1]
+    has_fractions = not all(wholes[low : high + 1])
+    for place in (min(low, high), high):
+        is_varied = len(wholes[place]) >= _CONVINCING and len(set(wholes[place])) > 1
+        is_label = has_fractions and (kinds[place] == "integer" or is_varied)
+        if kinds[place] not in NUMBERS or (low < high and (is_label or _counts(wholes[place], 3))):
+            raise InputError(
+                f"{path} has no header, and its column {place}, which begins with "
+                f"{cells[place][0][:40]!r}, may hold ids or labels. Add a header, or choose the "
+                f"vector's columns, counted from 0, as {path.name}:{low + (place == low)}.."
+                f"{high - (place == high)} to leave this one out."
+            )
+    return layout.columns[low : high + 1]
 
 
-def _count_comments(texts: list[str], rows: list[list[str]]) -> int:
-    """How many records at the top are comments. A row of data may begin with the word "#"."""
-    for place, (text, row) in enumerate(zip(texts, rows, strict=True)):
-        is_data = any(kind_of(cell) in ("float", "floats") for cell in row[1:])
-        is_table = len(row) == len(rows[-1]) > 1 and (is_data or texts[place][1:2] in ",;\t")
-        if not text.startswith(_COMMENT) or is_table:
-            return place
-    return len(texts)
-
-
-def _full(header: list[str], width: int, rows: list[list[str]]) -> list[str]:
-    """The header with the blank that it may lack: for an index, or after a row's last separator."""
-    if not 1 < len(header) == width - 1:
-        return header
-    return ["", *header] if any(row[-1] for row in rows) else [*header, ""]
-
-
-def _is_header(path: Path, first: list[str], others: list[list[str]]) -> bool:
-    found = [kind_of(cell) for cell in first]
-    if {"float", *VECTORS} & set(found):
+def _is_header(path: Path, first: list[str], others: list[list[str]], role: str) -> bool:
+    """Whether the first row has only names, which may be pandas' 0, 1, 2."""
+    kinds = [kind_of(cell)[0] for cell in first]
+    numbers = [int(cell) for cell, kind in zip(first, kinds, strict=True) if kind == "integer"]
+    if set(kinds) - {"text", "empty", "integer"}:
         return False
-    integers = [int(cell) for cell, kind in zip(first, found, strict=True) if kind == "integer"]
-    counts = len(integers) > 1 and integers[0] in (0, 1) and (np.diff(integers) == 1).all()
-    if not others or len(first) != len(others[0]):
-        is_numbered = counts and integers[0] == 0 and not len(first) == len(integers) < _CONVINCING
-        return not integers or is_numbered or (bool(others) and "text" in found)
-    below = [kind for kind, _ in _described(others, len(first))]
-    pairs = [(a, b) for a, b in zip(found, below, strict=True) if b not in ("text", "empty")]
-    if any(kind != "integer" for kind, _ in pairs) or (counts and not first[0]):
-        return counts or integers in ([], [0])
-    # pandas names the columns 0, 1, and so on, unless it is told otherwise.
-    if not counts or (integers[0] == 1 and len(integers) < _CONVINCING):
+    if not numbers or not _counts(numbers, 1 if numbers[0] == 0 else _CONVINCING) or numbers[0] > 1:
+        return not numbers
+    below = (describe(column)[0] for column in zip(*others, strict=True))
+    pairs = {(a, b) for a, b in zip(kinds, below, strict=False) if b not in ("text", "empty")}
+    if len(numbers) == 1 and pairs <= {("integer", kind) for kind in NUMBERS} and role != "codes":
         return False
-    if all(kind == "integer" for _, kind in pairs):
-        raise InputError(
-            f"{path} begins with {', '.join(first[:3])}, which may be a header or a vector. "
-            "Give the columns names such as d0 and d1."
-        )
-    return True
-
-
-def _described(rows: list[list[str]], width: int) -> list[tuple[Kind, int]]:
-    return list(map(describe, zip(*rows, strict=True) if rows else itertools.repeat((), width)))
-
-
-def _refuse_second_header(path: Path, number: int, row: list[str], others: list[list[str]]) -> None:
-    """Refuses a row of names, units or column numbers below what was taken for the header."""
-    below = [kind for kind, _ in _described(others, len(row))]
-    cells = [cell for cell, kind in zip(row, below, strict=True) if kind in NUMBERS + VECTORS]
-    counts = "float" in below and len(cells) > 3 and cells == list(map(str, range(len(cells))))
-    if cells and (counts or all(kind_of(cell) == "text" for cell in cells)):
-        raise InputError(
-            f"{path} has a second header in line {number}. Remove any title, or join the two "
-            "rows of names, so that one header is left."
-        )
+    if pairs != {("integer", "integer")} or not first[0] or (role == "codes" and numbers[2:]):
+        return True
+    raise InputError(
+        f"{path} begins with {', '.join(first[:3])}, which may be a header or a vector. "
+        "Give the columns names such as d0 and d1."
+    )
 
 
 def _names(path: Path, header: list[str]) -> list[str]:
@@ -184,19 +117,15 @@ def _names(path: Path, header: list[str]) -> list[str]:
         names[0] = "index"
     name, count = collections.Counter(names).most_common(1)[0]
     if count > 1:
-        raise InputError(f"{path} has {count} columns named {name[:40]!r}. Rename them.")
+        raise InputError(f"{path} has {count} columns named {name[:40]!r}. Give each its own name.")
     return names
 
 
-def _whole_numbers(cells: Sequence[str]) -> np.ndarray | None:
-    """The values of a column's numbers, if it has some and none has a fraction."""
-    values = np.array([float(c.replace(",", ".")) for c in cells if kind_of(c) in NUMBERS])
-    return values if len(values) and (values == np.round(values)).all() else None
+def _whole_numbers(cells: Sequence[str]) -> list[float]:
+    """A column's numbers, or none if any has a fraction."""
+    values = [float(cell.replace(",", ".")) for cell in cells if kind_of(cell)[0] in NUMBERS]
+    return values if all(map(float.is_integer, values)) else []
 
 
-def _is_index(cells: Sequence[str]) -> bool:
-    """Whether a column of integers counts the rows, or gives each of many rows its own number."""
-    values = _whole_numbers(cells)
-    if values is None or len(values) < 3:
-        return False
-    return bool((np.diff(values) == 1).all()) or len(set(values)) == len(values) >= _CONVINCING
+def _counts(values: Sequence[float], fewest: int) -> bool:
+    return len(values) >= fewest and bool((np.diff(values) == 1).all())

@@ -1,20 +1,34 @@
-"""The lines of a text file, whatever its encoding and line ends, a few at a time."""
+"""The text of a file, whatever its encoding and line ends, a block of lines at a time."""
 
+import bisect
 import contextlib
 import gzip
 import io
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple
 
-from qinco2_jax.errors import InputError
+import numpy as np
 
-Line: TypeAlias = tuple[int, str]  # its number, from 1 as in an editor, and its text
+from qinco2_jax.errors import InputError, first_line
+from qinco2_jax.host import parallel
 
 MAX_LINE = 2**24  # 256 characters for each value of the longest vector
-_BLOCK_CHARACTERS = 2**21
-_DASHES = str.maketrans(dict.fromkeys("\u2212\u2013", "-"))  # as some programs write a minus
+_BLOCK_CHARACTERS = 2**22
+_MAX_THREADS = 8  # more would only wait for the one that reads
+
+
+class Block(NamedTuple):
+    """Whole lines in UTF-8. The first has this number, from 1 as in an editor."""
+
+    number: int
+    data: bytes
+
+    @property
+    def end(self) -> int:
+        """The number of the line in which it ends. A return stands for a break inside a cell."""
+        return self.number + self.data.count(b"\n") + self.data.count(b"\r")
 
 
 @contextlib.contextmanager
@@ -29,29 +43,48 @@ def open_text(path: Path) -> Iterator[IO[str]]:
         yield io.TextIOWrapper(file, json.detect_encoding(file.peek(4)[:4]), errors="replace")
 
 
-def read_lines(path: Path, max_length: int = MAX_LINE) -> Iterator[Line]:
-    """The lines that are not blank, without their ends."""
-    with open_text(path) as text:
-        for number, line in enumerate(iter(lambda: text.readline(max_length), ""), 1):
-            if len(line) == max_length:
-                raise InputError(
-                    f"{path} has over {max_length:,} characters in line {number}. "
-                    "Save one vector a line."
-                )
-            # Files that were joined have a byte-order mark at the start of each part.
-            if (line := line.lstrip("\ufeff").rstrip("\n")).strip():
-                yield number, line if line.isascii() else line.translate(_DASHES)
+def read_blocks(path: Path) -> Iterator[Block]:
+    """All the file's lines, about four megabytes at a time."""
+    with open_text(path) as file:
+        number = 1
+        while text := file.read(_BLOCK_CHARACTERS):
+            if len(end := file.readline(MAX_LINE)) == MAX_LINE:
+                raise InputError(f"{path} has a line of over 16 MB. Save one vector a line.")
+            # Joined files have a byte-order mark in each part, and some programs typeset a minus.
+            text = (text + end).replace("\ufeff", "").replace("\u2212", "-").replace("\u2013", "-")
+            yield Block(number, data := text.encode())
+            number += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 
 
-def in_blocks(lines: Iterable[Line]) -> Iterator[tuple[list[int], list[str]]]:
-    """The numbers and the texts of consecutive lines, about two megabytes at a time."""
-    numbers, texts, size = [], [], 0
-    for number, text in lines:
-        numbers.append(number)
-        texts.append(text)
-        size += len(text) + 32  # so that a block of very short lines is small too
-        if size >= _BLOCK_CHARACTERS:
-            yield numbers, texts
-            numbers, texts, size = [], [], 0
-    if texts:
-        yield numbers, texts
+def parse_blocks(
+    path: Path, blocks: Iterable[Block], parse: Callable[[bytes], np.ndarray]
+) -> Iterator[np.ndarray]:
+    """The rows of each block, parsed on several cores. A `ValueError` gets its line's number."""
+
+    def rows_of(block: Block) -> np.ndarray:
+        try:
+            return parse(block.data)
+        except ValueError:
+            rows = block.data.split(b"\n")
+        place, cause = first_fault(lambda lines: parse(b"\n".join(lines)), rows)
+        line = Block(block.number, b"\n".join([*rows[:place], b""])).end
+        raise InputError(
+            f"{path} cannot be read in line {line}: {cause}. Repair or remove that line or, if "
+            "the file was cut short, copy it again."
+        )
+
+    return parallel.map_ahead(rows_of, blocks, min(parallel.num_cores(), _MAX_THREADS))
+
+
+def first_fault(parse: Callable[[Any], Any], rows: Any) -> tuple[int, str]:
+    """The first of these rows at which parsing fails, and why. So no parser has to count rows."""
+
+    def cause(row: int) -> str:
+        try:
+            parse(rows[: row + 1])
+        except ValueError as error:
+            return first_line(error)
+        return ""
+
+    row = bisect.bisect_left(range(len(rows)), True, key=lambda row: bool(cause(row)))
+    return row, cause(row)

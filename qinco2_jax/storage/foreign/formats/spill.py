@@ -31,7 +31,7 @@ def spill(blocks: Iterable[np.ndarray], columns: Sequence[str]) -> Matrix:
         return np.concatenate([read(int(run[0]), int(run[-1]) + 1) for run in runs])
 
     weakref.finalize(read, os.close, descriptor)
-    for block in blocks:
+    for block in filter(len, blocks):
         count, dim, dtype = count + len(block), block.shape[1], block.dtype
         _append(descriptor, block)
     return Matrix((count, dim), dtype, read, take, columns=tuple(columns))
@@ -40,7 +40,7 @@ def spill(blocks: Iterable[np.ndarray], columns: Sequence[str]) -> Matrix:
 def _append(descriptor: int, block: np.ndarray) -> None:
     try:
         with open(descriptor, "ab", closefd=False) as file:
-            file.write(block.tobytes())
+            file.write(np.ascontiguousarray(block).data)
     except OSError as error:
         place = f"in {tempfile.gettempdir()}, which keeps parsed rows; TMPDIR names another folder"
         raise OSError(error.errno, f"{error.strerror} {place}") from error

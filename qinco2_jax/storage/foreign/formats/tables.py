@@ -15,6 +15,7 @@ from qinco2_jax.storage.buckets import is_url
 from qinco2_jax.storage.foreign.formats import columns as columns_lib
 from qinco2_jax.storage.foreign.formats import fields
 from qinco2_jax.storage.foreign.formats.columns import Column
+from qinco2_jax.storage.foreign.formats.lines import first_fault
 from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix
 from qinco2_jax.storage.foreign.formats.spill import spill
 
@@ -145,7 +146,13 @@ def _blocks(
 ) -> Iterator[np.ndarray]:
     """The vectors of consecutive record batches, the first of which begins at `row`."""
     for batch in batches:
-        yield fields.to_rows(path, batch, columns, row, role)
+        try:
+            yield fields.to_rows(batch, columns, role)
+        except ValueError:
+            place, cause = first_fault(lambda rows: fields.to_rows(rows, columns, role), batch)
+            raise InputError(
+                f"{path} cannot be read in row {row + place}: {cause}. Repair or remove that row."
+            ) from None
         row += len(batch)
 
 
@@ -159,7 +166,7 @@ def _matrix(
     """`batches(group, rows)` gives a group's record batches, of about that many rows."""
     starts, lock = np.cumsum([0, *sizes]), threading.Lock()
     first_batch = next(iter(batches(int(np.flatnonzero(sizes)[0]), 1)))
-    first = fields.to_rows(path, first_batch[:1], columns, 0, role)
+    first = next(_blocks(path, [first_batch[:1]], columns, role))
     groups = [_Group() for _ in sizes]
 
     def decoded(number: int) -> np.ndarray:
