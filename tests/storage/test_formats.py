@@ -144,13 +144,6 @@ def test_a_matrix_is_chosen_by_name(tmp_path):
                 qj.open_vectors(wrong)
 
 
-def test_a_file_cut_to_its_first_rows_is_read_with_one_warning(cli, model_path, tmp_path):
-    path = write_bin(tmp_path / "base.u8bin", ROWS.astype("u1"), count=10**9)
-    printed = cli("encode", model=model_path, input=path, output=tmp_path / "codes.npy").err
-    assert printed.count("Warning") == 1 and "30 rows" in printed and "1,000,000,000" in printed
-    assert len(np.load(tmp_path / "codes.npy")) == 30
-
-
 def npy_claiming(shape):
     file = io.BytesIO()
     np.lib.format.write_array_header_1_0(
@@ -193,7 +186,7 @@ def with_value(value):
 
 BAD_FILES = {
     "cut.fvecs": (lambda p: cut(write_vecs(p, ROWS), 5), "middle of row 29"),
-    "cut.fbin": (lambda p: cut(write_bin(p, ROWS), 5), "middle of row 29"),
+    "cut.fbin": (lambda p: cut(write_bin(p, ROWS), 5), "cut short in row 29"),
     "cut.npy": (lambda p: cut(write_npy(p, ROWS), 5), "row 29"),
     "ragged.fvecs": (lambda p: ragged(p, 7), "dimension 7 in row 9"),
     "vecs.fbin": (lambda p: write_vecs(p, ROWS), "look like .fvecs"),

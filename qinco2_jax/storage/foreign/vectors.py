@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.errors import InputError, warn
+from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.storage.foreign.formats.matrix import Matrix
@@ -54,12 +54,13 @@ class Vectors(Rows):
         self.source, self.files = source, self._shards.files
         first: Matrix | None = None
         unfilled: Matrix | None = None
-        counts, dtypes = [0], set()
+        counts, dtypes, headers = [0], set(), {}
         opened = self._shards.map(lambda n: self._shards.use(n, lambda m: m), range(len(files)))
         for file, matrix in zip(files, opened, strict=True):
             counts.append(matrix.shape[0])
             if not matrix.shape[0]:  # its type and width are arbitrary, as in `np.array([])`
                 unfilled = matrix if matrix.shape[1] else unfilled
+                headers[file] = {*matrix.columns} - {""}
                 continue
             if first is None:
                 first, first_file = matrix, file
@@ -69,12 +70,13 @@ class Vectors(Rows):
                 )
             if matrix.columns and first.columns not in ((), matrix.columns):
                 raise InputError(f"{file} has its vectors in other columns than {first_file}.")
-            if matrix.warning:
-                warn(matrix.warning)
             dtypes.add(matrix.dtype.newbyteorder("="))
             self.is_random_access &= matrix.take is not None
         if (first := first or unfilled) is None:
             raise InputError(f"{source} is empty: it has 0 vectors, and at least 1 is needed.")
+        for file, names in headers.items():  # a server's error page also looks like a header
+            if names and not names >= {*(first.columns or [""])}:
+                raise InputError(f"{file} has no rows, and not the header of the other files.")
         self._starts = np.cumsum(counts)
         self.shape, self.metric = (int(self._starts[-1]), first.shape[1]), first.metric
         self.dtype = functools.reduce(_common_type, dtypes or {first.dtype.newbyteorder("=")})

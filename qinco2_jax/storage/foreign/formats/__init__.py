@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qinco2_jax import limits
 from qinco2_jax.codec.checks import is_real
-from qinco2_jax.errors import InputError, reading
+from qinco2_jax.errors import InputError, NotInstalled, Unavailable, reading
 from qinco2_jax.storage import kinds, places
 from qinco2_jax.storage.foreign.formats import (
     binary,
@@ -16,6 +16,7 @@ from qinco2_jax.storage.foreign.formats import (
     npy,
     tables,
 )
+from qinco2_jax.storage.foreign.formats.columns import advice
 from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix, format_of
 
 _PLAIN: dict[str, Callable[[Path], Matrix]] = (
@@ -57,13 +58,27 @@ def unpacked_format(path: Path) -> str:
 
 def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
     """Opens one file. In a container, `name` picks a matrix, and else `role` may."""
+    try:
+        return _open(path, name, role)
+    except InputError as error:
+        if isinstance(error, Unavailable | NotInstalled):
+            raise
+        if kinds.kind_of(path) in ("index", "faiss", "pointer"):
+            kinds.refuse_others(path, "vectors", "a file of vectors")
+        if "\ufffd" in str(error):
+            raise InputError(f"{error} It is not in UTF-8, so save it as that.") from None
+        raise
+
+
+def _open(path: Path, name: str | None, role: str) -> Matrix:
     suffix = unpacked_format(path)
     if not suffix and role == "neighbors":  # as big-ann names its ground truth
         suffix = ".bin"
     if suffix not in _PLAIN and suffix not in _BY_NAME:
-        if kinds.kind_of(path) in ("index", "faiss"):
-            kinds.refuse_others(path, "vectors", "a file of vectors")
-        raise _unsupported(path)
+        raise InputError(
+            f"{path} is not in a supported format: {', '.join((*_PLAIN, *_BY_NAME))}. "
+            "Rename the file, or convert it, as with numpy.save('x.npy', vectors)."
+        )
     with reading(path, f"{suffix} file"):
         if not path.is_file():
             raise InputError(f"{path} is not a regular file.")
@@ -83,17 +98,10 @@ def open_matrix(path: Path, name: str | None, role: str) -> Matrix:
     if (matrix.columns and matrix.shape == (0, 0)) or role == "ids":
         return matrix
     if not is_real(matrix.dtype):
-        raise InputError(f"{path} holds {matrix.dtype}, not real numbers.")
+        raise InputError(f"{path} holds {matrix.dtype}, not real numbers.{advice(role)}")
     if len(matrix.shape) != 2 or not 1 <= matrix.shape[1] <= limits.MAX_DIM:
         raise InputError(
             f"{path} has shape {matrix.shape}, but needs one vector a row, "
             f"of 1 to {limits.MAX_DIM:,} values. Is it transposed?"
         )
     return matrix
-
-
-def _unsupported(path: Path) -> InputError:
-    return InputError(
-        f"{path} is not in a supported format: {', '.join((*_PLAIN, *_BY_NAME))}. "
-        "Rename the file, or convert it, as with numpy.save('x.npy', vectors)."
-    )

@@ -4,13 +4,14 @@
 .fbin, .u8bin, ...       rows and dimension as uint32 (or uint64), then all the values
 """
 
+import re
 import struct
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import Damaged, InputError
 from qinco2_jax.limits import MAX_DIM
 from qinco2_jax.storage.foreign.formats.matrix import Matrix, format_of, from_array, map_file
 
@@ -23,9 +24,6 @@ BIN_TYPES = {
     ".ibin": "<i4",
     ".bin": "<f4",
 }
-
-# A file cut from a larger one keeps its header. The largest public one has 0.8 TB.
-_MAX_CLAIMED_BYTES = 10**12
 
 
 def open_vecs(path: Path) -> Matrix:
@@ -56,7 +54,7 @@ def open_vecs(path: Path) -> Matrix:
         last = raw[raw.shape[0] - extra :][:4].tobytes()
         if len(last) == 4 and (other := struct.unpack("<i", last)[0]) != dim:
             raise InputError(f"{path} has dimension {other} in row {count}, but {dim} in row 0.")
-        raise InputError(f"{path} ends in the middle of row {count}. Copy it again.")
+        raise Damaged(f"{path} ends in the middle of row {count}. Copy it again.")
     return Matrix(
         (count, dim),
         dtype,
@@ -68,14 +66,17 @@ def open_vecs(path: Path) -> Matrix:
 
 
 def open_bin(path: Path, holds_ids: bool = False) -> Matrix:
-    """A .?bin file, whole or cut to its first rows. A plain .bin holds float32, or ids."""
+    """A .?bin file, or big-ann's subset of one. A plain .bin holds float32, or ids."""
     suffix = ".ibin" if holds_ids else format_of(path)
     dtype, raw = np.dtype(BIN_TYPES[suffix]), _map_bytes(path)
     headers = _bin_headers(raw)
-    # Ground truth may be followed by a float32 distance for each id.
-    cell_sizes = (4, 8) if dtype == "<i4" else (dtype.itemsize,)
+    subset = re.search(r"\.crop_nb_(\d+)$", path.name.lower())
     for offset, count, dim in headers:
-        if any(offset + count * dim * size == raw.shape[0] for size in cell_sizes):
+        held = (raw.shape[0] - offset) / (dim * dtype.itemsize)
+        if subset and held == int(subset[1]) < count:
+            count = int(held)
+        # Ground truth may be followed by a float32 distance for each id.
+        if held == count or (held == 2 * count and dtype == "<i4"):
             return from_array(map_file(path, dtype, (count, dim), offset))
     _refuse_misnamed(path, raw)
     if not headers:
@@ -84,19 +85,17 @@ def open_bin(path: Path, holds_ids: bool = False) -> Matrix:
             f"it is damaged, or not a {format_of(path)} file."
         )
     offset, count, dim = headers[0]
-    held, extra = divmod(raw.shape[0] - offset, dim * dtype.itemsize)
-    claim = f"its header claims {count:,} rows of {dim:,}"
-    if held > count:
+    held = (raw.shape[0] - offset) // (dim * dtype.itemsize)
+    claim = f"its header claims {count:,} rows of {dim:,} {dtype} values"
+    if held >= count:
         raise InputError(
-            f"{path} has {raw.shape[0]:,} bytes, but {claim} {dtype} values. If rows or whole "
-            "files were appended to it, write it again with one header, or keep them as shards."
+            f"{path} has {raw.shape[0]:,} bytes, but {claim}. If rows or whole files were "
+            "appended to it, write it again with one header, or keep them as shards."
         )
-    if held == count or not held or count * dim * dtype.itemsize > _MAX_CLAIMED_BYTES:
-        raise InputError(f"{path} has {raw.shape[0]:,} bytes, but {claim} {dtype} values.")
-    if extra:
-        raise InputError(f"{path} ends in the middle of row {held}; {claim}. Copy it again.")
-    warning = f"{path} holds {held:,} rows, but {claim}. Using the {held:,} that are there."
-    return from_array(map_file(path, dtype, (held, dim), offset), warning=warning)
+    raise Damaged(
+        f"{path} is cut short in row {held}: {claim}. Copy it again or, if you kept only its first "
+        f"rows on purpose, end its name with {format_of(path)}.crop_nb_{held}."
+    )
 
 
 def _map_bytes(path: Path) -> Any:
@@ -131,5 +130,5 @@ def _refuse_misnamed(path: Path, raw: Any) -> None:
     if likely:
         raise InputError(
             f"{path} is not a {format_of(path)} file: its bytes look like {' or '.join(likely)}. "
-            "Rename it."
+            "Rename it or, if it was cut short, copy it again."
         )

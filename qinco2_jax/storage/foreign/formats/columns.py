@@ -66,9 +66,15 @@ def choose(
         fault = f"has no vectors in '{name}'" if name else "has no one clear column of vectors"
         raise InputError(
             f"{path} {fault}. It has: {_listing(columns)}. Choose one as {path.name}:NAME, or "
-            f"columns of numbers as {path.name}:A,B,C or {path.name}:FIRST..LAST."
+            f"columns of numbers as {path.name}:A,B,C or {path.name}:FIRST..LAST.{advice(role)}"
         )
     return chosen
+
+
+def advice(role: str) -> str:
+    """What to add to an error about a file that has no numbers."""
+    rows = "numpy.array(list(blobs)).view(model.config.code_dtype).reshape(len(blobs), -1)"
+    return f" If the codes are blobs of bytes, save {rows} as .npy." if role == "codes" else ""
 
 
 def is_doubtful(name: str, others: Collection[str]) -> bool:
@@ -81,8 +87,8 @@ def is_doubtful(name: str, others: Collection[str]) -> bool:
 def _vector_column(
     path: Path, columns: Sequence[Column], lists: list[Column], role: str
 ) -> list[Column]:
-    if role == "neighbors":
-        integers = [column for column in lists if column.kind == "integers"]
+    integers = [column for column in lists if column.kind == "integers"]
+    if role == "neighbors" or (role == "codes" and len(integers) == 1):
         return integers if len(integers) == 1 else []
     rivals = [c for c in lists if not (c.kind == "integers" and _TOKEN_NAME.search(c.name))]
     winners = [c for c in rivals if all(c is other or _beats(c, other) for other in rivals)]

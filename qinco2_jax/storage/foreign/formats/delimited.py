@@ -27,12 +27,17 @@ def open_delimited(path: Path, name: str | None, role: str) -> Matrix:
     """A text table, parsed once. Its first rows tell how it is laid out."""
     raw = read_blocks(path)
     start = next(raw, Block(1, b""))
+    if b"\0" in start.data[:128]:
+        raise InputError(
+            f"{path} is not text. Give it the suffix of its format, or save it as CSV."
+        )
     dialect = dialects.detect(path, start.data)
     blocks = dialect.rows(path, itertools.chain([start], raw))
     first = list(itertools.islice(blocks, 2))
-    lines = dialect.first_lines(first)
-    if not lines or not (layout := layouts.detect(path, dialect, lines, role)).rows:
+    if not (lines := dialect.first_lines(first)):
         return NO_ROWS
+    if not (layout := layouts.detect(path, dialect, lines, role)).rows:
+        return spill([], [column.name for column in layout.columns])
     chosen = _choose(path, layout, name, role)
     claims: list[int] = []
     data = _data(path, dialect, layout, itertools.chain(first, blocks), claims)

@@ -25,7 +25,6 @@ class Matrix:
         dtype: The type of the stored values.
         read: The rows from `start` to `stop`.
         take: The rows with these numbers, if scattered rows are cheap to read.
-        warning: Something odd that did not stop the reading.
         metric: The metric that the file declares.
         columns: Those of a table that hold the vectors.
         array: Which of a container's arrays this is.
@@ -37,7 +36,6 @@ class Matrix:
     dtype: np.dtype
     read: Callable[[int, int], np.ndarray]
     take: Callable[[np.ndarray], np.ndarray] | None = None
-    warning: str | None = None
     metric: str | None = None
     columns: tuple[str, ...] = ()
     array: str | None = None

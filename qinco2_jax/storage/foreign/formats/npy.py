@@ -9,7 +9,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import Damaged, InputError
 from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file, openable
 
 _MAX_DEFLATE_RATIO = 1100
@@ -159,7 +159,7 @@ def _read_header(file: IO[bytes], path: Path, size: int) -> Header:
     needed, held = math.prod(header.shape) * header.dtype.itemsize, size - header.size
     if needed > held:
         row = held * header.shape[0] // needed if header.shape else 0
-        raise InputError(
+        raise Damaged(
             f"{path} is cut short in row {row}: its header claims shape {header.shape}, "
             f"{needed:,} bytes, but it holds {held:,}. Copy it again."
         )

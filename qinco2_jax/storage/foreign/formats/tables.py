@@ -21,6 +21,7 @@ from qinco2_jax.storage.foreign.formats.spill import spill
 
 _BATCH_ROWS = 8192
 _KEPT_GROUPS = 2
+_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _MAX_INDEX_BYTES = 2**22  # how far Parquet's page indexes and Bloom filters are taken to reach
 
 
@@ -89,6 +90,8 @@ def _arrow_batches(path: Path, data: Any) -> Iterator[Any]:
     is_file = data[:6].to_pybytes() == b"ARROW1"
     if is_file:
         _refuse_joined_arrow(path, data)
+    elif data[max(0, data.size - 8) :].to_pybytes() != _END_OF_STREAM:
+        raise ValueError("it has no mark at its end, so it was cut short or never closed")
     while schema is None or (not is_file and source.tell() < data.size):
         reader = (arrow.ipc.open_file if is_file else arrow.ipc.open_stream)(source)
         if schema is None:
