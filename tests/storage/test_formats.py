@@ -121,6 +121,29 @@ def test_damaged_bytes_are_read_or_refused(tmp_path_factory, name, data):
             assert_array_equal(rows, ROWS[: len(rows)])
 
 
+@pytest.mark.parametrize(
+    "key",
+    [
+        np.s_[[1, 2], [0, 3]],
+        np.s_[[[1], [2]], [0, 3]],
+        np.s_[[4, 2, 4], 1:5],
+        np.s_[3, [0, 3]],
+        np.s_[-1, 2],
+        np.s_[2:9:3, [5, 1]],
+        np.s_[np.arange(30) < 2, [0, 3]],
+        np.s_[[1, 2], None, ...],
+        np.s_[..., 3],
+        np.s_[..., 3, 4],
+        np.s_[None, 3],
+        np.s_[[], :],
+        (),
+    ],
+    ids=str,
+)
+def test_rows_and_columns_are_indexed_as_by_numpy(tmp_path, key):
+    assert_array_equal(qj.open_vectors(write(tmp_path, "a.npy"))[key], ROWS[key], strict=True)
+
+
 def test_shards_join_in_natural_order(tmp_path):
     write_npy(tmp_path / "part10.npy", ROWS[20:])
     write_npy(tmp_path / "part3.npy", ROWS[:0])

@@ -98,8 +98,14 @@ class Vectors(Rows):
 
     def __getitem__(self, key: Any) -> np.ndarray:
         if isinstance(key, tuple):
-            rows = self[key[0] if key and key[0] is not Ellipsis else slice(None)]
-            return rows[(slice(None),) * (rows.ndim - 1) + key[1:]]
+            if not key or key[0] is Ellipsis or key[0] is None:
+                return self[:][key]
+            rows = self[key[0]]
+            if isinstance(key[0], slice):
+                return rows[:, *key[1:]]
+            # NumPy pairs the rows' numbers with the columns', so it gets the places of those read.
+            places = np.arange(rows.size // self.shape[1]).reshape(rows.shape[:-1])
+            return rows.reshape(-1, self.shape[1])[places, *key[1:]]
         if isinstance(key, slice):
             span = range(len(self))[key]
             if span.step == 1:
