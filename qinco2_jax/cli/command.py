@@ -86,7 +86,7 @@ class Command:
         define_flags: Adds its flags, the most important first.
         run: Does the work.
         required: The flags that must have a value.
-        positional: The flag that a bare argument sets.
+        positional: The repeatable flag to which each bare argument is added.
     """
 
     description: str | None
@@ -126,7 +126,7 @@ class Command:
         for flag in map(values.__getitem__, values):
             is_said = flag.default in (None, False) or "By default" in flag.help
             default = "" if is_said else f" Default: {flag.default}."
-            text, start = flag.help + default, f"  --{flag.name} ".ljust(24)
+            text, start = " ".join(flag.help.split()) + default, f"  --{flag.name} ".ljust(24)
             lines += textwrap.wrap(text, 100, initial_indent=start, subsequent_indent=" " * 24)
         return "\n".join(lines)
 

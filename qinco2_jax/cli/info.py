@@ -1,4 +1,4 @@
-"""Describes a model, an index, a code file or a vector file.
+"""Describes models, indexes, code files or vector files.
 
 Example:
     qinco2 info runs/mine
@@ -6,8 +6,10 @@ Example:
 
 from typing import Any
 
+from absl import flags
+
 from qinco2_jax.cli import options
-from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.cli.command import Command, Flags
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import InputError, passing_over_bad_input
 from qinco2_jax.search.index import Index
@@ -17,12 +19,15 @@ from qinco2_jax.storage.own import codes, models
 
 
 def _define_flags(values: Flags) -> None:
-    define(values, "path", str, None, "What to describe. It may be given bare.")
+    flags.DEFINE_multi_string("path", None, "What to describe. It may be given bare", values)
 
 
 def _run(values: Flags) -> None:
-    for name, value in _describe(values.path).items():
-        print(f"{name}: {options.in_words(value)}")
+    for number, path in enumerate(values.path):
+        if len(values.path) > 1:
+            print("\n" * bool(number) + f"path: {path}")
+        for name, value in _describe(path).items():
+            print(f"{name}: {options.in_words(value)}")
 
 
 def _describe(name: str) -> dict[str, Any]:

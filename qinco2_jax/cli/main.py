@@ -22,12 +22,15 @@ COMMANDS = {
     "export": "write encode and decode as StableHLO",
     "download": "fetch one of the paper's data sets",
 }
+_HELP = ("--help", "-h", "help")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Runs the sub-command that the first argument names."""
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    if name in ("--help", "-h", "help"):
+    if name in _HELP and rest and rest[0] not in _HELP:
+        name, *rest = [*rest, "--help"]
+    if name in _HELP:
         print("Usage: qinco2 COMMAND [--help] [--flag=value ...]\n")
         print("\n".join(f"  {name:13}{summary}" for name, summary in COMMANDS.items()))
     elif name.replace("-", "_") in COMMANDS:

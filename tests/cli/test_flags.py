@@ -138,3 +138,13 @@ def test_help_has_an_example_and_the_commands_own_flags(cli, name):
     text = cli(name, "--help").out
     assert f"qinco2 {name}" in text and "--flagfile" in text and "logtostderr" not in text
     assert "Unknown command line flag" in cli.error(name, "--nonsense")
+    assert cli("help", name).out == text
+    assert "stray" in cli.error(name, "stray")
+
+
+def test_info_describes_everything_that_it_is_given(cli, model_path, tmp_path):
+    vectors = support.write_npy(tmp_path / "x.npy", support.clustered(5))
+    expected = "\n".join(f"path: {p}\n{cli('info', p).out}" for p in (vectors, model_path))
+    assert "kind: vectors" in expected and "kind: model" in expected
+    assert cli("info", vectors, model_path).out == expected
+    assert cli("info", model_path, path=vectors).out == expected
