@@ -27,7 +27,7 @@ def open_delimited(path: Path, name: str | None, role: str) -> Matrix:
     """A text table, parsed once. Its first rows tell how it is laid out."""
     raw = read_blocks(path)
     start = next(raw, Block(1, b""))
-    if b"\0" in start.data[:128]:
+    if re.search(rb"[\0-\x08\x0e-\x19]", start.data[:128]):
         raise InputError(
             f"{path} is not text. Give it the suffix of its format, or save it as CSV."
         )
