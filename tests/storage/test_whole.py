@@ -35,7 +35,7 @@ COUNTED = {
     "a.fbin": BIN,
     "a.bin": np.array(X.shape, "<u8").tobytes() + X.tobytes(),
     "a.fbin.crop_nb_20": np.array([10**9, 4], "<u4").tobytes() + X.tobytes(),
-    "a.vec": "".join(["20 4\n", *GLOVE]).encode(),
+    "a.vec": "".join(["20 4\n", *GLOVE]).rstrip().encode(),
     "a.arrow": stream(),
     "a.txt.gz": gzip.compress("".join(LINES).encode()),
 }

@@ -64,6 +64,10 @@ def choose(
         chosen = _number_columns([column for column in columns if column.name not in index])
     if not chosen:
         fault = f"has no vectors in '{name}'" if name else "has no one clear column of vectors"
+        odd = (
+            c.name for c in columns if c.kind in ("text", "empty") and _NUMBERED.fullmatch(c.name)
+        )
+        fault += next((f", and no numbers in '{key}'" for key in odd), "")
         raise InputError(
             f"{path} {fault}. It has: {_listing(columns)}. Choose one as {path.name}:NAME, or "
             f"columns of numbers as {path.name}:A,B,C or {path.name}:FIRST..LAST.{advice(role)}"

@@ -3,6 +3,8 @@
 import dataclasses
 import itertools
 import re
+import statistics
+import string
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,7 @@ from qinco2_jax.storage.foreign.formats.spill import spill
 
 # A comma that cannot be a thousands separator, as that of 1,234 can.
 _DECIMAL_COMMA = re.compile(r"(?<![0-9])(0|[0-9]{4,})?,|,(?![0-9]{3}\b)")
+_TOTAL = re.compile(rb'\n"?((Grand )?Totals?|TOTAL|Sum|Average|Mean)"?[,;\t|]')
 _MARKS = ", as numbers need one decimal mark and no thousands separator"
 
 
@@ -27,7 +30,7 @@ def open_delimited(path: Path, name: str | None, role: str) -> Matrix:
     """A text table, parsed once. Its first rows tell how it is laid out."""
     raw = read_blocks(path)
     start = next(raw, Block(1, b""))
-    if re.search(rb"[\0-\x08\x0e-\x19]", start.data[:128]):
+    if re.search(rb"[\0-\x08\x0e-\x19]", start.data[:8]):
         raise InputError(
             f"{path} is not text. Give it the suffix of its format, or save it as CSV."
         )
@@ -74,6 +77,8 @@ def _data(
             _refuse_cut_number(path, dialect, layout, block.data.rpartition(b"\n")[2])
             # A spreadsheet may end with rows that have only separators.
             data = data[: data.index(b"\n", len(data.rstrip(mark + b' "\n'))) + 1]
+            if layout.has_header and _TOTAL.match(data, data.rfind(b"\n", 0, -1)):
+                raise InputError(f"{path} seems to end with a row of totals. Remove that row.")
         if layout.is_word2vec:
             claims += map(int, counts.findall(data))
             data = counts.sub(b"\n", data)
@@ -92,17 +97,17 @@ def _data(
 def _refuse_cut_number(path: Path, dialect: Dialect, layout: Layout, last_line: bytes) -> None:
     """A file that is cut inside its last number has no line end, but nor have some whole files.
 
-    So, unless word2vec wrote the file, that number must also be too short for chance: further
-    below the shortest of the first rows than that is below their median.
+    So that number must also have too few decimals for chance: further below the fewest in the
+    first rows than that is below their median. word2vec always ends its lines, so any lack counts.
     """
     last, column = dialect.fields(last_line), layout.columns[-1]
     number = "[0-9][-+.0-9eE]*" if column.length else "[0-9][-+.,0-9eE]*"
     if column.kind in ("float", "floats") and (end := re.search(f"{number}$", last[-1])):
         floats = [n for n, other in enumerate(layout.columns) if other.kind == column.kind]
         above = " ".join(row[n] for row in layout.rows if row != last for n in floats)
-        sizes = sorted(map(len, re.findall(number, above)))
-        is_short = len(sizes) > 32 and len(end[0]) < 2 * sizes[0] - sizes[len(sizes) // 2]
-        if is_short or layout.is_word2vec:
+        size, *sizes = (len(n.lstrip(string.digits)) for n in [end[0], *re.findall(number, above)])
+        is_short = len(sizes) > 32 and size < 2 * min(sizes) - statistics.median(sizes)
+        if is_short or (layout.is_word2vec and size < max(sizes, default=size + 1)):
             raise Damaged(
                 f"{path} ends with {end[0]!r} and no line end, so it seems to be cut inside that "
                 "number. Copy it again or, if it is whole, end its last line."
@@ -143,7 +148,7 @@ def _parser(
             return csv.read_csv(arrow.BufferReader(data), *options).combine_chunks().to_batches()
         except arrow.ArrowInvalid as error:
             cause = re.sub(r".*(Row #\d+|to float): ", "", str(error))[:80]
-            is_marked = re.fullmatch(r"invalid value '-?\d+([.,' ]\d+)+'", cause)
+            is_marked = re.fullmatch(r"invalid value '-?\d+([.,' \xa0]\d+)+'", cause)
             raise ValueError(cause + _MARKS * bool(is_marked)) from None
 
     def parse(data: bytes) -> np.ndarray:

@@ -74,7 +74,7 @@ def _values(values: Any, column: Column, role: str) -> np.ndarray:
         if depth == 1:
             cells.check_lengths(lengths, column.length or 1)
         values = _without_nulls(values.flatten())
-    return np.asarray(values)
+    return cells.parse(values, "float", 0, role) if _is_text(values.type) else np.asarray(values)
 
 
 def _without_nulls(values: Any) -> Any:

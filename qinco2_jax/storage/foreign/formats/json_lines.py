@@ -80,6 +80,7 @@ def _describe(keys: Keys, values: list[Any]) -> Column:
     """What a field holds, where text counts as the numbers that it spells."""
     is_plain = len(keys) == 1 and not any(isinstance(value, str) for value in values)
     texts = [None if value is None else str(value) for value in values]
+    texts = [text.replace("'", "") if text and "." in text else text for text in texts]  # ['0.5']
     return Column(".".join(keys), *cells.describe(texts), is_plain)
 
 
@@ -123,7 +124,9 @@ def _parser(wanted: dict[str, Any], chosen: list[Column], role: str) -> Callable
         except ValueError:
             # pyarrow refuses a NaN or a broken string even in a field that it skips. Python's
             # parser is slower but lenient, so it takes those fields out first.
-            lines = (json.dumps(_only(_load(line), wanted)) for line in _objects(data))
+            lines = (
+                json.dumps(_only(_load(line), wanted), allow_nan=False) for line in _objects(data)
+            )
             (parsed,) = batches("\n".join(lines).encode())
         rows = fields.to_rows(parsed, chosen, role)
         if role in cells.INTEGER_ROLES and rows.dtype.kind == "f":
