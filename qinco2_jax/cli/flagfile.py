@@ -87,7 +87,7 @@ def _parse(line: str, origin: str) -> Setting:
         words.whitespace += "\u00a0"
         try:
             value = next(words)
-            if _COMMENT.sub("", f" {words.instream.read()}").strip():
+            if _COMMENT.sub("", f" {words.instream.read(len(quoted))}").strip():
                 raise ValueError("More follows the quotes")
         except ValueError as error:
             raise InputError(f"{origin}{error} in {line[:60]!r}. Quote the whole value.") from None

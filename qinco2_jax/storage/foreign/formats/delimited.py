@@ -23,13 +23,14 @@ from qinco2_jax.storage.foreign.formats.spill import spill
 # A comma that cannot be a thousands separator, as that of 1,234 can.
 _DECIMAL_COMMA = re.compile(r"(?<![0-9])(0|[0-9]{4,})?,|,(?![0-9]{3}\b)")
 _TOTAL = re.compile(rb'\n"?((Grand )?Totals?|TOTAL|Sum|Average|Mean)"?[,;\t|]')
+_END = Block(0, b"")
 _MARKS = ", as numbers need one decimal mark and no thousands separator"
 
 
 def open_delimited(path: Path, name: str | None, role: str) -> Matrix:
     """A text table, parsed once. Its first rows tell how it is laid out."""
     raw = read_blocks(path)
-    start = next(raw, Block(1, b""))
+    start = next(raw, _END)
     if re.search(rb"[\0-\x08\x0e-\x19]", start.data[:8]):
         raise InputError(
             f"{path} is not text. Give it the suffix of its format, or save it as CSV."
@@ -71,9 +72,9 @@ def _data(
     counts = re.compile(rb"\n(\d+) %d(?=\n)" % (width - 1))
     numbered = mark.join(b"%d" % place for place in range(width - 1))  # as in pandas' header
     has_floats = any(column.kind == "float" for column in layout.columns)
-    for block, following in itertools.pairwise(itertools.chain(blocks, [None])):
+    for block, following in itertools.pairwise(itertools.chain(blocks, [_END])):
         data = b"\n%s\n" % block.data
-        if following is None:
+        if following is _END:
             _refuse_cut_number(path, dialect, layout, block.data.rpartition(b"\n")[2])
             # A spreadsheet may end with rows that have only separators.
             data = data[: data.index(b"\n", len(data.rstrip(mark + b' "\n'))) + 1]
@@ -86,7 +87,10 @@ def _data(
             while b"\n%s\n" % line in data:
                 data = data.replace(b"\n%s\n" % line, b"\n\n", 1)
                 numbered_headers += line.startswith(b"0" + mark)
-        if (width > 4 and numbered in data) if has_floats else numbered_headers > 1:
+        has_header = (
+            width > 4 and numbered in data and re.search(b"\n.?" + re.escape(numbered), data)
+        )
+        if has_header if has_floats else numbered_headers > 1:
             raise InputError(
                 f"{path} has a row 0, 1, 2, ... below its first, which may be a second header or "
                 "a vector. Give the columns one row of names, such as d0 and d1."

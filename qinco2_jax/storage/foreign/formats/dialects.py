@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import statistics
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -87,13 +88,18 @@ class Dialect(NamedTuple):
 def detect(path: Path, start: bytes) -> Dialect:
     """The dialect under which most of the digits in a file's first rows belong to numbers."""
     start = start[: start.find(b"\n", 2**17) + 1] or start
-    is_quoted = all(re.search(b'["[]', line) for line in start.strip().split(b"\n", 12)[:12])
+    below = start.strip().split(b"\n", 12)[1:12] or [start]
+    is_quoted = all(b'"' in line or b"[" in line for line in below)
 
     def digits(dialect: Dialect) -> int:
         lines = dialect.first_lines([next(dialect.rows(path, [Block(1, start)]))])
-        rows = map(dialect.fields, lines[-2:])
-        cells = [cell for row in rows if len(row) > 1 for cell in row]
+        rows = [dialect.fields(line) for line in lines[-4:]]
+        width = statistics.median_high([len(row) for row in rows] or [0])
+        cells = [cell for row in rows if len(row) == width for cell in row]
+        cells = [cell for cell in cells if width > 1 or re.fullmatch(r"\[[^]]*\]", cell)]
         return sum(map(str.isdecimal, "".join(c for c in cells if kind_of(c)[0] != "text")))
 
-    scores = {d: digits(d) for d in (Dialect(m, m != " " or is_quoted) for m in _SEPARATORS)}
-    return max(scores, key=scores.__getitem__) if any(scores.values()) else Dialect(",")
+    dialects = [Dialect(mark, mark != " " or is_quoted) for mark in _SEPARATORS]
+    scores = [digits(dialect) for dialect in dialects]
+    scores[-1] *= not scores[0]  # or else spaces would beat tabs by the numbers in a text
+    return dialects[scores.index(max(scores))] if any(scores) else Dialect(",")

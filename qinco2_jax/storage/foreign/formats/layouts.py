@@ -14,6 +14,7 @@ from qinco2_jax.storage.foreign.formats.cells import NUMBERS, describe, kind_of
 from qinco2_jax.storage.foreign.formats.columns import Column
 from qinco2_jax.storage.foreign.formats.dialects import Dialect
 
+_NUMBER = re.compile(r"\W*\d+[.,]\d")  # a misspelled number is no word
 _CONVINCING = 8  # so many distinct or consecutive integers are no coincidence
 
 
@@ -33,11 +34,9 @@ def detect(path: Path, dialect: Dialect, lines: list[bytes], role: str) -> Layou
     width = statistics.mode(map(len, rows[::-1][:_CONVINCING]))
     start = 0
     for line, row in zip(lines[:-1], rows, strict=False):
-        # A row may begin with the word "#" too.
-        values = ("float", "floats") + ("integer",) * (line[:2] != b"# ")
-        if not line.startswith((b"#", b"sep=")) or (
-            len(row) == width and kind_of(row[-1])[0] in values
-        ):
+        kinds = {kind_of(cell)[0] for cell in row[1:]} if len(row) == width else set()
+        has_values = kinds - {"text", "empty", "integer" if line[:2] == b"# " else ""}
+        if has_values or not line.startswith((b"#", b"sep=")):  # "#" may also be a row's word
             break
         start += 1
     first, header = rows[start], []
@@ -62,13 +61,12 @@ def detect(path: Path, dialect: Dialect, lines: list[bytes], role: str) -> Layou
 
 
 def unnamed_dimensions(path: Path, layout: Layout) -> list[Column]:
-    """All the columns of a table without a header, but for a leading word or row number."""
+    """All the columns of a table without a header, but for a row number, or a word at an end."""
     kinds, cells = [c.kind for c in layout.columns], list(zip(*layout.rows, strict=True))
     wholes = [_whole_numbers(column) for column in cells]
-    low, high = 0, len(kinds) - 1 - (kinds[-1] == "empty")
-    if kinds[0] == "text":
-        low += not all(re.search(r"\d[.,]\d", cell) for cell in cells[0])  # or a misspelled number
-    elif kinds[0] == "integer" and set(kinds[1 : high + 1]) == {"float"}:
+    is_word = {n: kinds[n] == "text" and not all(map(_NUMBER.match, cells[n])) for n in (0, -1)}
+    low, high = int(is_word[0]), len(kinds) - 1 - (is_word[-1] or kinds[-1] == "empty")
+    if kinds[0] == "integer" and set(kinds[1 : high + 1]) == {"float"}:
         low += _counts(wholes[0], 3) or len(set(wholes[0])) == len(wholes[0]) >= _CONVINCING
     halves = (re.fullmatch("-0|0[0-9]+", cell) for column in cells for cell in column)
     if set(kinds) == {"integer"} and len(kinds) % 2 == 0 and any(halves):  # as in -0,25,1,05
@@ -102,7 +100,8 @@ def _is_header(path: Path, first: list[str], others: list[list[str]], role: str)
     pairs = {(a, b) for a, b in zip(kinds, below, strict=False) if b not in ("text", "empty")}
     if len(numbers) == 1 and pairs <= {("integer", kind) for kind in NUMBERS} and role != "codes":
         return False
-    if pairs != {("integer", "integer")} or not first[0] or (role == "codes" and numbers[2:]):
+    has_index = not first[0] or any(len(row) > len(first) for row in others)
+    if pairs != {("integer", "integer")} or has_index or (role == "codes" and numbers[2:]):
         return True
     raise InputError(
         f"{path} begins with {', '.join(first[:3])}, which may be a header or a vector. "
