@@ -244,11 +244,17 @@ BAD_FILES = {
 def test_a_bad_file_is_named_and_the_output_is_kept(cli, model_path, tmp_path, name):
     make, message = BAD_FILES[name]
     make(tmp_path / name)
-    output = write_npy(tmp_path / "out.npy", np.arange(3))
+    (folder := tmp_path / "out").mkdir()
+    cli(
+        "encode",
+        model=model_path,
+        input=write(folder, "a.npy"),
+        output=(output := folder / "c.npy"),
+    )
+    before = {path: path.read_bytes() for path in folder.iterdir()}
     error = cli.error("encode", model=model_path, input=tmp_path / name, output=output)
     assert name in error and message in error
-    assert np.load(output).tolist() == [0, 1, 2]
-    assert {path.name for path in tmp_path.iterdir()} <= {name, "out.npy"}
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
 @pytest.mark.parametrize(("rows", "count"), [(ROWS[0], 1), (ROWS[:0], 0)])

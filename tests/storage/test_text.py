@@ -71,6 +71,7 @@ READ = {
     "last word.csv": WIDE.assign(kind="setosa").to_csv(header=False, index=False),
     "numbered text.tsv": NAMED.assign(text=[f"item {n}" for n in IDS]).to_csv(sep="\t"),
     "hash and word.csv": labelled(["#a"] * 50, ",", ",word\n"),
+    "row by row.csv": "".join(NAMED[n : n + 1].to_csv() for n in range(50)),
     "scalars.csv": cells(list),
     "postgres.csv": cells(lambda row: "{" + ",".join(map(str, row)) + "}"),
     "unquoted.csv": "".join(f"{n},{row}\n" for n, row in enumerate(X.tolist())),

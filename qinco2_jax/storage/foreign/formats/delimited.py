@@ -71,6 +71,7 @@ def _data(
     mark, width, numbered_headers = dialect.separator.encode(), len(layout.columns), 0
     counts = re.compile(rb"\n(\d+) %d(?=\n)" % (width - 1))
     numbered = mark.join(b"%d" % place for place in range(width - 1))  # as in pandas' header
+    numbered_row = re.compile(b"\n.?" + re.escape(numbered))
     has_floats = any(column.kind == "float" for column in layout.columns)
     for block, following in itertools.pairwise(itertools.chain(blocks, [_END])):
         data = b"\n%s\n" % block.data
@@ -84,13 +85,11 @@ def _data(
             claims += map(int, counts.findall(data))
             data = counts.sub(b"\n", data)
         for line in layout.preamble:
-            while b"\n%s\n" % line in data:
-                data = data.replace(b"\n%s\n" % line, b"\n\n", 1)
-                numbered_headers += line.startswith(b"0" + mark)
-        has_header = (
-            width > 4 and numbered in data and re.search(b"\n.?" + re.escape(numbered), data)
-        )
-        if has_header if has_floats else numbered_headers > 1:
+            while (header := b"\n%s\n" % line) in data:
+                numbered_headers += data.count(header) * line.startswith(b"0" + mark)
+                data = data.replace(header, b"\n\n")
+        is_second = width > 4 and numbered in data and numbered_row.search(data)
+        if is_second if has_floats else numbered_headers > 1:
             raise InputError(
                 f"{path} has a row 0, 1, 2, ... below its first, which may be a second header or "
                 "a vector. Give the columns one row of names, such as d0 and d1."
@@ -126,9 +125,8 @@ def _parser(
     names = [column.name for column in layout.columns]
     are_floats = not chosen[0].length and role not in cells.INTEGER_ROLES
     types = {column.name: arrow.float32() if are_floats else arrow.string() for column in chosen}
-    sample = " ".join(
-        c for row in layout.rows for n, c in zip(names, row, strict=True) if n in types
-    )
+    places = [place for place, name in enumerate(names) if name in types]
+    sample = " ".join(row[place] for row in layout.rows for place in places)
     has_commas = sample.count(",") > sample.count(".") and _DECIMAL_COMMA.search(sample)
     options = (
         csv.ReadOptions(column_names=names, block_size=2**30, use_threads=False),
