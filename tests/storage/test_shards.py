@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax import errors
-from qinco2_jax.storage import atomic, disk
+from qinco2_jax.storage import disk
 from tests import support
 
 X = support.clustered(30)
@@ -146,7 +146,7 @@ def test_a_file_system_without_locks_is_named_once(tmp_path, monkeypatch, caplog
     monkeypatch.setattr(fcntl, "flock", flock)
     disk._warn_of_no_locks.cache_clear()
     for _ in range(2):
-        with atomic.locked_folder(tmp_path, "busy"):
+        with disk.locked_folder(tmp_path, "busy"):
             pass
     assert caplog.text.count("has no locks") == 1
 
@@ -161,6 +161,6 @@ def test_locks_work_where_only_a_file_open_for_writing_can_have_one(tmp_path, mo
 
     monkeypatch.setattr(fcntl, "flock", noting)
     (tmp_path / "a").touch()
-    with atomic.locked_folder(tmp_path), atomic.locked_file(tmp_path / "a"):
+    with disk.locked_folder(tmp_path, None), disk.locked_file(tmp_path / "a"):
         assert len(modes) == 2 and os.O_RDONLY not in modes
     assert os.listdir(tmp_path) == ["a"]

@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import qinco2_jax as qj
+from qinco2_jax.storage import buckets
 from qinco2_jax.storage.foreign.formats import lines
 from qinco2_jax.storage.foreign.ids import read_ids
 from tests import support
@@ -197,6 +199,14 @@ def test_doubt_is_an_error_that_names_the_cause(tmp_path, name):
     content, message = REFUSED[name]
     with pytest.raises(qj.InputError, match=f"{name}.*({message})"):
         qj.open_vectors(write(tmp_path, name, content))
+
+
+def test_text_is_read_from_a_bucket(s3, tmp_path):
+    for name in ("packed.csv.gz", "excel.txt", "lists.jsonl"):
+        buckets.upload(
+            Path(write(tmp_path, name, READ[name])), buckets.locate(f"s3://bucket/{name}")
+        )
+        assert_array_equal(qj.open_vectors(f"s3://bucket/{name}"), X)
 
 
 def test_text_is_opened_again_by_a_copy(tmp_path):
