@@ -1,5 +1,6 @@
 """Flagfiles as editors really save them. A line is understood or refused, never dropped."""
 
+import io
 import os
 import re
 import shlex
@@ -82,12 +83,12 @@ def _parse(line: str, origin: str) -> Setting:
     value = _COMMENT.sub("", rest).strip()
     quoted = _TYPESET.sub(lambda found: "''" + shlex.quote(found[0][1:-1]), rest.strip())
     if is_quoted := quoted.startswith(("'", '"')):
-        words = shlex.shlex(quoted, posix=True)
+        words = shlex.shlex(unread := io.StringIO(quoted), posix=True)
         words.whitespace_split, words.escape = True, ""  # Windows paths have backslashes
         words.whitespace += "\u00a0"
         try:
             value = next(words)
-            if _COMMENT.sub("", f" {words.instream.read(len(quoted))}").strip():
+            if _COMMENT.sub("", f" {unread.read()}").strip():
                 raise ValueError("More follows the quotes")
         except ValueError as error:
             raise InputError(f"{origin}{error} in {line[:60]!r}. Quote the whole value.") from None

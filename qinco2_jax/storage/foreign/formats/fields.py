@@ -52,7 +52,7 @@ def to_rows(batch: Any, columns: Sequence[Column], role: str) -> np.ndarray:
     """The vectors of a record batch. A `ValueError` says what is wrong with one of its rows."""
     if len(columns) > 1 and batch.schema.names == [column.name for column in columns]:
         with contextlib.suppress(TypeError, NotImplementedError):  # only for plain numbers
-            return batch.to_tensor().to_numpy()
+            return np.ascontiguousarray(batch.to_tensor(row_major=False).to_numpy())
     parts = [_values(_field(batch, c.name), c, role).reshape(len(batch), -1) for c in columns]
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 

@@ -15,7 +15,7 @@ from qinco2_jax.errors import InputError, first_line
 from qinco2_jax.host import parallel
 
 MAX_LINE = 2**24  # 256 characters for each value of the longest vector
-_BLOCK_CHARACTERS = 2**22
+_BLOCK_CHARACTERS = 2**21
 _MAX_THREADS = 8  # more would only wait for the one that reads
 
 
@@ -44,7 +44,7 @@ def open_text(path: Path) -> Iterator[IO[str]]:
 
 
 def read_blocks(path: Path) -> Iterator[Block]:
-    """All the file's lines, about four megabytes at a time."""
+    """All the file's lines, about two megabytes at a time."""
     with open_text(path) as file:
         number = 1
         while text := file.read(_BLOCK_CHARACTERS):
