@@ -3,8 +3,8 @@
 import importlib
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
 
+from qinco2_jax.cli.failure import fail
 from qinco2_jax.errors import NotInstalled, needing_packages
 
 COMMANDS = {
@@ -22,12 +22,15 @@ COMMANDS = {
     "export": "write encode and decode as StableHLO",
     "download": "fetch one of the paper's data sets",
 }
+_HELP = ("--help", "-h", "help")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Runs the sub-command that the first argument names."""
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    if name in ("--help", "-h", "help"):
+    if name in _HELP and rest and rest[0] not in _HELP:
+        name, *rest = [*rest, "--help"]
+    if name in _HELP:
         print("Usage: qinco2 COMMAND [--help] [--flag=value ...]\n")
         print("\n".join(f"  {name:13}{summary}" for name, summary in COMMANDS.items()))
     elif name.replace("-", "_") in COMMANDS:
@@ -40,9 +43,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
             fail(f"Error: {error}")
     else:
         fail(f"Error: {name!r} is not a command. They are: {', '.join(COMMANDS)}.")
-
-
-def fail(message: str, status: int = 1) -> NoReturn:
-    """Ends the program with a message."""
-    print(message, file=sys.stderr, flush=True)
-    raise SystemExit(status)

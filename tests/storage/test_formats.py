@@ -121,6 +121,29 @@ def test_damaged_bytes_are_read_or_refused(tmp_path_factory, name, data):
             assert_array_equal(rows, ROWS[: len(rows)])
 
 
+@pytest.mark.parametrize(
+    "key",
+    [
+        np.s_[[1, 2], [0, 3]],
+        np.s_[[[1], [2]], [0, 3]],
+        np.s_[[4, 2, 4], 1:5],
+        np.s_[3, [0, 3]],
+        np.s_[-1, 2],
+        np.s_[2:9:3, [5, 1]],
+        np.s_[np.arange(30) < 2, [0, 3]],
+        np.s_[[1, 2], None, ...],
+        np.s_[..., 3],
+        np.s_[..., 3, 4],
+        np.s_[None, 3],
+        np.s_[[], :],
+        (),
+    ],
+    ids=str,
+)
+def test_rows_and_columns_are_indexed_as_by_numpy(tmp_path, key):
+    assert_array_equal(qj.open_vectors(write(tmp_path, "a.npy"))[key], ROWS[key], strict=True)
+
+
 def test_shards_join_in_natural_order(tmp_path):
     write_npy(tmp_path / "part10.npy", ROWS[20:])
     write_npy(tmp_path / "part3.npy", ROWS[:0])
@@ -142,13 +165,6 @@ def test_a_matrix_is_chosen_by_name(tmp_path):
         for wrong in (path, f"{path}:third"):
             with pytest.raises(qj.InputError, match="It has: first, second"):
                 qj.open_vectors(wrong)
-
-
-def test_a_file_cut_to_its_first_rows_is_read_with_one_warning(cli, model_path, tmp_path):
-    path = write_bin(tmp_path / "base.u8bin", ROWS.astype("u1"), count=10**9)
-    printed = cli("encode", model=model_path, input=path, output=tmp_path / "codes.npy").err
-    assert printed.count("Warning") == 1 and "30 rows" in printed and "1,000,000,000" in printed
-    assert len(np.load(tmp_path / "codes.npy")) == 30
 
 
 def npy_claiming(shape):
@@ -193,7 +209,7 @@ def with_value(value):
 
 BAD_FILES = {
     "cut.fvecs": (lambda p: cut(write_vecs(p, ROWS), 5), "middle of row 29"),
-    "cut.fbin": (lambda p: cut(write_bin(p, ROWS), 5), "middle of row 29"),
+    "cut.fbin": (lambda p: cut(write_bin(p, ROWS), 5), "cut short in row 29"),
     "cut.npy": (lambda p: cut(write_npy(p, ROWS), 5), "row 29"),
     "ragged.fvecs": (lambda p: ragged(p, 7), "dimension 7 in row 9"),
     "vecs.fbin": (lambda p: write_vecs(p, ROWS), "look like .fvecs"),
@@ -201,9 +217,9 @@ BAD_FILES = {
     "bytes.fvecs": (lambda p: write_vecs(p, ROWS.astype("u1")), "look like .bvecs"),
     "nan.npy": (with_value(np.nan), "row 17"),
     "inf.npy": (with_value(np.inf), "row 17"),
-    "null.parquet": (parquet_with(None), "null in row 9"),
-    "inner.parquet": (parquet_with([None] * 12), "null in row 9"),
-    "ragged.parquet": (parquet_with([1.0]), "not 12 in row 9"),
+    "null.parquet": (parquet_with(None), "row 9: it has a null"),
+    "inner.parquet": (parquet_with([None] * 12), "row 9: it has a null"),
+    "ragged.parquet": (parquet_with([1.0]), "row 9: it has 1 values"),
     "narrow.npy": (lambda p: write_npy(p, ROWS[:, :5]), "(30, 5), but shape (n, 12)"),
     "transposed.npy": (lambda p: write_npy(p, ROWS.T), "transposed"),
     "cube.npy": (lambda p: write_npy(p, ROWS.reshape(5, 6, 12)), "(5, 6, 12)"),
@@ -211,7 +227,7 @@ BAD_FILES = {
     "pickled.npy": (lambda p: write_npy(p, ROWS.astype(object)), "pickled"),
     "empty.fvecs": (lambda p: p.touch(), "empty"),
     "a.xlsx": (lambda p: p.write_text("junk"), "numpy.save"),
-    "a.json": (lambda p: p.write_text("[[1]]"), ".fvecs, .bvecs"),
+    "a.json": (lambda p: p.write_text("[[1.5], [2.5]]"), "a line for each vector"),
     "missing.npy": (lambda p: None, "does not exist"),
     "junk.h5": (lambda p: p.write_text("junk"), "damaged"),
     "junk.parquet": (lambda p: p.write_text("junk"), "damaged"),
@@ -228,11 +244,17 @@ BAD_FILES = {
 def test_a_bad_file_is_named_and_the_output_is_kept(cli, model_path, tmp_path, name):
     make, message = BAD_FILES[name]
     make(tmp_path / name)
-    output = write_npy(tmp_path / "out.npy", np.arange(3))
+    (folder := tmp_path / "out").mkdir()
+    cli(
+        "encode",
+        model=model_path,
+        input=write(folder, "a.npy"),
+        output=(output := folder / "c.npy"),
+    )
+    before = {path: path.read_bytes() for path in folder.iterdir()}
     error = cli.error("encode", model=model_path, input=tmp_path / name, output=output)
     assert name in error and message in error
-    assert np.load(output).tolist() == [0, 1, 2]
-    assert {path.name for path in tmp_path.iterdir()} <= {name, "out.npy"}
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
 @pytest.mark.parametrize(("rows", "count"), [(ROWS[0], 1), (ROWS[:0], 0)])

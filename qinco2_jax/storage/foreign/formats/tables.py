@@ -15,11 +15,13 @@ from qinco2_jax.storage.buckets import is_url
 from qinco2_jax.storage.foreign.formats import columns as columns_lib
 from qinco2_jax.storage.foreign.formats import fields
 from qinco2_jax.storage.foreign.formats.columns import Column
+from qinco2_jax.storage.foreign.formats.lines import first_fault
 from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix
 from qinco2_jax.storage.foreign.formats.spill import spill
 
 _BATCH_ROWS = 8192
 _KEPT_GROUPS = 2
+_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _MAX_INDEX_BYTES = 2**22  # how far Parquet's page indexes and Bloom filters are taken to reach
 
 
@@ -88,6 +90,8 @@ def _arrow_batches(path: Path, data: Any) -> Iterator[Any]:
     is_file = data[:6].to_pybytes() == b"ARROW1"
     if is_file:
         _refuse_joined_arrow(path, data)
+    elif data[max(0, data.size - 8) :].to_pybytes() != _END_OF_STREAM:
+        raise ValueError("it has no mark at its end, so it was cut short or never closed")
     while schema is None or (not is_file and source.tell() < data.size):
         reader = (arrow.ipc.open_file if is_file else arrow.ipc.open_stream)(source)
         if schema is None:
@@ -145,7 +149,13 @@ def _blocks(
 ) -> Iterator[np.ndarray]:
     """The vectors of consecutive record batches, the first of which begins at `row`."""
     for batch in batches:
-        yield fields.to_rows(path, batch, columns, row, role)
+        try:
+            yield fields.to_rows(batch, columns, role)
+        except ValueError:
+            place, cause = first_fault(lambda rows: fields.to_rows(rows, columns, role), batch)
+            raise InputError(
+                f"{path} cannot be read in row {row + place}: {cause}. Repair or remove that row."
+            ) from None
         row += len(batch)
 
 
@@ -159,7 +169,7 @@ def _matrix(
     """`batches(group, rows)` gives a group's record batches, of about that many rows."""
     starts, lock = np.cumsum([0, *sizes]), threading.Lock()
     first_batch = next(iter(batches(int(np.flatnonzero(sizes)[0]), 1)))
-    first = fields.to_rows(path, first_batch[:1], columns, 0, role)
+    first = next(_blocks(path, [first_batch[:1]], columns, role))
     groups = [_Group() for _ in sizes]
 
     def decoded(number: int) -> np.ndarray:
