@@ -23,7 +23,7 @@ _PACKAGES = {
     "cv2": "opencv-python-headless",
 }
 _DEPENDENCIES = {"absl", "faiss", "flax", "jax", "jaxlib", "jaxtyping", "ml_dtypes", "optax"}
-_DEPENDENCIES |= {"orbax", "safetensors", "scipy", "tqdm"}
+_DEPENDENCIES |= {"joblib", "orbax", "safetensors", "scipy", "threadpoolctl", "tqdm"}
 # Wrong bytes cause these too, as when a damaged offset makes a parser seek before a file's start.
 _ABOUT_THE_DATA = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EINVAL, errno.EOVERFLOW)
 # Libraries written in C++ or Rust report these only in the words of their own exceptions.
@@ -153,11 +153,6 @@ def system_failure(error: Exception) -> OSError | None:
         if os.strerror(code) in str(error):
             return OSError(code, os.strerror(code))
     return None
-
-
-def is_from_a_server(error: Exception) -> bool:
-    """Whether an object store's client has given up."""
-    return type(error).__module__.startswith(("aiohttp", "botocore", "fsspec", "gcsfs", "google"))
 
 
 def first_line(error: Exception) -> str:

@@ -1,4 +1,4 @@
-"""The back end for `gs://` and `s3://`. `places.Backend` describes its functions.
+"""The back end for `gs://` and `s3://`. `disk` has the same functions.
 
 A bucket has no rename and no lock, but an object appears whole or not at all. So a file is made on
 the local disk and then uploaded, and a folder's record goes last.

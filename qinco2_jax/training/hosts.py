@@ -13,7 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from qinco2_jax import errors
-from qinco2_jax.errors import InputError, is_from_a_server
+from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic, buckets, places
 
 Tree = TypeVar("Tree")
@@ -109,9 +109,7 @@ def on_leader(function: Callable[[], Any]) -> Any:
         return function()
     try:
         outcome = {"result": function() if is_leader() else None}
-    except Exception as error:
-        if not (isinstance(error, InputError | OSError) or is_from_a_server(error)):
-            raise
+    except (InputError, OSError) as error:
         outcome = {"error": _described(error)}
     text = np.frombuffer(json.dumps(outcome).encode(), np.uint8)
     length = int(leaders_arrays(np.asarray(len(text), np.int32)))
@@ -138,4 +136,4 @@ def _described(error: Exception) -> list[Any]:
     if isinstance(error, OSError) and error.errno:
         name = error.filename and str(error.filename)
         return [type(error).__name__, error.errno, error.strerror, name]
-    return ["Unavailable" if is_from_a_server(error) else type(error).__name__, str(error)]
+    return [type(error).__name__, str(error)]

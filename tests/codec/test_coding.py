@@ -129,7 +129,7 @@ def test_bad_vectors_are_refused(model, encode):
         ([[0, 16, 0]], "16 in row 0"),
         ([[0, 0, -1]], "-1 in"),
         ([[0] * 4], r"\(n, 3\)"),
-        ([[0.0] * 3], "integers"),
+        ([[0.5] * 3], "integers"),
     ],
 )
 def test_bad_codes_are_refused(model, decode, bad, message):

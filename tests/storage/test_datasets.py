@@ -225,3 +225,12 @@ def test_download_completes_a_short_training_file(cli, server, flags, content, m
     for name in ("bigann1m", "bigann1b"):
         cli("download", **flags | {"dataset": name})
     assert len(datasets.open_dataset("bigann1b", "train", flags["data_dir"])) == 500
+
+
+def test_download_replaces_a_file_that_was_cut_short(cli, server, flags, content):
+    server.files[LEARN] = content
+    cli("download", **flags)
+    path = flags["data_dir"] / datasets.DATASETS["bigann1m"][0].name
+    path.write_bytes(content[:-5])
+    cli("download", **flags)
+    assert path.read_bytes() == content

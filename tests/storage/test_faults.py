@@ -23,7 +23,6 @@ from qinco2_jax.errors import Unavailable
 from qinco2_jax.host import batches
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign import formats
-from qinco2_jax.storage.remote import retries
 from qinco2_jax.training.workdir import Workdir
 from tests import support
 from tests.storage import faults
@@ -40,7 +39,6 @@ def place(request, tmp_path, monkeypatch, model):
     else:
         server = request.getfixturevalue("s3")
         place = faults.Bucket(tmp_path, monkeypatch, server, random.Random(CHOICE))
-        monkeypatch.setattr(retries, "PAUSES", ())
     np.save(tmp_path / "a.npy", X[:200])
     np.savez(tmp_path / "b.npz", X[200:400])
     pq.write_table(pa.table({"x": list(X[400:])}), tmp_path / "c.parquet")

@@ -16,6 +16,7 @@ from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.build import defaults, fitting
 from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.build.trial import Trial
+from qinco2_jax.search.native import library
 from qinco2_jax.search.score import coarse
 from qinco2_jax.search.score.block import join
 from qinco2_jax.search.score.columns import Columns, Formula
@@ -42,6 +43,7 @@ class Request(NamedTuple):
 
     def checked(self, dim: int) -> "Request":
         """Returns a copy with plain Python numbers. It refuses a bad value before any training."""
+        library.load()
         limits.check_choice("ranking", self.ranking, RANKINGS)
         if (bits := limits.check_int("refine_bits", self.refine_bits, 0)) not in (0, *STEPS):
             choices = ", ".join(map(str, STEPS))

@@ -11,7 +11,7 @@ from email.message import Message
 from pathlib import Path
 from typing import BinaryIO
 
-from qinco2_jax.errors import InputError, NotInstalled, Unavailable, naming, reading
+from qinco2_jax.errors import Damaged, InputError, NotInstalled, Unavailable, naming, reading
 from qinco2_jax.host import progress
 from qinco2_jax.storage import atomic, disk, places
 from qinco2_jax.storage.foreign import datasets
@@ -28,8 +28,9 @@ def download(dataset: str, part: str, data_dir: atomic.PathLike, mirror: str | N
     """
     source = datasets.source_of(dataset, part)
     present = datasets.local_file(source, data_dir)
-    if present and len(open_vectors(present)) >= (source.rows or 1):
-        return present
+    with contextlib.suppress(Damaged):  # a file that was cut short is fetched again
+        if present and len(open_vectors(present)) >= (source.rows or 1):
+            return present
     path = atomic.check_output(atomic.resolve(data_dir) / source.name)
     url = f"{mirror.rstrip('/')}/{source.url.split('/', 3)[3]}" if mirror else source.url
     fetched = atomic.growing(path, f".qinco2-download-{_file_name(url)}")

@@ -51,10 +51,10 @@ def open_npz(path: Path, name: str | None, role: str) -> Matrix:
             with archive.open(member) as file:
                 shapes[member.removesuffix(".npy")] = _parse_header(file).shape
         name = choose(path, name, role, shapes)
-        return from_array(read_member(path, archive, name, mmap=True), array=name)
+        return from_array(_read_member(path, archive, name), array=name)
 
 
-def read_member(path: Path, archive: zipfile.ZipFile, name: str, mmap: bool) -> np.ndarray:
+def _read_member(path: Path, archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """An array of a zip file. Unless it is memory-mapped, its checksum is verified."""
     member = archive.getinfo(f"{name}.npy")
     is_stored = member.compress_type == zipfile.ZIP_STORED
@@ -65,7 +65,7 @@ def read_member(path: Path, archive: zipfile.ZipFile, name: str, mmap: bool) -> 
         # No checksum guards a mapped array's header, but a damaged one gives another size.
         if header.size + math.prod(header.shape) * header.dtype.itemsize != member.file_size:
             raise ValueError(f"the sizes of {name} and its header do not add up")
-        if not (mmap and is_stored):
+        if not is_stored:
             return _read_values(file, header)
     with path.open("rb") as raw:
         raw.seek(member.header_offset + 26)  # the lengths of the name and the extra field
