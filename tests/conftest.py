@@ -75,6 +75,12 @@ def chip(request):
         yield request.param
 
 
+@pytest.fixture
+def as_on_a_cpu(monkeypatch):
+    """For a test of the sizes and speeds that are assumed of a CPU, whatever chip runs it."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+
+
 @pytest.fixture(scope="session")
 def model():
     return support.random_model()

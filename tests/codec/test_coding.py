@@ -91,13 +91,13 @@ def test_tiles_cover_every_row(count):
 
 
 @pytest.mark.parametrize("function", [qj.encode, jax.vmap(qj.encode, (None, 0))])
-def test_working_memory_does_not_grow_with_the_rows(model, function):
+def test_working_memory_does_not_grow_with_the_rows(model, function, as_on_a_cpu):
     rows = jax.ShapeDtypeStruct((1_000_000, support.DIM), np.float32)
     memory = jax.jit(function).lower(model, rows).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 64e6  # untiled, it would be 10 GB
 
 
-def test_datasets_of_any_size_compile_for_few_batch_sizes(model, monkeypatch):
+def test_datasets_of_any_size_compile_for_few_batch_sizes(model, monkeypatch, as_on_a_cpu):
     monkeypatch.setattr(tiling, "_CPU_FLOATS", 100_000)
     # So that some of the sizes below fit in one batch, and others do not.
     assert 1 < tiling.encode_tile(model.config, model.dim, EncodeOptions()) < 77

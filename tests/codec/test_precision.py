@@ -17,9 +17,8 @@ def uses_bfloat16(function, *arguments):
 
 
 @pytest.fixture
-def cpu(monkeypatch):
+def cpu(monkeypatch, as_on_a_cpu):
     def have(*features):
-        monkeypatch.setenv("QINCO2_CHIP", "cpu")
         monkeypatch.setattr(hardware, "cpu_features", lambda: frozenset(features))
 
     return have

@@ -42,7 +42,8 @@ def test_decoding_adds_the_modules_output_to_each_codeword(trained, gated, chip)
     for m in range(2):
         step = jax.tree.map(lambda leaf, m=m: leaf[m], params["steps"])
         codeword = step["codebook"][codes[:, m + 1]]
-        x_hat += codeword + gated(CONFIG).apply({"params": step["network"]}, codeword, x_hat)
+        with jax.default_matmul_precision("highest"):
+            x_hat += codeword + gated(CONFIG).apply({"params": step["network"]}, codeword, x_hat)
     expected = x_hat * trained.scale + trained.mean
     np.testing.assert_allclose(qj.decode(trained, codes), expected, atol=1e-4)
     assert np.square(expected - X[:50]).sum(axis=1).mean() < 1.3 * support.mse(trained, X)
@@ -179,7 +180,7 @@ def define(activation=nn.gelu, layers=2, dtype=None):
             return nn.Dense(support.DIM, kernel_init=nn.initializers.zeros, name="last")(x)
 
 
-def test_an_edited_network_is_refused_by_name(tmp_path):
+def test_an_edited_network_is_refused_by_name(tmp_path, faiss):
     define()
     config, x, run = support.tiny_config(network="edited"), X[:400], tmp_path / "run"
     model = qj.train(x, config, qj.TrainConfig(max_samples=0), run, progress=False)

@@ -78,13 +78,13 @@ def test_only_unused_codewords_are_reset_near_the_residuals(model):
     np.testing.assert_allclose(2 * reset["codebook"][0, 0], reset["preselector_codebook"][0, 0])
 
 
-def test_short_and_long_runs_get_a_lower_rate():
+def test_short_and_long_runs_get_a_lower_rate(as_on_a_cpu):
     short, tuned, long = (recipe_for(10**5, max_samples=512 * steps) for steps in (50, 500, 50_000))
     assert short.learning_rate < tuned.learning_rate > long.learning_rate
     assert recipe_for(10**5, max_seconds=5).learning_rate == short.learning_rate
 
 
-def test_a_time_budget_is_a_longer_run_on_an_accelerator(monkeypatch):
+def test_a_time_budget_is_a_longer_run_on_an_accelerator(monkeypatch, as_on_a_cpu):
     on_a_cpu = recipe_for(10**5, max_seconds=10)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     on_a_gpu = recipe_for(10**5, max_seconds=10)
@@ -108,7 +108,7 @@ def test_the_context_learns_as_if_its_large_axes_were_shrunk():
     np.testing.assert_allclose(scaled["up_0"]["kernel"], 0.5)
 
 
-def test_a_time_budget_shortens_k_means_down_to_a_floor():
+def test_a_time_budget_shortens_k_means_down_to_a_floor(as_on_a_cpu):
     config = qj.ModelConfig(num_lists=2048)
     rows = [initialize.sample_size(config, 128, seconds) for seconds in (None, 1e4, 100, 0)]
     assert rows[0] == rows[1] == 64 * 2048 > rows[2] > rows[3] == 8 * 2048
@@ -191,10 +191,11 @@ def step_arguments(model, recipe, max_rows):
 
 
 def test_accumulating_gradients_gives_the_same_update(model):
-    recipe = recipe_for(1000, batch_size=50)
-    whole, parts = (
-        update.make_update(recipe)(*step_arguments(model, recipe, rows))[0] for rows in (50, 16)
-    )
+    recipe = recipe_for(1000, batch_size=50, precision="float32")
+    with jax.default_matmul_precision("highest"):  # an accelerator rounds the optimiser's products
+        whole, parts = (
+            update.make_update(recipe)(*step_arguments(model, recipe, n))[0] for n in (50, 16)
+        )
     support.assert_same_model(whole.model, parts.model, atol=1e-5)
     np.testing.assert_array_equal(whole.usage.counts, parts.usage.counts)
 

@@ -5,7 +5,6 @@ import itertools
 import json
 import shutil
 
-import h5py
 import jax
 import numpy as np
 import pytest
@@ -106,7 +105,7 @@ def test_another_metric_is_named(workdir):
 
 
 def test_a_files_metric_counts_in_a_new_run_but_not_in_one_that_has_begun(workdir, tmp_path):
-    with h5py.File(tmp_path / "x.hdf5", "w") as file:
+    with pytest.importorskip("h5py").File(tmp_path / "x.hdf5", "w") as file:
         file["train"], file.attrs["distance"] = X, "angular"
     x = qj.open_vectors(tmp_path / "x.hdf5")
     assert train(None, x, max_samples=0).metric == "cosine"

@@ -138,7 +138,7 @@ def test_a_loss_that_is_not_finite_stops_the_run_long_before_the_epoch_ends(even
 def test_messages_are_logged_and_not_printed(caplog, capsys):
     with caplog.at_level(logging.INFO, "qinco2_jax"):
         train(max_samples=0)
-    assert "Devices: 1 x cpu, in 1 process." in caplog.messages
+    assert f"Devices: 1 x {jax.devices()[0].device_kind}, in 1 process." in caplog.messages
     assert capsys.readouterr() == ("", "")
 
 
