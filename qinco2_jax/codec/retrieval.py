@@ -26,6 +26,7 @@ _BLOCK_QUERIES = 128  # on a CPU, their costs of one tile fit in the cache
 # bfloat16 is given up if, for this share of the rows, it moves the costs of their nearest others by
 # this share of how much those costs differ.
 _BLURRED_SHARE, _BLUR = 0.1, 0.25
+_NEIGHBORS = 8
 _TPU_RECALL = 0.99
 _TPU_COPIES = 3  # of a tile's rows, while their codewords are added up
 
@@ -102,20 +103,33 @@ def scan(
 
 
 def is_blurred(
-    model: Model, tables: stand_in.Codebooks, codes: Int[Array, "rows width"], metric: str
+    database: Database, probes: Int[Array, "probes width"], metric: str, axes: tuple[str, ...]
 ) -> Bool[Array, ""]:
-    """Whether bfloat16 would mix up the neighbours among these rows, as in clusters far apart."""
+    """Whether bfloat16 would mix up the nearest rows of these codes, as in clusters far apart.
+
+    Neighbours lie closer in a larger database, so they are found among all the rows, of every
+    device along `axes`.
+    """
+    model, tables = database.model, database.tables
+    points = stand_in.decode(model, tables, probes, "float32")
+    queries = points * model.scale + model.mean
+    points = points if metric == "l2" else unit_length(queries)
+    length = min(database.size, _NEIGHBORS)
+    found = scan(database, queries, None, metric, length, "float32")
+    own = found.costs, codes_at(database.codes, found.rows - database.first)
+    exact, codes = jax.lax.all_gather(own, axes, axis=1, tiled=True) if axes else own
+    # The nearest is the probe itself.
+    codes = jnp.take_along_axis(codes, order(exact, length)[:, 1:, None], axis=1)
 
     def costs(precision: str) -> Array:
-        vectors = stand_in.decode(model, tables, codes, precision)
-        vectors, biases = _linear_form(model, vectors, metric, precision)
-        return biases - matmul(points, vectors.T, precision)
+        def of_probe(point: Array, near: Array) -> Array:
+            vectors = stand_in.decode(model, tables, near, precision)
+            vectors, biases = _linear_form(model, vectors, metric, precision)
+            return biases - matmul(point, vectors.T, precision)
 
-    points = stand_in.decode(model, tables, codes[:: -(-len(codes) // _BLOCK_QUERIES)], "float32")
-    points = points if metric == "l2" else unit_length(points * model.scale + model.mean)
+        return jax.vmap(of_probe)(points, codes)
+
     exact, rounded = costs("float32"), costs("bfloat16")
-    near = order(exact, min(len(codes), 8))
-    exact, rounded = (jnp.take_along_axis(own, near[:, 1:], axis=1) for own in (exact, rounded))
     is_mixed = (rounded - exact).std(axis=1) > _BLUR * exact.std(axis=1)
     return is_mixed.mean() > _BLURRED_SHARE
 

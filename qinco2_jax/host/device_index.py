@@ -25,7 +25,7 @@ from qinco2_jax.host.placement import Split
 from qinco2_jax.host.rows import Rows, RowsLike, as_codes
 
 _MAX_ROWS = 2**31 - 2**20  # row numbers are int32, and some are needed for padding
-_BLUR_ROWS = 4096  # among which `build` tries bfloat16
+_PROBES = 128  # rows with which `build` tries bfloat16
 _WHOLE = PartitionSpec()
 _STATIC = {"static": True}
 
@@ -160,7 +160,10 @@ def _fit(
         tables = stand_in.fit(fixed, sample(codes, stand_in.sample_size(model)))
         if size < 3:
             return model, tables, None
-        return model, tables, retrieval.is_blurred(fixed, tables, sample(codes, _BLUR_ROWS), metric)
+        axes = split.axes if split else ()
+        first = len(codes[0]) * jax.lax.axis_index(axes) if split else 0
+        database = Database(fixed, tables, codes, first, size)
+        return model, tables, retrieval.is_blurred(database, sample(codes, _PROBES), metric, axes)
 
     if split is None:
         return fit(model, codes)

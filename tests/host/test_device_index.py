@@ -178,3 +178,20 @@ def test_two_processes_search_the_shards_of_encode(model, model_path, cli, tmp_p
         two["distances"], brute_force(QUERIES, decoded, 10, "ip")[0], atol=1e-4
     )
     assert "--nprobe" in cli.error("search", **flags, nprobe=3, output=tmp_path / "one.npz")
+
+
+@pytest.mark.parametrize("chip", ["gpu"], indirect=True)
+def test_bfloat16_is_judged_by_the_neighbors_of_the_whole_database(chip):
+    """Near three flat clusters, 4,096 rows lie far enough apart for bfloat16, and 200,000 not."""
+    rng = np.random.default_rng(0)
+    bases, centers = rng.standard_normal((3, 2, 16)), 6 * rng.standard_normal((3, 16))
+    labels, places = rng.integers(3, size=200_200), rng.standard_normal((200_200, 2))
+    x = (centers[labels] + np.einsum("nk,nkd->nd", places, bases[labels])).astype(np.float32)
+    model = qj.init(jax.random.key(0), qj.ModelConfig(num_steps=4, has_network=False), x[:8000])
+    index = qj.DeviceIndex.build(model, qj.encode_dataset(model, x[200:], beam_size=1))
+    found, exact = (index.search(x[:200], precision=name)[1] for name in ("auto", "float32"))
+    assert np.mean([np.isin(*pair) for pair in zip(found, exact, strict=True)]) > 0.99
+
+
+def test_ordinary_rows_are_scanned_in_bfloat16(model):
+    assert not qj.DeviceIndex.build(model, random_codes(model, 2000)).is_blurred
