@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import plain
 import qinco2_jax as qj
+from qinco2_jax import hardware
 from qinco2_jax.codec import coding, tiling
 from qinco2_jax.codec.plan import EncodeOptions
 from tests import support
@@ -91,9 +92,10 @@ def test_tiles_cover_every_row(count):
 
 
 @pytest.mark.parametrize("function", [qj.encode, jax.vmap(qj.encode, (None, 0))])
-def test_working_memory_does_not_grow_with_the_rows(model, function, as_on_a_cpu):
+def test_working_memory_does_not_grow_with_the_rows(model, function):
     rows = jax.ShapeDtypeStruct((1_000_000, support.DIM), np.float32)
-    memory = jax.jit(function).lower(model, rows).compile().memory_analysis()
+    with hardware.targeting(hardware.of_platform("cpu")):  # whose tiles are small
+        memory = jax.jit(function).lower(model, rows).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 64e6  # untiled, it would be 10 GB
 
 

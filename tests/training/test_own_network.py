@@ -237,7 +237,7 @@ def test_a_network_that_mixes_its_rows_is_refused(mix):
 
 
 @pytest.mark.parametrize("name", ["run", "model.safetensors"])
-def test_the_first_files_that_record_a_networks_behavior_still_open(tmp_path, name):
+def test_the_first_files_that_record_a_networks_behavior_still_open(tmp_path, name, faiss):
     """Version 5 of models and workdirs, 3 of one-file models, 6 of indexes and 2 of codes."""
     folder = shutil.copytree(support.ROOT / "tests/storage/released/v7", tmp_path / "v7")
     expected, x, model = (

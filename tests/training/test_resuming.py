@@ -78,7 +78,7 @@ def test_a_stopped_run_keeps_what_the_next_call_leaves_out(tmp_path):
     support.assert_same_model(train(tmp_path / "a"), train(tmp_path / "b", **settings))
 
 
-def test_a_build_keeps_the_length_that_it_began_with(tmp_path):
+def test_a_build_keeps_the_length_that_it_began_with(tmp_path, faiss):
     arguments = {"config": CONFIG, "num_lists": 4, "workdir": tmp_path, "effort": 0.1}
     first = qj.Index.build(X, train_config=qj.TrainConfig(max_samples=4000), **arguments)
     support.assert_same_model(qj.Index.build(X, **arguments).model, first.model)
