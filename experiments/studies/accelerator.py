@@ -1,4 +1,4 @@
-"""Checks and times the quantizer on this machine's GPU or TPU, in under eight minutes.
+"""Checks and times the quantizer on this machine's GPU or TPU, in a few minutes.
 
 Example:
     launch/run.sh experiments/studies/accelerator.py
