@@ -13,7 +13,11 @@ done
 IFS=, read -ra visible <<<"${CUDA_VISIBLE_DEVICES:-${ROCR_VISIBLE_DEVICES:-}}"
 gpus=${#visible[@]} devices=()
 ((gpus)) || gpus=$tasks # Slurm does not manage them, so the task sees them all
-if ((tasks > 1 && gpus >= tasks)); then
+if ((gpus % tasks)); then
+  echo "Error: this node's $tasks tasks cannot share its $gpus GPUs equally." \
+    "Choose an --ntasks-per-node that divides $gpus." >&2 && exit 1
+fi
+if ((tasks > 1)); then
   devices=("--local_device_ids=$(seq -s, "$SLURM_LOCALID" "$tasks" $((gpus - 1)))")
 fi
 exec launch/run.sh "$@" --coordinator_address="$COORDINATOR" --num_processes="$SLURM_NTASKS" \

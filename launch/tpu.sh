@@ -4,7 +4,7 @@
 #   launch/tpu.sh [--dry_run] NAME ZONE experiments/train.py --train_data=... --workdir=...
 #
 # Paths, and QINCO2_PYTHON, are those of the workers. The command must have --detect_cluster, as
-# train, encode and doctor do.
+# train, encode and doctor do. The run goes on if the connection drops, and Ctrl-C sends it SIGTERM.
 set -euo pipefail
 show=false
 if [[ ${1:-} == --dry_run ]]; then show=true && shift; fi
@@ -13,6 +13,7 @@ name=$1 zone=$2 && shift 2
 
 call() { if $show; then printf '%q ' "$@" && echo; else "$@"; fi; }
 tpu() { call gcloud compute tpus tpu-vm "$@" --zone="$zone" --worker="${worker:-all}"; }
+enter="mkdir -p qinco2-jax && cd qinco2-jax"
 
 workdir='' previous=''
 for argument; do
@@ -23,7 +24,6 @@ done
 if [[ -n $workdir && $workdir != *://* ]]; then
   # Any worker may come to lead a restarted run, and it must find the checkpoint.
   folder=$(printf %q "$workdir") && mark=$folder/.qinco2-mark-$$
-  enter="mkdir -p qinco2-jax && cd qinco2-jax"
   worker=0 tpu ssh "$name" --command="$enter && mkdir -p $folder && touch $mark"
   is_shared=true && tpu ssh "$name" --command="$enter && test -e $mark" || is_shared=false
   worker=0 tpu ssh "$name" --command="$enter && rm -f $mark"
@@ -37,10 +37,13 @@ trap 'rm -f "$archive"' EXIT
 call git -C "$(dirname "${BASH_SOURCE[0]}")/.." archive --format=tar --output="$archive" HEAD
 tpu scp "$archive" "$name:qinco2-jax.tar"
 python=${QINCO2_PYTHON:+QINCO2_PYTHON=$(printf %q "$QINCO2_PYTHON")}
-# gcloud runs the command again if SSH fails. A second start on a worker waits for the first, and
-# ends with its status, which the first leaves in a locked file.
 start=.qinco2-start-$(date +%s)-$$
-once="exec 9>>$start && flock 9 && { ! test -s $start || exit \$(cat $start); } \
-&& trap 'exit 1' HUP INT TERM && trap 'echo \$? >&9' EXIT"
-tpu ssh "$name" --command="mkdir -p qinco2-jax && cd qinco2-jax && $once && tar -xf ../qinco2-jax.tar \
-&& QINCO2_ACCELERATOR=tpu $python launch/run.sh $(printf '%q ' "$@")--detect_cluster"
+# The run is detached, so that it outlives its connection. It holds a lock until it has ended.
+job="{ tar -xf ../qinco2-jax.tar && QINCO2_ACCELERATOR=tpu $python exec launch/run.sh \
+$(printf '%q ' "$@")--detect_cluster; } & echo \$! >$start.pid; wait \$!; echo \$? >$start.status"
+# gcloud runs the command again if SSH fails. A second start only follows the log of the first.
+once="(flock -n 9 && ! test -e $start.log && setsid -f bash -c $(printf %q "$job") \
+</dev/null >$start.log 2>&1) 9>>$start"
+follow="flock $start true & tail -n +1 -s 0.2 -F --pid=\$! $start.log 2>/dev/null"
+trap 'tpu ssh "$name" --command="$enter && kill -TERM \$(cat $start.pid)"' INT
+tpu ssh "$name" --command="$enter || exit; $once; $follow; exit \$(cat $start.status || echo 1)"

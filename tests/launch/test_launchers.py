@@ -3,6 +3,7 @@
 import os
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tomllib
@@ -125,6 +126,11 @@ def test_slurms_tasks_use_every_gpu_once(project, visible, tasks, others, expect
     assert lines[4:] == ([f"--local_device_ids={expected}"] if expected else [])
 
 
+@pytest.mark.parametrize("visible", ["0,1", "0,1,2,3,4,5"])
+def test_slurms_tasks_are_refused_if_they_cannot_share_the_gpus_equally(project, visible):
+    assert slurm(project, status=1, CUDA_VISIBLE_DEVICES=visible) == []  # nothing was run
+
+
 @pytest.mark.parametrize(
     ("name", "value", "option"),
     [
@@ -235,7 +241,7 @@ done""",
     workdir = project / "nfs/run" if is_shared else "runs/mine"
     arguments = "launch/tpu.sh", "pod", "zone", "experiments/train.py", f"--workdir={workdir}"
     printed = run(project, *arguments, status=int(not is_shared), QINCO2_PYTHON="python3.12")
-    assert ("QINCO2_PYTHON=python3.12 launch/run.sh" in printed) == is_shared
+    assert ("QINCO2_PYTHON=python3.12 exec launch/run.sh" in printed.replace("\\", "")) == is_shared
     assert not list(project.rglob(".qinco2-mark-*"))
 
 
@@ -255,6 +261,40 @@ bash -c "${{6#*=}}" & bash -c "${{6#*=}}"; wait; bash -c "${{6#*=}}" """,
         assert (project / "starts").read_text() == "started\n" * launches
 
 
+def with_a_worker(project, program, ssh):
+    (project / "home").mkdir()
+    script(project / "launch/run.sh", program)
+    script(project / "bin/git", f"tar -cf {project}/home/qinco2-jax.tar launch")
+    script(project / "bin/gcloud", f"[[ $4 == ssh ]] || exit 0\ncd {project}/home\n{ssh}")
+
+
+def test_a_run_on_a_pod_outlives_its_connection(project):
+    """The first connection's reader goes after one line, and its processes are hung up on."""
+    program = f'echo first; until [[ -e {project}/dropped ]]; do sleep 0.02; done; echo "$@"'
+    ssh = f"""setsid bash -c "${{6#*=}}" > >(head -n 1 >{project}/seen) &
+until [[ -s {project}/seen ]]; do sleep 0.02; done
+kill -HUP -- -$!; wait $!; touch {project}/dropped
+bash -c "${{6#*=}}" """
+    with_a_worker(project, program, ssh)
+    printed = run(project, "launch/tpu.sh", "pod", "zone", "train.py", "--name=it's $a b")
+    assert printed == "first\ntrain.py --name=it's $a b --detect_cluster\n"
+
+
+def test_ctrl_c_stops_a_run_on_a_pod(project):
+    program = f"trap 'touch {project}/stopped; exit 75' TERM; touch {project}/began\n"
+    with_a_worker(project, program + "for _ in {1..600}; do sleep 0.1; done", 'bash -c "${6#*=}"')
+    launcher = subprocess.Popen(
+        ["env", "--default-signal=INT", "launch/tpu.sh", "pod", "zone", "train.py"],
+        cwd=project,
+        env=os.environ | {"PATH": f"{project}/bin:{os.environ['PATH']}"},
+        start_new_session=True,
+    )
+    support.wait_for((project / "began").exists, launcher)
+    os.killpg(launcher.pid, signal.SIGINT)
+    support.wait_for((project / "stopped").exists)
+    assert launcher.wait(60)
+
+
 def test_the_tpu_dry_run_prints_and_calls_nothing(project):
     script(project / "bin/gcloud", "exit 9")
     printed = run(
@@ -270,9 +310,6 @@ def test_the_tpu_dry_run_prints_and_calls_nothing(project):
     assert (
         ssh[:6] == ["gcloud", "compute", "tpus", "tpu-vm", "ssh", "pod"] and "--worker=all" in ssh
     )
-    assert shlex.split(ssh[6])[-4:] == [
-        "launch/run.sh",
-        "experiments/train.py",
-        "--workdir=a b",
-        "--detect_cluster",
-    ]
+    words = shlex.split(ssh[6])
+    job = words[words.index("-c") + 1]
+    assert r"launch/run.sh experiments/train.py --workdir=a\ b --detect_cluster" in job
