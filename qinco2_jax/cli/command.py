@@ -224,6 +224,9 @@ def skip_gpu_tuning() -> None:
 
 def _use_compilation_cache() -> None:
     """Keeps compiled programs in the user's cache folder, unless JAX has been told otherwise."""
+    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
+        # XLA would keep a cache of its own there, which processes cannot safely write at once.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with contextlib.suppress(OSError, RuntimeError):  # without a home, just compile

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import socket
 import sys
 from collections.abc import Iterator
 
@@ -25,7 +26,7 @@ CLUSTER_FLAGS = (
 )
 
 _WEEK_MILLISECONDS = 7 * 24 * 3600 * 1000
-_LOOPBACK = ("127.", "localhost:", "[::1]:")
+_LOOPBACK = ("127.", "localhost", "::1")
 
 
 def limit_threads() -> None:
@@ -57,7 +58,7 @@ def join_cluster(values: Flags) -> None:
         *explicit,
         local_device_ids=devices,
         cluster_detection_method=None if values.detect_cluster else "deactivate",
-        coordinator_bind_address=explicit[0] if str(explicit[0]).startswith(_LOOPBACK) else None,
+        coordinator_bind_address=_own_address(explicit[0]) if explicit[2] == 0 else None,
     )
     if jax.process_count() > 1 and jax.default_backend() != "tpu":
         # Only process 0 writes the cache, and a process that finds a program there does not join
@@ -92,6 +93,25 @@ def wait_for_all() -> None:
         return
     if client is not None:
         client.wait_at_barrier("qinco2-finished", _WEEK_MILLISECONDS)
+
+
+def _own_address(address: str | None) -> str | None:
+    """Where the coordinator listens, which asks nobody who they are. None is every interface.
+
+    That is needed where the others know this host by an address that it does not have itself: one
+    that is translated on the way, or a name that only here stands for the loopback.
+    """
+    host, _, port = (address or "").rpartition(":")
+    host = host.strip("[]")
+    if host.startswith(_LOOPBACK):
+        return address
+    with contextlib.suppress(OSError):
+        for family, *_, (found, *_) in socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM):
+            with contextlib.suppress(OSError), socket.socket(family) as trial:
+                trial.bind((found, 0))
+                if not str(found).startswith(_LOOPBACK):
+                    return f"[{found}]:{port}" if family == socket.AF_INET6 else f"{found}:{port}"
+    return None
 
 
 def _checked(values: Flags) -> list[int] | None:

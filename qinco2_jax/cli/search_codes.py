@@ -5,7 +5,7 @@ import time
 import jax
 import numpy as np
 
-from qinco2_jax import limits
+from qinco2_jax import hardware, limits
 from qinco2_jax.cli import runtime
 from qinco2_jax.cli.command import Flags
 from qinco2_jax.codec.checks import check_vector_shape
@@ -24,7 +24,11 @@ def search(values: Flags, queries: Rows) -> tuple[list[np.ndarray] | None, float
     k = limits.check_int("k", values.k, 1, limits.MAX_NEIGHBORS)
     limits.check_int("k times the number of queries", k * len(queries), 0, limits.MAX_RESULTS)
     runtime.join_cluster(values)
-    hosts.meet()
+    with hardware.targeting(hosts.common_chip()):
+        return _search(values, queries, k)
+
+
+def _search(values: Flags, queries: Rows, k: int) -> tuple[list[np.ndarray] | None, float]:
     model = hosts.to_host(models.load(values.model))
     check_vector_shape(queries, model.dim, queries.source)
     mesh = jax.make_mesh((jax.device_count(),), ("rows",)) if jax.device_count() > 1 else None

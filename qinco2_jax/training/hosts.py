@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from qinco2_jax import errors
+from qinco2_jax import errors, hardware
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic, buckets, places
 
@@ -53,6 +53,26 @@ class Layout:
 def is_leader() -> bool:
     """Whether this is the one host that logs and uses the workdir."""
     return jax.process_index() == 0
+
+
+def common_chip() -> hardware.Chip:
+    """The chip for which all hosts write their programs: the least of theirs. All call it first.
+
+    Programs for cards that differ a little would differ too, and their compilers would then wait
+    for each other.
+    """
+    counts = collections.Counter(device.process_index for device in jax.devices())
+    if len(set(counts.values())) > 1:
+        raise InputError(
+            f"The processes have from {min(counts.values())} to {max(counts.values())} devices. "
+            "Give each equally many, as with --local_device_ids."
+        )
+    chip = hardware.chip()
+    if jax.process_count() == 1:
+        return chip
+    own = np.array([chip.has_bfloat16, chip.memory // 2**20], np.int32)
+    has_bfloat16, mebibytes = multihost_utils.process_allgather(own).min(axis=0).tolist()
+    return chip._replace(has_bfloat16=bool(has_bfloat16), memory=mebibytes * 2**20)
 
 
 def describe() -> str:

@@ -87,11 +87,13 @@ def train_and_report(
     abstract_model(config, vectors.shape[1])  # refuses one that is too large
     product.check_fittable(config, vectors.shape[1])
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
-    hosts.meet()  # before the leader goes off to check the data
+    chip = hosts.common_chip()  # the hosts also meet, before the leader goes off to check the data
     asked, metric = metric, metrics.stated_metric(metric, vectors, initial)
     with contextlib.ExitStack() as stack:
         if train_config.precision == "float32":  # for k-means too, which takes no options
-            stack.enter_context(hardware.targeting(hardware.chip()._replace(has_bfloat16=False)))
+            chip = chip._replace(has_bfloat16=False)
+        if chip != hardware.chip():  # or else the programs that were traced before still serve
+            stack.enter_context(hardware.targeting(chip))
         folder = None if workdir is None else Workdir(workdir)
         earlier = hosts.on_leader(lambda: folder and folder.claim(stack))
         if earlier is not None:  # what the caller leaves open stays as it was

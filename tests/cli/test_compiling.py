@@ -2,6 +2,7 @@
 
 import os
 
+import jax
 import pytest
 
 from qinco2_jax.cli import command
@@ -22,3 +23,10 @@ def test_a_file_of_xlas_flags_is_left_alone(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "xla.flags")
     command.skip_gpu_tuning()
     assert os.environ["XLA_FLAGS"] == "xla.flags"
+
+
+def test_processes_do_not_share_xlas_own_cache(cli, model_path):
+    name = "jax_persistent_cache_enable_xla_caches"
+    jax.config.update(name, "all")
+    cli("info", model_path)
+    assert jax.config.values[name] == "none"
