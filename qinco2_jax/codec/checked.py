@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer, UInt8
 
 from qinco2_jax.arrays import as_array
-from qinco2_jax.codec import lengths, packing
+from qinco2_jax.codec import lengths, modes, packing
 from qinco2_jax.codec.checks import check_codes, checked_vectors, in_range
 from qinco2_jax.codec.coding import decode_unchecked, encode_unchecked
 from qinco2_jax.codec.lengths import NumSteps
@@ -17,6 +17,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.forks import check_not_forked
 
 
+@modes.usual()
 def encode(
     model: Model,
     x: Float[ArrayLike, "... dim"],
@@ -65,6 +66,7 @@ def encode(
     return encode_unchecked(model, x, options, lengths=own_lengths)
 
 
+@modes.usual()
 def decode(
     model: Model,
     codes: Integer[ArrayLike, "... width"],
@@ -101,6 +103,7 @@ def decode(
     return decode_unchecked(model, array, lengths=own_lengths, every_step=every_step)
 
 
+@modes.usual()
 def pack_codes(model: Model, codes: Integer[ArrayLike, "... width"]) -> UInt8[Array, "... bytes"]:
     """Packs each code, or its first columns, into bytes: 4 codes of 1,024 codewords take 5.
 
@@ -113,6 +116,7 @@ def pack_codes(model: Model, codes: Integer[ArrayLike, "... width"]) -> UInt8[Ar
     return packing.pack(model.config, _checked_codes(model, array))
 
 
+@modes.usual()
 def unpack_codes(
     model: Model, packed: UInt8[ArrayLike, "... bytes"], *, num_steps: int | None = None
 ) -> Integer[Array, "... width"]:

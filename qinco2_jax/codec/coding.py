@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
-from qinco2_jax.codec import forms, product, sharding, tiling
+from qinco2_jax.codec import forms, modes, product, sharding, tiling
 from qinco2_jax.codec.beam import BeamSearch
 from qinco2_jax.codec.lengths import Lengths, is_used, is_valid
 from qinco2_jax.codec.model import Model, network, normalize, widened
@@ -54,6 +54,7 @@ def encode_unchecked(
         return sharding.map_rows(encoder, model, rows, tile_rows)
 
     @encode.def_vmap
+    @modes.usual()
     def encode_mapped(size: int, is_mapped: Any, model: Model, rows: Any) -> tuple[Array, bool]:
         # A caller's vmap becomes one more leading axis. Otherwise it would multiply the tile.
         if not any(jax.tree.leaves(is_mapped[0])):
@@ -125,7 +126,7 @@ def reconstruct(
         if "network" not in step:
             return codeword
         bound = module.bind({"params": step["network"]})
-        if count > model.config.codebook_size:
+        if jax.export.is_symbolic_dim(count) or count > model.config.codebook_size:
             term = take(bound.codeword_term(step["codebook"]), column)
         else:
             term = bound.codeword_term(codeword)

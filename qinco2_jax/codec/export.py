@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from qinco2_jax import hardware, limits
-from qinco2_jax.codec import coding
+from qinco2_jax.codec import coding, modes
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
 
 PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
 
 
+@modes.usual()
 def export(
     model: Model,
     batch_size: int,

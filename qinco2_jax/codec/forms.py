@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from qinco2_jax import hardware
-from qinco2_jax.codec import tiling
+from qinco2_jax.codec import modes, tiling
 from qinco2_jax.codec.nearness import Codewords, squares
 from qinco2_jax.codec.network import matmul
 from qinco2_jax.codec.sharding import gathered_like, is_split_by_compiler
@@ -161,7 +161,7 @@ class GpuForm(AcceleratorForm):
             rows, most = scores.reshape(-1, scores.shape[-1]), _MAX_WINNERS // count
             return tiling.map_tiles(of_rows, rows, most).reshape(*scores.shape[:-1], count)
 
-        top.def_vmap(lambda _, __, scores: (top(scores), True))
+        top.def_vmap(modes.usual()(lambda _, __, scores: (top(scores), True)))
         return top(scores)
 
 
@@ -208,6 +208,7 @@ def gather(table: Array, rows: Int[Array, "..."]) -> Array:
     )
 
 
+@modes.usual()
 def _by_a_product(table: Array, rows: Int[Array, "..."], precision: str) -> Array:
     """`table[rows]`, as a product with zeros and ones unless the table is long."""
     if len(table) > _MAX_ONE_HOT:

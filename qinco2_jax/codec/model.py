@@ -9,6 +9,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import serialization
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qinco2_jax import limits, origins
@@ -23,6 +24,7 @@ Params = dict[str, Any]
 Network = CodebookNetwork | OwnNetwork
 
 _EXACT = Form("float32")
+_ARRAYS = ("mean", "scale", "params")
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +61,19 @@ class Model:
         """How many numbers `params` holds."""
         return sum(leaf.size for leaf in jax.tree.leaves(self.params))
 
+    @property
+    def trainable(self) -> Params:
+        """The weights to give an optimiser: `params` without the lists and the product codes."""
+        fixed = ("product", "first_codebook") if self.config.num_lists else ("product",)
+        return {name: value for name, value in self.params.items() if name not in fixed}
+
+    def with_trainable(self, weights: Params) -> "Model":
+        """The model with these in the place of its `trainable` weights."""
+        return dataclasses.replace(self, params=self.params | weights)
+
+    def __contains__(self, name: object) -> bool:
+        return name in _ARRAYS  # Flax's `TrainState` looks for a key of its own in its parameters
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle records a user's network too, and is checked if that is registered by then."""
         is_known = registry.has(self.config.network) and np.ndim(self.mean) > 0
@@ -71,6 +86,28 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model(dim={getattr(self.mean, 'shape', ('?',))[-1]}, {self.config})"
+
+
+def _arrays(model: Model) -> Params:
+    return {name: getattr(model, name) for name in _ARRAYS}
+
+
+serialization.register_serialization_state(
+    Model,
+    lambda model: serialization.to_state_dict(_arrays(model)),
+    lambda like, state: dataclasses.replace(
+        like, **serialization.from_state_dict(_arrays(like), state)
+    ),
+)
+
+
+def check_single(model: Model) -> None:
+    """Refuses a stack of models, as `pmap` and `vmap` return."""
+    if axes := np.shape(model.mean)[:-1]:
+        raise InputError(
+            f"This model's arrays have the extra leading axes {axes}, as after pmap or vmap. "
+            "Take one model with jax.tree.map(lambda array: array[0], model)."
+        )
 
 
 def network(config: ModelConfig, dim: int, form: Form = _EXACT) -> Network:
@@ -198,6 +235,7 @@ def unit_length(x: Float[Array, "... dim"]) -> Float[Array, "... dim"]:
 
 def widened(model: Model) -> Model:
     """The model in at least float32. A narrower type is only a way to store the weights."""
+    check_single(model)
     return jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32)), model)
 
 

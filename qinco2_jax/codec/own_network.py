@@ -33,8 +33,9 @@ class OwnNetwork(nn.Module):
 
     def setup(self) -> None:
         assert self.config.network is not None
-        self.module = registry.find(self.config.network)(config=self.config)
-        nn.share_scope(self, self.module)
+        # It shares this module's names, so this one must be none that a user would choose.
+        self.qinco2_network = registry.find(self.config.network)(config=self.config)
+        nn.share_scope(self, self.qinco2_network)
 
     def __call__(
         self, codeword: Float[Array, "... dim"], context: Float[Array, "... dim"]
@@ -42,7 +43,7 @@ class OwnNetwork(nn.Module):
         """f(codeword | context)."""
         codeword, context = jnp.broadcast_arrays(codeword, context)
         with jax.default_matmul_precision(passes(self.precision) or "bfloat16"):
-            added = self.module(codeword, context)
+            added = self.qinco2_network(codeword, context)
         if getattr(added, "shape", None) != codeword.shape:
             raise InputError(
                 f"The network {self.config.network!r} must return its codeword's shape, "

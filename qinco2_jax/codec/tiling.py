@@ -68,7 +68,9 @@ def map_tiles(function: Callable[[Any], Array], rows: Any, tile: int) -> Array:
 
     `rows` may be a pytree of arrays that are equally long.
     """
-    count = len(jax.tree.leaves(rows)[0])
+    count = jax.tree.leaves(rows)[0].shape[0]
+    if jax.export.is_symbolic_dim(count):
+        return _map_symbolic(function, rows, count, tile)
     if count <= tile:
         return function(rows)
     num_tiles = -(-count // tile)
@@ -84,6 +86,22 @@ def map_tiles(function: Callable[[Any], Array], rows: Any, tile: int) -> Array:
     if not overlap:
         return jax.lax.collapse(results, 0, 2)
     return jnp.concatenate([jax.lax.collapse(results[:-1], 0, 2), results[-1, overlap:]])
+
+
+def _map_symbolic(function: Callable[[Any], Array], rows: Any, count: Any, tile: int) -> Array:
+    """`map_tiles` for a number of rows that an exported program learns only when it is called."""
+    size = jax.core.min_dim(count, tile)
+
+    def of_tile(start: Any) -> Array:
+        return function(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), rows))
+
+    def add_tile(number: Array, results: Array) -> Array:
+        start = number * tile
+        return jax.lax.dynamic_update_slice_in_dim(results, of_tile(start), start, axis=0)
+
+    like = jax.eval_shape(of_tile, 0)
+    results = jnp.zeros((count, *like.shape[1:]), like.dtype)
+    return jax.lax.fori_loop(0, jnp.asarray((count + tile - 1) // tile), add_tile, results)
 
 
 def _tile(floats_per_row: int, floats: int) -> int:

@@ -9,7 +9,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from qinco2_jax import hardware
 from qinco2_jax.arrays import as_array
-from qinco2_jax.codec import coding, tiling
+from qinco2_jax.codec import coding, modes, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
 from qinco2_jax.forks import check_not_forked
@@ -134,6 +134,7 @@ def _map_batches(
         model = jax.device_put(model)
     starts = rows[::batch_size]
 
+    @modes.usual()
     def run(start: int) -> np.ndarray:
         block = read(start, min(start + batch_size, rows.stop))
         padded = np.zeros((batch_size, block.shape[1]), block.dtype)

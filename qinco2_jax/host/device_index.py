@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from qinco2_jax import hardware, limits
 from qinco2_jax.arrays import as_array, spread
-from qinco2_jax.codec import retrieval, sharding, stand_in
+from qinco2_jax.codec import modes, retrieval, sharding, stand_in
 from qinco2_jax.codec.checks import check_codes, checked_vectors
 from qinco2_jax.codec.model import Model, widened
 from qinco2_jax.codec.network import PRECISIONS
@@ -49,6 +49,7 @@ class DeviceIndex:
     )
 
     @classmethod
+    @modes.usual()
     def build(
         cls, model: Model, codes: RowsLike, metric: str | None = None, *, mesh: Mesh | None = None
     ) -> "DeviceIndex":
@@ -81,6 +82,7 @@ class DeviceIndex:
         model, tables, is_blurred = _fit(model, groups, metric, size, split)
         return cls(model, tables, groups, metric, size, split, is_blurred)
 
+    @modes.usual()
     def search(
         self,
         queries: Float[ArrayLike, "... dim"],

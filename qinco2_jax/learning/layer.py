@@ -20,7 +20,7 @@ from flax.core import unfreeze
 from jaxtyping import Array, Float, Integer
 
 from qinco2_jax import limits
-from qinco2_jax.codec import lengths
+from qinco2_jax.codec import lengths, modes
 from qinco2_jax.codec.checked import decode
 from qinco2_jax.codec.checks import check_vector_shape, checked_batch
 from qinco2_jax.codec.config import METRICS, ModelConfig
@@ -84,6 +84,7 @@ class Quantizer(nn.Module):
         super().__post_init__()
 
     @nn.compact
+    @modes.usual()
     def __call__(
         self,
         z: Float[Array, "... dim"],
@@ -141,6 +142,7 @@ class Quantizer(nn.Module):
         return decode(self._model(), codes, num_steps=num_steps, every_step=every_step)
 
     @nn.nowrap
+    @modes.usual()
     def to_model(self, variables: Any) -> Model:
         """The model that these variables stand for, which `encode`, `save` and `Index` take.
 
@@ -164,9 +166,11 @@ class Quantizer(nn.Module):
             (state["mean"], state["scale"], offsets, state["sizes"])
         )
         weights = upkeep.weights(params, offsets, sizes)
-        return Model(self.config, mean, scale, weights, self.metric)
+        # Copies, since a step that donates the variables would delete the model's arrays too.
+        return Model(self.config, jnp.array(mean), jnp.array(scale), weights, self.metric)
 
     @nn.nowrap
+    @modes.usual()
     def from_model(self, model: Model) -> dict[str, Params]:
         """The variables with which the layer codes as `model` does, to train it further."""
         ours, theirs = (

@@ -1,6 +1,5 @@
 """The one loss: a quick search for the codes, and then one pass through the network."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple, Unpack
 
@@ -8,12 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Integer
 
-from qinco2_jax.codec import forms, lengths, sharding
+from qinco2_jax.codec import forms, lengths, modes, sharding
 from qinco2_jax.codec.checks import checked_batch
 from qinco2_jax.codec.coding import encode_unchecked, reconstruct
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.lengths import Lengths, NumSteps
-from qinco2_jax.codec.model import Model, Network, Params, network_only, normalize, preselector
+from qinco2_jax.codec.model import (
+    Model,
+    Network,
+    Params,
+    check_single,
+    network_only,
+    normalize,
+    preselector,
+)
 from qinco2_jax.codec.plan import BeamArguments, EncodeOptions
 from qinco2_jax.errors import InputError
 
@@ -64,6 +71,7 @@ class Stats(NamedTuple):
         return self.sums[1].counts
 
 
+@modes.usual()
 def loss(
     model: Model,
     x: Float[ArrayLike, "... dim"],
@@ -98,6 +106,7 @@ def loss(
         options.get(name) is None for name in ("effort", "beam_size", "num_candidates", "budget")
     ):
         options["effort"] = TRAINING_EFFORT
+    check_single(model)
     x, mask = checked_batch(x, mask, model.dim)
     steps, own_lengths = _without_product_codes(num_steps, model.config, x.shape[:-1])
     model = _learning_part(model)
@@ -209,9 +218,7 @@ def _without_product_codes(
 def _learning_part(model: Model) -> Model:
     """The model without product codes, and with no gradient into what is fitted and not learnt."""
     model = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), network_only(model))
-    fixed = jax.lax.stop_gradient(model)
-    lists = {"first_codebook": fixed.params["first_codebook"]} if model.config.num_lists else {}
-    return dataclasses.replace(fixed, params=model.params | lists)
+    return jax.lax.stop_gradient(model).with_trainable(model.trainable)
 
 
 def _guess(module: Network, step: Params, column: Array, context: Array) -> Array:

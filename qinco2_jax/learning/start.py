@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qinco2_jax import limits
-from qinco2_jax.codec import sharding
+from qinco2_jax.codec import modes, sharding
 from qinco2_jax.codec.checks import checked_batch
 from qinco2_jax.codec.config import METRICS, ModelConfig
 from qinco2_jax.codec.model import (
@@ -30,6 +30,7 @@ _MAX_RQ_ROWS = 2**16
 _CONTEXT_GAIN = 4.0  # times a codeword's size, with which the context then competes
 
 
+@modes.usual()
 def init(
     key: PRNGKeyArray,
     config: ModelConfig,

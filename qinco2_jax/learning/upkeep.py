@@ -58,7 +58,7 @@ def first_state(model: Model, is_new: bool = False) -> tuple[Params, State]:
     A new model comes from `init`, and knows its sample too well for its sizes to be trusted. If the
     sample was so poor that nothing was left for the last step, the state waits for a real batch.
     """
-    model = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), model)
+    model = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.float32), model)  # a copy, to be donated
     sizes, shape = _likely_sizes(model), (model.config.num_steps, model.config.codebook_size)
     is_blank = ~model.params["first_codebook"].any()
     is_waiting = is_new & (is_blank | (sizes[-1] <= 2 * _LEAST_SIZE))

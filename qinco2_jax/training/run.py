@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qinco2_jax import hardware
+from qinco2_jax.codec import modes
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model, fingerprint, network_record
 from qinco2_jax.codec.plan import plan_beam
@@ -51,6 +52,7 @@ def train(
     )[0]
 
 
+@modes.usual()
 def train_and_report(
     vectors: RowsLike,
     config: ModelConfig,

@@ -66,7 +66,7 @@ def make_control(
 
 def initial_state(model: Model, recipe: Recipe) -> State:
     """The state before the first update."""
-    return State(model, jax.jit(make_optimizer(recipe).init)(_trainable(model)), no_usage(model))
+    return State(model, jax.jit(make_optimizer(recipe).init)(model.trainable), no_usage(model))
 
 
 def no_usage(model: Model) -> Usage:
@@ -110,12 +110,12 @@ def mapped_update(recipe: Recipe, devices: tuple[jax.Device, ...] | None = None)
             sums = _gradients(state.model, recipe, batch[0], mask[0], control)
         else:
             errors = Errors(control.step_weights, control.progress)
-            zeros = jax.tree.map(jnp.zeros_like, (_trainable(state.model), (errors, state.usage)))
+            zeros = jax.tree.map(jnp.zeros_like, (state.model.trainable, (errors, state.usage)))
             sums, _ = jax.lax.scan(accumulate, zeros, (batch, mask))
         gradients, (errors, usage) = jax.lax.psum(sums, AXIS)
         gradients, errors = jax.tree.map(lambda x: x / recipe.batch_size, (gradients, errors))
         with jax.named_scope("update"):
-            params = _trainable(state.model)
+            params = state.model.trainable
             rate = control.rate_share * schedule(recipe, control.progress)
             seen = shrink_context(gradients, scales) if scales else gradients
             updates, optimizer_state = optimizer.update(seen, state.optimizer, params)
@@ -123,7 +123,7 @@ def mapped_update(recipe: Recipe, devices: tuple[jax.Device, ...] | None = None)
             params = optax.apply_updates(params, optax.tree.scale(rate, updates))
         usage = jax.tree.map(jnp.add, state.usage, usage)
         report = Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
-        return State(_with_params(state.model, params), optimizer_state, usage), report
+        return State(state.model.with_trainable(params), optimizer_state, usage), report
 
     axes = (None, None, 0, 0, 0)
     return jax.pmap(update, AXIS, in_axes=axes, out_axes=None, donate_argnums=1, devices=devices)
@@ -149,18 +149,9 @@ def _gradients(
     options = dataclasses.asdict(recipe.encoding)
 
     def summed(params: Params) -> tuple[Array, tuple[Errors, Usage]]:
-        changed = _with_params(model, params)
+        changed = model.with_trainable(params)
         mean, stats = loss(changed, x, mask=mask, step_weights=control.step_weights, **options)
         return mean * mask.sum(), stats.sums
 
     with jax.named_scope("gradients"):
-        return jax.grad(summed, has_aux=True)(_trainable(model))
-
-
-def _trainable(model: Model) -> Params:
-    """Returns the parameters that training changes: all except the IVF centroids."""
-    return {"steps": model.params["steps"]} if model.config.num_lists else model.params
-
-
-def _with_params(model: Model, params: Params) -> Model:
-    return dataclasses.replace(model, params=model.params | params)
+        return jax.grad(summed, has_aux=True)(model.trainable)

@@ -8,7 +8,13 @@ import jax
 import numpy as np
 
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model, abstract_model, check_network, network_record
+from qinco2_jax.codec.model import (
+    Model,
+    abstract_model,
+    check_network,
+    check_single,
+    network_record,
+)
 from qinco2_jax.errors import Absent, Damaged, InputError, reading
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.storage import atomic, buckets, kinds, places
@@ -31,6 +37,7 @@ def save(model: Model, path: atomic.PathLike) -> None:
     if not isinstance(model, Model):
         raise InputError(f"save takes a Model and then a path, not a {type(model).__name__}.")
     check_not_forked()
+    check_single(model)
     model = as_float32(model, "This model could not be loaded again, so it was not saved")
     is_named_a_file = buckets.locate(path).suffix.lower() == model_file.SUFFIX
     if is_named_a_file and not places.is_folder(atomic.resolve(path)):
