@@ -56,8 +56,9 @@ _FORMATS = re.compile(
     r"\.(pth?|onnx|np[yz]|faiss|index|bin|h(df)?5|keras|tflite|pb|gguf|msgpack|pkl|pickle|joblib"
     r"|safetensors|parquet|arrow|feather|[bfi]vecs|(f|f16|i|i8|u8)bin|[ct]sv|jsonl?|zip|tar|t?gz)"
 )
+ARRAYS = re.compile(r"arrays-[0-9a-f]{8}")  # the folder of a model's or a checkpoint's weights
 # Hidden files, a scheduler's logs, and what a killed first save leaves.
-_INCIDENTAL = re.compile(r"\..*|.*\.(log|out|err)|arrays-[0-9a-f]{8}", re.S)
+_INCIDENTAL = re.compile(rf"\..*|.*\.(log|out|err)|{ARRAYS.pattern}", re.S)
 
 
 def kind_of(path: Path) -> str | None:
@@ -90,13 +91,10 @@ def check_replaceable(path: Path, kind: str | None) -> None:
     """Refuses a place that holds something of another kind."""
     found = None
     if kind in FOLDERS:
-        if not is_vacant(path) and kind_of(path / f"{kind}.json") != "record":
+        if not is_vacant(path) and _held(path / f"{kind}.json") != "record":
             found = "a folder with other contents"
-    elif (status := places.status(path)) and status.st_size:
-        old = kind_of(path)
-        old = "codes" if old == "vectors" and kind_of(old_record(path)) == "record" else old
-        if old != kind:
-            found = _KINDS[old].name if old else "a file with other contents"
+    elif (status := places.status(path)) and status.st_size and (old := _held(path)) != kind:
+        found = _KINDS[old].name if old else "a file with other contents"
     if found:
         raise InputError(f"{path} is {found}. It is not replaced. Choose another name.")
 
@@ -113,3 +111,12 @@ def check_suffix(path: Path, kind: str) -> None:
 def old_record(path: Path) -> Path:
     """Where a code file of version 1 has its record."""
     return path.with_name(f"{path.name}.json")
+
+
+def _held(path: Path) -> str | None:
+    """`kind_of`, but what lies beside them shows codes of version 1, and a damaged record."""
+    kind = kind_of(path)
+    if not kind and path.stem in FOLDERS and path.suffix == ".json" and places.exists(path):
+        has_arrays = any(ARRAYS.fullmatch(other.name) for other in places.members(path.parent))
+        return "record" if has_arrays else None
+    return "codes" if kind == "vectors" and kind_of(old_record(path)) == "record" else kind

@@ -197,3 +197,15 @@ def test_a_model_folder_keeps_its_mode_and_group(model, tmp_path, group):
         path.chmod(0o750 if path.is_dir() else 0o640)
     qj.save(support.random_model(seed=1), folder)
     assert {access(path) for path in folder.rglob("*")} == {(0o750, group), (0o640, group)}
+
+
+@pytest.mark.parametrize("content", [b"", bytes(300), b'{"arrays": "sorted by an editor"}'])
+def test_a_model_whose_record_is_damaged_can_be_saved_again(model, model_path, tmp_path, content):
+    shutil.copytree(model_path, "ours")
+    os.mkdir("theirs")
+    for name in ("ours", "theirs"):
+        (tmp_path / name / "model.json").write_bytes(content)
+    qj.save(model, "ours")
+    support.assert_same_model(qj.load("ours"), model)
+    with pytest.raises(qj.InputError, match="other contents"):
+        qj.save(model, "theirs")

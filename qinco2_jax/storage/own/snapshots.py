@@ -8,7 +8,6 @@ are the old arrays removed. A folder cannot be renamed over another, but a file 
 """
 
 import logging
-import re
 import secrets
 from pathlib import Path
 from typing import Any
@@ -18,8 +17,6 @@ import numpy as np
 from qinco2_jax.errors import InputError, Unavailable, passing_over_bad_input
 from qinco2_jax.storage import atomic, buckets, disk, kinds, places
 from qinco2_jax.storage.own import manifest, trees
-
-_ARRAYS = re.compile(r"arrays-[0-9a-f]{8}")
 
 
 def record_path(folder: Path, kind: str) -> Path:
@@ -86,7 +83,7 @@ def _remove_older(current: Path) -> None:
     """The new arrays are safe by now, so a failure here does not fail the save."""
     try:
         for old in places.members(current.parent):
-            if _ARRAYS.fullmatch(old.name) and old.name != current.name:
+            if kinds.ARRAYS.fullmatch(old.name) and old.name != current.name:
                 atomic.remove(old)
     except Unavailable as error:
         logging.getLogger(__name__).warning("Older arrays stay until the next save: %s", error)
