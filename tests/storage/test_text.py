@@ -104,6 +104,7 @@ READ = {
     "savetxt.txt": saved(X, header="My vectors"),
     "padded.txt": saved(X, fmt="%20.9e"),
     "savetxt.csv": saved(np.c_[IDS, X], delimiter=",", header=",".join(["id", *NAMED])),
+    "savetxt names.txt": saved(np.c_[IDS, X], header=" ".join(["id", *NAMED])),
     "glove.txt": labelled(WORDS),
     "no line end.txt": labelled(WORDS).rstrip(),
     "blank lines.csv": NAMED.to_csv().replace("\n", "\n \n\n"),

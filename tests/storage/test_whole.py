@@ -83,6 +83,14 @@ def test_word2vec_files_end_to_end_are_counted_together(tmp_path):
         qj.open_vectors(write(tmp_path, "a.vec", "".join([*parts, GLOVE[0]])))
 
 
+def test_a_whole_word2vec_file_needs_no_last_line_end(tmp_path):
+    rows = [[0.012345679, -0.46333033], [1.1351352, 0.46333033]]  # as `str` prints float32
+    text = "\n".join(["2 2", *(f"w {a} {b}" for a, b in rows)])
+    assert_array_equal(qj.open_vectors(write(tmp_path, "a.vec", text)), np.float32(rows))
+    with pytest.raises(qj.InputError, match="cut inside"):
+        qj.open_vectors(write(tmp_path, "a.vec", text[:-2]))
+
+
 def test_hdf5_gives_no_zeros_for_rows_that_are_missing(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("e", X.shape, "f4", chunks=(8, 4))[:16] = X[:16]

@@ -101,7 +101,8 @@ def _refuse_cut_number(path: Path, dialect: Dialect, layout: Layout, last_line: 
     """A file that is cut inside its last number has no line end, but nor have some whole files.
 
     So that number must also have too few decimals for chance: further below the fewest in the
-    first rows than that is below their median. word2vec always ends its lines, so any lack counts.
+    first rows than that is below their median. word2vec's own tools end their lines, so there a
+    lack of two decimals is enough.
     """
     last, column = dialect.fields(last_line), layout.columns[-1]
     number = "[0-9][-+.0-9eE]*" if column.length else "[0-9][-+.,0-9eE]*"
@@ -110,7 +111,8 @@ def _refuse_cut_number(path: Path, dialect: Dialect, layout: Layout, last_line: 
         above = " ".join(row[n] for row in layout.rows if row != last for n in floats)
         size, *sizes = (len(n.lstrip(string.digits)) for n in [end[0], *re.findall(number, above)])
         is_short = len(sizes) > 32 and size < 2 * min(sizes) - statistics.median(sizes)
-        if is_short or (layout.is_word2vec and size < max(sizes, default=size + 1)):
+        usual = max(min(sizes), statistics.median(sizes) - 1) if sizes else size + 1
+        if is_short or (layout.is_word2vec and size < usual):
             raise Damaged(
                 f"{path} ends with {end[0]!r} and no line end, so it seems to be cut inside that "
                 "number. Copy it again or, if it is whole, end its last line."

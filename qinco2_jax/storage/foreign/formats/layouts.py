@@ -51,7 +51,7 @@ def detect(path: Path, dialect: Dialect, lines: list[bytes], role: str) -> Layou
                 f"{path} begins with {sum(map(bool, first))} name(s), but has {width} columns. "
                 "Remove any title, so that one header or none is left."
             )
-    elif start and dialect.separator != " ":  # numpy.savetxt writes its header as a comment
+    elif start:  # numpy.savetxt writes its header as a comment
         named = dialect.fields(lines[start - 1].lstrip(b"# "))
         header = named if len(named) == width > 1 and lines[start - 1][:1] == b"#" else []
     data = [row for row in rows[start:] if len(row) == width and row != header]
