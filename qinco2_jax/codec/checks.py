@@ -10,6 +10,8 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.errors import InputError
 
 ARRAY = "The array"  # how an error names what is not from a file
+# Joining the blobs would not do, since NumPy strips the zeros that end each.
+FROM_BLOBS = "numpy.array(list(blobs)).view(model.config.code_dtype).reshape(len(blobs), -1)"
 
 
 def checked_vectors(value: Any, dim: int | None = None) -> Any:
@@ -64,10 +66,10 @@ def check_codes(codes: Any, model: Any, source: str = ARRAY, metric: str | None 
     config = model.config
     if hasattr(codes, "check_made_by"):
         codes.check_made_by(model, metric)
-    if codes.dtype.kind == "S":
+    if codes.dtype.kind in "SV" and not is_real(codes.dtype):
         raise InputError(
             f"{source} holds {codes.dtype}, but codes are integers. For a database's blobs, give "
-            'numpy.frombuffer(b"".join(blobs), model.config.code_dtype).reshape(len(blobs), -1).'
+            f"{FROM_BLOBS}."
         )
     is_wide = codes.shape and codes.shape[-1] > config.code_width  # as vectors are
     if codes.dtype.kind not in ("iu" if is_wide or is_jax_array(codes) else "iuf"):

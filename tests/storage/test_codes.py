@@ -154,9 +154,10 @@ def test_a_code_file_that_is_copied_alone_knows_its_model(run, model, codes):
         qj.open_codes("copy.npy", support.random_model(seed=1))
 
 
-def test_opened_codes_serve_only_their_own_model(run, model, codes):
+@pytest.mark.parametrize("open_file", [qj.open_codes, lambda path, _: qj.open_vectors(path)])
+def test_opened_codes_serve_only_their_own_model(run, model, codes, open_file):
     run.encode()
-    opened = pickle.loads(pickle.dumps(qj.open_codes("c.npy", model).head(50)))
+    opened = pickle.loads(pickle.dumps(open_file("c.npy", model).head(50)))
     calls = qj.decode_dataset, qj.decode, qj.pack_codes, qj.DeviceIndex.build
 
     def add_codes(model, codes):
@@ -217,8 +218,9 @@ def test_a_float_that_may_not_be_the_code_is_refused(model, value):
         qj.decode_dataset(model, np.array([[1, value, 2]], np.float32))
 
 
-def test_the_remedy_for_blobs_works(model, codes):
-    blobs = [row.tobytes() for row in codes[:300]]
+@pytest.mark.parametrize("held", [list, np.array, lambda blobs: np.array(blobs, "V3")])
+def test_the_remedy_for_blobs_works(model, codes, held):
+    blobs = held([row.tobytes() for row in codes[:300]])
     with pytest.raises(qj.InputError, match="blobs") as refusal:
         qj.decode_dataset(model, blobs)
     remedy = str(refusal.value).partition("give ")[2].rstrip(".")

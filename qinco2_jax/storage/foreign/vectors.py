@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qinco2_jax import origins
 from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage.atomic import PathLike
@@ -48,6 +49,7 @@ class Vectors(Rows):
 
     ndim = 2
     chosen: dict[str, str]  # what was taken from a folder, a table or a container, for messages
+    made_by: tuple[tuple[Path, origins.Origin], ...] = ()  # each code file, with its record
 
     def __init__(self, source: str, files: Sequence[Path], name: str | None, role: str) -> None:
         self._shards = OpenFiles(files, name, role)
@@ -58,6 +60,7 @@ class Vectors(Rows):
         opened = self._shards.map(lambda n: self._shards.use(n, lambda m: m), range(len(files)))
         for file, matrix in zip(files, opened, strict=True):
             counts.append(matrix.shape[0])
+            self.made_by += ((file, matrix.origin),) if matrix.origin else ()
             if not matrix.shape[0]:  # its type and width are arbitrary, as in `np.array([])`
                 unfilled = matrix if matrix.shape[1] else unfilled
                 headers[file] = {*matrix.columns} - {""}
@@ -125,6 +128,21 @@ class Vectors(Rows):
         first = copy.copy(self)
         first.shape = (min(operator.index(count), len(self)), self.shape[1])
         return first
+
+    def check_made_by(self, model: Any, metric: str | None) -> None:
+        """Refuses another model's codes and, if it is given, a metric that they do not suit."""
+        if not self.made_by:
+            return
+        import jax  # which other vectors do not need
+
+        from qinco2_jax.codec.model import fingerprint
+        from qinco2_jax.host.metrics import coded_for
+
+        if not isinstance(model.mean, jax.core.Tracer):
+            now = {"model": fingerprint(model)} | ({"metric": coded_for(metric)} if metric else {})
+            for file, origin in self.made_by:
+                fault = f"{file} was made by another model, or for another metric"
+                origins.check(origin, now, fault, "Use those that encoded it, or encode again.")
 
     def mapped(self) -> np.ndarray | None:
         """The rows of a single mapped file."""

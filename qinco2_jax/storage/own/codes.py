@@ -6,16 +6,11 @@ it, as `codes.npy.json`.
 
 import re
 from pathlib import Path
-from typing import Any
-
-import jax
-import numpy as np
 
 from qinco2_jax import origins
-from qinco2_jax.codec.checks import check_codes, whole_numbers
-from qinco2_jax.codec.model import Model, fingerprint
+from qinco2_jax.codec.checks import check_codes
+from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import Damaged, InputError, reading, warn
-from qinco2_jax.host.metrics import coded_for
 from qinco2_jax.origins import Origin
 from qinco2_jax.storage import atomic, buckets, kinds, places
 from qinco2_jax.storage.foreign.shards import find_files
@@ -23,27 +18,6 @@ from qinco2_jax.storage.foreign.vectors import Vectors
 from qinco2_jax.storage.own import manifest
 
 _SHARD_NAME = re.compile(r"(.*)-(\d{5,})-of-(\d{5,})(\.[^.]*)?")
-
-
-class Codes(Vectors):
-    """Opened code files, which know what made them."""
-
-    def __init__(self, source: str, files: list[Path], name: str | None) -> None:
-        super().__init__(source, files, name, "codes")
-        self.origins = {file: read_origin(file) for file in self.files}
-        if any(origin.get("metric") == "cosine" for origin in self.origins.values()):
-            self.metric = "cosine"
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return whole_numbers(super().__getitem__(key), self.source)  # text is read as floats
-
-    def check_made_by(self, model: Model, metric: str | None) -> None:
-        """Refuses another model and, if it is given, a metric that the codes do not suit."""
-        if not isinstance(model.mean, jax.core.Tracer):
-            now = {"model": fingerprint(model)} | ({"metric": coded_for(metric)} if metric else {})
-            for file, origin in self.origins.items():
-                fault = f"{file} was made by another model, or for another metric"
-                origins.check(origin, now, fault, "Use those that encoded it, or encode again.")
 
 
 def partial_path(path: Path) -> Path:
@@ -85,10 +59,14 @@ def open_codes(path: atomic.PathLike, model: Model) -> Vectors:
     """
     files, name = _find_codes(path)
     check_complete(files)
-    codes = Codes(str(path), files, name)
+    codes = Vectors(str(path), files, name, "codes")
+    found = {file: read_origin(file) for file in codes.files}  # verified, and of any version
+    codes.made_by = tuple(found.items())
+    if any(origin.get("metric") == "cosine" for origin in found.values()):
+        codes.metric = "cosine"
     check_codes(codes, model, codes.source)
-    _check_one_job(codes.origins)
-    if codes.shape[1] < model.config.code_width and not all(codes.origins.values()):
+    _check_one_job(found)
+    if codes.shape[1] < model.config.code_width and not all(found.values()):
         warn(
             f"{path} has {codes.shape[1]} columns, and this model's codes have "
             f"{model.config.code_width}. Taking them as the first steps."

@@ -11,6 +11,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from qinco2_jax.codec.checks import FROM_BLOBS
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage.foreign.formats.cells import NUMBERS, VECTORS, Kind
 
@@ -77,8 +78,7 @@ def choose(
 
 def advice(role: str) -> str:
     """What to add to an error about a file that has no numbers."""
-    rows = "numpy.array(list(blobs)).view(model.config.code_dtype).reshape(len(blobs), -1)"
-    return f" If the codes are blobs of bytes, save {rows} as .npy." if role == "codes" else ""
+    return f" If the codes are blobs of bytes, save {FROM_BLOBS} as .npy." * (role == "codes")
 
 
 def is_doubtful(name: str, others: Collection[str]) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError
+from qinco2_jax.origins import Origin
 from qinco2_jax.storage import places
 from qinco2_jax.storage.foreign.formats.columns import is_doubtful
 from qinco2_jax.storage.remote.ranges import RemoteArray
@@ -26,6 +27,7 @@ class Matrix:
         read: The rows from `start` to `stop`.
         take: The rows with these numbers, if scattered rows are cheap to read.
         metric: The metric that the file declares.
+        origin: What made it, if it is a code file.
         columns: Those of a table that hold the vectors.
         array: Which of a container's arrays this is.
         whole: All the rows, if they are one array in memory or mapped.
@@ -37,6 +39,7 @@ class Matrix:
     read: Callable[[int, int], np.ndarray]
     take: Callable[[np.ndarray], np.ndarray] | None = None
     metric: str | None = None
+    origin: Origin | None = None
     columns: tuple[str, ...] = ()
     array: str | None = None
     whole: np.ndarray | None = None

@@ -1,6 +1,8 @@
 """NumPy's .npy and .npz, memory-mapped, and never unpickled."""
 
+import json
 import math
+import re
 import struct
 import zipfile
 from collections.abc import Iterable
@@ -16,6 +18,7 @@ _MAX_DEFLATE_RATIO = 1100
 _LINE, _READ_BYTES = 64, 2**18
 _PADDING_FIELD = 0xD935  # the extra field with which Android's zipalign pads
 _ZIP64_FIELD_BYTES = 20
+_RECORD = re.compile(rb'(?<=# ){ "format": "qinco2-jax codes".*')  # as `encode` ends a header
 
 
 class Header(NamedTuple):
@@ -33,7 +36,10 @@ def open_npy(path: Path) -> Matrix:
     with path.open("rb") as file:
         header = _read_header(file, path, size)
         _refuse_appended(file, path, header, size)
-    return from_array(map_file(path, header.dtype, header.shape, header.size, header.order))
+        file.seek(0)
+        record = _RECORD.search(file.read(header.size))
+    values = map_file(path, header.dtype, header.shape, header.size, header.order)
+    return from_array(values, origin=json.loads(record[0]) if record else None)
 
 
 def open_npz(path: Path, name: str | None, role: str) -> Matrix:
