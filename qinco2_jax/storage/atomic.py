@@ -70,11 +70,7 @@ def temporary(path: Path) -> Iterator[Path]:
 
 
 class Seen:
-    """The files that one object was loaded from or saved to, and which versions they had.
-
-    A file counts under the name that was given as well as under its real one, since a link may
-    come to point elsewhere.
-    """
+    """The files that one object was loaded from or saved to, and which versions they had."""
 
     def __init__(
         self, loaded: Iterable[str] = (), saved: Iterable[str] = (), stamps: Iterable[Stamp] = ()
@@ -88,13 +84,13 @@ class Seen:
     def loading(self, path: PathLike) -> Path:
         """Notes a file that is about to be read, and returns its real name."""
         place = resolve(path)
-        self.loaded += _names(path, place)
+        self.loaded += names_of(path, place)
         self.stamps.add(backend(place).stamp(place))
         return place
 
     def publish(self, name: Path, output: PathLike, path: Path, overwrite: bool) -> None:
         """`publish`, unless the file has changed since it was seen."""
-        names = set(_names(output, path))
+        names = set(names_of(output, path))
         is_fresh = names.isdisjoint(self.loaded)
         with contextlib.ExitStack() as stack:
             if not overwrite and not (is_fresh and names.isdisjoint(self.saved)):
@@ -114,7 +110,8 @@ class Seen:
             _fresh_saves.add(new)
 
 
-def _names(given: PathLike, real: Path) -> list[str]:
+def names_of(given: PathLike, real: Path) -> list[str]:
+    """A file's real name, and those that stay the same if a link comes to point elsewhere."""
     place = buckets.locate(given).absolute()
     return [str(real), str(place), str(place.parent.resolve() / place.name)]
 

@@ -5,6 +5,7 @@ import os
 import pickle
 import shutil
 import stat
+import tempfile
 
 import numpy as np
 import pytest
@@ -209,3 +210,24 @@ def test_a_model_whose_record_is_damaged_can_be_saved_again(model, model_path, t
     support.assert_same_model(qj.load("ours"), model)
     with pytest.raises(qj.InputError, match="other contents"):
         qj.save(model, "theirs")
+
+
+@pytest.mark.parametrize("name", ["m", "m.safetensors"])
+def test_a_model_that_was_replaced_since_it_was_loaded_stays(model, name):
+    def another_program_saves(model):
+        qj.save(model, f"new/{name}")
+        os.rename(name, f"{tempfile.mkdtemp(dir='.')}/old")
+        os.rename(f"new/{name}", name)
+
+    qj.save(model, name)
+    ours, theirs = qj.load(name), support.random_model(seed=1)
+    another_program_saves(theirs)
+    for _ in range(2):
+        with pytest.raises(qj.InputError, match="another writer"):
+            qj.save(ours, name)
+    support.assert_same_model(qj.load(name), theirs)
+    qj.save(ours, name)  # which the second load allows
+    qj.load(name)
+    another_program_saves(theirs)
+    qj.save(theirs, name)  # as each process of one job may
+    support.assert_same_model(qj.load(name), theirs)

@@ -8,17 +8,22 @@ import jax
 import numpy as np
 
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model, abstract_model, check_network, network_record
-from qinco2_jax.errors import Absent, Damaged, InputError, reading
+from qinco2_jax.codec.model import Model, abstract_model, check_network, fingerprint, network_record
+from qinco2_jax.errors import Absent, Changed, Damaged, InputError, passing_over_bad_input, reading
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.storage import atomic, buckets, kinds, places
 from qinco2_jax.storage.foreign.official import load_official
 from qinco2_jax.storage.own import model_file, snapshots, trees
+from qinco2_jax.storage.status import Stamp
 
 BEST_MODEL = "best"  # its folder in a training workdir
 OFFICIAL_SUFFIXES = (".pt", ".pth")
 
 _HUB_FILE = "model.safetensors"
+
+# The version of each model that this program has loaded and not saved since. A `Model` is a plain
+# value, and training makes new ones, so it cannot remember its own file as an index does.
+_loaded: dict[str, Stamp | None] = {}
 
 
 def save(model: Model, path: atomic.PathLike) -> None:
@@ -26,19 +31,25 @@ def save(model: Model, path: atomic.PathLike) -> None:
 
     A path that ends in `.safetensors` gets one file, unless it is already a folder. The suffix of
     another format, such as `.pt`, is refused. Any other path gets a folder with an Orbax
-    checkpoint. An earlier model at `path` is replaced. Anything else that is not empty is refused.
+    checkpoint. An earlier model at `path` is replaced. Anything else that is not empty is refused,
+    and so is a model that another program has saved there since this one loaded from there.
     """
     if not isinstance(model, Model):
         raise InputError(f"save takes a Model and then a path, not a {type(model).__name__}.")
     check_not_forked()
     model = as_float32(model, "This model could not be loaded again, so it was not saved")
     is_named_a_file = buckets.locate(path).suffix.lower() == model_file.SUFFIX
-    if is_named_a_file and not places.is_folder(atomic.resolve(path)):
-        model_file.write(
-            atomic.check_output(path, kind=model_file.KIND), describe(model), trees.by_name(model)
-        )
+    is_file = is_named_a_file and not places.is_folder(atomic.resolve(path))
+    place = atomic.check_output(path, kind=model_file.KIND if is_file else "model")
+    names = [name for name in atomic.names_of(path, place) if name in _loaded]
+    if names and _version(place) not in map(_loaded.get, names):
+        _refuse_another(model, place)
+    if is_file:
+        model_file.write(place, describe(model), trees.by_name(model))
     else:
-        snapshots.write(atomic.check_output(path, kind="model"), "model", describe(model), model)
+        snapshots.write(place, "model", describe(model), model)
+    for name in names:
+        _loaded.pop(name, None)
 
 
 def load(path: atomic.PathLike) -> Model:
@@ -48,12 +59,19 @@ def load(path: atomic.PathLike) -> Model:
     if (found := places.status(location)) is None:
         raise Absent(f"There is no model at {path}: the path does not exist.")
     location = _model_in(location) if found.kind == "folder" else location
+    version = _version(location)
+    model = _read(location, path, found.kind == "folder")
+    _loaded.update(dict.fromkeys(atomic.names_of(path, location), version))
+    return jax.device_put(model)
+
+
+def _read(location: Path, path: atomic.PathLike, is_in_folder: bool = False) -> Model:
     if places.is_folder(location):
         model = _assembled(*snapshots.read(location, "model"), location)
     elif kinds.kind_of(location) == model_file.KIND:
         with buckets.local_copy(location) as copy:
             model = _assembled(*model_file.read(copy), location)
-    elif found.kind == "folder" or buckets.locate(path).suffix.lower() == model_file.SUFFIX:
+    elif is_in_folder or buckets.locate(path).suffix.lower() == model_file.SUFFIX:
         kinds.refuse_pointer(location)
         raise Damaged(
             f"{path} is not a qinco2-jax model: its header has no record of one. It holds other "
@@ -69,7 +87,24 @@ def load(path: atomic.PathLike) -> Model:
             model = load_official(copy)
     if not _is_usable(model):
         raise Damaged(f"{path} is damaged: it has weights that are not finite, or no scale.")
-    return jax.device_put(model)
+    return model
+
+
+def _version(place: Path) -> Stamp | None:
+    record = snapshots.record_path(place, "model") if places.is_folder(place) else place
+    return places.backend(record).stamp(record)
+
+
+def _refuse_another(model: Model, place: Path) -> None:
+    """The processes of one job may all save the same weights."""
+    held = ours = fingerprint(model)
+    with passing_over_bad_input():
+        held = fingerprint(_read(place, place))
+    if held != ours:
+        raise Changed(
+            f"{place} was replaced by another writer after it was read. Saving would undo its "
+            "changes. Choose another name, or load it again before you save."
+        )
 
 
 def is_model(path: Path) -> bool:
