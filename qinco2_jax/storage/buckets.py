@@ -59,11 +59,6 @@ def members(folder: Any) -> list[Path]:
     return list(folder.iterdir())
 
 
-def pinned(path: Any) -> Path:
-    """`path`, for the version that is there now."""
-    return path.pinned()
-
-
 def stamp(path: Any) -> Stamp | None:
     """The object's version, which is all that an upload tells of it."""
     found = clients.status(str(path))
@@ -75,11 +70,6 @@ def map_array(path: Any, dtype: Any, shape: tuple[int, ...], offset: int, order:
     if order == "C":
         return ranges.RemoteArray(path.version(), dtype, shape, offset)
     return ranges.RemoteArray(path.version(), dtype, shape[::-1], offset)[:].T
-
-
-def openable(path: Any) -> Any:
-    """An open file, since a library would take the URL for a local path."""
-    return path.open("rb")
 
 
 def check_writable(path: Any, folder: bool) -> None:
@@ -140,14 +130,12 @@ def remove(path: Any) -> None:
         clients.delete(str(path), found.kind)
 
 
-def locked_folder(path: Any, busy: str | None) -> contextlib.AbstractContextManager[None]:
+def locked_folder(path: Any, busy: str | None = None) -> contextlib.AbstractContextManager[None]:
     """No lock."""
     return contextlib.nullcontext()
 
 
-def locked_file(path: Any) -> contextlib.AbstractContextManager[None]:
-    """No lock."""
-    return contextlib.nullcontext()
+locked_file = locked_folder
 
 
 @contextlib.contextmanager

@@ -48,11 +48,6 @@ def members(folder: Path) -> list[Path]:
     return []
 
 
-def pinned(path: Path) -> Path:
-    """`path` itself, since a file system keeps no versions."""
-    return path
-
-
 def stamp(path: Path) -> Stamp | None:
     """The file's size, time and inode. A rename changes none of them."""
     found = status(path)
@@ -62,11 +57,6 @@ def stamp(path: Path) -> Stamp | None:
 def map_array(path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any) -> Any:
     """A read-only memory map."""
     return np.asarray(np.memmap(path, dtype, "r", offset, shape, order))
-
-
-def openable(path: Path) -> Any:
-    """The path, which lets a library use its fastest way to read."""
-    return path
 
 
 def check_writable(path: Path, folder: bool) -> None:

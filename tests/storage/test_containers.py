@@ -31,6 +31,8 @@ WRITERS = {
     "a.pt": write_torch,
     "named.pth": lambda path, rows: write_torch(path, {"ids": X[0], "e": rows, "model": "name"}),
     "a.safetensors": lambda path, rows: safetensors.numpy.save_file({"e": rows, "b": X[0]}, path),
+    "a.npy": lambda path, rows: np.save(path, np.asfortranarray(rows)),
+    "a.npz": lambda path, rows: np.savez_compressed(path, np.asfortranarray(rows)),
     "a.h5": write_hdf5,
     "chunked.h5": write_hdf5,
 }

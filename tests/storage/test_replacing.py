@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax.storage import atomic, disk
-from qinco2_jax.storage.own import mapped
+from qinco2_jax.storage.foreign.formats import npy
 from tests import support
 
 X = support.clustered(600)
@@ -149,14 +149,14 @@ def test_a_copy_knows_the_file_of_its_original(index, duplicate):
 @pytest.mark.parametrize("mmap", [False, True])
 def test_a_save_during_a_load_gives_one_whole_index(index, monkeypatch, mmap):
     index.save("a.index")
-    expected, header = index.search(X[:50]), mapped.Archive._header
+    expected, header = index.search(X[:50]), npy.member_header
     index.remove(range(200))
 
     def after_a_save(*arguments):
         index.save("a.index")
         return header(*arguments)
 
-    monkeypatch.setattr(mapped.Archive, "_header", after_a_save)
+    monkeypatch.setattr(npy, "member_header", after_a_save)
     assert_array_equal(qj.Index.load("a.index", mmap).search(X[:50]), expected)
 
 

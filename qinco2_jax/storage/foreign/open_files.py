@@ -66,6 +66,6 @@ class OpenFiles:
             raise Changed(f"{self.files[number]} changed while it was being read. Run this again.")
 
 
-def _pinned(file: Path) -> Path:
+def _pinned(file: Any) -> Path:
     with reading(file, "vector file"):
-        return places.backend(file).pinned(file)
+        return file.pinned() if places.backend(file).IS_REMOTE else file

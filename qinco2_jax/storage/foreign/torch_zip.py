@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qinco2_jax.errors import InputError, reading
+from qinco2_jax.storage.foreign.formats import npy
 
 _STORAGE_TYPES: dict[str, Any] = {
     "FloatStorage": np.float32,
@@ -51,13 +52,7 @@ def _open_archive(path: Path, file: IO[bytes]) -> zipfile.ZipFile:
         raise InputError(
             f"{path} is in the format of PyTorch before 1.6. Load it and save it again."
         )
-    archive = zipfile.ZipFile(file)
-    if min((member.header_offset for member in archive.infolist()), default=0) > 0:
-        raise InputError(
-            f"{path} has other data before its last archive, as after several calls of torch.save "
-            "on one open file. Save each to a file of its own."
-        )
-    return archive
+    return npy.open_zip(path, file, "torch.save")
 
 
 class _Unpickler(pickle.Unpickler):
@@ -105,8 +100,7 @@ class _Unpickler(pickle.Unpickler):
     def _bytes(self, member: zipfile.ZipInfo) -> Any:
         if self._file is None or self._mapped is None or member.compress_type != zipfile.ZIP_STORED:
             return self._archive.read(member)
-        with self._archive.open(member):  # this leaves the file at the member's first byte
-            start = self._file.tell()
+        start = npy.member_start(self._file, member)
         return self._mapped[start : start + member.file_size]
 
 

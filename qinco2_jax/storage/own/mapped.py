@@ -4,20 +4,17 @@ import contextlib
 import math
 import mmap
 import os
-import struct
 import weakref
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from qinco2_jax.errors import Changed, Damaged
 from qinco2_jax.storage.foreign.formats import npy
-
-_READ_BYTES = 2**18
 
 
 class Archive:
@@ -40,14 +37,9 @@ class Archive:
         return found.st_size, found.st_mtime_ns
 
     def read(self, name: str) -> np.ndarray:
-        """An array in memory. Reaching its end makes zipfile compare the checksum."""
-        with self.zip.open(f"{name}.npy") as member:
-            shape, dtype, order = self._header(name, member)
-            array = npy.aligned_zeros((math.prod(shape),), dtype)
-            target = array.view(np.uint8)
-            for start in range(0, len(target), _READ_BYTES):
-                target[start : start + _READ_BYTES] = np.frombuffer(member.read(_READ_BYTES), "u1")
-        return array.reshape(shape, order=order)
+        """An array in memory, with its checksum compared."""
+        with self.zip.open(entry := self.zip.getinfo(f"{name}.npy")) as member:
+            return npy.read_values(member, npy.member_header(member, self.path, entry))
 
     def map(self, name: str) -> np.ndarray:
         """An array that stays in the file, and whose rows will be read in any order."""
@@ -55,12 +47,10 @@ class Archive:
         if entry.compress_type != zipfile.ZIP_STORED:
             return self.read(name)
         with self.zip.open(entry) as member:
-            (shape, dtype, order), skipped = self._header(name, member), member.tell()
+            shape, order, dtype, skipped = npy.member_header(member, self.path, entry)
         self._map = self._map or mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_READ)
         self.advise(mmap.MADV_RANDOM)  # or the system reads megabytes around each scattered row
-        # The member follows its name and its extra field, which have these lengths.
-        lengths = struct.unpack_from("<HH", self._map, entry.header_offset + 26)
-        start = entry.header_offset + 30 + sum(lengths)
+        start = npy.member_start(self._map, entry)
         self.mapped[name] = slice(start, start + entry.file_size)
         array = np.frombuffer(self._map, dtype, math.prod(shape), start + skipped)
         return array.reshape(shape, order=order)
@@ -75,15 +65,6 @@ class Archive:
         """Tells the system how the map will be read."""
         if self._map:
             self._map.madvise(advice)
-
-    def _header(self, name: str, member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, Any]:
-        """No checksum guards a mapped array's header, but a damaged one gives another size."""
-        np.lib.format.read_magic(member)
-        shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
-        size = member.tell() + math.prod(shape) * dtype.itemsize
-        if dtype.hasobject or size != self.zip.getinfo(f"{name}.npy").file_size:
-            raise ValueError(f"the sizes of {name} and its header do not add up")
-        return shape, dtype, "F" if is_fortran else "C"
 
 
 def check_unchanged(archives: Sequence[Archive]) -> None:

@@ -6,7 +6,7 @@ import io
 import os
 from collections.abc import Iterator
 from pathlib import PurePosixPath
-from typing import IO, Any
+from typing import IO, Literal
 
 from qinco2_jax.storage.remote import clients, ranges
 from qinco2_jax.storage.status import Status
@@ -89,20 +89,16 @@ class BucketPath:
     def is_file(self) -> bool:
         return (found := self.status()) is not None and found.kind == "file"
 
-    def is_dir(self) -> bool:
-        return self.status() == Status("folder")
-
     def iterdir(self) -> Iterator["BucketPath"]:
         """The members, each pinned as the listing showed it."""
         for name, status in clients.members(str(self)).items():
             yield BucketPath(self.scheme, (*self.parts, name), status)
 
-    def open(self, mode: str = "r", **text_options: Any) -> IO[Any]:
+    def open(self, mode: Literal["rb"]) -> IO[bytes]:
         """Opens one version for reading. Writing goes through `atomic`."""
-        if mode not in ("r", "rt", "rb"):
-            raise io.UnsupportedOperation(f"{self} can be opened only for reading")
-        file = ranges.open_object(self.version())
-        return file if mode == "rb" else io.TextIOWrapper(file, **text_options)
+        if mode != "rb":
+            raise io.UnsupportedOperation(f"{self} can be opened only to read bytes")
+        return ranges.open_object(self.version())
 
     def read_bytes(self) -> bytes:
         version = self.version()

@@ -11,14 +11,8 @@ import numpy as np
 from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage import places
 from qinco2_jax.storage.buckets import is_url
-from qinco2_jax.storage.foreign.formats.matrix import (
-    Matrix,
-    choose,
-    from_array,
-    map_file,
-    openable,
-    squeezed,
-)
+from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file, squeezed
+from qinco2_jax.storage.foreign.formats.npy import MAX_DEFLATE_RATIO
 
 _SAFETENSORS_TYPES: dict[str, Any] = {
     "BF16": "bfloat16",
@@ -39,7 +33,6 @@ _HDF5_METRICS = {
     "ip": "ip",
 }
 _MAX_SAFETENSORS_HEADER = 10**8  # the format's
-_MAX_RATIO = 1100  # the most that deflate can compress
 
 
 def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
@@ -65,13 +58,13 @@ def open_safetensors(path: Path, name: str | None, role: str) -> Matrix:
     if entry["dtype"] not in _SAFETENSORS_TYPES:
         raise InputError(f"{path} holds {entry['dtype']}. Convert it to float32.")
     dtype, offset = _SAFETENSORS_TYPES[entry["dtype"]], 8 + length + entry["data_offsets"][0]
-    return from_array(map_file(path, dtype, squeezed(entry["shape"]), offset), array=name)
+    return from_array(map_file(path, dtype, entry["shape"], offset), array=name)
 
 
 def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
     """One dataset; in an ann-benchmarks file, the one for `role`."""
     h5py = import_extra("h5py", "hdf5")
-    file, shapes = h5py.File(openable(path), "r"), {}
+    file, shapes = h5py.File(path.open("rb") if is_url(path) else path, "r"), {}
 
     def note(key: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset):
@@ -83,7 +76,7 @@ def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
     distance = distance.decode() if isinstance(distance, bytes) else str(distance)
     metric = _HDF5_METRICS.get(distance.lower(), distance or None)
     claimed, stored = math.prod(data.shape) * data.dtype.itemsize, data.id.get_storage_size()
-    is_too_much = claimed > _MAX_RATIO * min(stored, path.stat().st_size)
+    is_too_much = claimed > MAX_DEFLATE_RATIO * min(stored, path.stat().st_size)
     if data.external or (is_too_much and not data.is_virtual) or _has_holes(path, data):
         raise InputError(
             f"{path} claims shape {data.shape}, but a part was never written, or is in a file "
@@ -125,10 +118,10 @@ def open_torch(path: Path, name: str | None, role: str) -> Matrix:
     if not isinstance(value, np.ndarray):
         if len({tensor.shape for tensor in value}) > 1:
             raise InputError(f"{path} holds tensors of several shapes. Join them with torch.cat.")
-        if len(value) * value[0].nbytes > _MAX_RATIO * path.stat().st_size:
+        if len(value) * value[0].nbytes > MAX_DEFLATE_RATIO * path.stat().st_size:
             raise InputError(f"{path} claims far more data than it holds.")
         value = np.stack(value)
-    return from_array(value.reshape(squeezed(value.shape)), array=name)
+    return from_array(value, array=name)
 
 
 def _holds_tensors(value: Any) -> bool:

@@ -67,32 +67,19 @@ def from_array(array: Any, /, **fields: Any) -> Matrix:
     """An array or a memory map. One axis means one vector, and (n, 1, d) means n of them."""
     if array.ndim == 1 and not array.shape[0]:  # like a table without rows, it has no dimension
         return NO_ROWS
-    if array.ndim == 3 and array.shape[0] == 1 and isinstance(array, np.ndarray):
-        array = array[0]  # a batch of one
+    if isinstance(array, np.ndarray):
+        array = array.reshape(squeezed(array.shape))
     rows = array[:][None] if array.ndim == 1 else array
-    shape = rows.shape
-    if len(shape) > 2 and set(shape[1:-1]) == {1}:  # as a model gives one embedding at a time
-        shape = shape[0], shape[-1]
-
-    def take(key: slice | np.ndarray) -> np.ndarray:
-        block = rows[key]
-        return block.reshape(len(block), *shape[1:])
-
     fields["whole"] = rows if isinstance(rows, np.ndarray) and rows.ndim == 2 else None
     fields["holds_nothing"] = isinstance(rows, RemoteArray)
-    return Matrix(shape, rows.dtype, lambda start, stop: take(slice(start, stop)), take, **fields)
+    return Matrix(rows.shape, rows.dtype, lambda a, b: rows[a:b], rows.__getitem__, **fields)
 
 
 def map_file(path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any = "C") -> Any:
     """A read-only memory map, which may be empty; or its like for an object in a bucket."""
     if 0 in shape:
         return np.empty(shape, dtype)
-    return places.backend(path).map_array(path, dtype, shape, offset, order)
-
-
-def openable(path: Path) -> Any:
-    """What to give a library that takes a local path or an open file."""
-    return places.backend(path).openable(path)
+    return places.backend(path).map_array(path, dtype, squeezed(shape), offset, order)
 
 
 def choose(path: Path, name: str | None, role: str, shapes: Mapping[str, Sequence[int]]) -> str:
