@@ -44,7 +44,6 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    runtime.limit_threads()
     workdir = atomic.resolve(values.workdir) if values.workdir else None
     runtime.join_cluster(values)
     faults: list[str] = []

@@ -26,7 +26,6 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    runtime.limit_threads()
     vectors = options.open_part(values, "train_data", "train")
     workdir = atomic.resolve(values.workdir)
     runtime.join_cluster(values)  # first, since loading a model starts JAX's back end

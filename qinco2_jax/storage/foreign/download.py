@@ -3,13 +3,14 @@
 import contextlib
 import gzip
 import http.client
+import shutil
 import tarfile
 import urllib.error
 import urllib.request
 from collections.abc import Iterator
 from email.message import Message
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from qinco2_jax.errors import Damaged, InputError, NotInstalled, Unavailable, naming, reading
 from qinco2_jax.host import progress
@@ -128,17 +129,7 @@ def _unpack(fetched: Path, file: Path, member: str | None) -> None:
     if fetched.suffix != ".gz":
         fetched.replace(file)
         return
-    with contextlib.ExitStack() as stack:
-        with reading(fetched, "archive"):
-            packed = (
-                stack.enter_context(tarfile.open(fetched)).extractfile(member)
-                if member
-                else stack.enter_context(gzip.open(fetched))
-            )
-        output = stack.enter_context(file.open("wb"))
-        while True:
-            # Only the reading is guarded: a full disk must not discard the download as damaged.
-            with reading(fetched, "archive"):
-                block = packed.read(_BLOCK_BYTES) if packed else b""
-            if not output.write(block):
-                break
+    # `reading` tells a full disk from damage, for which the download would be discarded.
+    opener: Any = tarfile.open if member else gzip.open
+    with reading(fetched, "archive"), opener(fetched) as packed, file.open("wb") as output:
+        shutil.copyfileobj(packed.extractfile(member) if member else packed, output, _BLOCK_BYTES)

@@ -51,9 +51,6 @@ def open_vecs(path: Path) -> Matrix:
         # A row of another length shifts all later ones: find it, or else blame the end.
         for start in range(0, count, 2**20):
             checked(records[start : start + 2**20], range(start, count))
-        last = raw[raw.shape[0] - extra :][:4].tobytes()
-        if len(last) == 4 and (other := struct.unpack("<i", last)[0]) != dim:
-            raise InputError(f"{path} has dimension {other} in row {count}, but {dim} in row 0.")
         raise Damaged(f"{path} ends in the middle of row {count}. Copy it again.")
     return Matrix(
         (count, dim),

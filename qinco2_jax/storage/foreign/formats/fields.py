@@ -85,14 +85,12 @@ def _without_nulls(values: Any) -> Any:
 
 def _field(batch: Any, name: str) -> Any:
     """The values of a column, or of a field inside one."""
-    children = dict(zip(batch.schema.names, batch.columns, strict=True)) if "." in name else {}
-    if name in children or not children:
+    if "." not in name:
         return batch.column(name)
-    while name not in children:
-        key = max((key for key in children if name.startswith(f"{key}.")), key=len)
-        inside = zip(children[key].type, children[key].flatten(), strict=True)
-        children = {f"{key}.{field.name}": values for field, values in inside}
-    return children[name]
+    table = import_extra("pyarrow", "parquet").table(batch)
+    for _ in range(name.count(".")):
+        table = table if name in table.column_names else table.flatten()
+    return table.column(name).chunk(0)
 
 
 def _length(values: Any) -> int:

@@ -20,19 +20,13 @@ from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix
 from qinco2_jax.storage.foreign.formats.spill import spill
 
 _BATCH_ROWS = 8192
-_KEPT_GROUPS = 2
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _MAX_INDEX_BYTES = 2**22  # how far Parquet's page indexes and Bloom filters are taken to reach
 
 
-class _Group:
-    """Holds a group's decoded rows, until `_RECENT` has no room for it."""
-
-    rows: np.ndarray | None = None
-
-
-# All files share this allowance, so that a folder of shards takes no more memory than one file.
-_RECENT: collections.deque[weakref.ref[_Group]] = collections.deque()
+# The row groups that were decoded last. All files share this allowance, so that a folder of shards
+# takes no more memory than one file.
+_RECENT: collections.deque[np.ndarray] = collections.deque(maxlen=2)
 
 
 def open_parquet(path: Path, name: str | None, role: str) -> Matrix:
@@ -170,10 +164,11 @@ def _matrix(
     starts, lock = np.cumsum([0, *sizes]), threading.Lock()
     first_batch = next(iter(batches(int(np.flatnonzero(sizes)[0]), 1)))
     first = next(_blocks(path, [first_batch[:1]], columns, role))
-    groups = [_Group() for _ in sizes]
+    groups = weakref.WeakValueDictionary[int, np.ndarray]()  # those in `_RECENT`
+    weakref.finalize(groups, _RECENT.clear)
 
     def decoded(number: int) -> np.ndarray:
-        if (rows := groups[number].rows) is not None:
+        if (rows := groups.get(number)) is not None:
             return rows
         rows, done = np.empty((sizes[number], first.shape[1]), first.dtype), 0
         parts = batches(number, _BATCH_ROWS) if sizes[number] else ()
@@ -182,7 +177,8 @@ def _matrix(
             done += len(block)
         if done != len(rows):
             raise ValueError(f"row group {number} holds {done} of its {len(rows)} rows")
-        _keep(groups[number], rows)
+        groups[number] = rows
+        _RECENT.append(rows)
         return rows
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -193,11 +189,3 @@ def _matrix(
 
     names = tuple(column.name for column in columns)
     return Matrix((int(starts[-1]), first.shape[1]), first.dtype, read, columns=names)
-
-
-def _keep(group: _Group, rows: np.ndarray) -> None:
-    """Keeps a group's rows, in place of those that were decoded longest ago."""
-    group.rows = rows
-    _RECENT.append(weakref.ref(group))
-    if len(_RECENT) > _KEPT_GROUPS and (oldest := _RECENT.popleft()()):
-        oldest.rows = None
