@@ -142,6 +142,11 @@ def test_help_has_an_example_and_the_commands_own_flags(cli, name):
     assert "stray" in cli.error(name, "stray")
 
 
+def test_info_knows_every_folder_that_load_does(cli, model, tmp_path):
+    qj.save(model, tmp_path / "mine.safetensors")
+    assert "kind: model" in cli("info", tmp_path).out
+
+
 def test_info_describes_everything_that_it_is_given(cli, model_path, tmp_path):
     vectors = support.write_npy(tmp_path / "x.npy", support.clustered(5))
     expected = "\n".join(f"path: {p}\n{cli('info', p).out}" for p in (vectors, model_path))

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 import bucket_server
 import qinco2_jax as qj
 from qinco2_jax.errors import Unavailable
-from qinco2_jax.storage import buckets
+from qinco2_jax.storage import buckets, places
 from qinco2_jax.storage.remote import clients, ranges
 from tests import support
 from tests.storage.test_formats import ROWS, WRITERS, write
@@ -169,9 +169,9 @@ def test_only_not_found_means_absent(s3):
     assert path.exists() and not path.with_name("b").exists()
     for status in (403, 500):
         s3.intercept = lambda *_, status=status: status
-        for question in (path.exists, path.is_file, path.is_dir):
+        for question in (places.exists, places.is_folder):
             with pytest.raises(Unavailable, match="s3://bucket/a"):
-                question()
+                question(path)
     s3.intercept = lambda method, _: 403 if method == "HEAD" else None
     with pytest.raises(Unavailable):
         path.exists()
@@ -263,7 +263,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 def test_a_hierarchical_bucket_keeps_no_empty_folders(gs, model):
     gs.is_hierarchical = True
     qj.save(model, "gs://bucket/model")
-    (old,) = (p.name for p in buckets.locate("gs://bucket/model").iterdir() if p.is_dir())
+    (old,) = (p.name for p in buckets.locate("gs://bucket/model").iterdir() if places.is_folder(p))
     qj.save(model, "gs://bucket/model")
     assert f"model/{old}/d" in gs.deleted_folders and gs.deleted_folders[-1] == f"model/{old}"
     support.assert_same_model(qj.load("gs://bucket/model"), model)
@@ -321,3 +321,14 @@ def test_a_lost_key_file_is_not_a_missing_object(s3, tmp_path, monkeypatch):
     monkeypatch.setattr("botocore.auth.SigV4Auth.add_auth", lambda *_: (tmp_path / "key").open())
     with pytest.raises(Unavailable, match=f"{tmp_path}/key"):
         buckets.locate("s3://bucket/a").exists()
+
+
+def test_a_model_that_was_replaced_since_it_was_loaded_stays(s3, model):
+    qj.save(theirs := support.random_model(seed=1), "s3://bucket/other")
+    qj.save(model, "s3://bucket/model")
+    ours = qj.load("s3://bucket/model")
+    for key in [key for key in s3.objects if key.startswith("other/")]:
+        s3.objects[key.replace("other", "model")] = s3.objects[key]
+    with pytest.raises(qj.InputError, match="another writer"):
+        qj.save(ours, "s3://bucket/model")
+    support.assert_same_model(qj.load("s3://bucket/model"), theirs)

@@ -109,7 +109,9 @@ def _refuse_another(model: Model, place: Path) -> None:
 
 def is_model(path: Path) -> bool:
     """Whether a path looks like something that `load` reads."""
-    is_file = model_file.KIND in map(kinds.kind_of, (path, path / _HUB_FILE))
+    with passing_over_bad_input():
+        path = _model_in(path) if places.is_folder(path) else path
+    is_file = kinds.kind_of(path) == model_file.KIND
     has_record = any(places.exists(path / name) for name in ("model.json", "run.json"))
     return is_file or has_record or path.suffix.lower() in OFFICIAL_SUFFIXES
 

@@ -86,9 +86,6 @@ class BucketPath:
     def exists(self) -> bool:
         return self.status() is not None
 
-    def is_file(self) -> bool:
-        return (found := self.status()) is not None and found.kind == "file"
-
     def iterdir(self) -> Iterator["BucketPath"]:
         """The members, each pinned as the listing showed it."""
         for name, status in clients.members(str(self)).items():

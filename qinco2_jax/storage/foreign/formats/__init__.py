@@ -80,9 +80,9 @@ def _open(path: Path, name: str | None, role: str) -> Matrix:
             "Rename the file, or convert it, as with numpy.save('x.npy', vectors)."
         )
     with reading(path, f"{suffix} file"):
-        if not path.is_file():
+        if not (found := places.status(path)) or found.kind != "file":
             raise InputError(f"{path} is not a regular file.")
-        if path.stat().st_size == 0:
+        if found.st_size == 0:
             if suffix in _TEXT or suffix in binary.VECS_TYPES:  # these need no header
                 return NO_ROWS
             raise InputError(f"{path} is empty: it has 0 vectors, and at least 1 is needed.")

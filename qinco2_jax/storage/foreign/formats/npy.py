@@ -43,12 +43,10 @@ def open_npy(path: Path) -> Matrix:
         header = _read_header(file, path, size)
         # NumPy reads only the first array. What follows may be more rows, or labels, so we ask.
         file.seek(header.end)
-        is_array = size > header.end and np.lib.format.MAGIC_PREFIX.startswith(file.read(6))
-        if is_array or size - header.end >= max(
-            1, math.prod(header.shape[1:]) * header.dtype.itemsize
-        ):
+        extra, row_bytes = size - header.end, math.prod(header.shape[1:]) * header.dtype.itemsize
+        if extra and (extra >= row_bytes or np.lib.format.MAGIC_PREFIX.startswith(file.read(6))):
             raise InputError(
-                f"{path} has {size - header.end:,} bytes more than its shape {header.shape} needs, "
+                f"{path} has {extra:,} bytes more than its shape {header.shape} needs, "
                 "as after several calls of numpy.save on one open file, or if rows were appended. "
                 "Save them all as one matrix, or each part to a file in one folder."
             )
