@@ -31,8 +31,7 @@ def save(model: Model, path: atomic.PathLike) -> None:
 
     A path that ends in `.safetensors` gets one file, unless it is already a folder. The suffix of
     another format, such as `.pt`, is refused. Any other path gets a folder with an Orbax
-    checkpoint. An earlier model at `path` is replaced. Anything else that is not empty is refused,
-    and so is a model that another program has saved there since this one loaded from there.
+    checkpoint. An earlier model at `path` is replaced. Anything else that is not empty is refused.
     """
     if not isinstance(model, Model):
         raise InputError(f"save takes a Model and then a path, not a {type(model).__name__}.")
