@@ -58,6 +58,8 @@ def spread(total: int, count: int, seed: int = 0) -> np.ndarray:
 
 def _stacked(cells: np.ndarray) -> np.ndarray:
     """A column of vectors, or a table of numbers, that NumPy holds as objects."""
+    if isinstance(cells.flat[0], bytes):  # a database's blobs, which the caller's check names
+        return np.array(cells.tolist())
     if cells.ndim == 2 and cells.shape[1] == 1 and np.ndim(cells[0, 0]):
         cells = cells[:, 0]
     rows: list[np.ndarray] = []

@@ -5,6 +5,7 @@ import os
 import pickle
 import shutil
 import stat
+import tempfile
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax.storage import atomic, disk
-from qinco2_jax.storage.own import mapped
+from qinco2_jax.storage.foreign.formats import npy
 from tests import support
 
 X = support.clustered(600)
@@ -148,14 +149,14 @@ def test_a_copy_knows_the_file_of_its_original(index, duplicate):
 @pytest.mark.parametrize("mmap", [False, True])
 def test_a_save_during_a_load_gives_one_whole_index(index, monkeypatch, mmap):
     index.save("a.index")
-    expected, header = index.search(X[:50]), mapped.Archive._header
+    expected, header = index.search(X[:50]), npy.member_header
     index.remove(range(200))
 
     def after_a_save(*arguments):
         index.save("a.index")
         return header(*arguments)
 
-    monkeypatch.setattr(mapped.Archive, "_header", after_a_save)
+    monkeypatch.setattr(npy, "member_header", after_a_save)
     assert_array_equal(qj.Index.load("a.index", mmap).search(X[:50]), expected)
 
 
@@ -197,3 +198,36 @@ def test_a_model_folder_keeps_its_mode_and_group(model, tmp_path, group):
         path.chmod(0o750 if path.is_dir() else 0o640)
     qj.save(support.random_model(seed=1), folder)
     assert {access(path) for path in folder.rglob("*")} == {(0o750, group), (0o640, group)}
+
+
+@pytest.mark.parametrize("content", [b"", bytes(300), b'{"arrays": "sorted by an editor"}'])
+def test_a_model_whose_record_is_damaged_can_be_saved_again(model, model_path, tmp_path, content):
+    shutil.copytree(model_path, "ours")
+    os.mkdir("theirs")
+    for name in ("ours", "theirs"):
+        (tmp_path / name / "model.json").write_bytes(content)
+    qj.save(model, "ours")
+    support.assert_same_model(qj.load("ours"), model)
+    with pytest.raises(qj.InputError, match="other contents"):
+        qj.save(model, "theirs")
+
+
+@pytest.mark.parametrize("name", ["m", "m.safetensors"])
+def test_a_model_that_was_replaced_since_it_was_loaded_stays(model, name):
+    def another_program_saves(model):
+        qj.save(model, f"new/{name}")
+        os.rename(name, f"{tempfile.mkdtemp(dir='.')}/old")
+        os.rename(f"new/{name}", name)
+
+    qj.save(model, name)
+    ours, theirs = qj.load(name), support.random_model(seed=1)
+    another_program_saves(theirs)
+    for _ in range(2):
+        with pytest.raises(qj.InputError, match="another writer"):
+            qj.save(ours, name)
+    support.assert_same_model(qj.load(name), theirs)
+    qj.save(ours, name)  # which the second load allows
+    qj.load(name)
+    another_program_saves(theirs)
+    qj.save(theirs, name)  # as each process of one job may
+    support.assert_same_model(qj.load(name), theirs)

@@ -83,6 +83,14 @@ def test_word2vec_files_end_to_end_are_counted_together(tmp_path):
         qj.open_vectors(write(tmp_path, "a.vec", "".join([*parts, GLOVE[0]])))
 
 
+def test_a_whole_word2vec_file_needs_no_last_line_end(tmp_path):
+    rows = [[0.012345679, -0.46333033], [1.1351352, 0.46333033]]  # as `str` prints float32
+    text = "\n".join(["2 2", *(f"w {a} {b}" for a, b in rows)])
+    assert_array_equal(qj.open_vectors(write(tmp_path, "a.vec", text)), np.float32(rows))
+    with pytest.raises(qj.InputError, match="cut inside"):
+        qj.open_vectors(write(tmp_path, "a.vec", text[:-2]))
+
+
 def test_hdf5_gives_no_zeros_for_rows_that_are_missing(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("e", X.shape, "f4", chunks=(8, 4))[:16] = X[:16]
@@ -93,10 +101,8 @@ def test_hdf5_gives_no_zeros_for_rows_that_are_missing(tmp_path):
         layout = h5py.VirtualLayout(X.shape, "f4")
         layout[:] = h5py.VirtualSource("a.h5", "e", X.shape)
         virtual.create_virtual_dataset("e", layout)
-    for name in ("a.h5", "b.h5"):
-        assert_array_equal(qj.open_vectors(tmp_path / name), X)
-    (tmp_path / "a.h5").unlink()
-    with pytest.raises(qj.InputError, match="cannot be reached"):
+    assert_array_equal(qj.open_vectors(tmp_path / "a.h5"), X)
+    with pytest.raises(qj.InputError, match="virtual data set"):
         qj.open_vectors(tmp_path / "b.h5")
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError
+from qinco2_jax.origins import Origin
 from qinco2_jax.storage import places
 from qinco2_jax.storage.foreign.formats.columns import is_doubtful
 from qinco2_jax.storage.remote.ranges import RemoteArray
@@ -26,6 +27,7 @@ class Matrix:
         read: The rows from `start` to `stop`.
         take: The rows with these numbers, if scattered rows are cheap to read.
         metric: The metric that the file declares.
+        origin: What made it, if it is a code file.
         columns: Those of a table that hold the vectors.
         array: Which of a container's arrays this is.
         whole: All the rows, if they are one array in memory or mapped.
@@ -37,6 +39,7 @@ class Matrix:
     read: Callable[[int, int], np.ndarray]
     take: Callable[[np.ndarray], np.ndarray] | None = None
     metric: str | None = None
+    origin: Origin | None = None
     columns: tuple[str, ...] = ()
     array: str | None = None
     whole: np.ndarray | None = None
@@ -64,32 +67,19 @@ def from_array(array: Any, /, **fields: Any) -> Matrix:
     """An array or a memory map. One axis means one vector, and (n, 1, d) means n of them."""
     if array.ndim == 1 and not array.shape[0]:  # like a table without rows, it has no dimension
         return NO_ROWS
-    if array.ndim == 3 and array.shape[0] == 1 and isinstance(array, np.ndarray):
-        array = array[0]  # a batch of one
+    if isinstance(array, np.ndarray):
+        array = array.reshape(squeezed(array.shape))
     rows = array[:][None] if array.ndim == 1 else array
-    shape = rows.shape
-    if len(shape) > 2 and set(shape[1:-1]) == {1}:  # as a model gives one embedding at a time
-        shape = shape[0], shape[-1]
-
-    def take(key: slice | np.ndarray) -> np.ndarray:
-        block = rows[key]
-        return block.reshape(len(block), *shape[1:])
-
     fields["whole"] = rows if isinstance(rows, np.ndarray) and rows.ndim == 2 else None
     fields["holds_nothing"] = isinstance(rows, RemoteArray)
-    return Matrix(shape, rows.dtype, lambda start, stop: take(slice(start, stop)), take, **fields)
+    return Matrix(rows.shape, rows.dtype, lambda a, b: rows[a:b], rows.__getitem__, **fields)
 
 
 def map_file(path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any = "C") -> Any:
     """A read-only memory map, which may be empty; or its like for an object in a bucket."""
     if 0 in shape:
         return np.empty(shape, dtype)
-    return places.backend(path).map_array(path, dtype, shape, offset, order)
-
-
-def openable(path: Path) -> Any:
-    """What to give a library that takes a local path or an open file."""
-    return places.backend(path).openable(path)
+    return places.backend(path).map_array(path, dtype, squeezed(shape), offset, order)
 
 
 def choose(path: Path, name: str | None, role: str, shapes: Mapping[str, Sequence[int]]) -> str:
