@@ -12,6 +12,7 @@ import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.search.native import compiler, header, library
+from qinco2_jax.search.store.lookup import Lookup, Wanted
 from tests import support
 from tests.search import native_cases
 
@@ -57,6 +58,18 @@ def test_neon_agrees_under_emulation(tmp_path):
     flags = "-static", *compiler.STRICT, f"-I{compiler.FOLDER}", str(HERE / "compare_kernels.c")
     compiler.compile_to(tmp_path / "compare", *flags, command=["aarch64-linux-gnu-gcc"])
     assert "NEON agrees" in run("qemu-aarch64", tmp_path / "compare")
+
+
+@pytest.mark.parametrize("dtype, step", [(np.uint32, 3), (np.int64, 2**40)])
+@pytest.mark.parametrize("count", [4096, 4099, 2**16])
+def test_the_table_of_ids_finds_each_row_once(count, dtype, step):
+    ids = (np.random.default_rng(0).permutation(count) * step + 5).astype(dtype)
+    lookup, ends = Lookup(ids), [int(ids.min()), int(ids.max())]
+    unknown = [-1, 0, 6, ends[1] + 1, 2**32 + 5, 2**63 - 1]
+    for wanted in ([*ends, *unknown, *ids[:20], *ids[:3]], unknown, []):
+        found = lookup.find(Wanted(wanted := np.array(wanted, np.int64), will_repeat=True))
+        assert found.dtype == np.int64 and lookup.nbytes
+        assert found.tolist() == np.flatnonzero(np.isin(ids, wanted)).tolist()
 
 
 def test_an_edit_to_any_source_gives_another_library(tmp_path, monkeypatch):
@@ -133,7 +146,7 @@ def test_python_and_c_check_each_others_structs(monkeypatch):
         header.C.Search().nprobes = 1
     assert [name for name, _ in header.C.RowSet._fields_] == ["rows", "count"]
     assert (header.C.COSINE, header.C.NORM_MASK, header.C.LEVELS) == (2, ~0xFFF, 256)
-    monkeypatch.setattr(header.C, "Report", header.C.IdTable)
+    monkeypatch.setattr(header.C, "Report", header.C.Batch)
     with pytest.raises(ImportError, match="bytes in C"):
         header.declare(library.load())
 

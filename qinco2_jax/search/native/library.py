@@ -185,11 +185,13 @@ class Planes(C.Planes):
 
     def __init__(self, arrays: dict[str, np.ndarray], row_sets: dict[str, np.ndarray]) -> None:
         """Points to the arrays. `store/` has already checked them against their layout."""
-        self.kept = [row_sets]
+        self.kept = arrays, row_sets
         for name, array in arrays.items():
-            _point(self, name, array, np.int64 if "offsets" in name else array.dtype, *array.shape)
+            dtype = np.int64 if "offsets" in name else array.dtype
+            setattr(self, name, _address(array, dtype, *array.shape))
         for name, rows in row_sets.items():
-            setattr(self, name, C.RowSet(rows=_address(rows, np.int64, len(rows)), count=len(rows)))
+            if len(rows):
+                setattr(self, name, C.RowSet(_address(rows, np.int64, len(rows)), len(rows)))
         self.rows, self.id_bytes = len(arrays["ids"]), arrays["ids"].itemsize
         self.num_tail = arrays["tails"].shape[1] if "tails" in arrays else 0
 
@@ -341,25 +343,3 @@ def chain(values: np.ndarray, bits: int) -> np.ndarray:
     if not _library.qj_chain(values.ctypes.data, *values.shape, bits, numbers.ctypes.data):
         raise MemoryError
     return numbers
-
-
-class IdTable(C.IdTable):
-    """A hash table from ids to their rows."""
-
-    __deepcopy__ = _shared
-
-    def __init__(self, ids: np.ndarray, num_slots: int) -> None:
-        assert num_slots > len(ids)
-        slots = np.zeros(num_slots, np.uint32 if len(ids) < 2**32 - 1 else np.int64)
-        _point(self, "ids", ids, np.uint32 if ids.itemsize == 4 else np.int64, len(ids))
-        _point(self, "slots", slots, slots.dtype, num_slots)
-        self.id_bytes, self.slot_bytes, self.num_slots = ids.itemsize, slots.itemsize, num_slots
-        self.nbytes = slots.nbytes
-        for start in range(0, len(ids), 2**22):  # in parts, so that Ctrl-C is heard
-            _library.qj_insert_ids(ctypes.byref(self), start, min(start + 2**22, len(ids)))
-
-    def rows_of(self, ids: np.ndarray) -> np.ndarray:
-        """Each id's row, or -1."""
-        ids, rows = _packed(ids, np.int64), np.empty(len(ids), np.int64)
-        _library.qj_find_ids(ctypes.byref(self), ids.ctypes.data, len(ids), rows.ctypes.data)
-        return rows

@@ -13,7 +13,8 @@ static Place place_of(const Query *query, int64_t key) {
 }
 
 static int64_t id_of(Place place) {
-  return integer_at(place.segment->ids, place.segment->id_bytes, place.row);
+  const void *ids = place.segment->ids;
+  return place.segment->id_bytes == 8 ? ((const int64_t *)ids)[place.row] : ((const uint32_t *)ids)[place.row];
 }
 
 /* The squared distance, or under PRODUCT the negated product. If `length` is not 0, the vector is

@@ -196,7 +196,7 @@ bool qj_search(const Search *search, const Batch *batch, void *workspace, bool i
 
 int64_t qj_size_of_structs(void) {
   return sizeof(Matrix) + sizeof(Decoding) + sizeof(RowSet) + sizeof(Planes) +
-         sizeof(RowMatrix) + sizeof(Search) + sizeof(Report) + sizeof(Batch) + sizeof(IdTable);
+         sizeof(RowMatrix) + sizeof(Search) + sizeof(Report) + sizeof(Batch);
 }
 
 void qj_multiply(const Matrix *matrix, const float *rows, int64_t count, float *products) {

@@ -155,16 +155,6 @@ EXPORT bool qj_product_codes(const Decoding *tables, const float *squares, const
    the grid. score/refinement.py explains them. */
 EXPORT bool qj_chain(const float *values, int64_t count, int64_t dim, int64_t bits, uint8_t *numbers);
 
-/* A hash table from ids to rows. A slot holds a row's number plus 1, or 0 if it is free. */
-typedef struct {
-  const void *ids;
-  void *slots;
-  int64_t id_bytes, slot_bytes, num_slots;
-} IdTable;
-
-EXPORT void qj_insert_ids(const IdTable *table, int64_t start, int64_t stop);
-EXPORT void qj_find_ids(const IdTable *table, const int64_t *wanted, int64_t count, int64_t *rows);
-
 /* The name of an instruction set that this processor has, the fastest first; null after the last. */
 EXPORT const char *qj_instruction_set(int64_t number);
 /* Makes every later call use this instruction set. Until then, the portable one is used. */
@@ -172,10 +162,5 @@ EXPORT void qj_use_instruction_set(int64_t number);
 
 /* The sum of the sizes of this file's structs, by which Python checks how it has read them. */
 EXPORT int64_t qj_size_of_structs(void);
-
-/* Element `place` of an array of unsigned integers of 4 or 8 bytes. */
-static inline int64_t integer_at(const void *array, int64_t bytes, int64_t place) {
-  return bytes == 8 ? ((const int64_t *)array)[place] : ((const uint32_t *)array)[place];
-}
 
 #endif
