@@ -205,6 +205,7 @@ def check(case):
         )
         assert_found(found, true, allowed, exact)
     check_the_additive_decoder(tables.decoders.additive, block.entries)
+    check_the_product_codes(tables.decoders.product, x[:150])
     check_the_order_of_lists(case, searcher, view, queries)
     check_damage(case, index, queries, x)
 
@@ -222,6 +223,15 @@ def check_the_additive_decoder(decoder, entries):
             library.add_rows(
                 decoder.codebooks, np.full((1, columns), wrong), np.zeros((1, dim), "f4")
             )
+
+
+def check_the_product_codes(product, x):
+    if not product:
+        return
+    parts = (x.astype(float) @ product.axes.T).reshape(len(x), len(product), 1, -1)
+    errors = np.square(parts - product.codebooks).sum(axis=3)
+    chosen = np.take_along_axis(errors, product.encode(x)[..., None], 2)[..., 0]
+    assert_allclose(chosen, errors.min(axis=2), rtol=1e-5, atol=1e-5)
 
 
 def check_the_order_of_lists(case, searcher, view, queries):

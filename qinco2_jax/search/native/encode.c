@@ -105,28 +105,3 @@ bool qj_nearest(const Matrix *rounded, const float *squares, const float *centro
   free(scores);
   return true;
 }
-
-bool qj_product_codes(const Decoding *tables, const float *squares, const float *points,
-                      int64_t count, int32_t *codes) {
-  const int64_t width = PANEL * tables->codewords.num_panels, size = tables->codebook_size;
-  float *table = malloc((size_t)(tables->num_codes * size + GROUP * width) * sizeof *table);
-  if (!table) return false;
-  float *products = table + tables->num_codes * size;
-  for (int64_t row = 0; row < count; row++) {
-    const int64_t at = row % GROUP, left = count - row < GROUP ? count - row : GROUP;
-    if (!at) kernels->multiply(&tables->codewords, points + row * tables->codewords.dim, left, products);
-    kernels->fill_table(tables, products + at * width, -2, size, table);
-    kernels->add(squares, tables->num_codes * size, table);
-    for (const float *costs = table; costs < products; costs += size) {
-      int32_t best = 0;
-      float least = costs[0];
-      for (int32_t code = 1; code < size; code++) {
-        best = costs[code] < least ? code : best;
-        least = costs[code] < least ? costs[code] : least;
-      }
-      *codes++ = best;
-    }
-  }
-  free(table);
-  return true;
-}

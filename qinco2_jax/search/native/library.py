@@ -323,20 +323,6 @@ def nearest(
     return labels
 
 
-def product_codes(
-    axes: Matrix, groups: np.ndarray, squares: np.ndarray, points: np.ndarray
-) -> np.ndarray:
-    """Returns each point's nearest codeword in each of the (groups, width, size) codebooks."""
-    (count, width, size), codes = groups.shape, np.empty((len(points), len(groups)), np.int32)
-    assert axes.size == count * width
-    tables = C.Decoding(codewords=axes, num_codes=count, codebook_size=size, group_dim=width)
-    tables.groups = _address(groups, "f4", count, width, size)
-    arrays = _address(squares, "f4", count, size), _address(points, "f4", len(points), axes.dim)
-    if not _library.qj_product_codes(ctypes.byref(tables), *arrays, len(points), codes.ctypes.data):
-        raise MemoryError
-    return codes
-
-
 def chain(values: np.ndarray, bits: int) -> np.ndarray:
     """The numbers of the refinement codes, for values in units of their grid."""
     values, numbers = _packed(values, np.float32), np.empty(values.shape, np.uint8)

@@ -142,14 +142,9 @@ EXPORT void qj_pair_costs(const float *queries, const float *vectors, int64_t di
                           double length, float *costs);
 
 /* The nearest centroid of each point. `rounded` has the same centroids as UINT8, and `squares` is as
-   in `Decoding`. This and the next two return false if memory ran out. */
+   in `Decoding`. This and the next return false if memory ran out. */
 EXPORT bool qj_nearest(const Matrix *rounded, const float *squares, const float *centroids,
                        const float *points, int64_t count, int64_t dim, int32_t *labels);
-
-/* Each point's nearest codeword in each group. `tables` needs only `codewords`, which are the axes,
-   `groups` and their sizes. `squares` has the codewords' squared lengths. */
-EXPORT bool qj_product_codes(const Decoding *tables, const float *squares, const float *points,
-                             int64_t count, int32_t *codes);
 
 /* The numbers of `bits` bits whose levels are nearest to each row of values, which are in units of
    the grid. score/refinement.py explains them. */

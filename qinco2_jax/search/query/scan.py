@@ -18,8 +18,8 @@ class Scanner:
     def __init__(self, tables: Tables) -> None:
         decoders, columns, refinement = tables.decoders, tables.columns, tables.refinement
         self._coarse, self._mean = decoders.coarse, decoders.mean
-        (axes, codebooks), unit = decoders.product, float(decoders.weights.scale)
-        rows = (array.reshape(-1, tables.dim) for array in (decoders.additive.codebooks, axes))
+        product, unit = decoders.product, float(decoders.weights.scale)
+        rows = decoders.additive.codebooks.reshape(-1, tables.dim), product.axes
         centroids = decoders.coarse.centroids[: 0 if self._coarse.graph else None]
         biases = columns.formula.list_biases(centroids, decoders.mean)
         ranks = {"biases": library.padded(biases), "squares": library.padded(squares(centroids))}
@@ -31,7 +31,8 @@ class Scanner:
             else floats.matrix(centroids, unit=unit),
             "rotation": floats.matrix(refinement.axes) if refinement else library.Matrix(),
         }
-        arrays = {"groups": codebooks.swapaxes(1, 2), "bases": decoders.bases, "mean": self._mean}
+        arrays = {"groups": product.codebooks.swapaxes(1, 2), "mean": self._mean}
+        arrays["bases"] = decoders.bases
         arrays["is_far"] = columns.formula.is_far(decoders.bases)
         self._tables = library.Decoding(
             matrices,
@@ -42,7 +43,7 @@ class Scanner:
             num_codes=tables.config.num_steps,
             num_additive=len(decoders.additive.codebooks),
             codebook_size=tables.config.codebook_size,
-            group_dim=axes.shape[1],
+            group_dim=product.codebooks.shape[2],
             num_scales=len(columns.scales),
             num_norms=len(columns.norms),
             code_bytes=tables.layout.code_bytes,

@@ -16,6 +16,7 @@ from qinco2_jax.search.native.library import Matrix
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries, Numbers
 from qinco2_jax.search.score.coarse import Coarse
+from qinco2_jax.search.score.product import Product
 from qinco2_jax.search.score.ranking import Offsets, squares
 
 if TYPE_CHECKING:
@@ -68,13 +69,9 @@ class Decoders:
         return bases if self.list_offsets is None else bases + self.list_offsets
 
     @functools.cached_property
-    def product(self) -> tuple[np.ndarray, np.ndarray]:
-        """The axes and the codebooks of the model's product codes, of which there may be none."""
-        weights, size = self.weights, self.weights.config.codebook_size
-        if not weights.config.product_steps:
-            return np.empty((0, 1, weights.dim), np.float32), np.empty((0, size, 1), np.float32)
-        product = weights.params["product"]
-        return product["axes"], product["codebooks"] * weights.scale
+    def product(self) -> Product:
+        """The model's product codes."""
+        return Product(self.weights)
 
     @property
     def middle(self) -> str | None:
@@ -83,14 +80,12 @@ class Decoders:
 
     def offsets(self, codes: Entries) -> Offsets:
         """Returns each code's offset from its list's base, by the additive decoder."""
-        (axes, codebooks), split = self.product, len(self.additive.codebooks)
+        split = len(self.additive.codebooks)
         offsets = np.zeros((len(codes), self.weights.dim), np.float32)
         if split:
             library.add_rows(self.additive.codebooks, codes[:, :split], offsets)
-        if len(axes):
-            places = codes[:, split : split + len(axes)] + codebooks.shape[1] * np.arange(len(axes))
-            parts = codebooks.reshape(-1, axes.shape[1]).take(places, axis=0, mode="clip")
-            offsets += self._turn(parts.reshape(len(codes), len(axes) * axes.shape[1]))
+        if self.product:
+            offsets += self.product.decode(codes[:, split:])
         return offsets
 
     def corrections(self, lists: Numbers, codes: Entries, offsets: Offsets) -> Offsets | int:
@@ -134,19 +129,15 @@ class Decoders:
             return batches.decode_dataset(self.model, codes, progress=False)[: len(vectors)]
         rest = vectors - self.mean
         for codebook in (self.bases, *self.additive.codebooks):
-            rest = rest - _nearest(rest, codebook)
-        for axes, codebook in zip(*self.product, strict=True):
-            rest = rest - _nearest(rest @ axes.T, codebook) @ axes
+            rest = rest - codebook[(2 * rest @ codebook.T - squares(codebook)).argmax(axis=1)]
+        if self.product:
+            rest = rest - self.product.decode(self.product.encode(rest))
         return vectors - rest
 
     @functools.cached_property
     def _shallow_layers(self) -> tuple[Matrix, Matrix]:
         assert self.shallow is not None
         return floats.matrix(self.shallow.inputs.T), floats.matrix(self.shallow.outputs.T)
-
-    @functools.cached_property
-    def _turn(self) -> Matrix:
-        return floats.matrix(self.product[0].reshape(-1, self.weights.dim).T)
 
 
 def own_centroids(weights: Weights) -> np.ndarray:
@@ -172,7 +163,3 @@ def split_codes(
     assert decoded is not None
     # The decoded vector picks the list, so `add` and `add_codes` put a code in the same one.
     return coarse.assign(decoded - weights.mean), codes
-
-
-def _nearest(points: np.ndarray, codebook: np.ndarray) -> np.ndarray:
-    return codebook[(2 * points @ codebook.T - squares(codebook)).argmax(axis=1)]

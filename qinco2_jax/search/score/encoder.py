@@ -1,4 +1,4 @@
-"""Encoding for a model that has only lists and product codes, in compiled code and without JAX.
+"""Encoding for a model that has only lists and product codes, without JAX.
 
 Such a model has no beam: its code is the nearest centroid, and then each group's nearest codeword.
 """
@@ -10,6 +10,7 @@ from qinco2_jax.search.native import library
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries
 from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.score.product import Product
 from qinco2_jax.search.score.ranking import squares
 
 
@@ -32,15 +33,11 @@ class Encoder:
     """Gives the codes that `encode` would, apart from near ties."""
 
     def __init__(self, weights: Weights, centroids: Vectors) -> None:
-        product = weights.params["product"]
         self._mean, self._nearest = weights.mean, Nearest(centroids)
-        self._axes = floats.matrix(product["axes"].reshape(-1, weights.dim))
-        self._groups = np.ascontiguousarray((product["codebooks"] * weights.scale).swapaxes(1, 2))
-        self._squares = np.square(self._groups).sum(axis=1)
+        self._product = Product(weights)
 
     def __call__(self, vectors: Vectors) -> Entries:
         points = vectors - self._mean
         lists = self._nearest(points)
         points -= self._nearest.centroids[lists]
-        steps = library.product_codes(self._axes, self._groups, self._squares, points)
-        return np.concatenate([lists[:, None], steps], axis=1)
+        return np.concatenate([lists[:, None], self._product.encode(points)], axis=1)
