@@ -24,10 +24,12 @@ ListTerms list_terms(const Query *query, int64_t list) {
   return (ListTerms){0, kernels->distance(query->point, base, 1, tables->dim)};
 }
 
+/* Centroids are rounded only where they are the bases, and where that costs no accuracy that
+   matters. A list's score then gives its terms, and its base need not be read. */
 ListTerms terms_of(Probe probe) {
   const Query *query = probe.query;
   const Decoding *tables = query->tables;
-  if (!are_scores_enough(query)) return list_terms(query, probe.list);
+  if (tables->centroids.type != UINT8) return list_terms(query, probe.list);
   const float scaled = probe.score - tables->biases[probe.list];
   if (tables->form != DISTANCE) return of_product(query, scaled / query->factor);
   return (ListTerms){0, query->square + scaled + tables->squares[probe.list]};

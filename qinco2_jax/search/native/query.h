@@ -160,10 +160,6 @@ INLINE Range range_of(const Planes *segment, int64_t list) {
   return (Range){offsets[list], offsets[list + 1]};
 }
 
-/* Centroids are rounded only where they are the bases, and where that costs no accuracy that
-   matters. A list's score then gives its terms, and its base need not be read. */
-INLINE bool are_scores_enough(const Query *query) { return query->tables->centroids.type == UINT8; }
-
 /* A search that is told exactly how many lists to scan looks at nothing else. */
 INLINE bool offers_marked_rows(const Search *search) { return search->patience || search->fills; }
 

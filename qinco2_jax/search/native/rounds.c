@@ -1,8 +1,6 @@
 /* One round of scanning: the lists that some queries have asked for, each read once for them all. */
 #include "query.h"
 
-enum { FIRST_BYTES = 1280 }; /* bytes of the next list to prefetch during the scan of this one */
-
 /* A stable radix sort, by one byte of the lists' numbers at a time. */
 static void sort_by_list(Round *round, int64_t num_lists) {
   for (int shift = 0; (num_lists - 1) >> shift; shift += 8) {
@@ -25,16 +23,6 @@ bool plan_round(Round *round, Query *queries, int64_t count) {
   return round->count > 0;
 }
 
-static void fetch_list(const Query *query, int64_t list) {
-  const Decoding *tables = query->tables;
-  const Planes *first = query->search->segments;
-  const int64_t base_bytes = tables->dim * (int64_t)sizeof(float), row = first->offsets[list];
-  if (!are_scores_enough(query)) prefetch_all(tables->bases, list * base_bytes, base_bytes);
-  if (first->blocks) return;
-  int64_t width = tables->num_codes - first->num_tail + tables->num_scales + tables->num_norms;
-  prefetch_all(first->entries, row * width * tables->code_bytes, FIRST_BYTES);
-}
-
 void scan_next(Round *round) {
   const Probe *probes = round->probes + round->done, *end = round->probes + round->count;
   const Search *search = probes->query->search;
@@ -48,7 +36,6 @@ void scan_next(Round *round) {
   }
   round->done += count;
   const int64_t following = round->done < round->count ? probes[count].list : list;
-  if (following != list) fetch_list(probes->query, following);
   for (int64_t number = 0; number < search->num_segments; number++) {
     const Planes *segment = search->segments + number;
     const bool skips = segment->marked.count && offers_marked_rows(search);

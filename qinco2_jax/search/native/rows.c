@@ -168,15 +168,10 @@ static void pick_any(const Asker *asker, const Visit *visit, Range chunk, float 
 static void offer_picked(const Asker *asker, const Visit *visit, const Picked *picked) {
   const Query *query = asker->query;
   const Planes *segment = visit->segment;
-  const int64_t tail_bytes = segment->num_tail * query->tables->code_bytes;
-  for (int64_t at = 0; tail_bytes && at < picked->count; at++) {
-    prefetch(segment->tails, picked->rows[at] * tail_bytes);
-    prefetch(segment->tails, (picked->rows[at] + 1) * tail_bytes - 1);
-  }
   for (int64_t at = 0; at < picked->count; at++) {
     int64_t row = picked->rows[at];
     float cost = picked->costs[at] + asker->terms.outer;
-    if (tail_bytes && cost < query->kept.bound) {
+    if (segment->num_tail && cost < query->kept.bound) {
       float sum = sum_of_head(query, segment, row) + asker->terms.inner;
       sum += sum_of_tail(query, segment, row);
       cost = scaled(query->tables, segment, row, sum) + asker->terms.outer;
