@@ -5,6 +5,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from ctypes import sizeof
 from pathlib import Path
 
 import numpy as np
@@ -141,14 +142,21 @@ def test_a_server_needs_only_numpy(tmp_path, monkeypatch):
         assert result.stderr.startswith(b"Error: This needs") and result.returncode == 1
 
 
-def test_python_and_c_check_each_others_structs(monkeypatch):
+@pytest.mark.skipif(not compiler.system_compiler(), reason="this needs a C compiler")
+def test_python_reads_the_header_as_c_does(tmp_path):
     with pytest.raises(AttributeError, match="nprobes"):
         header.C.Search().nprobes = 1
     assert [name for name, _ in header.C.RowSet._fields_] == ["rows", "count"]
     assert (header.C.COSINE, header.C.NORM_MASK, header.C.LEVELS) == (2, ~0xFFF, 256)
-    monkeypatch.setattr(header.C, "Report", header.C.Batch)
-    with pytest.raises(ImportError, match="bytes in C"):
-        header.declare(library.load())
+    claims = []
+    for name, value in vars(header.C).items():
+        is_constant = isinstance(value, int)
+        claims += [f"{name} == {value}" if is_constant else f"sizeof({name}) == {sizeof(value)}"]
+        for field, _ in getattr(value, "_fields_", ()):
+            claims += [f"offsetof({name}, {field}) == {getattr(value, field).offset}"]
+    lines = ['#include "search.h"', *(f'_Static_assert({claim}, "");' for claim in claims)]
+    (source := tmp_path / "claims.c").write_text("\n".join(lines))
+    run(*compiler.system_compiler(), "-fsyntax-only", f"-I{compiler.FOLDER}", source)
 
 
 WITHOUT_THE_SCAN = f"""

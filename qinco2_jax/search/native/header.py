@@ -48,14 +48,9 @@ C = types.SimpleNamespace(**_constants(), **_structs())  # the header's constant
 
 
 def declare(library: ctypes.CDLL) -> ctypes.CDLL:
-    """Gives the library's functions their types, and checks the structs' sizes against C's."""
+    """Gives the library's functions their types."""
     for head, parameters in re.findall(r"^EXPORT (.*?)\((.*?)\);", _TEXT, re.S | re.M):
         ((name, result),) = _declared(head)
         arguments = [_declared(each)[0][1] for each in parameters.split(",") if each != "void"]
         getattr(library, name).restype, getattr(library, name).argtypes = result, arguments
-    ours = sum(ctypes.sizeof(each) for each in vars(C).values() if isinstance(each, type))
-    if ours != (theirs := library.qj_size_of_structs()):
-        raise ImportError(
-            f"The structs of search.h take {theirs} bytes in C, but {ours} in Python."
-        )
     return library

@@ -194,11 +194,6 @@ bool qj_search(const Search *search, const Batch *batch, void *workspace, bool i
   return true;
 }
 
-int64_t qj_size_of_structs(void) {
-  return sizeof(Matrix) + sizeof(Decoding) + sizeof(RowSet) + sizeof(Planes) +
-         sizeof(RowMatrix) + sizeof(Search) + sizeof(Report) + sizeof(Batch);
-}
-
 void qj_multiply(const Matrix *matrix, const float *rows, int64_t count, float *products) {
   for (int64_t first = 0; first < count; first += GROUP)
     kernels->multiply(matrix, rows + first * matrix->dim, least_of(GROUP, count - first),

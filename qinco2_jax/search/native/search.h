@@ -155,7 +155,4 @@ EXPORT const char *qj_instruction_set(int64_t number);
 /* Makes every later call use this instruction set. Until then, the portable one is used. */
 EXPORT void qj_use_instruction_set(int64_t number);
 
-/* The sum of the sizes of this file's structs, by which Python checks how it has read them. */
-EXPORT int64_t qj_size_of_structs(void);
-
 #endif
