@@ -190,7 +190,6 @@ REFUSED = {
         with_line(objects(lambda row: {"e": row}), 41, "{}"),
         "line 41: it has a null",
     ),
-    "capitals.csv:D0..D11": (NAMED.to_csv(), "no vectors in .* It has: index, d0"),
     "two.jsonl": (READ["two.jsonl:b"], "It has: a, b"),
     "array.json": (LISTS.to_json(orient="records"), "Write a line for each"),
 }
@@ -199,7 +198,7 @@ REFUSED = {
 @pytest.mark.parametrize("name", REFUSED)
 def test_doubt_is_an_error_that_names_the_cause(tmp_path, name):
     content, message = REFUSED[name]
-    with pytest.raises(qj.InputError, match=f"{name.partition(':')[0]}.*({message})"):
+    with pytest.raises(qj.InputError, match=f"{name}.*({message})"):
         qj.open_vectors(write(tmp_path, name, content))
 
 
@@ -240,7 +239,7 @@ ID_FILES = {
     "series.csv": pd.Series(IDS).to_csv(),
     "indexed.csv": LISTS["id"].to_csv(),
     "lists.csv:id": READ["lists.csv"],
-    "with text.csv": READ["with text.csv"],
+    "capitals.csv:ID": READ["with text.csv"],
     "index.csv:index": WIDE.set_index(IDS).to_csv(),
     "position.csv:0": READ["filtered.csv"],
     "lists.jsonl:id": READ["lists.jsonl"],

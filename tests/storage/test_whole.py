@@ -101,8 +101,10 @@ def test_hdf5_gives_no_zeros_for_rows_that_are_missing(tmp_path):
         layout = h5py.VirtualLayout(X.shape, "f4")
         layout[:] = h5py.VirtualSource("a.h5", "e", X.shape)
         virtual.create_virtual_dataset("e", layout)
-    assert_array_equal(qj.open_vectors(tmp_path / "a.h5"), X)
-    with pytest.raises(qj.InputError, match="virtual data set"):
+    for name in ("a.h5", "b.h5"):
+        assert_array_equal(qj.open_vectors(tmp_path / name), X)
+    (tmp_path / "a.h5").unlink()
+    with pytest.raises(qj.InputError, match="cannot be reached"):
         qj.open_vectors(tmp_path / "b.h5")
 
 

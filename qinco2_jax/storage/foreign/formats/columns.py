@@ -125,17 +125,23 @@ def _beats(first: Column, second: Column) -> bool:
 
 def _named(names: list[str], choice: str) -> list[str]:
     """The columns that NAME, A,B,C or FIRST..LAST stands for."""
-    if choice in names:
-        return [choice]
-    first, _, last = choice.partition("..")
+    if (name := _spelled(names, choice)) in names:
+        return [name]
+    first, _, last = (_spelled(names, part) for part in choice.partition(".."))
     if first in names and last in names:
         return names[names.index(first) : names.index(last) + 1]
-    return choice.split(",")
+    return [_spelled(names, part) for part in choice.split(",")]
+
+
+def _spelled(names: list[str], name: str) -> str:
+    """`name` in the letter case of the one column that it matches."""
+    alike = [key for key in names if key.lower() == name.lower()]
+    return alike[0] if len(alike) == 1 else name
 
 
 def _id_column(path: Path, columns: dict[str, Column], name: str | None) -> Column:
     others = [key for key in columns if not _INDEX_NAME.match(key)] or list(columns)
-    name = name or (others[0] if len(others) == 1 else "id")
+    name = _spelled(list(columns), name or (others[0] if len(others) == 1 else "id"))
     # An id may be spelled 1.0. Whether it is whole is checked when it is read.
     if name not in columns or columns[name].kind not in NUMBERS:
         raise InputError(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import InputError, import_extra
+from qinco2_jax.storage import places
 from qinco2_jax.storage.buckets import is_url
 from qinco2_jax.storage.foreign.formats.matrix import Matrix, choose, from_array, map_file, squeezed
 from qinco2_jax.storage.foreign.formats.npy import MAX_DEFLATE_RATIO
@@ -75,13 +76,11 @@ def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
     distance = distance.decode() if isinstance(distance, bytes) else str(distance)
     metric = _HDF5_METRICS.get(distance.lower(), distance or None)
     claimed, stored = math.prod(data.shape) * data.dtype.itemsize, data.id.get_storage_size()
-    # HDF5 gives zeros for a chunk that was never written, and for a source that is missing.
-    chunks = [math.ceil(a / b) for a, b in zip(data.shape, data.chunks or (), strict=False)]
-    has_holes = chunks and data.id.get_num_chunks() < math.prod(chunks)
-    if data.external or has_holes or claimed > MAX_DEFLATE_RATIO * min(stored, path.stat().st_size):
+    is_too_much = claimed > MAX_DEFLATE_RATIO * min(stored, path.stat().st_size)
+    if data.external or (is_too_much and not data.is_virtual) or _has_holes(path, data):
         raise InputError(
-            f"{path} claims shape {data.shape}, but a part was never written, or lies in other "
-            "files, as in a virtual data set. Write it again as one file, or give those files."
+            f"{path} claims shape {data.shape}, but a part was never written, or is in a file "
+            "that cannot be reached. Write it again, as one file."
         )
     offset = data.id.get_offset()  # None unless the values are contiguous
     # h5py reports a type such as bfloat16 as the nearest NumPy type, and converts as it reads.
@@ -97,6 +96,15 @@ def open_hdf5(path: Path, name: str | None, role: str) -> Matrix:
         return data[(*before, slice(start, stop))].reshape(-1, *shape[1:])
 
     return Matrix(shape, data.dtype, read, metric=metric, array=name)
+
+
+def _has_holes(path: Path, data: Any) -> bool:
+    """HDF5 gives zeros for a chunk that was never written, and for a source that is missing."""
+    if data.is_virtual:
+        sources = {source.file_name for source in data.virtual_sources()} - {"."}
+        return any(is_url(path) or not places.exists(path.parent / name) for name in sources)
+    counts = (math.ceil(a / b) for a, b in zip(data.shape, data.chunks or (), strict=False))
+    return bool(data.chunks) and data.id.get_num_chunks() < math.prod(counts)
 
 
 def open_torch(path: Path, name: str | None, role: str) -> Matrix:
