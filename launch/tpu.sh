@@ -32,6 +32,13 @@ if [[ -n $workdir && $workdir != *://* ]]; then
   fi
 fi
 
+# A run that is still going holds its lock, and a new one would replace its code.
+stop="kill -TERM \$(cat .qinco2-pid)"
+if ! tpu ssh "$name" --command="$enter && flock -n .qinco2-lock true"; then
+  echo "Error: $name cannot be reached, or still has a run. This stops one:" >&2
+  show=true tpu ssh "$name" --command="$enter && $stop" >&2 && exit 1
+fi
+
 archive=$(mktemp)
 trap 'rm -f "$archive"' EXIT
 call git -C "$(dirname "${BASH_SOURCE[0]}")/.." archive --format=tar --output="$archive" HEAD
@@ -40,10 +47,11 @@ python=${QINCO2_PYTHON:+QINCO2_PYTHON=$(printf %q "$QINCO2_PYTHON")}
 start=.qinco2-start-$(date +%s)-$$
 # The run is detached, so that it outlives its connection. It holds a lock until it has ended.
 job="{ tar -xf ../qinco2-jax.tar && QINCO2_ACCELERATOR=tpu $python exec launch/run.sh \
-$(printf '%q ' "$@")--detect_cluster; } & echo \$! >$start.pid; wait \$!; echo \$? >$start.status"
+$(printf '%q ' "$@")--detect_cluster; } & echo \$! >.qinco2-pid; wait \$!; echo \$? >$start.status; \
+rm .qinco2-pid"
 # gcloud runs the command again if SSH fails. A second start only follows the log of the first.
 once="(flock -n 9 && ! test -e $start.log && setsid -f bash -c $(printf %q "$job") \
-</dev/null >$start.log 2>&1) 9>>$start"
-follow="flock $start true & tail -n +1 -s 0.2 -F --pid=\$! $start.log 2>/dev/null"
-trap 'tpu ssh "$name" --command="$enter && kill -TERM \$(cat $start.pid)"' INT
+</dev/null >$start.log 2>&1) 9>>.qinco2-lock"
+follow="flock .qinco2-lock true & tail -n +1 -s 0.2 -F --pid=\$! $start.log 2>/dev/null"
+trap 'tpu ssh "$name" --command="$enter && $stop"' INT
 tpu ssh "$name" --command="$enter || exit; $once; $follow; exit \$(cat $start.status || echo 1)"

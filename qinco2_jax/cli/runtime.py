@@ -58,7 +58,7 @@ def join_cluster(values: Flags) -> None:
         *explicit,
         local_device_ids=devices,
         cluster_detection_method=None if values.detect_cluster else "deactivate",
-        coordinator_bind_address=_own_address(explicit[0]) if explicit[2] == 0 else None,
+        coordinator_bind_address=_own_address(explicit[0]) if not explicit[2] else None,
     )
     if jax.process_count() > 1 and jax.default_backend() != "tpu":
         # Only process 0 writes the cache, and a process that finds a program there does not join
@@ -103,7 +103,7 @@ def _own_address(address: str | None) -> str | None:
     """
     host, _, port = (address or "").rpartition(":")
     host = host.strip("[]")
-    if host.startswith(_LOOPBACK):
+    if not host or host.startswith(_LOOPBACK):
         return address
     with contextlib.suppress(OSError):
         for family, *_, (found, *_) in socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM):

@@ -26,7 +26,7 @@ _BLOCK_QUERIES = 128  # on a CPU, their costs of one tile fit in the cache
 # bfloat16 is given up if, for this share of the rows, it moves the costs of their nearest others by
 # this share of how much those costs differ.
 _BLURRED_SHARE, _BLUR = 0.1, 0.25
-_NEIGHBORS = 8
+_NEIGHBORS, _SCANNED = 7, 64  # different ones that are compared, and rows that are found for that
 _TPU_RECALL = 0.99
 _TPU_COPIES = 3  # of a tile's rows, while their codewords are added up
 
@@ -114,12 +114,14 @@ def is_blurred(
     points = stand_in.decode(model, tables, probes, "float32")
     queries = points * model.scale + model.mean
     points = points if metric == "l2" else unit_length(queries)
-    length = min(database.size, _NEIGHBORS)
+    length = min(database.size, _SCANNED)
     found = scan(database, queries, None, metric, length, "float32")
     own = found.costs, codes_at(database.codes, found.rows - database.first)
     exact, codes = jax.lax.all_gather(own, axes, axis=1, tiled=True) if axes else own
-    # The nearest is the probe itself.
-    codes = jnp.take_along_axis(codes, order(exact, length)[:, 1:, None], axis=1)
+    codes = jnp.take_along_axis(codes, order(exact, length)[..., None], axis=1)
+    # The nearest is the probe itself, and the copies of a code count once.
+    is_new, codes = (codes[:, 1:] != codes[:, :-1]).any(axis=2), codes[:, 1:]
+    counts = is_new & (is_new.cumsum(axis=1) <= _NEIGHBORS)
 
     def costs(precision: str) -> Array:
         def of_probe(point: Array, near: Array) -> Array:
@@ -130,7 +132,8 @@ def is_blurred(
         return jax.vmap(of_probe)(points, codes)
 
     exact, rounded = costs("float32"), costs("bfloat16")
-    is_mixed = (rounded - exact).std(axis=1) > _BLUR * exact.std(axis=1)
+    noise, spread = (own.std(axis=1, where=counts) for own in (rounded - exact, exact))
+    is_mixed = (noise > _BLUR * spread) | (counts.sum(axis=1) < 2)  # or too few to tell
     return is_mixed.mean() > _BLURRED_SHARE
 
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from qinco2_jax.codec.model import Model, fingerprint
+from qinco2_jax.codec.model import Model
 from qinco2_jax.training import completion, data
 from qinco2_jax.training.progress import Counters
 from qinco2_jax.training.validation import Validator
@@ -29,8 +29,8 @@ class Best:
     _stored: tuple[Model, float] | None = None
 
     def compare_with(self, stored: Model | None) -> None:
-        """Notes the model that the workdir has, which may be newer than its checkpoint."""
-        if stored is not None and fingerprint(stored) != fingerprint(self.model):
+        """Notes the model that the workdir has, which this run may not have beaten."""
+        if stored is not None:
             units = (float(stored.scale) / float(self.model.scale)) ** 2
             self._stored = stored, units * self._error(stored)
 

@@ -81,15 +81,16 @@ def resolve(config: TrainConfig, model: ModelConfig, shape: tuple[int, ...]) -> 
 def resumed(recipe: Recipe, config: TrainConfig, earlier: dict[str, Any]) -> Recipe:
     """Returns the recipe with which to resume a run that was recorded as `earlier`.
 
-    What the caller leaves open stays as it was. Only for a new length, or under another recipe,
-    are the open settings chosen anew.
+    What the caller leaves open stays as it was. Only those settings that follow a run's length
+    are chosen anew for a new one, and all under another recipe.
     """
     if config.max_samples is None and config.max_seconds is None and earlier["max_samples"]:
         recipe = dataclasses.replace(recipe, **{name: earlier[name] for name in _LENGTH})
     is_as_long = all(getattr(recipe, name) == earlier[name] for name in _LENGTH)
-    if not is_as_long or earlier.get("name", "tuned") != config.recipe:
+    if earlier.get("name", "tuned") != config.recipe:
         return recipe
-    names = (field.name for field in dataclasses.fields(Recipe) if field.name in earlier)
+    anew = () if is_as_long else (*_LENGTH, "learning_rate", "weight_decay", "warmup", "epoch_size")
+    names = {field.name for field in dataclasses.fields(Recipe)} & earlier.keys() - set(anew)
     kept = {name: earlier[name] for name in names if getattr(config, name, None) is None}
     has_beam = (config.beam_size, config.num_candidates, config.budget) != (None, None, None)
     if (encoding := kept.pop("encoding", None)) and not has_beam:

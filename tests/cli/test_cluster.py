@@ -35,9 +35,9 @@ def test_the_coordinator_listens_only_where_the_others_look(monkeypatch, given, 
     monkeypatch.setattr(socket, "socket", Socket)
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **given: asked.update(given))
-    flags = [f"--coordinator_address={given}", "--num_processes=2", "--process_id=0"]
-    runtime.join_cluster(doctor.COMMAND.parse(flags))
-    assert asked["coordinator_bind_address"] == expected
+    for flags in (["--num_processes=2", "--process_id=0"], ["--detect_cluster"]):
+        runtime.join_cluster(doctor.COMMAND.parse([f"--coordinator_address={given}", *flags]))
+        assert asked.pop("coordinator_bind_address") == expected
 
 
 def test_unequal_numbers_of_devices_are_refused(monkeypatch):

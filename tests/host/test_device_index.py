@@ -193,5 +193,7 @@ def test_bfloat16_is_judged_by_the_neighbors_of_the_whole_database(chip):
     assert np.mean([np.isin(*pair) for pair in zip(found, exact, strict=True)]) > 0.99
 
 
-def test_ordinary_rows_are_scanned_in_bfloat16(model):
-    assert not qj.DeviceIndex.build(model, random_codes(model, 2000)).is_blurred
+@pytest.mark.parametrize("copies", [1, 10])
+def test_ordinary_rows_are_scanned_in_bfloat16(model, copies):
+    codes = np.tile(random_codes(model, 2000 // copies), (copies, 1))
+    assert not qj.DeviceIndex.build(model, codes).is_blurred

@@ -271,7 +271,8 @@ def with_a_worker(project, program, ssh):
 def test_a_run_on_a_pod_outlives_its_connection(project):
     """The first connection's reader goes after one line, and its processes are hung up on."""
     program = f'echo first; until [[ -e {project}/dropped ]]; do sleep 0.02; done; echo "$@"'
-    ssh = f"""setsid bash -c "${{6#*=}}" > >(head -n 1 >{project}/seen) &
+    ssh = f"""[[ $6 == *run.sh* ]] || exit 0
+setsid bash -c "${{6#*=}}" > >(head -n 1 >{project}/seen) &
 until [[ -s {project}/seen ]]; do sleep 0.02; done
 kill -HUP -- -$!; wait $!; touch {project}/dropped
 bash -c "${{6#*=}}" """
@@ -290,6 +291,7 @@ def test_ctrl_c_stops_a_run_on_a_pod(project):
         start_new_session=True,
     )
     support.wait_for((project / "began").exists, launcher)
+    run(project, "launch/tpu.sh", "pod", "zone", "train.py", status=1)  # not beside the first
     os.killpg(launcher.pid, signal.SIGINT)
     support.wait_for((project / "stopped").exists)
     assert launcher.wait(60)

@@ -231,3 +231,13 @@ def test_a_model_that_was_replaced_since_it_was_loaded_stays(model, name):
     another_program_saves(theirs)
     qj.save(theirs, name)  # as each process of one job may
     support.assert_same_model(qj.load(name), theirs)
+
+
+def test_a_programs_own_save_counts_under_every_name_of_the_model(tmp_path):
+    first, second, third = (support.random_model(seed=seed) for seed in range(3))
+    qj.save(first, tmp_path / "v1")
+    (tmp_path / "current").symlink_to("v1")
+    qj.load(tmp_path / "current")
+    qj.save(second, tmp_path / "v1")
+    qj.save(third, tmp_path / "current")
+    support.assert_same_model(qj.load(tmp_path / "v1"), third)

@@ -12,7 +12,7 @@ import pytest
 import qinco2_jax as qj
 from qinco2_jax import errors
 from qinco2_jax.host import rows
-from qinco2_jax.training import hosts, run, trainer
+from qinco2_jax.training import best, hosts, run, trainer
 from tests import support
 
 X, CONFIG = support.clustered(600), support.tiny_config()
@@ -141,3 +141,23 @@ def test_the_leaders_error_keeps_its_class_among_several_hosts(error, monkeypatc
     with pytest.raises(type(error)) as raised:
         hosts.on_leader(fail)
     assert (type(raised.value), str(raised.value)) == (type(error), str(error))
+
+
+def test_a_longer_run_keeps_the_finished_model_until_it_is_beaten(tmp_path, monkeypatch):
+    """Its product codes were fitted thoroughly, and those of a later epoch only quickly."""
+    x, config = support.clustered(6000), support.tiny_config(num_steps=6, network_steps=2)
+    finished = run.train_and_report(x, config, qj.TrainConfig(max_samples=3000), tmp_path, False)[0]
+    kept, keep = [], best.Best._keep
+    monkeypatch.setattr(best.Best, "_keep", lambda *given: kept.append(keep(*given)))
+    longer = qj.TrainConfig(max_samples=60_000)
+    with pytest.raises(trainer.Preempted):
+        run.train_and_report(x, config, longer, tmp_path, False, should_stop=lambda: bool(kept))
+    assert support.mse(qj.load(tmp_path), x) <= support.mse(finished, x)
+
+
+def test_a_longer_run_keeps_the_settings_that_do_not_follow_its_length(tmp_path):
+    train(tmp_path, max_samples=320, batch_size=16, precision="float32", optimizer="adamw")
+    train(tmp_path, max_samples=640)
+    recipe = json.loads((tmp_path / "run.json").read_text())["recipe"]
+    assert (recipe["max_samples"], recipe["batch_size"], recipe["optimizer"]) == (640, 16, "adamw")
+    assert recipe["encoding"]["precision"] == "float32"

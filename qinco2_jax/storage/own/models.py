@@ -50,14 +50,16 @@ def save(model: Model, path: atomic.PathLike) -> None:
     is_file = is_named_a_file and not places.is_folder(atomic.resolve(path))
     place = atomic.check_output(path, kind=model_file.KIND if is_file else "model")
     names = [name for name in atomic.names_of(path, place) if name in _loaded]
-    if names and _version(place) not in map(_loaded.get, names):
+    replaced = _version(place) if names else None
+    if names and replaced not in map(_loaded.get, names):
         _refuse_another(model, place)
     if is_file:
         model_file.write(place, describe(model), trees.by_name(model))
     else:
         snapshots.write(place, "model", describe(model), model)
-    for name in names:
-        _loaded.pop(name, None)
+    for name, version in list(_loaded.items()):
+        if name in names or version == replaced:  # a link is another name of the same model
+            _loaded.pop(name, None)
 
 
 def load(path: atomic.PathLike) -> Model:
