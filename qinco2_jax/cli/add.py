@@ -67,8 +67,8 @@ def _run(values: Flags) -> None:
         stack.callback(_remove_if_unused, folder)
         busy = f"Another process is writing {output}. Wait for it."
         with disk.locked_folder(folder, busy):
-            given = {"effort": values.effort}
-            index._add(Stretch(vectors, rows), ids, values.replace, True, given, folder / "rows")
+            part = Stretch(vectors, rows)
+            index.add(part, ids, replace=values.replace, workdir=folder, effort=values.effort)
             index.save(output)
         atomic.remove(folder)
     added = len(index) - before

@@ -32,7 +32,7 @@ def _merge(paths: list[Path], output: Path) -> int:
     """Each mapped index holds its file open, so very many indexes are first merged in groups."""
     if len(paths) <= _AT_ONCE:
         index = Index.load(paths[0], mmap=True)
-        index._merge(Index.load(path, mmap=True) for path in paths[1:])
+        index.merge(*paths[1:])
         index.save(output)
         return len(index)
     groups = [paths[start : start + _AT_ONCE] for start in range(0, len(paths), _AT_ONCE)]

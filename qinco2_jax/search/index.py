@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import io
 import math
+import os
 import tempfile
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -111,7 +112,10 @@ class Index:
         metric = metric or rows.metric or learned.metric
         request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits)
         training = whole.Training(prefer, code_size, num_lists, config, train_config, workdir)
-        return cls(*whole.build(learned, training, request, whole.Contents(rows, new, effort)))
+        index = cls(*whole.build(learned, training, request, whole.Contents(len(rows), effort)))
+        with tempfile.TemporaryDirectory() as folder:  # so that memory never holds the rows twice
+            index.add(rows, new, workdir=workdir or folder, progress=progress)
+        return index
 
     @classmethod
     @needing_packages()
@@ -310,12 +314,14 @@ class Index:
             "shallow": decoders.shallow.nbytes if decoders.shallow else 0,
         }
 
+    @needing_packages()
     def add(
         self,
         vectors: RowsLike,
         ids: Ids | None = None,
         *,
         replace: bool = False,
+        workdir: atomic.PathLike | None = None,
         progress: bool = True,
         **options: Unpack[EncodeArguments],
     ) -> np.ndarray:
@@ -325,10 +331,14 @@ class Index:
             vectors: An (n, d) array, the result of `open_vectors`, or one vector.
             ids: New integers from 0 up. By default they go on from the largest ever added.
             replace: Whether an id that is in use gets the new vector. Otherwise it is refused.
+            workdir: A folder for what has been encoded, from which the same call resumes.
             progress: Whether to show a progress bar.
             **options: The options of `encode`. After `build`, the default effort is the one it had.
         """
-        return self._add(vectors, ids, replace, progress, options)
+        rows = as_vectors(vectors, self._view.tables.dim)
+        new = self._new_ids(ids, len(rows), replace)
+        with filling.from_vectors(self._view.tables, rows, options, progress, workdir) as parts:
+            return self._insert(parts, len(rows), new, replace)
 
     @needing_packages()
     def add_codes(
@@ -353,12 +363,30 @@ class Index:
                 ids_lib.locate(lists, wanted)  # raises an error that names the unknown id
             self._view = self._view.changed(lists=rest)
 
-    def merge(self, *others: "Index") -> None:
+    def merge(self, *others: Index | atomic.PathLike) -> None:
         """Adds the vectors of indexes that have the same tables and other ids.
 
-        If any was loaded with `mmap`, the lists stay in their files, and `save` joins them.
+        A path is loaded with `mmap`, and only its lists are kept. If any index is mapped, the lists
+        stay in their files, and `save` joins them.
         """
-        self._merge(others)
+        labels, several, unverified, seen = [[*self._seen.loaded, "this index"][0]], [], [], []
+        for number, other in enumerate(others, 1):
+            if isinstance(other, str | os.PathLike):
+                other = Index.load(other, mmap=True)
+            if not isinstance(other, Index):
+                raise InputError(f"merge takes indexes or paths, not a {type(other).__name__}.")
+            labels.append([*other._seen.loaded, f"the other index {number}"][0])
+            seen.append(other._seen)
+            merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
+            several.append(other._view.lists)
+            unverified += other._unverified
+        with self._changing:
+            unverified += self._unverified
+            lists = merging.joined([self._view.lists, *several], labels, may_copy=not unverified)
+            self._unverified, self._view = unverified, self._view.changed(lists=lists)
+            for theirs in seen:  # this index now stands for their files too
+                self._seen.loaded += theirs.loaded
+                self._seen.stamps |= theirs.stamps
 
     def reconstruct(self, ids: Ids) -> np.ndarray:
         """The decoded vectors with these ids, refined if there are codes for that.
@@ -534,23 +562,6 @@ class Index:
         in_use = None if replace else self._view.lists
         return None if ids is None else ids_lib.check_new(ids, count, in_use)
 
-    @needing_packages()
-    def _add(
-        self,
-        vectors: RowsLike,
-        ids: Ids | None,
-        replace: bool,
-        progress: bool,
-        options: Any,
-        journal: Path | None = None,
-    ) -> np.ndarray:
-        """Implements `add`. A command passes `journal`, a file from which encoding can resume."""
-        tables = self._view.tables
-        rows = as_vectors(vectors, tables.dim)
-        new = self._new_ids(ids, len(rows), replace)
-        parts = filling.from_vectors(tables, rows, options, progress, journal)
-        return self._insert(parts, len(rows), new, replace)
-
     def _insert(self, parts: Any, count: int, ids: np.ndarray | None, replace: bool) -> np.ndarray:
         with self._changing:
             rest = self._view.lists
@@ -558,30 +569,11 @@ class Index:
                 ids = ids_lib.following(rest, count)
             elif replace:
                 rest = rest.without(ids)
-            else:  # again, since another thread may have added the same ids in the meantime
+            elif len(rest):  # again, since another thread may have added the same ids meanwhile
                 ids_lib.check_new(ids, count, rest)
             segments = rest.segments_of(filling.Blocks(self._view.tables, parts, ids))
             self._view = self._view.changed(lists=rest.added(segments))
         return ids
-
-    def _merge(self, others: Iterable[Index]) -> None:
-        """Merges `others`, keeping only their lists, so their tables need not all be in memory."""
-        labels, several, unverified, seen = [[*self._seen.loaded, "this index"][0]], [], [], []
-        for number, other in enumerate(others, 1):
-            if not isinstance(other, Index):
-                raise InputError(f"merge takes indexes, not a {type(other).__name__}.")
-            labels.append([*other._seen.loaded, f"the other index {number}"][0])
-            seen.append(other._seen)
-            merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
-            several.append(other._view.lists)
-            unverified += other._unverified
-        with self._changing:
-            unverified += self._unverified
-            lists = merging.joined([self._view.lists, *several], labels, may_copy=not unverified)
-            self._unverified, self._view = unverified, self._view.changed(lists=lists)
-            for theirs in seen:  # this index now stands for their files too
-                self._seen.loaded += theirs.loaded
-                self._seen.stamps |= theirs.stamps
 
     def _write(self, file: Any) -> None:
         with self._changing:

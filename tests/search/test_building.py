@@ -114,7 +114,7 @@ def test_a_stopped_build_resumes_to_the_same_index(is_damaged, stop_after, tmp_p
     expected, written = pickle.dumps(qj.Index.build(X, **QUICK)), stop_after(3)
     with pytest.raises(KeyboardInterrupt):
         qj.Index.build(X, workdir=tmp_path, **QUICK)
-    with next(tmp_path.glob("index-*/rows")).open("wb" if is_damaged else "ab") as file:
+    with (tmp_path / "index-rows").open("wb" if is_damaged else "ab") as file:
         file.write(b"torn")
     monkeypatch.setattr(pipeline, "fit_parts", lambda *_: pytest.fail("fitted again"))
     assert pickle.dumps(qj.Index.build(X, workdir=tmp_path, **QUICK)) == expected

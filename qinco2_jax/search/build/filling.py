@@ -1,5 +1,6 @@
 """From vectors or codes to the blocks of rows that lists are made of."""
 
+import contextlib
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -17,8 +18,10 @@ from qinco2_jax.search.score.block import Block, Entries, Numbers
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store import index_file
 from qinco2_jax.search.store.tables import Tables
-from qinco2_jax.storage.own.journal import Journal
+from qinco2_jax.storage import atomic
+from qinco2_jax.storage.own import journal
 
+_JOURNAL = "index-rows"
 # The caller is warned if more of the rows fit the model badly. Up to 1% of its own sample may.
 _WARNED_SHARE = 0.03
 
@@ -53,22 +56,28 @@ def record_type(tables: Tables) -> np.dtype:
     return np.dtype([("lists", "<i4"), ("words", "<u4"), *wide])
 
 
+@contextlib.contextmanager
 def from_vectors(
-    tables: Tables, vectors: Rows, options: Any, progress: bool, path: Path | None = None
-) -> np.ndarray | Path:
-    """Encodes vectors into rows. With `path`, it writes them there, and can resume from it."""
+    tables: Tables, vectors: Rows, options: Any, progress: bool, workdir: atomic.PathLike | None
+) -> Iterator[np.ndarray | Path]:
+    """Encodes vectors into rows. With a workdir they lie in a file, from which it can resume."""
     coder = coder_for(tables, options, len(vectors))
-    if path is None:
-        return _joined(tables, _encoded(tables, vectors, coder, progress, 0), len(vectors))
+    if workdir is None:
+        yield _joined(tables, _encoded(tables, vectors, coder, progress, 0), len(vectors))
+        return
     digest = hashlib.sha256(
         repr((tables.columns.formula, tables.layout, coder.name, vectors.shape)).encode()
     )
     for array in index_file.table_arrays(tables).values():
         digest.update(array.tobytes())
-    with Journal.open(path, f"Another process is writing {path}. Wait for it.") as journal:
-        done = journal.resume({"index": digest.hexdigest(), "vectors": vectors.checksum()})
-        journal.extend(_encoded(tables, vectors, coder, progress, done))
-    return path
+    folder = atomic.check_output(workdir, folder=True)
+    path = atomic.growing(folder / _JOURNAL, _JOURNAL)
+    with journal.Journal.open(path, f"Another process is writing {path}. Wait for it.") as file:
+        done = file.resume({"index": digest.hexdigest(), "vectors": vectors.checksum()})
+        file.extend(_encoded(tables, vectors, coder, progress, done))
+        yield path
+        if path.parent != folder:  # a bucket's rows lie in the temporary folder
+            journal.remove(path)
 
 
 def _encoded(

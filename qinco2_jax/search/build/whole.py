@@ -11,13 +11,11 @@ import functools
 import hashlib
 import json
 import logging
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
@@ -27,14 +25,13 @@ from qinco2_jax.errors import Damaged, InputError
 from qinco2_jax.host import inspection, metrics, parallel
 from qinco2_jax.host.progress import say
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.search.build import filling, pipeline, recipe
+from qinco2_jax.search.build import pipeline, recipe
 from qinco2_jax.search.build.pipeline import Request
 from qinco2_jax.search.score import coarse
 from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.store import index_file, legacy
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
-from qinco2_jax.storage.own import journal
 from qinco2_jax.training import quick
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.recipe import choose_network_steps
@@ -59,10 +56,9 @@ class Training(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """The vectors that `Index.build` adds, their ids, and the effort with which to encode them."""
+    """How many vectors `Index.build` will add, and the effort with which to encode them."""
 
-    vectors: Rows
-    ids: np.ndarray | None
+    count: int
     effort: float | None
 
 
@@ -77,7 +73,7 @@ def build(
         samples = train_config.max_samples or recipe.default_samples(len(sample))
         if not config.num_network_steps:
             effort, samples = effort or 1.0, 0  # without a beam, every effort is the same
-        _announce(config, sample.shape[1], len(contents.vectors), samples, effort, request.progress)
+        _announce(config, sample.shape[1], contents.count, samples, effort, request.progress)
     model = _model(sample, config, train_config, workdir, request)
     fit = functools.partial(
         pipeline.fit_parts, model, sample, request, None, train_config.max_seconds
@@ -93,24 +89,14 @@ def build(
         )
         return dataclasses.replace(tables, effort=chosen), lists, settings
 
-    with contextlib.ExitStack() as stack:
-        root = stack.enter_context(tempfile.TemporaryDirectory()) if workdir is None else workdir
-        root = atomic.resolve(root)
-        busy = f"Another process is building in {root}. Wait for it."
-        stack.enter_context(places.backend(root).locked_folder(root, busy))
-        job = [fingerprint(model), request._replace(progress=False), effort]
-        digest = hashlib.sha256(json.dumps(job).encode()).hexdigest()[:16]
-        path = root / f"index-{digest}" / "empty.index"
-        tables, lists, settings = _empty(path, fit_with_effort)
-        if config.num_network_steps:
-            _log.info(f"The index encodes with effort {tables.effort:g}.")
-        vectors, ids, _ = contents
-        local = atomic.growing(path, "rows")
-        rows = filling.from_vectors(tables, vectors, {}, request.progress, local)
-        if local.parent != path.parent:  # a bucket's rows lie in the temporary folder
-            stack.callback(journal.remove, local)
-        blocks = filling.Blocks(tables, rows, range(len(vectors)) if ids is None else ids)
-        return tables, lists.added(lists.segments_of(blocks)), settings
+    if workdir is None:
+        return fit_with_effort()
+    root = atomic.resolve(workdir)
+    job = [fingerprint(model), request._replace(progress=False), effort]
+    digest = hashlib.sha256(json.dumps(job).encode()).hexdigest()[:16]
+    busy = f"Another process is building in {root}. Wait for it."
+    with places.backend(root).locked_folder(root, busy):
+        return _empty(root / f"index-{digest}" / "empty.index", fit_with_effort)
 
 
 def choose_configs(
