@@ -21,8 +21,9 @@ from qinco2_jax.host.metrics import choose_metric
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
 from qinco2_jax.search.build import coders, filling
 from qinco2_jax.search.query import description
+from qinco2_jax.search.query.measurer import Measurer
 from qinco2_jax.search.query.searcher import Searcher
-from qinco2_jax.search.query.view import Call, View
+from qinco2_jax.search.query.view import View
 from qinco2_jax.search.store import ids as ids_lib
 from qinco2_jax.search.store import index_file, merging
 from qinco2_jax.search.store.filters import Allowed, Filter
@@ -448,7 +449,7 @@ class Index:
             nprobe, aq_shortlist, pair_shortlist, ef_search, patience, tail_margin, exact_shortlist
         )
         view = self._view
-        return view.search(view.read(queries), k, Call(knobs, allowed_ids, originals))
+        return view.search(view.read(queries), k, knobs, allowed_ids, originals)
 
     def range_search(
         self,
@@ -473,7 +474,7 @@ class Index:
         radius = limits.check_float("radius", radius, -math.inf, math.inf)
         most, view = limits.check_int("max_results", max_results, 1, limits.MAX_RESULTS), self._view
         return view.within(
-            view.read(queries), radius, most, Call(Knobs(nprobe), allowed_ids, originals)
+            view.read(queries), radius, most, allowed_ids, knobs=Knobs(nprobe), originals=originals
         )
 
     def warm_up(self, *, adding: bool = True) -> None:
@@ -547,7 +548,7 @@ class Index:
         limits.check_int("The number of queries", len(rows), 1)
         truth = scores.first_neighbors(ground_truth, len(rows), neighbors)
         ids_lib.check_truth(view.lists, truth.ravel())
-        front = tuning.Tuner(view, rows, originals, truth).pareto_front(k)
+        front = tuning.Tuner(Measurer(view, rows, truth, originals)).pareto_front(k)
         if target_recall is not None:
             point, is_exact = tuning.fastest(front, target_recall), originals is not None
             found = {"neighbors": neighbors, "recall": point.recall}

@@ -1,28 +1,26 @@
 """From settings to a plan, with no index."""
 
-import itertools
 import types
 
 import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.search.query.plan import Scope, make_plan
-from qinco2_jax.search.query.routes import By, offered, routes
+from qinco2_jax.search.query.routes import By, offered
 from qinco2_jax.search.store.settings import Knobs, Measured, Settings, Tuned
 
 MEASURED = Measured(Knobs(20, 200, 40, None, 20, 4.0, 50), 100_000, margin=0.5, pruned_up_to=80)
 SETTINGS = Settings(MEASURED)
 
 
-def scope(middle=None, refined=False, calibrated=False, network=True, size=100_000, **more):
-    decoders, config = (
-        types.SimpleNamespace(middle=middle),
-        types.SimpleNamespace(has_network=network),
-    )
-    tables = types.SimpleNamespace(
-        refinement=refined, is_calibrated=calibrated, decoders=decoders, config=config
-    )
-    return Scope(routes(tables), 1000, size, size)._replace(**more)
+def scope(middle=None, refined=False, size=100_000, **more):
+    return Scope(middle, refined, 1000, size, size)._replace(**more)
+
+
+def routes(middle=None, calibrated=False, network=True):
+    fields = types.SimpleNamespace
+    parts = {"decoders": fields(middle=middle), "config": fields(has_network=network)}
+    return offered(fields(refinement=None, is_calibrated=calibrated, **parts))
 
 
 def funnel(plan):
@@ -42,6 +40,11 @@ def funnel(plan):
         ({"middle": "shallow", "is_exact": True}, {}, [50, (By.ORIGINALS, 10)]),
         ({"middle": "pairwise", "is_exact": True}, {}, [200, (By.MIDDLE, 50), (By.ORIGINALS, 10)]),
         ({"is_exact": True}, {"pair_shortlist": 90}, [90, (By.MODEL, 50), (By.ORIGINALS, 10)]),
+        (
+            {"middle": "shallow", "is_exact": True},
+            {"pair_shortlist": 90},
+            [200, (By.MIDDLE, 90), (By.MODEL, 50), (By.ORIGINALS, 10)],
+        ),
         ({"refined": True}, {}, [200, (By.REFINEMENT, 10)]),
         ({"refined": True, "is_exact": True}, {"pair_shortlist": 90}, [50, (By.ORIGINALS, 10)]),
     ],
@@ -50,31 +53,10 @@ def test_the_shortlists_choose_the_route(kind, knobs, expected):
     assert funnel(make_plan(SETTINGS, scope(**kind), 10, Knobs(**knobs))) == expected
 
 
-@pytest.mark.parametrize(
-    "kind", [{}, {"middle": "shallow"}, {"middle": "pairwise"}, {"refined": True}]
-)
-def test_a_caller_reaches_the_listed_routes_and_no_other(kind):
-    lengths = itertools.product((False, True), (None, 0, 90, 300))
-    plans = (
-        make_plan(SETTINGS, scope(**kind, is_exact=e), 10, Knobs(pair_shortlist=n))
-        for e, n in lengths
-    )
-    reached, listed = (
-        {tuple(s.by for s in p.stages) for p in plans},
-        {r.stages for r in scope(**kind).routes},
-    )
-    # A middle decoder is never skipped when it would be the only stage before the results.
-    skipping = {"shallow": {()}, "pairwise": {(), (By.ORIGINALS,)}}.get(kind.get("middle"), set())
-    assert reached == listed - skipping
-
-
 def test_the_decoded_ranking_offers_only_routes_that_end_with_the_model():
-    assert offered(scope("shallow").routes, False) == [(By.MODEL,), (By.MIDDLE, By.MODEL)]
-    assert offered(scope("pairwise", calibrated=True).routes, False) == [
-        (By.MIDDLE, By.MODEL),
-        (By.MIDDLE,),
-    ]
-    assert offered(scope(calibrated=True, network=False).routes, False) == [()]
+    assert routes("shallow") == [(By.MODEL,), (By.MIDDLE, By.MODEL)]
+    assert routes("pairwise", calibrated=True) == [(By.MIDDLE, By.MODEL), (By.MIDDLE,)]
+    assert routes(calibrated=True, network=False) == [()]
 
 
 def test_a_plan_holds_its_own_longer_tries_unless_the_shortlist_was_chosen():

@@ -25,10 +25,11 @@ from qinco2_jax.search import sizes
 from qinco2_jax.search.build.yardstick import TOLERANCE, Yardstick
 from qinco2_jax.search.query import originals
 from qinco2_jax.search.query.candidates import Candidates
-from qinco2_jax.search.query.plan import Plan, Scan, Stage, make_plan
+from qinco2_jax.search.query.measurer import Measurer
+from qinco2_jax.search.query.plan import Scan, Stage
 from qinco2_jax.search.query.routes import By, offered
 from qinco2_jax.search.query.searcher import Searcher
-from qinco2_jax.search.query.selected import Selected
+from qinco2_jax.search.query.view import View
 from qinco2_jax.search.score.block import Block
 from qinco2_jax.search.score.decoders import MOST_CHECKED
 from qinco2_jax.search.score.metric import Vectors
@@ -126,35 +127,32 @@ class _Bench:
 
     def __init__(self, tables: Tables, vectors: Vectors, block: Block) -> None:
         rows, self._kinds, kept = _split(vectors)
-        self._tables, self._searcher = tables, Searcher(tables)
-        self._queries, name = tables.metric.prepare(vectors[rows]), tables.metric.name
-        self._truth = kept[
-            exact.nearest(self._queries, as_rows(vectors[kept]).blocks(), USUAL_K, name)
-        ]
-        lists = tables.empty_lists()
-        database = block.take(kept)._replace(ids=kept)
-        self._selected = Selected(lists.added(lists.segments_of([database])))
-        self._some = some = spread(len(rows), _QUERIES)
-        self.yardstick = Yardstick(
-            tables, vectors, database, self._queries[some], self._truth[some]
-        )
-        self.routes = offered(self._searcher.routes, is_exact=False)
+        queries, name = vectors[rows], tables.metric.name
+        truth = kept[exact.nearest(queries, as_rows(vectors[kept]).blocks(), USUAL_K, name)]
+        lists, database = tables.empty_lists(), block.take(kept)._replace(ids=kept)
+        lists = lists.added(lists.segments_of([database]))
+        view = View(Searcher(tables), lists, Settings(Measured(Knobs())))
+        self._tables, self._measurer = tables, Measurer(view, queries, truth)
+        self._run, self._some = self._measurer.run, spread(len(rows), _QUERIES)
+        some = tables.metric.prepare(queries[self._some]), truth[self._some]
+        self.yardstick, self.routes = Yardstick(tables, vectors, database, *some), offered(tables)
         self._is_final = self.routes == [()]  # nothing re-ranks, so a shorter shortlist will do
         length = min(len(kept), _MAX_SHORTLIST // 2 if self._is_final else _MAX_SHORTLIST)
         self._widest = Scan(min(tables.num_lists, _MAX_PROBES), length)
-        self._scanned = self._scan(self._widest)
+        self._scanned = self._run(self._widest)
 
     def outcome(self, route: tuple[By, ...]) -> _Outcome:
         """The shortest shortlists with which a route finds nearly all that it could."""
-        scanned, everything = self._scanned, np.ones(self._truth.shape, bool)
+        scanned, everything = self._scanned, np.ones(self._measurer.truth.shape, bool)
         exact_shortlist = max(self._shortlist(scanned, everything, _HASTY_LOSS), 2 * USUAL_K)
-        knobs, size = Knobs(1, 16, 0, exact_shortlist=exact_shortlist), self._selected.size
+        knobs, size = (
+            Knobs(1, 16, 0, exact_shortlist=exact_shortlist),
+            len(self._measurer.view.lists),
+        )
         if self._is_final:
             return _Outcome(route, Measured(knobs, size), self._is_among(scanned, USUAL_K))
         if By.REFINEMENT in route:
-            earned = self._is_among(
-                self._scan(self._widest, Stage(By.REFINEMENT, USUAL_K)), USUAL_K
-            )
+            earned = self._is_among(self._run(self._widest, Stage(By.REFINEMENT, USUAL_K)), USUAL_K)
             length = self._shortlist(scanned, earned, _REFINED_LOSS)
             return _Outcome(route, Measured(knobs._replace(aq_shortlist=length), size), earned)
         before = self._by_middle if By.MIDDLE in route else scanned
@@ -169,21 +167,24 @@ class _Bench:
 
     def recall(self, outcome: _Outcome) -> float:
         """Returns what a route finds at its widest, as the yardstick scores it."""
-        return self.yardstick.recall(np.where(outcome.earned, self._truth, -1)[self._some])
+        return self.yardstick.recall(np.where(outcome.earned, self._measurer.truth, -1)[self._some])
 
     def checked(self, tables: Tables, measured: Measured) -> Measured:
         """Returns these defaults with their recall, or wider ones if they trail brute force."""
-        searcher = self._searcher if tables is self._tables else Searcher(tables)
+        view, queries = self._measurer.view, self._measurer.queries[self._some]
+        view = view if tables is self._tables else view.changed(searcher=Searcher(tables))
 
         def search(own: Measured) -> np.ndarray:
-            plan = make_plan(Settings(own), searcher.scope(self._selected), USUAL_K, Knobs())
-            return searcher(self._queries[self._some], self._selected, plan).ids
+            return view.changed(settings=Settings(own)).search(
+                queries, USUAL_K, Knobs(), None, None
+            )[1]
 
         return self.yardstick.widened(measured, search)
 
     def remote(self) -> float | None:
         """Returns `Measured.remote`: a little beyond what 99% of the queries have."""
-        costs = self._searcher.remoteness(self._queries, self._selected)
+        view, queries = self._measurer.view, self._tables.metric.prepare(self._measurer.queries)
+        costs = view.searcher.remoteness(queries, view.select(None))
         usual, high = np.quantile(costs, [0.5, 0.99], method="lower").tolist()
         return high + (high - usual) / 4 if math.isfinite(high - usual) else None
 
@@ -195,7 +196,7 @@ class _Bench:
             values: Sequence[Any], scan_for: Callable[[Any], Scan], counted: np.ndarray, loss: float
         ) -> Any:
             def is_enough(value: Any) -> bool:
-                is_lost = counted & ~self._is_among(self._scan(scan_for(value)), keep)
+                is_lost = counted & ~self._is_among(self._run(scan_for(value)), keep)
                 # There are few nearest neighbours, so a little more loss among them is chance.
                 kinds = (is_lost[self._kinds == kind] for kind in np.unique(self._kinds))
                 return all(lost.mean() <= loss and lost[:, 0].mean() <= 2 * loss for lost in kinds)
@@ -205,12 +206,12 @@ class _Bench:
         margin, most = math.inf, self._widest.nprobe
         if self._tables.layout.num_tail:
             scan = Scan(max(most // 8, min(most, 16)), keep)  # so that the margin alone decides
-            counted = route.earned & self._is_among(self._scan(scan), keep)
+            counted = route.earned & self._is_among(self._run(scan), keep)
             margin = least(
                 _TAIL_MARGINS, lambda m: scan._replace(tail_margin=m), counted, _TAIL_LOSS
             )
         scan = Scan(1, keep, USUAL_K, tail_margin=margin)
-        counted = route.earned & self._is_among(self._scan(scan._replace(nprobe=most)), keep)
+        counted = route.earned & self._is_among(self._run(scan._replace(nprobe=most)), keep)
         ladder = np.unique(np.geomspace(min(SAFE_PATIENCE, most), most, 32).round().astype(int))
         is_hasty = self._tables.layout.is_blocked and not self._tables.refinement
         loss = _HASTY_LOSS if is_hasty else _PROBE_LOSS
@@ -219,7 +220,7 @@ class _Bench:
 
     @functools.cached_property
     def _by_model(self) -> Candidates:
-        return self._scan(self._widest, Stage(By.MODEL, USUAL_K))
+        return self._run(self._widest, Stage(By.MODEL, USUAL_K))
 
     @functools.cached_property
     def _middle_length(self) -> int:
@@ -231,14 +232,14 @@ class _Bench:
     @functools.cached_property
     def _by_middle(self) -> Candidates:
         length = min(self._middle_length, self._widest.keep)
-        return self._scan(self._widest._replace(keep=length), Stage(By.MIDDLE, length))
+        return self._run(self._widest._replace(keep=length), Stage(By.MIDDLE, length))
 
     def _for_the_model(self, before: Candidates) -> tuple[int, float, float]:
         """The model's shortlist, its margin and its time, given what the stage before it finds."""
         final, metric, model = self._by_model, self._tables.metric, self._tables.decoders.weights
         earned = self._is_among(final, USUAL_K)
         length = self._shortlist(before, earned, _NETWORK_LOSS)
-        places = np.nan_to_num(_places(before.ids, self._truth) - 1, posinf=0).astype(int)
+        places = np.nan_to_num(self._measurer.places(before.ids) - 1, posinf=0).astype(int)
 
         def margin(k: int, counted: np.ndarray) -> float:
             lags = np.take_along_axis(metric.lags(before.costs, k), places[:, :k], 1)
@@ -246,21 +247,18 @@ class _Bench:
 
         # Even a scan without error passes a few on, since later data may be less like the sample.
         floor = float(np.median(np.nan_to_num(metric.lags(before.costs, 1)[:, 3], posinf=0)))
-        first = self._truth[:, :1] == final.ids[:, :1]
+        first = self._measurer.truth[:, :1] == final.ids[:, :1]
         allowed = _MARGIN_SLACK * max(margin(1, first), margin(USUAL_K, earned), floor)
         decoded = (metric.lags(before.costs[:, :length], USUAL_K) <= allowed).sum(axis=1).mean()
         each = _CANDIDATE_TIME + _MEGAFLOP_TIME * flops.decode_megaflop(model.config, model.dim)
         return length, allowed, float(decoded * each)
 
-    def _scan(self, scan: Scan, *stages: Stage) -> Candidates:
-        return self._searcher(self._queries, self._selected, Plan(scan, stages))
-
     def _is_among(self, found: Candidates, count: int) -> np.ndarray:
         """Which true neighbours are among each query's first `count`."""
-        return np.isfinite(_places(found.ids[:, :count], self._truth))
+        return self._measurer.finds(found.ids, count)
 
     def _shortlist(self, found: Candidates, counted: np.ndarray, loss: float) -> int:
-        return int(max(self._least(_places(found.ids, self._truth), counted, loss), 16))
+        return int(max(self._least(self._measurer.places(found.ids), counted, loss), 16))
 
     def _least(self, needs: np.ndarray, counted: np.ndarray, loss: float) -> float:
         """Returns the least value that meets all but a share `loss` of the neighbours' `needs`."""
@@ -288,9 +286,3 @@ def _split(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows = np.concatenate([indexed, familiar, new[is_taken]])
     is_kept[rows[count:]] = False
     return rows, np.arange(len(rows)) // count, np.flatnonzero(is_kept)
-
-
-def _places(ranked: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Returns each wanted value's rank in its row of `ranked`, from 1, or infinity if absent."""
-    is_there = ranked[:, None] == wanted[:, :, None]
-    return np.where(is_there.any(axis=2), is_there.argmax(axis=2) + 1, math.inf)

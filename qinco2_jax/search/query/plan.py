@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.search import sizes
-from qinco2_jax.search.query.routes import By, Route
+from qinco2_jax.search.query.routes import By
 from qinco2_jax.search.store.settings import USUAL_K, Knobs, Settings
 
 _ROWS_PER_RESULT = 32  # by default, the lists that are probed hold at least so many
@@ -17,22 +17,20 @@ class Scope(NamedTuple):
     """What is searched.
 
     Attributes:
-        routes: The routes that the index has.
+        middle: The name of the index's middle decoder, if it has one.
+        is_refined: Whether it has refinement codes, which replace every other decoder.
         num_lists: How many lists it has.
         size: How many vectors it has.
         allowed: How many of them a filter passes.
         is_exact: Whether the caller has given the originals.
     """
 
-    routes: tuple[Route, ...]
+    middle: str | None
+    is_refined: bool
     num_lists: int
     size: int
     allowed: int
     is_exact: bool = False
-
-    def has(self, stage: By) -> bool:
-        """Whether any route has this stage."""
-        return any(stage in route.stages for route in self.routes)
 
 
 class Scan(NamedTuple):
@@ -135,18 +133,19 @@ def _stages(
     first = min(max(knobs.aq_shortlist, last), size)
     # With originals, the model takes part only if the caller asks it to narrow a longer list.
     has_model = (asked.pair_shortlist or 0) > last if scope.is_exact else knobs.pair_shortlist > 0
-    for_model = min(max(knobs.pair_shortlist, last), first) * has_model
-    inputs = {  # how many candidates each stage would be given, or 0 if it has nothing to do
-        By.MIDDLE: first * (for_model < first),
+    for_model = min(max(knobs.pair_shortlist, last), first) * (has_model and not scope.is_refined)
+    # Straight before the originals, a shallow decoder would take as long as those that it spares.
+    has_middle = scope.middle and (has_model or not scope.is_exact or scope.middle == "pairwise")
+    inputs = {  # how many candidates each stage is given, or 0 if it has nothing to do
+        By.MIDDLE: first if has_middle and for_model < first else 0,
         By.MODEL: for_model,
-        By.REFINEMENT: first * (not scope.is_exact),
+        By.REFINEMENT: first * (scope.is_refined and not scope.is_exact),
         By.ORIGINALS: last * scope.is_exact,
     }
-    possible = (route.stages for route in scope.routes if all(map(inputs.get, route.stages)))
-    route = max((r for r in possible if (By.ORIGINALS in r) == scope.is_exact), key=len)
+    route = [by for by in By if inputs[by]]
     # The margin was measured on the middle decoder's costs, if the index has that decoder.
     is_pruned = knobs.pair_shortlist <= settings.measured.longest_pruned(scope.size)
-    is_pruned &= (By.MIDDLE in route) == scope.has(By.MIDDLE)
+    is_pruned &= (By.MIDDLE in route) == bool(scope.middle)
     margins = {By.MODEL: settings.measured.margin if is_pruned else None}
     keep, *keeps = *(inputs[by] for by in route), k if scope.is_exact else last
     return keep, tuple(Stage(by, n, margins.get(by)) for by, n in zip(route, keeps, strict=True))
@@ -163,7 +162,7 @@ def widened(settings: Settings, scope: Scope, k: int) -> Knobs:
     for_model, is_measured = knobs.pair_shortlist, settings.measured.pruned_up_to
     per_result = min(4.0, max(1.5, for_model / USUAL_K)) if is_measured else 1.5
     # Originals also find the neighbours that are coded badly, which tend to lie in later lists.
-    longer = 2 if scope.is_exact and not (tuned.is_exact or scope.has(By.REFINEMENT)) else 1
+    longer = 2 if scope.is_exact and not (tuned.is_exact or scope.is_refined) else 1
     return knobs._replace(
         nprobe=math.ceil(nprobe),
         aq_shortlist=knobs.aq_shortlist + 4 * more_results,
@@ -181,7 +180,7 @@ def overridden(knobs: Knobs, scope: Scope, own: Knobs) -> Knobs:
         values = {"ef_search": None, "patience": 0} | values
     elif values.get("patience"):
         values = {"ef_search": None, "nprobe": 1} | values
-    if "aq_shortlist" in values and knobs.pair_shortlist and not scope.has(By.MIDDLE):
+    if "aq_shortlist" in values and knobs.pair_shortlist and not scope.middle:
         values.setdefault("pair_shortlist", values["aq_shortlist"])  # or it has no effect
     if "pair_shortlist" in values:
         values.setdefault("aq_shortlist", max(knobs.aq_shortlist or 0, values["pair_shortlist"]))

@@ -1,7 +1,7 @@
-"""The routes that a search may take after the scan, for the plan, the defaults and `tune`."""
+"""The stages that may follow the scan. A route is some of them, in this order."""
 
 import enum
-from typing import NamedTuple
+from typing import TypeAlias
 
 from qinco2_jax.search.store.tables import Tables
 
@@ -15,6 +15,8 @@ class By(enum.StrEnum):
     ORIGINALS = "originals"
 
 
+Route: TypeAlias = tuple[By, ...]
+
 # The setting that says how many candidates each stage is given.
 SHORTLISTS = {
     By.MIDDLE: "aq_shortlist",
@@ -24,43 +26,15 @@ SHORTLISTS = {
 }
 
 
-class Route(NamedTuple):
-    """The stages after the scan, in order.
-
-    Attributes:
-        stages: What each stage ranks by. It is empty if the scan's results are final.
-        is_offered: Whether a build or `tune` may make it the default. A caller may ask for any.
-    """
-
-    stages: tuple[By, ...]
-    is_offered: bool = False
-
-
-def routes(tables: Tables) -> tuple[Route, ...]:
-    """Returns all the routes of an index. Of those without originals, the most accurate lead."""
-    exact = Route((By.ORIGINALS,), True)
+def offered(tables: Tables) -> list[Route]:
+    """The routes that may be the default without originals. The most accurate is the first."""
     if tables.refinement:  # its codes are more accurate than the model, and so replace it
-        return Route((By.REFINEMENT,), True), exact
-    # The decoded ranking promises the model's own distances, so its default ends with the model.
-    may_end_early, middle = tables.is_calibrated, tables.decoders.middle
-    # Without a network, the scan has already worked out the calibrated estimate.
-    is_model_useful = tables.config.has_network or not may_end_early
+        return [(By.REFINEMENT,)]
     # A pairwise decoder is always used. A shallow one is dropped if it does not earn its time.
-    may_skip_middle = middle != "pairwise"
-    every = [
-        Route((By.MODEL,), is_model_useful and may_skip_middle),
-        Route((By.MIDDLE, By.MODEL), True),
-        Route((), may_end_early and may_skip_middle),
-        Route((By.MIDDLE,), may_end_early),
-        exact,
-        Route((By.MODEL, By.ORIGINALS)),
-        Route((By.MIDDLE, By.MODEL, By.ORIGINALS)),
-    ]
-    if not may_skip_middle:  # the shallow decoder would take as long as the originals it spares
-        every.append(Route((By.MIDDLE, By.ORIGINALS)))
-    return tuple(route for route in every if middle or By.MIDDLE not in route.stages)
-
-
-def offered(every: tuple[Route, ...], is_exact: bool) -> list[tuple[By, ...]]:
-    """The stages of each route that may be the default, with originals or without them."""
-    return [r.stages for r in every if r.is_offered and (By.ORIGINALS in r.stages) == is_exact]
+    starts: list[Route] = [] if tables.decoders.middle == "pairwise" else [()]
+    starts += [(By.MIDDLE,)] if tables.decoders.middle else []
+    whole = [(*start, By.MODEL) for start in starts]
+    if not tables.is_calibrated:  # the decoded ranking promises the model's own distances
+        return whole
+    # Without a network, the scan has already worked out the calibrated estimate.
+    return whole + starts if tables.config.has_network else starts

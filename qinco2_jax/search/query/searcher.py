@@ -11,7 +11,7 @@ import numpy as np
 from qinco2_jax.errors import needing_packages
 from qinco2_jax.host import parallel
 from qinco2_jax.search import sizes
-from qinco2_jax.search.query import routes, stages
+from qinco2_jax.search.query import stages
 from qinco2_jax.search.query.candidates import Candidates, join
 from qinco2_jax.search.query.originals import Originals, Verifier
 from qinco2_jax.search.query.plan import Plan, Scan, Scope, Stage
@@ -35,11 +35,11 @@ class Searcher:
         self.tables, self._scanner, self._verifier = tables, Scanner(tables), Verifier(tables)
         self._crowded = _CROWDED * tables.metric.as_cost(tables.usual_error)
         self._by_middle = functools.partial(stages.by_middle_decoder, tables)
-        self.routes, self._num_lists = routes.routes(tables), tables.num_lists
+        self._facts = tables.decoders.middle, tables.refinement is not None, tables.num_lists
 
     def scope(self, selected: Selected, is_exact: bool = False) -> Scope:
         """What a plan needs to know of this index."""
-        return Scope(self.routes, self._num_lists, selected.total, selected.size, is_exact)
+        return Scope(*self._facts, selected.total, selected.size, is_exact)
 
     def __call__(
         self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None = None

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.arrays import is_among
 from qinco2_jax.errors import InputError
+from qinco2_jax.search.query.measurer import Measurer
 from qinco2_jax.search.query.plan import widened
 from qinco2_jax.search.query.routes import SHORTLISTS, By, offered
-from qinco2_jax.search.query.view import Call, View
 from qinco2_jax.search.store.settings import LEAST_PATIENCE, Knobs, Settings
 
 Space = dict[str, list[Any]]  # each knob's values, from the narrowest to the widest
@@ -43,12 +42,12 @@ class OperatingPoint:
 
 
 class Tuner:
-    """Runs a search of fixed queries, whose (queries, neighbours) true ids are known."""
+    """Times the measurer's search with many settings."""
 
-    def __init__(self, view: View, queries: np.ndarray, originals: Any, truth: np.ndarray) -> None:
-        self._tables, self._measured, self._truth = view.tables, view.settings.measured, truth
-        self._scope = view.searcher.scope(view.select(None), originals is not None)
-        self._search = lambda k, knobs: view.search(queries, k, Call(knobs, None, originals))[1]
+    def __init__(self, measurer: Measurer) -> None:
+        view, self._measurer = measurer.view, measurer
+        self._tables, self._measured = view.tables, view.settings.measured
+        self._scope = view.searcher.scope(view.select(None), measurer.originals is not None)
 
     def pareto_front(self, k: int) -> list[OperatingPoint]:
         """The settings that no other beats in both speed and recall, fastest first."""
@@ -59,8 +58,8 @@ class Tuner:
             chosen = zip(space.items(), key, strict=True)
             return self._knobs({name: values[at] for (name, values), at in chosen}, k)
 
-        found = self._search(100, knobs_at(tuple(last)))  # this also warms up
-        if (found == self._truth[:, :1]).any(axis=1).mean() < _MIN_PLAUSIBLE_RECALL:
+        found = self._measurer.search(100, knobs_at(tuple(last)))  # this also warms up
+        if self._measurer.finds(found)[:, 0].mean() < _MIN_PLAUSIBLE_RECALL:
             raise InputError(
                 "The ground truth is for another database, other queries or another metric: "
                 "hardly any query has its neighbour among the first 100 results."
@@ -77,7 +76,7 @@ class Tuner:
         settings = Settings(measured._replace(knobs=around, size=0))
         start: Any = widened(settings, scope._replace(num_lists=0), k)
         probes = 2 * max(start.nprobe, start.patience or 0, LEAST_PATIENCE)
-        probes *= 2 if scope.is_exact or scope.has(By.REFINEMENT) else 1
+        probes *= 2 if scope.is_exact or scope.is_refined else 1
         space: Space = {
             "probes": _ladder(1, min(probes, tables.num_lists), 1.3),
             "ef_per_probe": [1, 2, 4] if tables.decoders.coarse.graph else [0],
@@ -89,7 +88,7 @@ class Tuner:
             By.REFINEMENT: _ladder(k, 4 * max(k, (usual.aq_shortlist or 0) // 2, 16), 1.4),
             By.ORIGINALS: _ladder(k, 2 * max(start.exact_shortlist, 32), 1.4),
         }
-        routes = offered(scope.routes, scope.is_exact)
+        routes = [(By.ORIGINALS,)] if scope.is_exact else offered(tables)
         space |= {SHORTLISTS[by]: ladders[by] for by in By if any(by in r for r in routes)}
         if not scope.is_exact and not all(By.MODEL in route for route in routes):
             space["pair_shortlist"] = [0, *space.get("pair_shortlist", [])]  # 0 skips the model
@@ -113,9 +112,9 @@ class Tuner:
         seconds: list[float] = []
         while len(seconds) < 2 or (len(seconds) < 5 and sum(seconds) < _STEADY_SECONDS):
             start = time.perf_counter()  # the first call may compile
-            found = self._search(k, knobs)
+            found = self._measurer.search(k, knobs)
             seconds.append(time.perf_counter() - start)
-            recall = float(is_among(self._truth, found).mean())
+            recall = float(self._measurer.finds(found).mean())
             if recall <= to_beat:
                 return None
         settings = dict.fromkeys(("ef_search", "patience", "tail_margin")) | knobs.given()

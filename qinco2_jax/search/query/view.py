@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,14 +27,6 @@ Results = tuple[np.ndarray, np.ndarray]
 Ranges = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _OUTGROWN = 10  # times the size of a small sample, from which its defaults get a warning
-
-
-class Call(NamedTuple):
-    """What a caller gave a search, besides the queries."""
-
-    knobs: Knobs
-    allowed: Allowed = None
-    originals: OriginalsLike | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,24 +63,33 @@ class View:
         prepared = allowed if isinstance(allowed, Filter) else Filter(allowed)
         return Selected(self.lists, prepared.select(self.lists, is_one_of_many))
 
-    def search(self, queries: Vectors, k: int, call: Call) -> Results:
+    def search(
+        self,
+        queries: Vectors,
+        k: int,
+        knobs: Knobs,
+        allowed: Allowed,
+        originals: OriginalsLike | None,
+    ) -> Results:
         """Implements `Index.search`, for queries that `read` has checked."""
         k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
         limits.check_int("k times the number of queries", k * len(queries), 0, limits.MAX_RESULTS)
-        if isinstance(call.allowed, Filter | None):  # the usual cases, which need no copying
-            return self.among(queries, k, self.select(call.allowed), call)
+        if isinstance(allowed, Filter | None):  # the usual cases, which need no copying
+            return self.among(queries, k, self.select(allowed), knobs, originals)
         distances, ids = _blank(len(queries), k)
-        for some, selected in self._by_filter(call.allowed, len(queries)):
-            distances[some], ids[some] = self.among(queries[some], k, selected, call)
+        for some, selected in self._by_filter(allowed, len(queries)):
+            distances[some], ids[some] = self.among(queries[some], k, selected, knobs, originals)
         return distances, ids
 
-    def within(self, queries: Vectors, radius: float, max_results: int, call: Call) -> Ranges:
+    def within(
+        self, queries: Vectors, radius: float, max_results: int, allowed: Allowed, **options: Any
+    ) -> Ranges:
         """Implements `Index.range_search`, for queries that `read` has checked."""
         numbers, room = np.arange(len(queries)), max_results
         pieces = [(numbers[:0], *_blank(0))]
         is_inside = functools.partial(self.tables.metric.is_within, radius=radius)
-        for some, selected in self._by_filter(call.allowed, len(queries)):
-            search = functools.partial(self.among, selected=selected, call=call)
+        for some, selected in self._by_filter(allowed, len(queries)):
+            search = functools.partial(self.among, selected=selected, **options)
             found = radius_lib.within(search, queries[some], is_inside, selected.size, room)
             if found is None:
                 raise InputError(
@@ -102,9 +103,16 @@ class View:
         starts = np.searchsorted(askers[order], np.arange(len(queries) + 1))
         return starts, distances[order], ids[order]
 
-    def among(self, queries: Vectors, k: int, selected: Selected, call: Call) -> Results:
+    def among(
+        self,
+        queries: Vectors,
+        k: int,
+        selected: Selected,
+        knobs: Knobs,
+        originals: OriginalsLike | None,
+    ) -> Results:
         """Returns each query's `k` nearest distances and ids among the `selected` rows."""
-        tables, metric, (knobs, _, originals) = self.tables, self.tables.metric, call
+        tables, metric = self.tables, self.tables.metric
         scope = self.searcher.scope(selected, originals is not None)
         plan = make_plan(self.settings, scope, k, knobs)
         measured = max(self.settings.measured.size, self.settings.tuned.size)
