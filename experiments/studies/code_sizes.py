@@ -20,7 +20,6 @@ import report
 import runner
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.codec.model import network_only
-from qinco2_jax.search.build import recipe
 from qinco2_jax.search.score import coarse
 from qinco2_jax.training import completion, data
 from qinco2_jax.training.recipe import resolve
@@ -46,11 +45,13 @@ def run(study: Study) -> None:
 
     def trained(preset: str, size: int) -> qj.Model:
         config = qj.ModelConfig.preset(
-            preset, num_steps=sizes[0], num_lists=num_lists, **study.size.network
+            preset,
+            num_steps=sizes[0],
+            network_steps=sizes[0],
+            num_lists=num_lists,
+            **study.size.network,
         )
-        training = recipe.with_length(
-            qj.TrainConfig(max_samples=study.size.samples), config, len(rows)
-        )
+        training = qj.TrainConfig(max_samples=study.size.samples)
         folder = study.folder / "models" / study.key(config, training, ignoring=("effort",))
         make = functools.partial(
             qj.train, rows, config, training, metric=study.metric, progress=False
@@ -67,10 +68,8 @@ def run(study: Study) -> None:
 
     def contestant(preset: str, bytes: int) -> Row:
         model = trained(preset, bytes)
-        index = qj.Index.from_model(model, study.database, ranking="calibrated", progress=False)
-        adding = measuring.timed(
-            lambda: index.add(study.database, effort=values.effort, progress=False)
-        )[0]
+        index = qj.Index.from_model(model, study.database, effort=values.effort, progress=False)
+        adding = measuring.timed(lambda: index.add(study.database, progress=False))[0]
         widest: Row = {
             "nprobe": num_lists,
             "aq_shortlist": 200,

@@ -21,6 +21,7 @@ import runner
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.search.score import coarse
 from qinco2_jax.search.store import ids
+from qinco2_jax.training.recipe import default_samples
 from runner import Row, Study
 from search_benchmark import Benchmark, best_recall, fastest, near_its_best
 
@@ -47,7 +48,9 @@ def our_file(study: Study, size: int, num_lists: int, kind: Kind) -> Path:
     """Encoding takes most of a build, so the other kinds copy the calibrated index's codes."""
 
     def build() -> qj.Index:
-        training = runner.DEFAULT_TRAINING if study.values.size != "smoke" else None
+        samples = default_samples(qj.ModelConfig(), len(study.train_data))  # as if it had no lists
+        training = runner.DEFAULT_TRAINING | {"max_samples": samples}
+        training = training if study.values.size != "smoke" else {}
         model = study.model(kind.preset, training, num_steps=size, num_lists=num_lists)
         options: dict[str, Any] = {"ranking": kind.ranking, "pairwise": kind.pairwise}
         index = qj.Index.from_model(

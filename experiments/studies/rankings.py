@@ -15,7 +15,7 @@ import report
 import runner
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
-from qinco2_jax.search.build import whole
+from qinco2_jax.search.build import recipe
 from qinco2_jax.search.score.ranking import RANKINGS
 from runner import Row, Study
 
@@ -30,8 +30,8 @@ def run(study: Study) -> None:
             return study.given_model
         config = values.preset and qj.ModelConfig.preset(values.preset, **study.size.network)
         training = qj.TrainConfig(max_samples=study.size.samples)
-        given = whole.Training("size", values.bytes, None, config, training, None)
-        configs = whole.choose_configs(study.train_data, given, len(database))
+        given = recipe.Training("size", values.bytes, None, config, training)
+        configs = recipe.choose_config(study.train_data.shape, given, len(database)), training
         workdir = study.folder / "models" / study.key(configs)
         return qj.train(study.train_data, *configs, workdir, progress=False)
 

@@ -78,7 +78,7 @@ def run(study: Study) -> None:
         sizes, each, rng = model.config.codebook_sizes, vectors // _SHARDS, np.random.default_rng(0)
         with tempfile.TemporaryDirectory(dir=study.folder) as folder:
             empty, whole, *shards = (Path(folder, f"{n}.index") for n in range(_SHARDS + 2))
-            qj.Index.from_model(model, study.train_data, ranking="calibrated").save(empty)
+            qj.Index.from_model(model, study.train_data, effort=1).save(empty)
             for number, path in enumerate(shards):
                 index, codes = (
                     qj.Index.load(empty),

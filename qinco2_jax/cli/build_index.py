@@ -1,7 +1,7 @@
 """Builds a search index. Without --model it trains one first.
 
 Example:
-    qinco2 build_index --database=base.npy --metric=cosine --num_steps=8 --output=base.index
+    qinco2 build_index --database=base.npy --metric=cosine --output=base.index
 """
 
 from typing import Any
@@ -10,7 +10,6 @@ from qinco2_jax.cli import command, options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec.checks import check_codes, check_vector_shape
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError, warn
 from qinco2_jax.evaluation import scores
 from qinco2_jax.host import metrics
@@ -37,9 +36,7 @@ def _define_flags(values: Flags) -> None:
     define(values, "pairwise", bool, None, "Fits the paper's pairwise decoder.")
     define(values, "empty", bool, False, "Stops after training, so that `add` can fill copies.")
     define(values, "codes", str, None, "Adds the --output of encode, instead of --database.")
-    define(
-        values, "effort", float, None, "How hard encoding searches. Measured, or 1 with --model."
-    )
+    define(values, "effort", float, None, "How hard encoding searches. By default it is measured.")
     define(values, "target_recall", float, None, "Tunes for this R@1 on --queries.")
     options.define_queries(values)
     define(values, "workdir", str, None, "Makes a build without --model resumable.")
@@ -49,8 +46,8 @@ def _define_flags(values: Flags) -> None:
         "alone, or --recipe=paper, start from S."
     )
     values["num_steps"].help += (
-        " By default 8. With --prefer=speed it counts bytes: by default 64 from 256 dimensions, "
-        "and up to 32 below."
+        " By default that of a named preset, or else 32 from 256 dimensions and 8 below. "
+        "With --prefer=speed it counts bytes: by default 64 from 256 dimensions, and up to 32 below."
     )
     values["num_lists"].help = "The inverted lists. By default from 2 √n to 6 √n, for n vectors."
     values["max_samples"].help += " By default six passes, but no more than 300,000 or 400 √n."
@@ -62,11 +59,10 @@ def _run(values: Flags) -> None:
         raise InputError("--codes needs the --model that made them.")
     if values.empty and values.target_recall is not None:
         raise InputError("--target_recall needs vectors to tune on: leave out --empty.")
-    unused = {"workdir": values.model, "effort": values.codes}
+    unused = {"workdir": values.model}
     unused |= dict.fromkeys(("queries", "ground_truth"), values.target_recall is None)
     for name in (name for name, is_unused in unused.items() if is_unused and values[name].value):
         warn(f"--{name} has no effect with these flags. See --help.")
-    EncodeOptions(effort=values.effort)
     model = models.load(values.model) if values.model else None
     encoded = codes.open_codes(values.codes, model) if model and values.codes else None
     rows = options.open_part(values, "database") if encoded is None else encoded
@@ -90,9 +86,8 @@ def _run(values: Flags) -> None:
             raise InputError("--target_recall needs --queries to tune on.")
         task = scores.Task(database, queries, given, metric)
     shared: dict[str, Any] = {"metric": metric, "num_lists": values.num_lists or None}
-    shared |= {
-        name: values[name].value for name in ("ranking", "pairwise", "expected_size", "refine_bits")
-    }
+    names = "ranking", "pairwise", "expected_size", "refine_bits", "effort"
+    shared |= {name: values[name].value for name in names}
     if values.expected_size is None:
         shared["expected_size"] = max(len(rows), 1)
     if values.empty:
@@ -103,7 +98,7 @@ def _run(values: Flags) -> None:
         _refuse_training_flags(values)
         index = Index.from_model(model, sample, **shared)
         if encoded is None:
-            index.add(rows, ids, effort=values.effort)
+            index.add(rows, ids)
         else:
             index.add_codes(rows, ids)
     index.save(output)  # before tuning, which may find the target out of reach
@@ -123,12 +118,11 @@ def _training(values: Flags) -> dict[str, Any]:
     config, train_config = options.training_configs(values)
     described = command.given_fields(values, ModelConfig).keys() - {"num_steps", "num_lists"}
     is_given = described or values["preset"].present or train_config.recipe == "paper"
-    is_open = values.prefer == "speed" and not values["num_steps"].present
-    arguments = {"code_size": None if is_open else config.num_steps, "prefer": values.prefer}
-    arguments |= {"config": config if is_given else None}
-    return arguments | {
+    return {
+        "code_size": config.num_steps if values["num_steps"].present else None,
+        "prefer": values.prefer,
+        "config": config if is_given else None,
         "train_config": train_config,
-        "effort": values.effort,
         "workdir": values.workdir,
     }
 

@@ -39,7 +39,7 @@ descriptor of another photograph, has the true nearest neighbour among its first
 _NEXT = """
 To go on with your own vectors (.npy, .fvecs, .hdf5, .parquet and more):
 
-  launch/run.sh experiments/build_index.py --database=vectors.npy --num_steps=32 --output=my.index
+  launch/run.sh experiments/build_index.py --database=vectors.npy --output=my.index
   launch/run.sh experiments/train.py --train_data=vectors.npy --workdir=runs/mine
   launch/run.sh experiments/encode.py --model=runs/mine --input=vectors.npy --output=codes.npy
 
@@ -101,8 +101,8 @@ def _run(values: Flags) -> None:
 def _search(model: Model, database: np.ndarray, task: scores_lib.Task) -> None:
     """Builds an index of the held-out descriptors with the trained model, and searches it."""
     print(f"\nBuilding an index of the {len(database):,} descriptors.", flush=True)
-    index = Index.from_model(model, database, ranking="calibrated", progress=False)
-    index.add(database, effort=_INDEX_EFFORT, progress=False)
+    index = Index.from_model(model, database, effort=_INDEX_EFFORT, progress=False)
+    index.add(database, progress=False)
     for label, originals in (
         ("from the codes alone", None),
         ("re-ranked by the originals", database),

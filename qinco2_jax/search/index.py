@@ -16,7 +16,6 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError, NotInstalled, needing_packages, reading, warn
 from qinco2_jax.host.ids import MAX_ID, Ids, as_id_set, as_ids
-from qinco2_jax.host.inspection import inspect
 from qinco2_jax.host.metrics import choose_metric
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
 from qinco2_jax.search.build import coders, filling
@@ -92,28 +91,23 @@ class Index:
         workdir: atomic.PathLike | None = None,
         progress: bool = True,
     ) -> "Index":
-        """Trains an index and adds the vectors. The arguments not listed are those of `train`.
+        """`train`, and then `add`. The arguments not listed are those of `train`.
 
         Args:
             vectors: An (n, d) array, or the result of `open_vectors`.
-            code_size: By default `config`'s, or else 32 from 256 dimensions and 8 below.
             ids: As for `add`. By default, the row numbers.
-            effort: That of `encode`. By default it is measured what more of it would gain.
             sample: The vectors to train on, if not `vectors`.
-            config: By default the preset "additive" from 256 dimensions, and "XS" below.
-            train_config: By default a shorter run than that of `train`.
             workdir: A folder in which the same call resumes, and ends with the same index.
         """
-        from qinco2_jax.search.build import pipeline, whole
-
         rows = as_vectors(vectors)
         learned = rows if sample is None else as_vectors(sample, rows.shape[1])
         new = None if ids is None else ids_lib.check_new(ids, len(rows), None)
-        size = max(1, len(rows) or len(learned)) if expected_size is None else expected_size
-        metric = metric or rows.metric or learned.metric
-        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits)
-        training = whole.Training(prefer, code_size, num_lists, config, train_config, workdir)
-        index = cls(*whole.build(learned, training, request, whole.Contents(len(rows), effort)))
+        index = cls.train(
+            learned, code_size, metric or rows.metric, prefer=prefer, refine_bits=refine_bits,
+            effort=effort, ranking=ranking, pairwise=pairwise, num_lists=num_lists, config=config,
+            expected_size=(len(rows) or None) if expected_size is None else expected_size,
+            train_config=train_config, workdir=workdir, progress=progress,
+        )  # fmt: skip
         with tempfile.TemporaryDirectory() as folder:  # so that memory never holds the rows twice
             index.add(rows, new, workdir=workdir or folder, progress=progress)
         return index
@@ -128,7 +122,8 @@ class Index:
         *,
         prefer: str = "size",
         refine_bits: int = 0,
-        ranking: str = "decoded",
+        effort: float | None = None,
+        ranking: str = "calibrated",
         expected_size: int | None = None,
         pairwise: bool | None = None,
         num_lists: int | None = None,
@@ -142,33 +137,36 @@ class Index:
         Args:
             sample: Vectors like those that will be added, or those themselves.
             code_size: Codes for each vector: bytes, with the default codebook size. By default
-                `config`'s, which is 8.
+                `config`'s, or else 32 from 256 dimensions and 8 below.
             metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
             prefer: "size" gives the most recall for the bytes. "speed" takes codes of 4 bits, which
                 are scanned several times as fast and need no training. `code_size` is then in
                 bytes: by default 64 from 256 dimensions, and up to 32 below.
             refine_bits: 0, or 1, 2, 3, 4 or 8 more bits for each dimension, by which a search
                 re-ranks its shortlist. With `mmap` they stay on disk.
-            ranking: "decoded" gives the distances to the decoded vectors. "calibrated" stores a
-                byte or two about each original, and estimates the true distances.
+            effort: That with which `add` encodes. By default it is measured what more would gain.
+            ranking: "calibrated" stores a byte or two about each original, and estimates the true
+                distances. "decoded" gives the distances to the decoded vectors.
             expected_size: How many vectors the index will hold (n). By default, the sample's size.
             pairwise: Whether to fit the paper's pairwise decoder. By default only a very large
                 index with the decoded ranking gets one: it takes hundreds of megabytes.
             num_lists: By default `config`'s, or from 2 √n to 4 √n.
-            config: The rest of the architecture. The default is preset S.
+            config: The rest of the architecture. By default the preset "additive" from 256
+                dimensions, and "XS" below.
             train_config: As for `train`. Its `max_seconds` covers the decoders too.
             workdir: As for `train`.
             progress: Whether to show progress bars.
         """
-        from qinco2_jax.search.build import pipeline, whole
+        from qinco2_jax.search.build import pipeline, recipe, whole
+        from qinco2_jax.training.config import TrainConfig
 
         rows = as_vectors(sample)
         size = max(1, len(rows)) if expected_size is None else expected_size
-        request = pipeline.Request(
-            metric or rows.metric, size, pairwise, ranking, progress, refine_bits
-        )
-        training = whole.Training(prefer, code_size, num_lists, config, train_config, workdir)
-        return cls(*whole.build(rows, training, request))
+        metric = choose_metric(metric, rows)  # and never a workdir's earlier one
+        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits, effort)
+        train_config = train_config or TrainConfig()
+        training = recipe.Training(prefer, code_size, num_lists, config, train_config)
+        return cls(*whole.train(rows, training, request.checked(rows), workdir))
 
     @classmethod
     @needing_packages()
@@ -179,7 +177,8 @@ class Index:
         metric: str | None = None,
         *,
         refine_bits: int = 0,
-        ranking: str = "decoded",
+        effort: float | None = None,
+        ranking: str = "calibrated",
         expected_size: int | None = None,
         pairwise: bool | None = None,
         num_lists: int | None = None,
@@ -193,10 +192,10 @@ class Index:
         from qinco2_jax.search.build import pipeline
 
         rows = as_vectors(sample, model.dim)
-        inspect(rows, choose_metric(metric, rows, model))
         size = max(1, len(rows)) if expected_size is None else expected_size
-        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits)
-        return cls(*pipeline.fit_parts(model, rows, request.checked(model.dim), num_lists))
+        metric = choose_metric(metric, rows, model)
+        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits, effort)
+        return cls(*pipeline.fit_parts(model, rows, request.checked(rows), num_lists))
 
     @classmethod
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> Index:
@@ -334,7 +333,7 @@ class Index:
             replace: Whether an id that is in use gets the new vector. Otherwise it is refused.
             workdir: A folder for what has been encoded, from which the same call resumes.
             progress: Whether to show a progress bar.
-            **options: The options of `encode`. After `build`, the default effort is the one it had.
+            **options: The options of `encode`. The default effort is the index's own.
         """
         rows = as_vectors(vectors, self._view.tables.dim)
         new = self._new_ids(ids, len(rows), replace)

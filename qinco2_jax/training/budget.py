@@ -71,8 +71,8 @@ def in_words(seconds: float) -> str:
     """A duration, such as "about 3 hours"."""
     unit, size = next(
         (unit, size)
-        for unit, size in (("day", 86_400), ("hour", 3600), ("minute", 60))
-        if seconds >= 2 * size or size == 60
+        for unit, size in (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1))
+        if seconds >= 2 * size or size == 1
     )
     count = max(1, round(seconds / size))
     return f"about {count:,} {unit}{'s' * (count > 1)}"

@@ -28,7 +28,7 @@ _CPU_UPDATES_PER_SECOND, _ACCELERATOR_UPDATES_PER_SECOND = 6, 100
 _ADDITIVE_RATE = 0.007  # on embeddings, from 0.005 to 0.015 the error differs by 0.3%
 _HARMFUL_RISE, _LEAST_RATE = 1.15, 1 / 16
 _SETTLING_UPDATES = 50  # during these, a high error may still come from the random first weights
-_INDEX_SAMPLES = 700_000
+_EPOCHS, _INDEX_EPOCHS = 20, 5  # an index's model fits its product codes at the end of each
 WIDE = 256  # vectors with at least so many dimensions are assumed to be embeddings
 _SHORT_CODE = 16  # `train` gives no product codes to a code of up to so many steps
 _TIMED_PASSES = 200  # the most passes over the data under a time budget
@@ -107,8 +107,9 @@ def _paper(num_rows: int) -> dict[str, Any]:
 def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
     samples, batch_size, updates = _length(config, model, num_rows)
     length = max(1.0, updates / _TUNED_UPDATES) ** 0.3  # a longer run gets a lower rate and decay
-    # Twenty validations a run, each after enough samples to tell that a codeword is unused.
-    epoch_size = max((config.max_samples or samples) // 20, 32 * model.codebook_size)
+    # Each validation comes after enough samples to tell that a codeword is unused.
+    epochs = _INDEX_EPOCHS if model.num_lists else _EPOCHS
+    epoch_size = max((config.max_samples or samples) // epochs, 32 * model.codebook_size)
     return {
         "max_samples": samples if config.max_seconds is None else _TIMED_PASSES * num_rows,
         "batch_size": batch_size,
@@ -127,23 +128,23 @@ def _tuned(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, 
 
 
 def choose_network_steps(
-    config: TrainConfig, model: ModelConfig, shape: tuple[int, ...], is_for_build: bool = False
+    config: TrainConfig, model: ModelConfig, shape: tuple[int, ...]
 ) -> ModelConfig:
     """`model`, with product codes after the first steps if its code is long.
 
     On embeddings, which have many dimensions and often few rows to learn from, a later step gains
-    only 1% over a product code. On SIFT it gains several times that, and costs less. `Index.build`
-    stops soonest, since each step also slows every query.
+    only 1% over a product code. On SIFT it gains several times that, and costs less. A model with
+    lists is for an index, and stops soonest, since each step also slows every query.
     """
     num_rows, dim = shape
-    if config.recipe != "tuned" or model.network_steps is not None:
+    if config.recipe != "tuned" or model.network_steps is not None or dim > limits.MAX_ROTATED_DIM:
         return model
-    if is_for_build and dim >= WIDE:
+    if model.num_lists and dim >= WIDE:
         steps = 8 if model.has_network else 12
         is_long = model.num_steps > steps + 2
     else:
         steps = _SHORT_CODE if dim < WIDE or num_rows >= 1_000_000 else 10
-        is_long = model.num_steps > _SHORT_CODE and dim <= limits.MAX_ROTATED_DIM
+        is_long = model.num_steps > _SHORT_CODE
     return dataclasses.replace(model, network_steps=steps) if is_long else model
 
 
@@ -185,12 +186,15 @@ def corrected_rate(share: float, error: float, start_error: float, updates: int)
     return max(share / 2, _LEAST_RATE) if is_harmful else share
 
 
-def _samples(num_rows: int) -> int:
+def default_samples(model: ModelConfig, num_rows: int) -> int:
     """Returns the default number of training samples.
 
     That is 13 passes over 50,000 vectors, 3 over a million, and one over 9 million or more, up to
-    the paper's 700 million samples.
+    the paper's 700 million samples. An index's recall gains little from so many, so a model with
+    lists gets 400,000 for a million vectors.
     """
+    if model.num_lists:
+        return min(max(round(400 * math.sqrt(num_rows)), 300_000), 6 * num_rows)
     samples = max(round(3000 * math.sqrt(num_rows)), num_rows)
     return min(samples, 40 * num_rows, _PAPER_EPOCHS * _PAPER_EPOCH_SIZE)
 
@@ -202,9 +206,7 @@ class _Length(NamedTuple):
 
 
 def _length(config: TrainConfig, model: ModelConfig, num_rows: int) -> _Length:
-    samples, batch_size = _samples(num_rows), _batch_size(config, num_rows)
-    if model.num_lists:  # an index's recall gains little from more
-        samples = min(samples, max(3 * num_rows, _INDEX_SAMPLES))
+    samples, batch_size = default_samples(model, num_rows), _batch_size(config, num_rows)
     updates = (config.max_samples or samples) / batch_size
     if config.max_seconds is not None:
         is_cpu = jax.default_backend() == "cpu"

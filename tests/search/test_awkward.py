@@ -96,7 +96,7 @@ def with_a_network(x, metric, num_lists):
 def built(kind, x, metric):
     if kind in ("network", "no lists"):
         model = with_a_network(x, metric, 64 * (kind == "network"))
-        index = qj.Index.from_model(model, x, metric, progress=False)
+        index = qj.Index.from_model(model, x, metric, ranking="decoded", progress=False)
         index.add(x, effort=0.1, progress=False)
         return index
     additive = qj.ModelConfig.preset("additive", network_steps=2, codebook_size=64)

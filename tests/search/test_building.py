@@ -19,6 +19,7 @@ from qinco2_jax.search import sizes
 from qinco2_jax.search.build import filling, pipeline, recipe
 from qinco2_jax.search.store import lists
 from qinco2_jax.storage.own import journal
+from qinco2_jax.training import run
 from tests import support
 
 X, QUERIES = support.clustered(3000), support.clustered(100, seed=1)
@@ -59,7 +60,9 @@ def test_the_additive_preset_has_no_network_and_its_beam_is_exact():
 def test_build_trains_adds_and_says_how_long_it_will_take(caplog, tmp_path):
     with caplog.at_level(logging.INFO, "qinco2_jax"):
         index = qj.Index.build(X, ids=np.arange(3000) * 7, progress=False, **QUICK)
-    assert "minute" in caplog.messages[0] and pickle.dumps(index) == built()
+    assert (
+        "adding 3,000 vectors takes about" in caplog.messages[0] and pickle.dumps(index) == built()
+    )
     assert index.ranking == "calibrated" and 14 in index and 15 not in index and "14" not in index
     assert_array_equal(index.ids(), np.arange(3000) * 7)
     assert (index.search(X, 1)[1][:, 0] == index.ids()).mean() > 0.95
@@ -68,6 +71,43 @@ def test_build_trains_adds_and_says_how_long_it_will_take(caplog, tmp_path):
     assert not [
         name for name in np.load(tmp_path / "a.index") if "network" in name or name == "additive"
     ]
+
+
+def test_every_entry_has_the_defaults_of_build(cli, tmp_path):
+    x = np.tile(X[:400], 22) + np.random.default_rng(0).standard_normal((400, 264), np.float32)
+    small = qj.TrainConfig(max_samples=0, checkpoint_seconds=120)
+    whole = qj.Index.build(x, train_config=small, workdir=tmp_path / "run")
+    facts = whole.describe()
+    assert (facts["codes"], facts["ranking"]) == (
+        "12 additive codes and 20 product codes",
+        "calibrated",
+    )
+    trained = qj.Index.train(x, train_config=small, workdir=tmp_path / "run")
+    for index in (trained, qj.Index.from_model(whole.model, x)):
+        index.add(x)
+        assert_array_equal(index.search(x), whole.search(x))
+    files = {"database": support.write_npy(tmp_path / "x.npy", x), "output": tmp_path / "a.index"}
+    cli("build_index", max_samples=0, workdir=tmp_path / "run", **files)  # another run is refused
+    assert_array_equal(qj.Index.load(files["output"]).search(x), whole.search(x))
+
+
+def test_an_index_trains_as_train_does(monkeypatch):
+    asked, train = [], run.train
+    monkeypatch.setattr(run, "train", lambda *a, **k: asked.append(a[2]) or train(*a, **k))
+    given = qj.TrainConfig(checkpoint_seconds=120)
+    model = qj.Index.train(X[:600], config=ADDITIVE, train_config=given).model
+    assert asked == [given]
+    support.assert_same_model(model, qj.train(X[:600], model.config, metric="l2"))
+
+
+def test_vectors_too_wide_for_product_codes_get_none():
+    x = np.random.default_rng(0).standard_normal((40, 16_400), np.float32)
+    config = qj.ModelConfig.preset("additive", num_steps=15, codebook_size=2)
+    index = qj.Index.build(
+        x, config=config, train_config=qj.TrainConfig(max_samples=0), effort=0.02
+    )
+    assert index.describe()["codes"] == "15 additive codes"
+    assert_array_equal(index.search(x, 1, originals=x)[1][:, 0], range(40))
 
 
 def test_the_effort_grows_only_while_it_repays_the_longer_build(monkeypatch):
@@ -79,7 +119,8 @@ def test_the_effort_grows_only_while_it_repays_the_longer_build(monkeypatch):
     model, rows = pickle.loads(built()).model, as_rows(X)
     monkeypatch.setattr(batches, "encode_dataset", with_error)
     monkeypatch.setattr(batches, "decode_dataset", lambda model, codes, progress: codes)
-    cheap, dear = (recipe.choose_effort(model, rows, size, 10**8) for size in (10**3, 10**12))
+    monkeypatch.setattr(recipe, "default_samples", lambda *_: 10**10)
+    cheap, dear = (recipe.choose_effort(model, rows, size) for size in (10**8, 10**14))
     # From 0.12 to 0.25 the error falls by 4%, and the large build takes over twice as long.
     assert (cheap, dear) == (1.0, 0.12)
 
@@ -163,7 +204,9 @@ def test_merged_shards_equal_the_index_of_one_process(cli, shards, tmp_path):
     for mmap in (False, True):
         index, *others = (qj.Index.load(path, mmap) for path in shards)
         index.merge(*others)
-        assert_array_equal(index.search(QUERIES), whole.search(QUERIES))
+        # Mapped parts are scanned in another order, which changes the tails that are skipped.
+        margin = {"tail_margin": np.inf} if mmap else {}
+        assert_array_equal(index.search(QUERIES, **margin), whole.search(QUERIES, **margin))
 
 
 def test_a_merge_refuses_by_name_what_does_not_belong(cli, shards, monkeypatch):

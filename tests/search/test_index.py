@@ -203,7 +203,7 @@ def test_many_zero_vectors_do_not_crowd_out_distant_neighbours():
 
 
 def test_cosine_works_with_a_model_of_other_lengths():
-    index = qj.Index.from_model(template().model, X, "cosine")
+    index = qj.Index.from_model(template().model, X, "cosine", ranking="decoded")
     index.add(X)
     assert np.sum(index.reconstruct(range(3000)) * unit(X), axis=1).mean() > 0.97
     found, best = index.search(QUERIES, 1)[0], index.search(QUERIES, 1, **EVERYTHING)[0]
@@ -390,7 +390,7 @@ def test_other_originals_are_refused_but_drifted_ones_are_not():
 
 def test_the_margin_spares_the_network_but_not_a_long_shortlist(decoded):
     model = qj.train(X, support.tiny_config(num_lists=32), qj.TrainConfig(max_samples=0))
-    index = qj.Index.from_model(model, X)
+    index = qj.Index.from_model(model, X, ranking="decoded")
     index.add(X)
     decoded.clear()
     for query in QUERIES[:20]:
@@ -425,8 +425,11 @@ def test_a_file_holds_nothing_twice_and_gives_the_same_answers(kind, tmp_path):
 
 
 def test_only_a_large_index_gets_pairs():
+    options = {"ranking": "decoded", "effort": 1}
     widths = [
-        qj.Index.from_model(template().model, X[:300], expected_size=n).memory_usage()["pairwise"]
+        qj.Index.from_model(template().model, X[:300], expected_size=n, **options).memory_usage()[
+            "pairwise"
+        ]
         for n in (10**6, 10**8)
     ]
     assert widths[0] == 0 < widths[1]

@@ -133,7 +133,7 @@ def with_idle_units(model, hidden_dim):
 def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path):
     model, x = busy_network()
     x, queries = x[200:], x[:200]
-    index = qj.Index.from_model(with_idle_units(model, 2048), x)
+    index = qj.Index.from_model(with_idle_units(model, 2048), x, ranking="decoded", effort=0.1)
     index.add(x[:4000], effort=0.1)
     index.save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index")
@@ -153,7 +153,7 @@ def test_the_defaults_keep_the_network_only_where_it_earns_its_time():
     idle = qj.train(X, config, qj.TrainConfig(max_samples=0))  # its network changes nothing
     busy, x = busy_network()
     assert qj.Index.from_model(idle, X, ranking="calibrated").settings["pair_shortlist"] == 0
-    assert qj.Index.from_model(idle, X).settings["pair_shortlist"] > 0
+    assert qj.Index.from_model(idle, X, ranking="decoded").settings["pair_shortlist"] > 0
     assert qj.Index.from_model(busy, x, ranking="calibrated").settings["pair_shortlist"] > 0
 
 

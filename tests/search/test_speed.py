@@ -49,7 +49,10 @@ def test_each_bit_finds_more(metric):
 def test_decoded_distances_are_those_to_the_refined_vectors(metric, has_network):
     x, queries = (X, QUERIES) if has_network else (WIDE, ASKED)
     model = template(metric, 0).model if has_network else pickle.loads(stored(metric)).model
-    plain, index = (qj.Index.from_model(model, x, metric, refine_bits=bits) for bits in (0, 3))
+    plain, index = (
+        qj.Index.from_model(model, x, metric, refine_bits=bits, ranking="decoded")
+        for bits in (0, 3)
+    )
     for each in (plain, index):
         each.add(np.vstack([x, 0 * x[0]]))
     refined, target = index.reconstruct(range(len(x) + 1)), unit(x) if metric == "cosine" else x

@@ -24,6 +24,8 @@ SHORT = qj.TrainConfig(max_samples=9000, epoch_size=3000)
         ({"num_steps": 96}, "tuned", (50_000, 768), 10),
         ({"num_steps": 96}, "tuned", (10**7, 768), 16),
         ({"num_steps": 32}, "tuned", (50_000, 128), 16),
+        ({"num_steps": 32, "num_lists": 64}, "tuned", (50_000, 768), 8),
+        ({"num_steps": 32, "num_lists": 64}, "tuned", (50_000, 20_000), None),
         ({"num_steps": 32}, "paper", (50_000, 768), None),
         ({"num_steps": 32, "network_steps": 32}, "tuned", (50_000, 768), 32),
     ],

@@ -8,12 +8,13 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.arrays import spread
 from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.decoders import distilling
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import metrics
+from qinco2_jax.host import inspection, metrics
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.weights import Weights
-from qinco2_jax.search.build import defaults, fitting
+from qinco2_jax.search.build import defaults, fitting, recipe
 from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.build.trial import Trial
 from qinco2_jax.search.native import library
@@ -34,14 +35,15 @@ _SHORTEST_BUDGET = 300  # seconds: under a shorter time budget, no shallow decod
 class Request(NamedTuple):
     """The caller's arguments that shape the tables. `size` is the expected size."""
 
-    metric: str | None
+    metric: str
     size: int
     pairwise: bool | None
     ranking: str
     progress: bool
     refine_bits: int
+    effort: float | None
 
-    def checked(self, dim: int) -> "Request":
+    def checked(self, sample: Rows) -> "Request":
         """Returns a copy with plain Python numbers. It refuses a bad value before any training."""
         library.load()
         limits.check_choice("ranking", self.ranking, RANKINGS)
@@ -49,10 +51,15 @@ class Request(NamedTuple):
             choices = ", ".join(map(str, STEPS))
             raise InputError(f"refine_bits must be one of 0, {choices}, not {bits}.")
         if bits:
-            limits.check_int("With refine_bits, the dimension", dim, 1, limits.MAX_ROTATED_DIM)
+            limits.check_int(
+                "With refine_bits, the dimension", sample.shape[1], 1, limits.MAX_ROTATED_DIM
+            )
         if bits and self.pairwise:
             raise InputError("refine_bits takes the place of the pairwise decoder: leave out one.")
+        effort = EncodeOptions(effort=self.effort).effort
+        inspection.inspect(sample, self.metric)
         return self._replace(
+            effort=effort,
             size=limits.check_int("expected_size", self.size, 1),
             pairwise=None if self.pairwise is None else bool(self.pairwise),
             refine_bits=bits,
@@ -67,7 +74,7 @@ def fit_parts(
     max_seconds: float | None = None,
 ) -> Parts:
     """Fits an empty index to `vectors`: its decoders, ranking, columns and default settings."""
-    name, own = metrics.choose_metric(request.metric, vectors, model), model.config.num_lists
+    name, own = request.metric, model.config.num_lists
     if own and num_lists not in (None, own):
         raise InputError(f"This model has {own:,} lists of its own: leave out num_lists.")
     if num_lists is None:
@@ -82,8 +89,9 @@ def fit_parts(
     pairwise = bool(request.pairwise) if is_calibrated or is_refined else request.pairwise
     pair_bytes = fitting.pairwise_bytes(model, request.size, pairwise)
 
+    vectors = metrics.for_metric(vectors, name, model)
     sample = sample_lib.draw(
-        model, vectors, name, num_lists, bool(pair_bytes), request.progress, max_seconds
+        model, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
     )
     decoders = fitting.fit_decoders(weights, sample, metric, num_lists, pair_bytes)
     sample = sample.take(spread(len(sample.codes), max(defaults.MAX_ROWS, 16 * num_lists)))
@@ -107,7 +115,10 @@ def fit_parts(
         rounds_centroids=may_round and fitting.can_round_centroids(decoders, some),
     )
     errors = squares(some.vectors - tables.approximate(some.rows(tables)))
-    tables = dataclasses.replace(tables, usual_error=float(np.quantile(errors, 0.99)))
+    effort = request.effort or recipe.choose_effort(model, vectors, request.size)
+    tables = dataclasses.replace(
+        tables, usual_error=float(np.quantile(errors, 0.99)), effort=effort
+    )
     block = join([part.rows(tables) for part in sample.blocks()])
     tables, measured = defaults.measure(tables, sample.vectors, block, request.size)
     return tables, tables.empty_lists(), Settings(measured)

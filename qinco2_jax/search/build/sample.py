@@ -8,7 +8,7 @@ import numpy as np
 from qinco2_jax.arrays import spread
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import batches, inspection, metrics, parallel
+from qinco2_jax.host import batches, inspection, parallel
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search import sizes
@@ -66,7 +66,6 @@ class Sample(NamedTuple):
 def draw(
     model: Model,
     vectors: Rows,
-    metric: str,
     num_lists: int,
     for_pairs: bool,
     progress: bool,
@@ -86,7 +85,7 @@ def draw(
     count = min(wanted, room(vectors))
     if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
-    rows = metrics.for_metric(vectors, metric, model).pick_evenly(count)
+    rows = vectors.pick_evenly(count)
     inspection.check_sample(rows, float(model.scale))
     effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
     if coders.is_compiled(model.config, count):

@@ -43,11 +43,6 @@ def _layered(flat: dict[str, Any]) -> dict[str, Any]:
     return {"measured": measured | {"knobs": knobs}, "tuned": tuned | {"knobs": {}}, "chosen": {}}
 
 
-def config_of_older_build(run: dict[str, Any]) -> dict[str, Any] | None:
-    """Returns a workdir's model config if it predates recorded versions, and otherwise None."""
-    return run["model"] if run and "version" not in run.get("history", [{}])[0] else None
-
-
 def columns_before_version_4(
     metric: Metric, calibration: Any, names: Any, array: Reader
 ) -> Columns:
