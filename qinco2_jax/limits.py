@@ -18,6 +18,7 @@ MAX_BEAM_SIZE = 65_536
 MAX_CANDIDATES = 2**24  # (hypothesis, codeword) pairs that one step of one vector ranks
 MAX_NEIGHBORS = 2**24
 MAX_LENGTH = 4e18  # of a vector in an index, whose squared distances must fit in float32
+MIN_SPREAD = 1e-16  # of an index's values, so that float32 holds the squares of their codes' errors
 MAX_RESULTS = 2**31  # queries times k, in one call
 
 

@@ -47,7 +47,7 @@ def _define_flags(values: Flags) -> None:
     )
     values["num_steps"].help += (
         " By default that of a named preset, or else 32 from 256 dimensions and 8 below. "
-        "With --prefer=speed it counts bytes: by default 64 from 256 dimensions, and up to 32 below."
+        "With --prefer=speed it counts bytes: 64 from 256 dimensions, and up to 32 below."
     )
     values["num_lists"].help = "The inverted lists. By default from 2 √n to 6 √n, for n vectors."
     values["max_samples"].help += " By default six passes, but no more than 300,000 or 400 √n."

@@ -3,18 +3,21 @@
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.arrays import spread
 from qinco2_jax.errors import InputError, warn
 from qinco2_jax.host.rows import Rows
 
-_VAST = 1000  # a row so many times as far out as the bulk leaves float32 few digits for the rest
-
 
 def inspect(vectors: Rows, metric: str) -> None:
-    """Refuses overlong vectors, and warns of binary ones. It looks at a few, before any work."""
+    """Refuses vectors whose costs float32 cannot hold, and warns of binary ones."""
     some, dim = vectors.pick_evenly(256), vectors.shape[1]
-    if metric != "cosine":
-        check_lengths(some, "vectors")
+    if metric != "cosine" and len(some):
+        for block in [some] if vectors.is_large else vectors.blocks():
+            check_lengths(block, "vectors")
+        if 0 < (width := np.abs(some - some[0]).max()) < limits.MIN_SPREAD:
+            raise InputError(
+                f"The vectors differ by only {width:.0e}, so their distances underflow float32. "
+                "Multiply the vectors and the queries by one large number."
+            )
     if len(values := np.unique(some)) == 2 and dim >= 8:
         warn(
             f"Every value is {values[0]:g} or {values[1]:g}. Such rows fit exactly in d / 8 = "
@@ -31,21 +34,3 @@ def check_lengths(vectors: np.ndarray, name: str) -> None:
             f"One of the {name} has length {longest:.0e}, so its distances overflow float32. "
             "Remove it, or divide the vectors and the queries by one large number."
         )
-
-
-def check_sample(rows: np.ndarray, scale: float) -> None:
-    """Refuses overlong rows, and warns if a few vast ones have set a model's `scale`."""
-    check_lengths(rows, "vectors")
-    if (vast := is_vast(rows)).any() and scale > _VAST * rows[~vast].std(dtype=float):
-        warn(
-            f"Some values are as large as {np.abs(rows).max():.0e}, and have set the model's "
-            "scale, so it codes the other vectors badly. Remove those rows, and train again."
-        )
-
-
-def is_vast(rows: np.ndarray) -> np.ndarray:
-    """Marks the rows that lie vastly further from the median than 99% of them do."""
-    center = np.median(rows[spread(len(rows), 256)], axis=0)
-    parts = (part - center for part in np.array_split(rows, len(rows) // 1024 + 1))
-    found = np.concatenate([np.abs(part).max(axis=1, initial=0) for part in parts]).astype(float)
-    return found > _VAST * (np.quantile(found, 0.99, method="lower") or np.inf)

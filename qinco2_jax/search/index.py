@@ -247,13 +247,16 @@ class Index:
         return {name: value for name, value in values.items() if name != "exact_shortlist"}
 
     def configure(self, **settings: float | None) -> None:
-        """Makes your own values the defaults of `search`, as if each call were given them.
+        """Makes your own values the defaults of `search`. A filter still widens the probing.
 
         It takes the settings from `nprobe` to `exact_shortlist`, and `save` keeps them. None takes
-        off a value that you or `tune` chose, so that the measured one holds again.
+        off a value that you or `tune` chose, so that the measured one holds again. Putting back the
+        value that you replaced takes yours off too.
         """
         with self._changing:
-            self._view = self._view.changed(settings=self._view.settings.configured(settings))
+            view = self._view
+            facts = len(view.lists), bool(view.tables.decoders.middle)
+            self._view = view.changed(settings=view.settings.configured(settings, *facts))
 
     def describe(self) -> dict[str, Any]:
         """A dict of the facts that apply to this index.

@@ -12,8 +12,9 @@ from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import Absent, Damaged, InputError
-from qinco2_jax.host import inspection, metrics
+from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import Rows
+from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import kmeans, product, start
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import models
@@ -50,7 +51,7 @@ def fit(
         )
     wanted = max(kmeans.ROWS_PER_LIST * config.num_lists, _PRODUCT_ROWS)
     count = max(min(wanted, _MAX_VALUES // sample.shape[1]), config.num_lists)
-    rows = metrics.for_metric(sample, metric).pick_evenly(count)
+    rows = without_strays(metrics.for_metric(sample, metric), metric).pick_evenly(count)
     if workdir is None:
         return _fit(rows, config, metric, faster)
     digest = hashlib.sha256(repr((config, metric)).encode())
@@ -66,9 +67,6 @@ def fit(
 def _fit(
     rows: np.ndarray, config: ModelConfig, metric: str, faster: streamed.Labeller | None
 ) -> Model:
-    # A vast row would drag the mean so far that float32 could no longer tell the others apart.
-    is_usual = ~inspection.is_vast(rows)
-    rows = rows[is_usual] if config.num_lists <= is_usual.sum() < len(rows) else rows
     initialize.check_varies(rows[spread(len(rows), _PRODUCT_ROWS)])
     rng, (mean, scale) = np.random.default_rng(0), jax.device_get(start.normalization(rows))
     points = (rows - mean) / scale

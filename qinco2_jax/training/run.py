@@ -13,6 +13,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import RowsLike, as_vectors
+from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import product
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training import data, hosts, trainer, warm
@@ -112,7 +113,7 @@ def train_and_report(
         rows = stack.enter_context(data.random_access(metrics.for_metric(vectors, metric or "l2")))
         if folder is not None or not rows.is_large:  # this also refuses a NaN
             described |= hosts.on_leader(lambda: data.record_of(rows, earlier))
-        with_twins = described["holds_out_twins"]
+        rows, with_twins = without_strays(rows, metric), described["holds_out_twins"]
         held_out, skipped = hosts.on_leader(lambda: data.hold_out(rows, recipe, with_twins))
         described["rows"] = {"training": len(rows) - len(skipped), "validation": len(held_out)}
         if folder is not None:

@@ -1,19 +1,15 @@
-"""Whatever the data, the default search is close to brute force over its codes, or has warned.
+"""Whatever the data, the default search is close to brute force over its codes.
 
 For a longer run, set QINCO2_DRAWS to the number of draws.
 """
 
 import os
-import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from scipy.spatial import distance
 
 import qinco2_jax as qj
-from qinco2_jax.search.build import yardstick
-from qinco2_jax.search.store.settings import Knobs, Measured
 from tests import support
 
 ROWS, QUERIES, DIM = 4000, 300, 32
@@ -29,6 +25,19 @@ def with_biases(x, rng):
     """A recommender's items are [factors, 1, bias], and its users [factors, bias, 1]."""
     x[:, -2], x[:, -1] = 1, 15 * x[:, -1]
     x[ROWS:, -2:] = x[ROWS:, :-3:-1].copy()
+
+
+def with_small_biases(x, rng):
+    """The items' biases dwarf their factors, but the users give them little weight."""
+    with_biases(x, rng)
+    x[:ROWS, -1] *= 10
+    x[ROWS:, -1] = 0.01
+
+
+def with_folded_scales(x, rng):
+    """A factorisation's scales are all in the items, and the queries undo them."""
+    x[:ROWS] /= np.arange(1, DIM + 1) ** 1.5
+    x[ROWS:] *= np.arange(1, DIM + 1) ** 1.5
 
 
 def with_unlike_queries(x, rng):
@@ -66,12 +75,26 @@ TRAITS = {
     "an offset": put(..., lambda x, rng: x + 50),
     "twins": put(np.s_[:ROWS], lambda x, rng: np.tile(x[::2], (2, 1))),
     "near twins": put(np.s_[:ROWS], lambda x, rng: np.tile(x[::4], (4, 1)) + 0.02 * x[::-1]),
-    "outliers": put(np.s_[:ROWS:200], lambda x, rng: 100 * x),
-    "a huge row": put(5, lambda x, rng: 1e6),
+    "a small far cluster": put(np.s_[::50], lambda x, rng: x + 100),
     "a placeholder": put(np.s_[:2400], lambda x, rng: -1),
     "tiny": put(..., lambda x, rng: 1e-15 * x),
     "large": put(..., lambda x, rng: 1e9 * x),
 }
+# Each spoils a few rows, given the size of the values.
+FAULTS = {
+    "two sentinels": lambda x, size: (np.s_[5:7], 2e7 * size),
+    "many sentinels": lambda x, size: (np.s_[:ROWS:40], -300 * size),
+    "sentinel cells": lambda x, size: (np.s_[:ROWS:100, 2], 1e6 * size),
+    "other units": lambda x, size: (np.s_[:ROWS:200], 100 * x[:ROWS:200] + 100 * size),
+}
+
+
+def spoiled(x, fault):
+    """Returns the rows with this fault, and the numbers of those that it left alone."""
+    bad = x.copy()
+    place, values = FAULTS[fault](x, np.quantile(np.abs(x).max(axis=1), 0.99))
+    bad[place] = np.clip(values, -1e17, 1e17)
+    return bad, np.flatnonzero((bad == x).all(axis=1))
 
 
 def awkward(traits, seed=0):
@@ -115,33 +138,41 @@ def costs(queries, rows, metric):
         return -queries @ rows.T
     if metric == "cosine":
         queries, rows = (a / np.linalg.norm(a, axis=1, keepdims=True) for a in (queries, rows))
-    return np.stack([np.square(rows - query).sum(axis=1) for query in queries])
+    return distance.cdist(queries, rows, "sqeuclidean")
 
 
-def recalls(index, x, queries):
+def recalls(index, x, queries, among=None):
     """The 10@10 of the default search and of brute force over the codes. A tie counts as found."""
-    true = costs(queries, x, index.metric)
+    true, decoded = (costs(queries, a, index.metric) for a in (x, index.reconstruct(range(len(x)))))
+    if among is not None:
+        is_out = ~np.isin(range(len(x)), among)
+        true[:, is_out] = decoded[:, is_out] = np.inf
     is_near = true <= np.partition(true, 9)[:, 9, None]
-    decoded = costs(queries, index.reconstruct(range(len(x))), index.metric)
-    both = index.search(queries)[1], np.argsort(decoded, kind="stable")[:, :10]
+    both = index.search(queries, allowed_ids=among)[1], np.argpartition(decoded, 9)[:, :10]
     return [(np.take_along_axis(is_near, ids, 1) & (ids >= 0)).mean() for ids in both]
 
 
-@settings(max_examples=int(os.environ.get("QINCO2_DRAWS", "5")))
-@given(st.integers(0, 2**32))
+def check(traits, fault, kind, metric, seed=0):
+    x, queries = awkward(traits, seed)
+    bad, good = spoiled(x, fault) if fault else (x, None)
+    default, brute = recalls(built(kind, x, metric), x, queries, good)
+    assert default >= brute - 0.05
+    if fault:
+        index = built(kind, bad, metric)
+        if (fault, metric) != ("other units", "ip"):  # there such rows are the right results
+            assert recalls(index, bad, queries, good)[0] >= default - 0.03
+        among_all, brute = recalls(index, bad, queries)
+        assert among_all >= brute - 0.05
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("QINCO2_DRAWS", "5"))))
+@pytest.mark.filterwarnings("ignore")
 def test_any_traits_in_any_index(seed):
     rng = np.random.default_rng(seed)
     traits = rng.choice(list(TRAITS), rng.integers(1, 4), replace=False).tolist()
-    kind, metric = rng.choice(KINDS), str(rng.choice(METRICS))
-    x, queries = awkward(traits, seed)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        default, brute = recalls(built(kind, x, metric), x, queries)
-    messages = " ".join(str(warning.message) for warning in caught)
-    has_warned = "brute force over its codes" in messages or "the model's scale" in messages
-    print(f"{kind}, {metric}, {traits}: {default:.3f} of {brute:.3f}", "warned" * has_warned)
-    assert default >= brute - 0.05 or has_warned
-    assert "fit the model" not in messages
+    fault = str(rng.choice(list(FAULTS))) if rng.random() < 1 / 3 else None
+    print(case := (traits, fault, str(rng.choice(KINDS)), str(rng.choice(METRICS)), seed))
+    check(*case)
 
 
 @pytest.mark.filterwarnings("error")
@@ -151,7 +182,7 @@ def test_any_traits_in_any_index(seed):
         ("a wide column", "l2"),
         ("far clusters", "l2"),
         ("very far clusters", "l2"),
-        ("a huge row", "l2"),
+        ("a small far cluster", "l2"),
         ("lognormal lengths", "l2"),
         ("heavy tails", "l2"),
         ("tiny", "l2"),
@@ -186,26 +217,35 @@ def test_a_network_keeps_its_recall(trait, kind):
     assert np.mean(own[:, 0] <= 1.001 * limit + 1e-4) >= 0.97
 
 
-def test_settings_that_trail_brute_force_are_widened_or_get_a_warning():
-    x, queries = awkward([])
-    index, truth = built("speed", x, "l2"), qj.exact_neighbors(queries, x)[1]
-    rows = index._view.lists.only(np.arange(ROWS))
-    stick = yardstick.Yardstick(index._view.tables, x, rows, queries, truth)
-    assert stick.brute_force == pytest.approx(recalls(index, x, queries)[1], abs=0.002)
-    narrow = Measured(Knobs(nprobe=4))
-    wider = stick.widened(narrow, lambda own: index.search(queries, nprobe=own.knobs.nprobe)[1])
-    assert wider.knobs.nprobe == 64 and wider.recall > stick.brute_force - 0.025
-    with pytest.warns(UserWarning, match="brute force over its codes") as caught:
-        built("speed", 1e-22 * x, "l2")  # whose squares float32 can barely hold
-    assert caught[-1].filename == __file__
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("fault", "kind"), list(zip(FAULTS, ["additive", "network", "speed", "refined"], strict=True))
+)
+def test_a_few_bad_rows_do_the_others_no_harm(fault, kind):
+    check([], fault, kind, "l2")
 
 
-def test_a_vast_row_is_left_out_of_the_fit_or_gets_a_warning():
+@pytest.mark.parametrize("trait", [with_folded_scales, with_small_biases])
+def test_queries_unlike_the_items_get_longer_shortlists(trait):
+    trait(rows := np.vstack(awkward([])), None)
+    x, queries = np.split(rows, [ROWS])
+    index = qj.Index.build(x, 8, "ip", prefer="speed", refine_bits=4, progress=False)
+    truth = qj.exact_neighbors(queries, x, 10, "ip")[1]
+
+    def recall(**options):
+        return (index.search(queries, **options)[1][:, :, None] == truth[:, None]).any(1).mean()
+
+    all_codes = recall(nprobe=index.num_lists, aq_shortlist=ROWS)
+    assert recall(originals=lambda ids: x[ids]) >= all_codes - 0.02
+    assert recall(originals=x, exact_shortlist=index.exact_shortlist) < 0.85
+
+
+def test_values_whose_distances_underflow_are_refused():
     x, queries = awkward([])
-    x[5] *= 1e13
-    assert recalls(built("speed", x, "l2"), x, queries)[0] > 0.85
-    with pytest.warns(UserWarning, match="have set the model's scale"):
-        built("additive", x, "l2")
+    with pytest.raises(qj.InputError, match="underflow"):
+        built("speed", 1e-24 * x, "l2")
+    default, brute = recalls(built("speed", 3e-17 * x, "l2"), 3e-17 * x, 3e-17 * queries)
+    assert default >= brute - 0.03 > 0.8
 
 
 def test_values_whose_distances_overflow_are_refused():
@@ -216,6 +256,12 @@ def test_values_whose_distances_overflow_are_refused():
         built("speed", np.vstack([x, 1e19 * x[:1]]), "l2")
     with pytest.raises(qj.InputError, match=r"queries has length.*overflow"):
         built("speed", x, "l2").search(1e19 * queries)
+    index = built("speed", 1e9 * x, "ip")
+    with pytest.raises(qj.InputError, match=r"vectors has length.*overflow"):
+        index.add(1e19 * x[:2])
+    with pytest.raises(qj.InputError, match=r"queries has length.*overflow"):
+        index.search(1e30 * queries)
+    assert len(index) == ROWS
     assert built("speed", 1e19 * x, "cosine").search(1e19 * x[:3], 1)[1].tolist() == [[0], [1], [2]]
 
 

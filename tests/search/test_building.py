@@ -16,7 +16,7 @@ from qinco2_jax.cli import merge
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.search import sizes
-from qinco2_jax.search.build import filling, pipeline, recipe
+from qinco2_jax.search.build import defaults, filling, pipeline, recipe, trial
 from qinco2_jax.search.store import lists
 from qinco2_jax.storage.own import journal
 from qinco2_jax.training import run
@@ -32,6 +32,13 @@ QUICK = {
     "metric": "l2",
 }
 FLAGS = {"preset": "additive", "max_samples": 3000, "effort": 0.06, **SIZES}
+
+
+@pytest.fixture(autouse=True)
+def few_queries(monkeypatch):
+    """Every build here measures its settings, but no test looks at how well."""
+    monkeypatch.setattr(defaults, "_QUERIES", 40)
+    monkeypatch.setattr(trial, "_QUERIES", 100)
 
 
 @functools.cache

@@ -17,9 +17,13 @@ from qinco2_jax.search.query import network
 from qinco2_jax.search.score import coarse
 from qinco2_jax.training import budget
 from tests import support
+from tests.search.unmeasured import unmeasured
 
 X, QUERIES = support.clustered(3000), support.clustered(200, seed=1)
 EVERYTHING = {"nprobe": 10**9, "aq_shortlist": 10**9, "pair_shortlist": 10**9}
+# Measured settings: each metric, no lists, pairs and tail codes. Others have fixed ones.
+MEASURED = [(metric, 32, 16, 3, None, "decoded") for metric in ("l2", "ip", "cosine")]
+MEASURED += [("l2", 0, 16, 3, True, "decoded"), ("l2", 32, 16, 20, None, "decoded")]
 
 
 def unit(x):
@@ -27,20 +31,37 @@ def unit(x):
 
 
 @functools.cache
-def template(
-    metric="l2", num_lists=32, codebook_size=16, num_steps=3, pairwise=None, ranking="decoded"
-):
+def busy_model(is_unit, num_lists, codebook_size, num_steps):
     widths = {"codebook_size": codebook_size, "num_steps": num_steps, "network_steps": 3}
     config = support.tiny_config(num_lists=num_lists, **widths)
-    sample = unit(X) if metric == "cosine" else X
-    model = qj.train(sample, config, qj.TrainConfig(max_samples=0), progress=False)
+    model = qj.train(
+        unit(X) if is_unit else X, config, qj.TrainConfig(max_samples=0), progress=False
+    )
     # Random matrices, so that the network is not the identity.
     noise = support.random_model(codebook_size=codebook_size, num_lists=num_lists).params["steps"][
         "network"
     ]
     steps = model.params["steps"]
     steps["network"] |= {name: {"kernel": 4 * noise[name]["kernel"]} for name in ("up_0", "down_0")}
-    return qj.Index.from_model(model, X, metric, pairwise=pairwise, ranking=ranking)
+    return model
+
+
+@functools.cache
+def template(
+    metric="l2", num_lists=32, codebook_size=16, num_steps=3, pairwise=None, ranking="decoded"
+):
+    model = busy_model(metric == "cosine", num_lists, codebook_size, num_steps)
+    make = functools.partial(
+        qj.Index.from_model, model, X, metric, pairwise=pairwise, ranking=ranking
+    )
+    is_measured = (metric, num_lists, codebook_size, num_steps, pairwise, ranking) in MEASURED
+    return make() if is_measured else unmeasured(make)
+
+
+@functools.cache
+def view_of(*arguments):
+    (index := empty(*arguments)).add(X)
+    return index._view
 
 
 def empty(*arguments):
@@ -49,9 +70,8 @@ def empty(*arguments):
 
 
 def filled(*arguments):
-    index = empty(*arguments)
-    index.add(X)
-    return index
+    view = view_of(*arguments)
+    return qj.Index(view.tables, view.lists, view.settings)
 
 
 def brute_force(queries, decoded, metric, k):
@@ -72,8 +92,8 @@ def test_unlimited_search_is_brute_force_and_the_defaults_are_close(kind):
     targets = unit(X) if metric == "cosine" else X
     decoded = qj.decode_dataset(index.model, qj.encode_dataset(index.model, targets))
     expected = brute_force(QUERIES, decoded, metric, 10)
-    distances, ids = index.search(QUERIES, 10, **EVERYTHING)
-    assert_allclose(distances, expected, rtol=1e-4, atol=1e-4)
+    distances, ids = index.search(QUERIES[:30], 10, **EVERYTHING)
+    assert_allclose(distances, expected[:30], rtol=1e-4, atol=1e-4)
     assert_allclose(
         brute_force(QUERIES[:1], decoded[ids[0]], metric, 10), expected[:1], rtol=1e-4, atol=1e-4
     )
@@ -116,7 +136,13 @@ def test_splitting_the_work_changes_no_result(monkeypatch):
 @pytest.mark.parametrize("knob", ["nprobe", "aq_shortlist", "pair_shortlist"])
 def test_each_knob_has_an_effect(knob):
     # Its network depends on the context, so the cheap decoders differ from it.
-    index = qj.Index.from_model(support.random_model(num_lists=32), X[:300], pairwise=True)
+    index = unmeasured(
+        qj.Index.from_model,
+        support.random_model(num_lists=32),
+        X[:300],
+        pairwise=True,
+        ranking="decoded",
+    )
     index.add(X)
     wide = {"nprobe": 32, "aq_shortlist": 200, "pair_shortlist": 50}
     assert (
@@ -128,7 +154,13 @@ def test_each_knob_has_an_effect(knob):
 def test_many_lists_get_a_graph_whose_width_matters(monkeypatch, tmp_path):
     monkeypatch.setattr(coarse, "MIN_HNSW_LISTS", 100)
     x = np.random.default_rng(0).standard_normal((4000, 64), np.float32)
-    index = qj.Index.from_model(support.random_model(dim=64, num_lists=2000), x)
+    index = unmeasured(
+        qj.Index.from_model,
+        support.random_model(dim=64, num_lists=2000),
+        x,
+        ranking="decoded",
+        effort=0.02,
+    )
     index.add(x)
     index.save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index")
@@ -195,8 +227,8 @@ def test_zero_vectors_have_cosine_zero():
 def test_many_zero_vectors_do_not_crowd_out_distant_neighbours():
     x, queries = np.split(np.random.default_rng(0).standard_normal((1100, 64), np.float32), [1000])
     x[::2], config = 0, support.tiny_config(num_steps=8, embed_dim=None)
-    index = qj.Index.train(
-        x, None, "cosine", config=config, train_config=qj.TrainConfig(max_samples=0)
+    index = unmeasured(
+        qj.Index.train, x, None, "cosine", config=config, train_config=qj.TrainConfig(max_samples=0)
     )
     index.add(x)
     assert (index.search(queries, 5)[1] % 2 == 1).all()

@@ -11,6 +11,7 @@ import pytest
 import qinco2_jax as qj
 from experiments.harness.module import Qinco2
 from tests import support
+from tests.search.unmeasured import unmeasured
 
 X, QUERIES = support.clustered(600), support.clustered(20, seed=1)
 QUICK = {"config": support.tiny_config(), "train_config": qj.TrainConfig(max_samples=0)}
@@ -19,7 +20,7 @@ QUICK = {"config": support.tiny_config(), "train_config": qj.TrainConfig(max_sam
 @pytest.mark.parametrize("layout", [None, "numpy"])
 def test_hugging_face_datasets_takes_it_as_a_custom_index(model, layout):
     table = datasets.Dataset.from_dict({"row": range(len(X)), "embedding": X}).with_format(layout)
-    index = qj.Index.from_model(model, table["embedding"])
+    index = unmeasured(qj.Index.from_model, model, table["embedding"])
     table.add_faiss_index("embedding", custom_index=index, batch_size=250)
     np.testing.assert_allclose(
         index.reconstruct(range(len(X))), qj.decode(model, qj.encode_dataset(model, X)), atol=1e-4
@@ -38,7 +39,7 @@ def test_hugging_face_datasets_takes_it_as_a_custom_index(model, layout):
 def test_the_harness_adaptor_finds_the_neighbours():
     algorithm = Qinco2("angular", 3, exact=True, **QUICK)
     assert algorithm.get_memory_usage() == 0
-    algorithm.fit(X)
+    unmeasured(algorithm.fit, X)
     truth = np.argsort(-QUERIES @ (X / np.linalg.norm(X, axis=1, keepdims=True)).T)[:, :5]
     algorithm.set_query_arguments(10**6, len(X))
     algorithm.batch_query(QUERIES, 5)

@@ -61,10 +61,13 @@ def test_the_decoded_ranking_offers_only_routes_that_end_with_the_model():
 
 def test_a_plan_holds_its_own_longer_tries_unless_the_shortlist_was_chosen():
     plan, lengths = make_plan(SETTINGS, scope(is_exact=True), 10, Knobs()), []
-    while plan := lengths.append(plan.scan.keep) or plan.in_a_crowd:
+    while plan := lengths.append(plan.scan.keep) or plan.longer:
         pass
     assert lengths == [50, 200, 800, 3200]
-    assert not make_plan(SETTINGS, scope(is_exact=True), 10, Knobs(exact_shortlist=50)).in_a_crowd
+    assert not make_plan(SETTINGS, scope(is_exact=True), 10, Knobs(exact_shortlist=50)).longer
+    longer = make_plan(SETTINGS, scope("shallow"), 10, Knobs()).longer
+    assert funnel(longer) == [800, (By.MIDDLE, 160), (By.MODEL, 10)]
+    assert not make_plan(SETTINGS, scope("shallow"), 10, Knobs(pair_shortlist=40)).longer
 
 
 def test_the_defaults_widen_for_a_filter_a_larger_k_and_a_larger_index():
@@ -82,9 +85,9 @@ def test_each_layer_hides_the_one_below_and_can_be_taken_off():
         return found.nprobe, found.patience
 
     tuned = SETTINGS.after_tuning(Tuned(Knobs(nprobe=5, patience=5), 100_000, 10))
-    chosen = tuned.configured({"nprobe": 64})
+    chosen = tuned.configured({"nprobe": 64}, 100_000, False)
     assert [scan(tuned), scan(chosen), scan(chosen, patience=3)] == [(5, 5), (64, 0), (64, 3)]
-    assert chosen.configured({"nprobe": None, "patience": None}) == SETTINGS
+    assert chosen.configured({"nprobe": None, "patience": None}, 100_000, False) == SETTINGS
     assert scan(chosen.after_tuning(Tuned(Knobs(nprobe=7, patience=7), 100_000, 10))) == (7, 7)
     assert Settings.from_record(chosen.as_record()) == chosen
     with pytest.raises(qj.InputError, match="nprobe must be a Python integer"):

@@ -11,6 +11,7 @@ from qinco2_jax.search.score import coarse
 
 CONFIG = qj.ModelConfig.preset("additive", num_steps=8, codebook_size=64)
 QUICK = {"config": CONFIG, "train_config": qj.TrainConfig(max_samples=0), "progress": False}
+QUICK |= {"ranking": "decoded", "effort": 0.02}
 RNG = np.random.default_rng(0)
 TOPICS = RNG.integers(8, size=20_800)
 X = 3 * RNG.standard_normal((8, 32))[TOPICS] + RNG.standard_normal((20_800, 32)) * np.geomspace(
@@ -56,31 +57,53 @@ def test_queries_far_from_the_allowed_topics(index):
     assert recall(found, by_brute_force(index, queries, allowed)) >= 0.95
 
 
+@pytest.mark.parametrize("name", ["nprobe", "patience", "every setting"])
+def test_putting_back_a_setting_gives_the_search_that_there_was(index, name):
+    allowed, old = np.arange(0, 20_000, 300), index.settings
+    before = [index.search(QUERIES, allowed_ids=own) for own in (None, allowed)]
+    names = [name] if name in old else [n for n in old if old[n] is not None]
+    index.configure(**dict.fromkeys(names, 1))
+    assert not np.array_equal(index.search(QUERIES), before[0])
+    index.configure(**{n: old[n] for n in names})
+    after = [index.search(QUERIES, allowed_ids=own) for own in (None, allowed)]
+    np.testing.assert_array_equal(after, before)
+
+
+def test_a_configured_nprobe_widens_for_a_filter(index):
+    allowed, index.nprobe = np.arange(0, 20_000, 300), 16
+    found = index.search(QUERIES, allowed_ids=allowed)[1]
+    assert found.min() >= 0 and recall(found, by_brute_force(index, QUERIES, allowed)) > 0.85
+    np.testing.assert_array_equal(found, index.search(QUERIES, allowed_ids=allowed, nprobe=512)[1])
+
+
 def test_patience_finds_more_than_its_own_number_of_lists(index):
     truth = by_brute_force(index, QUERIES, index.ids())
     fixed, patient = (index.search(QUERIES, **knob)[1] for knob in ({"nprobe": 3}, {"patience": 3}))
     assert recall(patient, truth) > recall(fixed, truth) + 0.1
 
 
-def test_an_index_that_outgrows_its_sample_says_so_and_can_measure_again():
-    x = (RNG.standard_normal((62_300, 32)) * np.geomspace(1, 0.1, 32)).astype(np.float32)
-    sample, x, queries = np.split(x, [2000, 62_000])
+@pytest.mark.filterwarnings("error")
+def test_an_index_that_outgrows_its_sample_keeps_its_recall_and_can_measure_again():
+    x = (np.random.default_rng(0).standard_normal((42_300, 32)) * np.geomspace(1, 0.1, 32)).astype(
+        np.float32
+    )
+    sample, x, queries = np.split(x, [2000, 42_000])
     index, truth = qj.Index.train(sample, **QUICK), qj.exact_neighbors(queries, x)[1]
     index.add(x, effort=0.02)
-    with pytest.warns(UserWarning, match=r"index\.recalibrate"):
-        index.search(queries, originals=x)
+    assert recall(index.search(queries, originals=lambda ids: x[ids])[1], truth) > 0.95
     with pytest.raises(qj.InputError, match="not the indexed vectors"):
         index.recalibrate(x[::-1])
     index.recalibrate(x)
-    with np.testing.assert_no_warnings():
-        assert recall(index.search(queries, originals=x)[1], truth) > 0.95
+    assert recall(index.search(queries, originals=x)[1], truth) > 0.95
 
 
 def test_two_sources_in_turn_are_both_sampled(monkeypatch):
     monkeypatch.setattr("qinco2_jax.search.build.sample._ROWS", 4000)
     spreads = np.tile([np.geomspace(1, 0.001, 32), np.geomspace(0.3, 1, 32)], (4100, 1))
     x, queries = np.split((RNG.standard_normal(spreads.shape) * spreads).astype("f4"), [8000])
-    index = qj.Index.from_model(qj.train(x, CONFIG, QUICK["train_config"]), x, num_lists=64)
+    index = qj.Index.from_model(
+        qj.train(x, CONFIG, QUICK["train_config"]), x, num_lists=64, ranking="decoded", effort=0.02
+    )
     index.add(x, effort=0.02)
     for source in (queries[::2], queries[1::2]):
         assert recall(index.search(source)[1], by_brute_force(index, source, index.ids())) > 0.95
@@ -89,7 +112,7 @@ def test_two_sources_in_turn_are_both_sampled(monkeypatch):
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 def test_range_search_finds_the_pairs_that_brute_force_finds(metric):
     x, queries = X[:5000], QUERIES[:200]
-    index = qj.Index.from_model(pickle.loads(stored()).model, x, metric, ranking="calibrated")
+    index = qj.Index.from_model(pickle.loads(stored()).model, x, metric, effort=0.02)
     index.add(x, effort=0.02)
     distances, truth = qj.exact_neighbors(queries, x, 5000, metric)
     sign = 1 if metric == "l2" else -1

@@ -13,6 +13,7 @@ import qinco2_jax as qj
 from qinco2_jax.codec.model import abstract_model
 from tests import support
 from tests.search.test_index import EVERYTHING, QUERIES, X, filled, unit
+from tests.search.unmeasured import unmeasured
 
 RNG = np.random.default_rng(0)
 # Vectors whose spreads differ, so that their codes' errors do.
@@ -35,9 +36,8 @@ def additive_model(is_unit):
 def scores(metric, ranking, is_unit=False):
     """10@10, the mean error of the distances, and the index."""
     x, queries = np.split(unit(SPREAD) if is_unit else SPREAD, [6000])
-    index = qj.Index.from_model(
-        additive_model(is_unit or metric == "cosine"), x, metric, ranking=ranking
-    )
+    model = additive_model(is_unit or metric == "cosine")
+    index = qj.Index.from_model(model, x, metric, ranking=ranking, effort=0.02)
     index.add(x, effort=0.02)
     distances, ids = index.search(queries, 10)
     truth = qj.exact_neighbors(queries, x, 10, metric)[1]
@@ -76,7 +76,7 @@ def test_every_stage_gives_the_estimate_of_the_formula(metric):
     extras = constants.error_weight * square(x - y) + constants.length_weight * (
         square(y) - square(x)
     )
-    distances, ids = index.search(QUERIES, 5, **EVERYTHING)
+    distances, ids = index.search(QUERIES, 5, nprobe=32, aq_shortlist=300, pair_shortlist=300)
     costs = square(queries[:, None] - y[ids]) + extras[ids]
     products = (
         np.einsum("qd,qkd->qk", queries, y[ids]) - np.sqrt(square(queries))[:, None] * extras[ids]
@@ -133,8 +133,10 @@ def with_idle_units(model, hidden_dim):
 def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path):
     model, x = busy_network()
     x, queries = x[200:], x[:200]
-    index = qj.Index.from_model(with_idle_units(model, 2048), x, ranking="decoded", effort=0.1)
-    index.add(x[:4000], effort=0.1)
+    index = qj.Index.from_model(
+        with_idle_units(model, 2048), x[:4200], ranking="decoded", effort=0.1
+    )
+    index.add_codes(qj.encode_dataset(model, x[:4000], effort=0.1))
     index.save(tmp_path / "a.index")
     index = qj.Index.load(tmp_path / "a.index")
     tables, block = index._view.tables, index._view.lists.only(np.arange(4000))
@@ -154,12 +156,14 @@ def test_the_defaults_keep_the_network_only_where_it_earns_its_time():
     busy, x = busy_network()
     assert qj.Index.from_model(idle, X, ranking="calibrated").settings["pair_shortlist"] == 0
     assert qj.Index.from_model(idle, X, ranking="decoded").settings["pair_shortlist"] > 0
-    assert qj.Index.from_model(busy, x, ranking="calibrated").settings["pair_shortlist"] > 0
+    assert qj.Index.from_model(busy, x[:4200], effort=0.1).settings["pair_shortlist"] > 0
 
 
 @pytest.mark.parametrize("ranking", ["decoded", "calibrated"])
 def test_a_zero_vector_has_cosine_zero_in_the_scan_too(ranking):
-    index = qj.Index.from_model(additive_model(True), SPREAD[:1000], "cosine", ranking=ranking)
+    index = unmeasured(
+        qj.Index.from_model, additive_model(True), SPREAD[:1000], "cosine", ranking=ranking
+    )
     index.add(np.vstack([SPREAD[:3], np.zeros(32)]))
     distances, ids = index.search(SPREAD[3:50], 4, pair_shortlist=0)
     assert_allclose(distances[ids == 3], np.zeros(47), atol=1e-6)

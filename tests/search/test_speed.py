@@ -14,6 +14,7 @@ from qinco2_jax.training import quick
 from tests import support
 from tests.search.test_index import QUERIES, X, template, unit
 from tests.search.test_probing import recall
+from tests.search.unmeasured import unmeasured
 
 WIDE, ASKED = np.split(
     support.clustered(4200, dim=37) + np.random.default_rng(0).normal(size=(4200, 37)), [4000]
@@ -35,7 +36,7 @@ def test_each_bit_finds_more(metric):
         pickle.loads(stored(metric)).model,
     )
     for bits in (0, 1, 2, 3, 4, 8):
-        index = qj.Index.from_model(model, WIDE, ranking="calibrated", refine_bits=bits)
+        index = unmeasured(qj.Index.from_model, model, WIDE, refine_bits=bits)
         index.add(WIDE)
         found.append(recall(index.search(ASKED)[1], truth))
         assert index.memory_usage()["vectors"] <= 4000 * (
@@ -50,7 +51,7 @@ def test_decoded_distances_are_those_to_the_refined_vectors(metric, has_network)
     x, queries = (X, QUERIES) if has_network else (WIDE, ASKED)
     model = template(metric, 0).model if has_network else pickle.loads(stored(metric)).model
     plain, index = (
-        qj.Index.from_model(model, x, metric, refine_bits=bits, ranking="decoded")
+        unmeasured(qj.Index.from_model, model, x, metric, refine_bits=bits, ranking="decoded")
         for bits in (0, 3)
     )
     for each in (plain, index):
@@ -64,6 +65,23 @@ def test_decoded_distances_are_those_to_the_refined_vectors(metric, has_network)
     assert_allclose(
         distances, qj.exact_neighbors(queries, refined, 10, metric)[0], rtol=1e-3, atol=1e-3
     )
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+def test_codes_without_their_vectors_do_not_crowd_out_refined_rows(metric):
+    model, truth = (
+        pickle.loads(stored(metric)).model,
+        qj.exact_neighbors(ASKED, WIDE, 10, metric)[1],
+    )
+    codes, found = qj.encode_dataset(model, WIDE[1::2]), []
+    for bits in (0, 4):
+        index = unmeasured(qj.Index.from_model, model, WIDE, refine_bits=bits)
+        index = pickle.loads(pickle.dumps(index))
+        index.add(WIDE[::2], range(0, 4000, 2))
+        index.add_codes(codes, range(1, 4000, 2))
+        found.append(index.search(ASKED)[1])
+    assert recall(found[1], truth) > recall(found[0], truth) + 0.03
+    assert (found[1] % 2).mean() == pytest.approx(0.5, abs=0.07)
 
 
 def test_its_model_is_one_of_the_codec(tmp_path):

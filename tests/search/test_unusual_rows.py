@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
 from tests.search.test_index import unit
+from tests.search.unmeasured import unmeasured
 
 RNG = np.random.default_rng(0)
 X, QUERIES, OTHERS = np.split(unit(RNG.standard_normal((3160, 64), np.float32)), [3000, 3100])
@@ -22,7 +23,9 @@ KINDS = {"size": ADDITIVE, "speed": {"prefer": "speed"}}
 
 @functools.cache
 def stored(prefer):
-    return pickle.dumps(qj.Index.build(X, 8, effort=0.02, progress=False, **KINDS[prefer]))
+    return pickle.dumps(
+        unmeasured(qj.Index.build, X, 8, effort=0.02, progress=False, **KINDS[prefer])
+    )
 
 
 @pytest.fixture(params=KINDS)
@@ -48,8 +51,7 @@ def test_long_vectors_rank_where_they_belong(index, length, tmp_path):
 def test_near_copies_are_all_read():
     x = np.vstack([X, np.repeat(OTHERS[:2], 100, axis=0) + 1e-3 * RNG.standard_normal((200, 64))])
     index = pickle.loads(stored("speed"))
-    index = qj.Index.from_model(index.model, x[:3000], ranking="calibrated", refine_bits=0)
-    index.add(x)
+    index.add(x[3000:])
     truth = qj.exact_neighbors(x[3000:], x)[1]
     for originals in (x.astype(np.float32), lambda ids: x[ids]):
         view, measured = index._view, index._view.settings.measured

@@ -5,6 +5,7 @@ import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.host.rows import as_rows
+from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import kmeans, start
 from qinco2_jax.training import data, initialize, streamed
 from qinco2_jax.training.recipe import resolve
@@ -107,6 +108,35 @@ def test_training_on_awkward_data_beats_its_start_on_ordinary_vectors(trait):
         for config in (qj.TrainConfig(max_samples=n, epoch_size=10_000) for n in (0, 30_000))
     )
     assert trained < 0.97 * start and start < 0.15 * unseen.var(axis=0).sum()
+
+
+@pytest.mark.parametrize(("step", "value"), [(1000, 999_999), (3, -9999), (100, None)])
+def test_a_few_bad_rows_are_left_out_of_training(step, value):
+    x, unseen = support.clustered(2000), support.clustered(1000, seed=1)
+    bad, config = x.copy(), qj.TrainConfig(max_samples=10_000, epoch_size=10_000)
+    bad[::step] = value or 100 * np.random.default_rng(0).standard_normal(x[::step].shape)
+    clean, spoiled = (qj.train(a, support.tiny_config(), config, progress=False) for a in (x, bad))
+    assert float(spoiled.scale) == pytest.approx(float(clean.scale), rel=0.05)
+    assert support.mse(spoiled, unseen) < 1.1 * support.mse(clean, unseen)
+
+
+def test_a_heavy_tail_and_a_far_cluster_are_not_bad_rows():
+    cluster, lengths = X.copy(), np.random.default_rng(0).lognormal(0, 1, (len(X), 1))
+    cluster[::100] += 100
+    for x in (
+        X,
+        cluster,
+        (X * lengths).astype("f4"),
+        np.vstack([X[:100], np.zeros((3900, 32), "f4")]),
+    ):
+        np.testing.assert_array_equal(without_strays(as_rows(x), "l2").read(), x)
+
+
+def test_long_rows_are_data_under_the_inner_product_alone():
+    x = X.copy()
+    x[::100] *= 30
+    np.testing.assert_array_equal(without_strays(as_rows(x), "ip").read(), x)
+    assert np.abs(without_strays(as_rows(x), "l2").read()).max() <= np.abs(X).max()
 
 
 def split_of(x):

@@ -114,10 +114,10 @@ def test_a_time_budget_shortens_k_means_down_to_a_floor(as_on_a_cpu):
     assert rows[0] == rows[1] == 64 * 2048 > rows[2] > rows[3] == 8 * 2048
 
 
-def test_an_index_trains_on_three_passes_unless_it_began_with_another_length():
+def test_an_index_trains_briefly_unless_it_began_with_another_length():
     config, rows = qj.TrainConfig(), 360_000
     recipe = resolve(config, qj.ModelConfig(num_lists=2048), (rows, 128))
-    assert recipe.max_samples == 3 * rows
+    assert recipe.max_samples == 300_000
     for length in (9, 1_800_000):
         earlier = {"max_samples": length, "max_seconds": None}
         assert resumed(recipe, config, earlier).max_samples == length

@@ -1,4 +1,4 @@
-"""What encodes the vectors of an index: the compiled library if it can, and otherwise the codec."""
+"""What encodes the vectors of an index: the host if it can, and otherwise the codec."""
 
 import sys
 from collections.abc import Callable
@@ -39,7 +39,7 @@ class Coder(NamedTuple):
 
 
 def is_compiled(config: ModelConfig, count: int) -> bool:
-    """Whether the compiled library should encode so many vectors. It never imports JAX to ask."""
+    """Whether the host should encode so many vectors. It never imports JAX to ask."""
     jax = sys.modules.get("jax") if count >= _DEVICE_ROWS else None
     return is_for_blocks(config) and (jax is None or jax.default_backend() == "cpu")
 

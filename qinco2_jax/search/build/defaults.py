@@ -21,12 +21,12 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.evaluation import exact
 from qinco2_jax.host import metrics, twins
 from qinco2_jax.host.rows import Rows, as_rows
+from qinco2_jax.host.strays import without_strays
 from qinco2_jax.search import sizes
-from qinco2_jax.search.build.yardstick import TOLERANCE, Yardstick
 from qinco2_jax.search.query import originals
 from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.measurer import Measurer
-from qinco2_jax.search.query.plan import Scan, Stage
+from qinco2_jax.search.query.plan import Scan, Stage, make_plan
 from qinco2_jax.search.query.routes import By, offered
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.view import View
@@ -35,21 +35,30 @@ from qinco2_jax.search.score.decoders import MOST_CHECKED
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.ids import locate
 from qinco2_jax.search.store.lists import Lists
-from qinco2_jax.search.store.settings import SAFE_PATIENCE, USUAL_K, Knobs, Measured, Settings
+from qinco2_jax.search.store.settings import (
+    LEADS,
+    SAFE_PATIENCE,
+    USUAL_K,
+    Knobs,
+    Measured,
+    Settings,
+)
 from qinco2_jax.search.store.tables import Tables
 
 MAX_ROWS = 200_000
 
 _FEWEST_ROWS = 20 * USUAL_K  # with fewer, nothing can be measured, and every list is scanned
 _QUERIES = 500  # of each of the three kinds that `_split` makes
-_MAX_PROBES, _MAX_SHORTLIST = 4096, 1024
-_TAIL_MARGINS = (*np.arange(2, 12, 0.5).tolist(), 14.0, 18.0, math.inf)
+_MAX_PROBES = 4096
+# The widest scan has the first of these shortlists whose later half holds no larger share of the
+# true neighbours.
+_WIDEST = {256: 0.002, 1024: 0.015, 4096: 1.0}
+_TAIL_MARGINS = (*np.arange(3, 12, 0.5).tolist(), 14.0, 18.0, math.inf)
 # The share of the true neighbours that may be lost: to lists that are not probed, to skipped tail
 # codes, on the way to the network, and on the way to the refinement codes.
 _PROBE_LOSS, _TAIL_LOSS, _NETWORK_LOSS, _REFINED_LOSS = 0.006, 0.0015, 0.005, 0.002
-_HASTY_LOSS = (
-    0.015  # the share lost on the way to the originals, and in probing if the index prefers speed
-)
+_HASTY_LOSS = 0.015  # on the way to the originals, and in probing if the index prefers speed
+_ROUTE_LOSS = 0.02  # the most 10@10 that a route may give up to save time
 _MARGIN_SLACK = 1.1  # the decoders were fitted to this sample, and do a little worse on others
 _DOUBLING_WORTH = 0.015  # the gain in 10@10 that a route needs to justify twice the time
 # Microseconds on one core: for a call, a scanned row, a million operations, and a candidate.
@@ -82,13 +91,8 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
     rows = size * min(1, 3 * patience / tables.num_lists)
     fixed = 2e-6 * tables.dim * (tables.decoders.additive.codebooks[..., 0].size + 2048)
     scan = _QUERY_TIME + _ROW_TIME * rows + _MEGAFLOP_TIME * fixed
-    good = [
-        o
-        for o in outcomes
-        if bench.recall(o) >= bench.yardstick.brute_force - TOLERANCE + _PROBE_LOSS
-    ]
     best = max(
-        good or outcomes[:1],
+        (o for o in outcomes if o.earned.mean() >= outcomes[0].earned.mean() - _ROUTE_LOSS),
         key=lambda o: o.earned.mean() - _DOUBLING_WORTH * math.log2(scan + o.microseconds),
     )
     if tables.decoders.shallow and By.MIDDLE not in best.route:
@@ -97,8 +101,7 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
     knobs = best.measured.knobs._replace(
         nprobe=patience, patience=patience, tail_margin=tail_margin
     )
-    measured = best.measured._replace(knobs=knobs, remote=bench.remote())
-    return tables, bench.checked(tables, measured)
+    return tables, bench.completed(tables, best.measured._replace(knobs=knobs))
 
 
 def measure_again(
@@ -116,10 +119,12 @@ def measure_again(
             f"and thousands are better, but was given {len(rows)}."
         )
     block = locate(lists, rows if ids is None else ids[rows])
-    sample = metrics.for_metric(vectors, tables.metric.name, tables.decoders.weights).pick(rows)
+    vectors = metrics.for_metric(vectors, tables.metric.name, tables.decoders.weights)
+    sample = vectors.pick(rows)
     some = spread(len(rows), MOST_CHECKED)
     originals.check(tables, sample[some], block.take(some))
-    return measure(tables, sample, block, len(lists))
+    is_usual = (without_strays(vectors, tables.metric.name).pick(rows) == sample).all(axis=1)
+    return measure(tables, sample[is_usual], block.take(is_usual), len(lists))
 
 
 class _Bench:
@@ -133,22 +138,20 @@ class _Bench:
         lists = lists.added(lists.segments_of([database]))
         view = View(Searcher(tables), lists, Settings(Measured(Knobs())))
         self._tables, self._measurer = tables, Measurer(view, queries, truth)
-        self._run, self._some = self._measurer.run, spread(len(rows), _QUERIES)
-        some = tables.metric.prepare(queries[self._some]), truth[self._some]
-        self.yardstick, self.routes = Yardstick(tables, vectors, database, *some), offered(tables)
-        self._is_final = self.routes == [()]  # nothing re-ranks, so a shorter shortlist will do
-        length = min(len(kept), _MAX_SHORTLIST // 2 if self._is_final else _MAX_SHORTLIST)
-        self._widest = Scan(min(tables.num_lists, _MAX_PROBES), length)
-        self._scanned = self._run(self._widest)
+        self._vectors, self._run, self.routes = vectors, self._measurer.run, offered(tables)
+        self._size, self._is_final = len(kept), self.routes == [()]
+        for length, share in _WIDEST.items():
+            self._widest = Scan(min(tables.num_lists, _MAX_PROBES), min(length, len(kept)))
+            self._scanned = self._run(self._widest)
+            later = self._scanned.ids[:, length // 2 :]
+            if length >= len(kept) or self._measurer.finds(later).mean() <= share:
+                break
 
     def outcome(self, route: tuple[By, ...]) -> _Outcome:
         """The shortest shortlists with which a route finds nearly all that it could."""
         scanned, everything = self._scanned, np.ones(self._measurer.truth.shape, bool)
         exact_shortlist = max(self._shortlist(scanned, everything, _HASTY_LOSS), 2 * USUAL_K)
-        knobs, size = (
-            Knobs(1, 16, 0, exact_shortlist=exact_shortlist),
-            len(self._measurer.view.lists),
-        )
+        knobs, size = Knobs(1, 16, 0, exact_shortlist=exact_shortlist), self._size
         if self._is_final:
             return _Outcome(route, Measured(knobs, size), self._is_among(scanned, USUAL_K))
         if By.REFINEMENT in route:
@@ -165,28 +168,32 @@ class _Bench:
         time = time * has_model + _CANDIDATE_TIME * for_middle
         return _Outcome(route, Measured(knobs, size, margin, 2 * length), earned, time)
 
-    def recall(self, outcome: _Outcome) -> float:
-        """Returns what a route finds at its widest, as the yardstick scores it."""
-        return self.yardstick.recall(np.where(outcome.earned, self._measurer.truth, -1)[self._some])
+    def completed(self, tables: Tables, measured: Measured) -> Measured:
+        """Adds to these defaults their 10@10, and the marks of a query that is unlike the sample's.
 
-    def checked(self, tables: Tables, measured: Measured) -> Measured:
-        """Returns these defaults with their recall, or wider ones if they trail brute force."""
-        view, queries = self._measurer.view, self._measurer.queries[self._some]
-        view = view if tables is self._tables else view.changed(searcher=Searcher(tables))
-
-        def search(own: Measured) -> np.ndarray:
-            return view.changed(settings=Settings(own)).search(
-                queries, USUAL_K, Knobs(), None, None
-            )[1]
-
-        return self.yardstick.widened(measured, search)
-
-    def remote(self) -> float | None:
-        """Returns `Measured.remote`: a little beyond what 99% of the queries have."""
-        view, queries = self._measurer.view, self._tables.metric.prepare(self._measurer.queries)
-        costs = view.searcher.remoteness(queries, view.select(None))
-        usual, high = np.quantile(costs, [0.5, 0.99], method="lower").tolist()
-        return high + (high - usual) / 4 if math.isfinite(high - usual) else None
+        Under one in a hundred of the sample's own queries have either mark.
+        """
+        view, queries = self._measurer.view, self._measurer.queries
+        searcher = view.searcher if tables is view.tables else Searcher(tables)
+        queries, selected = tables.metric.prepare(queries), view.select(None)
+        plan = make_plan(Settings(measured), searcher.scope(selected), USUAL_K, Knobs())
+        found = searcher(queries, selected, plan._replace(longer=None))
+        some = self._scanned.best(self._scanned.costs, measured.knobs.exact_shortlist or USUAL_K)
+        costs, true, own = (
+            exact.indexed_costs(queries, self._vectors, ids, tables.metric.is_product)
+            for ids in (some.ids, self._measurer.truth, found.ids)
+        )
+        # A longer shortlist for a decoder costs many whole queries, so it takes more evidence.
+        leads = found.leads / (1 if tables.refinement else 2), some.leads_by(costs, USUAL_K)
+        lead, exact_lead = (float(np.quantile(each.clip(*LEADS), 0.005)) for each in leads)
+        remoteness = searcher.remoteness(queries, selected)
+        usual, high = np.quantile(remoteness, [0.5, 0.99], method="lower").tolist()
+        return measured._replace(
+            recall=float((own <= true.max(axis=1, keepdims=True)).mean()),  # a tie counts as found
+            remote=high + (high - usual) / 4 if math.isfinite(high - usual) else None,
+            lead=lead,
+            exact_lead=exact_lead,
+        )
 
     def probing(self, route: _Outcome) -> tuple[int, float | None]:
         """Returns the least patience and tail margin that lose few of a route's neighbours."""
@@ -201,7 +208,9 @@ class _Bench:
                 kinds = (is_lost[self._kinds == kind] for kind in np.unique(self._kinds))
                 return all(lost.mean() <= loss and lost[:, 0].mean() <= 2 * loss for lost in kinds)
 
-            return values[bisect.bisect_left(values, True, hi=len(values) - 1, key=is_enough)]
+            if len(values) == 1 or is_enough(values[0]):  # as it mostly is in a small index
+                return values[0]
+            return values[bisect.bisect_left(values, True, 1, len(values) - 1, key=is_enough)]
 
         margin, most = math.inf, self._widest.nprobe
         if self._tables.layout.num_tail:

@@ -10,6 +10,7 @@ import numpy as np
 
 from qinco2_jax.errors import InputError, warn
 from qinco2_jax.host import metrics, parallel
+from qinco2_jax.host.inspection import check_lengths
 from qinco2_jax.host.progress import counting_rows
 from qinco2_jax.host.rows import Rows, read_codes
 from qinco2_jax.search import sizes
@@ -91,6 +92,7 @@ def _encoded(
     pairs = ((None if coder.threads else coder.encode(x), x) for x in blocks)
 
     def rows_of(pair: tuple[Entries | None, Vectors]) -> tuple[np.ndarray, int]:
+        check_lengths(pair[1], "vectors")
         return _rows(tables, coder.encode(pair[1]) if pair[0] is None else pair[0], pair[1])
 
     is_long = len(starts) > 1
@@ -105,8 +107,8 @@ def _encoded(
     if total > _WARNED_SHARE * len(vectors):
         warn(
             f"{total:,} of these {len(vectors):,} vectors fit the model far worse than its sample "
-            "did, so searches for them will miss neighbours, or be slow. Build the index again "
-            "from a sample that includes such vectors."
+            "did, so searches for them will miss neighbours, or be slow. Unless they are "
+            "placeholders, build the index again from a sample that has many like them."
         )
 
 

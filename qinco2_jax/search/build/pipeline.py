@@ -13,6 +13,7 @@ from qinco2_jax.decoders import distilling
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import inspection, metrics
 from qinco2_jax.host.rows import Rows
+from qinco2_jax.host.strays import without_strays
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.build import defaults, fitting, recipe
 from qinco2_jax.search.build import sample as sample_lib
@@ -89,7 +90,7 @@ def fit_parts(
     pairwise = bool(request.pairwise) if is_calibrated or is_refined else request.pairwise
     pair_bytes = fitting.pairwise_bytes(model, request.size, pairwise)
 
-    vectors = metrics.for_metric(vectors, name, model)
+    vectors = without_strays(metrics.for_metric(vectors, name, model), name)
     sample = sample_lib.draw(
         model, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
     )
@@ -103,6 +104,7 @@ def fit_parts(
     if trial and may_distil and trial.network_gain() >= _LEAST_NETWORK_GAIN:
         decoders = dataclasses.replace(decoders, shallow=fitting.fit_shallow(decoders, sample))
     noise = trial.noise(calibration) if trial and calibration else 0.0
+    handicap = trial.handicap() if trial and calibration and is_refined else 0.0
     del trial
     some = sample.take(spread(len(sample.codes), 4096 * (1 + 3 * is_refined)))
     formula, in_blocks = Formula.of(metric, calibration), is_for_blocks(model.config)
@@ -111,7 +113,7 @@ def fit_parts(
     tables = Tables(
         decoders,
         Columns(formula) if in_blocks else fitting.fit_columns(formula, decoders, sample, noise),
-        Refinement.fit(request.refine_bits, some.coded(decoders)) if is_refined else None,
+        Refinement.fit(request.refine_bits, some.coded(decoders), handicap) if is_refined else None,
         rounds_centroids=may_round and fitting.can_round_centroids(decoders, some),
     )
     errors = squares(some.vectors - tables.approximate(some.rows(tables)))

@@ -8,7 +8,7 @@ import numpy as np
 from qinco2_jax.arrays import spread
 from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import batches, inspection, parallel
+from qinco2_jax.host import batches, parallel
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search import sizes
@@ -86,7 +86,6 @@ def draw(
     if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
     rows = vectors.pick_evenly(count)
-    inspection.check_sample(rows, float(model.scale))
     effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
     if coders.is_compiled(model.config, count):
         encoder = Encoder(weights := Weights.of(model), own_centroids(weights))

@@ -93,6 +93,16 @@ class Trial:
         errors = estimates + extras[:, : self._k] - true
         return float(np.median(np.abs(errors - np.median(errors, axis=1, keepdims=True))))
 
+    def handicap(self) -> float:
+        """Returns `Refinement.handicap`: how much decoding lowers a query's tenth cost."""
+        coded = self._coded
+        assert coded.originals is not None
+        true, decoded = (
+            np.sort(self._costs(coded.mean + coded.bases + offsets))[:, self._k - 1]
+            for offsets in (coded.originals, coded.decoded)
+        )
+        return float(np.median(true - decoded))
+
     def _costs(self, vectors: Vectors) -> np.ndarray:
         return exact.indexed_costs(self._queries, vectors, self._pool, self._metric.is_product)
 

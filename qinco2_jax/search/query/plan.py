@@ -2,15 +2,16 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.search import sizes
-from qinco2_jax.search.query.routes import By
-from qinco2_jax.search.store.settings import USUAL_K, Knobs, Settings
+from qinco2_jax.search.query.routes import SHORTLISTS, By
+from qinco2_jax.search.store.settings import LEADS, USUAL_K, Knobs, Settings
 
 _ROWS_PER_RESULT = 32  # by default, the lists that are probed hold at least so many
-_LONGEST_IN_A_CROWD = 64  # among near copies, a shortlist may grow to so many times its length
+_LONGER_TRIES = 3
 
 
 class Scope(NamedTuple):
@@ -31,6 +32,11 @@ class Scope(NamedTuple):
     size: int
     allowed: int
     is_exact: bool = False
+
+    @property
+    def sparseness(self) -> float:
+        """How many vectors there are for each that the filter passes."""
+        return max(1.0, self.size / max(self.allowed, 1))
 
 
 class Scan(NamedTuple):
@@ -74,12 +80,13 @@ class Stage(NamedTuple):
 class Plan(NamedTuple):
     """The scan, and the stages after it.
 
-    A query whose shortlist turns out to be full of near copies then follows the plan `in_a_crowd`.
+    A query whose shortlists have less than `least_lead` (see `Candidates`) then follows `longer`.
     """
 
     scan: Scan
     stages: tuple[Stage, ...] = ()
-    in_a_crowd: "Plan | None" = None
+    least_lead: float = 0.0
+    longer: "Plan | None" = None
 
 
 def make_plan(settings: Settings, scope: Scope, k: int, knobs: Knobs) -> Plan:
@@ -96,8 +103,8 @@ def _plan(settings: Settings, scope: Scope, k: int, *values: Any) -> Plan:
     own = Knobs(*values).checked()
     if own.exact_shortlist is not None and not scope.is_exact:
         raise InputError("exact_shortlist needs originals to re-rank with.")
-    asked = settings.chosen._replace(**own.given())
-    knobs: Any = overridden(widened(settings, scope, k), scope, asked)
+    asked = settings.chosen.probing_more(scope.sparseness)._replace(**own.given())
+    knobs: Any = widened(settings, scope, k).overridden(asked, bool(scope.middle))
     keep, stages = _stages(settings, scope, k, knobs, asked)
     is_unlimited = (asked.nprobe or 0) >= scope.num_lists and asked.tail_margin is None
     is_measured = asked.nprobe is None and asked.patience is None and not settings.tuned.k
@@ -107,21 +114,28 @@ def _plan(settings: Settings, scope: Scope, k: int, *values: Any) -> Plan:
         keep=keep,
         k=min(max(k, USUAL_K), keep) if knobs.patience else min(k, keep),
         patience=min(knobs.patience or 0, scope.num_lists),
-        fills=asked.nprobe is None,
+        fills=(own if scope.sparseness > 1 else asked).nprobe is None,
         tail_margin=math.inf if is_unlimited or knobs.tail_margin is None else knobs.tail_margin,
         ef_search=knobs.ef_search and min(knobs.ef_search, scope.num_lists),
         remote=math.inf if remote is None else remote,
     )
     # A shortlist that the caller or a tuning has chosen stays as it is.
-    is_open = not (asked.exact_shortlist or settings.tuned.is_exact)
-    may_grow = is_open and stages == (Stage(By.ORIGINALS, k),) and keep >= 2 * k
-    return _chain(scan, stages, min(_LONGEST_IN_A_CROWD * keep, scope.allowed) if may_grow else 0)
+    fixed = asked.given() | settings.tuned.knobs.given()
+    names = {SHORTLISTS[stage.by] for stage in stages} | {"" if scope.is_exact else "aq_shortlist"}
+    is_open = stages and names.isdisjoint(fixed)
+    first = settings.measured.least_lead(scope.size, scope.is_exact)
+    leads = [first, *[LEADS[1]] * (_LONGER_TRIES - 1)]
+    return _with_longer(scan, stages, scope.allowed, leads if is_open else [])
 
 
-def _chain(scan: Scan, stages: tuple[Stage, ...], longest: int) -> Plan:
-    """A plan, followed by ones with ever longer shortlists, up to `longest`."""
-    longer = scan._replace(keep=min(sizes.WIDER * scan.keep, longest))
-    return Plan(scan, stages, _chain(longer, stages, longest) if scan.keep < longest else None)
+def _with_longer(scan: Scan, stages: tuple[Stage, ...], size: int, leads: Sequence[float]) -> Plan:
+    """A plan, followed by one with longer shortlists for each of `leads`, up to `size` rows."""
+    if not leads or not stages[-1].keep < scan.keep < size:
+        return Plan(scan, stages)
+    later = (*(s._replace(keep=min(sizes.WIDER * s.keep, size)) for s in stages[:-1]), stages[-1])
+    # The costs that misled the shortlist have also judged which lists were of use.
+    wider = scan._replace(keep=min(sizes.WIDER * scan.keep, size), patience=2 * scan.patience)
+    return Plan(scan, stages, leads[0], _with_longer(wider, later, size, leads[1:]))
 
 
 def _stages(
@@ -155,7 +169,7 @@ def widened(settings: Settings, scope: Scope, k: int) -> Knobs:
     """Returns the measured or tuned settings, widened for a large `k` or a narrow filter."""
     knobs: Any = settings.for_size(scope.size)
     tuned, allowed = settings.tuned, max(scope.allowed, 1)
-    sparseness, more_results = max(1.0, scope.size / allowed), max(0, k - tuned.shortlist_k)
+    sparseness, more_results = scope.sparseness, max(0, k - tuned.shortlist_k)
     least = 0 if k <= tuned.k else scope.num_lists * _ROWS_PER_RESULT * k / allowed
     nprobe = max(knobs.nprobe * sparseness, least)
     # A measured shortlist keeps its proportion to k, up to the paper's 4 to 1.
@@ -171,17 +185,3 @@ def widened(settings: Settings, scope: Scope, k: int) -> Knobs:
         exact_shortlist=knobs.exact_shortlist * max(k, tuned.exact_k) // tuned.exact_k,
         patience=knobs.patience and math.ceil(knobs.patience * sparseness * longer),
     )
-
-
-def overridden(knobs: Knobs, scope: Scope, own: Knobs) -> Knobs:
-    """`knobs` with a caller's own values, and with what those imply for the other settings."""
-    values = own.given()
-    if "nprobe" in values:
-        values = {"ef_search": None, "patience": 0} | values
-    elif values.get("patience"):
-        values = {"ef_search": None, "nprobe": 1} | values
-    if "aq_shortlist" in values and knobs.pair_shortlist and not scope.middle:
-        values.setdefault("pair_shortlist", values["aq_shortlist"])  # or it has no effect
-    if "pair_shortlist" in values:
-        values.setdefault("aq_shortlist", max(knobs.aq_shortlist or 0, values["pair_shortlist"]))
-    return knobs._replace(**values)

@@ -53,9 +53,9 @@ class Searcher:
             blocks = (queries[start : start + size] for start in range(0, len(queries), size))
             return join(self(some, selected, plan, originals) for some in blocks)
         found = self._run(queries, selected, plan, originals)
-        if plan.in_a_crowd and min(found.spreads.tolist()) < self._crowded:
-            again = found.spreads < self._crowded
-            found.put(again, self(queries[again], selected, plan.in_a_crowd, originals))
+        if plan.longer and min(found.leads.tolist()) < plan.least_lead:
+            again = found.leads < plan.least_lead
+            found.put(again, self(queries[again], selected, plan.longer, originals))
         return found
 
     def remoteness(self, queries: Vectors, selected: Selected) -> np.ndarray:
@@ -68,6 +68,7 @@ class Searcher:
         selected: Selected,
         found: Candidates,
         stage: Stage,
+        is_last: bool,
         originals: Originals | None = None,
     ) -> Candidates:
         """Re-ranks `found` by one stage in Python, for up to `MOST_QUERIES` queries."""
@@ -78,6 +79,8 @@ class Searcher:
         if stage.by != By.ORIGINALS:
             scorer = self.by_model if stage.by == By.MODEL else self._by_middle
         costs = stages.new_costs(self.tables, scorer, queries, selected, found)
+        if is_last:
+            found = found._replace(leads=found.leads_by(costs, stage.keep))
         return found.best(costs, stage.keep)
 
     @functools.cached_property
@@ -108,16 +111,21 @@ class Searcher:
                 some, selected, plan.scan, num_results=keep, refines=first == By.REFINEMENT,
                 originals=compiled, stop=stop,
             )  # fmt: skip
-            found = Candidates(costs, ids, keys, reports[:, 1])
+            leads = np.where(
+                joined and reports[:, 1] < self._crowded, 0, np.full(len(some), np.inf)
+            )
+            found = Candidates(costs, ids, keys, leads)
             if first == By.MIDDLE and not (stop and stop.is_set()):
-                found = self._rerank(some, selected, found, plan.stages[0])
+                found = self._rerank(some, selected, found, plan.stages[0], len(plan.stages) == 1)
             return found, reports[:, 2]
 
         found, surprises = _in_parallel(work, queries)
         if originals and compiled:
             self._verifier.verify(originals, selected, found, surprises)
         for stage in plan.stages[on_threads:]:
-            found = self._rerank(queries, selected, found, stage, originals)
+            found = self._rerank(
+                queries, selected, found, stage, stage is plan.stages[-1], originals
+            )
         return found
 
 

@@ -8,25 +8,23 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.errors import InputError, warn
+from qinco2_jax.errors import InputError
 from qinco2_jax.host.inspection import check_lengths
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
-from qinco2_jax.search.query.plan import make_plan, overridden
+from qinco2_jax.search.query.plan import make_plan
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store import filters
 from qinco2_jax.search.store.filters import Allowed, Filter
 from qinco2_jax.search.store.lists import Lists
-from qinco2_jax.search.store.settings import SMALL_SAMPLE, Knobs, Settings
+from qinco2_jax.search.store.settings import Knobs, Settings
 from qinco2_jax.search.store.tables import Tables
 
 Results = tuple[np.ndarray, np.ndarray]
 Ranges = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-_OUTGROWN = 10  # times the size of a small sample, from which its defaults get a warning
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,9 +45,9 @@ class View:
         return dataclasses.replace(self, **fields)
 
     def defaults(self) -> Knobs:
-        """The settings of all three layers as one, before they widen for a k or a filter."""
-        scope = self.searcher.scope(self._everything)
-        return overridden(self.settings.for_size(scope.size), scope, self.settings.chosen)
+        """The measured settings with their overrides, before they widen for a k or a filter."""
+        own = self.settings.for_size(len(self.lists))
+        return own.overridden(self.settings.chosen, bool(self.tables.decoders.middle))
 
     def read(self, queries: RowsLike) -> Vectors:
         """The caller's queries, checked."""
@@ -115,14 +113,6 @@ class View:
         tables, metric = self.tables, self.tables.metric
         scope = self.searcher.scope(selected, originals is not None)
         plan = make_plan(self.settings, scope, k, knobs)
-        measured = max(self.settings.measured.size, self.settings.tuned.size)
-        is_outgrown = 0 < measured < min(SMALL_SAMPLE, selected.total / _OUTGROWN)
-        if is_outgrown and not (knobs.given() or self.settings.chosen.nprobe):
-            warn(
-                f"The search's defaults were measured on {measured:,} vectors, and may miss "
-                "neighbours among the many more that the index holds now. Call "
-                "index.recalibrate(vectors), which measures them again without encoding."
-            )
         exact = None if originals is None else Originals(originals, tables)
         if len(queries) and selected.size:
             prepared = metric.prepare(queries)

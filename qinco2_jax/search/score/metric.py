@@ -13,7 +13,8 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from qinco2_jax.host import metrics
+from qinco2_jax import limits
+from qinco2_jax.host import inspection, metrics
 from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score.ranking import dots, squares
 
@@ -120,6 +121,8 @@ class _InnerProduct(_Similarity):
 
     def distances(self, queries: Vectors, costs: Costs) -> Costs:
         lengths = np.sqrt(np.einsum("qd,qd->q", queries, queries, dtype=np.float64))[:, None]
+        if lengths.max(initial=0) > limits.MAX_LENGTH:
+            inspection.check_lengths(queries, "queries")
         return (-costs * np.where(np.isinf(costs), 1, lengths)).astype(np.float32)
 
     def as_cost(self, squared_error: float) -> float:

@@ -34,13 +34,22 @@ _FLOOR = 0.05  # of the mean variance, which is added to each so that none count
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Refinement:
-    """How many bits each dimension gets, and the grid's (dim, dim) axes."""
+    """How the refinement codes are made.
+
+    Attributes:
+        bits: How many each dimension gets.
+        axes: The grid's (dim, dim) axes.
+        handicap: What is added to the cost of a row that came without its vector. Such a row stands
+            for its decoding, which lies nearer to the queries than the vector does. So it would
+            otherwise crowd out the rows that are refined.
+    """
 
     bits: int
     axes: np.ndarray
+    handicap: float = 0.0
 
     @classmethod
-    def fit(cls, bits: int, coded: Coded) -> "Refinement":
+    def fit(cls, bits: int, coded: Coded, handicap: float) -> "Refinement":
         """Random axes, stretched so that the grid is finest where neighbours differ most.
 
         An error changes a cost in proportion to the query's offset in its direction. For an axis
@@ -53,7 +62,7 @@ class Refinement:
         shares = [v / (v.mean() or 1) + _FLOOR for v in (errors, variances)]
         rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((dim, dim)))[0]
         axes = rotation @ (principal * (shares[0] / shares[1]) ** 0.25).T
-        return cls(bits, floats.rounded(axes.astype(np.float32)))
+        return cls(bits, floats.rounded(axes.astype(np.float32)), handicap)
 
     @property
     def row_bytes(self) -> int:
@@ -69,8 +78,8 @@ class Refinement:
         grid = self._levels(numbers)
         gains = ((dots(turned, grid) / squares(grid)).view(np.uint32) + 0x8000 >> 16).astype("<u2")
         offsets = coded.additive + self._from_axes(grid) * _widened(gains)[:, None]
-        terms = formula.refined_terms(coded, offsets).astype("<f4")
-        head = [column[:, None].view(np.uint8) for column in (terms, gains)]
+        terms = formula.refined_terms(coded, offsets) + self.handicap * (coded.originals is None)
+        head = [column[:, None].view(np.uint8) for column in (terms.astype("<f4"), gains)]
         return np.hstack([*head, *self._pack(numbers)])
 
     def decode(self, rows: np.ndarray) -> Offsets:

@@ -79,6 +79,7 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
             "reach": formula.reach,
         },
         "refine_bits": tables.refinement.bits if tables.refinement else 0,
+        "handicap": tables.refinement.handicap if tables.refinement else 0.0,
         "rounds_centroids": tables.rounds_centroids,
         "has_marks": any(len(segment.marked) for segment in lists.segments),
         "size": len(lists),
@@ -170,7 +171,7 @@ class _Reader:
         return Tables(
             self._decoders(weights, metric),
             columns,
-            Refinement(bits, self._array("refinement_axes")) if bits else None,
+            Refinement(bits, self._array("refinement_axes"), record["handicap"]) if bits else None,
             record["usual_error"],
             record["effort"],
             record["rounds_centroids"],

@@ -26,6 +26,9 @@ def upgraded_record(record: dict[str, Any], names: list[str]) -> dict[str, Any]:
     """A file's record, with what earlier versions left out. `names` are the file's arrays."""
     defaults: dict[str, Any] = {"calibration": None, "effort": None, "usual_error": 0.0}
     defaults |= {"exponents": {}, "refine_bits": 0, "rounds_centroids": False, "arrays": names}
+    # This share of the usual error is about what builds measure on text and on SIFT.
+    has_handicap = record.get("calibration") and record["metric"] != "ip"
+    defaults["handicap"] = 0.3 * record.get("usual_error", 0.0) if has_handicap else 0.0
     is_flat = "measured" not in record["settings"]
     return defaults | record | ({"settings": _layered(record["settings"])} if is_flat else {})
 

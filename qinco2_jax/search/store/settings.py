@@ -1,6 +1,6 @@
-"""An index's default settings, in three layers: what was measured, tuned, and chosen by hand.
+"""An index's default settings: the measured ones, and the overrides of `tune` and the caller.
 
-A higher layer hides the values of a lower one, and never changes them. So it can be taken off.
+An override hides a measured value, and never changes it. So it can be taken off.
 """
 
 import dataclasses
@@ -14,6 +14,9 @@ LEAST_PATIENCE = 8  # from which `tune` looks upwards
 SAFE_PATIENCE = 32  # the least that a build chooses, since less would leave no room for chance
 # Defaults that were measured on fewer vectors say little about an index of many more.
 SMALL_SAMPLE = 20_000
+# Below the first lead, a shortlist is too short for any query. The second is that of a typical
+# query, on text and on SIFT, when its shortlist loses one neighbour in a hundred.
+LEADS = (0.5, 2.5)
 
 _CROWDING = 0.25  # shortlists grow as this power of the index's size
 
@@ -43,6 +46,24 @@ class Knobs(NamedTuple):
 
         return Knobs(**{name: check(name, value) for name, value in self.given().items()})
 
+    def overridden(self, own: "Knobs", has_middle: bool) -> "Knobs":
+        """Returns a copy with a caller's `own` values, and what those imply for the others."""
+        values = own.given()
+        if "nprobe" in values:
+            values = {"ef_search": None, "patience": 0} | values
+        elif values.get("patience"):
+            values = {"ef_search": None, "nprobe": 1} | values
+        if "aq_shortlist" in values and self.pair_shortlist and not has_middle:
+            values.setdefault("pair_shortlist", values["aq_shortlist"])  # or it has no effect
+        if "pair_shortlist" in values:
+            values.setdefault("aq_shortlist", max(self.aq_shortlist or 0, values["pair_shortlist"]))
+        return self._replace(**values)
+
+    def probing_more(self, factor: float) -> "Knobs":
+        """Returns a copy that looks at so many times the lists."""
+        names = self.given().keys() & {"nprobe", "patience", "ef_search"}
+        return self._replace(**{name: math.ceil(factor * getattr(self, name)) for name in names})
+
     def grown(self, suited: int, size: int) -> "Knobs":
         """Adapts settings that suit an index of `suited` vectors to one of `size` vectors.
 
@@ -68,6 +89,9 @@ class Measured(NamedTuple):
         recall: The share of the true ten that those settings found, if that was measured.
         remote: A cost that the sample's queries seldom had for their second nearest centroid. A
             query with a higher one is unlike them, so the measured patience says little about it.
+        lead: A lead (`query/candidates.py`) that the sample's queries seldom fell short of. A
+            query that does is unlike them, so the measured shortlists say little about it.
+        exact_lead: The same, for a search with originals.
     """
 
     knobs: Knobs
@@ -76,6 +100,13 @@ class Measured(NamedTuple):
     pruned_up_to: int = 0
     recall: float | None = None
     remote: float | None = None
+    lead: float = LEADS[0]
+    exact_lead: float = LEADS[0]
+
+    def least_lead(self, size: int, is_exact: bool) -> float:
+        """The lead that a query needs. The further a small sample is outgrown, the more it is."""
+        growth = _growth(self.size, size) if self.size < SMALL_SAMPLE else 1
+        return min(growth * (self.exact_lead if is_exact else self.lead), LEADS[1])
 
     def longest_pruned(self, size: int) -> int:
         """`pruned_up_to`, for an index of `size` vectors."""
@@ -108,7 +139,7 @@ class Tuned(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The three layers. `chosen` is from `configure`, and acts as if each search were given it."""
+    """What was measured, what `tune` put over that, and what `configure` put over both."""
 
     measured: Measured
     tuned: Tuned = dataclasses.field(default_factory=Tuned)
@@ -129,14 +160,22 @@ class Settings:
         )
         return Settings(self.measured, new, self.chosen._replace(**dict.fromkeys(values)))
 
-    def configured(self, values: dict[str, Any]) -> "Settings":
-        """Returns settings with the caller's values. None restores the measured value."""
+    def configured(self, values: dict[str, Any], size: int, has_middle: bool) -> "Settings":
+        """Returns settings with the caller's values, for an index of `size` vectors.
+
+        None takes an override off. So does the value that the override hides, since a caller who
+        puts back what they have read expects the search that they had.
+        """
         for name in values:
             limits.check_choice("A setting of configure", name, Knobs._fields)
         # Tuned values were only measured together, so taking one off takes them all off.
         is_dropped = any(values.get(name, 0) is None for name in self.tuned.knobs.given())
-        tuned = Tuned() if is_dropped else self.tuned
-        return Settings(self.measured, tuned, self.chosen._replace(**values).checked())
+        below = Settings(self.measured, Tuned() if is_dropped else self.tuned)
+        chosen, hidden = self.chosen._replace(**values).checked(), below.for_size(size)
+        own = chosen.given().items()
+        changes = Knobs(**dict(own - hidden.given().items()))
+        is_enough = own <= hidden.overridden(changes, has_middle).given().items()
+        return dataclasses.replace(below, chosen=changes if is_enough else chosen)
 
     def as_record(self) -> dict[str, Any]:
         """Returns the settings as the JSON record that an index file stores."""

@@ -84,7 +84,7 @@ class Tables:
 
     @functools.cached_property
     def encoder(self) -> Encoder:
-        """The compiled encoder, for a model that `is_for_blocks`."""
+        """The encoder that needs no JAX, for a model that `is_for_blocks`."""
         return Encoder(self.decoders.weights, self.decoders.coarse.centroids)
 
     def empty_lists(self) -> Lists:
