@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import io
 import math
+import os
 import tempfile
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -15,13 +16,13 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError, NotInstalled, needing_packages, reading, warn
 from qinco2_jax.host.ids import MAX_ID, Ids, as_id_set, as_ids
-from qinco2_jax.host.inspection import inspect
 from qinco2_jax.host.metrics import choose_metric
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
 from qinco2_jax.search.build import coders, filling
 from qinco2_jax.search.query import description
+from qinco2_jax.search.query.measurer import Measurer
 from qinco2_jax.search.query.searcher import Searcher
-from qinco2_jax.search.query.view import Call, View
+from qinco2_jax.search.query.view import View
 from qinco2_jax.search.store import ids as ids_lib
 from qinco2_jax.search.store import index_file, merging
 from qinco2_jax.search.store.filters import Allowed, Filter
@@ -90,28 +91,26 @@ class Index:
         workdir: atomic.PathLike | None = None,
         progress: bool = True,
     ) -> "Index":
-        """Trains an index and adds the vectors. The arguments not listed are those of `train`.
+        """`train`, and then `add`. The arguments not listed are those of `train`.
 
         Args:
             vectors: An (n, d) array, or the result of `open_vectors`.
-            code_size: By default `config`'s, or else 32 from 256 dimensions and 8 below.
             ids: As for `add`. By default, the row numbers.
-            effort: That of `encode`. By default it is measured what more of it would gain.
             sample: The vectors to train on, if not `vectors`.
-            config: By default the preset "additive" from 256 dimensions, and "XS" below.
-            train_config: By default a shorter run than that of `train`.
             workdir: A folder in which the same call resumes, and ends with the same index.
         """
-        from qinco2_jax.search.build import pipeline, whole
-
         rows = as_vectors(vectors)
         learned = rows if sample is None else as_vectors(sample, rows.shape[1])
         new = None if ids is None else ids_lib.check_new(ids, len(rows), None)
-        size = max(1, len(rows) or len(learned)) if expected_size is None else expected_size
-        metric = metric or rows.metric or learned.metric
-        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits)
-        training = whole.Training(prefer, code_size, num_lists, config, train_config, workdir)
-        return cls(*whole.build(learned, training, request, whole.Contents(rows, new, effort)))
+        index = cls.train(
+            learned, code_size, metric or rows.metric, prefer=prefer, refine_bits=refine_bits,
+            effort=effort, ranking=ranking, pairwise=pairwise, num_lists=num_lists, config=config,
+            expected_size=(len(rows) or None) if expected_size is None else expected_size,
+            train_config=train_config, workdir=workdir, progress=progress,
+        )  # fmt: skip
+        with tempfile.TemporaryDirectory() as folder:  # so that memory never holds the rows twice
+            index.add(rows, new, workdir=workdir or folder, progress=progress)
+        return index
 
     @classmethod
     @needing_packages()
@@ -123,7 +122,8 @@ class Index:
         *,
         prefer: str = "size",
         refine_bits: int = 0,
-        ranking: str = "decoded",
+        effort: float | None = None,
+        ranking: str = "calibrated",
         expected_size: int | None = None,
         pairwise: bool | None = None,
         num_lists: int | None = None,
@@ -137,33 +137,36 @@ class Index:
         Args:
             sample: Vectors like those that will be added, or those themselves.
             code_size: Codes for each vector: bytes, with the default codebook size. By default
-                `config`'s, which is 8.
+                `config`'s, or else 32 from 256 dimensions and 8 below.
             metric: "l2", "ip" or "cosine". The default is the file's own, or else "l2".
             prefer: "size" gives the most recall for the bytes. "speed" takes codes of 4 bits, which
                 are scanned several times as fast and need no training. `code_size` is then in
                 bytes: by default 64 from 256 dimensions, and up to 32 below.
             refine_bits: 0, or 1, 2, 3, 4 or 8 more bits for each dimension, by which a search
                 re-ranks its shortlist. With `mmap` they stay on disk.
-            ranking: "decoded" gives the distances to the decoded vectors. "calibrated" stores a
-                byte or two about each original, and estimates the true distances.
+            effort: That with which `add` encodes. By default it is measured what more would gain.
+            ranking: "calibrated" stores a byte or two about each original, and estimates the true
+                distances. "decoded" gives the distances to the decoded vectors.
             expected_size: How many vectors the index will hold (n). By default, the sample's size.
             pairwise: Whether to fit the paper's pairwise decoder. By default only a very large
                 index with the decoded ranking gets one: it takes hundreds of megabytes.
             num_lists: By default `config`'s, or from 2 √n to 4 √n.
-            config: The rest of the architecture. The default is preset S.
+            config: The rest of the architecture. By default the preset "additive" from 256
+                dimensions, and "XS" below.
             train_config: As for `train`. Its `max_seconds` covers the decoders too.
             workdir: As for `train`.
             progress: Whether to show progress bars.
         """
-        from qinco2_jax.search.build import pipeline, whole
+        from qinco2_jax.search.build import pipeline, recipe, whole
+        from qinco2_jax.training.config import TrainConfig
 
         rows = as_vectors(sample)
         size = max(1, len(rows)) if expected_size is None else expected_size
-        request = pipeline.Request(
-            metric or rows.metric, size, pairwise, ranking, progress, refine_bits
-        )
-        training = whole.Training(prefer, code_size, num_lists, config, train_config, workdir)
-        return cls(*whole.build(rows, training, request))
+        metric = choose_metric(metric, rows)  # and never a workdir's earlier one
+        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits, effort)
+        train_config = train_config or TrainConfig()
+        training = recipe.Training(prefer, code_size, num_lists, config, train_config)
+        return cls(*whole.train(rows, training, request.checked(rows), workdir))
 
     @classmethod
     @needing_packages()
@@ -174,7 +177,8 @@ class Index:
         metric: str | None = None,
         *,
         refine_bits: int = 0,
-        ranking: str = "decoded",
+        effort: float | None = None,
+        ranking: str = "calibrated",
         expected_size: int | None = None,
         pairwise: bool | None = None,
         num_lists: int | None = None,
@@ -188,10 +192,10 @@ class Index:
         from qinco2_jax.search.build import pipeline
 
         rows = as_vectors(sample, model.dim)
-        inspect(rows, choose_metric(metric, rows, model))
         size = max(1, len(rows)) if expected_size is None else expected_size
-        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits)
-        return cls(*pipeline.fit_parts(model, rows, request.checked(model.dim), num_lists))
+        metric = choose_metric(metric, rows, model)
+        request = pipeline.Request(metric, size, pairwise, ranking, progress, refine_bits, effort)
+        return cls(*pipeline.fit_parts(model, rows, request.checked(rows), num_lists))
 
     @classmethod
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> Index:
@@ -243,13 +247,16 @@ class Index:
         return {name: value for name, value in values.items() if name != "exact_shortlist"}
 
     def configure(self, **settings: float | None) -> None:
-        """Makes your own values the defaults of `search`, as if each call were given them.
+        """Makes your own values the defaults of `search`. A filter still widens the probing.
 
         It takes the settings from `nprobe` to `exact_shortlist`, and `save` keeps them. None takes
-        off a value that you or `tune` chose, so that the measured one holds again.
+        off a value that you or `tune` chose, so that the measured one holds again. Putting back the
+        value that you replaced takes yours off too.
         """
         with self._changing:
-            self._view = self._view.changed(settings=self._view.settings.configured(settings))
+            view = self._view
+            facts = len(view.lists), bool(view.tables.decoders.middle)
+            self._view = view.changed(settings=view.settings.configured(settings, *facts))
 
     def describe(self) -> dict[str, Any]:
         """A dict of the facts that apply to this index.
@@ -310,12 +317,14 @@ class Index:
             "shallow": decoders.shallow.nbytes if decoders.shallow else 0,
         }
 
+    @needing_packages()
     def add(
         self,
         vectors: RowsLike,
         ids: Ids | None = None,
         *,
         replace: bool = False,
+        workdir: atomic.PathLike | None = None,
         progress: bool = True,
         **options: Unpack[EncodeArguments],
     ) -> np.ndarray:
@@ -325,10 +334,14 @@ class Index:
             vectors: An (n, d) array, the result of `open_vectors`, or one vector.
             ids: New integers from 0 up. By default they go on from the largest ever added.
             replace: Whether an id that is in use gets the new vector. Otherwise it is refused.
+            workdir: A folder for what has been encoded, from which the same call resumes.
             progress: Whether to show a progress bar.
-            **options: The options of `encode`. After `build`, the default effort is the one it had.
+            **options: The options of `encode`. The default effort is the index's own.
         """
-        return self._add(vectors, ids, replace, progress, options)
+        rows = as_vectors(vectors, self._view.tables.dim)
+        new = self._new_ids(ids, len(rows), replace)
+        with filling.from_vectors(self._view.tables, rows, options, progress, workdir) as parts:
+            return self._insert(parts, len(rows), new, replace)
 
     @needing_packages()
     def add_codes(
@@ -353,12 +366,30 @@ class Index:
                 ids_lib.locate(lists, wanted)  # raises an error that names the unknown id
             self._view = self._view.changed(lists=rest)
 
-    def merge(self, *others: "Index") -> None:
+    def merge(self, *others: Index | atomic.PathLike) -> None:
         """Adds the vectors of indexes that have the same tables and other ids.
 
-        If any was loaded with `mmap`, the lists stay in their files, and `save` joins them.
+        A path is loaded with `mmap`, and only its lists are kept. If any index is mapped, the lists
+        stay in their files, and `save` joins them.
         """
-        self._merge(others)
+        labels, several, unverified, seen = [[*self._seen.loaded, "this index"][0]], [], [], []
+        for number, other in enumerate(others, 1):
+            if isinstance(other, str | os.PathLike):
+                other = Index.load(other, mmap=True)
+            if not isinstance(other, Index):
+                raise InputError(f"merge takes indexes or paths, not a {type(other).__name__}.")
+            labels.append([*other._seen.loaded, f"the other index {number}"][0])
+            seen.append(other._seen)
+            merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
+            several.append(other._view.lists)
+            unverified += other._unverified
+        with self._changing:
+            unverified += self._unverified
+            lists = merging.joined([self._view.lists, *several], labels, may_copy=not unverified)
+            self._unverified, self._view = unverified, self._view.changed(lists=lists)
+            for theirs in seen:  # this index now stands for their files too
+                self._seen.loaded += theirs.loaded
+                self._seen.stamps |= theirs.stamps
 
     def reconstruct(self, ids: Ids) -> np.ndarray:
         """The decoded vectors with these ids, refined if there are codes for that.
@@ -420,7 +451,7 @@ class Index:
             nprobe, aq_shortlist, pair_shortlist, ef_search, patience, tail_margin, exact_shortlist
         )
         view = self._view
-        return view.search(view.read(queries), k, Call(knobs, allowed_ids, originals))
+        return view.search(view.read(queries), k, knobs, allowed_ids, originals)
 
     def range_search(
         self,
@@ -445,7 +476,7 @@ class Index:
         radius = limits.check_float("radius", radius, -math.inf, math.inf)
         most, view = limits.check_int("max_results", max_results, 1, limits.MAX_RESULTS), self._view
         return view.within(
-            view.read(queries), radius, most, Call(Knobs(nprobe), allowed_ids, originals)
+            view.read(queries), radius, most, allowed_ids, knobs=Knobs(nprobe), originals=originals
         )
 
     def warm_up(self, *, adding: bool = True) -> None:
@@ -519,7 +550,7 @@ class Index:
         limits.check_int("The number of queries", len(rows), 1)
         truth = scores.first_neighbors(ground_truth, len(rows), neighbors)
         ids_lib.check_truth(view.lists, truth.ravel())
-        front = tuning.Tuner(view, rows, originals, truth).pareto_front(k)
+        front = tuning.Tuner(Measurer(view, rows, truth, originals)).pareto_front(k)
         if target_recall is not None:
             point, is_exact = tuning.fastest(front, target_recall), originals is not None
             found = {"neighbors": neighbors, "recall": point.recall}
@@ -534,23 +565,6 @@ class Index:
         in_use = None if replace else self._view.lists
         return None if ids is None else ids_lib.check_new(ids, count, in_use)
 
-    @needing_packages()
-    def _add(
-        self,
-        vectors: RowsLike,
-        ids: Ids | None,
-        replace: bool,
-        progress: bool,
-        options: Any,
-        journal: Path | None = None,
-    ) -> np.ndarray:
-        """Implements `add`. A command passes `journal`, a file from which encoding can resume."""
-        tables = self._view.tables
-        rows = as_vectors(vectors, tables.dim)
-        new = self._new_ids(ids, len(rows), replace)
-        parts = filling.from_vectors(tables, rows, options, progress, journal)
-        return self._insert(parts, len(rows), new, replace)
-
     def _insert(self, parts: Any, count: int, ids: np.ndarray | None, replace: bool) -> np.ndarray:
         with self._changing:
             rest = self._view.lists
@@ -558,30 +572,11 @@ class Index:
                 ids = ids_lib.following(rest, count)
             elif replace:
                 rest = rest.without(ids)
-            else:  # again, since another thread may have added the same ids in the meantime
+            elif len(rest):  # again, since another thread may have added the same ids meanwhile
                 ids_lib.check_new(ids, count, rest)
             segments = rest.segments_of(filling.Blocks(self._view.tables, parts, ids))
             self._view = self._view.changed(lists=rest.added(segments))
         return ids
-
-    def _merge(self, others: Iterable[Index]) -> None:
-        """Merges `others`, keeping only their lists, so their tables need not all be in memory."""
-        labels, several, unverified, seen = [[*self._seen.loaded, "this index"][0]], [], [], []
-        for number, other in enumerate(others, 1):
-            if not isinstance(other, Index):
-                raise InputError(f"merge takes indexes, not a {type(other).__name__}.")
-            labels.append([*other._seen.loaded, f"the other index {number}"][0])
-            seen.append(other._seen)
-            merging.check_same_tables(self._view.tables, other._view.tables, labels[-1])
-            several.append(other._view.lists)
-            unverified += other._unverified
-        with self._changing:
-            unverified += self._unverified
-            lists = merging.joined([self._view.lists, *several], labels, may_copy=not unverified)
-            self._unverified, self._view = unverified, self._view.changed(lists=lists)
-            for theirs in seen:  # this index now stands for their files too
-                self._seen.loaded += theirs.loaded
-                self._seen.stamps |= theirs.stamps
 
     def _write(self, file: Any) -> None:
         with self._changing:

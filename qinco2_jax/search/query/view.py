@@ -3,38 +3,28 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.errors import InputError, warn
+from qinco2_jax.errors import InputError
 from qinco2_jax.host.inspection import check_lengths
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
-from qinco2_jax.search.query.plan import make_plan, overridden
+from qinco2_jax.search.query.plan import make_plan
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store import filters
 from qinco2_jax.search.store.filters import Allowed, Filter
 from qinco2_jax.search.store.lists import Lists
-from qinco2_jax.search.store.settings import SMALL_SAMPLE, Knobs, Settings
+from qinco2_jax.search.store.settings import Knobs, Settings
 from qinco2_jax.search.store.tables import Tables
 
 Results = tuple[np.ndarray, np.ndarray]
 Ranges = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-_OUTGROWN = 10  # times the size of a small sample, from which its defaults get a warning
-
-
-class Call(NamedTuple):
-    """What a caller gave a search, besides the queries."""
-
-    knobs: Knobs
-    allowed: Allowed = None
-    originals: OriginalsLike | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,9 +45,9 @@ class View:
         return dataclasses.replace(self, **fields)
 
     def defaults(self) -> Knobs:
-        """The settings of all three layers as one, before they widen for a k or a filter."""
-        scope = self.searcher.scope(self._everything)
-        return overridden(self.settings.for_size(scope.size), scope, self.settings.chosen)
+        """The measured settings with their overrides, before they widen for a k or a filter."""
+        own = self.settings.for_size(len(self.lists))
+        return own.overridden(self.settings.chosen, bool(self.tables.decoders.middle))
 
     def read(self, queries: RowsLike) -> Vectors:
         """The caller's queries, checked."""
@@ -71,24 +61,33 @@ class View:
         prepared = allowed if isinstance(allowed, Filter) else Filter(allowed)
         return Selected(self.lists, prepared.select(self.lists, is_one_of_many))
 
-    def search(self, queries: Vectors, k: int, call: Call) -> Results:
+    def search(
+        self,
+        queries: Vectors,
+        k: int,
+        knobs: Knobs,
+        allowed: Allowed,
+        originals: OriginalsLike | None,
+    ) -> Results:
         """Implements `Index.search`, for queries that `read` has checked."""
         k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
         limits.check_int("k times the number of queries", k * len(queries), 0, limits.MAX_RESULTS)
-        if isinstance(call.allowed, Filter | None):  # the usual cases, which need no copying
-            return self.among(queries, k, self.select(call.allowed), call)
+        if isinstance(allowed, Filter | None):  # the usual cases, which need no copying
+            return self.among(queries, k, self.select(allowed), knobs, originals)
         distances, ids = _blank(len(queries), k)
-        for some, selected in self._by_filter(call.allowed, len(queries)):
-            distances[some], ids[some] = self.among(queries[some], k, selected, call)
+        for some, selected in self._by_filter(allowed, len(queries)):
+            distances[some], ids[some] = self.among(queries[some], k, selected, knobs, originals)
         return distances, ids
 
-    def within(self, queries: Vectors, radius: float, max_results: int, call: Call) -> Ranges:
+    def within(
+        self, queries: Vectors, radius: float, max_results: int, allowed: Allowed, **options: Any
+    ) -> Ranges:
         """Implements `Index.range_search`, for queries that `read` has checked."""
         numbers, room = np.arange(len(queries)), max_results
         pieces = [(numbers[:0], *_blank(0))]
         is_inside = functools.partial(self.tables.metric.is_within, radius=radius)
-        for some, selected in self._by_filter(call.allowed, len(queries)):
-            search = functools.partial(self.among, selected=selected, call=call)
+        for some, selected in self._by_filter(allowed, len(queries)):
+            search = functools.partial(self.among, selected=selected, **options)
             found = radius_lib.within(search, queries[some], is_inside, selected.size, room)
             if found is None:
                 raise InputError(
@@ -102,19 +101,18 @@ class View:
         starts = np.searchsorted(askers[order], np.arange(len(queries) + 1))
         return starts, distances[order], ids[order]
 
-    def among(self, queries: Vectors, k: int, selected: Selected, call: Call) -> Results:
+    def among(
+        self,
+        queries: Vectors,
+        k: int,
+        selected: Selected,
+        knobs: Knobs,
+        originals: OriginalsLike | None,
+    ) -> Results:
         """Returns each query's `k` nearest distances and ids among the `selected` rows."""
-        tables, metric, (knobs, _, originals) = self.tables, self.tables.metric, call
+        tables, metric = self.tables, self.tables.metric
         scope = self.searcher.scope(selected, originals is not None)
         plan = make_plan(self.settings, scope, k, knobs)
-        measured = max(self.settings.measured.size, self.settings.tuned.size)
-        is_outgrown = 0 < measured < min(SMALL_SAMPLE, selected.total / _OUTGROWN)
-        if is_outgrown and not (knobs.given() or self.settings.chosen.nprobe):
-            warn(
-                f"The search's defaults were measured on {measured:,} vectors, and may miss "
-                "neighbours among the many more that the index holds now. Call "
-                "index.recalibrate(vectors), which measures them again without encoding."
-            )
         exact = None if originals is None else Originals(originals, tables)
         if len(queries) and selected.size:
             prepared = metric.prepare(queries)

@@ -26,6 +26,9 @@ def upgraded_record(record: dict[str, Any], names: list[str]) -> dict[str, Any]:
     """A file's record, with what earlier versions left out. `names` are the file's arrays."""
     defaults: dict[str, Any] = {"calibration": None, "effort": None, "usual_error": 0.0}
     defaults |= {"exponents": {}, "refine_bits": 0, "rounds_centroids": False, "arrays": names}
+    # This share of the usual error is about what builds measure on text and on SIFT.
+    has_handicap = record.get("calibration") and record["metric"] != "ip"
+    defaults["handicap"] = 0.3 * record.get("usual_error", 0.0) if has_handicap else 0.0
     is_flat = "measured" not in record["settings"]
     return defaults | record | ({"settings": _layered(record["settings"])} if is_flat else {})
 
@@ -41,11 +44,6 @@ def _layered(flat: dict[str, Any]) -> dict[str, Any]:
     tuned = {"k": flat.get("tuned_k", 0), "is_exact": flat.get("is_tuned_exact", False)}
     tuned |= {"shortlist_k": flat.get("suited_k", USUAL_K), "exact_k": flat.get("exact_k", USUAL_K)}
     return {"measured": measured | {"knobs": knobs}, "tuned": tuned | {"knobs": {}}, "chosen": {}}
-
-
-def config_of_older_build(run: dict[str, Any]) -> dict[str, Any] | None:
-    """Returns a workdir's model config if it predates recorded versions, and otherwise None."""
-    return run["model"] if run and "version" not in run.get("history", [{}])[0] else None
 
 
 def columns_before_version_4(
