@@ -54,7 +54,6 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    runtime.limit_threads()
     if not values.index and not (values.model and values.codes):
         raise InputError("Give --index, or --model and --codes. See --help for an example.")
     source, others = ("--index", _FOR_CODES) if values.index else ("--codes", _FOR_AN_INDEX)

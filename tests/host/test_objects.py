@@ -84,7 +84,7 @@ def test_a_forked_worker_gets_an_error_at_once_but_can_read_vectors(model_path, 
     script = f"""
 import os, signal, qinco2_jax as qj
 model, x = qj.load({str(model_path)!r}), qj.open_vectors({str(tmp_path / "x.npy")!r})
-index = qj.Index.from_model(model, x)
+index = qj.Index.from_model(model, x, ranking="decoded")
 index.add(x)
 if os.fork() == 0:
     signal.alarm(60)
