@@ -51,7 +51,7 @@ def fit(
         )
     wanted = max(kmeans.ROWS_PER_LIST * config.num_lists, _PRODUCT_ROWS)
     count = max(min(wanted, _MAX_VALUES // sample.shape[1]), config.num_lists)
-    rows = without_strays(metrics.for_metric(sample, metric), metric).pick_evenly(count)
+    rows = without_strays(metrics.for_metric(sample, metric)).pick_evenly(count)
     if workdir is None:
         return _fit(rows, config, metric, faster)
     digest = hashlib.sha256(repr((config, metric)).encode())

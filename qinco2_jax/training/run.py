@@ -22,6 +22,8 @@ from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.recipe import choose_network_steps, resolve, resumed
 from qinco2_jax.training.workdir import Workdir
 
+_CHOICE_OF_ROWS = ("holds_out_twins", "leaves_out_strays")
+
 
 def train(
     vectors: RowsLike,
@@ -110,14 +112,16 @@ def train_and_report(
             "initial_model": None if initial is None else fingerprint(initial),
             "recipe": dataclasses.asdict(recipe) | {"name": train_config.recipe},
             "data": {"rows": len(vectors), "dimension": vectors.shape[1]},
-            "holds_out_twins": earlier.get("holds_out_twins", False) if earlier else True,
+            # A run that began without these keeps its rows.
+            **{name: earlier.get(name, False) if earlier else True for name in _CHOICE_OF_ROWS},
         } | network_record(config, vectors.shape[1])
         if folder is not None:  # before the data is read
             hosts.on_leader(lambda: folder.check_same(described))
         rows = stack.enter_context(data.random_access(metrics.for_metric(vectors, metric or "l2")))
         if folder is not None or not rows.is_large:  # this also refuses a NaN
             described |= hosts.on_leader(lambda: data.record_of(rows, earlier))
-        rows, with_twins = without_strays(rows, metric), described["holds_out_twins"]
+        rows = without_strays(rows) if described["leaves_out_strays"] else rows
+        with_twins = described["holds_out_twins"]
         held_out, skipped = hosts.on_leader(lambda: data.hold_out(rows, recipe, with_twins))
         described["rows"] = {"training": len(rows) - len(skipped), "validation": len(held_out)}
         if folder is not None:

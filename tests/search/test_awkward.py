@@ -85,7 +85,7 @@ FAULTS = {
     "two sentinels": lambda x, size: (np.s_[5:7], 2e7 * size),
     "many sentinels": lambda x, size: (np.s_[:ROWS:40], -300 * size),
     "sentinel cells": lambda x, size: (np.s_[:ROWS:100, 2], 1e6 * size),
-    "other units": lambda x, size: (np.s_[:ROWS:200], 100 * x[:ROWS:200] + 100 * size),
+    "other units": lambda x, size: (np.s_[5:9], 1000 * x[5:9] + 1000 * size),
 }
 
 
@@ -159,8 +159,7 @@ def check(traits, fault, kind, metric, seed=0):
     assert default >= brute - 0.05
     if fault:
         index = built(kind, bad, metric)
-        if (fault, metric) != ("other units", "ip"):  # there such rows are the right results
-            assert recalls(index, bad, queries, good)[0] >= default - 0.03
+        assert recalls(index, bad, queries, good)[0] >= default - 0.03
         among_all, brute = recalls(index, bad, queries)
         assert among_all >= brute - 0.05
 
@@ -223,6 +222,13 @@ def test_a_network_keeps_its_recall(trait, kind):
 )
 def test_a_few_bad_rows_do_the_others_no_harm(fault, kind):
     check([], fault, kind, "l2")
+
+
+@pytest.mark.parametrize(("metric", "factor", "shift"), [("l2", 1, 2000), ("ip", 30, 0)])
+def test_a_far_minority_of_real_rows_is_found(metric, factor, shift):
+    x, queries = awkward([])
+    x[::25] = factor * x[::25] + shift
+    assert recalls(built("speed", x, metric), x, queries + shift)[0] > 0.7
 
 
 @pytest.mark.parametrize("trait", [with_folded_scales, with_small_biases])

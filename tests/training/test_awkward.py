@@ -7,6 +7,7 @@ import qinco2_jax as qj
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import kmeans, start
+from qinco2_jax.storage.own import manifest
 from qinco2_jax.training import data, initialize, streamed
 from qinco2_jax.training.recipe import resolve
 from tests import support
@@ -110,33 +111,46 @@ def test_training_on_awkward_data_beats_its_start_on_ordinary_vectors(trait):
     assert trained < 0.97 * start and start < 0.15 * unseen.var(axis=0).sum()
 
 
-@pytest.mark.parametrize(("step", "value"), [(1000, 999_999), (3, -9999), (100, None)])
+@pytest.mark.parametrize(("step", "value"), [(1000, 999_999), (3, -9999), (500, None)])
 def test_a_few_bad_rows_are_left_out_of_training(step, value):
     x, unseen = support.clustered(2000), support.clustered(1000, seed=1)
     bad, config = x.copy(), qj.TrainConfig(max_samples=10_000, epoch_size=10_000)
-    bad[::step] = value or 100 * np.random.default_rng(0).standard_normal(x[::step].shape)
+    bad[::step] = value or 1000 * np.random.default_rng(0).standard_normal(x[::step].shape)
     clean, spoiled = (qj.train(a, support.tiny_config(), config, progress=False) for a in (x, bad))
     assert float(spoiled.scale) == pytest.approx(float(clean.scale), rel=0.05)
     assert support.mse(spoiled, unseen) < 1.1 * support.mse(clean, unseen)
 
 
-def test_a_heavy_tail_and_a_far_cluster_are_not_bad_rows():
-    cluster, lengths = X.copy(), np.random.default_rng(0).lognormal(0, 1, (len(X), 1))
-    cluster[::100] += 100
-    for x in (
-        X,
-        cluster,
-        (X * lengths).astype("f4"),
-        np.vstack([X[:100], np.zeros((3900, 32), "f4")]),
-    ):
-        np.testing.assert_array_equal(without_strays(as_rows(x), "l2").read(), x)
-
-
-def test_long_rows_are_data_under_the_inner_product_alone():
+def changed(step, factor=1, shift=0):
     x = X.copy()
-    x[::100] *= 30
-    np.testing.assert_array_equal(without_strays(as_rows(x), "ip").read(), x)
-    assert np.abs(without_strays(as_rows(x), "l2").read()).max() <= np.abs(X).max()
+    x[::step] = factor * x[::step] + shift
+    return x
+
+
+DATA = {
+    "ordinary": X,
+    "a heavy tail": (X * RNG.lognormal(0, 1, (len(X), 1))).astype("f4"),
+    "mostly zeros": np.vstack([X[:100], np.zeros((3900, 32), "f4")]),
+    "a far cluster": changed(100, shift=100),
+    "a very far cluster": changed(25, shift=2000),
+    "a few long rows": changed(1000, 30),
+    "some very long rows": changed(100, 500),
+}
+
+
+@pytest.mark.parametrize("name", DATA)
+def test_rows_that_are_far_but_varied_are_data(name):
+    np.testing.assert_array_equal(without_strays(as_rows(DATA[name])).read(), DATA[name])
+
+
+def test_a_run_that_began_with_its_strays_keeps_them(tmp_path):
+    x, config = changed(1000, shift=1e4)[:2000], qj.TrainConfig(max_samples=0)
+    assert qj.train(x, support.tiny_config(), config, tmp_path).scale < 2
+    record = manifest.read(tmp_path / "run.json", "run")
+    earlier = {name: record[name] for name in record.keys() - {"leaves_out_strays", "crc32"}}
+    manifest.write(tmp_path / "run.json", "run", earlier)
+    qj.train(x, support.tiny_config(), qj.TrainConfig(max_samples=500), tmp_path)
+    assert manifest.read(tmp_path / "run.json", "run")["leaves_out_strays"] is False
 
 
 def split_of(x):

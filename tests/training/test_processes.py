@@ -135,3 +135,21 @@ def test_a_run_killed_while_saving_resumes_on_other_devices(launch, alone, tmp_p
     support.finish(*launch(tmp_path, devices=4))
     support.assert_same_model(qj.load(tmp_path), alone, TOLERANCE)
     assert not list(tmp_path.glob("**/.*qinco2-tmp*"))
+
+
+def test_two_hosts_train_an_index_in_one_workdir(launch, tmp_path):
+    program = """
+import qinco2_jax as qj
+from qinco2_jax.cli import runtime, train
+values = train.COMMAND.parse(__import__("sys").argv[1:])
+runtime.join_cluster(values)
+config = qj.ModelConfig.preset("additive", num_steps=2, codebook_size=16)
+index = qj.Index.train(
+    qj.open_vectors(values.train_data), config=config, train_config=qj.TrainConfig(max_samples=0),
+    workdir=values.workdir, progress=False,
+)
+print("Lists:", index.num_lists)
+runtime.wait_for_all()
+"""
+    for process in launch(tmp_path, processes=2, program=program):
+        assert "Lists:" in support.finish(process)

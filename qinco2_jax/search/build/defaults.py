@@ -123,7 +123,7 @@ def measure_again(
     sample = vectors.pick(rows)
     some = spread(len(rows), MOST_CHECKED)
     originals.check(tables, sample[some], block.take(some))
-    is_usual = (without_strays(vectors, tables.metric.name).pick(rows) == sample).all(axis=1)
+    is_usual = (without_strays(vectors).pick(rows) == sample).all(axis=1)
     return measure(tables, sample[is_usual], block.take(is_usual), len(lists))
 
 

@@ -90,7 +90,7 @@ def fit_parts(
     pairwise = bool(request.pairwise) if is_calibrated or is_refined else request.pairwise
     pair_bytes = fitting.pairwise_bytes(model, request.size, pairwise)
 
-    vectors = without_strays(metrics.for_metric(vectors, name, model), name)
+    vectors = without_strays(metrics.for_metric(vectors, name, model))
     sample = sample_lib.draw(
         model, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
     )

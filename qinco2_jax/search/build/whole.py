@@ -26,7 +26,7 @@ from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.store import index_file
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
-from qinco2_jax.training import budget, quick, run
+from qinco2_jax.training import budget, hosts, quick, run
 from qinco2_jax.training.config import TrainConfig
 from qinco2_jax.training.workdir import begun_run
 
@@ -59,7 +59,7 @@ def train(
     fit = functools.partial(
         pipeline.fit_parts, model, sample, request, None, train_config.max_seconds
     )
-    if root is None:
+    if root is None or not hosts.is_leader():
         return fit()
     job = json.dumps([fingerprint(model), request._replace(progress=False)])
     path = root / f"index-{hashlib.sha256(job.encode()).hexdigest()[:16]}" / "empty.index"
