@@ -111,9 +111,10 @@ class Searcher:
                 some, selected, plan.scan, num_results=keep, refines=first == By.REFINEMENT,
                 originals=compiled, stop=stop,
             )  # fmt: skip
-            leads = np.where(
-                joined and reports[:, 1] < self._crowded, 0, np.full(len(some), np.inf)
-            )
+            leads = np.empty(len(some))  # `full` and `where` take 5% of a lone query's time
+            leads.fill(np.inf)
+            if joined:
+                leads[reports[:, 1] < self._crowded] = 0
             found = Candidates(costs, ids, keys, leads)
             if first == By.MIDDLE and not (stop and stop.is_set()):
                 found = self._rerank(some, selected, found, plan.stages[0], len(plan.stages) == 1)
