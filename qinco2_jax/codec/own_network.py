@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import AbstractMesh
 from jaxtyping import Array, Float
 
-from qinco2_jax.codec import registry
+from qinco2_jax.codec import modes, registry
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.network import Term, passes
 from qinco2_jax.errors import InputError
@@ -104,7 +104,7 @@ def _behavior(_: type, config: ModelConfig, dim: int) -> dict[str, Any]:
     direction = rng.standard_normal(dim)
     # A program that is compiled ahead runs at once, even while the caller is being traced.
     no_mesh = jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
-    with no_mesh, jax.transfer_guard("allow"), jax.disable_jit(False), jax.debug_nans(False):
+    with no_mesh, modes.usual(), jax.disable_jit(False), jax.debug_nans(False):
         like = jax.eval_shape(lambda: nn.unbox(module.init(jax.random.key(0), *rows[:, 0])))
         arguments = jax.tree.map(draw, like), *rows
         program = jax.jit(added).lower(*arguments)

@@ -69,37 +69,34 @@ def map_tiles(function: Callable[[Any], Array], rows: Any, tile: int) -> Array:
     `rows` may be a pytree of arrays that are equally long.
     """
     count = jax.tree.leaves(rows)[0].shape[0]
+
+    def of_tile(start: Any, size: Any) -> Array:
+        # dynamic_slice moves the last tile back inside the array, so nothing is padded or copied.
+        return function(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), rows))
+
     if jax.export.is_symbolic_dim(count):
-        return _map_symbolic(function, rows, count, tile)
+        return _map_symbolic(of_tile, count, tile)
     if count <= tile:
         return function(rows)
     num_tiles = -(-count // tile)
     if hardware.chip().kind != "tpu":  # which would pad equal tiles to its lanes again
         tile = -(-count // num_tiles)
-
-    def of_tile(start: Array) -> Array:
-        # dynamic_slice moves the last tile back inside the array, so nothing is padded or copied.
-        return function(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, tile), rows))
-
-    results = jax.lax.map(of_tile, jnp.arange(num_tiles) * tile)
+    results = jax.lax.map(lambda start: of_tile(start, tile), jnp.arange(num_tiles) * tile)
     overlap = num_tiles * tile - count
     if not overlap:
         return jax.lax.collapse(results, 0, 2)
     return jnp.concatenate([jax.lax.collapse(results[:-1], 0, 2), results[-1, overlap:]])
 
 
-def _map_symbolic(function: Callable[[Any], Array], rows: Any, count: Any, tile: int) -> Array:
+def _map_symbolic(of_tile: Callable[[Any, Any], Array], count: Any, tile: int) -> Array:
     """`map_tiles` for a number of rows that an exported program learns only when it is called."""
     size = jax.core.min_dim(count, tile)
 
-    def of_tile(start: Any) -> Array:
-        return function(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), rows))
-
     def add_tile(number: Array, results: Array) -> Array:
         start = number * tile
-        return jax.lax.dynamic_update_slice_in_dim(results, of_tile(start), start, axis=0)
+        return jax.lax.dynamic_update_slice_in_dim(results, of_tile(start, size), start, axis=0)
 
-    like = jax.eval_shape(of_tile, 0)
+    like = jax.eval_shape(lambda: of_tile(0, size))
     results = jnp.zeros((count, *like.shape[1:]), like.dtype)
     return jax.lax.fori_loop(0, jnp.asarray((count + tile - 1) // tile), add_tile, results)
 

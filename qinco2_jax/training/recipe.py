@@ -86,9 +86,9 @@ def resumed(recipe: Recipe, config: TrainConfig, earlier: dict[str, Any]) -> Rec
     """
     if config.max_samples is None and config.max_seconds is None and earlier["max_samples"]:
         recipe = dataclasses.replace(recipe, **{name: earlier[name] for name in _LENGTH})
-    is_as_long = all(getattr(recipe, name) == earlier[name] for name in _LENGTH)
     if earlier.get("name", "tuned") != config.recipe:
         return recipe
+    is_as_long = all(getattr(recipe, name) == earlier[name] for name in _LENGTH)
     anew = () if is_as_long else (*_LENGTH, "learning_rate", "weight_decay", "warmup", "epoch_size")
     names = {field.name for field in dataclasses.fields(Recipe)} & earlier.keys() - set(anew)
     kept = {name: earlier[name] for name in names if getattr(config, name, None) is None}
