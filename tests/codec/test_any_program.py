@@ -83,6 +83,16 @@ def test_the_hosts_calls_work_in_the_strict_modes(tmp_path, monkeypatch):
     assert errors[0] < errors[1]
 
 
+def test_an_index_builds_and_searches_in_the_strict_modes(model, faiss):
+    with strictly():
+        fast = qj.Index.build(X, prefer="speed", progress=False)
+        decoded = qj.Index.from_model(model, X, ranking="decoded", progress=False)
+        decoded.add(X, progress=False)
+        found = [index.search(X[:5])[1] for index in (fast, decoded)]
+    for ids, index in zip(found, (fast, decoded), strict=True):
+        np.testing.assert_array_equal(ids, index.search(X[:5])[1])
+
+
 def test_a_donated_step_deletes_no_array_of_a_model(model):
     layer = qj.Quantizer(model.config)
     given = jax.tree.map(jnp.array, model)

@@ -7,6 +7,7 @@ import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.arrays import spread
+from qinco2_jax.codec import modes
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.decoders import distilling
@@ -67,6 +68,7 @@ class Request(NamedTuple):
         )
 
 
+@modes.usual()
 def fit_parts(
     model: Model,
     vectors: Rows,

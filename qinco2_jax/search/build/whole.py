@@ -14,6 +14,7 @@ from pathlib import Path
 
 import jax
 
+from qinco2_jax.codec import modes
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import Damaged, InputError
@@ -37,6 +38,7 @@ _TRAINING_SHARE = 0.7
 _LIKELY_EFFORT = 0.12  # `choose_effort` mostly ends within a factor of two of it
 
 
+@modes.usual()
 def train(
     sample: Rows, training: recipe.Training, request: Request, workdir: atomic.PathLike | None
 ) -> Parts:

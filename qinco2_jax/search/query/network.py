@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from qinco2_jax.codec import additive, coding, product, tiling
+from qinco2_jax.codec import additive, coding, modes, product, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import batches, parallel
@@ -50,6 +50,7 @@ class NetworkStage:
             for batch in self._sizes:
                 self._score(queries, batch, pairs)
 
+    @modes.usual()
     def _score(self, queries: Array, size: int, pairs: Pairs) -> PairCosts:
         tables, lists, entries = self._tables, pairs.block.lists, pairs.block.entries
         model, formula = tables.decoders.model, tables.columns.formula
