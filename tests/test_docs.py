@@ -40,7 +40,8 @@ def test_python_examples(page, model, tmp_path, monkeypatch):
 
     def at_once(vectors, config, train_config, *rest, **options):
         """The examples train for minutes. Here they get a tiny network, and stop at the start."""
-        config = config and support.tiny_config(num_lists=config.num_lists)
+        kept = ("num_lists", "has_network")
+        config = config and support.tiny_config(**{name: getattr(config, name) for name in kept})
         return train(vectors, config, qj.TrainConfig(max_samples=0), *rest, **options)
 
     monkeypatch.setattr(run, "train_and_report", at_once)

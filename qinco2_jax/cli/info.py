@@ -14,6 +14,7 @@ from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import InputError, passing_over_bad_input
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic, kinds
+from qinco2_jax.storage.foreign import official
 from qinco2_jax.storage.foreign.vectors import open_vectors
 from qinco2_jax.storage.own import codes, models
 
@@ -41,7 +42,7 @@ def _describe(name: str) -> dict[str, Any]:
         try:
             return {"kind": "model"} | _of_model(models.load(path))
         except InputError:
-            if path.suffix.lower() in models.OFFICIAL_SUFFIXES:
+            if path.suffix.lower() in official.SUFFIXES:
                 with passing_over_bad_input():  # a .pt file may hold vectors instead
                     return _of_vectors(name)
             raise

@@ -37,6 +37,12 @@ _KINDS = {
         "index for it.",
         ".safetensors",
     ),
+    "official": _Kind(
+        rb"PK.{28}archive/data\.pkl.{1,99}epoch..N.{5}optimizer..N.{5}scheduler..N.{5}logger..N",
+        "a model in the official format",
+        "Open it with qinco2_jax.load, or give it as --model.",
+        ".pt .pth",
+    ),
     "pointer": _Kind(
         rb"version https://git-lfs", "a Git LFS pointer", "Run `git lfs pull` to fetch the file."
     ),

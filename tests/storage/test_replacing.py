@@ -92,7 +92,8 @@ def test_vectors_in_a_bucket_stay(s3, index, tmp_path):
 
 @pytest.mark.parametrize("suffix", ["pt", "onnx", "npz", "faiss", "PTH", "pkl"])
 def test_a_name_that_promises_another_format_is_refused(model, index, suffix):
-    for save in (lambda path: qj.save(model, path), index.save):
+    is_official = suffix in ("pt", "PTH")
+    for save in [index.save] + [lambda path: qj.save(model, path)] * (not is_official):
         with pytest.raises(qj.InputError, match="not named for the format"):
             save(f"m.{suffix}")
     assert os.listdir() == ["x.npy"]

@@ -1,5 +1,7 @@
-"""Models from the checkpoints of the official PyTorch implementation."""
+"""Models from and to the checkpoints of the official PyTorch implementation."""
 
+import io
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,13 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params, abstract_model
-from qinco2_jax.errors import InputError
+from qinco2_jax.errors import InputError, import_extra
+from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.torch_zip import read_torch_file
+
+SUFFIXES, KIND = (".pt", ".pth"), "official"
+
+_PAPER_CANDIDATES, _PAPER_BEAM_SIZE = 16, 32  # our default search has the error of this one
 
 
 def load_official(path: Path) -> Model:
@@ -61,24 +68,103 @@ def _config(parameters: dict[str, Any], tensors: dict[str, np.ndarray]) -> Model
 
 
 def _step(tensors: dict[str, np.ndarray], prefix: str, config: ModelConfig, dim: int) -> Params:
-    def dense(name: str) -> Params:
-        return {"kernel": tensors[f"{prefix}{name}.weight"].T}  # torch stores (out, in)
-
-    embed_dim = config.embed_dim or dim
-    concat = dense("concat.mlp")["kernel"]
-    network = {
-        "from_codeword": {
-            "kernel": concat[:embed_dim],
-            "bias": tensors[f"{prefix}concat.mlp.bias"],
-        },
-        "from_context": {"kernel": concat[embed_dim:]},
-    }
-    for block in range(config.num_blocks):
-        network[f"up_{block}"] = dense(f"residual_blocks.{block}.up_proj")
-        network[f"down_{block}"] = dense(f"residual_blocks.{block}.down_proj")
-    if embed_dim != dim:
-        network |= {"project_in": dense("in_proj"), "project_out": dense("out_proj")}
+    # Torch stores a matrix as (out, in).
+    layers = _layers(config, dim).items()
+    network = {ours: {"kernel": tensors[prefix + theirs].T} for ours, theirs in layers}
+    concat, embed_dim = tensors[f"{prefix}concat.mlp.weight"].T, config.embed_dim or dim
+    bias = tensors[f"{prefix}concat.mlp.bias"]
+    network["from_codeword"] = {"kernel": concat[:embed_dim], "bias": bias}
+    network["from_context"] = {"kernel": concat[embed_dim:]}
     step = {"codebook": tensors[f"{prefix}codebook.weight"], "network": network}
     if config.preselector_blocks is not None:
         step["preselector_codebook"] = tensors[f"{prefix}substep.codebook.weight"]
     return step
+
+
+def _layers(config: ModelConfig, dim: int) -> dict[str, str]:
+    """The official name of each of our layers, except the two that make up the concat layer."""
+    names = {
+        f"{way}_{block}": f"residual_blocks.{block}.{way}_proj.weight"
+        for block in range(config.num_blocks)
+        for way in ("up", "down")
+    }
+    if (config.embed_dim or dim) != dim:
+        names |= {"project_in": "in_proj.weight", "project_out": "out_proj.weight"}
+    return names
+
+
+def save_official(model: Model, path: Path) -> None:
+    """Writes a model with NumPy leaves, through torch."""
+    _check_fits(model)
+    torch, config = import_extra("torch", "torch"), model.config
+    size, has_preselector = config.codebook_size, config.preselector_blocks is not None
+    parameters = {
+        "K": size,
+        "M": config.num_steps,
+        "L": config.num_blocks,
+        "dh": config.hidden_dim,
+        "A": min(_PAPER_CANDIDATES, size) if has_preselector else 0,
+        "B": min(_PAPER_BEAM_SIZE, size) if has_preselector else 1,
+    }
+    optional = {
+        "de": config.embed_dim,
+        "ivf_in_use": bool(config.num_lists),
+        "ivf_K": config.num_lists,
+        "qinco1_mode": not config.outer_residual,
+    }
+    # `kinds.py` knows our files by this beginning, so no checkpoint of a run is ever replaced.
+    root: dict[str, Any] = dict.fromkeys(("epoch", "optimizer", "scheduler", "logger"))
+    root["data_dim"] = model.dim
+    root["parameters"] = parameters | {name: value for name, value in optional.items() if value}
+    root["model"] = {name: torch.tensor(array.copy()) for name, array in _tensors(model).items()}
+    # Torch would turn a full disk's error into one of its own.
+    torch.save(root, content := io.BytesIO())
+    with atomic.open_atomic(path) as file:
+        file.write(content.getbuffer())
+
+
+def _tensors(model: Model) -> dict[str, np.ndarray]:
+    config, params = model.config, model.params
+    # The official training keeps these to reset codewords. Coding does not read them.
+    statistics = {
+        "xtarget_mean": np.zeros_like(model.mean),
+        "xtarget_var": np.ones_like(model.mean),
+    }
+    first = params["first_codebook"]
+    steps = [statistics | {"codebook.weight": first}]
+    if config.num_lists:
+        steps = [{"ivf_centroids.weight": first}]
+    for m in range(config.code_width - 1):
+        step = jax.tree.map(operator.itemgetter(m), params["steps"])
+        kernels = {name: layer["kernel"].T for name, layer in step["network"].items()}
+        named = {theirs: kernels[ours] for ours, theirs in _layers(config, model.dim).items()}
+        named["concat.mlp.weight"] = np.hstack([kernels["from_codeword"], kernels["from_context"]])
+        named["concat.mlp.bias"] = step["network"]["from_codeword"]["bias"]
+        named["codebook.weight"] = step["codebook"]
+        if config.preselector_blocks is not None:
+            named["substep.codebook.weight"] = step["preselector_codebook"]
+        steps.append(statistics | named)
+    tensors: dict[str, Any] = {"data_mean": model.mean, "data_std": model.scale}
+    for m, named in enumerate(steps):
+        tensors |= {f"steps.{m}.{name}": array for name, array in named.items()}
+    return tensors
+
+
+def _check_fits(model: Model) -> None:
+    config = model.config
+    misfits = {
+        "an additive model": not config.has_network,
+        f"the network {config.network!r}": config.network,
+        f"product codes (train with network_steps={config.num_steps})": config.product_steps,
+        "a pre-selector with a network (preselector_blocks)": config.preselector_blocks,
+        "a pre-selector with outer_residual=False": config.has_network
+        and not config.outer_residual
+        and config.preselector_blocks is not None,
+        f"metric={model.metric!r} (dataclasses.replace(model, metric=None) leaves the metric, "
+        "and any scaling to length 1, to the caller)": model.metric not in (None, "l2"),
+    }
+    if found := [name for name, is_there in misfits.items() if is_there]:
+        raise InputError(
+            f"The official format cannot hold {', or '.join(found)}. "
+            "A .safetensors file holds any model."
+        )

@@ -19,12 +19,12 @@ from qinco2_jax.codec.model import (
 from qinco2_jax.errors import Absent, Changed, Damaged, InputError, passing_over_bad_input, reading
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.storage import atomic, buckets, kinds, places
-from qinco2_jax.storage.foreign.official import load_official
+from qinco2_jax.storage.foreign import official
 from qinco2_jax.storage.own import model_file, snapshots, trees
 from qinco2_jax.storage.status import Stamp
 
 BEST_MODEL = "best"  # its folder in a training workdir
-OFFICIAL_SUFFIXES = (".pt", ".pth")
+FILE_KINDS = {model_file.SUFFIX: model_file.KIND} | dict.fromkeys(official.SUFFIXES, official.KIND)
 
 _HUB_FILE = "model.safetensors"
 
@@ -36,8 +36,9 @@ _loaded: dict[str, Stamp | None] = {}
 def save(model: Model, path: atomic.PathLike) -> None:
     """Writes a model in float32, atomically.
 
-    A path that ends in `.safetensors` gets one file, unless it is already a folder. The suffix of
-    another format, such as `.pt`, is refused. Any other path gets a folder with an Orbax
+    A path that ends in `.safetensors` gets one file. One that ends in `.pt` gets the official
+    implementation's format, which needs PyTorch and does not hold every model. The suffix of
+    another format is refused. Any other path, and a folder that exists, gets a folder with an Orbax
     checkpoint. An earlier model at `path` is replaced. Anything else that is not empty is refused,
     and so is a model that another program has saved there since this one loaded from there.
     """
@@ -46,15 +47,17 @@ def save(model: Model, path: atomic.PathLike) -> None:
     check_not_forked()
     check_single(model)
     model = as_float32(model, "This model could not be loaded again, so it was not saved")
-    is_named_a_file = buckets.locate(path).suffix.lower() == model_file.SUFFIX
-    is_file = is_named_a_file and not places.is_folder(atomic.resolve(path))
-    place = atomic.check_output(path, kind=model_file.KIND if is_file else "model")
+    kind = FILE_KINDS.get(buckets.locate(path).suffix.lower(), "model")
+    kind = "model" if places.is_folder(atomic.resolve(path)) else kind
+    place = atomic.check_output(path, kind=kind)
     names = [name for name in atomic.names_of(path, place) if name in _loaded]
     replaced = _version(place) if names else None
     if names and replaced not in map(_loaded.get, names):
         _refuse_another(model, place)
-    if is_file:
+    if kind == model_file.KIND:
         model_file.write(place, describe(model), trees.by_name(model))
+    elif kind == official.KIND:
+        official.save_official(model, place)
     else:
         snapshots.write(place, "model", describe(model), model)
     for name, version in list(_loaded.items()):
@@ -88,13 +91,13 @@ def _read(location: Path, path: atomic.PathLike, is_in_folder: bool = False) -> 
             "tensors, or is damaged. Give a file that `save` wrote."
         )
     else:
-        kinds.refuse_others(location, "model file", "a model")
+        kinds.refuse_others(location, official.KIND, "a model")
         with reading(location, "model"), location.open("rb") as file:
             is_zip = file.read(2) == b"PK"
-        if not is_zip and location.suffix.lower() not in OFFICIAL_SUFFIXES:
+        if not is_zip and location.suffix.lower() not in official.SUFFIXES:
             raise InputError(f"{path} is not a model: give a saved model, a workdir or a .pt file.")
         with buckets.local_copy(location) as copy:
-            model = load_official(copy)
+            model = official.load_official(copy)
     if not _is_usable(model):
         raise Damaged(f"{path} is damaged: it has weights that are not finite, or no scale.")
     return model
@@ -121,9 +124,9 @@ def is_model(path: Path) -> bool:
     """Whether a path looks like something that `load` reads."""
     with passing_over_bad_input():
         path = _model_in(path) if places.is_folder(path) else path
-    is_file = kinds.kind_of(path) == model_file.KIND
+    is_file = kinds.kind_of(path) in FILE_KINDS.values()
     has_record = any(places.exists(path / name) for name in ("model.json", "run.json"))
-    return is_file or has_record or path.suffix.lower() in OFFICIAL_SUFFIXES
+    return is_file or has_record or path.suffix.lower() in official.SUFFIXES
 
 
 def as_float32(model: Model, refusal: str) -> Model:
