@@ -82,10 +82,10 @@ class BeamSearch:
             preselector = Codewords.of(guesses, form.precision)
         self._scorers = network, preselector
 
-    def __call__(self, x: Float[Array, " dim"]) -> Found:
-        """The best hypotheses found for `x`."""
+    def __call__(self, x: Float[Array, " dim"], finalists: int = 1) -> Found:
+        """The best hypotheses found for `x`: as many as the plans leave, or else `finalists`."""
         scores = self._first_codewords.closeness(x) - squares(x)
-        first = self._form.best(scores, self._plans[0].beam_in if self._plans else 1)
+        first = self._form.best(scores, self._plans[0].beam_in if self._plans else finalists)
         residuals = x - self._form.exact().take(self._first_codebook, first)
         history, start = [Choices(jnp.zeros_like(first)[None], first[None])], 0
         # Steps with the same plan compile as one loop, so compile time does not grow with M.
@@ -106,7 +106,7 @@ class BeamSearch:
     ) -> Int[Array, " width"]:
         """The code of one hypothesis of the last beam, traced back through its parents.
 
-        A code with a shorter `length` ends in the best hypothesis of its own last step, and zeros.
+        A code with a shorter `length` ends at that place of its own last beam, and then in zeros.
         """
 
         def back(place: Array, step: tuple[Choices, Array]) -> tuple[Array, Array]:
@@ -114,7 +114,7 @@ class BeamSearch:
             parent, code = self._form.take(choices, place)
             if length is None:
                 return parent, code
-            return jnp.where(column < length, parent, 0), jnp.where(column < length, code, 0)
+            return jnp.where(column < length, parent, place), jnp.where(column < length, code, 0)
 
         parts: list[Array] = []
         end = len(self._plans) + 1

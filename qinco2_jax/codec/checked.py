@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, Integer, UInt8
 from qinco2_jax.arrays import as_array
 from qinco2_jax.codec import lengths, modes, packing
 from qinco2_jax.codec.checks import check_codes, checked_vectors, in_range
-from qinco2_jax.codec.coding import decode_unchecked, encode_unchecked
+from qinco2_jax.codec.coding import decode_unchecked, encode_unchecked, top_codes
 from qinco2_jax.codec.lengths import NumSteps
 from qinco2_jax.codec.model import Model
-from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.codec.plan import EncodeOptions, check_top_k
 from qinco2_jax.errors import InputError
 from qinco2_jax.forks import check_not_forked
 
@@ -28,6 +28,7 @@ def encode(
     budget: int | None = None,
     num_steps: NumSteps = None,
     precision: str = "auto",
+    top_k: int | None = None,
 ) -> Integer[Array, "... width"]:
     """Compresses vectors to codes. The options are static, apart from an array of `num_steps`.
 
@@ -48,6 +49,9 @@ def encode(
         precision: Of the candidates' scores: "float32" or "bfloat16". "auto" takes bfloat16 where
             the hardware has it, except for the paper's search and for nearly exact codes.
             Decoding is always exact.
+        top_k: Gives so many different codes for each vector, with shape (..., top_k, width). The
+            first is the usual code, and the others follow from the best to the worst. If the
+            search ends with too few, a wider one finds the others, and may find a better one.
 
     Returns:
         Codes of type `model.config.code_dtype`. An IVF model's begin with the list number.
@@ -63,7 +67,14 @@ def encode(
         num_steps=steps,
         precision=precision,
     )
-    return encode_unchecked(model, x, options, lengths=own_lengths)
+    if top_k is None:
+        return encode_unchecked(model, x, options, lengths=own_lengths)
+    # A JAX array's values are unknown here, so there must be enough codes even of one step.
+    fewest = 1 if isinstance(num_steps, jax.Array) else model.config.num_steps
+    if not isinstance(num_steps, jax.Array | None):
+        fewest = int(np.min(np.asarray(num_steps, int), initial=fewest))
+    top_k = check_top_k(model.config, top_k, fewest + bool(model.config.num_lists))
+    return top_codes(model, x, options, top_k, own_lengths)
 
 
 @modes.usual()

@@ -1,6 +1,7 @@
 """Encoding and decoding of rows that have been checked, under any JAX transformation."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,18 @@ from jaxtyping import Array, Float, Integer
 
 from qinco2_jax.codec import forms, modes, product, sharding, tiling
 from qinco2_jax.codec.beam import BeamSearch
+from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.lengths import Lengths, is_used, is_valid
 from qinco2_jax.codec.model import Model, network, normalize, widened
-from qinco2_jax.codec.plan import EncodeOptions, plan_beam
+from qinco2_jax.codec.nearness import squares
+from qinco2_jax.codec.plan import (
+    EncodeOptions,
+    StepPlan,
+    check_top_k,
+    num_finalists,
+    plan_beam,
+    widen,
+)
 
 
 @functools.partial(jax.jit, static_argnames=("options", "tile"))
@@ -22,51 +32,126 @@ def encode_unchecked(
 ) -> Array:
     """`encode`, `tile` rows at a time. The default suits this machine."""
     config = model.config
-    plans = plan_beam(config, options)
-    tile_rows = tile or tiling.encode_tile(config, model.dim, options)
     form = forms.current(options.scoring_precision(config, model.dim))
 
-    def encoder(model: Model) -> Callable[[tuple[Array, Lengths]], Array]:
-        search = BeamSearch(model, plans, form)
+    def encode_one(model: Model, search: BeamSearch, x: Array, lengths: Lengths) -> Array:
+        found, length = search(x), None if lengths is None else lengths[0]
+        if not options.product_steps(config):
+            return search.codes(found, jnp.zeros_like(x, jnp.int32, shape=()), length)
+        best, rest = product.encode_best(
+            model.params["product"],
+            found.residuals,
+            _used_groups(config, options, lengths),
+            form.bulk_precision,
+        )
+        return jnp.concatenate([search.codes(found, best, length), rest])
 
-        def encode_one(x: Array, lengths: Lengths) -> Array:
-            found, length = search(x), None if lengths is None else lengths[0]
-            if not options.product_steps(config):
-                return search.codes(found, jnp.zeros_like(x, jnp.int32, shape=()), length)
-            width = options.code_width(config)
-            used = jnp.ones(width, bool) if lengths is None else is_used(lengths, width)
-            best, rest = product.encode_best(
-                model.params["product"],
-                found.residuals,
-                used[config.network_width :],
-                form.bulk_precision,
+    tile = tile or tiling.encode_tile(config, model.dim, options)
+    return _search_rows(encode_one, model, plan_beam(config, options), form, (x, lengths), tile)
+
+
+@functools.partial(jax.jit, static_argnames=("options", "top_k"))
+def best_codes(
+    model: Model, x: Array, options: EncodeOptions, top_k: int, lengths: Lengths = None
+) -> tuple[Integer[Array, "... top_k width"], Float[Array, "... top_k"]]:
+    """The best different codes that one search finds, best first, and their squared errors.
+
+    The search is that of the options, widened only if it would end with too few codes. The errors
+    are in the data's units, with the search's roundings. They do not hold for shorter `lengths`.
+    """
+    config = model.config
+    check_top_k(config, top_k, options.code_width(config))
+    form = forms.current(options.scoring_precision(config, model.dim))
+    finalists, plans = _plans_for(config, options, top_k, lengths)
+
+    def encode_one(model: Model, search: BeamSearch, x: Array, lengths: Lengths) -> Any:
+        found, length = search(x, finalists), None if lengths is None else lengths[0]
+        places = jnp.zeros_like(x, jnp.int32, shape=()) + jnp.arange(top_k, dtype=jnp.int32)
+        rest, errors = jnp.zeros((top_k, 0), jnp.int32), squares(found.residuals[:top_k])
+        if options.product_steps(config):
+            used = _used_groups(config, options, lengths)
+            places, rest, errors = product.encode_several(
+                model.params["product"], found.residuals, used, form, top_k
             )
-            return jnp.concatenate([search.codes(found, best, length), rest])
+        codes = jax.vmap(lambda place: search.codes(found, place, length))(places)
+        return jnp.hstack([codes, rest]), errors * jnp.square(model.scale)
 
-        def encode_tile(rows: tuple[Array, Lengths]) -> Array:
-            codes = jax.vmap(encode_one)(normalize(model, rows[0]), rows[1])
-            return codes.astype(config.code_dtype)
+    tile = tiling.encode_tile(config, model.dim, options, plans, top_k)
+    return _search_rows(encode_one, model, plans, form, (x, lengths), tile)
 
-        return encode_tile
+
+@functools.partial(jax.jit, static_argnames=("options", "top_k"))
+def top_codes(
+    model: Model, x: Array, options: EncodeOptions, top_k: int, lengths: Lengths = None
+) -> Integer[Array, "... top_k width"]:
+    """`best_codes`, led by the code of `encode_unchecked`, which a widened search may not be."""
+    config, (codes, _) = model.config, best_codes(model, x, options, top_k, lengths)
+    finalists, plans = _plans_for(config, options, top_k, lengths)
+    usual = plan_beam(config, options)
+    if options.product_steps(config):
+        is_same_search = plans == usual and (bool(plans) or finalists == 1)
+    else:  # it does not matter how many of its candidates the last step keeps
+        is_same_search = [plan[:3] for plan in plans] == [plan[:3] for plan in usual]
+    if is_same_search:
+        return codes
+    first = encode_unchecked(model, x, options, lengths=lengths)[..., None, :]
+    # The codes before its own place move down by one. If it has none, the last drops out.
+    is_past = (codes == first).all(axis=-1, keepdims=True).cumsum(axis=-2)[..., :-1, :] > 0
+    return jnp.concatenate([first, jnp.where(is_past, codes[..., 1:, :], codes[..., :-1, :])], -2)
+
+
+def _plans_for(
+    config: ModelConfig, options: EncodeOptions, top_k: int, lengths: Lengths
+) -> tuple[int, tuple[StepPlan, ...]]:
+    """The hypotheses that `top_k` codes need in the last beam, and the plans that leave them."""
+    finalists = num_finalists(config, options, top_k) if lengths is None else top_k
+    finalists = min(finalists, math.prod(config.codebook_sizes[: config.network_width]))
+    return finalists, widen(config, plan_beam(config, options), finalists, lengths is not None)
+
+
+def _used_groups(config: ModelConfig, options: EncodeOptions, lengths: Lengths) -> Array:
+    """Which product codes belong to one vector's code."""
+    width = options.code_width(config)
+    used = jnp.ones(width, bool) if lengths is None else is_used(lengths, width)
+    return used[config.network_width :]
+
+
+def _search_rows(
+    encode_one: Callable[[Model, BeamSearch, Array, Lengths], Any],
+    model: Model,
+    plans: tuple[StepPlan, ...],
+    form: forms.Form,
+    rows: tuple[Array, Lengths],
+    tile: int,
+) -> Any:
+    """`encode_one` of each normalised vector. Integers come back in the type of a code."""
+
+    def narrowed(array: Array) -> Array:
+        is_code = jnp.issubdtype(array.dtype, jnp.integer)
+        return array.astype(model.config.code_dtype) if is_code else array
+
+    def encoder(model: Model) -> Callable[[tuple[Array, Lengths]], Any]:
+        of_rows = jax.vmap(functools.partial(encode_one, model, BeamSearch(model, plans, form)))
+        return lambda rows: jax.tree.map(narrowed, of_rows(normalize(model, rows[0]), rows[1]))
 
     @jax.custom_batching.custom_vmap
-    def encode(model: Model, rows: tuple[Array, Lengths]) -> Array:
-        return sharding.map_rows(encoder, model, rows, tile_rows)
+    def encode(model: Model, rows: tuple[Array, Lengths]) -> Any:
+        return sharding.map_rows(encoder, model, rows, tile)
 
     @encode.def_vmap
     @modes.usual()
-    def encode_mapped(size: int, is_mapped: Any, model: Model, rows: Any) -> tuple[Array, bool]:
-        # A caller's vmap becomes one more leading axis. Otherwise it would multiply the tile.
-        if not any(jax.tree.leaves(is_mapped[0])):
+    def encode_mapped(size: int, is_mapped: Any, model: Model, rows: Any) -> tuple[Any, Any]:
+        def with_axis(has_it: bool, array: Array) -> Array:
+            return array if has_it else jax.lax.broadcast(array, (size,))
 
-            def with_axis(has_it: bool, array: Array) -> Array:
-                return array if has_it else jax.lax.broadcast(array, (size,))
+        if any(jax.tree.leaves(is_mapped[0])):
+            axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
+            results = jax.vmap(encode.fun, axes)(model, rows)
+        else:  # a caller's vmap becomes one more leading axis, or it would multiply the tile
+            results = encode(model, jax.tree.map(with_axis, is_mapped[1], rows))
+        return results, jax.tree.map(lambda _: True, results)
 
-            return encode(model, jax.tree.map(with_axis, is_mapped[1], rows)), True
-        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
-        return jax.vmap(encode.fun, axes)(model, rows), True
-
-    return encode(*jax.lax.stop_gradient((widened(model), (x, lengths))))
+    return encode(*jax.lax.stop_gradient((widened(model), rows)))
 
 
 @functools.partial(jax.jit, static_argnames=("tile", "every_step"))

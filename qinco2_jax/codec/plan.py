@@ -1,6 +1,7 @@
 """From a caller's options to the width of the beam search at each step."""
 
 import dataclasses
+import math
 from typing import NamedTuple, TypedDict
 
 from qinco2_jax import hardware, limits
@@ -137,6 +138,47 @@ def plan_beam(config: ModelConfig, options: EncodeOptions) -> tuple[StepPlan, ..
     elif plans and plans[-1] not in plans[:-1]:  # it compiles by itself anyway
         plans[-1] = plans[-1]._replace(beam_out=1)
     return tuple(plans)
+
+
+def check_top_k(config: ModelConfig, top_k: int, width: int) -> int:
+    """Refuses more codes than there are with so many columns."""
+    top_k = limits.check_int("top_k", top_k, 1, limits.MAX_CANDIDATES // config.codebook_size)
+    if top_k > (possible := math.prod(config.codebook_sizes[:width])):
+        raise InputError(
+            f"top_k is {top_k:,}, but this model has only {possible:,} different codes with "
+            f"num_steps={width - bool(config.num_lists)}. Ask for fewer codes, or for longer ones."
+        )
+    return top_k
+
+
+def num_finalists(config: ModelConfig, options: EncodeOptions, top_k: int) -> int:
+    """How many hypotheses the last beam needs for `top_k` codes. Product codes multiply them."""
+    return -(-top_k // _children(config) ** options.product_steps(config))
+
+
+def widen(
+    config: ModelConfig, plans: tuple[StepPlan, ...], finalists: int, at_every_step: bool
+) -> tuple[StepPlan, ...]:
+    """The plans, with as few changes as leave so many hypotheses in the last beam, or in all."""
+    size, share = config.codebook_size, 1 if at_every_step else _children(config)
+    needs = [-(-finalists // share**later) for later in range(len(plans), -1, -1)]
+    beam = min(max(plans[0].beam_in, needs[0]), config.codebook_sizes[0]) if plans else 0
+    wide = []
+    for plan, need in zip(plans, needs[1:], strict=True):
+        if plan.joint:
+            candidates = min(max(plan.candidates, need), beam * size)
+        else:
+            candidates = beam * min(max(plan.candidates // plan.beam_in, -(-need // beam)), size)
+        wide.append(
+            StepPlan(beam, candidates, plan.joint, min(max(plan.beam_out, need), candidates))
+        )
+        beam = wide[-1].beam_out
+    return tuple(wide)
+
+
+def _children(config: ModelConfig) -> int:
+    """How many codes to ask of one hypothesis in a step. Most of its codewords lead far away."""
+    return math.isqrt(config.codebook_size)
 
 
 def folds(plans: tuple[StepPlan, ...]) -> bool:

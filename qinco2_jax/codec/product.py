@@ -8,9 +8,13 @@ groups, and each code names the nearest codeword of one group:
 The groups are orthogonal, so their codes are chosen independently, and any prefix decodes.
 """
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from qinco2_jax.codec.forms import Form
 from qinco2_jax.codec.network import passes
 from qinco2_jax.codec.sharding import gathered_like
 
@@ -46,7 +50,47 @@ def encode_best(
         gained = jnp.where(is_used[:, None], gains, 0).sum(axis=0)
         best = (jnp.square(residuals).sum(axis=1) - gained).argmin()
     codes = _gains(parts[:, best, None], codebooks, precision)[:, 0].argmax(axis=1)
-    return best, jnp.where(is_used, codes, 0)
+    # With no group in use, the code ends in an earlier beam, whose best hypothesis is the first.
+    return jnp.where(is_used[0], best, 0), jnp.where(is_used, codes, 0)
+
+
+def encode_several(
+    product: Product,
+    residuals: Float[Array, "finalists dim"],
+    is_used: Bool[Array, " groups"],
+    form: Form,
+    count: int,
+) -> tuple[Int[Array, " count"], Int[Array, "count groups"], Float[Array, " count"]]:
+    """`encode_best` for the best `count` pairs of a residual and its codes, with their errors.
+
+    Each starts as a residual with its best codewords. Group by group, it may then take another
+    codeword and pay the difference, so the search is exact.
+    """
+    axes, codebooks = (product[name][: len(is_used)] for name in ("axes", "codebooks"))
+    precision, form = form.bulk_precision, form.exact()
+    gains = _gains(_einsum("nd,gwd->gnw", residuals, axes, precision), codebooks, precision)
+    only_zero = jnp.where(jnp.arange(gains.shape[2]) == 0, 0, -jnp.inf)
+    gains = jnp.where(is_used[:, None, None], gains, only_zero)
+    codes = form.best(gains, min(count, gains.shape[2]))
+    gains = jnp.take_along_axis(gains, codes, axis=2)
+    errors = jnp.square(residuals).sum(axis=1) - gains[..., 0].sum(axis=0)
+    errors = jnp.pad(errors, (0, max(0, count - len(errors))), constant_values=jnp.inf)
+    first = form.best(-errors, count)
+
+    def add_group(beam: tuple[Array, Array], group: tuple[Array, Array]) -> tuple[Any, Any]:
+        (owners, errors), (gains, codes) = beam, group
+        errors = (errors[:, None] + (gains[:, :1] - gains)[owners]).ravel()
+        best = form.best(-errors, count)
+        parents, ranks = jnp.divmod(best, codes.shape[1])
+        return (owners[parents], errors[best]), (parents, codes[owners[parents], ranks])
+
+    def back(places: Array, choices: tuple[Array, Array]) -> tuple[Array, Array]:
+        return choices[0][places], choices[1][places]
+
+    (owners, errors), history = jax.lax.scan(add_group, (first, errors[first]), (gains, codes))
+    places = jnp.zeros_like(owners) + jnp.arange(count, dtype=owners.dtype)
+    codes = jax.lax.scan(back, places, history, reverse=True)[1]
+    return jnp.where(is_used[0], owners, places), codes.T, errors
 
 
 def decode(

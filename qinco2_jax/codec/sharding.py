@@ -20,16 +20,16 @@ from jaxtyping import Array
 
 from qinco2_jax.codec import tiling
 
-RowFunction = Callable[[Any], Callable[[Any], Array]]
+RowFunction = Callable[[Any], Callable[[Any], Any]]
 DeviceFunction = Callable[[Any, Any, tuple[str, ...]], tuple[Any, Any]]
 
 
-def map_rows(function: RowFunction, shared: Any, rows: Any, tile: int) -> Array:
+def map_rows(function: RowFunction, shared: Any, rows: Any, tile: int) -> Any:
     """`function(shared)(rows)` for rows with any leading axes, whose sharding the result keeps.
 
     Args:
         function: Does what all tiles have in common, and returns a function that maps an
-            (n, width) matrix to an (n, ...) array, each row by itself.
+            (n, width) matrix to (n, ...) arrays, each row by itself.
         shared: A pytree that every device needs whole, such as a model. Its gradient is summed
             over the devices.
         rows: An array of shape (..., width), or a pytree of several with the same leading axes.
@@ -102,13 +102,13 @@ def _mesh_of(tree: Any) -> AbstractMesh:
     return next((mesh for mesh in (current, *meshes) if not mesh.empty), current)
 
 
-def _map_blocks(function: RowFunction, tile: int, shared: Any, rows: Any) -> Array:
+def _map_blocks(function: RowFunction, tile: int, shared: Any, rows: Any) -> Any:
     """`map_rows` where no mesh axis is explicit."""
     devices, leading = _automatic_devices((rows, shared)), jax.tree.leaves(rows)[0].shape[:-1]
     if devices == 1 or 0 in leading:
         flat = jax.tree.map(lambda array: array.reshape(-1, array.shape[-1]), rows)
         result = tiling.map_tiles(function(shared), flat, tile)
-        return result.reshape(*leading, *result.shape[1:])
+        return jax.tree.map(lambda array: array.reshape(*leading, *array.shape[1:]), result)
 
     # Left alone, the compiler may move the rows to suit split weights, or a split last axis.
     any_split = PartitionSpec(*[PartitionSpec.UNCONSTRAINED] * len(leading), None)
@@ -127,7 +127,10 @@ def _map_blocks(function: RowFunction, tile: int, shared: Any, rows: Any) -> Arr
         width = array.shape[-1]
         return jnp.moveaxis(array.reshape(*cut, width), within, front).reshape(-1, *blocks, width)
 
+    def from_blocks(array: Array) -> Array:
+        array = jnp.moveaxis(array.reshape(*lengths, *array.shape[1:]), front, within)
+        return array.reshape(*leading, *array.shape[2 * len(leading) :])
+
     rows = jax.tree.map(in_blocks, rows)
     result = tiling.map_tiles(of_tile, rows, max(1, tile // math.prod(blocks)))
-    result = jnp.moveaxis(result.reshape(*lengths, *result.shape[1:]), front, within)
-    return result.reshape(*leading, *result.shape[2 * len(leading) :])
+    return jax.tree.map(from_blocks, result)

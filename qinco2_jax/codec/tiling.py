@@ -1,5 +1,6 @@
 """Bounded working memory: any number of rows goes through the network a tile at a time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxtyping import Array
 
 from qinco2_jax import hardware
 from qinco2_jax.codec.config import PRESELECTOR_HIDDEN_DIM, ModelConfig
-from qinco2_jax.codec.plan import EncodeOptions, plan_beam
+from qinco2_jax.codec.plan import EncodeOptions, StepPlan, plan_beam
 
 _CPU_FLOATS = 2_750_000  # fastest on two cores, for both the default and the paper's search
 _TPU_FLOATS = 2**24  # half of the memory that a v5e has on the chip itself
@@ -29,10 +30,16 @@ def tile_floats() -> int:
     return _TPU_FLOATS if hardware.chip().kind == "tpu" else working_floats()
 
 
-def encode_tile(config: ModelConfig, dim: int, options: EncodeOptions) -> int:
-    """Vectors to search at once."""
+def encode_tile(
+    config: ModelConfig,
+    dim: int,
+    options: EncodeOptions,
+    plans: tuple[StepPlan, ...] | None = None,
+    top_k: int = 1,
+) -> int:
+    """Vectors to search at once, by these plans or else the options' own, for `top_k` codes."""
     per_score = 2 * dim + PRESELECTOR_HIDDEN_DIM if config.preselector_blocks else 1
-    plans = plan_beam(config, options)
+    plans = plans or plan_beam(config, options)
     finalists = plans[-1].beam_out if plans else 1
     product = finalists * options.product_steps(config) * config.codebook_size
     steps = [
@@ -40,7 +47,8 @@ def encode_tile(config: ModelConfig, dim: int, options: EncodeOptions) -> int:
         + plan.beam_in * config.codebook_size * per_score
         for plan in plans
     ]
-    later = _tile(max([dim, product // 4, *steps]), tile_floats())
+    several = top_k * (dim + top_k * bool(product)) if top_k > 1 else dim
+    later = _tile(max([several, product // 4, *steps]), tile_floats())
     return min(nearest_tile(dim + config.codebook_sizes[0]), later)
 
 
@@ -63,14 +71,14 @@ def gradient_rows(config: ModelConfig, dim: int) -> int:
     return max(1, max(4 * working_floats(), _MIN_GRADIENT_FLOATS) // floats)
 
 
-def map_tiles(function: Callable[[Any], Array], rows: Any, tile: int) -> Array:
+def map_tiles(function: Callable[[Any], Any], rows: Any, tile: int) -> Any:
     """`function(rows)` for a row-wise function, compiled for one tile of at most `tile` rows.
 
-    `rows` may be a pytree of arrays that are equally long.
+    `rows` and the result may be pytrees of arrays that are equally long.
     """
     count = jax.tree.leaves(rows)[0].shape[0]
 
-    def of_tile(start: Any, size: Any) -> Array:
+    def of_tile(start: Any, size: Any) -> Any:
         # dynamic_slice moves the last tile back inside the array, so nothing is padded or copied.
         return function(jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), rows))
 
@@ -83,21 +91,26 @@ def map_tiles(function: Callable[[Any], Array], rows: Any, tile: int) -> Array:
         tile = -(-count // num_tiles)
     results = jax.lax.map(lambda start: of_tile(start, tile), jnp.arange(num_tiles) * tile)
     overlap = num_tiles * tile - count
-    if not overlap:
-        return jax.lax.collapse(results, 0, 2)
-    return jnp.concatenate([jax.lax.collapse(results[:-1], 0, 2), results[-1, overlap:]])
+
+    def joined(tiles: Array) -> Array:
+        if not overlap:
+            return jax.lax.collapse(tiles, 0, 2)
+        return jnp.concatenate([jax.lax.collapse(tiles[:-1], 0, 2), tiles[-1, overlap:]])
+
+    return jax.tree.map(joined, results)
 
 
-def _map_symbolic(of_tile: Callable[[Any, Any], Array], count: Any, tile: int) -> Array:
+def _map_symbolic(of_tile: Callable[[Any, Any], Any], count: Any, tile: int) -> Any:
     """`map_tiles` for a number of rows that an exported program learns only when it is called."""
     size = jax.core.min_dim(count, tile)
 
-    def add_tile(number: Array, results: Array) -> Array:
+    def add_tile(number: Array, results: Any) -> Any:
         start = number * tile
-        return jax.lax.dynamic_update_slice_in_dim(results, of_tile(start, size), start, axis=0)
+        put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(put, results, of_tile(start, size))
 
     like = jax.eval_shape(lambda: of_tile(0, size))
-    results = jnp.zeros((count, *like.shape[1:]), like.dtype)
+    results = jax.tree.map(lambda one: jnp.zeros((count, *one.shape[1:]), one.dtype), like)
     return jax.lax.fori_loop(0, jnp.asarray((count + tile - 1) // tile), add_tile, results)
 
 
