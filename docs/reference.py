@@ -13,7 +13,8 @@ PAGE = Path(__file__).with_name("api.md")
 
 _GROUPS = {
     "Training": "train ModelConfig TrainConfig Model save load",
-    "Coding": "encode decode encode_dataset decode_dataset pack_codes unpack_codes evaluate export",
+    "Coding": "encode decode encode_dataset decode_dataset distinct_codes pack_codes unpack_codes "
+    "evaluate export",
     "In your own program": "init loss Quantizer register_network DeviceIndex",
     "Files": "open_vectors open_codes Vectors",
     "Search": "Index exact_neighbors Filter OperatingPoint AdditiveDecoder PairwiseDecoder",

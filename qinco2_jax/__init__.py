@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from qinco2_jax.host.batches import decode_dataset as decode_dataset
     from qinco2_jax.host.batches import encode_dataset as encode_dataset
     from qinco2_jax.host.device_index import DeviceIndex as DeviceIndex
+    from qinco2_jax.host.distinct import distinct_codes as distinct_codes
     from qinco2_jax.learning.layer import Quantizer as Quantizer
     from qinco2_jax.learning.loss import loss as loss
     from qinco2_jax.learning.start import init as init

@@ -1,7 +1,7 @@
 """The host side of coding: any number of rows, checked, in batches of a fixed size."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -65,6 +65,20 @@ def encode_blocks(
     )
 
 
+def best_code_blocks(
+    model: Model, vectors: Rows, options: EncodeOptions, top_k: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """`coding.best_codes` for consecutive blocks of rows."""
+    rows = tiling.encode_tile(model.config, model.dim, options, top_k=top_k)
+    return _map_batches(
+        model,
+        lambda replica, x: coding.best_codes(replica, x, options, top_k),
+        vectors.read,
+        range(len(vectors)),
+        batch_for(len(vectors), tile_and_batch(rows)[1], _SMALL_ENCODE_BATCHES),
+    )
+
+
 def decode_blocks(model: Model, codes: Rows) -> Iterator[np.ndarray]:
     """The reconstructions of consecutive blocks of rows."""
     tile, batch_size = tile_and_batch(tiling.decode_tile(model.config, model.dim))
@@ -118,11 +132,11 @@ def _fill(output: np.ndarray, blocks: Iterable[np.ndarray], label: str, progress
 
 def _map_batches(
     model: Model,
-    function: Callable[[Model, np.ndarray], jax.Array],
+    function: Callable[[Model, np.ndarray], Any],
     read: Callable[[int, int], np.ndarray],
     rows: range,
     batch_size: int,
-) -> Iterator[np.ndarray]:
+) -> Iterator[Any]:
     check_not_forked()
     devices, chip, where = jax.local_devices(), hardware.chip(), None
     if len(devices) > 1 and len(rows) > batch_size:
@@ -135,14 +149,14 @@ def _map_batches(
     starts = rows[::batch_size]
 
     @modes.usual()
-    def run(start: int) -> np.ndarray:
+    def run(start: int) -> Any:
         block = read(start, min(start + batch_size, rows.stop))
         padded = np.zeros((batch_size, block.shape[1]), block.dtype)
         padded[: len(block)] = block
         # The chip must be named again in another thread. A caller's own mesh must not count here.
         with hardware.targeting(chip), jax.set_mesh(None):
             result = function(model, padded if where is None else jax.device_put(padded, where))
-        return np.asarray(result)[: len(block)]
+        return jax.tree.map(lambda array: np.asarray(array)[: len(block)], result)
 
     if len(starts) <= 1:
         return map(run, starts)

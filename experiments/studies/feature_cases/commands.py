@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import http.server
+import os
 import subprocess
 import sys
 import tempfile
@@ -28,9 +29,10 @@ class Finished(NamedTuple):
 
 
 def _python(*arguments: Any) -> Finished:
-    with tempfile.TemporaryFile("w+") as log:
+    with tempfile.TemporaryFile("w+") as log, tempfile.TemporaryDirectory() as cache:
+        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}  # nothing is compiled yet
         command, peak = [sys.executable, *map(str, arguments)], 0
-        process = subprocess.Popen(command, stdout=log, stderr=log)
+        process = subprocess.Popen(command, stdout=log, stderr=log, env=settings)
         while process.poll() is None:  # wait4 would count what this process held at the fork
             peak = max(peak, peak_bytes(process.pid))
             time.sleep(0.02)

@@ -86,6 +86,14 @@ def _(data: Inputs, n: int) -> Calls:
     return lambda: qj.encode_dataset(model, x, beam_size=8), lambda: rq.compute_codes(x)
 
 
+@case("distinct_codes: 3 additive bytes, texts", "encode_dataset", 100, 30_000)
+def _(data: Inputs, n: int) -> Calls:
+    model, x = data.model("additive", "texts"), data.vectors("texts", n)
+    return [
+        functools.partial(f, model, x, num_steps=3) for f in (qj.distinct_codes, qj.encode_dataset)
+    ]
+
+
 @case("decode_dataset: S", PRODUCTS, 10, 50_000)
 def _(data: Inputs, n: int) -> Calls:
     codes = data.codes(model := data.model(), n)
