@@ -11,6 +11,7 @@ import pytest
 import make_data
 import qinco2_jax as qj
 from docs import reference
+from qinco2_jax.cli.main import COMMANDS
 from qinco2_jax.training import run
 from tests import support
 
@@ -58,7 +59,9 @@ def test_commands_parse(page, monkeypatch):
     found = re.findall(COMMAND, text, re.M)
     assert found
     for installed, script, study, flags in found:
-        module = importlib.import_module(study or f"qinco2_jax.cli.{installed or script}")
+        is_command = (installed or script) in COMMANDS
+        folder = "qinco2_jax.cli" if is_command or installed else "experiments"
+        module = importlib.import_module(study or f"{folder}.{installed or script}")
         module.COMMAND.parse([flag for flag in shlex.split(flags, comments=True) if flag[0] != "$"])
 
 

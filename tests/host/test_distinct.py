@@ -68,7 +68,7 @@ def test_it_refuses_only_when_the_codes_cannot_suffice(overrides):
     taken = np.array([[1, 15, 15, 15], [0, 0, 0, 0], [0, 0, 0, 0]])
     copies = x[np.arange(2 * 16**3 - 1) % 3]
     assert count_distinct(taken, qj.distinct_codes(model, copies[1:], taken=taken)) == 2 * 16**3
-    with pytest.raises(qj.InputError, match="8,191 rows .* only 8,190 of the 8,192"):
+    with pytest.raises(qj.InputError, match=r"8,191 rows .* only 8,190 of the 8,192"):
         qj.distinct_codes(model, copies, taken=taken)
 
 
