@@ -231,6 +231,19 @@ def test_a_far_minority_of_real_rows_is_found(metric, factor, shift):
     assert recalls(built("speed", x, metric), x, queries + shift)[0] > 0.7
 
 
+def test_far_queries_get_the_cosines_that_the_codes_allow():
+    x, queries = awkward(["constant columns", "biases", "unlike queries"], 136)
+    index = built("speed", x, "cosine")
+    default, brute = recalls(index, x, queries)
+    assert default >= brute - 0.02 > 0.8
+    for rows in (x, np.vstack([x, np.zeros((3, DIM), "f4")])):  # a zero vector has cosine 0
+        index.add(rows[ROWS:])
+        cosines, ids = index.search(queries, originals=rows)
+        true, truth = qj.exact_neighbors(queries, rows, 10, "cosine")
+        assert (ids == truth).mean() > 0.95
+        np.testing.assert_allclose(cosines[ids == truth], true[ids == truth], atol=1e-5)
+
+
 @pytest.mark.parametrize("trait", [with_folded_scales, with_small_biases])
 def test_queries_unlike_the_items_get_longer_shortlists(trait):
     trait(rows := np.vstack(awkward([])), None)
@@ -242,7 +255,11 @@ def test_queries_unlike_the_items_get_longer_shortlists(trait):
         return (index.search(queries, **options)[1][:, :, None] == truth[:, None]).any(1).mean()
 
     all_codes = recall(nprobe=index.num_lists, aq_shortlist=ROWS)
-    assert recall(originals=lambda ids: x[ids]) >= all_codes - 0.02
+    assert recall() >= all_codes - 0.05
+    for originals in (x, lambda ids: x[ids]):
+        assert recall(originals=originals) > max(0.95, all_codes - 0.02)
+    alone = [index.search(query)[1][0] for query in queries[:50]]
+    np.testing.assert_array_equal(alone, index.search(queries[:50])[1])
     assert recall(originals=x, exact_shortlist=index.exact_shortlist) < 0.85
 
 

@@ -60,14 +60,12 @@ def test_the_decoded_ranking_offers_only_routes_that_end_with_the_model():
 
 
 def test_a_plan_holds_its_own_longer_tries_unless_the_shortlist_was_chosen():
-    plan, lengths = make_plan(SETTINGS, scope(is_exact=True), 10, Knobs()), []
-    while plan := lengths.append(plan.scan.keep) or plan.longer:
-        pass
-    assert lengths == [50, 200, 800, 3200]
-    assert not make_plan(SETTINGS, scope(is_exact=True), 10, Knobs(exact_shortlist=50)).longer
-    longer = make_plan(SETTINGS, scope("shallow"), 10, Knobs()).longer
-    assert funnel(longer) == [800, (By.MIDDLE, 160), (By.MODEL, 10)]
-    assert not make_plan(SETTINGS, scope("shallow"), 10, Knobs(pair_shortlist=40)).longer
+    longer = make_plan(SETTINGS, scope(is_exact=True), 10, Knobs()).retries
+    assert [plan.scan.keep for plan in longer] == [200, 800, 3200]
+    assert not make_plan(SETTINGS, scope(is_exact=True), 10, Knobs(exact_shortlist=50)).retries
+    longer = make_plan(SETTINGS, scope("shallow"), 10, Knobs()).retries
+    assert funnel(longer[0]) == [800, (By.MIDDLE, 160), (By.MODEL, 10)]
+    assert not make_plan(SETTINGS, scope("shallow"), 10, Knobs(pair_shortlist=40)).retries
 
 
 def test_the_defaults_widen_for_a_filter_a_larger_k_and_a_larger_index():

@@ -90,7 +90,7 @@ def test_an_index_that_outgrows_its_sample_keeps_its_recall_and_can_measure_agai
     sample, x, queries = np.split(x, [2000, 42_000])
     index, truth = qj.Index.train(sample, **QUICK), qj.exact_neighbors(queries, x)[1]
     index.add(x, effort=0.02)
-    assert recall(index.search(queries, originals=lambda ids: x[ids])[1], truth) > 0.95
+    assert recall(index.search(queries, originals=x)[1], truth) > 0.95
     with pytest.raises(qj.InputError, match="not the indexed vectors"):
         index.recalibrate(x[::-1])
     index.recalibrate(x)

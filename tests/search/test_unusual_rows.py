@@ -48,6 +48,14 @@ def test_long_vectors_rank_where_they_belong(index, length, tmp_path):
         assert np.abs(distances / true - 1).mean() < 0.15
 
 
+@pytest.mark.filterwarnings("ignore:.*fit the model far worse")
+def test_long_queries_find_long_vectors(index):
+    long = index.add(10 * OTHERS)
+    distances, ids = index.search(10 * OTHERS, 1)
+    assert_array_equal(ids[:, 0], long)
+    assert np.median(distances) < 5  # the others lie at about 200
+
+
 def test_near_copies_are_all_read():
     x = np.vstack([X, np.repeat(OTHERS[:2], 100, axis=0) + 1e-3 * RNG.standard_normal((200, 64))])
     index = pickle.loads(stored("speed"))

@@ -35,14 +35,7 @@ from qinco2_jax.search.score.decoders import MOST_CHECKED
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.ids import locate
 from qinco2_jax.search.store.lists import Lists
-from qinco2_jax.search.store.settings import (
-    LEADS,
-    SAFE_PATIENCE,
-    USUAL_K,
-    Knobs,
-    Measured,
-    Settings,
-)
+from qinco2_jax.search.store.settings import SAFE_PATIENCE, USUAL_K, Knobs, Measured, Settings
 from qinco2_jax.search.store.tables import Tables
 
 MAX_ROWS = 200_000
@@ -169,30 +162,23 @@ class _Bench:
         return _Outcome(route, Measured(knobs, size, margin, 2 * length), earned, time)
 
     def completed(self, tables: Tables, measured: Measured) -> Measured:
-        """Adds to these defaults their 10@10, and the marks of a query that is unlike the sample's.
-
-        Under one in a hundred of the sample's own queries have either mark.
-        """
+        """Adds to these defaults their 10@10, and the mark of a query unlike the sample's."""
         view, queries = self._measurer.view, self._measurer.queries
         searcher = view.searcher if tables is view.tables else Searcher(tables)
         queries, selected = tables.metric.prepare(queries), view.select(None)
         plan = make_plan(Settings(measured), searcher.scope(selected), USUAL_K, Knobs())
-        found = searcher(queries, selected, plan._replace(longer=None))
-        some = self._scanned.best(self._scanned.costs, measured.knobs.exact_shortlist or USUAL_K)
-        costs, true, own = (
+        found = searcher(queries, selected, plan)
+        true, own = (
             exact.indexed_costs(queries, self._vectors, ids, tables.metric.is_product)
-            for ids in (some.ids, self._measurer.truth, found.ids)
+            for ids in (self._measurer.truth, found.ids)
         )
-        # A longer shortlist for a decoder costs many whole queries, so it takes more evidence.
-        leads = found.leads / (1 if tables.refinement else 2), some.leads_by(costs, USUAL_K)
-        lead, exact_lead = (float(np.quantile(each.clip(*LEADS), 0.005)) for each in leads)
         remoteness = searcher.remoteness(queries, selected)
-        usual, high = np.quantile(remoteness, [0.5, 0.99], method="lower").tolist()
+        usual, high, rare = np.quantile(remoteness, [0.5, 0.99, 0.997], method="lower").tolist()
+        # A few odd rows may lengthen the tail, and under the inner product it may end abruptly.
+        remote = min(rare, high + (high - usual) / 4)
         return measured._replace(
             recall=float((own <= true.max(axis=1, keepdims=True)).mean()),  # a tie counts as found
-            remote=high + (high - usual) / 4 if math.isfinite(high - usual) else None,
-            lead=lead,
-            exact_lead=exact_lead,
+            remote=remote if math.isfinite(high - usual) else None,
         )
 
     def probing(self, route: _Outcome) -> tuple[int, float | None]:

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.search import sizes
 from qinco2_jax.search.query.routes import SHORTLISTS, By
-from qinco2_jax.search.store.settings import LEADS, USUAL_K, Knobs, Settings
+from qinco2_jax.search.store.settings import USUAL_K, Knobs, Settings
 
 _ROWS_PER_RESULT = 32  # by default, the lists that are probed hold at least so many
 _LONGER_TRIES = 3
@@ -24,6 +24,7 @@ class Scope(NamedTuple):
         size: How many vectors it has.
         allowed: How many of them a filter passes.
         is_exact: Whether the caller has given the originals.
+        is_off_sphere: Whether it ranks cosines by estimates that are not scaled to one length.
     """
 
     middle: str | None
@@ -32,6 +33,7 @@ class Scope(NamedTuple):
     size: int
     allowed: int
     is_exact: bool = False
+    is_off_sphere: bool = False
 
     @property
     def sparseness(self) -> float:
@@ -80,13 +82,14 @@ class Stage(NamedTuple):
 class Plan(NamedTuple):
     """The scan, and the stages after it.
 
-    A query whose shortlists have less than `least_lead` (see `Candidates`) then follows `longer`.
+    The measured shortlists say little about a query whose second list costs more than `remote`, or
+    whose shortlist ends among near copies. It follows each of `retries` until its results settle.
     """
 
     scan: Scan
     stages: tuple[Stage, ...] = ()
-    least_lead: float = 0.0
-    longer: "Plan | None" = None
+    retries: tuple["Plan", ...] = ()
+    remote: float = math.inf
 
 
 def make_plan(settings: Settings, scope: Scope, k: int, knobs: Knobs) -> Plan:
@@ -108,7 +111,7 @@ def _plan(settings: Settings, scope: Scope, k: int, *values: Any) -> Plan:
     keep, stages = _stages(settings, scope, k, knobs, asked)
     is_unlimited = (asked.nprobe or 0) >= scope.num_lists and asked.tail_margin is None
     is_measured = asked.nprobe is None and asked.patience is None and not settings.tuned.k
-    remote = settings.measured.remote if is_measured else None
+    remote = math.inf if settings.measured.remote is None else settings.measured.remote
     scan = Scan(
         nprobe=min(knobs.nprobe, scope.num_lists),
         keep=keep,
@@ -117,25 +120,27 @@ def _plan(settings: Settings, scope: Scope, k: int, *values: Any) -> Plan:
         fills=(own if scope.sparseness > 1 else asked).nprobe is None,
         tail_margin=math.inf if is_unlimited or knobs.tail_margin is None else knobs.tail_margin,
         ef_search=knobs.ef_search and min(knobs.ef_search, scope.num_lists),
-        remote=math.inf if remote is None else remote,
+        remote=remote if is_measured else math.inf,
     )
     # A shortlist that the caller or a tuning has chosen stays as it is.
     fixed = asked.given() | settings.tuned.knobs.given()
     names = {SHORTLISTS[stage.by] for stage in stages} | {"" if scope.is_exact else "aq_shortlist"}
-    is_open = stages and names.isdisjoint(fixed)
-    first = settings.measured.least_lead(scope.size, scope.is_exact)
-    leads = [first, *[LEADS[1]] * (_LONGER_TRIES - 1)]
-    return _with_longer(scan, stages, scope.allowed, leads if is_open else [])
+    retries = [*_longer(scan, stages, scope.allowed)] if stages and names.isdisjoint(fixed) else []
+    if scope.is_off_sphere and not retries:  # see `Searcher._retried`
+        retries = [Plan(scan, stages)]
+    return Plan(scan, stages, tuple(retries), remote)
 
 
-def _with_longer(scan: Scan, stages: tuple[Stage, ...], size: int, leads: Sequence[float]) -> Plan:
-    """A plan, followed by one with longer shortlists for each of `leads`, up to `size` rows."""
-    if not leads or not stages[-1].keep < scan.keep < size:
-        return Plan(scan, stages)
-    later = (*(s._replace(keep=min(sizes.WIDER * s.keep, size)) for s in stages[:-1]), stages[-1])
-    # The costs that misled the shortlist have also judged which lists were of use.
-    wider = scan._replace(keep=min(sizes.WIDER * scan.keep, size), patience=2 * scan.patience)
-    return Plan(scan, stages, leads[0], _with_longer(wider, later, size, leads[1:]))
+def _longer(scan: Scan, stages: tuple[Stage, ...], size: int) -> Iterator[Plan]:
+    """Plans with ever longer shortlists, of up to `size` rows."""
+    *earlier, last = stages
+    for _ in range(_LONGER_TRIES):
+        if last.keep < scan.keep < size:
+            earlier = [
+                stage._replace(keep=min(sizes.WIDER * stage.keep, size)) for stage in earlier
+            ]
+            scan = scan._replace(keep=min(sizes.WIDER * scan.keep, size))
+            yield Plan(scan, (*earlier, last))
 
 
 def _stages(

@@ -19,13 +19,16 @@ from qinco2_jax.search.query.routes import By
 from qinco2_jax.search.query.scan import Scanner
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.query.stages import MOST_QUERIES
-from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.score.metric import Costs, Vectors
 from qinco2_jax.search.store.tables import Tables
 
 _MIN_THREAD_QUERIES = 16
+_SPREAD, _SURPRISE, _REMOTENESS = 1, 2, 3  # the columns of the scan's `Report`
 # Near copies share a code, so a shortlist may end in the middle of a crowd of them. The exact costs
 # on it then differ by less than this share of a code's error.
 _CROWDED = 0.05
+_LEAST_COSINE = 0.2  # limits how far a query is lengthened
+_SETTLED = 0.05  # longer shortlists that replace no larger share of the results are long enough
 
 
 class Searcher:
@@ -35,11 +38,12 @@ class Searcher:
         self.tables, self._scanner, self._verifier = tables, Scanner(tables), Verifier(tables)
         self._crowded = _CROWDED * tables.metric.as_cost(tables.usual_error)
         self._by_middle = functools.partial(stages.by_middle_decoder, tables)
+        self._is_off_sphere = tables.is_calibrated and bool(tables.metric.common_length)
         self._facts = tables.decoders.middle, tables.refinement is not None, tables.num_lists
 
     def scope(self, selected: Selected, is_exact: bool = False) -> Scope:
         """What a plan needs to know of this index."""
-        return Scope(*self._facts, selected.total, selected.size, is_exact)
+        return Scope(*self._facts, selected.total, selected.size, is_exact, self._is_off_sphere)
 
     def __call__(
         self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None = None
@@ -52,15 +56,54 @@ class Searcher:
         if len(queries) > size:
             blocks = (queries[start : start + size] for start in range(0, len(queries), size))
             return join(self(some, selected, plan, originals) for some in blocks)
-        found = self._run(queries, selected, plan, originals)
-        if plan.longer and min(found.leads.tolist()) < plan.least_lead:
-            again = found.leads < plan.least_lead
-            found.put(again, self(queries[again], selected, plan.longer, originals))
+        found, reports = self._run(queries, selected, plan, originals)
+        again = self._doubtful(plan, reports) if plan.retries else ()
+        for retry in plan.retries:
+            if not len(again):
+                break
+            better = self._retried(queries[again], found.costs[again], selected, retry, originals)
+            again = again[found.replace(again, better) > _SETTLED]
+        return found
+
+    def _doubtful(self, plan: Plan, reports: np.ndarray) -> Any:
+        """The queries for which the measured settings may not hold."""
+        is_finer = plan.stages and plan.stages[-1].by in (By.REFINEMENT, By.ORIGINALS)
+        crowded = self._crowded if is_finer else -np.inf
+        if len(reports) == 1:  # NumPy would take 5% of a lone query's time
+            own = reports.tolist()[0]
+            if own[_SPREAD] >= crowded and own[_REMOTENESS] <= plan.remote:
+                return ()
+        is_remote = reports[:, _REMOTENESS] > np.float64(plan.remote)
+        return np.flatnonzero(is_remote | (reports[:, _SPREAD] < np.float64(crowded)))
+
+    def _retried(
+        self,
+        queries: Vectors,
+        costs: Costs,
+        selected: Selected,
+        plan: Plan,
+        originals: Originals | None,
+    ) -> Candidates:
+        """Searches again for queries whose results had these costs.
+
+        A calibrated estimate of a cosine lies a little off the sphere. That hardly changes its
+        distance from a point straight beside it, but does from any other. So a far query is
+        lengthened until it lies in the plane that touches the sphere at its neighbours.
+        """
+        if not self._is_off_sphere:
+            return self(queries, selected, plan, originals)
+        square = self.tables.metric.length**2
+        factors = 1 / (1 - costs[:, -1:] / (2 * square)).clip(_LEAST_COSINE, 1)
+        found = self(factors * queries, selected, plan, originals)
+        has_zeros = (found.costs == np.float32(2 * square)).any(axis=1)  # which keep that cost
+        found.costs[:] = (found.costs - square * (factors - 1) ** 2) / factors
+        if has_zeros.any():
+            found.replace(has_zeros, self(queries[has_zeros], selected, plan, originals))
         return found
 
     def remoteness(self, queries: Vectors, selected: Selected) -> np.ndarray:
         """Returns the cost of each query's second nearest centroid, or minus infinity."""
-        return self._scanner(queries, selected, Scan(2, 1, 1), num_results=1)[3][:, 3]
+        return self._scanner(queries, selected, Scan(2, 1, 1), num_results=1)[3][:, _REMOTENESS]
 
     def _rerank(
         self,
@@ -68,7 +111,7 @@ class Searcher:
         selected: Selected,
         found: Candidates,
         stage: Stage,
-        is_last: bool,
+        reports: np.ndarray,
         originals: Originals | None = None,
     ) -> Candidates:
         """Re-ranks `found` by one stage in Python, for up to `MOST_QUERIES` queries."""
@@ -79,9 +122,10 @@ class Searcher:
         if stage.by != By.ORIGINALS:
             scorer = self.by_model if stage.by == By.MODEL else self._by_middle
         costs = stages.new_costs(self.tables, scorer, queries, selected, found)
-        if is_last:
-            found = found._replace(leads=found.leads_by(costs, stage.keep))
-        return found.best(costs, stage.keep)
+        best = found.best(costs, stage.keep)
+        if stage.by == By.ORIGINALS:  # as the scan reports it, if it reads them itself
+            reports[:, _SPREAD] = costs.max(axis=1) - np.nan_to_num(best.costs[:, -1])
+        return best
 
     @functools.cached_property
     @needing_packages()
@@ -95,7 +139,7 @@ class Searcher:
 
     def _run(
         self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None
-    ) -> Candidates:
+    ) -> tuple[Candidates, np.ndarray]:
         first = plan.stages[0].by if plan.stages else None
         compiled = originals.compiled if originals and first == By.ORIGINALS else None
         joined = int(_is_compiled(first, originals))
@@ -111,23 +155,17 @@ class Searcher:
                 some, selected, plan.scan, num_results=keep, refines=first == By.REFINEMENT,
                 originals=compiled, stop=stop,
             )  # fmt: skip
-            leads = np.empty(len(some))  # `full` and `where` take 5% of a lone query's time
-            leads.fill(np.inf)
-            if joined:
-                leads[reports[:, 1] < self._crowded] = 0
-            found = Candidates(costs, ids, keys, leads)
+            found = Candidates(costs, ids, keys)
             if first == By.MIDDLE and not (stop and stop.is_set()):
-                found = self._rerank(some, selected, found, plan.stages[0], len(plan.stages) == 1)
-            return found, reports[:, 2]
+                found = self._rerank(some, selected, found, plan.stages[0], reports)
+            return found, reports
 
-        found, surprises = _in_parallel(work, queries)
+        found, reports = _in_parallel(work, queries)
         if originals and compiled:
-            self._verifier.verify(originals, selected, found, surprises)
+            self._verifier.verify(originals, selected, found, reports[:, _SURPRISE])
         for stage in plan.stages[on_threads:]:
-            found = self._rerank(
-                queries, selected, found, stage, stage is plan.stages[-1], originals
-            )
-        return found
+            found = self._rerank(queries, selected, found, stage, reports, originals)
+        return found, reports
 
 
 def _is_compiled(stage: By | None, originals: Originals | None) -> bool:
@@ -146,7 +184,7 @@ def _in_parallel(work: Callable[..., Any], queries: Vectors) -> tuple[Candidates
     stop = threading.Event()
     with ThreadPoolExecutor(threads) as pool:
         try:
-            parts, surprises = zip(*pool.map(lambda some: work(some, stop), chunks), strict=True)
+            parts, reports = zip(*pool.map(lambda some: work(some, stop), chunks), strict=True)
         finally:
             stop.set()  # after Ctrl-C, the pool would otherwise wait for its searches
-    return join(parts), np.concatenate(surprises)
+    return join(parts), np.concatenate(reports)

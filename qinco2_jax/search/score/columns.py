@@ -16,7 +16,14 @@ from qinco2_jax.search.score import words as words_lib
 from qinco2_jax.search.score.block import Block, Entries
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric
-from qinco2_jax.search.score.ranking import Calibration, Offsets, Values, length_ratios, squares
+from qinco2_jax.search.score.ranking import (
+    Calibration,
+    Offsets,
+    Values,
+    dots,
+    length_ratios,
+    squares,
+)
 
 Levels: TypeAlias = np.ndarray  # (columns, 255), increasing
 
@@ -25,6 +32,7 @@ NO_LEVELS = np.empty((0, C.ZERO_VECTOR), np.float32)
 # The calibrated ranking makes a refined row's cost exact for a query that lies this share of the
 # way from the row's base to its vector, which is about where the queries that find it lie.
 _LIKELY_QUERY = 0.45
+_LEAST_COSINE = 0.25  # a decoding that is further off says little of its vector's direction
 
 
 class Coded(NamedTuple):
@@ -129,7 +137,7 @@ class Formula:
         anchors = coded.mean + coded.bases
         stretched, change = self.calibration.refined(anchors, coded.additive, scales, coded.decoded)
         extras = norms - self.length_terms(coded, scales) + change
-        return anchors + stretched, self.metric.plausible(extras)
+        return anchors + stretched, extras
 
     def refined_terms(self, coded: Coded, offsets: Offsets) -> Values:
         """Returns the term that replaces the norm when refinement codes give finer `offsets`."""
@@ -196,18 +204,18 @@ class Columns:
         """Returns each vector's word, which packs its scale, its norm and the zero flag.
 
         A calibration does not hold for a vector whose error is far above the sample's. Such a
-        *misfit* is taken to lie in its code's direction from its base, as far away as it truly is.
+        *misfit* is taken to lie in its code's direction from its base, with its true length. Its
+        scale makes its cost exact for any query on the line from that base through the vector.
         """
         formula, wanted = self.formula, self.formula.scales(coded)
         wanted = np.ones(len(is_zero), np.float32) if wanted is None else wanted
         is_misfit = is_misfit & (formula.calibration is not None)
         if is_misfit.any():
-            wanted = np.where(is_misfit, length_ratios(coded.originals, coded.additive), wanted)
+            wanted = np.where(is_misfit, _exact_scales(coded), wanted)
         zero_scale, zero_norm = self._of_zero_vector()
         words = words_lib.of_scales(np.where(is_zero, zero_scale, wanted))
         norms = formula.norms(coded, scales := words_lib.scales(words))
         if is_misfit.any():
-            # Where even the largest scale is too small, the rest of the length is added.
             true, scaled = (
                 formula.metric.length_terms(0, offsets)
                 for offsets in (coded.originals, scales[:, None] * coded.additive)
@@ -255,6 +263,14 @@ class Columns:
         Otherwise the distance from a query to the origin gives one half of it.
         """
         return (0, 0) if self.formula.form == Form.COSINE else (1, self.formula.metric.length**2)
+
+
+def _exact_scales(coded: Coded) -> Values:
+    """The scales that give each decoding's product with its vector the value of that vector's."""
+    true, additive = coded.originals, coded.additive
+    ratios = length_ratios(true, additive)
+    cosines = ratios * dots(true, additive) / squares(true).clip(1e-37)
+    return ratios / cosines.clip(_LEAST_COSINE, 1)
 
 
 def nearest_level(levels: np.ndarray, values: Any) -> np.ndarray:

@@ -92,10 +92,6 @@ class Metric:
         """
         return dots(offsets, offsets + 2 * bases)
 
-    def plausible(self, extras: Any) -> Any:
-        """Clips what a calibration adds to costs. A squared error cannot be negative."""
-        return extras.clip(0)
-
     def calibration_weights(self) -> list[tuple[float, float]]:
         """Returns the pairs that a build tries: (unit of `error_weight`, `length_weight`)."""
         return [(1.0, 0.0)]
@@ -130,9 +126,6 @@ class _InnerProduct(_Similarity):
 
     def length_terms(self, bases: Any, offsets: Any) -> Any:
         return 0 * offsets[:, 0]
-
-    def plausible(self, extras: Any) -> Any:
-        return extras
 
     def calibration_weights(self) -> list[tuple[float, float]]:
         """With a weight of 1, the cost ranks vectors of one length as their distance does."""

@@ -14,9 +14,6 @@ LEAST_PATIENCE = 8  # from which `tune` looks upwards
 SAFE_PATIENCE = 32  # the least that a build chooses, since less would leave no room for chance
 # Defaults that were measured on fewer vectors say little about an index of many more.
 SMALL_SAMPLE = 20_000
-# Below the first lead, a shortlist is too short for any query. The second is that of a typical
-# query, on text and on SIFT, when its shortlist loses one neighbour in a hundred.
-LEADS = (0.5, 2.5)
 
 _CROWDING = 0.25  # shortlists grow as this power of the index's size
 
@@ -70,8 +67,14 @@ class Knobs(NamedTuple):
         In a larger index more rivals crowd each neighbour, so the shortlists grow. But the
         neighbours are nearer to the query, and so lie in fewer lists.
         """
-        growth = _growth(suited, size)
-        values = {n: round(growth * v) for n, v in self.given().items() if n.endswith("shortlist")}
+        growth, values = _growth(suited, size), {}
+        for name in self.given().keys() & {"aq_shortlist", "pair_shortlist", "exact_shortlist"}:
+            # A shortlist that held the whole sample must go on holding everything.
+            share = min(getattr(self, name) / (suited or 1), 1)
+            length = getattr(self, name) * growth ** (1 - share + share / _CROWDING)
+            if name == "exact_shortlist":  # a small sample has too few rivals to show their growth
+                length *= _growth(suited, min(size, SMALL_SAMPLE))
+            values[name] = round(length)
         if self.patience and suited >= SMALL_SAMPLE:
             least = min(self.patience, SAFE_PATIENCE)
             values["nprobe"] = values["patience"] = max(least, round(self.patience / growth))
@@ -88,10 +91,7 @@ class Measured(NamedTuple):
         pruned_up_to: The longest `pair_shortlist` from which the margin drops candidates.
         recall: The share of the true ten that those settings found, if that was measured.
         remote: A cost that the sample's queries seldom had for their second nearest centroid. A
-            query with a higher one is unlike them, so the measured patience says little about it.
-        lead: A lead (`query/candidates.py`) that the sample's queries seldom fell short of. A
-            query that does is unlike them, so the measured shortlists say little about it.
-        exact_lead: The same, for a search with originals.
+            query with a higher one is unlike them, so the measured settings say little about it.
     """
 
     knobs: Knobs
@@ -100,13 +100,6 @@ class Measured(NamedTuple):
     pruned_up_to: int = 0
     recall: float | None = None
     remote: float | None = None
-    lead: float = LEADS[0]
-    exact_lead: float = LEADS[0]
-
-    def least_lead(self, size: int, is_exact: bool) -> float:
-        """The lead that a query needs. The further a small sample is outgrown, the more it is."""
-        growth = _growth(self.size, size) if self.size < SMALL_SAMPLE else 1
-        return min(growth * (self.exact_lead if is_exact else self.lead), LEADS[1])
 
     def longest_pruned(self, size: int) -> int:
         """`pruned_up_to`, for an index of `size` vectors."""
