@@ -6,12 +6,14 @@ import faiss
 import numpy as np
 
 from qinco2_jax import limits
+from qinco2_jax.arrays import spread
 from qinco2_jax.host import metrics
 from qinco2_jax.host.metrics import unit_length
 from qinco2_jax.host.rows import RowsLike, as_vectors
 
 _SPARE = 3
 _BLUR = 1e-3  # of a query's squared length: float32 ranks smaller distances poorly, once expanded
+_SAFE, _OFFSET = 1e6, 4  # a scale and a shift, in units of the rows' reach, that need no undoing
 _FOUND_AT_ONCE, _VALUES_AT_ONCE = 2**21, 2**20
 
 
@@ -19,20 +21,20 @@ def nearest(queries: np.ndarray, blocks: Iterable[np.ndarray], k: int, metric: s
     """Each query's k best row numbers among consecutive blocks of rows, padded with -1."""
     if metric == "cosine":
         queries, blocks = _on_a_sphere(queries), map(_on_a_sphere, blocks)
-    if metric == "ip":
-        queries = unit_length(queries)
-    else:
-        # Faiss expands the square, which loses everything to a large common offset or scale.
-        center = np.median(queries[:1024], axis=0)
-        scale = float(np.abs(queries - center).max()) or float(np.abs(center).max()) or 1.0
-        queries, blocks = (queries - center) / scale, ((rows - center) / scale for rows in blocks)
+    queries = unit_length(queries) if metric == "ip" else queries
+    center = np.median(queries[:1024], axis=0)
+    scale = float(np.abs(queries - center).max()) or float(np.abs(center).max()) or 1.0
+    scale = 1.0 if 1 / _SAFE < scale < _SAFE else scale
     heap = faiss.ResultHeap(len(queries), k, keep_max=metric == "ip")
     start = 0
     for block in blocks:
         if metric == "ip":
             scores, rows = faiss.knn(queries, block, k, faiss.METRIC_INNER_PRODUCT)
-        else:
+        elif scale == 1 and np.abs(center).max() <= _OFFSET * _reach(block, center):
             scores, rows = _nearest_by_distance(queries, block, k)
+        else:  # Faiss expands the square, which loses everything to a large common offset or scale
+            moved = (queries - center) / scale, (block - center) / scale
+            scores, rows = _nearest_by_distance(*moved, k)
         heap.add_result(scores, np.where(rows < 0, -1, rows + start))
         start += len(block)
     heap.finalize()
@@ -41,7 +43,17 @@ def nearest(queries: np.ndarray, blocks: Iterable[np.ndarray], k: int, metric: s
 
 def _on_a_sphere(vectors: np.ndarray) -> np.ndarray:
     """Unit vectors, whose distances rank as their cosines do. A zero vector gets a new axis."""
-    return np.column_stack([unit_length(vectors), ~vectors.any(axis=1)])
+    squares = np.einsum("nd,nd->n", vectors, vectors)
+    is_odd = ~((squares > _SAFE**-2) & (squares < _SAFE**2))  # these need float64
+    units = np.zeros((len(vectors), vectors.shape[1] + 1), np.float32)
+    np.divide(vectors, np.sqrt(np.where(is_odd, 1, squares))[:, None], out=units[:, :-1])
+    units[is_odd] = np.column_stack([unit_length(odd := vectors[is_odd]), ~odd.any(axis=1)])
+    return units
+
+
+def _reach(block: np.ndarray, center: np.ndarray) -> float:
+    """How far a typical row's most different value lies from the centre's."""
+    return float(np.median(np.abs(block[spread(len(block), 32)] - center).max(axis=1)))
 
 
 def _nearest_by_distance(
