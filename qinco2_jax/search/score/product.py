@@ -11,6 +11,8 @@ from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries
 from qinco2_jax.search.score.ranking import Offsets
 
+_RUN = 768  # rows that are encoded at once: NumPy is quick only along a long axis
+
 
 class Product:
     """Encodes and decodes what the earlier steps leave of a vector. A model may have no groups.
@@ -35,15 +37,17 @@ class Product:
         groups, size, width = self.codebooks.shape
         codes = np.empty((groups, len(offsets)), np.min_scalar_type(size - 1))
         countdown = np.arange(size, dtype=codes.dtype)[::-1, None]
-        for start in range(0, len(offsets), step := max(1, sizes.CACHE_VALUES // (groups * size))):
-            some = offsets[start : start + step]
+        for start in range(0, len(offsets) * bool(groups), _RUN):
+            some = offsets[start : start + _RUN]
             parts = np.ones((groups, width + 1, len(some)), np.float32)
-            parts[:, :width] = self._onto_axes(some).T.reshape(groups, width, -1)
-            gains = self._gains @ parts
-            # `argmax` is slow over so short an axis: adding would take up to half as long again.
-            is_best = gains == gains.max(axis=1, keepdims=True)
-            codes[:, start : start + step] = size - 1 - (is_best * countdown).max(axis=1)
-        return codes.T
+            parts[:, :width] = self._onto_axes(some).reshape(-1, groups, width).transpose(1, 2, 0)
+            step = max(1, sizes.CACHE_VALUES // 2 // (size * len(some)))
+            for own in (slice(first, first + step) for first in range(0, groups, step)):
+                gains = self._gains[own] @ parts[own]
+                # `argmax` is slow over so short an axis: adding would take half as long again.
+                is_best = (gains == gains.max(axis=1, keepdims=True)).view(np.uint8)
+                codes[own, start : start + _RUN] = (is_best * countdown).max(axis=1)
+        return (size - 1 - codes).T
 
     def decode(self, codes: Entries) -> Offsets:
         """Returns the offsets that these codes stand for. It ignores any columns after them."""
