@@ -1,6 +1,8 @@
 """Fitting product codes to what the network leaves."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +29,16 @@ def check_fittable(config: ModelConfig, dim: int) -> None:
 
 
 def fit(
-    config: ModelConfig, residuals: np.ndarray, rounds: int, rng: np.random.Generator
+    config: ModelConfig,
+    residuals: np.ndarray,
+    rounds: int,
+    rng: np.random.Generator,
+    on_host: Callable[[np.ndarray], kmeans.Clustered] | None = None,
 ) -> dict[str, np.ndarray]:
-    """Axes and codebooks for (rows, dim) residuals, after `rounds` of k-means."""
+    """Axes and codebooks for (rows, dim) residuals, after `rounds` of k-means.
+
+    `on_host`, if given, holds each group's points in place of a device, and nothing is compiled.
+    """
     size, dim = config.codebook_size, residuals.shape[1]
     num_groups, group_dim, _ = product.shapes(config.product_steps, size, dim)["axes"]
     variances, axes = np.linalg.eigh((residuals.T @ residuals).astype(np.float64) / len(residuals))
@@ -40,8 +49,12 @@ def fit(
     # The best codewords for a Gaussian have its variance, less the error that remains.
     spread = np.sqrt(np.append(np.maximum(variances - level, 0), 0))[groups]
     start = spread[:, None] * rng.standard_normal((num_groups, size, group_dim))
-    tile = max(1, tiling.working_floats() // 8 // size)
-    codebooks = _fit_groups(residuals, axes, start.astype(np.float32), rounds, tile)
+    start, tile = start.astype(np.float32), max(1, tiling.working_floats() // 8 // size)
+    if on_host:
+        pairs = zip(axes, start, strict=True)
+        codebooks = [_moved(on_host(residuals @ own.T), first, rounds) for own, first in pairs]
+    else:
+        codebooks = _fit_groups(residuals, axes, start, rounds, tile)
     return {"axes": axes, "codebooks": np.asarray(codebooks)}
 
 
@@ -67,13 +80,17 @@ def deal(bits: np.ndarray, num_groups: int, group_dim: int) -> np.ndarray:
     return groups
 
 
+def _moved(points: kmeans.Clustered, start: Any, rounds: int) -> Any:
+    # A codeword's old place counts as one more point, which steadies one that has few.
+    return kmeans.lloyd(points, start, rounds, inertia=1)[0]
+
+
 @functools.partial(jax.jit, static_argnames="tile")
 def _fit_groups(
     residuals: Array, axes: Array, start: Array, rounds: int, tile: int
 ) -> Float[Array, "groups size width"]:
     def fit_group(inputs: tuple[Array, Array]) -> Array:
-        # A codeword's old place counts as one more point, which steadies one that has few.
-        return kmeans.lloyd(kmeans.OnDevice(inputs[0], tile), inputs[1], rounds, inertia=1)[0]
+        return _moved(kmeans.OnDevice(inputs[0], tile), inputs[1], rounds)
 
     parts = jnp.einsum("nd,gwd->gnw", residuals, axes, precision="highest")
     return jax.lax.map(fit_group, (parts, start))

@@ -108,8 +108,10 @@ class Index:
             expected_size=(len(rows) or None) if expected_size is None else expected_size,
             train_config=train_config, workdir=workdir, progress=progress,
         )  # fmt: skip
-        with tempfile.TemporaryDirectory() as folder:  # so that memory never holds the rows twice
-            index.add(rows, new, workdir=workdir or folder, progress=progress)
+        with filling.from_vectors(
+            index._view.tables, rows, {}, progress, workdir, may_spill=True
+        ) as parts:
+            index._insert(parts, len(rows), new, replace=False)
         return index
 
     @classmethod

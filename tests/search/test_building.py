@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qinco2_jax as qj
 from qinco2_jax.cli import merge
 from qinco2_jax.host import batches
-from qinco2_jax.host.rows import as_rows
+from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.search import sizes
 from qinco2_jax.search.build import defaults, filling, pipeline, recipe, trial
 from qinco2_jax.search.store import lists
@@ -80,22 +80,49 @@ def test_build_trains_adds_and_says_how_long_it_will_take(caplog, tmp_path):
     ]
 
 
+def wide(count, seed=0):
+    noise = np.random.default_rng(seed).standard_normal((count, 264), np.float32)
+    return np.tile(support.clustered(count, seed=seed), 22) + noise
+
+
 def test_every_entry_has_the_defaults_of_build(cli, tmp_path):
-    x = np.tile(X[:400], 22) + np.random.default_rng(0).standard_normal((400, 264), np.float32)
-    small = qj.TrainConfig(max_samples=0, checkpoint_seconds=120)
-    whole = qj.Index.build(x, train_config=small, workdir=tmp_path / "run")
+    whole = qj.Index.build(x := wide(400))
     facts = whole.describe()
     assert (facts["codes"], facts["ranking"]) == (
         "12 additive codes and 20 product codes",
         "calibrated",
     )
-    trained = qj.Index.train(x, train_config=small, workdir=tmp_path / "run")
-    for index in (trained, qj.Index.from_model(whole.model, x)):
+    for index in (qj.Index.train(x, workdir=tmp_path / "run"), qj.Index.from_model(whole.model, x)):
         index.add(x)
         assert_array_equal(index.search(x), whole.search(x))
     files = {"database": support.write_npy(tmp_path / "x.npy", x), "output": tmp_path / "a.index"}
-    cli("build_index", max_samples=0, workdir=tmp_path / "run", **files)  # another run is refused
+    cli("build_index", workdir=tmp_path / "run", **files)
     assert_array_equal(qj.Index.load(files["output"]).search(x), whole.search(x))
+    assert len([*(tmp_path / "run").glob("index-*/empty.index")]) == 1
+
+
+def test_k_means_alone_codes_embeddings_as_well_as_training_does(tmp_path, monkeypatch):
+    x, later, options = wide(1500), wide(500, seed=1), {"config": ADDITIVE, "effort": 0.02}
+    begun = qj.Index.train(x, expected_size=3000, num_lists=32, workdir=tmp_path, **options)
+    resumed = qj.Index.train(x, num_lists=32, workdir=tmp_path, **options)
+    support.assert_same_model(resumed.model, begun.model)  # a run that has begun goes on
+    monkeypatch.setattr(run, "train", lambda *_, **__: pytest.fail("trained"))
+    with monkeypatch.context() as patch:
+        patch.setattr(batches, "_map_batches", lambda *_: pytest.fail("compiled"))
+        plain = qj.Index.build(x, num_lists=32, **options)
+    for rows in (x, later):
+        assert support.mse(plain.model, rows) < 1.03 * support.mse(begun.model, rows)
+    codes = qj.encode_dataset(plain.model, x, effort=0.02, precision="float32")
+    is_same = np.isclose(plain.reconstruct(range(1500)), qj.decode(plain.model, codes), atol=1e-3)
+    assert is_same.all(axis=1).mean() > 0.99
+
+
+def test_a_build_without_a_workdir_takes_no_checksum(monkeypatch):
+    options = {"prefer": "speed", "num_lists": 8}
+    expected = qj.Index.build(X, **options).search(QUERIES)
+    monkeypatch.setattr(sizes, "PART_VALUES", 4096)  # so that its rows go to a temporary file
+    monkeypatch.setattr(Rows, "checksum", lambda _: pytest.fail("read for a checksum"))
+    assert_array_equal(qj.Index.build(X, **options).search(QUERIES), expected)
 
 
 def test_an_index_trains_as_train_does(monkeypatch):

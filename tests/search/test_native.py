@@ -119,7 +119,7 @@ def test_a_server_needs_only_numpy(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("x.npy", x := support.clustered(1000))
     config = qj.ModelConfig.preset("additive", num_steps=12, network_steps=3, codebook_size=16)
-    untrained = {"config": config, "train_config": qj.TrainConfig(max_samples=0), "effort": 0.02}
+    untrained = {"config": config, "train_config": qj.TrainConfig(max_samples=0), "effort": 0.06}
     expected = []
     for name, more in {
         "size": untrained | {"ranking": "decoded"},

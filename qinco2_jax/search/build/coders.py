@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import parallel
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.search import sizes
 from qinco2_jax.search.score.block import Entries
+from qinco2_jax.search.score.decoders import GREEDY_EFFORT
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.tables import Tables, is_for_blocks
 
@@ -38,19 +38,21 @@ class Coder(NamedTuple):
     name: str
 
 
-def is_compiled(config: ModelConfig, count: int) -> bool:
-    """Whether the host should encode so many vectors. It never imports JAX to ask."""
+def suits_host(count: int) -> bool:
+    """Whether the host should encode so many vectors if it can. It never imports JAX to ask."""
     jax = sys.modules.get("jax") if count >= _DEVICE_ROWS else None
-    return is_for_blocks(config) and (jax is None or jax.default_backend() == "cpu")
+    return jax is None or jax.default_backend() == "cpu"
 
 
 def coder_for(tables: Tables, given: dict[str, Any], count: int) -> Coder:
     """Returns the coder for `count` vectors. `given` has the caller's options of `encode`."""
-    if is_compiled(tables.config, count):
+    if _is_greedy(tables, given) and suits_host(count):
         if given.keys() - {"effort"} or (given and "jax" in sys.modules):
             _options(tables, given)  # they change nothing without a beam, but may be wrong
         rows = max(1, sizes.PART_VALUES // 4 // tables.dim)
-        return Coder(tables.encoder, rows, parallel.num_cores() if count > rows else 1, "compiled")
+        return Coder(
+            tables.decoders.encoder, rows, parallel.num_cores() if count > rows else 1, "compiled"
+        )
     from qinco2_jax.codec import flops, tiling
     from qinco2_jax.host import batches
 
@@ -68,10 +70,10 @@ def coder_for(tables: Tables, given: dict[str, Any], count: int) -> Coder:
 def warm_up(tables: Tables) -> None:
     """Prepares what adding any number of vectors needs on one device."""
     config, dim = tables.config, tables.dim
-    if is_for_blocks(config):
-        tables.encoder(np.zeros((1, dim), np.float32))
-    if is_compiled(config, _DEVICE_ROWS):
-        return
+    if _is_greedy(tables, {}):
+        tables.decoders.encoder(np.zeros((1, dim), np.float32))
+        if suits_host(_DEVICE_ROWS):
+            return
     from qinco2_jax.codec import tiling
     from qinco2_jax.host import batches
 
@@ -80,6 +82,13 @@ def warm_up(tables: Tables) -> None:
         batches.encode_dataset(model, np.ones((count, dim)), progress=False, effort=tables.effort)
     for count in batches.batch_sizes(tiling.decode_tile(config, dim), True):
         batches.decode_dataset(model, np.zeros((count, config.code_width), int), progress=False)
+
+
+def _is_greedy(tables: Tables, given: dict[str, Any]) -> bool:
+    """Whether the codes are those of the host's own encoder, which has no beam and no network."""
+    config, effort = tables.config, given.get("effort") or tables.effort
+    is_plain = config.num_lists and not config.has_network and not given.keys() - {"effort"}
+    return is_for_blocks(config) or bool(is_plain and effort == GREEDY_EFFORT)
 
 
 def _options(tables: Tables, given: dict[str, Any]) -> "EncodeOptions":

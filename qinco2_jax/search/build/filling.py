@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -59,12 +60,27 @@ def record_type(tables: Tables) -> np.dtype:
 
 @contextlib.contextmanager
 def from_vectors(
-    tables: Tables, vectors: Rows, options: Any, progress: bool, workdir: atomic.PathLike | None
+    tables: Tables,
+    vectors: Rows,
+    options: Any,
+    progress: bool,
+    workdir: atomic.PathLike | None,
+    may_spill: bool = False,
 ) -> Iterator[np.ndarray | Path]:
-    """Encodes vectors into rows. With a workdir they lie in a file, from which it can resume."""
+    """Encodes vectors into rows. With a workdir they lie in a file, from which it can resume.
+
+    `may_spill` puts many rows in a temporary file, so that memory never holds them twice.
+    """
     coder = coder_for(tables, options, len(vectors))
     if workdir is None:
-        yield _joined(tables, _encoded(tables, vectors, coder, progress, 0), len(vectors))
+        parts = _encoded(tables, vectors, coder, progress, 0)
+        if not may_spill or len(vectors) * record_type(tables).itemsize <= sizes.PART_VALUES:
+            yield _joined(tables, parts, len(vectors))
+            return
+        with tempfile.TemporaryDirectory() as temporary:
+            with (path := Path(temporary, _JOURNAL)).open("wb") as spilled:
+                spilled.writelines(part.tobytes() for part in parts)
+            yield path
         return
     digest = hashlib.sha256(
         repr((tables.columns.formula, tables.layout, coder.name, vectors.shape)).encode()

@@ -1,6 +1,7 @@
 """The steps from a sample to the parts of an empty index, in order."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.decoders import distilling
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import inspection, metrics
+from qinco2_jax.host import inspection, metrics, parallel
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.strays import without_strays
 from qinco2_jax.host.weights import Weights
@@ -123,6 +124,7 @@ def fit_parts(
     tables = dataclasses.replace(
         tables, usual_error=float(np.quantile(errors, 0.99)), effort=effort
     )
-    block = join([part.rows(tables) for part in sample.blocks()])
+    rows_of = functools.partial(sample_lib.Sample.rows, tables=tables)
+    block = join([*parallel.map_ahead(rows_of, sample.blocks(), parallel.num_cores())])
     tables, measured = defaults.measure(tables, sample.vectors, block, request.size)
     return tables, tables.empty_lists(), Settings(measured)

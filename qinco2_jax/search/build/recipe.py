@@ -12,6 +12,7 @@ from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows
+from qinco2_jax.search import sizes
 from qinco2_jax.search.score import coarse
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.training import quick
@@ -23,6 +24,8 @@ _EFFORT_ROWS = 1024
 _DOUBLING_GAIN = 0.05  # the share of the error that twice the build time must take off
 _FIXED_MEGAFLOP = 4e6  # for k-means, the tables and the defaults
 _TRIAL_MEGAFLOP = 2e5  # about as long as it takes to compile and try the efforts
+_ADDITIVE_EFFORT = 0.25  # without a network, its beam of 10 has under 1% more error than one of 39
+_KMEANS_ROWS, _KMEANS_CENTROIDS = 2**17, 4096  # the most with which k-means on the host is quick
 _TRAINING_FACTOR = 4  # a sample costs about this many greedy encodings
 
 
@@ -63,10 +66,29 @@ def choose_config(shape: tuple[int, ...], training: Training, size: int) -> Mode
     return dataclasses.replace(config, num_steps=steps, num_lists=num_lists)
 
 
+def needs_no_updates(
+    config: ModelConfig, train_config: TrainConfig, shape: tuple[int, ...], size: int
+) -> bool:
+    """Whether k-means alone makes the model, so that nothing is compiled for training.
+
+    Without a network, updates gain only on vectors that k-means has not seen. On embeddings that
+    is up to a point of recall, so an index whose every vector it can see goes without them.
+    """
+    (num_rows, dim), centroids = shape, max(config.codebook_sizes)
+    is_open = train_config == TrainConfig() and dim >= WIDE and size <= num_rows
+    is_additive = config.num_network_steps > 0 and not config.has_network
+    is_wanted = is_additive and (is_open or train_config == TrainConfig(max_samples=0))
+    most = min(_KMEANS_ROWS, sizes.SAMPLE_VALUES // dim)
+    return is_wanted and centroids < num_rows <= most and centroids <= _KMEANS_CENTROIDS
+
+
 def choose_effort(model: Model, vectors: Rows, size: int) -> float:
     """Returns the effort to encode with, raising it while the gain repays the longer build."""
     config, best = model.config, (0.0, 0.0, 0.0)
     is_brief = size * flops.encode_megaflop(config, model.dim, EncodeOptions()) < _TRIAL_MEGAFLOP
+    # K-means has memorised such a sample, which would hide what a beam gains on later vectors.
+    if config.num_network_steps and not config.has_network and size <= _KMEANS_ROWS:
+        return _ADDITIVE_EFFORT
     if is_brief or not config.num_network_steps:  # without a beam, every effort is the same
         return 1.0
     rows = vectors.pick_evenly(_EFFORT_ROWS)
@@ -88,6 +110,7 @@ def megaflop(
     greedy, chosen = (
         flops.encode_megaflop(config, dim, EncodeOptions(effort=e)) for e in (0.02, effort)
     )
-    samples = train_config.max_samples or default_samples(config, num_rows)
+    samples = train_config.max_samples
+    samples = default_samples(config, num_rows) if samples is None else samples
     training = samples * _TRAINING_FACTOR * greedy * bool(config.num_network_steps)
     return _FIXED_MEGAFLOP * min(1, size / 100_000) * dim / 384 + training + size * chosen

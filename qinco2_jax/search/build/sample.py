@@ -14,9 +14,9 @@ from qinco2_jax.host.weights import Weights
 from qinco2_jax.search import sizes
 from qinco2_jax.search.build import coders
 from qinco2_jax.search.score.block import Block, Entries, Numbers
+from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.columns import Coded
-from qinco2_jax.search.score.decoders import GREEDY_EFFORT, Decoders, own_centroids
-from qinco2_jax.search.score.encoder import Encoder
+from qinco2_jax.search.score.decoders import GREEDY_EFFORT, Decoders, own_additive, own_centroids
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
@@ -86,12 +86,15 @@ def draw(
     if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
     rows = vectors.pick_evenly(count)
+    if model.config.num_lists and not model.config.has_network and coders.suits_host(count):
+        weights = Weights.of(model)
+        own = Decoders(weights, Coarse(own_centroids(weights)), own_additive(weights))
+        codes = parallel.by_parts(own.encoder, rows)
+        return Sample(
+            rows, codes, parallel.by_parts(lambda c: own.decode(c[:, 0], c[:, 1:]), codes)
+        )
     effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
-    if coders.is_compiled(model.config, count):
-        encoder = Encoder(weights := Weights.of(model), own_centroids(weights))
-        codes = parallel.by_parts(encoder, rows)
-    else:
-        codes = batches.encode_dataset(model, rows, progress=progress, effort=effort)
+    codes = batches.encode_dataset(model, rows, progress=progress, effort=effort)
     return Sample(rows, codes, batches.decode_dataset(model, codes, progress=progress))
 
 

@@ -1,7 +1,7 @@
 """`Index.train`: a model, and then the empty index for it, resuming in a workdir.
 
-The workdir is that of training. A folder `index-DIGEST` in it holds the empty index. The digest
-covers all that this depends on, so a call with other arguments never reuses it.
+The workdir is that of training, if the model needs any. A folder `index-DIGEST` in it holds the
+empty index. The digest covers all that this depends on, so other arguments never reuse it.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ from qinco2_jax.errors import Damaged, InputError
 from qinco2_jax.host import parallel
 from qinco2_jax.host.progress import say
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.search.build import pipeline, recipe
+from qinco2_jax.search.build import pipeline, recipe, residual
 from qinco2_jax.search.build.pipeline import Request
 from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.store import index_file
@@ -29,6 +29,7 @@ from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.training import budget, hosts, quick, run
 from qinco2_jax.training.config import TrainConfig
+from qinco2_jax.training.recipe import choose_network_steps
 from qinco2_jax.training.workdir import begun_run
 
 _log = logging.getLogger(__name__)
@@ -48,6 +49,10 @@ def train(
         raise InputError(f"train_config takes a TrainConfig, not a {type(train_config).__name__}.")
     config = recipe.choose_config(sample.shape, training, request.size)
     root = None if workdir is None else atomic.check_output(workdir, folder=True)
+    is_plain = recipe.needs_no_updates(config, train_config, sample.shape, request.size)
+    if is_plain := is_plain and not hosts.on_leader(lambda: bool(root and begun_run(root))):
+        train_config = TrainConfig(max_samples=0)
+        config = choose_network_steps(train_config, config, sample.shape)
     if (is_logged := _log.isEnabledFor(logging.INFO)) or request.progress:
         effort = request.effort or _LIKELY_EFFORT
         work = recipe.megaflop(config, train_config, sample.shape, request.size, effort)
@@ -57,15 +62,21 @@ def train(
             f"{'a' if config.has_network else 'no'} network. From the start, training it and "
             f"adding {request.size:,} vectors takes {time}."
         )
-    model = _model(sample, config, train_config, root, request)
-    fit = functools.partial(
-        pipeline.fit_parts, model, sample, request, None, train_config.max_seconds
-    )
+    # A model from k-means alone is quick to fit again, so only its index is kept.
+    model = None if is_plain else _model(sample, config, train_config, root, request)
+
+    def fit() -> Parts:
+        own = model or residual.fit(sample, config, request.metric)
+        return pipeline.fit_parts(own, sample, request, None, train_config.max_seconds)
+
     if root is None or not hosts.is_leader():
         return fit()
-    job = json.dumps([fingerprint(model), request._replace(progress=False)])
+    source = fingerprint(model) if model else [repr(config), sample.shape, sample.checksum()]
+    job = json.dumps([source, request._replace(progress=False)])
     path = root / f"index-{hashlib.sha256(job.encode()).hexdigest()[:16]}" / "empty.index"
     busy = f"Another process is building in {root}. Wait for it."
+    if not places.backend(root).IS_REMOTE:
+        root.mkdir(parents=True, exist_ok=True)
     with places.backend(root).locked_folder(root, busy):
         if places.exists(path):
             with contextlib.suppress(Damaged), buckets.local_copy(path) as copy:

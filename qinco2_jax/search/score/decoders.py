@@ -16,8 +16,9 @@ from qinco2_jax.search.native.library import Matrix
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries, Numbers
 from qinco2_jax.search.score.coarse import Coarse
+from qinco2_jax.search.score.encoder import Encoder
 from qinco2_jax.search.score.product import Product
-from qinco2_jax.search.score.ranking import Offsets, squares
+from qinco2_jax.search.score.ranking import Offsets
 
 if TYPE_CHECKING:
     from qinco2_jax.codec.model import Model
@@ -73,6 +74,11 @@ class Decoders:
         """The model's product codes."""
         return Product(self.weights)
 
+    @functools.cached_property
+    def encoder(self) -> Encoder:
+        """The greedy encoder, if there is no network. Its codes always begin with a list."""
+        return Encoder(self.mean, (self.bases, *self.additive.codebooks), self.product)
+
     @property
     def middle(self) -> str | None:
         """The name of the decoder that corrects the additive one, if there is one."""
@@ -127,12 +133,8 @@ class Decoders:
             padded = np.resize(vectors, (MOST_CHECKED, vectors.shape[1]))  # one size compiles once
             codes = batches.encode_dataset(self.model, padded, progress=False, effort=GREEDY_EFFORT)
             return batches.decode_dataset(self.model, codes, progress=False)[: len(vectors)]
-        rest = vectors - self.mean
-        for codebook in (self.bases, *self.additive.codebooks):
-            rest = rest - codebook[(2 * rest @ codebook.T - squares(codebook)).argmax(axis=1)]
-        if self.product:
-            rest = rest - self.product.decode(self.product.encode(rest))
-        return vectors - rest
+        codes = self.encoder(vectors)
+        return self.decode(codes[:, 0], codes[:, 1:])
 
     @functools.cached_property
     def _shallow_layers(self) -> tuple[Matrix, Matrix]:

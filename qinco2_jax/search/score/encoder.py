@@ -1,11 +1,13 @@
-"""Encoding for a model that has only lists and product codes, without JAX.
+"""Greedy encoding for a model with lists and no network, without JAX.
 
-Such a model has no beam: its code is the nearest centroid, and then each group's nearest codeword.
+The code is the nearest centroid, each step's nearest codeword, and then each group's. A model that
+has only product codes after its lists has no beam, so this is its only code.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 
-from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.native import library
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries
@@ -30,14 +32,14 @@ class Nearest:
 
 
 class Encoder:
-    """Gives the codes that `encode` would, apart from near ties."""
+    """Gives the codes that `encode` would with a beam of 1, apart from near ties."""
 
-    def __init__(self, weights: Weights, centroids: Vectors) -> None:
-        self._mean, self._nearest = weights.mean, Nearest(centroids)
-        self._product = Product(weights)
+    def __init__(self, mean: np.ndarray, codebooks: Iterable[Vectors], product: Product) -> None:
+        self._mean, self._steps, self._product = mean, [*map(Nearest, codebooks)], product
 
     def __call__(self, vectors: Vectors) -> Entries:
-        points = vectors - self._mean
-        lists = self._nearest(points)
-        points -= self._nearest.centroids[lists]
-        return np.concatenate([lists[:, None], self._product.encode(points)], axis=1)
+        points, columns = vectors - self._mean, []
+        for nearest in self._steps:
+            columns.append(nearest(points)[:, None])
+            points -= nearest.centroids[columns[-1][:, 0]]
+        return np.concatenate([*columns, self._product.encode(points)], axis=1)

@@ -11,7 +11,6 @@ from qinco2_jax.search.native.header import C
 from qinco2_jax.search.score.block import Block, Entries
 from qinco2_jax.search.score.columns import Coded, Columns
 from qinco2_jax.search.score.decoders import Decoders
-from qinco2_jax.search.score.encoder import Encoder
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.score.refinement import Refinement
@@ -81,11 +80,6 @@ class Tables:
             return Layout.of_blocks(config.num_steps, **more)
         dtype = np.min_scalar_type(config.codebook_size - 1)
         return Layout.of_rows(config.num_steps, len(self.columns), dtype, **more)
-
-    @functools.cached_property
-    def encoder(self) -> Encoder:
-        """The encoder that needs no JAX, for a model that `is_for_blocks`."""
-        return Encoder(self.decoders.weights, self.decoders.coarse.centroids)
 
     def empty_lists(self) -> Lists:
         """Lists without rows."""
