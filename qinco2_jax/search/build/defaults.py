@@ -173,7 +173,7 @@ class _Bench:
             for ids in (self._measurer.truth, found.ids)
         )
         remoteness = searcher.remoteness(queries, selected)
-        usual, high, rare = np.quantile(remoteness, [0.5, 0.99, 0.997], method="lower").tolist()
+        usual, high, rare = np.quantile(remoteness, [0.5, 0.99, 0.998], method="lower").tolist()
         # A few odd rows may lengthen the tail, and under the inner product it may end abruptly.
         remote = min(rare, high + (high - usual) / 4)
         return measured._replace(

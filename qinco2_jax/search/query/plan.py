@@ -12,6 +12,7 @@ from qinco2_jax.search.store.settings import USUAL_K, Knobs, Settings
 
 _ROWS_PER_RESULT = 32  # by default, the lists that are probed hold at least so many
 _LONGER_TRIES = 3
+_FURTHER = 0.1  # a cosine must be lower by half of this before lengthening the query gains anything
 
 
 class Scope(NamedTuple):
@@ -24,7 +25,7 @@ class Scope(NamedTuple):
         size: How many vectors it has.
         allowed: How many of them a filter passes.
         is_exact: Whether the caller has given the originals.
-        is_off_sphere: Whether it ranks cosines by estimates that are not scaled to one length.
+        sphere: Under the calibrated cosine, the vectors' squared length. Otherwise 0.
     """
 
     middle: str | None
@@ -33,7 +34,7 @@ class Scope(NamedTuple):
     size: int
     allowed: int
     is_exact: bool = False
-    is_off_sphere: bool = False
+    sphere: float = 0.0
 
     @property
     def sparseness(self) -> float:
@@ -126,8 +127,8 @@ def _plan(settings: Settings, scope: Scope, k: int, *values: Any) -> Plan:
     fixed = asked.given() | settings.tuned.knobs.given()
     names = {SHORTLISTS[stage.by] for stage in stages} | {"" if scope.is_exact else "aq_shortlist"}
     retries = [*_longer(scan, stages, scope.allowed)] if stages and names.isdisjoint(fixed) else []
-    if scope.is_off_sphere and not retries:  # see `Searcher._retried`
-        retries = [Plan(scan, stages)]
+    if scope.sphere and not retries:  # see `Searcher._retried`
+        retries, remote = [Plan(scan, stages)], remote + _FURTHER * scope.sphere
     return Plan(scan, stages, tuple(retries), remote)
 
 

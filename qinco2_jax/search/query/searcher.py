@@ -38,12 +38,12 @@ class Searcher:
         self.tables, self._scanner, self._verifier = tables, Scanner(tables), Verifier(tables)
         self._crowded = _CROWDED * tables.metric.as_cost(tables.usual_error)
         self._by_middle = functools.partial(stages.by_middle_decoder, tables)
-        self._is_off_sphere = tables.is_calibrated and bool(tables.metric.common_length)
+        self._sphere = tables.is_calibrated * tables.metric.common_length**2
         self._facts = tables.decoders.middle, tables.refinement is not None, tables.num_lists
 
     def scope(self, selected: Selected, is_exact: bool = False) -> Scope:
         """What a plan needs to know of this index."""
-        return Scope(*self._facts, selected.total, selected.size, is_exact, self._is_off_sphere)
+        return Scope(*self._facts, selected.total, selected.size, is_exact, self._sphere)
 
     def __call__(
         self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None = None
@@ -90,9 +90,8 @@ class Searcher:
         distance from a point straight beside it, but does from any other. So a far query is
         lengthened until it lies in the plane that touches the sphere at its neighbours.
         """
-        if not self._is_off_sphere:
+        if not (square := self._sphere):
             return self(queries, selected, plan, originals)
-        square = self.tables.metric.length**2
         factors = 1 / (1 - costs[:, -1:] / (2 * square)).clip(_LEAST_COSINE, 1)
         found = self(factors * queries, selected, plan, originals)
         has_zeros = (found.costs == np.float32(2 * square)).any(axis=1)  # which keep that cost
