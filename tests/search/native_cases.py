@@ -122,7 +122,7 @@ def made(case):
 def plain_costs(tables, block, queries):
     """What the scan estimates, for every query and row."""
     decoders, metric, form = tables.decoders, tables.metric, tables.columns.formula.form
-    scales, norms = (a.astype(float) for a in tables.columns.decode(block))
+    scales, norms = (a.astype(float) for a in tables.columns.decode(block)[:2])
     bases, offsets = decoders.bases[block.lists] + decoders.mean, decoders.offsets(block.entries)
     if form == library.Form.COSINE:
         return 2 * metric.length**2 - 2 * scales * (queries @ (bases + offsets).T) + norms

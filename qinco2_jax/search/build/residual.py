@@ -57,7 +57,7 @@ def fit(sample: Rows, config: ModelConfig, metric: str) -> Model:
         seen *= np.clip(np.sqrt(ratio), 1, 2)
         fitted = product.fit(config, seen, _PRODUCT_ROUNDS, rng, _OnHost)
         params["product"] = {n: _shortened(a, squares(a[0]).mean()) for n, a in fitted.items()}
-    return Model(config, mean, scale, params, metric)
+    return Model(config, mean, scale, params, metric)  # type: ignore[arg-type]
 
 
 def _shortened(rows: np.ndarray, error: float) -> np.ndarray:

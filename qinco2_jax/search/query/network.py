@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from qinco2_jax.codec import additive, coding, modes, product, tiling
 from qinco2_jax.codec.model import Model
@@ -92,13 +92,14 @@ def _estimates(
     lists: Int[Array, " rows"],
     scales: Float[Array, " rows"],
     norms: Float[Array, " rows"],
+    has_word: Bool[Array, " rows"],
 ) -> tuple[Float[Array, "rows dim"], Float[Array, " rows"]]:
     steps = codes[:, -model.config.num_steps :].astype(jnp.int32)
     offsets = additive.decode(codebooks, steps)
     if model.config.product_steps:
         offsets += model.scale * product.decode(model.params["product"], steps[:, len(codebooks) :])
     coded = Coded(model.mean, bases[lists], offsets, decoded - model.mean - bases[lists])  # type: ignore[arg-type]
-    return formula.estimates(coded, scales, norms)  # type: ignore[arg-type, return-value]
+    return formula.estimates(coded, scales, norms, has_word)  # type: ignore[arg-type, return-value]
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -57,7 +57,7 @@ class Searcher:
             blocks = (queries[start : start + size] for start in range(0, len(queries), size))
             return join(self(some, selected, plan, originals) for some in blocks)
         found, reports = self._run(queries, selected, plan, originals)
-        again = self._doubtful(plan, reports) if plan.retries else ()
+        again: Any = self._doubtful(plan, reports) if plan.retries else ()
         for retry in plan.retries:
             if not len(again):
                 break

@@ -131,13 +131,18 @@ class Formula:
             return norms + self.calibration.typical_extra - change
         return norms + self.calibration.extras(anchors, stretched, coded.originals) - change
 
-    def estimates(self, coded: Coded, scales: Values, norms: Values) -> tuple[Offsets, Values]:
+    def estimates(
+        self, coded: Coded, scales: Values, norms: Values, has_word: Values
+    ) -> tuple[Offsets, Values]:
         """Returns the calibrated vectors, and what to add to their costs. It also runs in JAX."""
         assert self.calibration is not None
         anchors = coded.mean + coded.bases
         stretched, change = self.calibration.refined(anchors, coded.additive, scales, coded.decoded)
-        extras = norms - self.length_terms(coded, scales) + change
-        return anchors + stretched, extras
+        stored = norms - self.length_terms(coded, scales)
+        if self.metric.is_product:
+            return anchors + stretched, stored + change
+        # A squared error cannot be negative. Only a misfit stores less, for its longer scale.
+        return anchors + stretched, (stored + change).clip(stored * has_word * (stored < 0))
 
     def refined_terms(self, coded: Coded, offsets: Offsets) -> Values:
         """Returns the term that replaces the norm when refinement codes give finer `offsets`."""
@@ -226,8 +231,8 @@ class Columns:
         norms = np.where(is_zero, zero_norm, norms)
         return words | words_lib.of_norms(norms) | is_zero * np.uint32(C.MARK)
 
-    def decode(self, block: Block) -> tuple[Values, Values]:
-        """The scale and the norm of each row."""
+    def decode(self, block: Block) -> tuple[Values, Values, Values]:
+        """The scale and the norm of each row, and whether they come from its word."""
         stored = block.entries[:, block.entries.shape[1] - len(self) :]
         columns = np.minimum(stored, C.ZERO_VECTOR - 1).T
         scales, norms = np.ones(len(stored), np.float32), np.zeros(len(stored), np.float32)
@@ -238,6 +243,7 @@ class Columns:
         return (
             np.where(block.words, words_lib.scales(block.words), scales),
             np.where(block.words, words_lib.norms(block.words), norms),
+            block.words != 0,
         )
 
     def is_zero(self, block: Block) -> np.ndarray:
