@@ -21,6 +21,7 @@ from tests.search.unmeasured import unmeasured
 
 X, QUERIES = support.clustered(3000), support.clustered(200, seed=1)
 EVERYTHING = {"nprobe": 10**9, "aq_shortlist": 10**9, "pair_shortlist": 10**9}
+EFFORT = 0.1  # that of a build's sample, so that each model's encoder is compiled once
 # Measured settings: each metric, no lists, pairs and tail codes. Others have fixed ones.
 MEASURED = [(metric, 32, 16, 3, None, "decoded") for metric in ("l2", "ip", "cosine")]
 MEASURED += [("l2", 0, 16, 3, True, "decoded"), ("l2", 32, 16, 20, None, "decoded")]
@@ -52,7 +53,7 @@ def template(
 ):
     model = busy_model(metric == "cosine", num_lists, codebook_size, num_steps)
     make = functools.partial(
-        qj.Index.from_model, model, X, metric, pairwise=pairwise, ranking=ranking
+        qj.Index.from_model, model, X, metric, pairwise=pairwise, ranking=ranking, effort=EFFORT
     )
     is_measured = (metric, num_lists, codebook_size, num_steps, pairwise, ranking) in MEASURED
     return make() if is_measured else unmeasured(make)
@@ -90,7 +91,7 @@ LONG = [("l2", 32, 16, 20), ("cosine", 32, 16, 20), ("ip", 32, 300, 12)]  # with
 def test_unlimited_search_is_brute_force_and_the_defaults_are_close(kind):
     index, metric = filled(*kind), kind[0]
     targets = unit(X) if metric == "cosine" else X
-    decoded = qj.decode_dataset(index.model, qj.encode_dataset(index.model, targets))
+    decoded = qj.decode_dataset(index.model, qj.encode_dataset(index.model, targets, effort=EFFORT))
     expected = brute_force(QUERIES, decoded, metric, 10)
     distances, ids = index.search(QUERIES[:30], 10, **EVERYTHING)
     assert_allclose(distances, expected[:30], rtol=1e-4, atol=1e-4)
@@ -109,7 +110,7 @@ def test_the_scan_ranks_by_the_additive_decoder(kind):
     decoders, block = index._view.tables.decoders, index._view.lists.only(np.arange(len(X)))
     additive = np.empty_like(X)
     additive[block.ids] = decoders.additive.decode(block.entries[:, :3])
-    codes = qj.encode_dataset(index.model, unit(X) if kind[0] == "cosine" else X)
+    codes = qj.encode_dataset(index.model, unit(X) if kind[0] == "cosine" else X, effort=EFFORT)
     prefix = codes[:, : index.model.config.network_width]
     additive += np.asarray(qj.decode(index.model, codes) - qj.decode(index.model, prefix))
     additive[block.ids] += decoders.mean + decoders.bases[block.lists]
@@ -314,7 +315,7 @@ def test_a_mapped_index_reads_its_lists_from_the_file(tmp_path):
 
 def test_the_index_behaves_as_a_dictionary(tmp_path):
     model = template().model
-    codes = qj.encode_dataset(model, X[:60])
+    codes = qj.encode_dataset(model, X[:60], effort=EFFORT)
     decoded = qj.decode_dataset(model, codes)
     some = st.lists(st.integers(0, 59), unique=True, max_size=20)
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qinco2_jax as qj
 from qinco2_jax.codec.model import abstract_model
 from tests import support
-from tests.search.test_index import EVERYTHING, QUERIES, X, filled, unit
+from tests.search.test_index import EFFORT, EVERYTHING, QUERIES, X, filled, unit
 from tests.search.unmeasured import unmeasured
 
 RNG = np.random.default_rng(0)
@@ -68,7 +68,10 @@ def test_every_stage_gives_the_estimate_of_the_formula(metric):
         index._view.tables,
         *((unit(X), unit(QUERIES)) if metric == "cosine" else (X, QUERIES)),
     )
-    constants, codes = tables.columns.formula.calibration, qj.encode_dataset(index.model, x)
+    constants, codes = (
+        tables.columns.formula.calibration,
+        qj.encode_dataset(index.model, x, effort=EFFORT),
+    )
     bases = tables.decoders.mean + tables.decoders.bases[codes[:, 0]]
     offsets, square = qj.decode_dataset(index.model, codes) - bases, lambda a: np.square(a).sum(-1)
     scales = np.clip(np.sqrt(square(x - bases) / square(offsets)), 0.25, 4) ** constants.stretch
