@@ -1,12 +1,12 @@
 """The best model of a run so far, judged by the whole code's error on validation."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from qinco2_jax.codec.model import Model
-from qinco2_jax.training import completion, data
-from qinco2_jax.training.progress import Counters
+from qinco2_jax.training import hosts, tuned
 from qinco2_jax.training.validation import Validator
 
 _REFIT_NOISE = 1.02  # the final fit suits a wider beam than validation's, so may score 2% worse
@@ -15,47 +15,41 @@ _ROUNDING_COST = 1.002  # the most that shorter weights may multiply the error b
 
 @dataclasses.dataclass
 class Best:
-    """Holds the best model, with its product codes.
+    """A run's best model, and the one that its workdir had, which stays until it is beaten.
 
-    Its errors are kept in `counters`, so that a checkpoint saves them.
+    Attributes:
+        model: The run's own, with its product codes.
+        validator: Measures the errors.
+        complete: Fits product codes to a network, thoroughly if its second argument is true.
+        error: The validation error of `model`.
     """
 
     model: Model
-    counters: Counters
-    split: data.Split
     validator: Validator
-    max_seconds: float | None
-    is_saved: bool = False
+    complete: Callable[[Model, bool], Model]
+    error: float = np.inf
     _stored: tuple[Model, float] | None = None
 
-    def compare_with(self, stored: Model | None) -> None:
-        """Notes the model that the workdir has, which this run may not have beaten."""
-        if stored is not None:
-            units = (float(stored.scale) / float(self.model.scale)) ** 2
-            self._stored = stored, units * self._error(stored)
+    def compare_with(self, stored: Model) -> None:
+        """Notes the model that the workdir has."""
+        units = (float(stored.scale) / float(self.model.scale)) ** 2
+        self._stored = stored, units * self._measure(stored)
 
-    def unbeaten(self) -> tuple[Model, float] | None:
-        """The workdir's model and its error, for as long as this run has found none as good."""
-        own = min(self.counters.best_error, self.counters.final_error or np.inf)
-        return self._stored if self._stored and self._stored[1] < own else None
-
-    def completed(self, network: Model, is_final: bool = False) -> Model:
-        """`network`, with product codes fitted to it if this run has any."""
-        config = self.model.config
-        return completion.with_product(network, config, self.split, is_final, self.max_seconds)
-
-    def measure(self, network_errors: np.ndarray) -> None:
-        """Records the best model's error afresh. `network_errors` are its errors by step."""
-        self._keep(self.model, self._error(self.model, network_errors))
+    def winner(self) -> tuple[Model, float]:
+        """The better of the run's model and the workdir's, with its error."""
+        if self._stored and self._stored[1] < self.error:
+            return self._stored
+        return self.model, self.error
 
     def offer(self, network: Model, network_errors: np.ndarray) -> float:
         """Keeps `network` if its whole code is the best yet, and returns that code's error."""
-        model = self.completed(network)
-        if (error := self._error(model, network_errors)) < self.counters.best_error:
-            self._keep(model, error)
+        model = self.complete(network, False)
+        error = self._measure(model) if model.config.product_steps else float(network_errors[-1])
+        if error < self.error or self.error == np.inf:
+            self.model, self.error = model, error
         return error
 
-    def finish(self, may_round: bool, initial: Model | None = None) -> None:
+    def finish(self, may_round: bool, initial: Model | None) -> None:
         """Makes the final changes that are too slow to make at every validation.
 
         It fits the product codes thoroughly and, with `may_round`, rounds the weights to float16.
@@ -64,28 +58,20 @@ class Best:
         The run's initial model is compared last. Its product codes are thoroughly fitted already,
         so any sooner it could beat a better network that has had only a quick fit.
         """
-        counters, config = self.counters, self.model.config
-        error = counters.final_error or counters.best_error
-
-        def consider(model: Model, tolerance: float) -> float:
-            if (new := self._error(model)) > tolerance * error:
-                return error
-            self.model, self.is_saved = model, False
-            return new
-
+        if self._stored and self.error <= self._stored[1]:
+            self._stored = None  # it is beaten, whatever these changes cost
+        config = self.model.config
         if config.product_steps:
-            error = consider(self.completed(self.model, is_final=True), _REFIT_NOISE)
+            self.consider(self.complete(self.model, True), _REFIT_NOISE)
         if may_round and (config.num_lists or config.product_steps):
-            error = consider(completion.with_short_weights(self.model), _ROUNDING_COST)
+            self.consider(tuned.with_short_weights(self.model), _ROUNDING_COST)
         if initial is not None:
-            error = consider(initial, 1.0)
-        counters.final_error = error
+            self.consider(hosts.leaders_arrays(initial))
 
-    def _keep(self, model: Model, error: float) -> None:
-        self.model, self.is_saved = model, False
-        self.counters.best_error, self.counters.final_error = error, None
+    def consider(self, model: Model, tolerance: float = 1.0) -> None:
+        """Takes a whole model, unless its error is over `tolerance` times the best."""
+        if (error := self._measure(model)) <= tolerance * self.error:
+            self.model, self.error = model, error
 
-    def _error(self, model: Model, network_errors: np.ndarray | None = None) -> float:
-        if network_errors is None or model.config.product_steps:
-            return float(self.validator.errors(model)[-1])
-        return float(network_errors[-1])
+    def _measure(self, model: Model) -> float:
+        return float(self.validator.errors(model)[-1])

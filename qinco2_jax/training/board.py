@@ -6,14 +6,13 @@ dies at the first failed write, and then blocks its callers for ever.
 
 import time
 from pathlib import Path
+from typing import Any
 
-from tensorboardX import summary
 from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event, SessionLog
+from tensorboardX.proto.summary_pb2 import Summary
 
 from qinco2_jax.errors import naming
-
-_FLUSH_SECONDS = 10
 
 
 class Board:
@@ -24,23 +23,20 @@ class Board:
     """
 
     def __init__(self, folder: Path, first_update: int) -> None:
-        self._folder, self._flushed_at = folder, time.monotonic()
+        self._folder = folder
         with naming(folder):
             folder.mkdir(parents=True, exist_ok=True)
             self._writer = EventsWriter(str(folder / "events"))
         self._write(step=first_update, session_log=SessionLog(status=SessionLog.START))
 
-    def add(self, name: str, number: float, updates: int) -> None:
-        """Notes one point of a curve."""
-        self._write(step=updates, summary=summary.scalar(name, number))
-        if time.monotonic() - self._flushed_at > _FLUSH_SECONDS:
-            self.flush()
-
-    def flush(self) -> None:
-        """Makes the points so far readable."""
-        with naming(self._folder):
-            self._writer.flush()
-        self._flushed_at = time.monotonic()
+    def add(self, values: dict[str, Any], updates: int) -> None:
+        """Notes a point of each curve. A list has a number for each column of the code."""
+        points = [
+            Summary.Value(tag=f"{name}/{column}".rstrip("/"), simple_value=number)
+            for name, value in values.items()
+            for column, number in (enumerate(value) if isinstance(value, list) else [("", value)])
+        ]
+        self._write(step=updates, summary=Summary(value=points))
 
     def close(self) -> None:
         """Flushes, and closes the file."""
@@ -50,3 +46,4 @@ class Board:
     def _write(self, **fields: object) -> None:
         with naming(self._folder):
             self._writer.write_event(Event(wall_time=time.time(), **fields))
+            self._writer.flush()

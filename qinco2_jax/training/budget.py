@@ -1,16 +1,12 @@
 """Time, counted from operations: how long work will take, and what fits in `max_seconds`."""
 
-import math
 import time
 
 import jax
 import jax.numpy as jnp
 
-from qinco2_jax.codec import flops
-from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.network import matmul
-from qinco2_jax.training.recipe import Recipe
 
 _CPU_FLOPS = 4e10  # operations a second of k-means or encoding on two slow cores
 _FLOP_A_PARAMETER = 8  # for each row: encoding at a low effort, decoding, and the fit
@@ -58,13 +54,6 @@ def _products(square: jax.Array) -> jax.Array:
 def seconds_for(megaflop: float, devices: int) -> float:
     """How long so many operations take on this machine, if they are all in float32."""
     return _COMPILING_SECONDS + 1e6 * megaflop / (_EFFICIENCY * product_speed("float32") * devices)
-
-
-def training_seconds(config: ModelConfig, dim: int, recipe: Recipe) -> float:
-    """Estimates how many seconds a whole run takes, up to its time budget."""
-    each = flops.training_megaflop(config, dim, recipe.encoding)
-    seconds = seconds_for(recipe.max_samples * each, jax.device_count())
-    return min(seconds, math.inf if recipe.max_seconds is None else recipe.max_seconds)
 
 
 def in_words(seconds: float) -> str:

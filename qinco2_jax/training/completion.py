@@ -1,8 +1,7 @@
-"""From a network in training to the model that users get: product codes, and shorter weights."""
+"""From a network in training to the model that users get, which may have product codes."""
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from qinco2_jax.arrays import spread
@@ -50,12 +49,6 @@ def with_product(
     fitted = product.fit(config, residuals, rounds, np.random.default_rng([split.seed, _PRODUCT]))
     params = network.params | {"product": hosts.leaders_arrays(fitted)}
     return dataclasses.replace(model, config=config, params=params)
-
-
-def with_short_weights(model: Model) -> Model:
-    """Rounds the weights to float16's precision, so an index stores them in half the space."""
-    params = jax.tree.map(lambda w: w.clip(-65504, 65504).astype("f2").astype("f4"), model.params)
-    return dataclasses.replace(model, params=params)
 
 
 def _residuals(network: Model, x: np.ndarray, effort: float | None) -> np.ndarray:

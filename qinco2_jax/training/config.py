@@ -1,10 +1,12 @@
-"""How to train: the caller's choices. `recipe.py` fills in the rest."""
+"""How to train: the caller's choices, and the `Recipe` that `recipe.py` makes of them."""
 
 import dataclasses
 
 from qinco2_jax import limits
 from qinco2_jax.codec.network import PRECISIONS
 from qinco2_jax.codec.plan import EncodeOptions
+
+PAPER_EPOCHS, PAPER_EPOCH_SIZE = 70, 10_000_000
 
 _RULES: dict[str, tuple] = {
     "recipe": ("tuned", "paper"),
@@ -96,3 +98,25 @@ class TrainConfig:
         EncodeOptions(
             beam_size=self.beam_size, num_candidates=self.num_candidates, budget=self.budget
         )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The settings of `TrainConfig` that decide a run's result. The defaults are the paper's."""
+
+    max_samples: int
+    max_seconds: float | None = None
+    seed: int
+    batch_size: int = 8192
+    optimizer: str = "adamw"
+    learning_rate: float = 8e-4
+    schedule: str = "cosine"
+    warmup: float = 0.0
+    weight_decay: float = 0.1
+    clip_norm: float = 0.1
+    step_weights: str = "equal"
+    mixing: float | None = 0.0  # None: follow the gap between validation and training error
+    encoding: EncodeOptions
+    epoch_size: int
+    validation_size: int = 10_000
+    validation_rows: str = "random"

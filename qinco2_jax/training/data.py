@@ -28,7 +28,7 @@ from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.origins import Origin
 from qinco2_jax.storage.places import backend
 from qinco2_jax.training import streamed
-from qinco2_jax.training.recipe import Recipe
+from qinco2_jax.training.config import Recipe
 
 _log = logging.getLogger(__name__)
 

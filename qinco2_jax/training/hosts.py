@@ -2,6 +2,7 @@
 
 import collections
 import json
+import logging
 import secrets
 import time
 from collections.abc import Callable
@@ -15,6 +16,8 @@ from jax.experimental import multihost_utils
 from qinco2_jax import errors, hardware
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic, buckets, places
+
+_log = logging.getLogger(__name__)
 
 Tree = TypeVar("Tree")
 
@@ -53,6 +56,12 @@ class Layout:
 def is_leader() -> bool:
     """Whether this is the one host that logs and uses the workdir."""
     return jax.process_index() == 0
+
+
+def say(text: str) -> None:
+    """Logs a line, on one host only."""
+    if is_leader():
+        _log.info(text)
 
 
 def common_chip() -> hardware.Chip:

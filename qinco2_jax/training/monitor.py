@@ -1,125 +1,126 @@
 """What a run shows: a progress bar, metrics.jsonl, TensorBoard scalars and a profile."""
 
 import contextlib
-import datetime
 import importlib.util
 import json
-import logging
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from qinco2_jax.errors import naming
 from qinco2_jax.host.progress import bar
 from qinco2_jax.storage import atomic, buckets, places
 from qinco2_jax.training import hosts
-
-_log = logging.getLogger(__name__)
+from qinco2_jax.training.progress import Counters
+from qinco2_jax.training.update import Report
 
 _PROFILED_UPDATES = range(3, 8)  # counted from this process's first update, which compiles
-_TIMED_UPDATES = range(5, 17)  # by then the host is as far ahead of the device as it gets
-_WITH_VALIDATION = 1.1
+_SCALARS_EVERY = 50  # updates
 
 
 class Monitor:
-    """Reports a run's progress from `first_update` on. Without a folder or a bar, it only logs."""
+    """Reports a run until `stack` closes.
+
+    Args:
+        stack: Closes the bar and the files.
+        folder: The workdir, if this host writes there.
+        done: The number of updates so far, and the progress that they have made.
+        units: The factor from a normalised error to the data's MSE.
+        show: Whether to show a bar.
+        profile: Whether to capture a few updates.
+    """
 
     def __init__(
-        self, folder: Path | None, first_update: int, progress: float, show: bool, profile: bool
+        self,
+        stack: contextlib.ExitStack,
+        folder: Path | None,
+        done: tuple[int, float],
+        units: float,
+        show: bool,
+        profile: bool,
     ) -> None:
-        self._folder, self._first_update = folder, first_update
-        self._profiles, self._profiler = profile and folder is not None, contextlib.ExitStack()
+        self._folder, self._done, self._units = folder, done[0], units
+        self._profiles = profile and folder is not None
         self._board: Any = None
-        self._timed_from, self._cleanup = (0.0, 0.0), contextlib.ExitStack()
+        self._latest: dict[str, Any] = {"samples": 0}
+        self._timed_from, self._timed_samples, self._speed = time.monotonic(), 0, 0.0
         if folder is not None:
-            self._lines = _lines_up_to(folder / "metrics.jsonl", first_update)
-            self._events = folder / "tensorboard"
+            self._lines, self._events = read_metrics(folder, self._done), folder / "tensorboard"
             if buckets.is_url(folder):
-                self._events = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
+                self._events = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+                stack.callback(buckets.upload, self._events, folder / "tensorboard")
             if importlib.util.find_spec("tensorboardX"):
                 from qinco2_jax.training.board import Board  # tensorboardX is slow to import
 
-                self._board = Board(self._events, first_update + 1)
+                self._board = Board(self._events, self._done + 1)
+                stack.callback(self._board.close)
             else:
-                self.say("tensorboardX is not installed, so the curves go to metrics.jsonl alone.")
-            self._publish()
+                hosts.say("tensorboardX is not installed, so the curves go to metrics.jsonl alone.")
+            self._publish(folder)
+        self._profiler = stack.enter_context(contextlib.ExitStack())
         # The bar comes last, so that an error above is not printed on the bar's open line.
-        self._bar = bar(
-            show,
-            total=1.0,
-            initial=min(progress, 1.0),
-            desc="Training",
-            bar_format="{l_bar}{bar}| {elapsed} spent, {remaining} left{postfix}",
-        )
+        form = "{l_bar}{bar}| {elapsed} spent, {remaining} left{postfix}"
+        shape = {"total": 1.0, "initial": min(done[1], 1.0), "bar_format": form, "smoothing": 0}
+        self._bar = stack.enter_context(bar(show, desc="Training", **shape))
 
-    def say(self, text: str) -> None:
-        """Logs a line, on one host only."""
-        if hosts.is_leader():
-            _log.info(text)
-
-    def advance(self, updates: int, progress: float) -> None:
-        """Notes that this many updates are done."""
-        if updates - self._first_update == _TIMED_UPDATES.start:
-            self._timed_from = time.monotonic(), progress
-        elif updates - self._first_update == _TIMED_UPDATES.stop and progress > self._timed_from[1]:
-            pace = (time.monotonic() - self._timed_from[0]) / (progress - self._timed_from[1])
-            left = datetime.timedelta(seconds=round(_WITH_VALIDATION * pace * (1 - progress)))
-            self.say(f"At this speed, the rest should take about {left}.")
-        self._bar.update(max(0.0, min(progress, 1.0) - self._bar.n) * (1 - 1e-12))
-        if self._profiles and updates - self._first_update == _PROFILED_UPDATES.start:
+    def advance(self, updates: int, batch_size: int, progress: float) -> None:
+        """Notes that a batch has been sent to the devices, as the last of so many updates."""
+        self._timed_samples += batch_size
+        self._speed = self._timed_samples / (time.monotonic() - self._timed_from)
+        if (own := updates - self._done) == 1:
+            self._bar.unpause()  # the time that is left follows the speed without the compiling
+        elif own == _PROFILED_UPDATES.start and self._profiles:
             self._profiler.enter_context(jax.profiler.trace(self._events))
-        elif updates - self._first_update == _PROFILED_UPDATES.stop:
+        elif own == _PROFILED_UPDATES.stop:
             self._profiler.close()
+        self._bar.update(max(0.0, min(progress, 1.0) - self._bar.n) * (1 - 1e-12))
 
-    def scalars(self, updates: int, values: dict[str, Any]) -> None:
-        """Sends numbers, and lists of a number for each column of the code, to TensorBoard."""
-        for name, value in values.items() if self._board else ():
-            for column, number in enumerate(value) if isinstance(value, list) else [("", value)]:
-                self._board.add(f"{name}/{column}".rstrip("/"), number, updates)
+    def update(self, counters: Counters, batch_size: int, report: Report) -> None:
+        """Notes the report of the update that `counters` has just counted."""
+        self._latest = {
+            "samples": counters.updates * batch_size,
+            "seconds": counters.seconds,
+            "samples_per_second": self._speed,
+            "loss": float(report.errors.steps.sum()),
+            "preselector_loss": float(report.errors.preselector),
+            "train_mse": counters.train_error * self._units,
+            "gradient_norm": float(report.gradient_norm),
+            "learning_rate": float(report.learning_rate),
+            "mixing": float(report.control.mixing),
+        }
+        if counters.updates % _SCALARS_EVERY == 0 and self._board:
+            self._board.add(self._latest, counters.updates)
 
-    def epoch(self, updates: int, values: dict[str, Any]) -> None:
-        """Records a validation."""
-        self._bar.set_postfix_str(f"validation MSE {values['validation_mse']:.6g}", refresh=False)
-        self.scalars(updates, values)
+    def validation(self, updates: int, whole: float, by_step: np.ndarray, **more: Any) -> None:
+        """Records the errors of the whole code and of the network's steps."""
+        mse, per_step = whole * self._units, (by_step * self._units).tolist()
+        values = {"validation_mse": mse, "validation_mse_per_step": per_step} | more
+        self._bar.set_postfix_str(f"validation MSE {mse:.6g}", refresh=False)
+        if self._board:  # `update` may have sent it the rest
+            self._board.add((self._latest if updates % _SCALARS_EVERY else {}) | values, updates)
         if self._folder is not None:
-            self._lines.append(json.dumps({"step": updates} | values).encode() + b"\n")
-            self._publish()
+            self._lines.append({"step": updates} | self._latest | values)
+            self._publish(self._folder)
+        self._timed_from, self._timed_samples = time.monotonic(), 0
 
-    def close(self) -> None:
-        """Flushes everything."""
-        self._bar.close()
-        self._profiler.close()
-        with self._cleanup:
-            if self._board is not None:
-                self._board.close()
-            self._upload_events()
-
-    def _publish(self) -> None:
-        assert self._folder is not None
-        with atomic.open_atomic(self._folder / "metrics.jsonl") as file:
-            file.writelines(self._lines)
-        if self._board is not None:
-            self._board.flush()
-        self._upload_events()
-
-    def _upload_events(self) -> None:
-        if self._folder is not None and buckets.is_url(self._folder):
-            buckets.upload(self._events, self._folder / "tensorboard")
+    def _publish(self, folder: Path) -> None:
+        with atomic.open_atomic(folder / "metrics.jsonl") as file:
+            file.writelines(json.dumps(line).encode() + b"\n" for line in self._lines)
+        if buckets.is_url(folder):
+            buckets.upload(self._events, folder / "tensorboard")
 
 
-def _lines_up_to(path: Path, updates: int) -> list[bytes]:
-    """Returns the lines of the metrics file up to this update.
-
-    Later lines are dropped, since a resumed run makes those updates again.
-    """
-    kept = []
+def read_metrics(folder: Path, updates: float) -> list[dict[str, Any]]:
+    """The whole lines of a workdir's metrics, up to this update. A resumed run repeats the rest."""
+    kept, path = [], folder / "metrics.jsonl"
     with naming(path):
         text = path.read_bytes() if updates and places.exists(path) else b""
-    for line in text.splitlines(keepends=True):
+    for line in text.splitlines():
         with contextlib.suppress(ValueError, KeyError, TypeError):
-            if line.endswith(b"\n") and json.loads(line)["step"] <= updates:
-                kept.append(line)
+            if (values := json.loads(line))["step"] <= updates:
+                kept.append(values)
     return kept

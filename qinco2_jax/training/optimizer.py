@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Array, Float
 
 from qinco2_jax.codec.model import Params
-from qinco2_jax.training.recipe import Recipe
+from qinco2_jax.training.config import Recipe
 
 _FINAL_RATE = 1e-3  # the last learning rate as a share of the peak, as in the paper
 

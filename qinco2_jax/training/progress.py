@@ -1,6 +1,8 @@
-"""How far a run has come: its counters, and its clock."""
+"""How far a run has come."""
 
 import dataclasses
+
+from qinco2_jax.training.config import Recipe
 
 _RECENT_SAMPLES = 2048
 
@@ -12,16 +14,14 @@ class Counters:
     updates: int = 0
     epoch: int = 0
     seconds: float = 0.0
-    mixing: float = 0.0
     train_error: float = 0.0  # a running mean
     step_weights: list[float] = dataclasses.field(default_factory=list)
-    residual_sizes: list[float] = dataclasses.field(default_factory=list)
     codeword_gain: float = 1.0
+    # The rest is the tuned recipe's.
+    mixing: float = 0.0
+    residual_sizes: list[float] = dataclasses.field(default_factory=list)
     start_error: float | None = None  # before any update. Checkpoints before version 3 lack it.
-    rate_share: float = 1.0  # the learning rate's factor, which `corrected_rate` lowers
-    best_error: float = float("inf")
-    final_error: float | None = None  # of the best model, once it has been completed
-    encoding: str = ""  # the options that measured `best_error`
+    rate_share: float = 1.0  # the learning rate's factor, which `tuned.adapt` lowers
 
     def count_update(self, error: float, batch_size: int) -> None:
         """Notes an update whose batch had this error."""
@@ -31,16 +31,23 @@ class Counters:
 
 
 class Clock:
-    """Progress against a time budget. It starts at the second update, once compiling is over."""
+    """A run's progress, from 0 to 1, by its samples or its time, whichever is further.
 
-    def __init__(self, budget: float | None, progress: float) -> None:
-        self._budget, self._first, self._times = budget, progress, list[float]()
+    The time that is left at the second update, when compiling is over, serves for the rest.
+    """
 
-    def progress(self, seconds: float) -> float:
-        if self._budget is None:
-            return 0.0
-        if seconds >= self._budget:
-            return 1.0
+    def __init__(self, recipe: Recipe, done: Counters) -> None:
+        self._recipe, self._times = recipe, list[float]()
+        shares = [(done.updates * recipe.batch_size, recipe.max_samples)]
+        shares += [] if recipe.max_seconds is None else [(done.seconds, recipe.max_seconds)]
+        self.first = max(part / whole if whole else 1.0 for part, whole in shares)
+
+    def progress(self, updates: float, seconds: float) -> float:
+        """The progress after so many updates and seconds."""
+        by_samples = updates * self._recipe.batch_size / self._recipe.max_samples
+        if (budget := self._recipe.max_seconds) is None:
+            return by_samples
         self._times = [*self._times, seconds][:2]
         since = self._times[-1]
-        return self._first + (1 - self._first) * (seconds - since) / (self._budget - since)
+        share = 1.0 if seconds >= budget else (seconds - since) / (budget - since)
+        return max(by_samples, 1 - (1 - self.first) * (1 - share))

@@ -18,7 +18,7 @@ from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import kmeans, product, start
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import models
-from qinco2_jax.training import completion, initialize, streamed
+from qinco2_jax.training import initialize, streamed, tuned
 
 _MAX_VALUES = 2**29
 _PRODUCT_ROWS, _PRODUCT_ROUNDS = 16_384, 12
@@ -77,7 +77,7 @@ def _fit(
     fitted = product.fit(config, residuals, _PRODUCT_ROUNDS, rng)
     params = {"first_codebook": centroids, "product": fitted}
     model = Model(config, mean, scale, params, metric)
-    short = completion.with_short_weights(model)
+    short = tuned.with_short_weights(model)
     # Where tight clusters lie far apart, rounding would move the centroids out of them.
     moved = np.square(short.params["first_codebook"] - centroids).mean()
     return short if moved <= _ROUNDING_SHARE * np.square(residuals).mean() else model

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qinco2_jax.training import hosts
-from qinco2_jax.training.update import Report
+from qinco2_jax.training.update import Control, Report
 
 
 class Pace(NamedTuple):
@@ -47,8 +47,13 @@ class Reports:
         # Groups on their way to the host: the count at which each may be read, and its contents.
         self._sent: collections.deque[tuple[int, list[Report], Array]] = collections.deque()
 
-    def add(self, report: Report) -> list[Report]:
-        """Takes the report of an update that was just sent, and returns any that have arrived."""
+    def add(self, report: Report, own: Control, must_pause: bool) -> tuple[list[Report], bool]:
+        """Takes the report of an update that was just sent with the control `own`.
+
+        Returns:
+            The reports that have arrived, and whether the run pauses. It does if it must, or if any
+            host wants to save or stop. Then this waits for every update.
+        """
         self._count += 1
         self._group.append(report)
         if len(self._group) == self._pace.group:
@@ -56,14 +61,15 @@ class Reports:
         self._unfinished.append(report)
         if len(self._unfinished) > self._pace.ahead:
             self._unfinished.popleft().gradient_norm.block_until_ready()
-        return self._receive() if self._sent and self._sent[0][0] <= self._count else []
-
-    def drain(self) -> list[Report]:
-        """Waits for every update, and returns the reports that have not been returned yet."""
+        arrived = self._receive() if self._sent and self._sent[0][0] <= self._count else []
+        # All hosts must pause after the same update, so with several the reports decide.
+        agreed = [own] if jax.process_count() == 1 else [each.control for each in arrived]
+        wishes = [(c.progress >= 1) + c.should_save + c.should_stop for c in agreed]
+        if not (must_pause or np.any(wishes)):
+            return arrived, False
         if self._group:
             self._send()
-        self._unfinished.clear()
-        return [report for _ in range(len(self._sent)) for report in self._receive()]
+        return arrived + [each for _ in range(len(self._sent)) for each in self._receive()], True
 
     def _send(self) -> None:
         group, self._group = self._group, []

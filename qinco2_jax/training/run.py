@@ -17,9 +17,9 @@ from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import product
 from qinco2_jax.storage.atomic import PathLike
-from qinco2_jax.training import data, hosts, trainer, warm
+from qinco2_jax.training import data, hosts, trainer, tuned, warm
 from qinco2_jax.training.config import TrainConfig
-from qinco2_jax.training.recipe import choose_network_steps, resolve, resumed
+from qinco2_jax.training.recipe import resolve, resumed
 from qinco2_jax.training.workdir import Workdir
 
 _CHOICE_OF_ROWS = ("holds_out_twins", "leaves_out_strays")
@@ -88,7 +88,7 @@ def train_and_report(
         )
     recipe = resolve(train_config, config, vectors.shape)
     if is_open := config.network_steps is None and initial is None:
-        config = choose_network_steps(train_config, config, vectors.shape)
+        config = tuned.choose_network_steps(train_config, config, vectors.shape)
     abstract_model(config, vectors.shape[1])  # refuses one that is too large
     product.check_fittable(config, vectors.shape[1])
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
@@ -127,6 +127,6 @@ def train_and_report(
         if folder is not None:
             hosts.on_leader(lambda: folder.open_run(described, flags))
         split = data.Split(rows, recipe.seed, held_out, skipped)
-        like = dataclasses.replace(abstract_model(config, split.dim), metric=metric)
-        run = trainer.Trainer(like, split, recipe, train_config, folder, started, initial)
+        initial = initial and dataclasses.replace(initial, metric=None)
+        run = trainer.Trainer(config, metric, initial, split, recipe, train_config, folder, started)
         return run.finish(show, should_stop)

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qinco2_jax.codec.model import Params
+from qinco2_jax.codec.model import Model, Params
+from qinco2_jax.training import data, hosts
 
 SAMPLE_ROWS = 4096
 _TUNED_RESIDUAL = 0.4  # as a share of the data's deviation
@@ -44,6 +45,14 @@ class Scales(NamedTuple):
 def residual_sizes(start_errors: np.ndarray) -> list[float]:
     """`Scales.sizes`, from the normalised error after each step."""
     return np.clip(np.sqrt(start_errors) / _TUNED_RESIDUAL, 1e-3, 1).round(3).tolist()
+
+
+def of_run(split: data.Split, model: Model, sizes: list[float]) -> Scales | None:
+    """The scales that all hosts use. Without `sizes`, as in the paper's recipe, there are none."""
+    if not sizes:
+        return None
+    sample = (split.sample(SAMPLE_ROWS) - model.mean) / model.scale
+    return hosts.leaders_arrays(measure(np.asarray(sample), sizes, split.seed))
 
 
 def measure(sample: np.ndarray, sizes: list[float], seed: int) -> Scales:

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from qinco2_jax.codec.model import Model, Params
 from qinco2_jax.learning.loss import Errors, Usage, loss
+from qinco2_jax.training.config import Recipe
 from qinco2_jax.training.optimizer import make_optimizer, schedule
-from qinco2_jax.training.recipe import Recipe
 from qinco2_jax.training.scaling import Scales, scale_updates, shrink_context
 
 AXIS = "devices"

@@ -12,15 +12,14 @@ from qinco2_jax.codec.coding import encode_unchecked, reconstruct
 from qinco2_jax.codec.model import Model, normalize
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.training import hosts
-from qinco2_jax.training.recipe import Recipe
 from qinco2_jax.training.update import AXIS
 
 
 class Validator:
     """Measures a model with the beam that training uses."""
 
-    def __init__(self, recipe: Recipe, vectors: np.ndarray, max_rows: int) -> None:
-        self._evaluate = _mapped_errors(recipe.encoding)
+    def __init__(self, encoding: EncodeOptions, vectors: np.ndarray, max_rows: int) -> None:
+        self._evaluate = _mapped_errors(encoding)
         self._vectors, self._layout = vectors, hosts.Layout(len(vectors), max_rows)
 
     def errors(self, model: Model) -> np.ndarray:

@@ -17,16 +17,18 @@ import numpy as np
 
 from qinco2_jax import __version__, origins
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model, check_network
+from qinco2_jax.codec.model import Model, check_network, fingerprint
 from qinco2_jax.errors import Absent, Damaged
 from qinco2_jax.host.metrics import coded_for
 from qinco2_jax.storage import atomic, kinds, places
 from qinco2_jax.storage.own import manifest, models, snapshots, trees
+from qinco2_jax.training.progress import Counters
 
+TO_GO_ON = "Raise max_samples or max_seconds to go on, or choose a new workdir."
 # These fix the split, the order of the data and the optimiser's state.
 # The rest may change until the run has finished.
 _FIXED_SETTINGS = ("seed", "batch_size", "optimizer", "validation_size", "validation_rows")
-_STORED_NAMES = {"updates": "step", "residual_sizes": "step_sizes", "encoding": "search"}
+_STORED_NAMES = {"updates": "step", "residual_sizes": "step_sizes"}
 
 
 def begun_run(folder: Path) -> dict[str, Any] | None:
@@ -45,6 +47,7 @@ class Workdir:
         self.path = atomic.resolve(path)
         self._checkpoint = self.path / "checkpoint"
         self._record: dict[str, Any] | None = None
+        self._best: tuple[str, str | None] | None = None  # the fingerprint and metric of best/
 
     def claim(self, stack: contextlib.ExitStack) -> dict[str, Any] | None:
         """Takes the folder until `stack` closes, and returns the record of a run that has begun."""
@@ -109,7 +112,7 @@ class Workdir:
         progress = snapshots.read_record(self._checkpoint, "checkpoint")["progress"]
         names = {stored: name for name, stored in _STORED_NAMES.items()}
         progress = {names.get(name, name): value for name, value in progress.items()}
-        return progress | {"encoding": progress["encoding"].replace("Search", "Encode")}
+        return {name: progress[name] for name in progress.keys() & vars(Counters())}
 
     def read_arrays(self, like: Any) -> Any:
         """The checkpoint's arrays."""
@@ -124,7 +127,9 @@ class Workdir:
                 model = models.load(path)
                 held, asked = (_spelled_out(vars(m.config) | {"dim": m.dim}) for m in (model, like))
                 origins.check(held, asked, f"{path} is another run's model", "Move it elsewhere.")
-                return dataclasses.replace(model, config=like.config, metric=None)
+                model = dataclasses.replace(model, config=like.config)
+                self._best = fingerprint(model), model.metric
+                return dataclasses.replace(model, metric=None)
         return None
 
     def save_checkpoint(self, progress: dict[str, Any], arrays: Any) -> None:
@@ -133,8 +138,10 @@ class Workdir:
         snapshots.write(self._checkpoint, "checkpoint", {"progress": progress}, arrays)
 
     def save_best(self, model: Model) -> None:
-        """Replaces the best model."""
-        models.save(model, self.path / models.BEST_MODEL)
+        """Replaces the best model, unless it is this one."""
+        if (new := (fingerprint(model), model.metric)) != self._best:
+            models.save(model, self.path / models.BEST_MODEL)
+            self._best = new
 
     def check_same(self, run: dict[str, Any]) -> None:
         """Refuses a run that is not the one that has begun here."""
@@ -149,9 +156,8 @@ class Workdir:
         """Refuses settings other than those with which the run has finished."""
         assert self._record is not None
         asked = self._asked[0]["recipe"] | ({"start": start} if start else {})
-        remedy = "Raise max_samples or max_seconds to go on, or choose a new workdir."
         fault = f"{self.path} holds a run that has finished with other settings"
-        origins.check(self._record["recipe"], asked, fault, remedy)
+        origins.check(self._record["recipe"], asked, fault, TO_GO_ON)
 
 
 def _identity(run: dict[str, Any]) -> origins.Origin:

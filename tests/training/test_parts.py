@@ -7,16 +7,7 @@ import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.learning import loss
-from qinco2_jax.training import (
-    data,
-    hosts,
-    initialize,
-    optimizer,
-    regularization,
-    resets,
-    scaling,
-    update,
-)
+from qinco2_jax.training import data, hosts, initialize, optimizer, resets, scaling, tuned, update
 from qinco2_jax.training.recipe import resolve, resumed
 from tests import support
 
@@ -79,8 +70,8 @@ def test_only_unused_codewords_are_reset_near_the_residuals(model):
 
 
 def test_short_and_long_runs_get_a_lower_rate(as_on_a_cpu):
-    short, tuned, long = (recipe_for(10**5, max_samples=512 * steps) for steps in (50, 500, 50_000))
-    assert short.learning_rate < tuned.learning_rate > long.learning_rate
+    short, usual, long = (recipe_for(10**5, max_samples=512 * steps) for steps in (50, 500, 50_000))
+    assert short.learning_rate < usual.learning_rate > long.learning_rate
     assert recipe_for(10**5, max_seconds=5).learning_rate == short.learning_rate
 
 
@@ -124,9 +115,9 @@ def test_an_index_trains_briefly_unless_it_began_with_another_length():
 
 
 def test_mixing_follows_the_gap():
-    assert regularization.adapt(0.0, held_out=1.0, training=1.0) == 0
-    raised = regularization.adapt(0.0, held_out=1.3, training=1.0)
-    assert 0 < raised < regularization.adapt(raised, held_out=1.3, training=1.0) < 1
+    assert tuned.next_mixing(0.0, held_out=1.0, training=1.0) == 0
+    raised = tuned.next_mixing(0.0, held_out=1.3, training=1.0)
+    assert 0 < raised < tuned.next_mixing(raised, held_out=1.3, training=1.0) < 1
 
 
 class Numbered:

@@ -9,7 +9,7 @@ import qinco2_jax as qj
 from qinco2_jax.learning import product
 from qinco2_jax.storage.own import manifest
 from qinco2_jax.training import run, trainer
-from qinco2_jax.training.recipe import choose_network_steps
+from qinco2_jax.training.tuned import choose_network_steps
 from tests import support
 
 X, UNSEEN = support.clustered(2000), support.clustered(1000, seed=1)
@@ -55,7 +55,7 @@ def test_validation_goes_by_the_whole_code_and_a_resumed_run_is_the_same(tmp_pat
     caplog.set_level("INFO", "qinco2_jax")
     model, reported = run.train_and_report(X, CONFIG, SHORT, None)
     said = caplog.text
-    assert "3 network steps and 6 product codes" in said and "should take about" in said
+    assert "3 network steps and 6 product codes" in said
     assert support.mse(model, UNSEEN, beam_size=2, budget=6) == pytest.approx(reported, rel=0.2)
     assert support.mse(model, UNSEEN) < 0.3 * support.mse(model, UNSEEN, num_steps=3)
     answers = iter([False] * 60 + [True])

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import re
 import signal
 import subprocess
 
@@ -22,7 +23,7 @@ def test_settings_are_recorded_from_where_they_held(cli, tmp_path):
         return shown.err, [(workdir / name).read_text() for name in ("run.json", "flags.txt")]
 
     log, first = train(max_samples=128, learning_rate=0.001)
-    assert "may take about" in log and "\r" not in log and "Training: 100%" in log
+    assert "\r" not in log and re.search(r"Training: 100%.* spent, 00:00 left", log)
     log, again = train()
     assert "nothing was trained" in log and again == first
     began, resumed = json.loads(train(max_samples=256, learning_rate=0.002)[1][0])["history"]

@@ -147,8 +147,14 @@ def test_a_longer_run_keeps_the_finished_model_until_it_is_beaten(tmp_path, monk
     """Its product codes were fitted thoroughly, and those of a later epoch only quickly."""
     x, config = support.clustered(6000), support.tiny_config(num_steps=6, network_steps=2)
     finished = run.train_and_report(x, config, qj.TrainConfig(max_samples=3000), tmp_path, False)[0]
-    kept, keep = [], best.Best._keep
-    monkeypatch.setattr(best.Best, "_keep", lambda *given: kept.append(keep(*given)))
+    kept, offer = [], best.Best.offer
+
+    def noting(self, *given):
+        before, error = self.error, offer(self, *given)
+        kept.extend([error] * (error < before < np.inf))
+        return error
+
+    monkeypatch.setattr(best.Best, "offer", noting)
     longer = qj.TrainConfig(max_samples=60_000)
     with pytest.raises(trainer.Preempted):
         run.train_and_report(x, config, longer, tmp_path, False, should_stop=lambda: bool(kept))

@@ -10,7 +10,7 @@ import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.storage import disk
-from qinco2_jax.training import hosts, recipe, reports, run, trainer, update
+from qinco2_jax.training import hosts, recipe, reports, run, trainer, tuned, update
 from qinco2_jax.training.workdir import Workdir
 from tests import support
 
@@ -243,7 +243,7 @@ def test_unusable_data_is_refused(x, message):
 
 
 def test_a_run_lowers_its_own_harmful_rate_but_not_the_callers(tmp_path, monkeypatch):
-    monkeypatch.setitem(recipe._TUNED_RATES, "muon", 2.0)
+    monkeypatch.setitem(tuned._TUNED_RATES, "muon", 2.0)
     rate = recipe.resolve(SHORT, CONFIG, X.shape).learning_rate
     own = train(workdir=tmp_path / "own", epoch_size=1500)
     given = train(workdir=tmp_path / "given", epoch_size=1500, learning_rate=rate)
