@@ -89,7 +89,7 @@ class Monitor:
             "preselector_loss": float(report.errors.preselector),
             "train_mse": counters.train_error * self._units,
             "gradient_norm": float(report.gradient_norm),
-            "learning_rate": float(report.learning_rate),
+            "learning_rate": float(report.control.learning_rate),
             "mixing": float(report.control.mixing),
         }
         if counters.updates % _SCALARS_EVERY == 0 and self._board:

@@ -1,11 +1,10 @@
 """The optimiser and its schedule."""
 
+import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
 
 from qinco2_jax.codec.model import Params
 from qinco2_jax.training.config import Recipe
@@ -21,36 +20,35 @@ _NEWTON_SCHULZ_STEPS = 3
 _CODEBOOK_RATE = 2.0
 
 
-def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
-    """Returns the optimiser at the peak learning rate. `schedule` then scales its updates."""
-    if recipe.optimizer == "adamw":
-        update = optax.adamw(recipe.learning_rate, weight_decay=recipe.weight_decay)
+def make_optimizer(name: str, clip_norm: float, decay: Any = 0.0) -> optax.GradientTransformation:
+    """Returns the optimiser at a learning rate of 1. The weight decay may be traced."""
+    if name == "adamw":
+        update = optax.adamw(1.0, weight_decay=decay)
     else:
         update = optax.contrib.muon(
-            recipe.learning_rate,
+            1.0,
             beta=_MOMENTUM,
             ns_steps=_NEWTON_SCHULZ_STEPS,
             preconditioning="schatten",
             consistent_rms=0.2,
-            weight_decay=recipe.weight_decay,
-            adam_learning_rate=recipe.learning_rate * _CODEBOOK_RATE,
-            adam_weight_decay=recipe.weight_decay / _CODEBOOK_RATE,
+            weight_decay=decay,
+            adam_learning_rate=_CODEBOOK_RATE,
+            adam_weight_decay=decay / _CODEBOOK_RATE,
             muon_weight_dimension_numbers=_matrix_axes,
         )
-    return optax.chain(optax.clip_by_global_norm(recipe.clip_norm), update)
+    return optax.chain(optax.clip_by_global_norm(clip_norm), update)
 
 
-def schedule(recipe: Recipe, progress: Float[Array, ""]) -> Float[Array, ""]:
+def schedule(recipe: Recipe, progress: float) -> float:
     """Returns the share of the peak learning rate to use at `progress`, from 0 to 1.
 
     It takes progress and not a count of updates, so that a time budget can drive it.
     """
-    decay = (progress - recipe.warmup) / (1 - recipe.warmup)
-    if recipe.schedule == "cosine":
-        rate = optax.cosine_decay_schedule(1.0, 1, _FINAL_RATE)(jnp.maximum(decay, 0))
-    else:
-        rate = optax.linear_schedule(1.0, _FINAL_RATE, 1)(decay)
-    return jnp.where(decay < 0, progress / max(recipe.warmup, 1e-9), rate)
+    if progress < recipe.warmup:
+        return progress / recipe.warmup
+    decay = min((progress - recipe.warmup) / (1 - recipe.warmup), 1.0)
+    left = (1 + math.cos(math.pi * decay)) / 2 if recipe.schedule == "cosine" else 1 - decay
+    return _FINAL_RATE + (1 - _FINAL_RATE) * left
 
 
 def _matrix_axes(params: Params) -> Any:

@@ -20,6 +20,7 @@ from qinco2_jax.training.best import Best
 from qinco2_jax.training.completion import with_product
 from qinco2_jax.training.config import Recipe, TrainConfig
 from qinco2_jax.training.monitor import Monitor
+from qinco2_jax.training.optimizer import schedule
 from qinco2_jax.training.progress import Clock, Counters
 from qinco2_jax.training.recipe import describe
 from qinco2_jax.training.reports import Reports, choose_pace
@@ -103,13 +104,15 @@ class Trainer:
                 # Send an update. Its report is read later, so that the devices never wait.
                 counters.seconds = now() - origin
                 progress = clock.progress(number - 0.5, counters.seconds)
+                share = counters.rate_share * schedule(recipe, progress)
                 control = update.make_control(
                     progress=progress,
                     mixing=counters.mixing if recipe.mixing is None else recipe.mixing,
                     should_save=now() - saved_at >= config.checkpoint_seconds,
                     should_stop=should_stop(),
                     step_weights=counters.step_weights,
-                    rate_share=counters.rate_share,
+                    learning_rate=recipe.learning_rate * share,
+                    weight_decay=recipe.weight_decay,
                 )
                 state, report = apply(state, batch, layout.mask, control)
                 samples = number * recipe.batch_size

@@ -12,9 +12,10 @@ import optax
 from jaxtyping import Array, Float
 
 from qinco2_jax.codec.model import Model, Params
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.learning.loss import Errors, Usage, loss
 from qinco2_jax.training.config import Recipe
-from qinco2_jax.training.optimizer import make_optimizer, schedule
+from qinco2_jax.training.optimizer import make_optimizer
 from qinco2_jax.training.scaling import Scales, scale_updates, shrink_context
 
 AXIS = "devices"
@@ -38,7 +39,8 @@ class Control(NamedTuple):
     should_save: Float[Array, ""]
     should_stop: Float[Array, ""]
     step_weights: Float[Array, " width"]
-    rate_share: Float[Array, ""]
+    learning_rate: Float[Array, ""]
+    weight_decay: Float[Array, ""]
 
 
 class Report(NamedTuple):
@@ -46,7 +48,6 @@ class Report(NamedTuple):
 
     errors: Errors
     gradient_norm: Float[Array, ""]
-    learning_rate: Float[Array, ""]
     control: Control
 
 
@@ -56,17 +57,23 @@ def make_control(
     should_save: bool,
     should_stop: bool,
     step_weights: list[float],
-    rate_share: float = 1.0,
+    learning_rate: float = 1e-3,
+    weight_decay: float = 0.0,
 ) -> Control:
     """Returns a `Control` with a copy of these values for each of this host's devices."""
-    values = (progress, mixing, should_save, should_stop, step_weights, rate_share)
+    values = (progress, mixing, should_save, should_stop, step_weights, learning_rate, weight_decay)
     per_device: list[Any] = [np.array([v] * jax.local_device_count(), np.float32) for v in values]
     return Control(*per_device)
 
 
 def initial_state(model: Model, recipe: Recipe) -> State:
     """The state before the first update."""
-    return State(model, jax.jit(make_optimizer(recipe).init)(model.trainable), no_usage(model))
+    return State(model, _first_moments(recipe.optimizer, model.trainable), no_usage(model))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_moments(optimizer: str, params: Params) -> optax.OptState:
+    return make_optimizer(optimizer, 1.0).init(params)
 
 
 def no_usage(model: Model) -> Usage:
@@ -89,40 +96,39 @@ def make_update(
     return functools.partial(mapped_update(recipe), scales and replicate(scales))
 
 
-@functools.cache
 def mapped_update(recipe: Recipe, devices: tuple[jax.Device, ...] | None = None) -> Any:
-    """The update on these devices, or on all.
+    """The update on these devices, or on all. Runs of any length, rate and seed share it."""
+    return _mapped(recipe.optimizer, recipe.clip_norm, recipe.encoding, devices)
 
-    Equal recipes share it, because JAX never frees the programs of a `pmap`.
-    """
-    optimizer = make_optimizer(recipe)
 
+@functools.cache  # JAX never frees the programs of a `pmap`
+def _mapped(optimizer: str, clip_norm: float, encoding: EncodeOptions, devices: Any) -> Any:
     def update(
         scales: Scales | None, state: State, batch: Array, mask: Array, control: Control
     ) -> tuple[State, Report]:
         control = jax.lax.pmax(control, AXIS)
 
         def accumulate(total: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
-            sums = _gradients(state.model, recipe, *inputs, control)
+            sums = _gradients(state.model, encoding, *inputs, control)
             return jax.tree.map(jnp.add, total, sums), None
 
         if len(batch) == 1:
-            sums = _gradients(state.model, recipe, batch[0], mask[0], control)
+            sums = _gradients(state.model, encoding, batch[0], mask[0], control)
         else:
             errors = Errors(control.step_weights, control.progress)
             zeros = jax.tree.map(jnp.zeros_like, (state.model.trainable, (errors, state.usage)))
             sums, _ = jax.lax.scan(accumulate, zeros, (batch, mask))
-        gradients, (errors, usage) = jax.lax.psum(sums, AXIS)
-        gradients, errors = jax.tree.map(lambda x: x / recipe.batch_size, (gradients, errors))
+        (gradients, (errors, usage)), rows = jax.lax.psum((sums, mask.sum()), AXIS)
+        gradients, errors = jax.tree.map(lambda x: x / rows, (gradients, errors))
         with jax.named_scope("update"):
             params = state.model.trainable
-            rate = control.rate_share * schedule(recipe, control.progress)
+            rule = make_optimizer(optimizer, clip_norm, control.weight_decay)
             seen = shrink_context(gradients, scales) if scales else gradients
-            updates, optimizer_state = optimizer.update(seen, state.optimizer, params)
+            updates, optimizer_state = rule.update(seen, state.optimizer, params)
             updates = scale_updates(updates, scales) if scales else updates
-            params = optax.apply_updates(params, optax.tree.scale(rate, updates))
+            params = optax.apply_updates(params, optax.tree.scale(control.learning_rate, updates))
         usage = jax.tree.map(jnp.add, state.usage, usage)
-        report = Report(errors, optax.tree.norm(gradients), rate * recipe.learning_rate, control)
+        report = Report(errors, optax.tree.norm(gradients), control)
         return State(state.model.with_trainable(params), optimizer_state, usage), report
 
     axes = (None, None, 0, 0, 0)
@@ -141,12 +147,12 @@ _replicate = jax.pmap(lambda state, _: state, AXIS, in_axes=(None, 0), out_axes=
 
 
 def _gradients(
-    model: Model, recipe: Recipe, pair: Array, mask: Array, control: Control
+    model: Model, encoding: EncodeOptions, pair: Array, mask: Array, control: Control
 ) -> tuple[Params, tuple[Errors, Usage]]:
     # Mixing in these proportions makes new vectors with the data's mean and covariance.
     own, other = pair - model.mean
     x = model.mean + jnp.sqrt(1 - control.mixing**2) * own + control.mixing * other
-    options = dataclasses.asdict(recipe.encoding)
+    options = dataclasses.asdict(encoding)
 
     def summed(params: Params) -> tuple[Array, tuple[Errors, Usage]]:
         changed = model.with_trainable(params)

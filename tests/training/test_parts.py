@@ -172,7 +172,7 @@ def test_hosts_read_their_own_share_of_the_same_batches():
 
 def step_arguments(model, recipe, max_rows):
     layout, x = hosts.Layout(50, max_rows), support.clustered(100).reshape(2, 50, -1)
-    control = update.make_control(0.5, 0.3, False, False, [1, 1, 1])
+    control = update.make_control(0.5, 0.3, False, False, [1, 1, 1], 2e-3, 0.3)
     return (
         hosts.to_host(update.initial_state(model, recipe)),
         layout.arrange(x, x[0, 0]),
