@@ -11,6 +11,7 @@ from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.cli.stopping import PREEMPTED, on_sigterm
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic
+from qinco2_jax.storage.foreign.vectors import open_vectors
 from qinco2_jax.storage.own import models
 from qinco2_jax.training import hosts, run, trainer
 
@@ -19,6 +20,7 @@ def _define_flags(values: Flags) -> None:
     define(values, "train_data", str, None, "A file of vectors, or a glob or folder of shards.")
     define(values, "workdir", str, None, "The folder for checkpoints, logs and the best model.")
     define(values, "initial_model", str, None, "A model to go on from, in any form of --model.")
+    define(values, "validation_data", str, None, "Vectors to validate on, in place of some rows.")
     options.define_metric(values)
     options.define_training(values)
     options.define_dataset(values)
@@ -27,6 +29,8 @@ def _define_flags(values: Flags) -> None:
 
 def _run(values: Flags) -> None:
     vectors = options.open_part(values, "train_data", "train")
+    path = values.validation_data
+    validation = None if path is None else open_vectors(path, role="test")
     workdir = atomic.resolve(values.workdir)
     runtime.join_cluster(values)  # first, since loading a model starts JAX's back end
     initial = None if values.initial_model is None else models.load(values.initial_model)
@@ -47,6 +51,7 @@ def _run(values: Flags) -> None:
                 should_stop,
                 values.metric,
                 initial,
+                validation,
             )
     except trainer.Preempted as stop:
         command.fail(str(stop), PREEMPTED)

@@ -7,6 +7,7 @@ from qinco2_jax.codec.network import PRECISIONS
 from qinco2_jax.codec.plan import EncodeOptions
 
 PAPER_EPOCHS, PAPER_EPOCH_SIZE = 70, 10_000_000
+MAX_VALIDATION_SIZE = 10**7
 
 _RULES: dict[str, tuple] = {
     "recipe": ("tuned", "paper"),
@@ -20,7 +21,7 @@ _RULES: dict[str, tuple] = {
     "batch_size": (1, 2**24),
     "micro_batch_size": (1, 2**24),
     "epoch_size": (1, 2**31 - 1),
-    "validation_size": (1, 10**7),
+    "validation_size": (1, MAX_VALIDATION_SIZE),
     "seed": (0, 2**32 - 1),
     "max_seconds": (0, 1e9),
     "learning_rate": (0, 1e30),
@@ -41,7 +42,7 @@ class TrainConfig:
         max_seconds: A time budget, start-up included. The schedule fits itself to it. With
             `max_samples` as well, the first limit ends the run.
         recipe: "tuned", or "paper" for the paper's settings.
-        seed: Fixes the split, the initialisation and the order of the data.
+        seed: Fixes the initialisation and the order of the data, but not the validation rows.
         batch_size: Vectors in each update, over all devices and hosts.
         micro_batch_size: The most that a device differentiates at once. Larger shares accumulate
             gradients. By default it follows the device's memory.

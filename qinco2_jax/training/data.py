@@ -29,6 +29,7 @@ from qinco2_jax.origins import Origin
 from qinco2_jax.storage.places import backend
 from qinco2_jax.training import streamed
 from qinco2_jax.training.config import Recipe
+from qinco2_jax.training.recipe import held_out_rows
 
 _log = logging.getLogger(__name__)
 
@@ -38,53 +39,77 @@ _OPEN_BLOCKS = 512  # places in the file that feed the batches at any one time
 _BLOCK_BYTES = 2**16  # as float32; one read of a network file system, and 32 MB for all open blocks
 _MIN_BLOCKS = 8 * _OPEN_BLOCKS
 _SCAN_VALUES = 2**20
-_MAX_TWIN_PRODUCTS = 2e11  # a few seconds; a larger data set is not memorised anyway
-_MAX_FAMILY = 16
+_MAX_TWIN_PRODUCTS = 2e11  # a few seconds; so many distinct rows are not memorised anyway
+_CENSUS_ROWS = 2**14
 
 # Independent random streams from one seed.
-_SPLIT, _SAMPLE, _PASS, _WINDOW, _FAMILIES = range(5)
+_SAMPLE, _PASS, _WINDOW = range(1, 4)
 
 
-def hold_out(vectors: Rows, recipe: Recipe, with_twins: bool) -> tuple[list[int], list[int]]:
+def hold_out(
+    vectors: Rows, recipe: Recipe, with_twins: bool, codewords: int = 1
+) -> tuple[list[int], list[int]]:
     """Returns the numbers of the validation rows, and of all the rows that training skips.
 
-    Training skips the validation rows. With `with_twins` it also skips their twins (copies and near
-    copies), which would otherwise make the validation error look too good.
+    They do not depend on the seed, so that runs can be compared. A row and its twins (copies and
+    near copies) are a *family*. With `with_twins`, the split is that of a data set with one row of
+    each family, however many copies there are. It leaves training a family for each of `codewords`.
     """
     total, count = len(vectors), recipe.validation_size
     if recipe.validation_rows == "last":
         return ([*range(total - count, total)],) * 2
-    rows = spread(total, count, _stream(recipe.seed, _SPLIT))
-    if not with_twins or total * count * vectors.shape[1] > _MAX_TWIN_PRODUCTS:
+    rows, affordable = spread(total, count), _MAX_TWIN_PRODUCTS / count / vectors.shape[1]
+    if not with_twins or (total > affordable and _distinct_rows(vectors) > affordable):
         return (rows.tolist(),) * 2
     owners = twins.find_twins(vectors.pick(rows), vectors.blocks(_SCAN_VALUES))
-    owners[rows] = np.where(owners[rows] < 0, np.arange(count), owners[rows])
+    families = owners[rows] = np.where(owners[rows] < 0, np.arange(count), owners[rows])
     sizes = np.bincount(owners[owners >= 0], minlength=count)
-    # A vector that is this common will come again, so it is right to train on it.
-    is_common = sizes > _MAX_FAMILY
-    # A family is a validation row and its twins. Whole families are held out, in a random order,
-    # until they add up to twice the validation size.
-    order = np.random.default_rng([recipe.seed, _FAMILIES]).permutation(count)
-    is_kept = np.empty(count, bool)
-    is_kept[order] = np.cumsum(np.where(is_common, 0, sizes)[order]) <= 2 * count
-    validation = rows[(is_kept | is_common)[owners[rows]]]
-    skipped = np.flatnonzero((owners >= 0) & (is_kept & ~is_common)[owners])
-    if not len(validation):
+    copies = 1 / np.mean(1 / sizes[families])  # the mean, although large families are drawn more
+    wanted = held_out_rows(count, round(total / copies), codewords)
+    # A family that so few rows would meet again and again, such as a placeholder, will be in new
+    # data too. So it is right to train on it, and to validate on its share.
+    is_common = sizes * wanted >= 2 * total
+    is_rare_row = ~is_common[families]
+    # The other families are held out whole, the smallest first, until they have their share.
+    order = np.lexsort((np.random.default_rng(0).random(count), sizes))
+    is_held = np.empty(count, bool)
+    is_held[order] = np.cumsum(sizes[order]) <= round(wanted * copies * is_rare_row.mean())
+    is_held &= ~is_common & (sizes > 0)
+    if not (held := rows[is_held[families]]).size:
         return (rows.tolist(),) * 2
-    return validation.tolist(), np.union1d(validation, skipped).tolist()
+    common = rows[~is_rare_row]
+    common = common[spread(len(common), len(common) * len(held) // is_rare_row.sum())]
+    skipped = np.union1d(common, np.flatnonzero((owners >= 0) & is_held[owners]))
+    return np.union1d(held, common).tolist(), skipped.tolist()
+
+
+def _distinct_rows(vectors: Rows) -> float:
+    """Chao's estimate, from the rows that a random sample has once and twice."""
+    rows = vectors.pick(np.unique(np.random.default_rng(0).integers(0, len(vectors), _CENSUS_ROWS)))
+    counts = np.unique([hash(row.tobytes()) for row in rows], return_counts=True)[1]
+    once, twice = np.sum(counts == 1), np.sum(counts == 2)
+    return len(counts) + once * min(once / (2 * twice + 2), len(vectors) / len(rows))
 
 
 class Split:
-    """A data set as validation rows and training rows."""
+    """A data set as validation rows and training rows, unless validation has `own` vectors."""
 
-    def __init__(self, vectors: Rows, seed: int, held_out: list[int], skipped: list[int]) -> None:
-        self.vectors, self.seed, self._held_out = vectors, seed, np.array(held_out)
-        self._rows_before = np.array(skipped) - np.arange(len(skipped))
+    def __init__(
+        self,
+        vectors: Rows,
+        seed: int,
+        held_out: list[int],
+        skipped: list[int],
+        own: np.ndarray | None = None,
+    ) -> None:
+        self.vectors, self.seed = vectors, seed
+        self._validation = vectors.pick(np.array(held_out)) if own is None else own
+        self._rows_before = np.array(skipped, np.int64) - np.arange(len(skipped))
         self.num_train, self.dim = len(vectors) - len(skipped), vectors.shape[1]
 
     def validation(self) -> np.ndarray:
         """The held-out vectors."""
-        return self.vectors.pick(self._held_out)
+        return self._validation
 
     def sample(self, count: int) -> np.ndarray:
         """Training vectors from all over the data set."""

@@ -31,11 +31,16 @@ def resolve(config: TrainConfig, model: ModelConfig, shape: tuple[int, ...]) -> 
     for field in dataclasses.fields(Recipe):
         if getattr(config, field.name, None) is not None:
             values[field.name] = getattr(config, field.name)
-    held_out = min(values["validation_size"], max(1, num_rows // 10), num_rows - needed + 1)
+    held_out = held_out_rows(values["validation_size"], num_rows, needed - 1)
     if config.batch_size is None:
         values["batch_size"] = min(values["batch_size"], tuned.power_of_two(num_rows - held_out))
     values |= {"validation_size": held_out, "encoding": _encoding(config, model)}
     return Recipe(**values)
+
+
+def held_out_rows(wanted: int, num_rows: int, codewords: int) -> int:
+    """How many rows validation gets: at most a tenth, and training keeps one for each codeword."""
+    return min(wanted, max(1, num_rows // 10), num_rows - codewords)
 
 
 def resumed(recipe: Recipe, config: TrainConfig, earlier: dict[str, Any]) -> Recipe:

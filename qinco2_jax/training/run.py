@@ -2,10 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
-from qinco2_jax import hardware
+import numpy as np
+
+from qinco2_jax import hardware, limits
 from qinco2_jax.codec import modes
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model, fingerprint, network_record
@@ -13,16 +17,16 @@ from qinco2_jax.codec.plan import plan_beam
 from qinco2_jax.errors import InputError
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import metrics
-from qinco2_jax.host.rows import RowsLike, as_vectors
+from qinco2_jax.host.rows import Rows, RowsLike, as_vectors
 from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import product
 from qinco2_jax.storage.atomic import PathLike
-from qinco2_jax.training import data, hosts, trainer, tuned, warm
-from qinco2_jax.training.config import TrainConfig
+from qinco2_jax.training import data, hosts, older_runs, trainer, tuned, warm
+from qinco2_jax.training.config import MAX_VALIDATION_SIZE, Recipe, TrainConfig
 from qinco2_jax.training.recipe import resolve, resumed
 from qinco2_jax.training.workdir import Workdir
 
-_CHOICE_OF_ROWS = ("holds_out_twins", "leaves_out_strays")
+_CHOICE_OF_ROWS = ("holds_out_twins", "leaves_out_strays", "splits_by_family")
 
 
 def train(
@@ -34,6 +38,7 @@ def train(
     metric: str | None = None,
     progress: bool = True,
     initial_model: Model | None = None,
+    validation: RowsLike | None = None,
 ) -> Model:
     """Trains a quantizer on every device, and returns the one with the lowest validation error.
 
@@ -47,12 +52,13 @@ def train(
         progress: Whether to show a progress bar.
         initial_model: A model to go on from, which may have been trained on other data. Its metric
             is kept, and the result is no worse than it on the validation vectors.
+        validation: Vectors to validate on, which are loaded whole. Training then uses all of
+            `vectors`. By default some of those are held out, the same for every seed.
     """
     config = config or (initial_model.config if isinstance(initial_model, Model) else ModelConfig())
     train_config = train_config or TrainConfig()
-    return train_and_report(
-        vectors, config, train_config, workdir, progress, metric=metric, initial=initial_model
-    )[0]
+    options: dict[str, Any] = {"metric": metric, "initial": initial_model, "validation": validation}
+    return train_and_report(vectors, config, train_config, workdir, progress, **options)[0]
 
 
 @modes.usual()
@@ -66,6 +72,7 @@ def train_and_report(
     should_stop: Callable[[], bool] = lambda: False,
     metric: str | None = None,
     initial: Model | None = None,
+    validation: RowsLike | None = None,
 ) -> tuple[Model, float]:
     """Implements `train`, and returns the model with its validation MSE.
 
@@ -106,10 +113,14 @@ def train_and_report(
             if is_open and earlier["model"]["num_steps"] == config.num_steps:
                 config = dataclasses.replace(config, network_steps=before)
             recipe = resumed(recipe, train_config, earlier["recipe"])
+        own = None if validation is None else _own_rows(validation, vectors, train_config, metric)
+        if own is not None:
+            recipe = dataclasses.replace(recipe, validation_size=len(own), validation_rows="given")
         described: dict[str, Any] = {
             "model": dataclasses.asdict(config),
             "metric": metric,
             "initial_model": None if initial is None else fingerprint(initial),
+            "validation_data": None if own is None else _fingerprint(own),
             "recipe": dataclasses.asdict(recipe) | {"name": train_config.recipe},
             "data": {"rows": len(vectors), "dimension": vectors.shape[1]},
             # A run that began without these keeps its rows.
@@ -121,12 +132,37 @@ def train_and_report(
         if folder is not None or not rows.is_large:  # this also refuses a NaN
             described |= hosts.on_leader(lambda: data.record_of(rows, earlier))
         rows = without_strays(rows) if described["leaves_out_strays"] else rows
-        with_twins = described["holds_out_twins"]
-        held_out, skipped = hosts.on_leader(lambda: data.hold_out(rows, recipe, with_twins))
-        described["rows"] = {"training": len(rows) - len(skipped), "validation": len(held_out)}
+        choose = functools.partial(_hold_out, rows, recipe, config, described)
+        held_out, skipped = hosts.on_leader(choose) if own is None else ([], [])
+        split = data.Split(rows, recipe.seed, held_out, skipped, own)
+        described["rows"] = {"training": split.num_train, "validation": len(split.validation())}
+        described["validation_fingerprint"] = _fingerprint(split.validation())
         if folder is not None:
             hosts.on_leader(lambda: folder.open_run(described, flags))
-        split = data.Split(rows, recipe.seed, held_out, skipped)
         initial = initial and dataclasses.replace(initial, metric=None)
         run = trainer.Trainer(config, metric, initial, split, recipe, train_config, folder, started)
         return run.finish(show, should_stop)
+
+
+def _hold_out(
+    rows: Rows, recipe: Recipe, config: ModelConfig, record: dict[str, Any]
+) -> tuple[list[int], list[int]]:
+    if record["splits_by_family"] or recipe.validation_rows == "last":
+        return data.hold_out(rows, recipe, True, max(config.codebook_sizes))
+    return older_runs.hold_out(rows, recipe, record["holds_out_twins"])
+
+
+def _own_rows(given: RowsLike, like: Rows, config: TrainConfig, metric: str | None) -> np.ndarray:
+    """The caller's validation vectors, prepared as the training vectors are."""
+    if config.validation_size or config.validation_rows:
+        raise InputError(
+            "validation_size and validation_rows choose among the training vectors. "
+            "Leave them out, since validation has vectors of its own."
+        )
+    rows = as_vectors(given, like.shape[1])
+    limits.check_int("The number of validation vectors", len(rows), 1, MAX_VALIDATION_SIZE)
+    return without_strays(as_vectors(metrics.for_metric(rows, metric or "l2").read())).read()
+
+
+def _fingerprint(rows: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(rows).data).hexdigest()[:16]

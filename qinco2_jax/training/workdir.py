@@ -166,6 +166,7 @@ def _identity(run: dict[str, Any]) -> origins.Origin:
         "model": _spelled_out(run["model"]),
         "metric": coded_for(run.get("metric")),
         "the initial model's fingerprint": run.get("initial_model"),
+        "the validation data's fingerprint": run.get("validation_data"),
         "data": run["data"],
         "recipe": {name: run["recipe"][name] for name in _FIXED_SETTINGS},
     }

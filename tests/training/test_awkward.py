@@ -1,5 +1,7 @@
 """What is estimated from a sample holds on data with repeats and placeholders."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from qinco2_jax.host.rows import as_rows
 from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import kmeans, start
 from qinco2_jax.storage.own import manifest
-from qinco2_jax.training import data, initialize, streamed
+from qinco2_jax.training import data, initialize, older_runs, run, streamed
 from qinco2_jax.training.recipe import resolve
 from tests import support
 
@@ -74,7 +76,7 @@ def test_the_codebooks_after_the_lists_see_both_of_two_alternating_sources(monke
 
 def test_a_seed_holds_out_the_rows_that_stored_runs_held_out():
     recipe = resolve(qj.TrainConfig(seed=7, validation_size=40), support.tiny_config(), X.shape)
-    split = data.Split(as_rows(X), 7, *data.hold_out(as_rows(X), recipe, with_twins=False))
+    split = data.Split(as_rows(X), 7, *older_runs.hold_out(as_rows(X), recipe, with_twins=False))
     for stream, total, rows in ((0, 4000, split.validation()), (1, 3960, split.sample(40))):
         edges = np.arange(41) * total // 40
         expected = np.random.default_rng([7, stream]).integers(edges[:-1], edges[1:])
@@ -155,7 +157,7 @@ def test_a_run_that_began_with_its_strays_keeps_them(tmp_path):
 
 def split_of(x):
     recipe = resolve(qj.TrainConfig(), support.tiny_config(), x.shape)
-    split = data.Split(as_rows(x), 0, *data.hold_out(as_rows(x), recipe, with_twins=True))
+    split = data.Split(as_rows(x), 0, *data.hold_out(as_rows(x), recipe, True, 16))
     return split.validation(), split.take(np.arange(split.num_train))
 
 
@@ -171,3 +173,53 @@ def test_rows_without_twins_and_common_rows_are_all_trained_on():
     dwarfed = X * np.float32([1e4] + [1] * 31)
     for x in (X, dwarfed, np.vstack([X[:1600], np.zeros((2400, 32), np.float32)])):
         assert [len(part) for part in split_of(x)] == [400, 3600]
+
+
+def distinct(rows):
+    return {row.tobytes() for row in rows}
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("copies", [1, 16, 17, 150, RNG.integers(10, 40, 1000), [1, 17] * 500])
+def test_the_split_is_that_of_the_distinct_rows(copies, is_large, monkeypatch):
+    if is_large:  # too many rows to search for twins, unless most are copies
+        monkeypatch.setattr(data, "_MAX_TWIN_PRODUCTS", 2000 * 1024 * 32)
+    x = np.repeat(X[:1000], copies, axis=0)
+    validation, training = split_of(x)
+    assert not distinct(validation) & distinct(training)
+    assert len(distinct(validation)) >= 75 and len(training) >= 0.89 * len(x)
+
+
+@pytest.mark.parametrize("copies", [1, 17])
+@pytest.mark.parametrize("share", [0.05, 0.6, 0.95])
+def test_a_placeholder_is_trained_on_and_has_its_share_of_validation(share, copies):
+    x = np.repeat(X[:2000], copies, axis=0)
+    x = np.vstack([x, np.zeros((round(len(x) * share / (1 - share)), 32), "f4")])
+    validation, training = split_of(x)
+    assert distinct(validation) & distinct(training) == distinct(x[-1:])
+    for part in (validation, training):
+        assert np.mean(~part.any(axis=1)) == pytest.approx(share, abs=0.03)
+
+
+def test_training_keeps_a_distinct_row_for_each_codeword():
+    assert len(distinct(split_of(np.tile(X[:16], (200, 1)))[1])) == 16
+
+
+def test_seventeen_copies_of_every_row_train_as_sixteen_do():
+    x, unseen = support.clustered(700), support.clustered(1000, seed=1)
+    config, errors = qj.TrainConfig(max_samples=30_000, batch_size=64), []
+    for copies in (16, 17):
+        rows = np.tile(x, (copies, 1))
+        model, reported = run.train_and_report(rows, support.tiny_config(), config, None, False)
+        errors.append(support.mse(model, unseen, beam_size=2, budget=6))
+        assert reported == pytest.approx(errors[-1], rel=0.2)
+    assert errors[1] == pytest.approx(errors[0], rel=0.08)
+
+
+def test_an_older_run_resumes_with_the_rows_that_it_had(tmp_path):
+    folder = shutil.copytree(support.ROOT / "tests/storage/released/v3/run", tmp_path / "run")
+    x = np.load(support.ROOT / "tests/storage/released/v1/expected.npz")["x"]
+    before = manifest.read(folder / "run.json", "run")["rows"]
+    qj.train(x, qj.load(folder).config, qj.TrainConfig(max_samples=272), folder, progress=False)
+    after = manifest.read(folder / "run.json", "run")["rows"]
+    assert before == after == {"training": 162, "validation": 12}
