@@ -8,16 +8,20 @@ import json
 
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define, define_fields
+from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.evaluation import scores as scores_lib
+from qinco2_jax.host.metrics import choose_metric
 from qinco2_jax.storage.own import models
+
+_WIDTHS = ("beam_size", "num_candidates", "budget")  # any of them takes the place of an effort
 
 
 def _define_flags(values: Flags) -> None:
     options.define_model(values)
     define(values, "database", str, None, "The vectors to compress.")
     options.define_queries(values)
-    define(values, "output", str, None, "A JSON file for the scores, which are also printed.")
+    define(values, "output", str, None, "A JSON file for the scores and what they are of.")
     options.define_metric(values)
     define_fields(values, EncodeOptions)
     options.define_dataset(values)
@@ -32,7 +36,14 @@ def _run(values: Flags) -> None:
     scores = scores_lib.evaluate(model, database, queries, truth, metric=values.metric, **arguments)
     print(json.dumps(scores))
     if output:
-        options.write_json(output, scores)
+        has_widths = any(arguments.get(name) is not None for name in _WIDTHS)
+        record = {"model": values.model, "fingerprint": fingerprint(model)}
+        record |= {
+            "database": database.source,
+            "metric": choose_metric(values.metric, database, model),
+        }
+        effort = None if has_widths else arguments.get("effort") or 1.0
+        options.write_json(output, scores | record | arguments | {"effort": effort})
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("model",))

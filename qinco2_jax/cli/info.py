@@ -4,6 +4,7 @@ Example:
     qinco2 info runs/mine
 """
 
+from pathlib import Path
 from typing import Any
 
 from absl import flags
@@ -16,6 +17,7 @@ from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic, kinds
 from qinco2_jax.storage.foreign.vectors import open_vectors
 from qinco2_jax.storage.own import codes, models
+from qinco2_jax.training import results
 
 
 def _define_flags(values: Flags) -> None:
@@ -39,13 +41,20 @@ def _describe(name: str) -> dict[str, Any]:
         return {"kind": "index"} | index.describe() | sizes | origin
     if models.is_model(path):
         try:
-            return {"kind": "model"} | _of_model(models.load(path))
+            return {"kind": "model"} | _of_model(models.load(path)) | _of_run(path)
         except InputError:
             if path.suffix.lower() in models.OFFICIAL_SUFFIXES:
                 with passing_over_bad_input():  # a .pt file may hold vectors instead
                     return _of_vectors(name)
             raise
     return _of_vectors(name)
+
+
+def _of_run(path: Path) -> dict[str, Any]:
+    if (run := results.read(path)) is None:
+        return {}
+    length = {"samples": run.samples, "seconds": round(run.seconds), "finished": run.finished}
+    return {"validation MSE": f"{run.validation_mse:.6g}"} | length
 
 
 def _of_vectors(name: str) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from qinco2_jax.errors import NotInstalled, needing_packages
 COMMANDS = {
     "quickstart": "see it work, with no data of your own",
     "train": "train a quantizer",
+    "compare": "compare training runs",
     "encode": "compress vectors to codes",
     "decode": "reconstruct vectors from codes",
     "evaluate": "measure MSE and recall",

@@ -11,12 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from qinco2_jax.errors import naming
 from qinco2_jax.host.progress import bar
-from qinco2_jax.storage import atomic, buckets, places
-from qinco2_jax.training import hosts
+from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.training import hosts, results
 from qinco2_jax.training.progress import Counters
 from qinco2_jax.training.update import Report
+from qinco2_jax.training.workdir import Workdir
 
 _PROFILED_UPDATES = range(3, 8)  # counted from this process's first update, which compiles
 _SCALARS_EVERY = 50  # updates
@@ -27,7 +27,7 @@ class Monitor:
 
     Args:
         stack: Closes the bar and the files.
-        folder: The workdir, if this host writes there.
+        workdir: The run's, if this host writes there.
         done: The number of updates so far, and the progress that they have made.
         units: The factor from a normalised error to the data's MSE.
         show: Whether to show a bar.
@@ -37,26 +37,27 @@ class Monitor:
     def __init__(
         self,
         stack: contextlib.ExitStack,
-        folder: Path | None,
+        workdir: Workdir | None,
         done: tuple[int, float],
         units: float,
         show: bool,
         profile: bool,
     ) -> None:
-        self._folder, self._done, self._units = folder, done[0], units
-        self._profiles = profile and folder is not None
+        self._folder, self._done, self._units = workdir and workdir.path, done[0], units
+        self._profiles = profile and workdir is not None
         self._board: Any = None
         self._latest: dict[str, Any] = {"samples": 0}
         self._timed_from, self._timed_samples, self._speed = time.monotonic(), 0, 0.0
-        if folder is not None:
-            self._lines, self._events = read_metrics(folder, self._done), folder / "tensorboard"
+        if workdir is not None:
+            self._lines = results.read_metrics(folder := workdir.path, self._done)
+            self._events = folder / "tensorboard"
             if buckets.is_url(folder):
                 self._events = Path(stack.enter_context(tempfile.TemporaryDirectory()))
                 stack.callback(buckets.upload, self._events, folder / "tensorboard")
             if importlib.util.find_spec("tensorboardX"):
                 from qinco2_jax.training.board import Board  # tensorboardX is slow to import
 
-                self._board = Board(self._events, self._done + 1)
+                self._board = Board(self._events, self._done + 1, workdir.settings())
                 stack.callback(self._board.close)
             else:
                 hosts.say("tensorboardX is not installed, so the curves go to metrics.jsonl alone.")
@@ -112,15 +113,3 @@ class Monitor:
             file.writelines(json.dumps(line).encode() + b"\n" for line in self._lines)
         if buckets.is_url(folder):
             buckets.upload(self._events, folder / "tensorboard")
-
-
-def read_metrics(folder: Path, updates: float) -> list[dict[str, Any]]:
-    """The whole lines of a workdir's metrics, up to this update. A resumed run repeats the rest."""
-    kept, path = [], folder / "metrics.jsonl"
-    with naming(path):
-        text = path.read_bytes() if updates and places.exists(path) else b""
-    for line in text.splitlines():
-        with contextlib.suppress(ValueError, KeyError, TypeError):
-            if (values := json.loads(line))["step"] <= updates:
-                kept.append(values)
-    return kept

@@ -93,7 +93,7 @@ class Trainer:
         batches = parallel.map_ahead(lambda n: layout.arrange(read(n), held_out[0]), numbers, 1)
         scales = scaling.of_run(split, model, counters.residual_sizes)
         apply, reports = update.make_update(recipe, scales), Reports(choose_pace())
-        folder = self.workdir.path if self.workdir and hosts.is_leader() else None
+        folder = self.workdir if hosts.is_leader() else None
         with contextlib.ExitStack() as stack:
             done, show = (counters.updates, clock.first), show and hosts.is_leader()
             monitor = Monitor(stack, folder, done, units, show, config.profile)
@@ -207,8 +207,9 @@ class Trainer:
         """Brings best/ up to date, and returns its model and validation MSE."""
         model, error = best.winner()
         model = dataclasses.replace(model, metric=self.metric)
-        self._in_workdir(Workdir.save_best, model)
-        return model, error * model.dim * float(best.model.scale) ** 2
+        mse = error * model.dim * float(best.model.scale) ** 2
+        self._in_workdir(Workdir.save_best, model, mse)
+        return model, mse
 
     def _outcome(self, best: Best) -> tuple[Model, float]:
         if best.winner()[0] is not best.model:

@@ -1,6 +1,6 @@
 """A run's folder.
 
-run.json        the model, the one that it began from, the data, and the recipe with its history
+run.json        the model, its origin and its score, the data, and the recipe with its history
 checkpoint/     all that is needed to resume
 best/           the model with the lowest validation error so far
 flags.txt       the command's flags, as a flagfile
@@ -22,6 +22,7 @@ from qinco2_jax.errors import Absent, Damaged
 from qinco2_jax.host.metrics import coded_for
 from qinco2_jax.storage import atomic, kinds, places
 from qinco2_jax.storage.own import manifest, models, snapshots, trees
+from qinco2_jax.training import results
 from qinco2_jax.training.progress import Counters
 
 TO_GO_ON = "Raise max_samples or max_seconds to go on, or choose a new workdir."
@@ -137,11 +138,19 @@ class Workdir:
         progress = {_STORED_NAMES.get(name, name): value for name, value in progress.items()}
         snapshots.write(self._checkpoint, "checkpoint", {"progress": progress}, arrays)
 
-    def save_best(self, model: Model) -> None:
-        """Replaces the best model, unless it is this one."""
+    def save_best(self, model: Model, mse: float) -> None:
+        """Replaces the best model, unless it is this one, and records its validation MSE."""
+        assert self._record is not None
         if (new := (fingerprint(model), model.metric)) != self._best:
             models.save(model, self.path / models.BEST_MODEL)
-            self._best = new
+        if new != self._best or "validation_mse" not in self._record:
+            self._best, self._record["validation_mse"] = new, mse
+            self.amend_recipe()
+
+    def settings(self) -> dict[str, Any]:
+        """The run's settings, under the names of their flags."""
+        assert self._record is not None
+        return results.settings_of(self._record)
 
     def check_same(self, run: dict[str, Any]) -> None:
         """Refuses a run that is not the one that has begun here."""
