@@ -26,6 +26,9 @@ CLUSTER_FLAGS = (
 )
 
 _WEEK_MILLISECONDS = 7 * 24 * 3600 * 1000
+_ROWS_A_DEVICE, _MAX_CPU_DEVICES = 64, 8  # what a device repeats costs about as much as 64 rows
+# By default XLA aborts if one device waits a minute for another, as it may after Ctrl-Z.
+_PATIENT_DEVICES = "--xla_cpu_collective_call_terminate_timeout_seconds=10000000"
 _LOOPBACK = ("127.", "localhost", "::1")
 
 
@@ -36,6 +39,22 @@ def limit_threads() -> None:
         os.environ.setdefault("PJRT_NPROC", str(cores))  # the size of XLA's pool
         os.environ["OMP_NUM_THREADS"] = str(cores)  # for our own pools, and libraries yet to load
         threadpoolctl.threadpool_limits(cores)
+
+
+def split_cpu(values: Flags, batch_size: int) -> None:
+    """Makes a JAX device of each core, for one process that trains. JAX must not have started.
+
+    XLA's own threads gain little on an update's small products. But every device repeats some of
+    the optimiser's work and holds a model, so many cores become a few devices, which share them.
+    """
+    is_alone = values.coordinator_address is None and not values.detect_cluster
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    is_chosen = jax.config.values["jax_num_cpu_devices"] >= 0 or "platform_device_count" in flags
+    devices = min(parallel.num_cores(), batch_size // _ROWS_A_DEVICE, _MAX_CPU_DEVICES)
+    if is_alone and not is_chosen and devices > 1 and flags[:1] in ("", "-"):  # or it names a file
+        with contextlib.suppress(RuntimeError):  # a plugin has started JAX
+            jax.config.update("jax_num_cpu_devices", devices)
+            os.environ["XLA_FLAGS"] = f"{_PATIENT_DEVICES} {flags}"
 
 
 def define_cluster(values: Flags) -> None:

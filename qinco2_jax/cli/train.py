@@ -13,7 +13,8 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.vectors import open_vectors
 from qinco2_jax.storage.own import models
-from qinco2_jax.training import hosts, run, trainer
+from qinco2_jax.training import hosts, run, trainer, tuned
+from qinco2_jax.training.config import TrainConfig
 
 
 def _define_flags(values: Flags) -> None:
@@ -32,6 +33,8 @@ def _run(values: Flags) -> None:
     path = values.validation_data
     validation = None if path is None else open_vectors(path, role="test")
     workdir = atomic.resolve(values.workdir)
+    asked = TrainConfig(**command.given_fields(values, TrainConfig))
+    runtime.split_cpu(values, tuned.choose_batch_size(asked, len(vectors)))
     runtime.join_cluster(values)  # first, since loading a model starts JAX's back end
     initial = None if values.initial_model is None else models.load(values.initial_model)
     config, train_config = options.training_configs(values, initial.config if initial else None)

@@ -102,13 +102,14 @@ class Split:
         skipped: list[int],
         own: np.ndarray | None = None,
     ) -> None:
-        self.vectors, self.seed = vectors, seed
-        self._validation = vectors.pick(np.array(held_out)) if own is None else own
+        self.vectors, self.seed, self._held_out, self._validation = vectors, seed, held_out, own
         self._rows_before = np.array(skipped, np.int64) - np.arange(len(skipped))
         self.num_train, self.dim = len(vectors) - len(skipped), vectors.shape[1]
 
     def validation(self) -> np.ndarray:
         """The held-out vectors."""
+        if self._validation is None:
+            self._validation = self.vectors.pick(np.array(self._held_out))
         return self._validation
 
     def sample(self, count: int) -> np.ndarray:

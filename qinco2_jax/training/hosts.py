@@ -6,6 +6,7 @@ import logging
 import secrets
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -142,16 +143,36 @@ def on_leader(function: Callable[[], Any]) -> Any:
         outcome = {"error": _described(error)}
     text = np.frombuffer(json.dumps(outcome).encode(), np.uint8)
     length = int(leaders_arrays(np.asarray(len(text), np.int32)))
-    outcome = json.loads(leaders_arrays(np.resize(text, length)).astype(np.uint8).tobytes())
+    padded = np.resize(text, max(2 ** length.bit_length(), 4096))  # each size is another program
+    outcome = json.loads(leaders_arrays(padded).astype(np.uint8)[:length].tobytes())
     if "error" in outcome:
         name, *arguments = outcome["error"]
         raise getattr(errors, name, OSError)(*arguments)
     return outcome["result"]
 
 
+def blank(like: Tree) -> Tree:
+    """Ones, in the shapes and types of a tree."""
+    return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), like)
+
+
+def compile_ahead(lower: Callable[[], Any]) -> Callable[[], Any]:
+    """Compiles a program on another core, and returns a function that waits for that.
+
+    JAX remembers the result for the program's first call. Several hosts may have to compile
+    together and in one order, so they leave it to that call.
+    """
+    if jax.process_count() > 1:
+        return lambda: None
+    pool = ThreadPoolExecutor(1)
+    compiled = pool.submit(lower().compile)
+    pool.shutdown(wait=False)
+    return compiled.result
+
+
 def read_on_leader(like: Any, read: Callable[[], Any]) -> Any:
     """Gives every host the tree that `read` returns on the leader: one like `like`, or None."""
-    found = {"tree": jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)}
+    found = {"tree": blank(like)}
 
     def fetch() -> bool:
         found["tree"] = read()

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from qinco2_jax.codec import tiling
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model, network_only
 from qinco2_jax.errors import InputError
@@ -52,8 +51,10 @@ class Trainer:
         """Trains to the end, and returns the best model with its validation MSE."""
         recipe, config, split = self.recipe, self.config, self.split
         like, is_tuned = abstract_model(self.model_config, split.dim), config.recipe == "tuned"
-        max_rows = config.micro_batch_size or tiling.gradient_rows(like.config, like.dim)
-        validator = Validator(recipe.encoding, held_out := split.validation(), max_rows)
+        max_rows = config.micro_batch_size or update.micro_batch_rows(like)
+        layout, held_out = hosts.Layout(recipe.batch_size, max_rows), split.validation()
+        blank = hosts.blank(network_only(like))
+        validator = Validator(blank, recipe.encoding, held_out, max_rows)
 
         def complete(network: Model, is_final: bool) -> Model:
             return with_product(network, like.config, split, is_final, recipe.max_seconds)
@@ -70,11 +71,15 @@ class Trainer:
             self._in_workdir(Workdir.record_settings, counters.updates)
             hosts.say(describe(like.config, recipe))
             hosts.say(f"Devices: {hosts.describe()}.")
+        if clock.first < 1:  # the update is compiled while k-means runs
+            is_scaled = bool(counters.residual_sizes) if resumes else is_tuned
+            scales = scaling.of_run(split, blank, [1.0] * blank.config.code_width * is_scaled)
+            compiled = hosts.compile_ahead(lambda: update.lower(blank, recipe, layout, scales))
         if resumes:
             state, model = self._restore(like)
             errors = validator.errors(network_only(model))
         else:
-            state, model, errors = self._begin(counters, validator)
+            state, model, errors = self._begin(blank.config, counters, validator)
         best, units = Best(model, validator, complete), like.dim * float(model.scale) ** 2
         if stored is not None:
             best.compare_with(stored)
@@ -87,7 +92,6 @@ class Trainer:
 
         if not is_tuned or config.learning_rate is not None:
             counters.rate_share = 1.0  # an earlier correction was for the tuned recipe's own rate
-        layout = hosts.Layout(recipe.batch_size, max_rows)
         read = data.Batches(split, recipe, layout.share)
         numbers = itertools.count(counters.updates) if clock.first < 1 else ()
         batches = parallel.map_ahead(lambda n: layout.arrange(read(n), held_out[0]), numbers, 1)
@@ -99,6 +103,8 @@ class Trainer:
             monitor = Monitor(stack, folder, done, units, show, config.profile)
             if not resumes:
                 monitor.validation(0, error, errors)
+            if clock.first < 1:
+                compiled()
             state, saved_at = update.replicate(state), now()
             for number, batch in enumerate(batches, counters.updates + 1):
                 # Send an update. Its report is read later, so that the devices never wait.
@@ -162,11 +168,10 @@ class Trainer:
         return self._outcome(best)
 
     def _begin(
-        self, counters: Counters, validator: Validator
+        self, network: ModelConfig, counters: Counters, validator: Validator
     ) -> tuple[update.State, Model, np.ndarray]:
         """The first state, and the model to beat with its errors. It also fills in `counters`."""
         recipe, config, split = self.recipe, self.config, self.split
-        network = network_only(abstract_model(self.model_config, split.dim)).config
         if self.initial is None:
             starts = [initialize.rq_from_data(network, split, recipe.seed, recipe.max_seconds)]
         else:

@@ -41,7 +41,7 @@ _TOLERATED_GAP, _MIXING_GAIN, _MAX_MIXING = 0.08, 0.3, 0.6
 
 def settings(config: TrainConfig, model: ModelConfig, num_rows: int) -> dict[str, Any]:
     """The fields of `Recipe` that differ from the paper's."""
-    samples, batch_size = default_samples(model, num_rows), _batch_size(config, num_rows)
+    samples, batch_size = default_samples(model, num_rows), choose_batch_size(config, num_rows)
     updates = _likely_updates(config, model, num_rows)
     length = max(1.0, updates / _TUNED_UPDATES) ** 0.3  # a longer run gets a lower rate and decay
     # Each validation comes after enough samples to tell that a codeword is unused.
@@ -144,7 +144,7 @@ def default_samples(model: ModelConfig, num_rows: int) -> int:
 
 def _likely_updates(config: TrainConfig, model: ModelConfig, num_rows: int) -> float:
     samples = config.max_samples or default_samples(model, num_rows)
-    updates = samples / _batch_size(config, num_rows)
+    updates = samples / choose_batch_size(config, num_rows)
     if config.max_seconds is not None:
         is_cpu = jax.default_backend() == "cpu"
         speed = _CPU_UPDATES_PER_SECOND if is_cpu else _ACCELERATOR_UPDATES_PER_SECOND
@@ -152,7 +152,7 @@ def _likely_updates(config: TrainConfig, model: ModelConfig, num_rows: int) -> f
     return updates
 
 
-def _batch_size(config: TrainConfig, num_rows: int) -> int:
+def choose_batch_size(config: TrainConfig, num_rows: int) -> int:
     """Returns the caller's batch size, or else about the square root of the number of rows.
 
     The default is from 512 to 8,192, since small batches learn most from few samples. On little

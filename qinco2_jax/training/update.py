@@ -11,10 +11,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from qinco2_jax import hardware
+from qinco2_jax.codec import tiling
 from qinco2_jax.codec.model import Model, Params
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.learning.loss import Errors, Usage, loss
 from qinco2_jax.training.config import Recipe
+from qinco2_jax.training.hosts import Layout
 from qinco2_jax.training.optimizer import make_optimizer
 from qinco2_jax.training.scaling import Scales, scale_updates, shrink_context
 
@@ -49,6 +52,16 @@ class Report(NamedTuple):
     errors: Errors
     gradient_norm: Float[Array, ""]
     control: Control
+
+
+def micro_batch_rows(like: Model) -> int:
+    """The most rows that a device differentiates at once, unless the caller says.
+
+    A CPU is fastest with about 20 MB of activations, a twelfth of what it may hold: the additive
+    preset is then twice as fast as with 40 MB. Under 128 rows, the products become slow.
+    """
+    rows = tiling.gradient_rows(like.config, like.dim)
+    return min(rows, max(rows // 12, 128)) if hardware.chip().kind == "cpu" else rows
 
 
 def make_control(
@@ -96,6 +109,15 @@ def make_update(
     return functools.partial(mapped_update(recipe), scales and replicate(scales))
 
 
+def lower(like: Model, recipe: Recipe, layout: Layout, scales: Scales | None) -> Any:
+    """The update, lowered for a model and scales of these shapes."""
+    state = replicate(initial_state(like, recipe))
+    batch = layout.arrange(np.zeros((2, len(layout.share), like.dim)), np.zeros(like.dim))
+    control = make_control(0, 0, False, False, [1.0] * like.config.code_width)
+    scales = scales and replicate(scales)
+    return mapped_update(recipe).lower(scales, state, batch, layout.mask, control)
+
+
 def mapped_update(recipe: Recipe, devices: tuple[jax.Device, ...] | None = None) -> Any:
     """The update on these devices, or on all. Runs of any length, rate and seed share it."""
     return _mapped(recipe.optimizer, recipe.clip_norm, recipe.encoding, devices)
@@ -122,7 +144,10 @@ def _mapped(optimizer: str, clip_norm: float, encoding: EncodeOptions, devices: 
         gradients, errors = jax.tree.map(lambda x: x / rows, (gradients, errors))
         with jax.named_scope("update"):
             params = state.model.trainable
-            rule = make_optimizer(optimizer, clip_norm, control.weight_decay)
+            # On a CPU, Muon's products take as long as the gradients of 200 rows.
+            shares = hardware.chip().kind == "cpu" and jax.lax.axis_size(AXIS) > 1
+            axis = AXIS if shares else None
+            rule = make_optimizer(optimizer, clip_norm, control.weight_decay, axis)
             seen = shrink_context(gradients, scales) if scales else gradients
             updates, optimizer_state = rule.update(seen, state.optimizer, params)
             updates = scale_updates(updates, scales) if scales else updates

@@ -1,7 +1,7 @@
 """The error on held-out vectors, data-parallel like an update."""
 
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +18,24 @@ from qinco2_jax.training.update import AXIS
 class Validator:
     """Measures a model with the beam that training uses."""
 
-    def __init__(self, encoding: EncodeOptions, vectors: np.ndarray, max_rows: int) -> None:
-        self._evaluate = _mapped_errors(encoding)
-        self._vectors, self._layout = vectors, hosts.Layout(len(vectors), max_rows)
+    def __init__(
+        self, like: Model, encoding: EncodeOptions, vectors: np.ndarray, max_rows: int
+    ) -> None:
+        self._evaluate, self._count = _mapped_errors(encoding), len(vectors)
+        layout = hosts.Layout(len(vectors), max_rows)
+        x = layout.arrange(vectors[layout.share.start : layout.share.stop], vectors[0])
+        self._parts = [(x[:, i], layout.mask[:, i]) for i in range(x.shape[1])]
+        self._compiled = hosts.compile_ahead(lambda: self._evaluate.lower(like, *self._parts[0]))
 
     def errors(self, model: Model) -> np.ndarray:
         """The normalised error after each network step, and then after the product codes."""
-        share, vectors = self._layout.share, self._vectors
-        x = self._layout.arrange(vectors[share.start : share.stop], vectors[0])
-        sums = [self._evaluate(model, x[:, i], self._layout.mask[:, i]) for i in range(x.shape[1])]
-        return np.array(hosts.to_host(sums), np.float64).sum(axis=0) / len(vectors)
+        self._compiled()
+        sums = [self._evaluate(model, *part) for part in self._parts]
+        return np.array(hosts.to_host(sums), np.float64).sum(axis=0) / self._count
 
 
 @functools.cache
-def _mapped_errors(options: EncodeOptions) -> Callable[..., Array]:
+def _mapped_errors(options: EncodeOptions) -> Any:
     """Returns the function that sums a model's errors over all devices.
 
     It is cached, because JAX never frees the programs of a `pmap`.

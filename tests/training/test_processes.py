@@ -15,6 +15,9 @@ from tests.storage.test_buckets import put
 # Rounding differs with the number of devices. A low rate keeps that from changing any code.
 FLAGS = ["--max_samples=2400", "--batch_size=60", "--epoch_size=800", "--learning_rate=1e-3"]
 TOLERANCE = 2e-4
+WITHOUT_TORCH = "import sys; sys.modules['torch'] = None\n"  # tensorboardX would import it
+TRAIN = str(support.ROOT / "experiments/train.py")
+SCRIPT = f"import runpy; runpy.run_path({TRAIN!r}, run_name='__main__')"
 
 
 @pytest.fixture(scope="module")
@@ -22,9 +25,8 @@ def launch(tmp_path_factory):
     data = support.write_npy(tmp_path_factory.mktemp("data") / "x.npy", support.clustered(1000))
     started = []
 
-    def launch(workdir, *flags, processes=1, devices=1, program=None):
-        start = ["-c", program] if program else [support.ROOT / "experiments/train.py"]
-        command = [*start, *support.TINY_FLAGS, *FLAGS]
+    def launch(workdir, *flags, processes=1, devices=1, program=SCRIPT):
+        command = ["-c", WITHOUT_TORCH + program, *support.TINY_FLAGS, *FLAGS]
         command += [f"--train_data={data}", f"--workdir={workdir}", *flags]
         with socket.create_server(("127.0.0.1", 0)) as free:
             address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
@@ -55,6 +57,35 @@ def saved_step(workdir):
 def test_four_devices_make_the_same_updates_as_one(launch, alone, tmp_path):
     support.finish(*launch(tmp_path, devices=4))
     support.assert_same_model(qj.load(tmp_path), alone, TOLERANCE)
+
+
+def test_the_command_makes_a_device_of_each_core_and_resumes_on_fewer(launch, tmp_path):
+    program = """
+import os, signal
+del os.environ["JAX_NUM_CPU_DEVICES"]
+from qinco2_jax.cli import train
+from qinco2_jax.host import parallel
+from qinco2_jax.training import update
+
+parallel.num_cores, make_control = lambda: 64, update.make_control
+
+def signalled(*given, **values):
+    if values.get("progress", 0) > 0.3:
+        signal.raise_signal(signal.SIGTERM)
+    return make_control(*given, **values)
+
+update.make_control = signalled
+train.COMMAND.main()
+"""
+    stopped = launch(tmp_path, "--batch_size=200", program=program)
+    assert "Devices: 3 x cpu" in support.finish(*stopped, PREEMPTED)
+    settings = qj.TrainConfig(max_samples=2400, batch_size=200, epoch_size=800, learning_rate=1e-3)
+    resumed, whole = (
+        qj.train(support.clustered(1000), support.tiny_config(), settings, workdir, progress=False)
+        for workdir in (tmp_path, None)
+    )
+    assert whole.params["steps"]["network"]["down_0"]["kernel"].any()
+    support.assert_same_model(resumed, whole, TOLERANCE)
 
 
 def test_two_hosts_survive_a_killed_worker_and_a_preemption(launch, alone, tmp_path):

@@ -14,7 +14,7 @@ from tests import support
 
 
 def test_settings_are_recorded_from_where_they_held(cli, tmp_path):
-    x, workdir = support.write_npy(tmp_path / "x.npy", support.clustered(600)), tmp_path / "run"
+    x, workdir = support.write_npy(tmp_path / "x.npy", support.clustered(2000)), tmp_path / "run"
 
     def train(**flags):
         shown = cli(
@@ -52,3 +52,23 @@ def test_a_further_run_of_one_recipe_holds_no_more_programs():
         gc.collect()
         counts.append(len(jax.devices()[0].client.live_executables()))
     assert counts[2] <= counts[1]
+
+
+def test_a_run_compiles_its_programs_once_and_a_sweep_none_again():
+    names, config = [], support.tiny_config(num_steps=2, hidden_dim=5)
+
+    def note(event, _, fun_name="", **__):
+        names.extend([fun_name] * ("backend_compile" in event))
+
+    def compiled_by(**settings):
+        names.clear()
+        qj.train(support.clustered(300), config, qj.TrainConfig(**settings), progress=False)
+        return list(names)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        # Of `pmap`: the update, validation, and placing the state, its parts and the scales.
+        assert 2 <= compiled_by(max_samples=640).count("jit(_fun)") <= 5
+        assert not compiled_by(max_samples=960, learning_rate=1e-3, weight_decay=0, seed=1)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

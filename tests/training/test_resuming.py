@@ -15,7 +15,7 @@ from qinco2_jax.host import rows
 from qinco2_jax.training import best, hosts, run, trainer
 from tests import support
 
-X, CONFIG = support.clustered(600), support.tiny_config()
+X, CONFIG = support.clustered(2000), support.tiny_config()
 
 
 def train(workdir, x=X, config=CONFIG, metric=None, **settings):
@@ -73,8 +73,8 @@ def test_a_finished_run_refuses_other_settings_by_name(workdir, name, value):
 
 
 def test_a_stopped_run_keeps_what_the_next_call_leaves_out(tmp_path):
-    settings = {"max_samples": 30_000, "learning_rate": 0.003, "batch_size": 64, "beam_size": 3}
-    stop(tmp_path / "a", 400, **settings)  # past the default length
+    settings = {"max_samples": 90_000, "learning_rate": 0.003, "batch_size": 512, "beam_size": 3}
+    stop(tmp_path / "a", 160, **settings)  # past the default length
     support.assert_same_model(train(tmp_path / "a"), train(tmp_path / "b", **settings))
 
 
