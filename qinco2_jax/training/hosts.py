@@ -152,8 +152,8 @@ def on_leader(function: Callable[[], Any]) -> Any:
 
 
 def blank(like: Tree) -> Tree:
-    """Ones, in the shapes and types of a tree."""
-    return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), like)
+    """Ones, in the shapes and types of a tree. They take no memory."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(np.ones((), leaf.dtype), leaf.shape), like)
 
 
 def compile_ahead(lower: Callable[[], Any]) -> Callable[[], Any]:

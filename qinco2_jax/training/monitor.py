@@ -43,7 +43,7 @@ class Monitor:
         show: bool,
         profile: bool,
     ) -> None:
-        self._folder, self._done, self._units = workdir and workdir.path, done[0], units
+        self._folder, self._done, self._units = workdir.path if workdir else None, done[0], units
         self._profiles = profile and workdir is not None
         self._board: Any = None
         self._latest: dict[str, Any] = {"samples": 0}

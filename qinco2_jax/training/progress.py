@@ -38,7 +38,7 @@ class Clock:
 
     def __init__(self, recipe: Recipe, done: Counters) -> None:
         self._recipe, self._times = recipe, list[float]()
-        shares = [(done.updates * recipe.batch_size, recipe.max_samples)]
+        shares: list[tuple[float, float]] = [(done.updates * recipe.batch_size, recipe.max_samples)]
         shares += [] if recipe.max_seconds is None else [(done.seconds, recipe.max_seconds)]
         self.first = max(part / whole if whole else 1.0 for part, whole in shares)
 

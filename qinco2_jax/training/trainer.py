@@ -71,10 +71,8 @@ class Trainer:
             self._in_workdir(Workdir.record_settings, counters.updates)
             hosts.say(describe(like.config, recipe))
             hosts.say(f"Devices: {hosts.describe()}.")
-        if clock.first < 1:  # the update is compiled while k-means runs
-            is_scaled = bool(counters.residual_sizes) if resumes else is_tuned
-            scales = scaling.of_run(split, blank, [1.0] * blank.config.code_width * is_scaled)
-            compiled = hosts.compile_ahead(lambda: update.lower(blank, recipe, layout, scales))
+        is_scaled = bool(counters.residual_sizes) if resumes else is_tuned
+        compiled = clock.first < 1 and self._compile_ahead(blank, layout, is_scaled)
         if resumes:
             state, model = self._restore(like)
             errors = validator.errors(network_only(model))
@@ -90,6 +88,7 @@ class Trainer:
             return self._outcome(best)  # a kill may have come before best/ was saved
         error = best.offer(network_only(model), errors)
 
+        # Train. A run of no samples or no seconds has no batches, and goes straight to its end.
         if not is_tuned or config.learning_rate is not None:
             counters.rate_share = 1.0  # an earlier correction was for the tuned recipe's own rate
         read = data.Batches(split, recipe, layout.share)
@@ -103,7 +102,7 @@ class Trainer:
             monitor = Monitor(stack, folder, done, units, show, config.profile)
             if not resumes:
                 monitor.validation(0, error, errors)
-            if clock.first < 1:
+            if compiled:
                 compiled()
             state, saved_at = update.replicate(state), now()
             for number, batch in enumerate(batches, counters.updates + 1):
@@ -162,10 +161,20 @@ class Trainer:
                 if report.control.should_stop:
                     raise Preempted(f"Stopped after {samples:,} samples. The same command resumes.")
 
+            # Finish the best model, which may be no worse than the one that the run was given.
             first = self.initial and warm.in_units(self.initial, best.model.mean, best.model.scale)
             best.finish(is_tuned, first)
             self._save(state, counters, best)
         return self._outcome(best)
+
+    def _compile_ahead(self, like: Model, layout: hosts.Layout, is_scaled: bool) -> Callable:
+        """Compiles the update while k-means runs, and returns a function that waits for it."""
+
+        def lower() -> Any:
+            sizes = [1.0] * like.config.code_width if is_scaled else []
+            return update.lower(like, self.recipe, layout, scaling.of_run(self.split, like, sizes))
+
+        return hosts.compile_ahead(lower)
 
     def _begin(
         self, network: ModelConfig, counters: Counters, validator: Validator
