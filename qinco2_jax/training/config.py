@@ -1,10 +1,13 @@
-"""How to train: the caller's choices. `recipe.py` fills in the rest."""
+"""How to train: the caller's choices, and the `Recipe` that `recipe.py` makes of them."""
 
 import dataclasses
 
 from qinco2_jax import limits
 from qinco2_jax.codec.network import PRECISIONS
 from qinco2_jax.codec.plan import EncodeOptions
+
+PAPER_EPOCHS, PAPER_EPOCH_SIZE = 70, 10_000_000
+MAX_VALIDATION_SIZE = 10**7
 
 _RULES: dict[str, tuple] = {
     "recipe": ("tuned", "paper"),
@@ -18,7 +21,7 @@ _RULES: dict[str, tuple] = {
     "batch_size": (1, 2**24),
     "micro_batch_size": (1, 2**24),
     "epoch_size": (1, 2**31 - 1),
-    "validation_size": (1, 10**7),
+    "validation_size": (1, MAX_VALIDATION_SIZE),
     "seed": (0, 2**32 - 1),
     "max_seconds": (0, 1e9),
     "learning_rate": (0, 1e30),
@@ -39,7 +42,7 @@ class TrainConfig:
         max_seconds: A time budget, start-up included. The schedule fits itself to it. With
             `max_samples` as well, the first limit ends the run.
         recipe: "tuned", or "paper" for the paper's settings.
-        seed: Fixes the split, the initialisation and the order of the data.
+        seed: Fixes the initialisation and the order of the data, but not the validation rows.
         batch_size: Vectors in each update, over all devices and hosts.
         micro_batch_size: The most that a device differentiates at once. Larger shares accumulate
             gradients. By default it follows the device's memory.
@@ -96,3 +99,25 @@ class TrainConfig:
         EncodeOptions(
             beam_size=self.beam_size, num_candidates=self.num_candidates, budget=self.budget
         )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The settings of `TrainConfig` that decide a run's result. The defaults are the paper's."""
+
+    max_samples: int
+    max_seconds: float | None = None
+    seed: int
+    batch_size: int = 8192
+    optimizer: str = "adamw"
+    learning_rate: float = 8e-4
+    schedule: str = "cosine"
+    warmup: float = 0.0
+    weight_decay: float = 0.1
+    clip_norm: float = 0.1
+    step_weights: str = "equal"
+    mixing: float | None = 0.0  # None: follow the gap between validation and training error
+    encoding: EncodeOptions
+    epoch_size: int
+    validation_size: int = 10_000
+    validation_rows: str = "random"

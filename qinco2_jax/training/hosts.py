@@ -2,9 +2,11 @@
 
 import collections
 import json
+import logging
 import secrets
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +17,8 @@ from jax.experimental import multihost_utils
 from qinco2_jax import errors, hardware
 from qinco2_jax.errors import InputError
 from qinco2_jax.storage import atomic, buckets, places
+
+_log = logging.getLogger(__name__)
 
 Tree = TypeVar("Tree")
 
@@ -53,6 +57,12 @@ class Layout:
 def is_leader() -> bool:
     """Whether this is the one host that logs and uses the workdir."""
     return jax.process_index() == 0
+
+
+def say(text: str) -> None:
+    """Logs a line, on one host only."""
+    if is_leader():
+        _log.info(text)
 
 
 def common_chip() -> hardware.Chip:
@@ -133,16 +143,36 @@ def on_leader(function: Callable[[], Any]) -> Any:
         outcome = {"error": _described(error)}
     text = np.frombuffer(json.dumps(outcome).encode(), np.uint8)
     length = int(leaders_arrays(np.asarray(len(text), np.int32)))
-    outcome = json.loads(leaders_arrays(np.resize(text, length)).astype(np.uint8).tobytes())
+    padded = np.resize(text, max(2 ** length.bit_length(), 4096))  # each size is another program
+    outcome = json.loads(leaders_arrays(padded).astype(np.uint8)[:length].tobytes())
     if "error" in outcome:
         name, *arguments = outcome["error"]
         raise getattr(errors, name, OSError)(*arguments)
     return outcome["result"]
 
 
+def blank(like: Tree) -> Tree:
+    """Ones, in the shapes and types of a tree. They take no memory."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(np.ones((), leaf.dtype), leaf.shape), like)
+
+
+def compile_ahead(lower: Callable[[], Any]) -> Callable[[], Any]:
+    """Compiles a program on another core, and returns a function that waits for that.
+
+    JAX remembers the result for the program's first call. Several hosts may have to compile
+    together and in one order, so they leave it to that call.
+    """
+    if jax.process_count() > 1:
+        return lambda: None
+    pool = ThreadPoolExecutor(1)
+    compiled = pool.submit(lower().compile)
+    pool.shutdown(wait=False)
+    return compiled.result
+
+
 def read_on_leader(like: Any, read: Callable[[], Any]) -> Any:
     """Gives every host the tree that `read` returns on the leader: one like `like`, or None."""
-    found = {"tree": jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)}
+    found = {"tree": blank(like)}
 
     def fetch() -> bool:
         found["tree"] = read()
