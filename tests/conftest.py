@@ -16,6 +16,7 @@ from tests.buckets import gs, s3  # noqa: F401
 # The tests' own process computes on QINCO2_TEST_PLATFORM, such as cuda, and fails if it has none.
 PLATFORM = os.environ.get("QINCO2_TEST_PLATFORM") or "cpu"
 jax.config.update("jax_platforms", "cpu" if PLATFORM == "cpu" else f"{PLATFORM},cpu")
+jax.config.update("jax_num_cpu_devices", 1)  # or else a `train` in this process would choose
 os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes: nothing looks for a TPU's metadata
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share one GPU
 os.environ.update(bucket_server.client_settings("http://127.0.0.1:1"))  # until a test has a server

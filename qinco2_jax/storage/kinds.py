@@ -50,6 +50,10 @@ _KINDS = {
     "decoded": _Kind(rb"\x93NUMPY....\{'shape'", "the output of decode", _OPEN_VECTORS, ".npy"),
     "results": _Kind(rb"PK.{28}(limits|distances)\.npy", "the output of search", suffixes=".npz"),
     "scores": _Kind(rb'\{\s*"mse"', "the output of evaluate", suffixes=".json"),
+    "comparison": _Kind(
+        rb'\xef\xbb\xbf"workdir",[^\n]*"validation_mse"', "the table of compare", suffixes=".csv"
+    ),
+    "curves": _Kind(rb"\x89PNG.{0,64}Software\0qinco2 compare", "the plot of compare"),
     "program": _Kind(rb".{16,4096}ML\xefR.StableHLO", "the output of export"),
     "record": _Kind(rb'\{\s*"format": "qinco2-jax ', "a record of a qinco2-jax folder"),
     "vectors": _Kind(
