@@ -26,6 +26,8 @@ from jax.flatten_util import ravel_pytree
 
 sys.path.append(str(Path(__file__).resolve().parents[2]))  # a clone needs no installation
 
+import jax.numpy as jnp
+
 import fused
 import measuring
 import plain
@@ -36,12 +38,14 @@ from qinco2_jax.cli import command, descriptors, doctor, options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec import coding, flops, tiling
 from qinco2_jax.codec.model import abstract_model
+from qinco2_jax.codec.network import matmul
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.learning import kmeans
 from qinco2_jax.storage import atomic
-from qinco2_jax.training import budget, hosts, recipe, update
+from qinco2_jax.training import hosts, recipe, update
 from report import Row
 
+_CHAIN = 4
 _DIM = descriptors.DIM
 _PAPER: Row = {"num_candidates": 16, "beam_size": 32}
 _CHECKED_ROWS, _HELD_OUT_ROWS, _QUERIES = 256, 4096, 1024
@@ -116,7 +120,7 @@ def _measure(parts: list[str], values: Flags) -> Iterator[Row]:
     training = descriptors.at_random(left, 500_000 if is_full else 2000, rng)
     held_out = descriptors.at_random(right, _HELD_OUT_ROWS, rng)
     model = _random_model(preset("S"), training)
-    speeds = {name: budget.product_speed(name) for name in ("float32", "bfloat16")}
+    speeds = {name: _product_speed(name) for name in ("float32", "bfloat16")}
 
     def timings(jobs: Iterable[Job]) -> Iterator[Row]:
         return _timings(
@@ -346,6 +350,26 @@ def _prepare(job: Job, speed: float, deadline: float) -> measuring.Contestant | 
 
 def _failure(error: BaseException) -> Row:
     return {"result": f"FAILED: {repr(error)[:200]}"}
+
+
+def _product_speed(precision: str) -> float:
+    """Times a large matrix product on one device, and returns its operations a second."""
+    side = 512 if jax.default_backend() == "cpu" else 4096
+    square, times = jnp.ones((side, side), precision), []
+    for _ in range(6):
+        start = time.perf_counter()
+        _products(square).block_until_ready()
+        times.append(time.perf_counter() - start)
+    return 2 * _CHAIN * side**3 / min(times)
+
+
+@jax.jit
+def _products(square: jax.Array) -> jax.Array:
+    """Chains several products, since an accelerator does one in about the overhead of a call."""
+    result, name = square, square.dtype.name
+    for _ in range(_CHAIN):
+        result = matmul(result, square, name, name)
+    return result
 
 
 def _timings(jobs: list[Job], speeds: dict[str, float], deadline: float) -> Iterator[Row]:

@@ -20,7 +20,7 @@ COMMANDS = {
     "search": "search an index",
     "info": "describe a model, an index or a file",
     "doctor": "check a machine, a cluster and a workdir",
-    "export": "write encode and decode as StableHLO",
+    "export": "write a model for PyTorch, or as StableHLO",
     "download": "fetch one of the paper's data sets",
 }
 _HELP = ("--help", "-h", "help")

@@ -8,7 +8,6 @@ from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
 from qinco2_jax.training import tuned
 from qinco2_jax.training.config import PAPER_EPOCH_SIZE, PAPER_EPOCHS, Recipe, TrainConfig
-from qinco2_jax.training.tuned import WIDE, choose_network_steps, default_samples  # noqa: F401
 
 _LENGTH = ("max_samples", "max_seconds")
 

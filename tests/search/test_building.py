@@ -64,12 +64,10 @@ def test_the_additive_preset_has_no_network_and_its_beam_is_exact():
     assert support.mse(model, QUERIES, beam_size=1) > 1.01 * least
 
 
-def test_build_trains_adds_and_says_how_long_it_will_take(caplog, tmp_path):
+def test_build_trains_adds_and_says_what_it_chose(caplog, tmp_path):
     with caplog.at_level(logging.INFO, "qinco2_jax"):
         index = qj.Index.build(X, ids=np.arange(3000) * 7, progress=False, **QUICK)
-    assert (
-        "adding 3,000 vectors takes about" in caplog.messages[0] and pickle.dumps(index) == built()
-    )
+    assert "codes for each vector" in caplog.messages[0] and pickle.dumps(index) == built()
     assert index.ranking == "calibrated" and 14 in index and 15 not in index and "14" not in index
     assert_array_equal(index.ids(), np.arange(3000) * 7)
     assert (index.search(X, 1)[1][:, 0] == index.ids()).mean() > 0.95

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import http.server
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -163,6 +164,15 @@ def _(data: Inputs, n: int) -> Calls:
 @_once("qinco2 info", _START, 1)
 def _(data: Inputs, n: int) -> Calls:
     return _command("info", path=data.model_file()), _start_jax
+
+
+@_once("qinco2 compare: with its plot", f"{_START}; importing matplotlib", 20)
+def _(data: Inputs, n: int) -> Calls:
+    config, untrained = qj.ModelConfig.preset("additive"), qj.TrainConfig(max_samples=0)
+    qj.train(data.vectors("images", 1000), config, untrained, run := data.new_path("run"))
+    runs = [shutil.copytree(run, run.with_name(str(number))) for number in range(n)]
+    compare = functools.partial(_command("compare", output=data.new_path("sweep")), *runs)
+    return compare, _start_jax, functools.partial(_python, "-c", "import matplotlib.figure")
 
 
 @_once("qinco2 doctor", _START, 1)

@@ -17,7 +17,7 @@ from qinco2_jax.search.score import coarse
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.training import quick
 from qinco2_jax.training.config import TrainConfig
-from qinco2_jax.training.recipe import WIDE, choose_network_steps, default_samples
+from qinco2_jax.training.tuned import WIDE, choose_network_steps, default_samples
 
 _EFFORTS = (0.02, 0.06, 0.12, 0.25, 0.5, 1.0)
 _EFFORT_ROWS = 1024
@@ -93,7 +93,7 @@ def choose_effort(model: Model, vectors: Rows, size: int) -> float:
         return 1.0
     rows = vectors.pick_evenly(_EFFORT_ROWS)
     for effort in _EFFORTS:
-        cost = megaflop(config, TrainConfig(), vectors.shape, size, effort)
+        cost = _megaflop(config, vectors.shape, size, effort)
         codes = batches.encode_dataset(model, rows, progress=False, effort=effort)
         error = float(squares(rows - batches.decode_dataset(model, codes, progress=False)).mean())
         if best[0] and error >= best[1] * (1 - _DOUBLING_GAIN) ** math.log2(cost / best[2]):
@@ -102,15 +102,11 @@ def choose_effort(model: Model, vectors: Rows, size: int) -> float:
     return best[0]
 
 
-def megaflop(
-    config: ModelConfig, train_config: TrainConfig, shape: tuple[int, ...], size: int, effort: float
-) -> float:
-    """The operations of a whole build, from a sample of this shape."""
-    config, (num_rows, dim) = choose_network_steps(train_config, config, shape), shape
+def _megaflop(config: ModelConfig, shape: tuple[int, ...], size: int, effort: float) -> float:
+    """The operations of a whole default build, from a sample of this shape."""
+    config, (num_rows, dim) = choose_network_steps(TrainConfig(), config, shape), shape
     greedy, chosen = (
         flops.encode_megaflop(config, dim, EncodeOptions(effort=e)) for e in (0.02, effort)
     )
-    samples = train_config.max_samples
-    samples = default_samples(config, num_rows) if samples is None else samples
-    training = samples * _TRAINING_FACTOR * greedy * bool(config.num_network_steps)
+    training = default_samples(config, num_rows) * _TRAINING_FACTOR * greedy
     return _FIXED_MEGAFLOP * min(1, size / 100_000) * dim / 384 + training + size * chosen

@@ -27,16 +27,15 @@ from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.store import index_file
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
-from qinco2_jax.training import budget, hosts, quick, run
+from qinco2_jax.training import hosts, quick, run
 from qinco2_jax.training.config import TrainConfig
-from qinco2_jax.training.recipe import choose_network_steps
+from qinco2_jax.training.tuned import choose_network_steps
 from qinco2_jax.training.workdir import begun_run
 
 _log = logging.getLogger(__name__)
 
 # Training's share of a time budget. The rest is for product codes, the decoders and compiling.
 _TRAINING_SHARE = 0.7
-_LIKELY_EFFORT = 0.12  # `choose_effort` mostly ends within a factor of two of it
 
 
 @modes.usual()
@@ -54,13 +53,9 @@ def train(
         train_config = TrainConfig(max_samples=0)
         config = choose_network_steps(train_config, config, sample.shape)
     if (is_logged := _log.isEnabledFor(logging.INFO)) or request.progress:
-        effort = request.effort or _LIKELY_EFFORT
-        work = recipe.megaflop(config, train_config, sample.shape, request.size, effort)
-        time = budget.in_words(budget.seconds_for(work, jax.local_device_count()))
         (_log.info if is_logged else say)(
             f"The index gets {config.num_steps} codes for each vector, and "
-            f"{'a' if config.has_network else 'no'} network. From the start, training it and "
-            f"adding {request.size:,} vectors takes {time}."
+            f"{'a' if config.has_network else 'no'} network."
         )
     # A model from k-means alone is quick to fit again, so only its index is kept.
     model = None if is_plain else _model(sample, config, train_config, root, request)
