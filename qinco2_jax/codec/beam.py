@@ -79,13 +79,15 @@ class BeamSearch:
         if "preselector_network" in steps:
             preselector = _scorer(self._preselector, guesses, steps["preselector_network"], True)
         elif guesses is not None:
-            preselector = Codewords.of(guesses, form.precision)
+            preselector = Codewords.rounded(guesses, form.precision)
         self._scorers = network, preselector
 
     def __call__(self, x: Float[Array, " dim"], finalists: int = 1) -> Found:
         """The best hypotheses found for `x`: as many as the plans leave, or else `finalists`."""
-        scores = self._first_codewords.closeness(x) - squares(x)
-        first = self._form.best(scores, self._plans[0].beam_in if self._plans else finalists)
+        count = self._plans[0].beam_in if self._plans else finalists
+        first = self._first_codewords.apply(
+            lambda codewords: self._form.best(codewords.closeness(x) - squares(x), count)
+        )
         residuals = x - self._form.exact().take(self._first_codebook, first)
         history, start = [Choices(jnp.zeros_like(first)[None], first[None])], 0
         # Steps with the same plan compile as one loop, so compile time does not grow with M.
@@ -138,8 +140,7 @@ class BeamSearch:
             candidates = candidates.reshape(-1, len(x))
             best = self._form.best(-squares(candidates), plan.beam_out)
             pairs = Choices(*(a.ravel() for a in jnp.broadcast_arrays(*pairs)))
-            residuals, choices = self._form.take((candidates, pairs), best)
-            return residuals.astype(jnp.float32), choices
+            return self._form.take_finely(candidates, best), self._form.take(pairs, best)
 
     def _preselect(
         self, x: Array, plan: StepPlan, residuals: Array, scorer: Any, size: int
@@ -163,14 +164,15 @@ class BeamSearch:
         self, module: Network, scorer: Scorer, x: Array, residuals: Array, pairs: Choices
     ) -> Float[Array, "... dim"]:
         """x - x̂ - f(c | x̂) for each pair of a hypothesis and a codeword."""
-        take = self._form.take
+        form = self._form
+        before = form.take_finely(residuals, pairs.parents)
+        codeword = form.take_finely(scorer.codebook, pairs.codes)
         if scorer.weights is None or scorer.terms is None:
-            return take(residuals, pairs.parents) - take(scorer.codebook, pairs.codes)
+            return before - codeword
         bound = module.bind({"params": scorer.weights})
-        contexts = bound.context_term(x - residuals, fold=scorer.terms.hidden is not None)
-        codeword, codeword_term = take((scorer.codebook, scorer.terms), pairs.codes)
-        before, context_term = take((residuals, contexts), pairs.parents)
-        return before - bound.combine(codeword, codeword_term, context_term)
+        contexts = bound.context_term(x, scorer.terms.hidden is not None, minus=residuals)
+        terms = form.take(scorer.terms, pairs.codes), form.take(contexts, pairs.parents)
+        return before - bound.combine(codeword, *terms)
 
 
 def _scorer(module: Network, codebooks: Array, weights: Params | None, fold: bool) -> Scorer:

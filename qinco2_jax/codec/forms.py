@@ -59,6 +59,10 @@ class Form:
         """`leaf[rows]` of every leaf, for rows that are known to be in range."""
         return jax.tree.map(lambda leaf: self._take(jnp.asarray(leaf), rows), tree)
 
+    def take_finely(self, table: Float[Array, "size dim"], rows: Int[Array, "..."]) -> Array:
+        """`take` of what adds up to a residual, whose rounding no later step would correct."""
+        return self.take(table, rows)
+
     def best(self, scores: Float[Array, "*rows size"], count: int) -> Int[Array, "*rows count"]:
         """Positions of the `count` highest scores along the last axis, highest first."""
         if scores.ndim > 1 or len(scores) % _GROUP or len(scores) < 4 * _GROUP * count:
@@ -117,7 +121,9 @@ class AcceleratorForm(Form):
 
     def nearest(self, codewords: Codewords) -> Callable[[Array], Int[Array, " rows"]]:
         # The chip may round the scores as it compares them. As distances, the best lose least.
-        return lambda x: self.argmax(codewords.closeness(x) - squares(x)[:, None])
+        return lambda x: codewords.apply(
+            lambda own: self.argmax(own.closeness(x) - squares(x)[:, None])
+        )
 
     def _several(self, scores: Array, count: int) -> Array:
         return super().best(scores, count)
@@ -169,6 +175,12 @@ class TpuForm(AcceleratorForm):
     """A TPU multiplies matrices far faster than it gathers rows, or sorts values with indices."""
 
     may_fold = False
+
+    def take_finely(self, table: Float[Array, "size dim"], rows: Int[Array, "..."]) -> Array:
+        if self.precision == "float32":
+            return self.take(table, rows)
+        high = jax.lax.reduce_precision(table, exponent_bits=8, mantissa_bits=7)
+        return sum(part.astype(jnp.float32) for part in self.take((high, table - high), rows))
 
     def _several(self, scores: Array, count: int) -> Array:
         """In bfloat16, it may pass over a score for another that is a little lower."""

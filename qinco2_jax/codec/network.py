@@ -71,7 +71,7 @@ class CodebookNetwork(nn.Module):
             self.project_out = linear(self.dim)
         # The two halves of the paper's concat layer.
         self.from_codeword = linear(self.embed_dim, use_bias=True)
-        self.from_context = linear(self.embed_dim)
+        self.from_context = nn.Dense(self.embed_dim, use_bias=False, precision=passes("float32"))
         self.up = [linear(self.hidden_dim) for _ in range(self.num_blocks)]
         self.down = [linear(self.embed_dim) for _ in range(self.num_blocks)]
 
@@ -86,9 +86,21 @@ class CodebookNetwork(nn.Module):
         embedded = self.project_in(codeword) if self.embed_dim != self.dim else codeword
         return self._term(embedded + self.from_codeword(embedded), fold)
 
-    def context_term(self, context: Float[Array, "... dim"], fold: bool = False) -> Term:
-        """The part that depends on the reconstruction alone."""
-        return self._term(self.from_context(context), fold)
+    def context_term(
+        self, context: Float[Array, "... dim"], fold: bool = False, minus: Array | None = None
+    ) -> Term:
+        """The part that depends on the reconstruction alone, which is `context - minus`.
+
+        A reconstruction may lie so far from the origin that rounding would hide its detail, so
+        `context` is never rounded. A search gives the vector and its small residuals, which are.
+        """
+        if minus is not None and self.precision != "float32" and minus.size > context.size:
+            kernel = self.from_context.variables["params"]["kernel"]
+            rest = matmul(minus, kernel, self.precision, self.activations)
+            embedded = self.from_context(context) - rest
+        else:
+            embedded = self.from_context(context if minus is None else context - minus)
+        return self._term(embedded.astype(self.activations), fold)
 
     def combine(
         self, codeword: Float[Array, "... dim"], codeword_term: Term, context_term: Term

@@ -55,9 +55,11 @@ class OwnNetwork(nn.Module):
         """The codeword itself."""
         return Term(codeword, None)
 
-    def context_term(self, context: Float[Array, "... dim"], fold: bool = False) -> Term:
+    def context_term(
+        self, context: Float[Array, "... dim"], fold: bool = False, minus: Array | None = None
+    ) -> Term:
         """The reconstruction itself."""
-        return Term(context, None)
+        return Term(context if minus is None else context - minus, None)
 
     def combine(self, codeword: Array, codeword_term: Term, context_term: Term) -> Array:
         """The whole network."""

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from qinco2_jax import hardware
-from qinco2_jax.codec import coding, stand_in, tiling
+from qinco2_jax.codec import coding, nearness, stand_in, tiling
 from qinco2_jax.codec.model import Model, unit_length
-from qinco2_jax.codec.nearness import Codewords
 from qinco2_jax.codec.network import matmul
 
 # The columns of the codes, in groups. List numbers are wide, and so lie apart from the steps.
@@ -23,10 +22,7 @@ Codes = tuple[Array, ...]
 _GROUP = 16  # rows that the first choice judges together, by their best
 _FEW_GROUPS = 3  # for each winner; among no more than these, groups save nothing
 _BLOCK_QUERIES = 128  # on a CPU, their costs of one tile fit in the cache
-# bfloat16 is given up if, for this share of the rows, it moves the costs of their nearest others by
-# this share of how much those costs differ.
-_BLURRED_SHARE, _BLUR = 0.1, 0.25
-_NEIGHBORS, _SCANNED = 7, 64  # different ones that are compared, and rows that are found for that
+_SCANNED = 64  # rows that are found for a probe, among which are enough different neighbours
 _TPU_RECALL = 0.99
 _TPU_COPIES = 3  # of a tile's rows, while their codewords are added up
 
@@ -105,7 +101,7 @@ def scan(
 def is_blurred(
     database: Database, probes: Int[Array, "probes width"], metric: str, axes: tuple[str, ...]
 ) -> Bool[Array, ""]:
-    """Whether bfloat16 would mix up the nearest rows of these codes, as in clusters far apart.
+    """`nearness.is_blurred`, for the nearest rows of these codes.
 
     Neighbours lie closer in a larger database, so they are found among all the rows, of every
     device along `axes`.
@@ -121,7 +117,7 @@ def is_blurred(
     codes = jnp.take_along_axis(codes, order(exact, length)[..., None], axis=1)
     # The nearest is the probe itself, and the copies of a code count once.
     is_new, codes = (codes[:, 1:] != codes[:, :-1]).any(axis=2), codes[:, 1:]
-    counts = is_new & (is_new.cumsum(axis=1) <= _NEIGHBORS)
+    counts = is_new & (is_new.cumsum(axis=1) <= nearness.NEIGHBORS)
 
     def costs(precision: str) -> Array:
         def of_probe(point: Array, near: Array) -> Array:
@@ -131,10 +127,7 @@ def is_blurred(
 
         return jax.vmap(of_probe)(points, codes)
 
-    exact, rounded = costs("float32"), costs("bfloat16")
-    noise, spread = (own.std(axis=1, where=counts) for own in (rounded - exact, exact))
-    is_mixed = (noise > _BLUR * spread) | (counts.sum(axis=1) < 2)  # or too few to tell
-    return is_mixed.mean() > _BLURRED_SHARE
+    return nearness.is_blurred(costs("float32"), costs("bfloat16"), counts)
 
 
 def cheapest(candidates: Shortlist, count: int) -> Shortlist:
@@ -184,7 +177,7 @@ def rerank(
 def _linear_form(model: Model, vectors: Array, metric: str, precision: str) -> tuple[Array, Array]:
     """Rows and biases such that `bias - query · row` ranks as the metric does."""
     if metric == "l2":
-        rounded = Codewords.of(vectors, precision)
+        rounded = nearness.Codewords.rounded(vectors, precision)
         return 2 * rounded.vectors, rounded.squares
     if metric == "cosine":
         vectors = unit_length(vectors * model.scale + model.mean)

@@ -44,9 +44,7 @@ class DeviceIndex:
     metric: str = dataclasses.field(metadata=_STATIC)
     size: int = dataclasses.field(metadata=_STATIC)
     split: Split | None = dataclasses.field(metadata=_STATIC)
-    is_blurred: Array | None = (
-        None  # whether the first ranking needs float32; None if it never does
-    )
+    is_blurred: Array | None = None  # whether bfloat16 mixes up the rows, if that was tried
 
     @classmethod
     @modes.usual()
@@ -113,7 +111,7 @@ class DeviceIndex:
         k = limits.check_int("k", k, 1, limits.MAX_NEIGHBORS)
         limits.check_choice("precision", precision, PRECISIONS)
         if precision == "auto":
-            precision = hardware.chip().bulk_precision(self.model.config.code_bits, self.model.dim)
+            precision = "float32" if self.is_blurred is None else _chips_precision(self.model)
         if shortlist is None:
             shortlist = 3 * k + 8 if self.model.config.has_network else k + 4
         length = min(max(limits.check_int("shortlist", shortlist, 1), k), self.size)
@@ -130,6 +128,10 @@ class DeviceIndex:
 
     def __repr__(self) -> str:
         return f"DeviceIndex({self.size:,} rows, {self.metric}, {self.model})"
+
+
+def _chips_precision(model: Model) -> str:
+    return hardware.chip().bulk_precision(model.config.code_bits, model.dim)
 
 
 def _checked_mask(allowed: Any, leading: tuple[int, ...], size: int) -> Any:
@@ -160,7 +162,7 @@ def _fit(
     def fit(model: Model, codes: retrieval.Codes) -> tuple[Model, stand_in.Codebooks, Array | None]:
         fixed = jax.lax.stop_gradient(widened(model))
         tables = stand_in.fit(fixed, sample(codes, stand_in.sample_size(model)))
-        if size < 3:
+        if size < 3 or _chips_precision(model) == "float32":
             return model, tables, None
         axes = split.axes if split else ()
         first = len(codes[0]) * jax.lax.axis_index(axes) if split else 0

@@ -7,6 +7,8 @@ import pytest
 
 import qinco2_jax as qj
 from qinco2_jax import hardware
+from qinco2_jax.codec import modes
+from qinco2_jax.codec.nearness import Codewords
 from tests import support
 
 X = support.clustered(300)
@@ -72,9 +74,48 @@ def test_a_gpu_goes_by_its_generation(monkeypatch, capability, expected):
     assert hardware.chip().fast_precision(64, 128) == expected
 
 
+def far_apart(clusters, count=3000):
+    """Copies of the usual data, about 1,000 times its width from each other."""
+    x = support.clustered(count)
+    centers = np.random.default_rng(0).standard_normal((clusters, support.DIM), np.float32)
+    return x + 700 * x.std() * centers[np.arange(count) % clusters]
+
+
+@functools.cache
+def trained_far_apart(kind):
+    settings = qj.TrainConfig(max_samples=100_000)
+    with hardware.targeting(hardware.Chip(kind)):
+        return qj.train(far_apart(2), support.tiny_config(), settings, progress=False)
+
+
+def test_a_gpu_trains_as_well_on_clusters_far_apart():
+    gpu, cpu = (trained_far_apart(kind) for kind in ("gpu", "cpu"))
+    errors = [support.mse(model, far_apart(2), precision="float32") for model in (gpu, cpu)]
+    assert errors[0] < 1.03 * errors[1]
+
+
 def test_bfloat16_finds_codes_as_good_even_if_the_residuals_are_tiny(chip):
-    far = 1000 * np.random.default_rng(0).standard_normal((4, support.DIM)).astype(np.float32)
-    x = support.clustered(2000) + far[np.arange(2000) % 4]
-    model = qj.train(x, support.tiny_config(), qj.TrainConfig(max_samples=30_000), progress=False)
-    short, full = (support.mse(model, x, precision=name) for name in ("bfloat16", "float32"))
-    assert short == pytest.approx(full, rel=0.003)
+    model, x = trained_far_apart("cpu"), far_apart(2)
+    with hardware.targeting(hardware.Chip("cpu")):
+        full = support.mse(model, x, precision="float32")
+    assert support.mse(model, x, precision="bfloat16") == pytest.approx(full, rel=0.003)
+
+
+@pytest.mark.parametrize(
+    ("chip", "num_lists", "clusters"), [("gpu", 1100, 2), ("tpu", 0, 20)], indirect=["chip"]
+)
+def test_lists_and_later_steps_tell_far_clusters_apart(chip, num_lists, clusters):
+    config, x = support.tiny_config(num_lists=num_lists, has_network=False), far_apart(clusters)
+
+    def error():
+        model = qj.init(jax.random.key(0), config, x)
+        return np.square(np.asarray(qj.decode(model, qj.encode(model, x, beam_size=4))) - x).mean()
+
+    rounded = error()
+    with hardware.targeting(hardware.Chip("cpu", has_bfloat16=False)):
+        assert rounded < 1.05 * error()
+
+
+def test_only_centroids_that_bfloat16_would_blur_fall_back_to_float32():
+    is_blurred = jax.jit(modes.usual()(lambda x: Codewords.of(x, "bfloat16").fallback[0]))
+    assert is_blurred(far_apart(2)) and not is_blurred(support.clustered(3000))

@@ -11,6 +11,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import qinco2_jax as qj
+from qinco2_jax import hardware
 from qinco2_jax.codec import tiling
 from tests import support
 
@@ -194,6 +195,15 @@ def test_bfloat16_is_judged_by_the_neighbors_of_the_whole_database(chip):
 
 
 @pytest.mark.parametrize("copies", [1, 10])
-def test_ordinary_rows_are_scanned_in_bfloat16(model, copies):
+@pytest.mark.parametrize("chip", ["gpu"], indirect=True)
+def test_ordinary_rows_are_scanned_in_bfloat16(model, copies, chip):
     codes = np.tile(random_codes(model, 2000 // copies), (copies, 1))
-    assert not qj.DeviceIndex.build(model, codes).is_blurred
+    assert qj.DeviceIndex.build(model, codes).is_blurred.item() is False
+
+
+def test_a_cpu_does_not_try_bfloat16_and_its_index_never_takes_that_untried(model):
+    with hardware.targeting(hardware.Chip("cpu")):
+        index = qj.DeviceIndex.build(model, random_codes(model, 2000))
+    assert index.is_blurred is None
+    with hardware.targeting(hardware.Chip("gpu")):
+        assert "bf16" not in str(jax.make_jaxpr(index.search)(np.zeros((2, model.dim))))
