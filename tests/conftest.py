@@ -55,6 +55,16 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
+@pytest.fixture(autouse=True)
+def strict_modes(request):
+    """The method's tests run as a program does that forbids implicit ranks and types."""
+    if request.path.parent.name != "codec":
+        yield
+        return
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     if not os.environ.get("QINCO2_DATA_DIR"):

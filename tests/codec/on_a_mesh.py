@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import qinco2_jax as qj
+from qinco2_jax.codec import tiling
 from tests import support
 
 MODEL = jax.device_get(support.random_model(num_steps=3, network_steps=2))
@@ -91,6 +92,27 @@ def check_memory_and_export():
         assert jax.export.export(jax.jit(encode))(MODEL, x).nr_devices == 4
 
 
+def check_pmap_shard_map_datasets_and_64_bits():
+    tiling._CPU_FLOATS = 20_000  # several tiles on each device, and several batches
+    model, x = jax.device_get(support.random_model(num_steps=4)), support.clustered(2000)
+    options = {"beam_size": 4, "budget": 8}
+
+    def trip(model, x):
+        return qj.decode(model, qj.encode(model, x, **options))
+
+    def check(result):
+        is_same = np.isclose(np.reshape(result, x.shape), expected, atol=1e-4).all(axis=1)
+        assert is_same.mean() > 0.999
+
+    expected, mesh = np.asarray(trip(model, x)), jax.sharding.Mesh(jax.devices(), "i")
+    check(jax.pmap(trip, in_axes=(None, 0))(model, x.reshape(4, -1, x.shape[1])))
+    mapped = jax.shard_map(trip, mesh=mesh, in_specs=(P(), P("i")), out_specs=P("i"))
+    check(jax.jit(mapped)(model, x))
+    check(qj.decode_dataset(model, qj.encode_dataset(model, x, **options)))
+    jax.config.update("jax_enable_x64", True)
+    check(trip(model, jnp.asarray(x, "float64")))
+
+
 def count_cache_hits():
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     inputs, events = [put(X, mesh, "a") for mesh in (EXPLICIT, AUTO)], []
@@ -101,6 +123,8 @@ def count_cache_hits():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
     count_cache_hits()
     if "all" in sys.argv:
         unsharded = np.asarray(trip(MODEL, X))
@@ -108,3 +132,4 @@ if __name__ == "__main__":
         check_eager_calls_with_split_weights_and_columns(unsharded)
         check_gradients_are_summed()
         check_memory_and_export()
+        check_pmap_shard_map_datasets_and_64_bits()

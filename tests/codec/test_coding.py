@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import plain
 import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.codec import coding, tiling
 from qinco2_jax.codec.plan import EncodeOptions
 from tests import support
+from tests.codec import oracle
 
 X = support.clustered(24)
 
@@ -37,7 +37,7 @@ def test_inside_jit_vmap_and_scan(model, codes):
 
 def test_vmap_over_models(model, codes):
     other = support.random_model(seed=1)
-    both = jax.vmap(qj.encode, (0, None))(jax.tree.map(lambda *x: jnp.stack(x), model, other), X)
+    both = jax.vmap(qj.encode, (0, None))(jax.tree.map(lambda *x: np.stack(x), model, other), X)
     assert_array_equal(both, [codes, qj.encode(other, X)])
 
 
@@ -49,29 +49,12 @@ def test_the_optimising_compiler_gives_the_same_results():
     np.testing.assert_allclose(decoded, qj.decode(model, codes), atol=1e-5)
 
 
-def test_on_several_devices_and_in_64_bit_mode():
-    script = """
-import jax, numpy as np, qinco2_jax as qj
-from jax.sharding import PartitionSpec as P
-from tests import support
-model, x = jax.device_get(support.random_model(num_steps=5)), support.clustered(6000)
-trip = lambda model, x: qj.decode(model, qj.encode(model, x))
-expected = np.asarray(trip(model, x))
-def check(result):
-    assert np.isclose(np.reshape(result, x.shape), expected, atol=1e-4).all(axis=1).mean() > 0.999
-check(jax.pmap(trip, in_axes=(None, 0))(model, x.reshape(4, -1, x.shape[1])))
-mesh = jax.sharding.Mesh(jax.devices(), "i")
-check(jax.jit(jax.shard_map(trip, mesh=mesh, in_specs=(P(), P("i")), out_specs=P("i")))(model, x))
-check(qj.decode_dataset(model, qj.encode_dataset(model, x)))
-jax.config.update("jax_enable_x64", True)
-check(trip(model, jax.numpy.asarray(x, "float64")))
-"""
-    support.finish(support.start("-c", script, devices=4))
-
-
 def test_gradients_pass_through_decode_and_not_encode(model, codes):
-    ours = jax.grad(lambda m: jnp.square(qj.decode(m, qj.encode(m, X)) - X).sum())(model)
-    expected = jax.grad(lambda m: jnp.square(plain.decode(m, codes) - X).sum())(model)
+    def gradient(decoded):
+        return jax.jit(jax.grad(lambda m: jnp.square(decoded(m) - X).sum()))(model)
+
+    ours = gradient(lambda m: qj.decode(m, qj.encode(m, X)))
+    expected = gradient(lambda m: oracle.decode(m, codes))
     support.assert_same_model(ours, expected, atol=1e-2)
     assert np.abs(ours.params["steps"]["codebook"]).max() > 1
 
@@ -80,8 +63,8 @@ def test_shorter_codes(model, codes):
     short = qj.encode(model, X, num_steps=2, beam_size=4, num_candidates=4)
     cut = support.tiny_config(num_steps=2)
     prefix = qj.Model(cut, model.mean, model.scale, model.params)
-    assert_array_equal(short, plain.encode(prefix, X, beam_size=4, num_candidates=4))
-    assert_allclose(qj.decode(model, codes[:, :2]), plain.decode(model, codes[:, :2]), atol=1e-5)
+    assert_array_equal(short, oracle.encode(prefix, X, beam_size=4, num_candidates=4))
+    assert_allclose(qj.decode(model, codes[:, :2]), oracle.decode(model, codes[:, :2]), atol=1e-5)
 
 
 @pytest.mark.parametrize("count", [7, 8, 9, 23])
@@ -110,7 +93,7 @@ def test_datasets_of_any_size_compile_for_few_batch_sizes(model, monkeypatch, as
         assert_array_equal(qj.encode_dataset(model, x[:count]), codes[:count])
     assert coding.encode_unchecked._cache_size() <= compiled + 2  # for 1 row, and for 4
     assert_array_equal(qj.encode_dataset(model, x[5]), codes[5])
-    assert_allclose(qj.decode_dataset(model, codes), plain.decode(model, codes), atol=1e-4)
+    assert_allclose(qj.decode_dataset(model, codes), oracle.decode(model, codes), atol=1e-4)
 
 
 @pytest.mark.parametrize("encode", [qj.encode, qj.encode_dataset])
@@ -197,8 +180,8 @@ assert before[0].items() <= jax.config.values.items() and before[1] == logging.r
 
 def test_a_model_in_bfloat16_codes_as_its_rounded_weights_do():
     model = support.random_model(network_steps=2)
-    narrow = jax.tree.map(lambda leaf: leaf.astype(jnp.bfloat16), model)
-    rounded = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), narrow)
+    narrow = jax.tree.map(lambda leaf: np.asarray(leaf).astype(jnp.bfloat16), model)
+    narrow, rounded = jax.device_put((narrow, jax.tree.map(lambda leaf: leaf.astype("f4"), narrow)))
     codes = qj.encode(rounded, X)
     encode, decode = qj.export(narrow, len(X), platforms=[jax.export.default_export_platform()])
     for result in (qj.encode(narrow, X), qj.encode_dataset(narrow, X), encode.call(X)):

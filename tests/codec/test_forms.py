@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 
 import qinco2_jax as qj
 from qinco2_jax import hardware
@@ -25,7 +24,7 @@ def on_a_cpu(function, *arguments, **options):
 def test_take_is_exact_in_float32(chip):
     tables = RNG.standard_normal((40, 5), np.float32), RNG.integers(2**30, size=40, dtype="i4")
     rows = RNG.integers(40, size=(3, 7))
-    for found, table in zip(forms.current().take(tables, jnp.asarray(rows)), tables, strict=True):
+    for found, table in zip(jax.jit(forms.current().take)(tables, rows), tables, strict=True):
         np.testing.assert_array_equal(found, table[rows])
 
 
@@ -33,7 +32,7 @@ def test_take_is_exact_in_float32(chip):
 @pytest.mark.parametrize("precision", ["float32", "bfloat16"])
 def test_best_finds_the_highest_scores_of_either_sign(chip, precision, size, count):
     scores = np.random.default_rng(size).standard_normal(size, np.float32) - 2
-    found = np.asarray(forms.current(precision).best(jnp.asarray(scores), count))
+    found = np.asarray(jax.jit(forms.current(precision).best, static_argnums=1)(scores, count))
     assert len(set(found)) == count and (np.diff(scores[found]) <= 0.01).all()
     share = np.isin(found, np.argsort(-scores)[:count]).mean()
     assert share == 1 or ((chip, precision, size) == ("tpu", "bfloat16", 10_240) and share > 0.85)
@@ -42,7 +41,7 @@ def test_best_finds_the_highest_scores_of_either_sign(chip, precision, size, cou
 def test_hypotheses_that_like_the_same_codewords_do_not_crowd_each_other_out_on_a_tpu():
     scores = np.zeros((40, 256), np.float32)
     scores[:24, [3, 77, 200]] = 1
-    found = forms.TpuForm("bfloat16").best(jnp.asarray(scores.ravel()), 72)
+    found = jax.jit(forms.TpuForm("bfloat16").best, static_argnums=1)(scores.ravel(), 72)
     assert scores.ravel()[found].mean() > 0.9
 
 
@@ -50,7 +49,8 @@ def test_hypotheses_that_like_the_same_codewords_do_not_crowd_each_other_out_on_
 def test_the_default_search_finds_the_cpus_codes_in_float32(chip, overrides):
     model, search = support.random_model(**overrides), {"effort": 0.25}
     codes = qj.encode(model, X, precision="float32", **search)
-    assert (codes == on_a_cpu(qj.encode, model, X, **search)).all(axis=1).mean() >= 0.99
+    expected = on_a_cpu(qj.encode, model, X, **search)
+    assert (np.asarray(codes) == np.asarray(expected)).all(axis=1).mean() >= 0.99
 
 
 def test_a_tpus_programs_have_no_gather(model):
@@ -69,7 +69,10 @@ def test_gradients_are_rounded_on_an_accelerator_and_the_decoded_vectors_are_not
 
     (is_rounded, rounded, stats), (is_also, exact, _) = gradients(), gradients(precision="float32")
     assert is_rounded and not is_also
-    ours, expected = (ravel_pytree(tree)[0] for tree in (rounded, exact))
+    ours, expected = (
+        np.hstack(jax.tree.map(np.ravel, jax.tree.leaves(jax.device_get(tree))))
+        for tree in (rounded, exact)
+    )
     assert np.linalg.norm(ours - expected) < 0.15 * np.linalg.norm(expected)
     np.testing.assert_allclose(stats.decoded, qj.decode(model, stats.codes), atol=1e-5)
 
@@ -104,7 +107,8 @@ def test_sums_and_the_gradient_of_take_add_up_each_labels_rows(chip, size, monke
     np.add.at(expected, labels, X)
     form = forms.current()
     gradient = jax.grad(lambda table: (form.take(table, jnp.asarray(labels)) * X).sum())
-    for found in (form.sums(X, labels, size), gradient(jnp.zeros(expected.shape))):
+    both = jax.jit(lambda x, table: (form.sums(x, labels, size), gradient(table)))
+    for found in both(X, np.zeros(expected.shape)):
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 

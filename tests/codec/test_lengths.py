@@ -1,5 +1,7 @@
 """A number of steps for each vector, the reconstruction after every step, and packed codes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,24 +16,37 @@ SEARCH = {"beam_size": 4, "budget": 8, "precision": "float32"}
 KINDS = [{}, {"num_lists": 5, "network_steps": 2}]
 
 
+@functools.cache
+def compiled_loss(**static):
+    return jax.jit(functools.partial(qj.loss, **static))
+
+
+def loss(model, x, **options):
+    """As one program, where a call outside `jit` compiles a hundred small ones."""
+    traced = {name: options.pop(name) for name in [*options] if np.ndim(options[name])}
+    return jax.device_get(compiled_loss(**options)(model, x, **traced))
+
+
 @pytest.mark.parametrize("overrides", KINDS)
 @pytest.mark.parametrize("chip", ["cpu", "tpu"], indirect=True)
 def test_each_code_is_the_best_for_its_own_length_and_ends_in_zeros(overrides, chip):
     model = support.random_model(num_steps=4, **overrides)
-    codes = jax.jit(lambda steps: qj.encode(model, X, num_steps=steps, **SEARCH))(STEPS)
-    decoded = jax.jit(qj.decode)(model, codes, num_steps=STEPS)
+    codes = np.asarray(jax.jit(functools.partial(qj.encode, **SEARCH))(model, X, num_steps=STEPS))
+    decoded = np.asarray(jax.jit(qj.decode)(model, codes, num_steps=STEPS))
     assert codes.shape[-1] == model.config.code_width
     for steps in range(1, 5):
-        short, own = qj.encode(model, X, num_steps=steps, **SEARCH), steps == STEPS
+        short, own = np.asarray(qj.encode(model, X, num_steps=steps, **SEARCH)), steps == STEPS
         np.testing.assert_array_equal(codes[own][:, : short.shape[-1]], short[own])
         assert not codes[own][:, short.shape[-1] :].any()
-        np.testing.assert_allclose(decoded[own], qj.decode(model, short)[own], atol=1e-5)
+        np.testing.assert_allclose(
+            decoded[own], np.asarray(qj.decode(model, short))[own], atol=1e-5
+        )
 
 
 @pytest.mark.parametrize("overrides", KINDS)
 def test_every_step_gives_the_decodings_of_all_prefixes(overrides):
     model = support.random_model(num_steps=4, **overrides)
-    codes = qj.encode(model, X, **SEARCH)
+    codes = np.asarray(qj.encode(model, X, num_steps=4, **SEARCH))
     prefixes = [qj.decode(model, codes[..., : n + 1]) for n in range(codes.shape[-1])]
     expected = np.stack(prefixes, axis=2)
     np.testing.assert_allclose(qj.decode(model, codes, every_step=True), expected, atol=1e-5)
@@ -44,16 +59,16 @@ def test_every_step_gives_the_decodings_of_all_prefixes(overrides):
 
 def test_lengths_broadcast_and_can_be_mapped(model):
     steps = np.array([[1], [3], [2], [3]])
-    codes = qj.encode(model, X, num_steps=steps, **SEARCH)
+    codes = np.asarray(qj.encode(model, X, num_steps=steps, **SEARCH))
     assert (codes[0, :, 1:] == 0).all() and codes[1, :, 2].any()
     each = jax.vmap(lambda n: qj.encode(model, X, num_steps=n, **SEARCH))(jnp.arange(1, 4))
-    np.testing.assert_array_equal(codes, each[steps[:, 0] - 1, np.arange(4)])
+    np.testing.assert_array_equal(codes, np.asarray(each)[steps[:, 0] - 1, np.arange(4)])
 
 
 def test_the_loss_counts_each_vector_in_its_own_steps_alone(model):
     x, steps = X.reshape(60, -1), np.repeat([1, 3], 30)
-    value, stats = qj.loss(model, x, num_steps=steps, **SEARCH)
-    halves = [qj.loss(model, x[steps == n], num_steps=n, **SEARCH) for n in (1, 3)]
+    value, stats = loss(model, x, num_steps=steps, **SEARCH)
+    halves = [loss(model, x[steps == n], num_steps=n, **SEARCH) for n in (1, 3)]
     assert value == pytest.approx(np.mean([half[0] for half in halves]), rel=1e-5)
     assert stats.mse == pytest.approx(np.mean([half[1].mse for half in halves]), rel=1e-5)
     assert stats.counts.sum(axis=1).tolist() == [60, 30, 30]
@@ -62,11 +77,11 @@ def test_the_loss_counts_each_vector_in_its_own_steps_alone(model):
 @pytest.mark.parametrize("num_lists", [0, 4])
 def test_the_loss_takes_lengths_that_reach_into_the_product_codes(num_lists):
     model, x = support.random_model(num_steps=4, network_steps=2, num_lists=num_lists), X[0, :4]
-    expected = qj.loss(model, x, num_steps=np.array([1, 2, 2, 2]))[0]
-    for steps in (np.array([1, 2, 3, 4]), jnp.array([1, 2, 3, 4])):
-        assert qj.loss(model, x, num_steps=steps)[0] == pytest.approx(expected)
-    assert qj.loss(model, x, num_steps=3)[0] == pytest.approx(qj.loss(model, x)[0])
-    assert np.isnan(qj.loss(model, x, num_steps=jnp.array([1, 2, 3, 5]))[0])
+    expected, steps = loss(model, x, num_steps=np.array([1, 2, 2, 2]))[0], np.array([1, 2, 3, 4])
+    assert loss(model, x, num_steps=steps)[0] == pytest.approx(expected)
+    assert jax.jit(lambda x: qj.loss(model, x, num_steps=steps)[0])(x) == pytest.approx(expected)
+    assert loss(model, x, num_steps=3)[0] == pytest.approx(loss(model, x)[0])
+    assert np.isnan(loss(model, x, num_steps=jnp.array([1, 2, 3, 5]))[0])
 
 
 def test_unused_columns_may_hold_anything_and_a_wrong_length_shows(model):
@@ -74,8 +89,8 @@ def test_unused_columns_may_hold_anything_and_a_wrong_length_shows(model):
     for steps in (np.array([1, 2]), jnp.array([1, 2])):
         assert np.isfinite(qj.decode(model, codes, num_steps=steps)).all()
     assert np.isnan(qj.decode(model, codes % 16, num_steps=jnp.array([0, 4]))).all()
-    assert np.isnan(qj.loss(model, X[0, :2], num_steps=jnp.array([1, 4]))[0])
-    assert np.isfinite(qj.loss(model, X[0, :2], num_steps=jnp.array([1, 0]), mask=[1, 0])[0])
+    assert np.isnan(loss(model, X[0, :2], num_steps=np.array([1, 4]), mask=np.array([1, 1]))[0])
+    assert np.isfinite(loss(model, X[0, :2], num_steps=np.array([1, 0]), mask=np.array([1, 0]))[0])
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import plain
 import qinco2_jax as qj
 from qinco2_jax.codec.model import network_only
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.training import completion, data
 from tests import support
+from tests.codec import oracle
 
 X = support.clustered(600)
 GREEDY = {"beam_size": 1, "num_candidates": 0}
@@ -29,7 +29,7 @@ def long_model(num_steps=8, **overrides):
 def plain_codewords(model):
     """(groups, size, dim), in the data's units."""
     product = model.params["product"]
-    return np.einsum("gkw,gwd->gkd", product["codebooks"], product["axes"]) * model.scale
+    return np.einsum("gkw,gwd->gkd", product["codebooks"], product["axes"]) * float(model.scale)
 
 
 @pytest.mark.parametrize(("num_steps", "overrides"), [(4, {}), (8, {"num_lists": 5}), (300, {})])
@@ -38,8 +38,8 @@ def test_codes_are_the_networks_and_then_the_nearest_codewords(num_steps, overri
     network, split = network_only(model), model.config.network_width
     codes = np.asarray(qj.encode(model, X[:40], **GREEDY))
     assert codes.shape == (40, model.config.code_width) and codes.dtype == model.config.code_dtype
-    assert_array_equal(codes[:, :split], plain.encode(network, X[:40], **GREEDY))
-    x_hat = np.array(plain.decode(network, codes[:, :split]))
+    assert_array_equal(codes[:, :split], oracle.encode(network, X[:40], **GREEDY))
+    x_hat = np.array(oracle.decode(network, codes[:, :split]))
     for column, codewords in enumerate(plain_codewords(model), split):
         errors = np.square((X[:40] - x_hat)[:, None] - codewords).sum(axis=-1)
         assert_allclose(errors[range(40), codes[:, column]], errors.min(axis=1), atol=1e-4)

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 import pytest
 
-import plain
 import qinco2_jax as qj
 from qinco2_jax.codec import forms
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 from tests import support
+from tests.codec import oracle
 
 X = support.clustered(200)
 
@@ -33,15 +33,16 @@ X = support.clustered(200)
 def test_codes_and_reconstructions_are_the_papers(overrides, num_candidates, beam_size, chip):
     model = support.random_model(**overrides)
     options = {"num_candidates": num_candidates, "beam_size": beam_size}
-    codes = qj.encode(model, X, **options)
+    codes = np.asarray(qj.encode(model, X, **options))
     assert codes.dtype == model.config.code_dtype
-    assert np.mean(np.all(codes == plain.encode(model, X, **options), axis=1)) >= 0.99
-    np.testing.assert_allclose(qj.decode(model, codes), plain.decode(model, codes), atol=1e-4)
+    assert np.mean(np.all(codes == np.asarray(oracle.encode(model, X, **options)), axis=1)) >= 0.99
+    np.testing.assert_allclose(qj.decode(model, codes), oracle.decode(model, codes), atol=1e-4)
 
 
 def test_qinco1_agrees_with_faiss(faiss):
     model = support.random_model(preselector_blocks=None, outer_residual=False)
-    params, peer = jax.device_get(model.params), faiss.QINCo(support.DIM, 16, 1, 3, 16)
+    params, mean, scale = jax.device_get((model.params, model.mean, model.scale))
+    peer = faiss.QINCo(support.DIM, 16, 1, 3, 16)
 
     def put(values, vector):
         faiss.copy_array_to_vector(np.ascontiguousarray(values).ravel(), vector)
@@ -56,9 +57,12 @@ def test_qinco1_agrees_with_faiss(faiss):
         put(net["from_codeword"]["bias"], theirs.MLPconcat.bias)
         put(net["up_0"]["kernel"].T, theirs.get_residual_block(0).linear1.weight)
         put(net["down_0"]["kernel"].T, theirs.get_residual_block(0).linear2.weight)
-    expected = peer.encode(faiss.Tensor2D(np.asarray((X - model.mean) / model.scale)))
-    assert np.mean(np.all(qj.encode(model, X, beam_size=1) == expected.numpy(), axis=1)) >= 0.99
-    decoded = peer.decode(expected).numpy() * model.scale + model.mean
+    expected = peer.encode(faiss.Tensor2D((X - mean) / scale))
+    assert (
+        np.mean(np.all(np.asarray(qj.encode(model, X, beam_size=1)) == expected.numpy(), axis=1))
+        >= 0.99
+    )
+    decoded = peer.decode(expected).numpy() * scale + mean
     np.testing.assert_allclose(qj.decode(model, expected.numpy()), decoded, atol=1e-4)
 
 
@@ -66,7 +70,7 @@ def test_qinco1_agrees_with_faiss(faiss):
 def test_a_full_beam_is_exhaustive_search(options, chip):
     model = support.random_model(codebook_size=4)
     every_code = np.array(list(itertools.product(range(4), repeat=3)))
-    errors = np.square(X[:, None] - np.asarray(plain.decode(model, every_code))).sum(axis=-1)
+    errors = np.square(X[:, None] - np.asarray(oracle.decode(model, every_code))).sum(axis=-1)
     codes = qj.encode(model, X, beam_size=16, precision="float32", **options)
     np.testing.assert_array_equal(codes, every_code[errors.argmin(axis=1)])
 
@@ -88,7 +92,7 @@ def test_selection_through_group_maxima_is_exact():
     values = np.random.default_rng(0).standard_normal(4096).astype(np.float32)
     values[32:48] += 10  # a whole group among the best
     np.testing.assert_array_equal(
-        forms.Form().best(jax.numpy.asarray(values), 40), np.argsort(-values)[:40]
+        jax.jit(forms.Form().best, static_argnums=1)(values, 40), np.argsort(-values)[:40]
     )
 
 
@@ -121,7 +125,8 @@ def test_official_checkpoints_give_the_official_codes(data_dir, name, chip):
             codes = support.jit_as_users_do(qj.encode, **search)(model, expected["x"][:256])
         else:
             codes = qj.encode(model, expected["x"], **search)
-        assert np.mean(np.all(codes == expected[f"codes_{a}_{b}"][: len(codes)], axis=1)) >= 0.99
+        is_same = np.asarray(codes) == expected[f"codes_{a}_{b}"][: len(codes)]
+        assert is_same.all(axis=1).mean() >= 0.99
         decoded = qj.decode(model, expected[f"codes_{a}_{b}"])
         np.testing.assert_allclose(decoded, expected[f"decoded_{a}_{b}"], rtol=0, atol=0.01)
 
@@ -130,4 +135,5 @@ def test_the_default_search_matches_the_papers_error(data_dir, chip):
     model = qj.load(data_dir / "official" / "sift_S.pt")
     expected = np.load(data_dir / "official" / "sift_S.expected.npz")
     papers = np.square(expected["decoded_A16_B32"] - expected["x"]).sum(axis=1).mean()
-    assert support.mse(model, expected["x"]) <= 1.003 * papers
+    decoded = qj.decode(model, support.jit_as_users_do(qj.encode)(model, expected["x"]))
+    assert np.square(np.asarray(decoded) - expected["x"]).sum(axis=1).mean() <= 1.003 * papers

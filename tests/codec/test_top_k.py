@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
-from qinco2_jax.codec import coding
+from qinco2_jax.codec import coding, modes
 from qinco2_jax.codec.plan import EncodeOptions
 from tests import support
 
@@ -58,7 +58,9 @@ def test_all_the_codes_come_in_the_order_of_their_errors(overrides):
     model = random_model(codebook_size=4, **overrides)
     every_code = list(itertools.product(*map(range, model.config.codebook_sizes)))
     options = EncodeOptions(beam_size=1, precision="float32")
-    codes, errors = jax.device_get(coding.best_codes(model, X, options, len(every_code)))
+    codes, errors = jax.device_get(
+        modes.usual()(coding.best_codes)(model, X, options, len(every_code))
+    )
     assert all(sorted(map(tuple, own)) == every_code for own in codes.tolist())
     np.testing.assert_allclose(errors, errors_of(model, codes), rtol=1e-4)
     assert np.diff(errors).min() >= 0
