@@ -110,7 +110,10 @@ def in_range(
 ) -> np.ndarray:
     """A matrix of codes in the model's code type, refusing a code out of range."""
     codes, sizes = whole_numbers(codes, source), np.array(config.codebook_sizes[: codes.shape[1]])
-    if (wrong := (codes < 0) | (codes >= sizes)).any():
+    lists = int(config.num_lists > 0)  # the extremes are far quicker to find than a column's
+    parts = (codes[:, :lists], config.num_lists), (codes[:, lists:], config.codebook_size)
+    if any(part.size and not 0 <= part.min() <= part.max() < size for part, size in parts):
+        wrong = (codes < 0) | (codes >= sizes)
         row, column = np.argwhere(wrong)[0]
         raise InputError(
             f"{source} has the code {codes[row, column]} in row {first_row + row}, column "

@@ -1,6 +1,7 @@
 """A number of steps for each vector, the reconstruction after every step, and packed codes."""
 
 import functools
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -140,3 +141,14 @@ def test_shorter_packed_codes_need_their_length_and_wrong_codes_are_refused(mode
         qj.unpack_codes(model, packed)
     with pytest.raises(qj.InputError, match="code 16"):
         qj.pack_codes(model, np.array([[3, 16]]))
+
+
+def test_many_codes_are_packed_in_little_memory():
+    model = qj.Model(support.tiny_config(num_steps=16, codebook_size=1024), None, None, {})
+    codes = np.random.default_rng(0).integers(1024, size=(100_000, 16), dtype=np.uint16)
+    tracemalloc.start()
+    unpacked = qj.unpack_codes(model, qj.pack_codes(model, codes))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(unpacked, codes)
+    assert peak < 3 * codes.nbytes
