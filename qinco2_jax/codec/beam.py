@@ -10,6 +10,7 @@ The paper takes the A best codewords of every hypothesis. A joint step takes the
 overall instead, and so spends nothing on hypotheses that have fallen behind.
 
 Without a network f(c | x̂) is c. The cheap score is then exact, and the candidates are the beam.
+For many vectors, a CPU takes those scores from the tables of `tabled.py`.
 
 The beam holds the residuals x - x̂, which are small, and so lose little when they are rounded.
 The operations that differ between kinds of chip are those of the `Form`.
@@ -17,14 +18,16 @@ The operations that differ between kinds of chip are those of the `Form`.
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from qinco2_jax.codec import additive, tabled, tiling
 from qinco2_jax.codec import model as model_lib
-from qinco2_jax.codec.forms import Form
+from qinco2_jax.codec.forms import Form, gather
 from qinco2_jax.codec.model import Model, Network, Params
 from qinco2_jax.codec.nearness import Codewords, squares
 from qinco2_jax.codec.network import Term
@@ -40,6 +43,10 @@ class Choices(NamedTuple):
 
     parents: Int[Array, "*steps beam"]
     codes: Int[Array, "*steps beam"]
+
+
+# One step: from a beam and the step's number, to the next beam and where that came from.
+Extend = Callable[[Any, Any], tuple[Any, Choices]]
 
 
 class Found(NamedTuple):
@@ -60,8 +67,16 @@ class Scorer(NamedTuple):
 class BeamSearch:
     """A model made ready for one search plan. Build it once, and `vmap` it over vectors."""
 
-    def __init__(self, model: Model, plans: tuple[StepPlan, ...], form: Form) -> None:
-        config, self._plans, self._form = model.config, plans, form
+    def __init__(
+        self,
+        model: Model,
+        plans: tuple[StepPlan, ...],
+        form: Form,
+        num_vectors: int,
+        tables: tabled.Tables | None = None,
+    ) -> None:
+        config, self._plans, self._form, self._tables = model.config, plans, form, tables
+        self._has_lists = bool(config.num_lists)
         self._network = model_lib.network(config, model.dim, form)
         self._preselector = model_lib.preselector(config, model.dim, form)
         self._first_codebook = jnp.asarray(model.params["first_codebook"])
@@ -70,38 +85,70 @@ class BeamSearch:
         if not plans:
             return
         steps = jax.tree.map(lambda leaf: jnp.asarray(leaf[: len(plans)]), model.params["steps"])
-        fold = form.may_fold and folds(plans)
-        network = _scorer(self._network, steps["codebook"], steps.get("network"), fold)
+        network = Scorer(steps["codebook"], steps.get("network"), None)
+        self._fold = form.may_fold and folds(plans)
+        # A few vectors use only a few codewords, whose terms they then compute themselves.
+        candidates = num_vectors * max(plan.candidates for plan in plans)
+        if config.has_network and (candidates >= config.codebook_size or not form.is_sequential):
+            network = _with_terms(self._network, network, self._fold)
         guesses = steps.get(
             "preselector_codebook", None if config.has_network else network.codebook
         )
         preselector: Scorer | Codewords | None = None
         if "preselector_network" in steps:
-            preselector = _scorer(self._preselector, guesses, steps["preselector_network"], True)
+            preselector = Scorer(guesses, steps["preselector_network"], None)
+            preselector = _with_terms(self._preselector, preselector, True)
         elif guesses is not None:
             preselector = Codewords.rounded(guesses, form.precision)
         self._scorers = network, preselector
+        self._is_score_exact = not config.has_network and form.precision == "float32"
+        if tables is not None:
+            self._codebooks = tabled.codebooks(model.params, self._has_lists, len(plans))
 
-    def __call__(self, x: Float[Array, " dim"], finalists: int = 1) -> Found:
-        """The best hypotheses found for `x`: as many as the plans leave, or else `finalists`."""
-        count = self._plans[0].beam_in if self._plans else finalists
-        first = self._first_codewords.apply(
-            lambda codewords: self._form.best(codewords.closeness(x) - squares(x), count)
-        )
+    def __call__(
+        self,
+        x: Float[Array, " dim"],
+        finalists: int = 1,
+        first: Int[Array, " 1"] | None = None,
+        steps: Int[Array, ""] | None = None,
+    ) -> Found:
+        """The best hypotheses found for `x`.
+
+        Args:
+            x: The vector.
+            finalists: How many, if there are no plans to say that.
+            first: The vector's list, if that is known.
+            steps: How many of the plans matter. It saves time only if `vmap` does not map it.
+        """
+        if first is None:
+            count = self._plans[0].beam_in if self._plans else finalists
+            first = self._first_codewords.apply(functools.partial(self._nearest, x, count))
         residuals = x - self._form.exact().take(self._first_codebook, first)
-        history, start = [Choices(jnp.zeros_like(first)[None], first[None])], 0
+        history = [Choices(jnp.zeros_like(first)[None], first[None])]
+        if self._tables is None:
+            residuals, later = self._run(functools.partial(self._extend, x), residuals, steps)
+            return Found(residuals, history + later)
+        x = residuals[0] if self._has_lists else x
+        beam = tabled.start(residuals, first, len(self._codebooks))
+        beam, later = self._run(functools.partial(self._extend_by_tables, x), beam, steps)
+        return Found(x - additive.decode(self._codebooks, beam.codes), history + later)
+
+    def _run(self, by_plan: Any, beam: Any, steps: Array | None) -> tuple[Any, list[Choices]]:
+        """The beam after all the plans, and their choices."""
+        history, start = [], 0
         # Steps with the same plan compile as one loop, so compile time does not grow with M.
         for plan, group in itertools.groupby(self._plans):
-            extend, count = functools.partial(self._extend, x, plan), len(list(group))
-            if count == 1:  # the beam may change its size here, which a loop forbids
-                residuals, choices = extend(residuals, start)
+            extend: Extend = functools.partial(by_plan, plan)
+            extend = extend if steps is None else _skipping(extend, plan, steps)
+            if (count := len(list(group))) == 1:  # the beam may change its size, as no loop may
+                beam, choices = extend(beam, start)
                 choices = jax.tree.map(lambda leaf: leaf[None], choices)
             else:
-                steps, unroll = start + jnp.arange(count), self._form.unroll
-                residuals, choices = jax.lax.scan(extend, residuals, steps, unroll=unroll)
+                numbers = jnp.arange(start, start + count, dtype=jnp.int32)
+                beam, choices = jax.lax.scan(extend, beam, numbers, unroll=self._form.unroll)
             history.append(choices)
             start += count
-        return Found(residuals, history)
+        return beam, history
 
     def codes(
         self, found: Found, winner: Int[Array, ""], length: Int[Array, ""] | None = None
@@ -128,12 +175,46 @@ class BeamSearch:
             parts, end = [codes, *parts], end - len(codes)
         return jnp.concatenate(parts)
 
+    def _nearest(self, x: Array, count: int, codewords: Codewords) -> Int[Array, " count"]:
+        """The first beam. Many lists go a block at a time, so that a tile can have many vectors."""
+        form, size = self._form, len(codewords.vectors)
+        block = max(count, tiling.codeword_block(size))
+        if block == size:
+            return form.best(codewords.closeness(x) - squares(x), count)
+
+        def of_block(start: Array) -> tuple[Array, Array]:
+            begin = jnp.minimum(start, size - block)  # the last block moves back inside the table
+            some = Codewords(
+                *(jax.lax.dynamic_slice_in_dim(a, begin, block) for a in codewords[:2])
+            )
+            is_repeated = jnp.arange(block) < start - begin
+            some = some._replace(squares=jnp.where(is_repeated, jnp.inf, some.squares))
+            best = form.best(scores := some.closeness(x), count)
+            return gather(scores, best), begin + best
+
+        scores, rows = jax.lax.map(of_block, jnp.arange(0, size, block, dtype=jnp.int32))
+        return gather(rows.ravel(), form.best(scores.ravel(), count))
+
+    def _extend_by_tables(
+        self, x: Array, plan: StepPlan, beam: tabled.Beam, step: Any
+    ) -> tuple[tabled.Beam, Choices]:
+        assert self._tables is not None
+        closeness = jax.tree.map(lambda leaf: leaf[step], self._scorers[1]).closeness(x)
+        column = step + (not self._has_lists)
+        scores = tabled.scores(self._tables, beam, closeness, column).ravel()
+        best = self._form.best(scores, plan.beam_out)
+        pairs = _pairs_at(best, len(closeness))
+        return tabled.extended(beam, -gather(scores, best), *pairs, column), pairs
+
     def _extend(
         self, x: Float[Array, " dim"], plan: StepPlan, residuals: Array, step: Any
     ) -> tuple[Float[Array, "beam dim"], Choices]:
         network, preselector = jax.tree.map(lambda leaf: leaf[step], self._scorers)
         with jax.named_scope("preselect"):
             pairs = self._preselect(x, plan, residuals, preselector, len(network.codebook))
+        if self._is_score_exact and pairs.codes.ndim == 1:  # they are the beam, and in order
+            pairs = Choices(*(field[: plan.beam_out] for field in pairs))
+            return self._left_by(self._network, network, x, residuals, pairs), pairs
         with jax.named_scope("network"):
             candidates = self._left_by(self._network, network, x, residuals, pairs)
         with jax.named_scope("select"):
@@ -156,8 +237,7 @@ class BeamSearch:
         else:
             scores = -squares(self._left_by(self._preselector, scorer, x, residuals, every_pair))
         if plan.joint:
-            pairs = self._form.best(scores.ravel(), plan.candidates)
-            return Choices(jax.lax.div(pairs, jnp.int32(size)), jax.lax.rem(pairs, jnp.int32(size)))
+            return _pairs_at(self._form.best(scores.ravel(), plan.candidates), size)
         return Choices(parents, self._form.best(scores, plan.candidates // plan.beam_in))
 
     def _left_by(
@@ -167,19 +247,34 @@ class BeamSearch:
         form = self._form
         before = form.take_finely(residuals, pairs.parents)
         codeword = form.take_finely(scorer.codebook, pairs.codes)
-        if scorer.weights is None or scorer.terms is None:
+        if scorer.weights is None:
             return before - codeword
         bound = module.bind({"params": scorer.weights})
-        contexts = bound.context_term(x, scorer.terms.hidden is not None, minus=residuals)
-        terms = form.take(scorer.terms, pairs.codes), form.take(contexts, pairs.parents)
-        return before - bound.combine(codeword, *terms)
+        if scorer.terms is None:
+            term = bound.codeword_term(codeword, self._fold)
+        else:
+            term = form.take(scorer.terms, pairs.codes)
+        contexts = bound.context_term(x, term.hidden is not None, minus=residuals)
+        return before - bound.combine(codeword, term, form.take(contexts, pairs.parents))
 
 
-def _scorer(module: Network, codebooks: Array, weights: Params | None, fold: bool) -> Scorer:
-    if weights is None:
-        return Scorer(codebooks, None, None)
+def _pairs_at(positions: Array, size: int) -> Choices:
+    """The pairs at these positions of a raveled (beam, size) array."""
+    return Choices(jax.lax.div(positions, jnp.int32(size)), jax.lax.rem(positions, jnp.int32(size)))
 
+
+def _skipping(extend: Extend, plan: StepPlan, steps: Array) -> Extend:
+    """`extend`, which gives an arbitrary beam from this number of steps on, and takes no time."""
+
+    def skip(beam: Any, _: Any) -> tuple[Any, Choices]:
+        zeros = jnp.zeros_like(jax.tree.leaves(beam)[0], jnp.int32, shape=plan.beam_out)
+        return jax.tree.map(lambda leaf: gather(leaf, zeros), beam), Choices(zeros, zeros)
+
+    return lambda beam, step: jax.lax.cond(step < steps, extend, skip, beam, step)
+
+
+def _with_terms(module: Network, scorer: Scorer, fold: bool) -> Scorer:
     def terms(codebook: Array, params: Params) -> Any:
         return module.apply({"params": params}, codebook, fold, method="codeword_term")
 
-    return Scorer(codebooks, weights, jax.vmap(terms)(codebooks, weights))
+    return scorer._replace(terms=jax.vmap(terms)(scorer.codebook, scorer.weights))

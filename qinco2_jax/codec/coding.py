@@ -2,16 +2,18 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
-from qinco2_jax.codec import forms, modes, product, sharding, tiling
+from qinco2_jax.codec import forms, modes, product, sharding, tabled, tiling
 from qinco2_jax.codec.beam import BeamSearch
+from qinco2_jax.codec.compiling import quick_jit
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.lengths import Lengths, is_used, is_valid
 from qinco2_jax.codec.model import Model, network, normalize, widened
@@ -25,17 +27,38 @@ from qinco2_jax.codec.plan import (
     widen,
 )
 
+_ALL_ROWS = 2**31 - 1
 
-@functools.partial(jax.jit, static_argnames=("options", "tile"))
+
+class _Rows(NamedTuple):
+    """Vectors, and perhaps the length and the list of each."""
+
+    x: Float[Array, "... dim"]
+    lengths: Lengths = None
+    lists: Integer[Array, "... 1"] | None = None
+
+
+@quick_jit("options", "tile")
 def encode_unchecked(
-    model: Model, x: Array, options: EncodeOptions, tile: int | None = None, lengths: Lengths = None
+    model: Model,
+    x: Array,
+    options: EncodeOptions,
+    tile: int | None = None,
+    lengths: Lengths = None,
+    lists: Integer[Array, "... 1"] | None = None,
+    tables: tabled.Tables | None = None,
 ) -> Array:
-    """`encode`, `tile` rows at a time. The default suits this machine."""
+    """`encode`, `tile` rows at a time. The default suits this machine.
+
+    `lists` gives each vector its list, in place of the nearest one. `tables` is the result of
+    `search_tables`, for several calls to share.
+    """
     config = model.config
     form = forms.current(options.scoring_precision(config, model.dim))
 
-    def encode_one(model: Model, search: BeamSearch, x: Array, lengths: Lengths) -> Array:
-        found, length = search(x), None if lengths is None else lengths[0]
+    def encode_one(model: Model, search: BeamSearch, row: _Rows, steps: Array | None) -> Array:
+        x, lengths, lists = row
+        found, length = search(x, 1, lists, steps), None if lengths is None else lengths[0]
         if not options.product_steps(config):
             return search.codes(found, jnp.zeros_like(x, jnp.int32, shape=()), length)
         best, rest = product.encode_best(
@@ -47,10 +70,20 @@ def encode_unchecked(
         return jnp.concatenate([search.codes(found, best, length), rest])
 
     tile = tile or tiling.encode_tile(config, model.dim, options)
-    return _search_rows(encode_one, model, plan_beam(config, options), form, (x, lengths), tile)
+    rows = _Rows(x, lengths, None if lists is None else lists.astype(jnp.int32))
+    return _search_rows(
+        encode_one, (model, tables), rows, options, plan_beam(config, options), tile
+    )
 
 
-@functools.partial(jax.jit, static_argnames=("options", "top_k"))
+@functools.partial(jax.jit, static_argnames="steps")
+def search_tables(model: Model, steps: int) -> tabled.Tables:
+    """The tables for so many plans."""
+    has_lists = bool(model.config.num_lists)
+    return tabled.tables(tabled.codebooks(widened(model).params, has_lists, steps))
+
+
+@quick_jit("options", "top_k")
 def best_codes(
     model: Model, x: Array, options: EncodeOptions, top_k: int, lengths: Lengths = None
 ) -> tuple[Integer[Array, "... top_k width"], Float[Array, "... top_k"]]:
@@ -64,8 +97,9 @@ def best_codes(
     form = forms.current(options.scoring_precision(config, model.dim))
     finalists, plans = _plans_for(config, options, top_k, lengths)
 
-    def encode_one(model: Model, search: BeamSearch, x: Array, lengths: Lengths) -> Any:
-        found, length = search(x, finalists), None if lengths is None else lengths[0]
+    def encode_one(model: Model, search: BeamSearch, row: _Rows, steps: Array | None) -> Any:
+        x, lengths, _ = row
+        found, length = search(x, finalists, None, steps), None if lengths is None else lengths[0]
         places = jnp.zeros_like(x, jnp.int32, shape=()) + jnp.arange(top_k, dtype=jnp.int32)
         rest, errors = jnp.zeros((top_k, 0), jnp.int32), squares(found.residuals[:top_k])
         if options.product_steps(config):
@@ -77,10 +111,10 @@ def best_codes(
         return jnp.hstack([codes, rest]), errors * jnp.square(model.scale)
 
     tile = tiling.encode_tile(config, model.dim, options, plans, top_k)
-    return _search_rows(encode_one, model, plans, form, (x, lengths), tile)
+    return _search_rows(encode_one, (model, None), _Rows(x, lengths), options, plans, tile)
 
 
-@functools.partial(jax.jit, static_argnames=("options", "top_k"))
+@quick_jit("options", "top_k")
 def top_codes(
     model: Model, x: Array, options: EncodeOptions, top_k: int, lengths: Lengths = None
 ) -> Integer[Array, "... top_k width"]:
@@ -117,41 +151,58 @@ def _used_groups(config: ModelConfig, options: EncodeOptions, lengths: Lengths) 
 
 
 def _search_rows(
-    encode_one: Callable[[Model, BeamSearch, Array, Lengths], Any],
-    model: Model,
+    encode_one: Callable[[Model, BeamSearch, _Rows, Array | None], Any],
+    shared: tuple[Model, tabled.Tables | None],
+    rows: _Rows,
+    options: EncodeOptions,
     plans: tuple[StepPlan, ...],
-    form: forms.Form,
-    rows: tuple[Array, Lengths],
     tile: int,
 ) -> Any:
     """`encode_one` of each normalised vector. Integers come back in the type of a code."""
+    model = widened(shared[0])
+    config, form = model.config, forms.current(options.scoring_precision(model.config, model.dim))
+    enough = tiling.rows_for_tables(config, model.dim, options, plans)
+    skips = form.is_sequential and rows.lengths is not None
 
     def narrowed(array: Array) -> Array:
         is_code = jnp.issubdtype(array.dtype, jnp.integer)
-        return array.astype(model.config.code_dtype) if is_code else array
+        return array.astype(config.code_dtype) if is_code else array
 
-    def encoder(model: Model) -> Callable[[tuple[Array, Lengths]], Any]:
-        of_rows = jax.vmap(functools.partial(encode_one, model, BeamSearch(model, plans, form)))
-        return lambda rows: jax.tree.map(narrowed, of_rows(normalize(model, rows[0]), rows[1]))
+    def encoder(count: int, shared: Any) -> Callable[[Any], Any]:
+        model, search = shared[0], BeamSearch(shared[0], plans, form, count, shared[1])
+
+        def of_tile(rows: Any) -> Any:
+            steps = rows.lengths.max(initial=0) - 1 if skips else None
+            of_rows = jax.vmap(lambda row: encode_one(model, search, row, steps))
+            return jax.tree.map(narrowed, of_rows(rows._replace(x=normalize(model, rows.x))))
+
+        return of_tile
 
     @jax.custom_batching.custom_vmap
-    def encode(model: Model, rows: tuple[Array, Lengths]) -> Any:
-        return sharding.map_rows(encoder, model, rows, tile)
+    def encode(shared: Any, rows: _Rows) -> Any:
+        (model, tables), count = shared, math.prod(rows.x.shape[:-1])
+        count = tile if jax.export.is_symbolic_dim(count) else count
+        if tables is None and enough and count >= enough:
+            tables = search_tables(model, len(plans))
+        key = operator.attrgetter("lengths") if skips else None
+        return sharding.map_rows(
+            functools.partial(encoder, count), (model, tables), rows, tile, key
+        )
 
     @encode.def_vmap
     @modes.usual()
-    def encode_mapped(size: int, is_mapped: Any, model: Model, rows: Any) -> tuple[Any, Any]:
+    def encode_mapped(size: int, is_mapped: Any, shared: Any, rows: Any) -> tuple[Any, Any]:
         def with_axis(has_it: bool, array: Array) -> Array:
             return array if has_it else jax.lax.broadcast(array, (size,))
 
         if any(jax.tree.leaves(is_mapped[0])):
             axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
-            results = jax.vmap(encode.fun, axes)(model, rows)
+            results = jax.vmap(encode.fun, axes)(shared, rows)
         else:  # a caller's vmap becomes one more leading axis, or it would multiply the tile
-            results = encode(model, jax.tree.map(with_axis, is_mapped[1], rows))
+            results = encode(shared, jax.tree.map(with_axis, is_mapped[1], rows))
         return results, jax.tree.map(lambda _: True, results)
 
-    return encode(*jax.lax.stop_gradient((widened(model), rows)))
+    return encode(*jax.lax.stop_gradient(((model, shared[1]), rows)))
 
 
 @functools.partial(jax.jit, static_argnames=("tile", "every_step"))
@@ -175,10 +226,19 @@ def decode_unchecked(
         x_hat = jnp.where(valid.all(1, keepdims=True), x_hat * model.scale + model.mean, jnp.nan)
         return x_hat.swapaxes(0, 1) if every_step else x_hat
 
-    tile = tile or tiling.decode_tile(model.config, model.dim)
+    # One pass of `add_rows` needs no working memory, and tiles would only be copied together.
+    is_one_pass = _adds_rows(model, every_step) and width <= min(
+        model.config.network_width, 1 + forms.ROWS_AT_ONCE
+    )
+    tile = tile or (_ALL_ROWS if is_one_pass else tiling.decode_tile(model.config, model.dim))
     return sharding.map_rows(
         lambda model: functools.partial(decode_rows, model), widened(model), (codes, lengths), tile
     )
+
+
+def _adds_rows(model: Model, every_step: bool) -> bool:
+    """Whether a reconstruction is a sum of rows that `forms.add_rows` should make."""
+    return forms.current().is_sequential and not model.config.has_network and not every_step
 
 
 def reconstruct(
@@ -205,6 +265,10 @@ def reconstruct(
     first = take(model.params["first_codebook"], codes[:, 0])
     if width == 1:
         return first[None] if every_step else first
+    if _adds_rows(model, every_step):
+        table = jax.lax.collapse(jnp.asarray(model.params["steps"]["codebook"]), 0, 2)
+        rows = codes[:, 1:] + model.config.codebook_size * jnp.arange(width - 1, dtype=jnp.int32)
+        return forms.add_rows(first, table, rows, None if used is None else used[:, 1:])
 
     def added_by(step: Any, column: Array, x_hat: Array) -> Array:
         codeword = take(step["codebook"], column)

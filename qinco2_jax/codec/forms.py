@@ -22,7 +22,9 @@ from qinco2_jax.codec.nearness import Codewords, squares
 from qinco2_jax.codec.network import matmul
 from qinco2_jax.codec.sharding import gathered_like, is_split_by_compiler
 
-_GROUP = 16
+ROWS_AT_ONCE = 8  # that one pass of `add_rows` adds
+_GROUP_BITS = 4
+_GROUP = 2**_GROUP_BITS
 _HAS_UNSTABLE_TOP_K = "is_stable" in inspect.signature(jax.lax.top_k).parameters
 _UNSTABLE: dict[str, Any] = {"is_stable": False}
 _MAX_WINNERS = 2**21  # of one such call: each takes 8 bytes of a fixed scratch of 32 MiB
@@ -43,6 +45,8 @@ class Form:
 
     # Whether the network's first up-projection may be tabulated, which makes `take` wider.
     may_fold = True
+    # Whether time follows the arithmetic, so that branches and loops that spare some of it pay.
+    is_sequential = True
     unroll = 1  # steps that one turn of a loop makes
 
     @property
@@ -72,7 +76,7 @@ class Form:
         kept = self._top(groups.max(axis=1), count)
         # Fused with the ravel, the gather would go one number at a time.
         best = self._top(jax.lax.optimization_barrier(gather(groups, kept)).ravel(), count)
-        return gather(kept, best // _GROUP) * _GROUP + best % _GROUP
+        return gather(kept, best >> _GROUP_BITS) << _GROUP_BITS | (best & (_GROUP - 1))
 
     def argmax(self, scores: Float[Array, "rows size"]) -> Int[Array, " rows"]:
         """The position of each row's highest score."""
@@ -108,6 +112,8 @@ class Form:
 
 class AcceleratorForm(Form):
     """What GPUs and TPUs share: memory is their limit, so they write little and read it once."""
+
+    is_sequential = False
 
     @property
     def bulk_precision(self) -> str:
@@ -218,6 +224,22 @@ def gather(table: Array, rows: Int[Array, "..."]) -> Array:
     return table.at[rows].get(
         mode="promise_in_bounds", wrap_negative_indices=False, out_sharding=gathered_like(rows)
     )
+
+
+def add_rows(
+    total: Array, table: Array, rows: Int[Array, "n count"], counts: Array | None
+) -> Array:
+    """`total` and the rows of the table that count, of which one pass adds several."""
+
+    def add(total: Array, columns: tuple[Array, Array | None]) -> tuple[Array, None]:
+        added = gather(table, columns[0])
+        return total + (
+            added if columns[1] is None else jnp.where(columns[1][:, None], added, 0)
+        ), None
+
+    return jax.lax.scan(
+        add, total, jax.tree.map(jnp.transpose, (rows, counts)), unroll=ROWS_AT_ONCE
+    )[0]
 
 
 @modes.usual()

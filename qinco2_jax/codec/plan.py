@@ -94,6 +94,8 @@ class EncodeOptions:
             return self.precision
         if self.num_candidates is not None or config.preselector_blocks is None:
             return "float32"
+        if not config.has_network and hardware.chip().kind == "cpu":
+            return "float32"  # as the tables are, so that a code does not depend on its batch
         return hardware.chip().fast_precision(config.code_bits, dim)
 
     def gradient_precision(self, config: ModelConfig, dim: int) -> str:

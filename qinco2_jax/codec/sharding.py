@@ -21,10 +21,11 @@ from jaxtyping import Array
 from qinco2_jax.codec import tiling
 
 RowFunction = Callable[[Any], Callable[[Any], Any]]
+Key = Callable[[Any], Array] | None
 DeviceFunction = Callable[[Any, Any, tuple[str, ...]], tuple[Any, Any]]
 
 
-def map_rows(function: RowFunction, shared: Any, rows: Any, tile: int) -> Any:
+def map_rows(function: RowFunction, shared: Any, rows: Any, tile: int, key: Key = None) -> Any:
     """`function(shared)(rows)` for rows with any leading axes, whose sharding the result keeps.
 
     Args:
@@ -34,8 +35,10 @@ def map_rows(function: RowFunction, shared: Any, rows: Any, tile: int) -> Any:
             over the devices.
         rows: An array of shape (..., width), or a pytree of several with the same leading axes.
         tile: The most rows that `function` should work on at once.
+        key: Gives a column of numbers for some rows. Rows with like numbers then share a tile,
+            unless the compiler splits them.
     """
-    local = functools.partial(_map_blocks, function, tile)
+    local = functools.partial(_map_blocks, function, tile, key)
     return per_device(lambda shared, rows, _: ((), local(shared, rows)), shared, rows)[1]
 
 
@@ -102,12 +105,20 @@ def _mesh_of(tree: Any) -> AbstractMesh:
     return next((mesh for mesh in (current, *meshes) if not mesh.empty), current)
 
 
-def _map_blocks(function: RowFunction, tile: int, shared: Any, rows: Any) -> Any:
+def _map_blocks(function: RowFunction, tile: int, key: Key, shared: Any, rows: Any) -> Any:
     """`map_rows` where no mesh axis is explicit."""
     devices, leading = _automatic_devices((rows, shared)), jax.tree.leaves(rows)[0].shape[:-1]
     if devices == 1 or 0 in leading:
         flat = jax.tree.map(lambda array: array.reshape(-1, array.shape[-1]), rows)
-        result = tiling.map_tiles(function(shared), flat, tile)
+        count = math.prod(leading)
+        if key is None or jax.export.is_symbolic_dim(count) or count <= tile:
+            result = tiling.map_tiles(function(shared), flat, tile)
+        else:
+            order = jnp.argsort(key(flat)[:, 0])
+            result = tiling.map_tiles(
+                function(shared), jax.tree.map(lambda a: a[order], flat), tile
+            )
+            result = jax.tree.map(lambda array: array.at[order].set(array), result)
         return jax.tree.map(lambda array: array.reshape(*leading, *array.shape[1:]), result)
 
     # Left alone, the compiler may move the rows to suit split weights, or a split last axis.

@@ -1,6 +1,7 @@
 """Bounded working memory: any number of rows goes through the network a tile at a time."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,10 @@ from qinco2_jax.codec.plan import EncodeOptions, StepPlan, plan_beam
 _CPU_FLOATS = 2_750_000  # fastest on two cores, for both the default and the paper's search
 _TPU_FLOATS = 2**24  # half of the memory that a v5e has on the chip itself
 _TPU_LANES = 128
+_CPU_CODEWORDS = 2048
+_LOOKUP_COST = 4  # of a table's entry, in a matrix product's multiplications
+_MAX_TABLE_FLOATS = 2**26
+_MAX_TABLED_BITS = 4  # of code for each dimension
 _MAX_TILE = 2**16
 _MIN_GRADIENT_FLOATS = 2**26
 
@@ -40,6 +45,11 @@ def encode_tile(
     """Vectors to search at once, by these plans or else the options' own, for `top_k` codes."""
     per_score = 2 * dim + PRESELECTOR_HIDDEN_DIM if config.preselector_blocks else 1
     plans = plans or plan_beam(config, options)
+    if rows := rows_for_tables(config, dim, options, plans):  # no residuals, but for the finalists
+        per_row = 2 * max(plan.beam_in for plan in plans) * config.codebook_size
+        finalists = plans[-1].beam_out if options.product_steps(config) else top_k
+        per_row += finalists * (dim + options.product_steps(config) * config.codebook_size // 4)
+        return max(rows, _tile(per_row + top_k**2 * bool(config.product_steps), tile_floats()))
     finalists = plans[-1].beam_out if plans else 1
     product = finalists * options.product_steps(config) * config.codebook_size
     steps = [
@@ -49,7 +59,31 @@ def encode_tile(
     ]
     several = top_k * (dim + top_k * bool(product)) if top_k > 1 else dim
     later = _tile(max([several, product // 4, *steps]), tile_floats())
-    return min(nearest_tile(dim + config.codebook_sizes[0]), later)
+    return min(nearest_tile(dim + codeword_block(config.codebook_sizes[0])), later)
+
+
+def rows_for_tables(
+    config: ModelConfig, dim: int, options: EncodeOptions, plans: tuple[StepPlan, ...]
+) -> int | None:
+    """How many vectors repay making the tables of `tabled.py`, or None if no number does."""
+    if config.has_network or hardware.chip().kind != "cpu" or len(plans) < 2:
+        return None
+    width, size = len(plans) + (not config.num_lists), config.codebook_size
+    entries = width * (width - 1) // 2 * size**2
+    # The tables carry the rounding of the first error to the end, and take a vector's one list.
+    is_exact = config.code_bits <= _MAX_TABLED_BITS * dim and (
+        not config.num_lists or plans[0].beam_in == 1
+    )
+    if not is_exact or entries > _MAX_TABLE_FLOATS or options.precision == "bfloat16":
+        return None
+    per_hypothesis = dim - _LOOKUP_COST * (width / 2 + 2)
+    saved = size * sum(plan.beam_in * per_hypothesis - dim for plan in plans)
+    return math.ceil(2 * entries * dim / saved) if saved > size * dim * len(plans) else None
+
+
+def codeword_block(size: int) -> int:
+    """How many of the first codebook's rows a tile is compared with at once."""
+    return min(size, _CPU_CODEWORDS) if hardware.chip().kind == "cpu" else size
 
 
 def nearest_tile(size: int) -> int:

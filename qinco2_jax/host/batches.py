@@ -1,7 +1,7 @@
 """The host side of coding: any number of rows, checked, in batches of a fixed size."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from qinco2_jax import hardware
 from qinco2_jax.arrays import as_array
 from qinco2_jax.codec import coding, modes, tiling
 from qinco2_jax.codec.model import Model
-from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
+from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions, plan_beam
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import parallel
 from qinco2_jax.host.progress import counting_rows
@@ -51,18 +51,34 @@ def decode_dataset(model: Model, codes: RowsLike, *, progress: bool = True) -> n
 
 
 def encode_blocks(
-    model: Model, vectors: Rows, options: EncodeOptions, rows: range | None = None
+    model: Model,
+    vectors: Rows,
+    options: EncodeOptions,
+    rows: range | None = None,
+    find_lists: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Iterator[np.ndarray]:
-    """The codes of consecutive blocks of `rows` (by default, all)."""
-    rows = range(len(vectors)) if rows is None else rows
-    tile, batch_size = tile_and_batch(tiling.encode_tile(model.config, model.dim, options))
-    return _map_batches(
-        model,
-        lambda replica, x: coding.encode_unchecked(replica, x, options, tile),
-        lambda start, stop: vectors.read(start, stop),
-        rows,
-        batch_for(len(rows), batch_size, _SMALL_ENCODE_BATCHES),
-    )
+    """The codes of consecutive blocks of `rows` (by default, all).
+
+    `find_lists` gives the lists of a block's vectors, in place of the exact search for them.
+    Several threads may call it at once.
+    """
+    config, rows = model.config, range(len(vectors)) if rows is None else rows
+    tile, largest = tile_and_batch(tiling.encode_tile(config, model.dim, options))
+    batch_size, tables = batch_for(len(rows), largest, _SMALL_ENCODE_BATCHES), None
+    plans = plan_beam(config, options)
+    if batch_size == largest and tiling.rows_for_tables(config, model.dim, options, plans):
+        check_not_forked()
+        with modes.usual(), jax.set_mesh(None):
+            tables = coding.search_tables(model, len(plans))
+
+    def read(start: int, stop: int) -> list[np.ndarray]:
+        x = vectors.read(start, stop)
+        return [x] if find_lists is None else [x, find_lists(x).astype(np.int32).reshape(-1, 1)]
+
+    def encode(shared: Any, x: np.ndarray, lists: np.ndarray | None = None) -> jax.Array:
+        return coding.encode_unchecked(shared[0], x, options, tile, None, lists, shared[1])
+
+    return _map_batches((model, tables), encode, read, rows, batch_size)
 
 
 def decode_blocks(model: Model, codes: Rows) -> Iterator[np.ndarray]:
@@ -71,7 +87,7 @@ def decode_blocks(model: Model, codes: Rows) -> Iterator[np.ndarray]:
     return _map_batches(
         model,
         lambda replica, rows: coding.decode_unchecked(replica, rows, tile),
-        lambda start, stop: read_codes(codes, model.config, start, stop),
+        lambda start, stop: [read_codes(codes, model.config, start, stop)],
         range(len(codes)),
         batch_for(len(codes), batch_size, _SMALL_DECODE_BATCHES),
     )
@@ -117,9 +133,9 @@ def _fill(output: np.ndarray, blocks: Iterable[np.ndarray], label: str, progress
 
 
 def _map_batches(
-    model: Model,
-    function: Callable[[Model, np.ndarray], jax.Array],
-    read: Callable[[int, int], np.ndarray],
+    shared: Any,
+    function: Callable[..., jax.Array],
+    read: Callable[[int, int], list[np.ndarray]],
     rows: range,
     batch_size: int,
 ) -> Iterator[np.ndarray]:
@@ -128,21 +144,22 @@ def _map_batches(
     if len(devices) > 1 and len(rows) > batch_size:
         # One program runs on all devices, since each would compile its own anew.
         mesh = Mesh(np.array(devices), "rows", (AxisType.Explicit,))
-        model = jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
+        shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
         where, batch_size = NamedSharding(mesh, PartitionSpec("rows")), batch_size * len(devices)
     elif len(rows) > batch_size:  # naming the device would compile a second program
-        model = jax.device_put(model)
+        shared = jax.device_put(shared)
     starts = rows[::batch_size]
 
     @modes.usual()
     def run(start: int) -> np.ndarray:
-        block = read(start, min(start + batch_size, rows.stop))
-        padded = np.zeros((batch_size, block.shape[1]), block.dtype)
-        padded[: len(block)] = block
+        count = min(batch_size, rows.stop - start)
+        blocks = read(start, start + count)
+        if count < batch_size:
+            blocks = [np.pad(block, [(0, batch_size - count), (0, 0)]) for block in blocks]
         # The chip must be named again in another thread. A caller's own mesh must not count here.
         with hardware.targeting(chip), jax.set_mesh(None):
-            result = function(model, padded if where is None else jax.device_put(padded, where))
-        return np.asarray(result)[: len(block)]
+            result = function(shared, *(blocks if where is None else jax.device_put(blocks, where)))
+        return np.asarray(result)[:count]
 
     if len(starts) <= 1:
         return map(run, starts)

@@ -30,7 +30,7 @@ encode = functools.partial(qj.encode, beam_size=2, num_candidates=2)
 
 
 def trip(model, x):
-    return qj.decode(model, encode(model, x))
+    return qj.decode(model, qj.unpack_codes(model, qj.pack_codes(model, encode(model, x))))
 
 
 def put(array, mesh, *spec):
@@ -71,6 +71,18 @@ def check_eager_calls_with_split_weights_and_columns(expected):
         assert result.sharding.is_equivalent_to(NamedSharding(mesh, P("a")), 3)
         assert_allclose(result, expected, atol=1e-4)
     assert [program.nr_devices for program in qj.export(model, 4, beam_size=1)] == [1, 1]
+
+
+def check_tables_and_lengths():
+    model = jax.device_get(support.random_model(48, has_network=False, num_steps=4))
+    x, steps = support.clustered(96, 48), np.arange(96) % 4 + 1
+
+    def several(model, x, steps):
+        return qj.encode(model, x, beam_size=8, num_steps=steps, top_k=2)
+
+    for mesh in (EXPLICIT, AUTO):
+        result, _ = run(several, model, put(x, mesh, "a"), put(steps, mesh, "a"))
+        np.testing.assert_array_equal(result, several(model, x, steps))
 
 
 def check_gradients_are_summed():
@@ -130,6 +142,7 @@ if __name__ == "__main__":
         unsharded = np.asarray(trip(MODEL, X))
         check_rows_stay(unsharded)
         check_eager_calls_with_split_weights_and_columns(unsharded)
+        check_tables_and_lengths()
         check_gradients_are_summed()
         check_memory_and_export()
         check_pmap_shard_map_datasets_and_64_bits()

@@ -88,10 +88,13 @@ def test_datasets_of_any_size_compile_for_few_batch_sizes(model, monkeypatch, as
     assert 1 < tiling.encode_tile(model.config, model.dim, EncodeOptions()) < 77
     x = support.clustered(5000)
     codes = qj.encode_dataset(model, x)
-    compiled = coding.encode_unchecked._cache_size()
+    shapes, encode = set(), coding.encode_unchecked
+    monkeypatch.setattr(
+        coding, "encode_unchecked", lambda m, x, *a: shapes.add(x.shape) or encode(m, x, *a)
+    )
     for count in (0, 1, 2, 77, 3333):
         assert_array_equal(qj.encode_dataset(model, x[:count]), codes[:count])
-    assert coding.encode_unchecked._cache_size() <= compiled + 2  # for 1 row, and for 4
+    assert len(shapes) == 3  # a whole batch, 1 row and 4
     assert_array_equal(qj.encode_dataset(model, x[5]), codes[5])
     assert_allclose(qj.decode_dataset(model, codes), oracle.decode(model, codes), atol=1e-4)
 
