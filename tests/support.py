@@ -28,6 +28,12 @@ def jit_as_users_do(function, **static):
     return jax.jit(functools.partial(function, **static), compiler_options=options)
 
 
+def jit_for_a_long_run(function, **static):
+    """`jit` with the few optimisations that a real model's run repays."""
+    options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    return jax.jit(functools.partial(function, **static), compiler_options=options)
+
+
 def tiny_config(**overrides):
     return qj.ModelConfig(**TINY | overrides)
 

@@ -33,10 +33,15 @@ X = support.clustered(200)
 def test_codes_and_reconstructions_are_the_papers(overrides, num_candidates, beam_size, chip):
     model = support.random_model(**overrides)
     options = {"num_candidates": num_candidates, "beam_size": beam_size}
-    codes = np.asarray(qj.encode(model, X, **options))
+
+    def there_and_back(model, x):
+        codes = qj.encode(model, x, **options)
+        return codes, qj.decode(model, codes)
+
+    codes, decoded = jax.device_get(jax.jit(there_and_back)(model, X))
     assert codes.dtype == model.config.code_dtype
     assert np.mean(np.all(codes == np.asarray(oracle.encode(model, X, **options)), axis=1)) >= 0.99
-    np.testing.assert_allclose(qj.decode(model, codes), oracle.decode(model, codes), atol=1e-4)
+    np.testing.assert_allclose(decoded, oracle.decode(model, codes), atol=1e-4)
 
 
 def test_qinco1_agrees_with_faiss(faiss):
@@ -122,7 +127,7 @@ def test_official_checkpoints_give_the_official_codes(data_dir, name, chip):
     for a, b in settings:
         search = {"num_candidates": int(a[1:]), "beam_size": int(b[1:])}
         if name == "sift_S":  # the only large one
-            codes = support.jit_as_users_do(qj.encode, **search)(model, expected["x"][:256])
+            codes = support.jit_for_a_long_run(qj.encode, **search)(model, expected["x"][:256])
         else:
             codes = qj.encode(model, expected["x"], **search)
         is_same = np.asarray(codes) == expected[f"codes_{a}_{b}"][: len(codes)]
@@ -135,5 +140,5 @@ def test_the_default_search_matches_the_papers_error(data_dir, chip):
     model = qj.load(data_dir / "official" / "sift_S.pt")
     expected = np.load(data_dir / "official" / "sift_S.expected.npz")
     papers = np.square(expected["decoded_A16_B32"] - expected["x"]).sum(axis=1).mean()
-    decoded = qj.decode(model, support.jit_as_users_do(qj.encode)(model, expected["x"]))
+    decoded = qj.decode(model, support.jit_for_a_long_run(qj.encode)(model, expected["x"]))
     assert np.square(np.asarray(decoded) - expected["x"]).sum(axis=1).mean() <= 1.003 * papers
