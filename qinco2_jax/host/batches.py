@@ -37,7 +37,7 @@ def encode_dataset(
     encoding, array = EncodeOptions(**options), as_array(vectors)
     matrix = as_vectors(array, model.dim)
     codes = np.empty((len(matrix), encoding.code_width(model.config)), model.config.code_dtype)
-    _fill(codes, encode_blocks(model, matrix, encoding), "Encoding", progress)
+    _run(encode_blocks(model, matrix, encoding, into=codes), len(codes), "Encoding", progress)
     return codes[0] if len(array.shape) == 1 else codes
 
 
@@ -46,7 +46,7 @@ def decode_dataset(model: Model, codes: RowsLike, *, progress: bool = True) -> n
     array = as_array(codes)
     matrix = as_codes(array, model)
     vectors = np.empty((len(matrix), model.dim), np.float32)
-    _fill(vectors, decode_blocks(model, matrix), "Decoding", progress)
+    _run(decode_blocks(model, matrix, vectors), len(vectors), "Decoding", progress)
     return vectors[0] if len(array.shape) == 1 else vectors
 
 
@@ -56,11 +56,12 @@ def encode_blocks(
     options: EncodeOptions,
     rows: range | None = None,
     find_lists: Callable[[np.ndarray], np.ndarray] | None = None,
+    into: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
     """The codes of consecutive blocks of `rows` (by default, all).
 
     `find_lists` gives the lists of a block's vectors, in place of the exact search for them.
-    Several threads may call it at once.
+    Several threads may call it at once. `into` gets the codes too, at their rows.
     """
     config, rows = model.config, range(len(vectors)) if rows is None else rows
     tile, largest = tile_and_batch(tiling.encode_tile(config, model.dim, options))
@@ -78,11 +79,13 @@ def encode_blocks(
     def encode(shared: Any, x: np.ndarray, lists: np.ndarray | None = None) -> jax.Array:
         return coding.encode_unchecked(shared[0], x, options, tile, None, lists, shared[1])
 
-    return _map_batches((model, tables), encode, read, rows, batch_size)
+    return _map_batches((model, tables), encode, read, rows, batch_size, into)
 
 
-def decode_blocks(model: Model, codes: Rows) -> Iterator[np.ndarray]:
-    """The reconstructions of consecutive blocks of rows."""
+def decode_blocks(
+    model: Model, codes: Rows, into: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
+    """The reconstructions of consecutive blocks of rows, which `into` gets too."""
     tile, batch_size = tile_and_batch(tiling.decode_tile(model.config, model.dim))
     return _map_batches(
         model,
@@ -90,6 +93,7 @@ def decode_blocks(model: Model, codes: Rows) -> Iterator[np.ndarray]:
         lambda start, stop: [read_codes(codes, model.config, start, stop)],
         range(len(codes)),
         batch_for(len(codes), batch_size, _SMALL_DECODE_BATCHES),
+        into,
     )
 
 
@@ -125,11 +129,9 @@ def batch_for(count: int, largest: int, small: tuple[int, ...]) -> int:
     return min([largest, *(single or [size for size in small if count <= 2 * size])])
 
 
-def _fill(output: np.ndarray, blocks: Iterable[np.ndarray], label: str, progress: bool) -> None:
-    start = 0
-    for block in with_progress(blocks, len(output), label, progress):
-        output[start : start + len(block)] = block
-        start += len(block)
+def _run(blocks: Iterable[np.ndarray], total: int, label: str, progress: bool) -> None:
+    for _ in with_progress(blocks, total, label, progress):
+        pass
 
 
 def _map_batches(
@@ -138,6 +140,7 @@ def _map_batches(
     read: Callable[[int, int], list[np.ndarray]],
     rows: range,
     batch_size: int,
+    into: np.ndarray | None,
 ) -> Iterator[np.ndarray]:
     check_not_forked()
     devices, chip, where = jax.local_devices(), hardware.chip(), None
@@ -159,7 +162,10 @@ def _map_batches(
         # The chip must be named again in another thread. A caller's own mesh must not count here.
         with hardware.targeting(chip), jax.set_mesh(None):
             result = function(shared, *(blocks if where is None else jax.device_put(blocks, where)))
-        return np.asarray(result)[:count]
+        block = np.asarray(result)[:count]
+        if into is not None:  # here, since one thread that copied for all would hold them up
+            into[start : start + count] = block
+        return block
 
     if len(starts) <= 1:
         return map(run, starts)
