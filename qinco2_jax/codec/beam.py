@@ -65,7 +65,10 @@ class Scorer(NamedTuple):
 
 
 class BeamSearch:
-    """A model made ready for one search plan. Build it once, and `vmap` it over vectors."""
+    """A model made ready for one search plan. Build it once, and `vmap` it over the vectors.
+
+    `num_vectors` and `tables` change only how fast it is.
+    """
 
     def __init__(
         self,
@@ -177,19 +180,17 @@ class BeamSearch:
 
     def _nearest(self, x: Array, count: int, codewords: Codewords) -> Int[Array, " count"]:
         """The first beam. Many lists go a block at a time, so that a tile can have many vectors."""
-        form, size = self._form, len(codewords.vectors)
+        form, size, table = self._form, len(codewords.vectors), codewords[:2]
         block = max(count, tiling.codeword_block(size))
         if block == size:
             return form.best(codewords.closeness(x) - squares(x), count)
 
         def of_block(start: Array) -> tuple[Array, Array]:
             begin = jnp.minimum(start, size - block)  # the last block moves back inside the table
-            some = Codewords(
-                *(jax.lax.dynamic_slice_in_dim(a, begin, block) for a in codewords[:2])
-            )
+            vectors, norms = (jax.lax.dynamic_slice_in_dim(a, begin, block) for a in table)
             is_repeated = jnp.arange(block) < start - begin
-            some = some._replace(squares=jnp.where(is_repeated, jnp.inf, some.squares))
-            best = form.best(scores := some.closeness(x), count)
+            scores = Codewords(vectors, jnp.where(is_repeated, jnp.inf, norms)).closeness(x)
+            best = form.best(scores, count)
             return gather(scores, best), begin + best
 
         scores, rows = jax.lax.map(of_block, jnp.arange(0, size, block, dtype=jnp.int32))
@@ -274,7 +275,7 @@ def _skipping(extend: Extend, plan: StepPlan, steps: Array) -> Extend:
 
 
 def _with_terms(module: Network, scorer: Scorer, fold: bool) -> Scorer:
-    def terms(codebook: Array, params: Params) -> Any:
+    def terms(codebook: Array, params: Any) -> Any:
         return module.apply({"params": params}, codebook, fold, method="codeword_term")
 
     return scorer._replace(terms=jax.vmap(terms)(scorer.codebook, scorer.weights))

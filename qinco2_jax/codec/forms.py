@@ -186,7 +186,8 @@ class TpuForm(AcceleratorForm):
         if self.precision == "float32":
             return self.take(table, rows)
         high = jax.lax.reduce_precision(table, exponent_bits=8, mantissa_bits=7)
-        return sum(part.astype(jnp.float32) for part in self.take((high, table - high), rows))
+        high, low = self.take((high, table - high), rows)
+        return high.astype(jnp.float32) + low
 
     def _several(self, scores: Array, count: int) -> Array:
         """In bfloat16, it may pass over a score for another that is a little lower."""

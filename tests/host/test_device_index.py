@@ -33,7 +33,10 @@ def brute_force(queries, vectors, k, metric):
     if metric == "cosine":
         queries, vectors = (a / np.linalg.norm(a, axis=1)[:, None] for a in (queries, vectors))
     is_l2 = metric == "l2"
-    values = cdist(queries, vectors, "sqeuclidean") if is_l2 else queries @ vectors.T
+    # A matrix product could give the copies of a vector different values.
+    values = (
+        cdist(queries, vectors, "sqeuclidean") if is_l2 else (queries[:, None] * vectors).sum(2)
+    )
     rows = np.argsort(values if is_l2 else -values, axis=1, kind="stable")[:, :k]
     return np.take_along_axis(values, rows, axis=1), rows
 
