@@ -4,12 +4,14 @@ from pathlib import Path
 
 import hypothesis
 import jax
+import optax
 import pytest
 
 import bucket_server
 import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.cli import command, main
+from qinco2_jax.codec import modes
 from tests import support
 from tests.buckets import gs, s3  # noqa: F401
 
@@ -56,11 +58,13 @@ def compilation_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def strict_modes(request):
+def strict_modes(request, monkeypatch):
     """The method's tests run as a program does that forbids implicit ranks and types."""
-    if request.path.parent.name != "codec":
+    if request.path.parent.name != "codec" and not request.path.name.startswith("test_layer"):
         yield
         return
+    # Adam cannot run without this: it raises a float to the power of an integer.
+    monkeypatch.setattr(optax.tree, "bias_correction", modes.usual()(optax.tree.bias_correction))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         yield
 

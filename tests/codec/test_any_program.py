@@ -109,8 +109,7 @@ def test_the_manuals_loop_gives_weight_decay_nothing_fixed():
     names = {"jax": jax, "optax": optax, "qj": qj, "adam": optax.adamw(0.1, weight_decay=1)}
     exec(re.search(r"@jax.jit\ndef step\(model, moments.*?\n\n", text, re.S)[0], names)
     model = support.random_model(num_lists=5, num_steps=4, network_steps=2)
-    with jax.numpy_dtype_promotion("standard"):  # which optax's Adam needs
-        after = names["step"](model, names["adam"].init(model.trainable), X)[0]
+    after = names["step"](model, names["adam"].init(model.trainable), X)[0]
     is_same = jax.tree.map(np.array_equal, after, model)
     assert is_same.mean and is_same.scale and is_same.params["first_codebook"]
     assert all(is_same.params["product"].values())
