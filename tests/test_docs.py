@@ -11,6 +11,7 @@ import pytest
 import make_data
 import qinco2_jax as qj
 from docs import reference
+from qinco2_jax.cli.main import COMMANDS
 from qinco2_jax.training import run
 from tests import support
 
@@ -40,7 +41,8 @@ def test_python_examples(page, model, tmp_path, monkeypatch):
 
     def at_once(vectors, config, train_config, *rest, **options):
         """The examples train for minutes. Here they get a tiny network, and stop at the start."""
-        config = config and support.tiny_config(num_lists=config.num_lists)
+        kept = ("num_lists", "has_network")
+        config = config and support.tiny_config(**{name: getattr(config, name) for name in kept})
         return train(vectors, config, qj.TrainConfig(max_samples=0), *rest, **options)
 
     monkeypatch.setattr(run, "train_and_report", at_once)
@@ -57,7 +59,9 @@ def test_commands_parse(page, monkeypatch):
     found = re.findall(COMMAND, text, re.M)
     assert found
     for installed, script, study, flags in found:
-        module = importlib.import_module(study or f"qinco2_jax.cli.{installed or script}")
+        is_command = (installed or script) in COMMANDS
+        folder = "qinco2_jax.cli" if is_command or installed else "experiments"
+        module = importlib.import_module(study or f"{folder}.{installed or script}")
         module.COMMAND.parse([flag for flag in shlex.split(flags, comments=True) if flag[0] != "$"])
 
 

@@ -85,7 +85,12 @@ def search_tables(model: Model, steps: int) -> tabled.Tables:
 
 @quick_jit("options", "top_k")
 def best_codes(
-    model: Model, x: Array, options: EncodeOptions, top_k: int, lengths: Lengths = None
+    model: Model,
+    x: Array,
+    options: EncodeOptions,
+    top_k: int,
+    lengths: Lengths = None,
+    tables: tabled.Tables | None = None,
 ) -> tuple[Integer[Array, "... top_k width"], Float[Array, "... top_k"]]:
     """The best different codes that one search finds, best first, and their squared errors.
 
@@ -111,7 +116,7 @@ def best_codes(
         return jnp.hstack([codes, rest]), errors * jnp.square(model.scale)
 
     tile = tiling.encode_tile(config, model.dim, options, plans, top_k)
-    return _search_rows(encode_one, (model, None), _Rows(x, lengths), options, plans, tile)
+    return _search_rows(encode_one, (model, tables), _Rows(x, lengths), options, plans, tile)
 
 
 @quick_jit("options", "top_k")
@@ -202,7 +207,7 @@ def _search_rows(
             results = encode(shared, jax.tree.map(with_axis, is_mapped[1], rows))
         return results, jax.tree.map(lambda _: True, results)
 
-    return encode(*jax.lax.stop_gradient(((model, shared[1]), rows)))
+    return encode(*jax.lax.stop_gradient(((model, shared[1] if enough else None), rows)))
 
 
 @functools.partial(jax.jit, static_argnames=("tile", "every_step"))

@@ -63,14 +63,8 @@ def encode_blocks(
     `find_lists` gives the lists of a block's vectors, in place of the exact search for them.
     Several threads may call it at once. `into` gets the codes too, at their rows.
     """
-    config, rows = model.config, range(len(vectors)) if rows is None else rows
-    tile, largest = tile_and_batch(tiling.encode_tile(config, model.dim, options))
-    batch_size, tables = batch_for(len(rows), largest, _SMALL_ENCODE_BATCHES), None
-    plans = plan_beam(config, options)
-    if batch_size == largest and tiling.rows_for_tables(config, model.dim, options, plans):
-        check_not_forked()
-        with modes.usual(), jax.set_mesh(None):
-            tables = coding.search_tables(model, len(plans))
+    rows = range(len(vectors)) if rows is None else rows
+    tile, batch_size, shared = _prepared(model, options, len(rows))
 
     def read(start: int, stop: int) -> list[np.ndarray]:
         x = vectors.read(start, stop)
@@ -79,7 +73,22 @@ def encode_blocks(
     def encode(shared: Any, x: np.ndarray, lists: np.ndarray | None = None) -> jax.Array:
         return coding.encode_unchecked(shared[0], x, options, tile, None, lists, shared[1])
 
-    return _map_batches((model, tables), encode, read, rows, batch_size, into)
+    return _map_batches(shared, encode, read, rows, batch_size, into)
+
+
+def best_code_blocks(
+    model: Model, vectors: Rows, options: EncodeOptions, top_k: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """`coding.best_codes` for consecutive blocks of rows."""
+    _, batch_size, shared = _prepared(model, options, len(vectors), top_k)
+    return _map_batches(
+        shared,
+        lambda shared, x: coding.best_codes(shared[0], x, options, top_k, None, shared[1]),
+        lambda start, stop: [vectors.read(start, stop)],
+        range(len(vectors)),
+        batch_size,
+        None,
+    )
 
 
 def decode_blocks(
@@ -129,6 +138,20 @@ def batch_for(count: int, largest: int, small: tuple[int, ...]) -> int:
     return min([largest, *(single or [size for size in small if count <= 2 * size])])
 
 
+def _prepared(
+    model: Model, options: EncodeOptions, count: int, top_k: int = 1
+) -> tuple[int, int, tuple[Model, jax.Array | None]]:
+    """The tile and the batch for encoding so many rows, and what all the batches share."""
+    check_not_forked()
+    config, plans = model.config, plan_beam(model.config, options)
+    tile, largest = tile_and_batch(tiling.encode_tile(config, model.dim, options, plans, top_k))
+    batch_size, tables = batch_for(count, largest, _SMALL_ENCODE_BATCHES), None
+    if batch_size == largest and tiling.rows_for_tables(config, model.dim, options, plans):
+        with modes.usual(), jax.set_mesh(None):
+            tables = coding.search_tables(model, len(plans))
+    return tile, batch_size, (model, tables)
+
+
 def _run(blocks: Iterable[np.ndarray], total: int, label: str, progress: bool) -> None:
     for _ in with_progress(blocks, total, label, progress):
         pass
@@ -136,12 +159,12 @@ def _run(blocks: Iterable[np.ndarray], total: int, label: str, progress: bool) -
 
 def _map_batches(
     shared: Any,
-    function: Callable[..., jax.Array],
+    function: Callable[..., Any],
     read: Callable[[int, int], list[np.ndarray]],
     rows: range,
     batch_size: int,
     into: np.ndarray | None,
-) -> Iterator[np.ndarray]:
+) -> Iterator[Any]:
     check_not_forked()
     devices, chip, where = jax.local_devices(), hardware.chip(), None
     if len(devices) > 1 and len(rows) > batch_size:
@@ -154,7 +177,7 @@ def _map_batches(
     starts = rows[::batch_size]
 
     @modes.usual()
-    def run(start: int) -> np.ndarray:
+    def run(start: int) -> Any:
         count = min(batch_size, rows.stop - start)
         blocks = read(start, start + count)
         if count < batch_size:
@@ -162,7 +185,7 @@ def _map_batches(
         # The chip must be named again in another thread. A caller's own mesh must not count here.
         with hardware.targeting(chip), jax.set_mesh(None):
             result = function(shared, *(blocks if where is None else jax.device_put(blocks, where)))
-        block = np.asarray(result)[:count]
+        block = jax.tree.map(lambda array: np.asarray(array)[:count], result)
         if into is not None:  # here, since one thread that copied for all would hold them up
             into[start : start + count] = block
         return block
