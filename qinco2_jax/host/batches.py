@@ -11,7 +11,7 @@ from qinco2_jax import hardware
 from qinco2_jax.arrays import as_array
 from qinco2_jax.codec import coding, modes, tiling
 from qinco2_jax.codec.model import Model
-from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
+from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions, plan_beam
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import parallel
 from qinco2_jax.host.progress import counting_rows
@@ -37,7 +37,7 @@ def encode_dataset(
     encoding, array = EncodeOptions(**options), as_array(vectors)
     matrix = as_vectors(array, model.dim)
     codes = np.empty((len(matrix), encoding.code_width(model.config)), model.config.code_dtype)
-    _fill(codes, encode_blocks(model, matrix, encoding), "Encoding", progress)
+    _run(encode_blocks(model, matrix, encoding, into=codes), len(codes), "Encoding", progress)
     return codes[0] if len(array.shape) == 1 else codes
 
 
@@ -46,48 +46,63 @@ def decode_dataset(model: Model, codes: RowsLike, *, progress: bool = True) -> n
     array = as_array(codes)
     matrix = as_codes(array, model)
     vectors = np.empty((len(matrix), model.dim), np.float32)
-    _fill(vectors, decode_blocks(model, matrix), "Decoding", progress)
+    _run(decode_blocks(model, matrix, vectors), len(vectors), "Decoding", progress)
     return vectors[0] if len(array.shape) == 1 else vectors
 
 
 def encode_blocks(
-    model: Model, vectors: Rows, options: EncodeOptions, rows: range | None = None
+    model: Model,
+    vectors: Rows,
+    options: EncodeOptions,
+    rows: range | None = None,
+    find_lists: Callable[[np.ndarray], np.ndarray] | None = None,
+    into: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
-    """The codes of consecutive blocks of `rows` (by default, all)."""
+    """The codes of consecutive blocks of `rows` (by default, all).
+
+    `find_lists` gives the lists of a block's vectors, in place of the exact search for them.
+    Several threads may call it at once. `into` gets the codes too, at their rows.
+    """
     rows = range(len(vectors)) if rows is None else rows
-    tile, batch_size = tile_and_batch(tiling.encode_tile(model.config, model.dim, options))
-    return _map_batches(
-        model,
-        lambda replica, x: coding.encode_unchecked(replica, x, options, tile),
-        lambda start, stop: vectors.read(start, stop),
-        rows,
-        batch_for(len(rows), batch_size, _SMALL_ENCODE_BATCHES),
-    )
+    tile, batch_size, shared = _prepared(model, options, len(rows))
+
+    def read(start: int, stop: int) -> list[np.ndarray]:
+        x = vectors.read(start, stop)
+        return [x] if find_lists is None else [x, find_lists(x).astype(np.int32).reshape(-1, 1)]
+
+    def encode(shared: Any, x: np.ndarray, lists: np.ndarray | None = None) -> jax.Array:
+        return coding.encode_unchecked(shared[0], x, options, tile, None, lists, shared[1])
+
+    return _map_batches(shared, encode, read, rows, batch_size, into)
 
 
 def best_code_blocks(
     model: Model, vectors: Rows, options: EncodeOptions, top_k: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """`coding.best_codes` for consecutive blocks of rows."""
-    rows = tiling.encode_tile(model.config, model.dim, options, top_k=top_k)
+    _, batch_size, shared = _prepared(model, options, len(vectors), top_k)
     return _map_batches(
-        model,
-        lambda replica, x: coding.best_codes(replica, x, options, top_k),
-        vectors.read,
+        shared,
+        lambda shared, x: coding.best_codes(shared[0], x, options, top_k, None, shared[1]),
+        lambda start, stop: [vectors.read(start, stop)],
         range(len(vectors)),
-        batch_for(len(vectors), tile_and_batch(rows)[1], _SMALL_ENCODE_BATCHES),
+        batch_size,
+        None,
     )
 
 
-def decode_blocks(model: Model, codes: Rows) -> Iterator[np.ndarray]:
-    """The reconstructions of consecutive blocks of rows."""
+def decode_blocks(
+    model: Model, codes: Rows, into: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
+    """The reconstructions of consecutive blocks of rows, which `into` gets too."""
     tile, batch_size = tile_and_batch(tiling.decode_tile(model.config, model.dim))
     return _map_batches(
         model,
         lambda replica, rows: coding.decode_unchecked(replica, rows, tile),
-        lambda start, stop: read_codes(codes, model.config, start, stop),
+        lambda start, stop: [read_codes(codes, model.config, start, stop)],
         range(len(codes)),
         batch_for(len(codes), batch_size, _SMALL_DECODE_BATCHES),
+        into,
     )
 
 
@@ -123,40 +138,57 @@ def batch_for(count: int, largest: int, small: tuple[int, ...]) -> int:
     return min([largest, *(single or [size for size in small if count <= 2 * size])])
 
 
-def _fill(output: np.ndarray, blocks: Iterable[np.ndarray], label: str, progress: bool) -> None:
-    start = 0
-    for block in with_progress(blocks, len(output), label, progress):
-        output[start : start + len(block)] = block
-        start += len(block)
+def _prepared(
+    model: Model, options: EncodeOptions, count: int, top_k: int = 1
+) -> tuple[int, int, tuple[Model, jax.Array | None]]:
+    """The tile and the batch for encoding so many rows, and what all the batches share."""
+    check_not_forked()
+    config, plans = model.config, plan_beam(model.config, options)
+    tile, largest = tile_and_batch(tiling.encode_tile(config, model.dim, options, plans, top_k))
+    batch_size, tables = batch_for(count, largest, _SMALL_ENCODE_BATCHES), None
+    if batch_size == largest and tiling.rows_for_tables(config, model.dim, options, plans):
+        with modes.usual(), jax.set_mesh(None):
+            tables = coding.search_tables(model, len(plans))
+    return tile, batch_size, (model, tables)
+
+
+def _run(blocks: Iterable[np.ndarray], total: int, label: str, progress: bool) -> None:
+    for _ in with_progress(blocks, total, label, progress):
+        pass
 
 
 def _map_batches(
-    model: Model,
-    function: Callable[[Model, np.ndarray], Any],
-    read: Callable[[int, int], np.ndarray],
+    shared: Any,
+    function: Callable[..., Any],
+    read: Callable[[int, int], list[np.ndarray]],
     rows: range,
     batch_size: int,
+    into: np.ndarray | None,
 ) -> Iterator[Any]:
     check_not_forked()
     devices, chip, where = jax.local_devices(), hardware.chip(), None
     if len(devices) > 1 and len(rows) > batch_size:
         # One program runs on all devices, since each would compile its own anew.
         mesh = Mesh(np.array(devices), "rows", (AxisType.Explicit,))
-        model = jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
+        shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
         where, batch_size = NamedSharding(mesh, PartitionSpec("rows")), batch_size * len(devices)
     elif len(rows) > batch_size:  # naming the device would compile a second program
-        model = jax.device_put(model)
+        shared = jax.device_put(shared)
     starts = rows[::batch_size]
 
     @modes.usual()
     def run(start: int) -> Any:
-        block = read(start, min(start + batch_size, rows.stop))
-        padded = np.zeros((batch_size, block.shape[1]), block.dtype)
-        padded[: len(block)] = block
+        count = min(batch_size, rows.stop - start)
+        blocks = read(start, start + count)
+        if count < batch_size:
+            blocks = [np.pad(block, [(0, batch_size - count), (0, 0)]) for block in blocks]
         # The chip must be named again in another thread. A caller's own mesh must not count here.
         with hardware.targeting(chip), jax.set_mesh(None):
-            result = function(model, padded if where is None else jax.device_put(padded, where))
-        return jax.tree.map(lambda array: np.asarray(array)[: len(block)], result)
+            result = function(shared, *(blocks if where is None else jax.device_put(blocks, where)))
+        block = jax.tree.map(lambda array: np.asarray(array)[:count], result)
+        if into is not None:  # here, since one thread that copied for all would hold them up
+            into[start : start + count] = block
+        return block
 
     if len(starts) <= 1:
         return map(run, starts)
