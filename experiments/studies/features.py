@@ -93,13 +93,14 @@ def _run(values: Flags) -> None:
     output = atomic.check_output(values.output, folder=True)
     if not (cases := [case for name, case in CASES.items() if re.search(values.only, name)]):
         raise InputError(f"--only matches none of: {'; '.join(CASES)}.")
-    has_two, rows = len(os.sched_getaffinity(0)) > 1, []
+    has_two = len(os.sched_getaffinity(0)) > 1
+    rows: list[report.Row] = []
     with tempfile.TemporaryDirectory() as folder, _worker(1) as one, _worker(2) as two:
         paths = (folder, values.images, values.texts)
         for case in cases:
             sizes = [case.sizes[0], *(round(size * values.scale) for size in case.sizes[1:])]
             for place, size in enumerate(sizes):
-                row = {"feature": case.name, "rows": size, "beside": case.beside}
+                row: report.Row = {"feature": case.name, "rows": size, "beside": case.beside}
                 row |= one.submit(_measure_in_worker, case.name, paths, size, True).result()
                 if place and has_two:
                     again = two.submit(_measure_in_worker, case.name, paths, size, False).result()

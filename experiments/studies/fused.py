@@ -24,8 +24,8 @@ def is_available() -> bool:
 def nearest(centroids: Codewords, points: Array) -> Array:
     """Each point's nearest centroid. The kernel finds its block, which is then scored again."""
     doubled = (2 * points).astype(centroids.vectors.dtype)
-    blocks = _best_blocks(doubled, *centroids).astype(jnp.int32)
-    vectors, squares = (a.reshape(-1, BLOCK, *a.shape[1:])[blocks] for a in centroids)
+    blocks = _best_blocks(doubled, *centroids[:2]).astype(jnp.int32)
+    vectors, squares = (a.reshape(-1, BLOCK, *a.shape[1:])[blocks] for a in centroids[:2])
     scores = (vectors.astype("f4") * doubled[:, None].astype("f4")).sum(axis=-1) - squares
     return blocks * BLOCK + scores.argmax(axis=1)
 

@@ -21,7 +21,7 @@ import runner
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.search.score import coarse
 from qinco2_jax.search.store import ids
-from qinco2_jax.training.recipe import default_samples
+from qinco2_jax.training.tuned import default_samples
 from runner import Row, Study
 from search_benchmark import Benchmark, best_recall, fastest, near_its_best
 

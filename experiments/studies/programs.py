@@ -65,7 +65,9 @@ def search(config: qj.ModelConfig, dim: int, device: Any) -> Lowered:
     index = jax.eval_shape(qj.DeviceIndex.build, abstract_model(config, dim), codes)
     index = dataclasses.replace(index, is_blurred=None)  # or both precisions would be counted
     arguments = _on(device, (index, _array(_QUERIES, dim)))
-    return Lowered(jax.jit(qj.DeviceIndex.search).lower(*arguments), _QUERIES)
+    precision = hardware.chip().bulk_precision(config.code_bits, dim)
+    search = jax.jit(qj.DeviceIndex.search, static_argnames="precision")
+    return Lowered(search.lower(*arguments, precision=precision), _QUERIES)
 
 
 def update(

@@ -50,6 +50,11 @@ def case(name: str, beside: str, *sizes: int, repeats: bool = True) -> Callable[
     return add
 
 
+def in_turn(*calls: Call) -> Call:
+    """One call that makes all of these."""
+    return lambda: [call() for call in calls]
+
+
 def peak_bytes(process: int | str) -> int:
     """The most memory that a running process has held."""
     found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process}/status").read_text())

@@ -8,7 +8,7 @@ import faiss
 import numpy as np
 
 import qinco2_jax as qj
-from feature_cases.case import Calls, case
+from feature_cases.case import Calls, case, in_turn
 from feature_cases.inputs import FAISS_CODES, INDEXED_ROWS, Inputs, empty_jit, faiss_index
 
 
@@ -148,7 +148,7 @@ def _(data: Inputs, n: int) -> Calls:
         theirs = np.resize(peer.sa_encode(_queries(data, 1000)), (more, peer.sa_code_size()))
         peer.add_sa_codes(theirs, np.arange(more))
     return (
-        lambda: (index.save(path), qj.Index.load(path)),
+        in_turn(lambda: index.save(path), lambda: qj.Index.load(path)),
         lambda: (faiss.write_index(peer, other), faiss.read_index(other)),
     )
 

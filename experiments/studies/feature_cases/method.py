@@ -13,7 +13,7 @@ import numpy as np
 import safetensors.numpy
 
 import qinco2_jax as qj
-from feature_cases.case import Calls, case
+from feature_cases.case import Calls, case, in_turn
 from feature_cases.inputs import PRODUCTS, Inputs, empty_jit, faiss_rq
 from qinco2_jax.errors import import_extra
 
@@ -263,7 +263,7 @@ def _add_model_file_rows(name: str) -> None:
         model, path, other = data.model(), data.new_path(name), data.new_path("peer")
         tensors = safetensors.numpy.load_file(data.model_file())
         return (
-            lambda: (qj.save(model, path), qj.load(path)),
+            in_turn(lambda: qj.save(model, path), lambda: qj.load(path)),
             lambda: safetensors.numpy.save_file(tensors, other),
             lambda: jax.device_put(safetensors.numpy.load_file(other)),
         )
