@@ -30,7 +30,8 @@ _LISTS, _PAPER = 10, 11  # random streams
 def sample_size(config: ModelConfig, dim: int, max_seconds: float | None = None) -> int:
     """How many vectors the initialisation holds in memory."""
     wanted = _wanted_rows(config, dim, max_seconds)
-    return max(min(wanted, _MAX_SAMPLE_VALUES // dim), *config.codebook_sizes)
+    share = 4 if streamed.is_grouped(config.num_lists) else 1  # a CPU also holds the centroids
+    return max(min(wanted, _MAX_SAMPLE_VALUES // share // dim), *config.codebook_sizes)
 
 
 def rq_from_data(
@@ -40,16 +41,17 @@ def rq_from_data(
 
     If the lists need more rows than memory holds, k-means reads those a block at a time.
     """
-    sample = split.sample(sample_size(config, split.dim, max_seconds))
+    held, blocks = sample_size(config, split.dim, max_seconds), None
     wanted = _wanted_rows(config, split.dim, max_seconds)
-    count = min(wanted, _STREAMED_ROWS_PER_LIST * config.num_lists, split.num_train)
-    if count <= len(sample):
-        return rq_model(config, sample, seed)
-    _log.info(
-        f"Finding {config.num_lists:,} lists in {count:,} vectors, "
-        f"which are read {kmeans.ITERATIONS} times."
-    )
-    return rq_model(config, sample, seed, functools.partial(split.sample_blocks, count))
+    most = max(_STREAMED_ROWS_PER_LIST * config.num_lists, _MAX_SAMPLE_VALUES // split.dim)
+    count = min(wanted, most, split.num_train)
+    if count > held:
+        blocks = functools.partial(split.sample_blocks, count)
+        _log.info(
+            f"Finding {config.num_lists:,} lists in {count:,} vectors, "
+            f"which are read {kmeans.ITERATIONS} times."
+        )
+    return rq_model(config, split.sample(held), seed, blocks)
 
 
 def rq_model(
@@ -68,10 +70,10 @@ def rq_model(
         return jax.device_get(start.init(key, config, sample))
     some = spread(len(sample), start.enough_rows(config))
     mean, scale = jax.device_get(start.normalization(sample[some]))
-    points = (sample - mean) / scale
+    sample = (sample - mean) / scale  # under the same name, so that memory holds only one
     more = None if blocks is None else lambda: ((x - mean) / scale for x in blocks())
     rng = np.random.default_rng([seed, _LISTS])
-    lists, residuals = streamed.streamed(points, more, config.num_lists, some, rng, jax.devices())
+    lists, residuals = streamed.streamed(sample, more, config.num_lists, some, rng, jax.devices())
     params = jax.device_get(start.first_params(key, config, residuals))
     return Model(config, mean, scale, params | {"first_codebook": lists})
 

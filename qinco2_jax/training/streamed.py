@@ -2,7 +2,8 @@
 
 Nearly all of the work is finding each point's nearest centroid. The devices share the points for
 that, and hold nothing but the centroids and a block of points. The host adds up the clusters, in
-an order that does not depend on the number of devices.
+an order that does not depend on the number of devices. A CPU would take weeks to compare every
+point with a million centroids, so there a point looks only in the nearest `Groups` of them.
 """
 
 import dataclasses
@@ -16,8 +17,10 @@ import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from qinco2_jax import hardware
 from qinco2_jax.codec import tiling
 from qinco2_jax.codec.nearness import Codewords
+from qinco2_jax.host import groups
 from qinco2_jax.learning import kmeans
 
 # A labeller takes centroids, and returns a function that finds the nearest one for each point of a
@@ -47,15 +50,21 @@ def streamed(
         wanted: The positions in `sample` of the points whose residuals are returned.
         rng: Chooses the start.
         devices: If they belong to several processes, each of those makes this call.
-        labeller: A faster stand-in for the devices' search.
+        labeller: A faster stand-in for the devices' exact search.
     """
     mesh = Mesh(np.array(devices), "rows")
+    labeller = groups.Groups if is_grouped(size) else labeller
     points = _Streamed(sample, blocks, mesh, labeller or functools.partial(_labeller, mesh))
     start = sample[rng.choice(len(sample), size, replace=False)]
     centroids, _ = kmeans.lloyd(
         points, start, kmeans.ITERATIONS, relocating_rounds=kmeans.RELOCATING_ROUNDS
     )
     return centroids, sample[wanted] - centroids[points.labels_of(sample[wanted], centroids)]
+
+
+def is_grouped(size: int) -> bool:
+    """Whether points find the nearest of so many centroids by `Groups`, and not exactly."""
+    return size >= groups.MANY and hardware.chip().kind == "cpu"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,13 +87,21 @@ class _Streamed:
 
     def survey(self, centroids: np.ndarray, counts: np.ndarray, labels: np.ndarray) -> Any:
         labels = self.labels_of(self.sample, centroids) if self.blocks else labels
-        table, numbers = (
-            (_codewords(self.mesh, centroids), counts > 0),
-            np.arange(len(counts), dtype="i4"),
-        )
-        others = _on_devices(self.mesh, kmeans.nearest_earlier, table, numbers)
         errors = _errors(self.sample, labels, centroids)
-        return self.sample, labels, errors, np.asarray(others)[: len(counts)]
+        return self.sample, labels, errors, self._nearest_earlier(centroids, counts > 0)
+
+    def _nearest_earlier(self, centroids: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+        size = len(centroids)
+        if not is_grouped(size):
+            table, numbers = (
+                (_codewords(self.mesh, centroids), is_used),
+                np.arange(size, dtype="i4"),
+            )
+            return np.asarray(_on_devices(self.mesh, kmeans.nearest_earlier, table, numbers))[:size]
+        others, used = np.full(size, -1), np.flatnonzero(is_used)
+        found = groups.Groups(centroids[used]).nearest_earlier()
+        others[used] = np.where(found < 0, -1, used[found])
+        return others
 
     def labels_of(self, points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
         pairs = _labelled(self.labeller(centroids), _parts(points, BLOCK_VALUES))

@@ -1,17 +1,23 @@
 """What encodes the vectors of an index: the host if it can, and otherwise the codec."""
 
+import dataclasses
+import functools
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import parallel
 from qinco2_jax.host.rows import as_rows
+from qinco2_jax.host.weights import Weights
 from qinco2_jax.search import sizes
 from qinco2_jax.search.score.block import Entries
+from qinco2_jax.search.score.coarse import MIN_HNSW_LISTS, Coarse
 from qinco2_jax.search.score.decoders import GREEDY_EFFORT
+from qinco2_jax.search.score.encoder import FindLists
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.tables import Tables, is_for_blocks
 
@@ -44,42 +50,67 @@ def suits_host(count: int) -> bool:
     return jax is None or jax.default_backend() == "cpu"
 
 
+def list_finder(weights: Weights, coarse: Coarse, on_host: bool) -> FindLists | None:
+    """The quick search for vectors' lists, or None if they are few, or an accelerator encodes."""
+    if not (weights.config.num_lists and coarse.graph):
+        return None
+    if not on_host:
+        from qinco2_jax import hardware
+
+        if hardware.chip().kind != "cpu":
+            return None
+    return functools.partial(coarse.find_lists, weights.mean)
+
+
+def megaflop(config: ModelConfig, dim: int, options: "EncodeOptions") -> float:
+    """The work of adding a vector. A graph takes about as long as the fewest lists that get one."""
+    from qinco2_jax.codec import flops
+
+    config = dataclasses.replace(config, num_lists=min(config.num_lists, MIN_HNSW_LISTS))
+    return flops.encode_megaflop(config, dim, options)
+
+
 def coder_for(tables: Tables, given: dict[str, Any], count: int) -> Coder:
     """Returns the coder for `count` vectors. `given` has the caller's options of `encode`."""
-    if _is_greedy(tables, given) and suits_host(count):
+    on_host = _is_greedy(tables, given) and suits_host(count)
+    find = list_finder(tables.decoders.weights, tables.decoders.coarse, on_host)
+    how = " by the graph" if find else ""
+    if on_host:
         if given.keys() - {"effort"} or (given and "jax" in sys.modules):
             _options(tables, given)  # they change nothing without a beam, but may be wrong
         rows = max(1, sizes.PART_VALUES // 4 // tables.dim)
-        return Coder(
-            tables.decoders.encoder, rows, parallel.num_cores() if count > rows else 1, "compiled"
-        )
-    from qinco2_jax.codec import flops, tiling
+        greedy = functools.partial(tables.decoders.encoder, find_lists=find)
+        return Coder(greedy, rows, parallel.num_cores() if count > rows else 1, f"compiled{how}")
+    from qinco2_jax.codec import tiling
     from qinco2_jax.host import batches
 
     model, options = tables.decoders.model, _options(tables, given)
     batch = batches.tile_and_batch(tiling.encode_tile(model.config, model.dim, options))[1]
-    affordable = _MOST_MEGAFLOP / flops.encode_megaflop(model.config, model.dim, options)
+    affordable = _MOST_MEGAFLOP / megaflop(model.config, model.dim, options)
     rows = batch * max(1, int(min(2 * sizes.PART_VALUES // model.dim, affordable)) // batch)
 
     def encode(vectors: Vectors) -> Entries:
-        return np.concatenate([*batches.encode_blocks(model, as_rows(vectors), options)])
+        return np.concatenate(
+            [*batches.encode_blocks(model, as_rows(vectors), options, None, find)]
+        )
 
-    return Coder(encode, rows, 0, repr(options))
+    return Coder(encode, rows, 0, f"{options!r}{how}")
 
 
 def warm_up(tables: Tables) -> None:
     """Prepares what adding any number of vectors needs on one device."""
     config, dim = tables.config, tables.dim
     if _is_greedy(tables, {}):
-        tables.decoders.encoder(np.zeros((1, dim), np.float32))
+        coder_for(tables, {}, 1).encode(np.zeros((1, dim), np.float32))
         if suits_host(_DEVICE_ROWS):
             return
     from qinco2_jax.codec import tiling
     from qinco2_jax.host import batches
 
-    model = tables.decoders.model
-    for count in batches.batch_sizes(tiling.encode_tile(config, dim, _options(tables, {})), False):
-        batches.encode_dataset(model, np.ones((count, dim)), progress=False, effort=tables.effort)
+    model, options = tables.decoders.model, _options(tables, {})
+    find = list_finder(tables.decoders.weights, tables.decoders.coarse, False)
+    for count in batches.batch_sizes(tiling.encode_tile(config, dim, options), False):
+        [*batches.encode_blocks(model, as_rows(np.ones((count, dim))), options, None, find)]
     for count in batches.batch_sizes(tiling.decode_tile(config, dim), True):
         batches.decode_dataset(model, np.zeros((count, config.code_width), int), progress=False)
 

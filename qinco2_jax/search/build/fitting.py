@@ -17,6 +17,7 @@ from qinco2_jax.host import batches
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.learning import kmeans
 from qinco2_jax.search.build.sample import Sample
+from qinco2_jax.search.build.sparse import FEWEST_ROWS_PER_LIST
 from qinco2_jax.search.native.header import C
 from qinco2_jax.search.native.library import Form
 from qinco2_jax.search.score import decoders as decoders_lib
@@ -27,6 +28,7 @@ from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula, nearest
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import dots, squares
+from qinco2_jax.training import streamed
 
 _MAX_CENTROID_CODES = 5  # as in the paper
 _MAX_NORM_CODES = 4
@@ -52,13 +54,16 @@ def pairwise_bytes(model: Model, expected_size: int, pairwise: bool | None) -> i
 
 
 def fit_decoders(
-    weights: Weights, sample: Sample, metric: Metric, num_lists: int, pair_bytes: int
+    weights: Weights,
+    coarse: Coarse | None,
+    sample: Sample,
+    metric: Metric,
+    num_lists: int,
+    pair_bytes: int,
 ) -> Decoders:
-    """Fits the lists, the additive decoder and, unless `pair_bytes` is 0, the pairwise one."""
+    """Fits the lists if there are none, the additive decoder, and perhaps the pairwise one."""
     model, config, mean, rng = weights.model, weights.config, weights.mean, np.random.default_rng(0)
-    if config.num_lists:
-        coarse = Coarse.build(decoders_lib.own_centroids(weights), metric.is_product)
-    else:
+    if coarse is None:
         rows = spread(len(sample.vectors), kmeans.ROWS_PER_LIST * num_lists)
         coarse = Coarse.build(
             _kmeans(sample.vectors[rows] - mean, num_lists, rng), metric.is_product
@@ -74,13 +79,22 @@ def fit_decoders(
     targets = targets - mean
     if config.num_lists:
         targets -= coarse.centroids[lists]
-    additive, offsets = fit_with_lists(steps, config.codebook_size, lists, num_lists, targets)
-    negligible = sample.negligible()
+    negligible, size = sample.negligible(), config.codebook_size
+    # A list's offset would memorise so few rows, and the scan would seem better than it is.
+    if config.num_lists and len(steps) < FEWEST_ROWS_PER_LIST * num_lists:
+        # So would least squares, with about as many codewords as rows.
+        method = "least_squares" if len(steps) > 4 * size * steps.shape[1] else "residual"
+        additive = AdditiveDecoder.fit(steps, targets, codebook_size=size, method=method)
+        offsets = None
+    else:
+        additive, offsets = fit_with_lists(steps, size, lists, num_lists, targets)
+        offsets = shortened(offsets, negligible)
     additive = AdditiveDecoder(shortened(additive.codebooks, negligible))
-    decoders = Decoders(weights, coarse, additive, shortened(offsets, negligible))
+    decoders = Decoders(weights, coarse, additive, offsets)
     if not pair_bytes:
         return decoders
-    targets -= offsets[lists]
+    if offsets is not None:
+        targets -= offsets[lists]
     centroid_codes = _quantize_centroids(coarse.centroids, config.codebook_size, rng)
     num_pairs = 2 * steps.shape[1]  # the paper's
     if pair_bytes < MAX_TABLE_BYTES:
@@ -175,6 +189,9 @@ def _bytes_per_pair(model: Model, size: int) -> int:
 
 def _kmeans(points: Vectors, size: int, rng: np.random.Generator) -> Vectors:
     unit = np.abs(points).max() or np.float32(1)
+    if streamed.is_grouped(size):
+        devices = jax.local_devices()
+        return streamed.streamed(points / unit, None, size, np.arange(1), rng, devices)[0] * unit
     return np.asarray(kmeans.kmeans(jax.device_put(points / unit), size, rng)[0]) * unit
 
 

@@ -17,13 +17,15 @@ from qinco2_jax.host import inspection, metrics, parallel
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.strays import without_strays
 from qinco2_jax.host.weights import Weights
-from qinco2_jax.search.build import defaults, fitting, recipe
+from qinco2_jax.search.build import defaults, fitting, recipe, sparse
 from qinco2_jax.search.build import sample as sample_lib
+from qinco2_jax.search.build.sparse import FEWEST_ROWS_PER_LIST
 from qinco2_jax.search.build.trial import Trial
 from qinco2_jax.search.native import library
 from qinco2_jax.search.score import coarse
 from qinco2_jax.search.score.block import join
 from qinco2_jax.search.score.columns import Columns, Formula
+from qinco2_jax.search.score.decoders import own_centroids
 from qinco2_jax.search.score.metric import metric_for
 from qinco2_jax.search.score.ranking import RANKINGS, squares
 from qinco2_jax.search.score.refinement import STEPS, Refinement
@@ -94,11 +96,14 @@ def fit_parts(
     pair_bytes = fitting.pairwise_bytes(model, request.size, pairwise)
 
     vectors = without_strays(metrics.for_metric(vectors, name, model))
+    lists = coarse.Coarse.build(own_centroids(weights), metric.is_product) if own else None
     sample = sample_lib.draw(
-        model, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
+        weights, lists, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
     )
-    decoders = fitting.fit_decoders(weights, sample, metric, num_lists, pair_bytes)
-    sample = sample.take(spread(len(sample.codes), max(defaults.MAX_ROWS, 16 * num_lists)))
+    decoders = fitting.fit_decoders(weights, lists, sample, metric, num_lists, pair_bytes)
+    fills_lists = len(sample.codes) >= FEWEST_ROWS_PER_LIST * num_lists
+    count = max(defaults.MAX_ROWS, 16 * num_lists * fills_lists)
+    sample = sample.take(spread(len(sample.codes), count))
     has_time = max_seconds is None or max_seconds >= _SHORTEST_BUDGET
     may_distil = has_time and not (pair_bytes or is_refined)
     may_distil = may_distil and distilling.can_pay(model, len(sample.codes))
@@ -126,5 +131,9 @@ def fit_parts(
     )
     rows_of = functools.partial(sample_lib.Sample.rows, tables=tables)
     block = join([*parallel.map_ahead(rows_of, sample.blocks(), parallel.num_cores())])
-    tables, measured = defaults.measure(tables, sample.vectors, block, request.size)
+    small, block = sparse.without_empty_lists(tables, sample.vectors, block)
+    size = request.size * small.num_lists // num_lists  # with as many rows in a list
+    small, measured = defaults.measure(small, sample.vectors, block, size)
+    if decoders.shallow and not small.decoders.shallow:
+        tables = dataclasses.replace(tables, decoders=dataclasses.replace(decoders, shallow=None))
     return tables, tables.empty_lists(), Settings(measured)

@@ -5,7 +5,6 @@ import math
 from typing import NamedTuple
 
 from qinco2_jax import limits
-from qinco2_jax.codec import flops
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
@@ -13,6 +12,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.search import sizes
+from qinco2_jax.search.build import coders
 from qinco2_jax.search.score import coarse
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.training import quick
@@ -85,7 +85,7 @@ def needs_no_updates(
 def choose_effort(model: Model, vectors: Rows, size: int) -> float:
     """Returns the effort to encode with, raising it while the gain repays the longer build."""
     config, best = model.config, (0.0, 0.0, 0.0)
-    is_brief = size * flops.encode_megaflop(config, model.dim, EncodeOptions()) < _TRIAL_MEGAFLOP
+    is_brief = size * coders.megaflop(config, model.dim, EncodeOptions()) < _TRIAL_MEGAFLOP
     # K-means has memorised such a sample, which would hide what a beam gains on later vectors.
     if config.num_network_steps and not config.has_network and size <= _KMEANS_ROWS:
         return _ADDITIVE_EFFORT
@@ -105,8 +105,6 @@ def choose_effort(model: Model, vectors: Rows, size: int) -> float:
 def _megaflop(config: ModelConfig, shape: tuple[int, ...], size: int, effort: float) -> float:
     """The operations of a whole default build, from a sample of this shape."""
     config, (num_rows, dim) = choose_network_steps(TrainConfig(), config, shape), shape
-    greedy, chosen = (
-        flops.encode_megaflop(config, dim, EncodeOptions(effort=e)) for e in (0.02, effort)
-    )
+    greedy, chosen = (coders.megaflop(config, dim, EncodeOptions(effort=e)) for e in (0.02, effort))
     training = default_samples(config, num_rows) * _TRAINING_FACTOR * greedy
     return _FIXED_MEGAFLOP * min(1, size / 100_000) * dim / 384 + training + size * chosen

@@ -1,29 +1,30 @@
 """The coded vectors that an index's tables are fitted to."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from qinco2_jax.arrays import spread
-from qinco2_jax.codec.model import Model
+from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches, parallel
-from qinco2_jax.host.rows import Rows
+from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search import sizes
 from qinco2_jax.search.build import coders
+from qinco2_jax.search.build.sparse import FEWEST_ROWS_PER_LIST
 from qinco2_jax.search.score.block import Block, Entries, Numbers
 from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.columns import Coded
-from qinco2_jax.search.score.decoders import GREEDY_EFFORT, Decoders, own_additive, own_centroids
+from qinco2_jax.search.score.decoders import GREEDY_EFFORT, Decoders, own_additive
 from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.training.budget import rows_to_encode
 
 _ROWS, _PAIRWISE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
-_FEWEST_ROWS_PER_LIST = 8
 _LEAST_ROWS = 8192  # under a time budget
 # The decoders learn what codes decode to, so the codes need not be the best.
 _NETWORK_EFFORT = 0.1
@@ -64,18 +65,24 @@ class Sample(NamedTuple):
 
 
 def draw(
-    model: Model,
+    weights: Weights,
+    coarse: Coarse | None,
     vectors: Rows,
     num_lists: int,
     for_pairs: bool,
     progress: bool,
     max_seconds: float | None,
 ) -> Sample:
-    """Picks rows from all over `vectors`, and returns them with their codes and decodings."""
-    wanted = _PAIRWISE_ROWS if for_pairs else max(_ROWS, 32 * num_lists)
+    """Picks rows from all over `vectors`, and returns them with their codes and decodings.
+
+    `coarse` has the model's own lists, if it has any.
+    """
+    model = weights.model
+    can_fill = room(vectors) >= FEWEST_ROWS_PER_LIST * num_lists  # or more rows would gain little
+    wanted = _PAIRWISE_ROWS if for_pairs else max(_ROWS, 32 * num_lists * can_fill)
     wanted = rows_to_encode(model, wanted, max(_LEAST_ROWS, 4 * num_lists), max_seconds)
     if not model.config.num_lists:  # k-means will need them
-        wanted = max(wanted, least := _FEWEST_ROWS_PER_LIST * num_lists)
+        wanted = max(wanted, least := FEWEST_ROWS_PER_LIST * num_lists)
         if room(vectors) < min(least, len(vectors)):
             raise InputError(
                 f"{num_lists:,} lists need at least {least:,} vectors to be fitted to, and memory "
@@ -86,15 +93,17 @@ def draw(
     if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
     rows = vectors.pick_evenly(count)
-    if model.config.num_lists and not model.config.has_network and coders.suits_host(count):
-        weights = Weights.of(model)
-        own = Decoders(weights, Coarse(own_centroids(weights)), own_additive(weights))
-        codes = parallel.by_parts(own.encoder, rows)
+    on_host = not model.config.has_network and coders.suits_host(count)
+    find = coders.list_finder(weights, coarse, on_host) if coarse else None
+    if coarse and on_host:
+        own = Decoders(weights, coarse, own_additive(weights))
+        codes = parallel.by_parts(functools.partial(own.encoder, find_lists=find), rows)
         return Sample(
             rows, codes, parallel.by_parts(lambda c: own.decode(c[:, 0], c[:, 1:]), codes)
         )
     effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
-    codes = batches.encode_dataset(model, rows, progress=progress, effort=effort)
+    blocks = batches.encode_blocks(model, as_rows(rows), EncodeOptions(effort=effort), None, find)
+    codes = np.concatenate([*batches.with_progress(blocks, count, "Encoding", progress)])
     return Sample(rows, codes, batches.decode_dataset(model, codes, progress=progress))
 
 

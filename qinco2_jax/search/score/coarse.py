@@ -5,6 +5,7 @@ The graph is Faiss's, which is imported only when it is needed.
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -12,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.errors import warn
+from qinco2_jax.host.groups import MANY, Groups
 
-MIN_HNSW_LISTS = 16_384
+MIN_HNSW_LISTS = MANY
 
 _HNSW_LINKS = 32  # links for each node of the graph, as in the paper
 _ROWS_PER_LIST = 39  # the fewest for which Faiss trusts k-means
@@ -108,12 +110,24 @@ class Coarse:
             return self._search(queries - mean if is_centered else queries, count, width)
 
     def assign(self, points: np.ndarray) -> np.ndarray:
-        """Each point's nearest list by L2, whatever the metric of the search."""
+        """Each point's nearest list by L2 under any metric, or among very many nearly that."""
         import faiss
 
-        if self.graph and self.graph.metric_type == faiss.METRIC_L2:
+        if not self.graph:
+            return faiss.knn(points, self.centroids, 1)[1][:, 0]
+        if self.graph.metric_type == faiss.METRIC_L2:
             return self._search(points, 1, None)[:, 0]
-        return faiss.knn(points, self.centroids, 1)[1][:, 0]
+        return self._groups(points)
+
+    def find_lists(self, mean: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """`assign` for whole vectors, on one of several threads."""
+        with _on_this_thread():
+            return self.assign(vectors - mean)
+
+    @functools.cached_property
+    def _groups(self) -> Groups:
+        """A graph by product leads to the long centroids, and has no links to many short ones."""
+        return Groups(self.centroids)
 
     def _search(self, points: np.ndarray, count: int, width: int | None) -> np.ndarray:
         import faiss

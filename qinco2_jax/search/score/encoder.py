@@ -4,7 +4,8 @@ The code is the nearest centroid, each step's nearest codeword, and then each gr
 has only product codes after its lists has no beam, so this is its only code.
 """
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.product import Product
 from qinco2_jax.search.score.ranking import squares
 
+FindLists = Callable[[Vectors], np.ndarray]  # in place of the exact search for each vector's list
+
 
 class Nearest:
     """Finds each point's nearest centroid. Bytes rule out most, and floats decide the rest.
@@ -24,11 +27,14 @@ class Nearest:
     """
 
     def __init__(self, centroids: Vectors) -> None:
-        self.centroids, self._bytes = centroids, floats.byte_matrix(centroids)
-        self._squares = library.padded(squares(centroids))
+        self.centroids = centroids
 
     def __call__(self, points: Vectors) -> np.ndarray:
-        return library.nearest(self._bytes, self._squares, self.centroids, points)
+        return library.nearest(*self._tables, self.centroids, points)
+
+    @functools.cached_property
+    def _tables(self) -> tuple[library.Matrix, np.ndarray]:
+        return floats.byte_matrix(self.centroids), library.padded(squares(self.centroids))
 
 
 class Encoder:
@@ -37,9 +43,10 @@ class Encoder:
     def __init__(self, mean: np.ndarray, codebooks: Iterable[Vectors], product: Product) -> None:
         self._mean, self._steps, self._product = mean, [*map(Nearest, codebooks)], product
 
-    def __call__(self, vectors: Vectors) -> Entries:
+    def __call__(self, vectors: Vectors, find_lists: FindLists | None = None) -> Entries:
         points, columns = vectors - self._mean, []
         for nearest in self._steps:
-            columns.append(nearest(points)[:, None])
+            found = find_lists(vectors) if find_lists and not columns else nearest(points)
+            columns.append(found.astype(np.int32)[:, None])
             points -= nearest.centroids[columns[-1][:, 0]]
         return np.concatenate([*columns, self._product.encode(points)], axis=1)

@@ -1,0 +1,37 @@
+"""Measuring an index's defaults on a sample that leaves most of its lists empty."""
+
+import dataclasses
+
+import numpy as np
+
+from qinco2_jax.host import parallel
+from qinco2_jax.search.score.block import Block
+from qinco2_jax.search.score.coarse import Coarse
+from qinco2_jax.search.score.metric import Vectors
+from qinco2_jax.search.store.tables import Tables
+
+FEWEST_ROWS_PER_LIST = 8  # with fewer, a sample says little about any one list
+
+
+def without_empty_lists(tables: Tables, vectors: Vectors, block: Block) -> tuple[Tables, Block]:
+    """Returns tables with only the lists that matter to these rows, and the rows in those lists.
+
+    A search skips an empty list, so it finds the same in them. But it need not walk the graph past
+    a hundred thousand. Each vector's first two lists stay, since they tell how remote it is.
+    """
+    decoders, weights = tables.decoders, tables.decoders.weights
+    if not decoders.coarse.graph or len(vectors) >= FEWEST_ROWS_PER_LIST * tables.num_lists:
+        return tables, block
+    queries = tables.metric.prepare(vectors)
+    first = parallel.by_parts(lambda x: decoders.coarse.probe(x, weights.mean, 2, None), queries)
+    kept = np.union1d(block.lists, first[first >= 0])
+    if weights.config.num_lists:
+        params = weights.params | {"first_codebook": weights.params["first_codebook"][kept]}
+        config = dataclasses.replace(weights.config, num_lists=len(kept))
+        weights = dataclasses.replace(weights, config=config, params=params)
+    own = {name: getattr(decoders, name) for name in ("list_offsets", "centroid_codes")}
+    own = {name: table[kept] for name, table in own.items() if table is not None}
+    coarse = Coarse(decoders.coarse.centroids[kept])
+    decoders = dataclasses.replace(decoders, weights=weights, coarse=coarse, **own)
+    lists = np.searchsorted(kept, block.lists).astype(np.int32)
+    return dataclasses.replace(tables, decoders=decoders), block._replace(lists=lists)

@@ -1,0 +1,115 @@
+"""Indexes and k-means with so many lists that a CPU does not compare a vector with them all."""
+
+import faiss
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import qinco2_jax as qj
+from qinco2_jax import hardware
+from qinco2_jax.host import groups, metrics
+from qinco2_jax.host.rows import as_rows
+from qinco2_jax.search.build import recipe
+from qinco2_jax.search.score import coarse
+from qinco2_jax.training import streamed
+from tests import support
+from tests.search.unmeasured import unmeasured
+
+X, QUERIES = support.clustered(12_000), support.clustered(500, seed=1)
+
+
+@pytest.fixture(autouse=True)
+def few_are_many(monkeypatch):
+    monkeypatch.setattr(coarse, "MIN_HNSW_LISTS", 100)
+    monkeypatch.setattr(groups, "MANY", 100)
+    with hardware.targeting(hardware.of_platform("cpu")):
+        yield
+
+
+def squared(points, centroids):
+    return np.square(points[:, None].astype(float) - centroids).sum(axis=2)
+
+
+def model_with_lists(count, **fields):
+    config = support.tiny_config(num_lists=count, **fields)
+    return qj.init(jax.random.key(0), config, support.clustered(8000, seed=2))
+
+
+@pytest.mark.parametrize("kind", ["usual", "tiny", "huge", "far apart", "repeated"])
+def test_groups_find_nearly_the_nearest_centroid(kind, monkeypatch):
+    monkeypatch.setattr(groups, "_PART_ROWS", 200)
+    rows = X[:2500] * np.float32({"tiny": 1e-24, "huge": 1e24}.get(kind, 1))
+    rows[::2] += 1000 * (kind == "far apart")
+    if kind == "repeated":
+        rows[::2] = rows[0]
+    centroids, points = rows[:2000], rows[2000:]
+    distances = squared(points, centroids)
+    found = distances[np.arange(len(points)), groups.Groups(centroids)(points)]
+    assert found.mean() <= 1.005 * distances.min(axis=1).mean()
+
+
+def test_groups_find_the_earlier_copy_of_a_centroid():
+    others = groups.Groups(np.vstack([X[:1000], X[:1000]])).nearest_earlier()
+    assert_array_equal(others[1000:], np.arange(1000))
+    assert others[0] == -1 and (others < np.arange(2000)).all()
+
+
+@pytest.mark.parametrize("placeholders", [0, 6000])
+def test_k_means_by_groups_is_as_good_as_the_exact_one(placeholders, monkeypatch):
+    points = X.copy()
+    points[:placeholders] = 0
+
+    def error():
+        rng, devices = np.random.default_rng(0), jax.devices()
+        centroids = streamed.streamed(points, None, 500, np.arange(1), rng, devices)[0]
+        return squared(support.clustered(2000, seed=3), centroids).min(axis=1).mean()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(streamed, "_on_devices", None)  # no exact search
+        grouped = error()
+    monkeypatch.setattr(groups, "MANY", 10**9)
+    assert grouped < 1.03 * error()
+
+
+@pytest.mark.filterwarnings("ignore:.*fit the model far worse")
+@pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
+@pytest.mark.parametrize("fields", [{}, {"num_blocks": 0}], ids=["network", "host"])
+def test_the_sample_and_added_vectors_get_their_lists_from_the_index(metric, fields, monkeypatch):
+    model, assign, asked = model_with_lists(300, **fields), coarse.Coarse.assign, []
+    x = metrics.for_metric(as_rows(X[:1000]), metric, model).read()
+    monkeypatch.setattr(coarse.Coarse, "assign", lambda s, p: asked.append(len(p)) or assign(s, p))
+    index = unmeasured(qj.Index.from_model, model, x, metric, effort=0.02, ranking="decoded")
+    assert sum(asked) == len(x)
+    index.add(x)
+    exact = qj.encode_dataset(index.model, x, effort=0.02)[:, 0]
+    rows = index._view.lists.only(np.arange(len(x)))
+    assert sum(asked) == 2 * len(x) and np.mean(rows.lists == exact[rows.ids]) > 0.99
+    monkeypatch.setattr(coarse.Coarse, "assign", lambda _, points: np.full(len(points), 7))
+    ids = index.add(x[:2])
+    with hardware.targeting(hardware.of_platform("gpu")):  # where the codec's search is exact
+        more = index.add(x[:1], effort=0.1)
+    assert index._view.lists.only(ids).lists.tolist() == [7, 7]
+    assert index._view.lists.only(more).lists[0] == exact[0] != 7
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_defaults_from_a_row_for_each_list_suit_the_expected_size(metric):
+    model = model_with_lists(1000)
+    index = qj.Index.from_model(model, X[:1000], metric, expected_size=len(X), effort=0.02)
+    assert index.num_lists == 1000 and index._view.tables.decoders.list_offsets is None
+    index.add(X)
+    truth = faiss.knn(
+        QUERIES, X, 10, faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
+    )[1]
+
+    def recall(**settings):
+        return (index.search(QUERIES, **settings)[1][:, :, None] == truth[:, None]).any(2).mean()
+
+    assert recall() > recall(nprobe=1000, aq_shortlist=300, pair_shortlist=300) - 0.02 > 0.3
+
+
+def test_lists_beyond_those_of_a_graph_do_not_make_a_higher_effort_seem_free():
+    configs = [qj.ModelConfig.preset("S", num_lists=count) for count in (2**14, 2**20)]
+    work = [recipe._megaflop(config, (10**6, 128), 10**9, 0.1) for config in configs]
+    assert work[1] < 1.1 * work[0]
