@@ -1,0 +1,47 @@
+"""The two studies of large indexes, at a tiny size."""
+
+import json
+
+import numpy as np
+import pytest
+
+import many_lists
+import qinco2_jax as qj
+import scale
+from qinco2_jax.search.score import coarse
+from tests import support
+
+
+@pytest.fixture
+def flags(tmp_path):
+    np.save(tmp_path / "base.npy", support.clustered(600, dim=16))
+    np.save(tmp_path / "queries.npy", support.clustered(20, dim=16, seed=1))
+    files = f"--database={tmp_path}/base.npy", f"--queries={tmp_path}/queries.npy"
+    return ["--size=smoke", f"--output={tmp_path}", *files]
+
+
+def test_hidden_vectors_are_found_on_both_sides_of_32_bits_after_a_kill(
+    flags, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(coarse, "MIN_HNSW_LISTS", 100)
+    flags += ["--num_lists=300", "--vectors=6000", "--shards=3", f"--first_id={2**32 - 3000}"]
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(qj.Index, "merge", lambda *_: 1 / 0)
+        scale.COMMAND.main(flags)
+    monkeypatch.setattr(qj.Index, "add_codes", None)
+    scale.COMMAND.main(flags)
+    rows = json.loads((tmp_path / "scale.json").read_text())
+    searches = [row for row in rows if "queries" in row["step"] and row["vectors"] == 6000]
+    assert len(searches) == 4 and not [*tmp_path.rglob("*.index")]
+    assert all(min(r["recall_below_2^32"], r["recall_above_2^32"]) > 0.5 for r in searches)
+
+
+def test_real_vectors_are_searched_beside_faiss_and_the_run_resumes(flags, tmp_path, monkeypatch):
+    many_lists.COMMAND.main(flags)
+    rows = json.loads((tmp_path / "many_lists.json").read_text())
+    widest = {row["index"]: row["recall_at_1"] for row in rows if "qps" in row}
+    assert len(widest) == 3 and min(widest.values()) > 0.3
+    monkeypatch.setattr(qj, "load", None)
+    monkeypatch.setattr(qj.Index, "load", None)
+    many_lists.COMMAND.main(flags)
+    assert json.loads((tmp_path / "many_lists.json").read_text()) == rows
