@@ -44,7 +44,7 @@ class Encoder:
         self._mean, self._steps, self._product = mean, [*map(Nearest, codebooks)], product
 
     def __call__(self, vectors: Vectors, find_lists: FindLists | None = None) -> Entries:
-        points, columns = vectors - self._mean, []
+        points, columns = vectors - self._mean, list[np.ndarray]()
         for nearest in self._steps:
             found = find_lists(vectors) if find_lists and not columns else nearest(points)
             columns.append(found.astype(np.int32)[:, None])
