@@ -107,6 +107,7 @@ def lloyd(
     def improve(number: int, state: tuple[Any, Any]) -> tuple[Any, Any]:
         sums, counts, labels = points.tally(old := state[0])
         new = _means(sums + inertia * old if inertia else sums, counts + inertia, old)
+        del sums  # as large as the centroids, of which relocating needs several copies
 
         def relocate() -> Any:
             return _relocated(new, counts, *points.survey(new, counts, labels))
