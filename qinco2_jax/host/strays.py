@@ -5,14 +5,23 @@ error would outweigh those of all the other rows. But many different far rows ar
 class, a loud passage, or a recommender's popular items.
 """
 
+from typing import Any
+
 import numpy as np
 
+from qinco2_jax.host.metrics import for_metric
 from qinco2_jax.host.rows import Rows
 
 _SURVEY_ROWS, _SURVEY_VALUES, _FEWEST_ROWS = 4096, 2**22, 20
 _BULK, _MANY = 0.95, 8  # the data reaches as far as this share of the distinct rows, or so many
 _FAR = 100  # times that reach, beyond which a row is a stray
 _VAST = 1e5  # times the bulk's radius, beyond which float32 cannot hold a row beside the bulk
+
+
+def for_fitting(vectors: Rows, metric: str, model: Any = None) -> Rows:
+    """`for_metric`, without strays. Cosine's scaling would hide a sentinel, so it looks twice."""
+    usual = without_strays(vectors)
+    return without_strays(for_metric(usual, metric, model)) if metric == "cosine" else usual
 
 
 def without_strays(vectors: Rows) -> Rows:

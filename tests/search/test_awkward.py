@@ -10,6 +10,8 @@ import pytest
 from scipy.spatial import distance
 
 import qinco2_jax as qj
+from qinco2_jax.host.rows import as_rows
+from qinco2_jax.host.strays import for_fitting
 from tests import support
 
 ROWS, QUERIES, DIM = 4000, 300, 32
@@ -222,6 +224,14 @@ def test_a_network_keeps_its_recall(trait, kind):
 )
 def test_a_few_bad_rows_do_the_others_no_harm(fault, kind):
     check([], fault, kind, "l2")
+
+
+def test_scaling_for_the_cosine_does_not_hide_a_sentinel():
+    x = awkward(["very far clusters"])[0]
+    bad, good = spoiled(x, "many sentinels")
+    clean, fitted = (for_fitting(as_rows(rows), "cosine").read() for rows in (x, bad))
+    np.testing.assert_array_equal(fitted[good], clean[good])
+    assert distance.cdist(fitted[::40], clean).min(axis=1).max() == 0
 
 
 @pytest.mark.parametrize(("metric", "factor", "shift"), [("l2", 1, 2000), ("ip", 30, 0)])

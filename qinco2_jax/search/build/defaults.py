@@ -21,7 +21,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.evaluation import exact
 from qinco2_jax.host import metrics, twins
 from qinco2_jax.host.rows import Rows, as_rows
-from qinco2_jax.host.strays import without_strays
+from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.search import sizes
 from qinco2_jax.search.query import originals
 from qinco2_jax.search.query.candidates import Candidates
@@ -112,11 +112,11 @@ def measure_again(
             f"and thousands are better, but was given {len(rows)}."
         )
     block = locate(lists, rows if ids is None else ids[rows])
-    vectors = metrics.for_metric(vectors, tables.metric.name, tables.decoders.weights)
-    sample = vectors.pick(rows)
+    scaling = tables.metric.name, tables.decoders.weights
+    sample = metrics.for_metric(vectors, *scaling).pick(rows)
     some = spread(len(rows), MOST_CHECKED)
     originals.check(tables, sample[some], block.take(some))
-    is_usual = (without_strays(vectors).pick(rows) == sample).all(axis=1)
+    is_usual = (for_fitting(vectors, *scaling).pick(rows) == sample).all(axis=1)
     return measure(tables, sample[is_usual], block.take(is_usual), len(lists))
 
 
