@@ -4,18 +4,21 @@ from pathlib import Path
 
 import hypothesis
 import jax
+import optax
 import pytest
 
 import bucket_server
 import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.cli import command, main
+from qinco2_jax.codec import modes
 from tests import support
 from tests.buckets import gs, s3  # noqa: F401
 
 # The tests' own process computes on QINCO2_TEST_PLATFORM, such as cuda, and fails if it has none.
 PLATFORM = os.environ.get("QINCO2_TEST_PLATFORM") or "cpu"
 jax.config.update("jax_platforms", "cpu" if PLATFORM == "cpu" else f"{PLATFORM},cpu")
+jax.config.update("jax_num_cpu_devices", 1)  # or else a `train` in this process would choose
 os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes: nothing looks for a TPU's metadata
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share one GPU
 os.environ.update(bucket_server.client_settings("http://127.0.0.1:1"))  # until a test has a server
@@ -53,6 +56,18 @@ def compilation_cache(tmp_path_factory):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(autouse=True)
+def strict_modes(request, monkeypatch):
+    """The method's tests run as a program does that forbids implicit ranks and types."""
+    if request.path.parent.name != "codec" and not request.path.name.startswith("test_layer"):
+        yield
+        return
+    # Adam cannot run without this: it raises a float to the power of an integer.
+    monkeypatch.setattr(optax.tree, "bias_correction", modes.usual()(optax.tree.bias_correction))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ from qinco2_jax.errors import NotInstalled, needing_packages
 COMMANDS = {
     "quickstart": "see it work, with no data of your own",
     "train": "train a quantizer",
+    "compare": "compare training runs",
     "encode": "compress vectors to codes",
     "decode": "reconstruct vectors from codes",
     "evaluate": "measure MSE and recall",
@@ -19,7 +20,7 @@ COMMANDS = {
     "search": "search an index",
     "info": "describe a model, an index or a file",
     "doctor": "check a machine, a cluster and a workdir",
-    "export": "write encode and decode as StableHLO",
+    "export": "write a model for PyTorch, or as StableHLO",
     "download": "fetch one of the paper's data sets",
 }
 _HELP = ("--help", "-h", "help")
