@@ -513,10 +513,9 @@ class Index:
         rows, view = as_vectors(vectors, self._view.tables.dim), self._view
         known = None if ids is None else ids_lib.check_new(ids, len(rows), None)
         tables, measured = defaults.measure_again(view.tables, view.lists, rows, known)
-        searcher = view.searcher if tables is view.tables else Searcher(tables)
         with self._changing:
             settings = Settings(measured, chosen=self._view.settings.chosen)
-            self._view = self._view.changed(searcher=searcher, settings=settings)
+            self._view = View(Searcher(tables), self._view.lists, settings)
 
     @needing_packages()
     def tune(
@@ -552,7 +551,7 @@ class Index:
         limits.check_int("The number of queries", len(rows), 1)
         truth = scores.first_neighbors(ground_truth, len(rows), neighbors)
         ids_lib.check_truth(view.lists, truth.ravel())
-        front = tuning.Tuner(Measurer(view, rows, truth, originals)).pareto_front(k)
+        front = tuning.pareto_front(Measurer(view, rows, truth, originals), k)
         if target_recall is not None:
             point, is_exact = tuning.fastest(front, target_recall), originals is not None
             found = {"neighbors": neighbors, "recall": point.recall}

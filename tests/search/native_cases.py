@@ -22,7 +22,7 @@ from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.native import library
 from qinco2_jax.search.native.header import C
 from qinco2_jax.search.query.originals import Originals
-from qinco2_jax.search.query.plan import Plan, Scan, Stage
+from qinco2_jax.search.query.plan import Plan, Stage
 from qinco2_jax.search.query.routes import By
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.score import floats
@@ -178,7 +178,7 @@ def check(case):
         selected = view.select(None if step == 1 else np.arange(0, case.rows, step))
         allowed = np.setdiff1d(np.arange(0, case.rows, step), removed)
         for margin in (np.inf, 30.0):  # the second is wide enough to lose nothing
-            plan = Plan(Scan(case.lists, keep, 1, tail_margin=margin))
+            plan = Plan(case.lists, keep, 1, tail_margin=margin)
             found = searcher(queries, selected, plan)
             assert_found(found, expected, allowed, exact if case.additive else rounded)
         assert_allclose(
@@ -247,7 +247,7 @@ def check_the_order_of_lists(case, searcher, view, queries):
     distances = np.square(asked[:, None].astype(float) - centroids).sum(axis=2)
     chosen = distances[np.arange(len(asked)), Nearest(centroids)(asked)]
     assert_allclose(chosen, distances.min(axis=1), rtol=1e-5)
-    found = searcher(queries, view.select(None), Plan(Scan(1, 1, 1)))
+    found = searcher(queries, view.select(None), Plan(1, 1, 1))
     rows = view.select(None).take(found.keys[:, 0])
     is_near = scores[np.arange(len(queries)), rows.lists] <= scores.min(axis=1) + 0.1 * scores.std()
     assert (is_near | (rows.words & C.MARK > 0)).all()
@@ -260,7 +260,7 @@ def check_damage(case, index, queries, x):
         plane.view(np.uint8)[:] = rng.integers(256, size=plane.view(np.uint8).shape)
     queries = np.vstack([queries, 1e30 * queries[:2], 1e-42 * queries[:1]])
     options = {"num_results": 3, "originals": library.RowMatrix.of(x)}
-    scan = Scan(1, 9, 2, 3, True, 2.0)
+    scan = Plan(1, 9, 2, 3, True, 2.0)
     for more in (options, {"num_results": 3, "refines": bool(case.bits)}):
         keys = view.searcher._scanner(queries, view.select(None), scan, **more)[2]
         assert ((keys & (1 << C.ROW_BITS) - 1)[keys >= 0] < case.rows).all()

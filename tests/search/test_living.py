@@ -173,14 +173,14 @@ def test_an_older_pickle_loads_and_a_new_one_holds_the_file(tmp_path):
 
 
 def test_tune_can_aim_at_the_true_ten_with_originals(monkeypatch):
-    measure = tuning.Tuner._measure
+    measure = tuning._timed
 
-    def slower_when_wider(tuner, knobs, *rest):
+    def slower_when_wider(measurer, knobs, *rest):
         """By a real clock, a busy machine can make the widest search look the fastest."""
-        point = measure(tuner, knobs, *rest)
+        point = measure(measurer, knobs, *rest)
         return point and dataclasses.replace(point, qps=1 / (knobs.nprobe * knobs.exact_shortlist))
 
-    monkeypatch.setattr(tuning.Tuner, "_measure", slower_when_wider)
+    monkeypatch.setattr(tuning, "_timed", slower_when_wider)
     index, truth = filled(), qj.exact_neighbors(QUERIES, X)[1]
     front = index.tune(QUERIES, truth, k=10, neighbors=10, originals=X, target_recall=0.9)
     for settings, least in [*((p.settings, p.recall) for p in front), ({}, 0.9)]:
@@ -198,7 +198,7 @@ def test_a_search_after_tuning_is_the_one_that_was_measured(monkeypatch):
     monkeypatch.setattr(searcher.Searcher, "__call__", lambda *a: plans.append(a[3]) or call(*a))
     for settings in ({}, next(point for point in front if point.recall >= 0.8).settings):
         index.search(QUERIES, 100, originals=X, **settings)
-    assert plans[0]._replace(scan=plans[0].scan._replace(fills=False)) == plans[1]
+    assert plans[0]._replace(fills=False) == plans[1]
 
 
 def test_a_prepared_filter_is_not_read_again_after_an_add(monkeypatch):

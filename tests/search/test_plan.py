@@ -4,8 +4,7 @@ import types
 
 import pytest
 
-import qinco2_jax as qj
-from qinco2_jax.search.query.plan import Scope, make_plan
+from qinco2_jax.search.query.plan import make_plan
 from qinco2_jax.search.query.routes import By, offered
 from qinco2_jax.search.store.settings import Knobs, Measured, Settings, Tuned
 
@@ -13,18 +12,23 @@ MEASURED = Measured(Knobs(20, 200, 40, None, 20, 4.0, 50), 100_000, margin=0.5, 
 SETTINGS = Settings(MEASURED)
 
 
-def scope(middle=None, refined=False, size=100_000, **more):
-    return Scope(middle, refined, 1000, size, size)._replace(**more)
-
-
-def routes(middle=None, calibrated=False, network=True):
+def tables(middle=None, refined=False, calibrated=False, network=True):
     fields = types.SimpleNamespace
     parts = {"decoders": fields(middle=middle), "config": fields(has_network=network)}
-    return offered(fields(refinement=None, is_calibrated=calibrated, **parts))
+    return fields(refinement=refined, is_calibrated=calibrated, num_lists=1000, sphere=0, **parts)
+
+
+def planned(settings=SETTINGS, k=10, size=100_000, allowed=None, is_exact=False, **more):
+    knobs = Knobs(**{name: more.pop(name, None) for name in Knobs._fields})
+    return make_plan(tables(**more), settings, size, allowed or size, is_exact, k, *knobs)
+
+
+def routes(middle=None, **more):
+    return offered(tables(middle, **more))
 
 
 def funnel(plan):
-    return [plan.scan.keep, *((stage.by, stage.keep) for stage in plan.stages)]
+    return [plan.keep, *((stage.by, stage.keep) for stage in plan.stages)]
 
 
 @pytest.mark.parametrize(
@@ -50,7 +54,7 @@ def funnel(plan):
     ],
 )
 def test_the_shortlists_choose_the_route(kind, knobs, expected):
-    assert funnel(make_plan(SETTINGS, scope(**kind), 10, Knobs(**knobs))) == expected
+    assert funnel(planned(**kind, **knobs)) == expected
 
 
 def test_the_decoded_ranking_offers_only_routes_that_end_with_the_model():
@@ -60,26 +64,20 @@ def test_the_decoded_ranking_offers_only_routes_that_end_with_the_model():
 
 
 def test_a_plan_holds_its_own_longer_tries_unless_the_shortlist_was_chosen():
-    longer = make_plan(SETTINGS, scope(is_exact=True), 10, Knobs()).retries
-    assert [plan.scan.keep for plan in longer] == [200, 800, 3200]
-    assert not make_plan(SETTINGS, scope(is_exact=True), 10, Knobs(exact_shortlist=50)).retries
-    longer = make_plan(SETTINGS, scope("shallow"), 10, Knobs()).retries
-    assert funnel(longer[0]) == [800, (By.MIDDLE, 160), (By.MODEL, 10)]
-    assert not make_plan(SETTINGS, scope("shallow"), 10, Knobs(pair_shortlist=40)).retries
+    assert [plan.keep for plan in planned(is_exact=True).retries] == [200, 800, 3200]
+    assert not planned(is_exact=True, exact_shortlist=50).retries
+    assert funnel(planned(middle="shallow").retries[0]) == [800, (By.MIDDLE, 160), (By.MODEL, 10)]
+    assert not planned(middle="shallow", pair_shortlist=40).retries
 
 
 def test_the_defaults_widen_for_a_filter_a_larger_k_and_a_larger_index():
-    usual, filtered, larger = (
-        make_plan(SETTINGS, s, 10, Knobs()).scan
-        for s in (scope(), scope(allowed=10_000), scope(size=1_600_000))
-    )
-    assert (usual.patience, filtered.patience, larger.keep) == (20, 200, 80)
-    assert make_plan(SETTINGS, scope(), 100, Knobs()).scan.keep == 400
+    assert (planned().patience, planned(allowed=10_000).patience) == (20, 200)
+    assert (planned(size=1_600_000).keep, planned(k=100).keep) == (80, 400)
 
 
 def test_each_layer_hides_the_one_below_and_can_be_taken_off():
     def scan(settings, **knobs):
-        found = make_plan(settings, scope(), 10, Knobs(**knobs)).scan
+        found = planned(settings, **knobs)
         return found.nprobe, found.patience
 
     tuned = SETTINGS.after_tuning(Tuned(Knobs(nprobe=5, patience=5), 100_000, 10))
@@ -88,5 +86,3 @@ def test_each_layer_hides_the_one_below_and_can_be_taken_off():
     assert chosen.configured({"nprobe": None, "patience": None}, 100_000, False) == SETTINGS
     assert scan(chosen.after_tuning(Tuned(Knobs(nprobe=7, patience=7), 100_000, 10))) == (7, 7)
     assert Settings.from_record(chosen.as_record()) == chosen
-    with pytest.raises(qj.InputError, match="nprobe must be a Python integer"):
-        make_plan(SETTINGS, scope(), 10, Knobs(nprobe=[1]))

@@ -26,6 +26,8 @@ def test_configured_values_act_as_arguments_and_are_kept():
     for wrong, words in [({"nprobes": 1}, "one of nprobe"), ({"nprobe": 0}, "at least 1")]:
         with pytest.raises(qj.InputError, match=words):
             index.configure(**wrong)
+    with pytest.raises(qj.InputError, match="nprobe must be a Python integer"):
+        index.search(QUERIES, nprobe=[1])
 
 
 def test_an_attribute_sets_a_default_as_in_faiss():

@@ -24,9 +24,9 @@ from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.search import sizes
 from qinco2_jax.search.query import originals
-from qinco2_jax.search.query.candidates import Candidates
+from qinco2_jax.search.query.candidates import REMOTENESS, Candidates
 from qinco2_jax.search.query.measurer import Measurer
-from qinco2_jax.search.query.plan import Scan, Stage, make_plan
+from qinco2_jax.search.query.plan import Plan, Stage
 from qinco2_jax.search.query.routes import By, offered
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.view import View
@@ -130,14 +130,14 @@ class _Bench:
         lists, database = tables.empty_lists(), block.take(kept)._replace(ids=kept)
         lists = lists.added(lists.segments_of([database]))
         view = View(Searcher(tables), lists, Settings(Measured(Knobs())))
-        self._tables, self._measurer = tables, Measurer(view, queries, truth)
-        self._vectors, self._run, self.routes = vectors, self._measurer.run, offered(tables)
-        self._size, self._is_final = len(kept), self.routes == [()]
+        self._measurer = measurer = Measurer(view, queries, truth)
+        self._tables, self._run, self._finds = tables, measurer.run, measurer.finds
+        self._vectors, self._size, self.routes = vectors, len(kept), offered(tables)
         for length, share in _WIDEST.items():
-            self._widest = Scan(min(tables.num_lists, _MAX_PROBES), min(length, len(kept)))
+            self._widest = Plan(min(tables.num_lists, _MAX_PROBES), min(length, len(kept)))
             self._scanned = self._run(self._widest)
-            later = self._scanned.ids[:, length // 2 :]
-            if length >= len(kept) or self._measurer.finds(later).mean() <= share:
+            is_late = self._finds(self._scanned, length) & ~self._finds(self._scanned, length // 2)
+            if length >= len(kept) or is_late.mean() <= share:
                 break
 
     def outcome(self, route: tuple[By, ...]) -> _Outcome:
@@ -145,10 +145,10 @@ class _Bench:
         scanned, everything = self._scanned, np.ones(self._measurer.truth.shape, bool)
         exact_shortlist = max(self._shortlist(scanned, everything, _HASTY_LOSS), 2 * USUAL_K)
         knobs, size = Knobs(1, 16, 0, exact_shortlist=exact_shortlist), self._size
-        if self._is_final:
-            return _Outcome(route, Measured(knobs, size), self._is_among(scanned, USUAL_K))
+        if self.routes == [()]:
+            return _Outcome(route, Measured(knobs, size), self._finds(scanned))
         if By.REFINEMENT in route:
-            earned = self._is_among(self._run(self._widest, Stage(By.REFINEMENT, USUAL_K)), USUAL_K)
+            earned = self._finds(self._run(self._widest, Stage(By.REFINEMENT, USUAL_K)))
             length = self._shortlist(scanned, earned, _REFINED_LOSS)
             return _Outcome(route, Measured(knobs._replace(aq_shortlist=length), size), earned)
         before = self._by_middle if By.MIDDLE in route else scanned
@@ -157,22 +157,21 @@ class _Bench:
         # A route that stops short of the model keeps the margin, for a caller who asks for it.
         has_model = By.MODEL in route
         knobs = knobs._replace(aq_shortlist=for_middle or length, pair_shortlist=length * has_model)
-        earned = self._is_among(self._by_model if has_model else before, USUAL_K)
+        earned = self._finds(self._by_model if has_model else before)
         time = time * has_model + _CANDIDATE_TIME * for_middle
         return _Outcome(route, Measured(knobs, size, margin, 2 * length), earned, time)
 
     def completed(self, tables: Tables, measured: Measured) -> Measured:
         """Adds to these defaults their 10@10, and the mark of a query unlike the sample's."""
-        view, queries = self._measurer.view, self._measurer.queries
-        searcher = view.searcher if tables is view.tables else Searcher(tables)
-        queries, selected = tables.metric.prepare(queries), view.select(None)
-        plan = make_plan(Settings(measured), searcher.scope(selected), USUAL_K, Knobs())
-        found = searcher(queries, selected, plan)
+        queries, lists = self._measurer.queries, self._measurer.view.lists
+        view = View(Searcher(tables), lists, Settings(measured))
+        found = view.search(queries, USUAL_K, Knobs(), None, None)[1]
+        queries, is_product = tables.metric.prepare(queries), tables.metric.is_product
         true, own = (
-            exact.indexed_costs(queries, self._vectors, ids, tables.metric.is_product)
-            for ids in (self._measurer.truth, found.ids)
+            exact.indexed_costs(queries, self._vectors, ids, is_product)
+            for ids in (self._measurer.truth, found)
         )
-        remoteness = searcher.remoteness(queries, selected)
+        remoteness = self._run(Plan(2, 1, 1)).reports[:, REMOTENESS]
         usual, high, rare = np.quantile(remoteness, [0.5, 0.99, 0.998], method="lower").tolist()
         # A few odd rows may lengthen the tail, and under the inner product it may end abruptly.
         remote = min(rare, high + (high - usual) / 4)
@@ -183,13 +182,15 @@ class _Bench:
 
     def probing(self, route: _Outcome) -> tuple[int, float | None]:
         """Returns the least patience and tail margin that lose few of a route's neighbours."""
-        keep = USUAL_K if self._is_final else max(route.measured.knobs.aq_shortlist or 0, USUAL_K)
+        keep = (
+            USUAL_K if self.routes == [()] else max(route.measured.knobs.aq_shortlist or 0, USUAL_K)
+        )
 
         def least(
-            values: Sequence[Any], scan_for: Callable[[Any], Scan], counted: np.ndarray, loss: float
+            values: Sequence[Any], scan_for: Callable[[Any], Plan], counted: np.ndarray, loss: float
         ) -> Any:
             def is_enough(value: Any) -> bool:
-                is_lost = counted & ~self._is_among(self._run(scan_for(value)), keep)
+                is_lost = counted & ~self._finds(self._run(scan_for(value)), keep)
                 # There are few nearest neighbours, so a little more loss among them is chance.
                 kinds = (is_lost[self._kinds == kind] for kind in np.unique(self._kinds))
                 return all(lost.mean() <= loss and lost[:, 0].mean() <= 2 * loss for lost in kinds)
@@ -200,13 +201,13 @@ class _Bench:
 
         margin, most = math.inf, self._widest.nprobe
         if self._tables.layout.num_tail:
-            scan = Scan(max(most // 8, min(most, 16)), keep)  # so that the margin alone decides
-            counted = route.earned & self._is_among(self._run(scan), keep)
+            scan = Plan(max(most // 8, min(most, 16)), keep)  # so that the margin alone decides
+            counted = route.earned & self._finds(self._run(scan), keep)
             margin = least(
                 _TAIL_MARGINS, lambda m: scan._replace(tail_margin=m), counted, _TAIL_LOSS
             )
-        scan = Scan(1, keep, USUAL_K, tail_margin=margin)
-        counted = route.earned & self._is_among(self._run(scan._replace(nprobe=most)), keep)
+        scan = Plan(1, keep, tail_margin=margin)
+        counted = route.earned & self._finds(self._run(scan._replace(nprobe=most)), keep)
         ladder = np.unique(np.geomspace(min(SAFE_PATIENCE, most), most, 32).round().astype(int))
         is_hasty = self._tables.layout.is_blocked and not self._tables.refinement
         loss = _HASTY_LOSS if is_hasty else _PROBE_LOSS
@@ -220,9 +221,7 @@ class _Bench:
     @functools.cached_property
     def _middle_length(self) -> int:
         """The middle decoder's shortlist. It is cheap, so it is twice as long as it needs to be."""
-        return 2 * self._shortlist(
-            self._scanned, self._is_among(self._by_model, USUAL_K), _NETWORK_LOSS
-        )
+        return 2 * self._shortlist(self._scanned, self._finds(self._by_model), _NETWORK_LOSS)
 
     @functools.cached_property
     def _by_middle(self) -> Candidates:
@@ -232,9 +231,9 @@ class _Bench:
     def _for_the_model(self, before: Candidates) -> tuple[int, float, float]:
         """The model's shortlist, its margin and its time, given what the stage before it finds."""
         final, metric, model = self._by_model, self._tables.metric, self._tables.decoders.weights
-        earned = self._is_among(final, USUAL_K)
+        earned = self._finds(final)
         length = self._shortlist(before, earned, _NETWORK_LOSS)
-        places = np.nan_to_num(self._measurer.places(before.ids) - 1, posinf=0).astype(int)
+        places = np.nan_to_num(self._measurer.places(before) - 1, posinf=0).astype(int)
 
         def margin(k: int, counted: np.ndarray) -> float:
             lags = np.take_along_axis(metric.lags(before.costs, k), places[:, :k], 1)
@@ -248,12 +247,8 @@ class _Bench:
         each = _CANDIDATE_TIME + _MEGAFLOP_TIME * flops.decode_megaflop(model.config, model.dim)
         return length, allowed, float(decoded * each)
 
-    def _is_among(self, found: Candidates, count: int) -> np.ndarray:
-        """Which true neighbours are among each query's first `count`."""
-        return self._measurer.finds(found.ids, count)
-
     def _shortlist(self, found: Candidates, counted: np.ndarray, loss: float) -> int:
-        return int(max(self._least(self._measurer.places(found.ids), counted, loss), 16))
+        return int(max(self._least(self._measurer.places(found), counted, loss), 16))
 
     def _least(self, needs: np.ndarray, counted: np.ndarray, loss: float) -> float:
         """Returns the least value that meets all but a share `loss` of the neighbours' `needs`."""

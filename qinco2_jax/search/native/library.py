@@ -223,7 +223,7 @@ def search(
     tables: Decoding,
     segments: Any,
     queries: np.ndarray,
-    scan: Any,
+    plan: Any,
     *,
     num_results: int,
     refines: bool = False,
@@ -237,7 +237,7 @@ def search(
         tables: The index's decoding tables.
         segments: From `segment_array`: at least one.
         queries: (count, dim) float32, with at least one row.
-        scan: The plan's first stage.
+        plan: The scan's limits.
         num_results: How many results each query gets.
         refines: Whether the refinement codes re-rank what the scan keeps.
         originals: If given, these vectors re-rank what the scan keeps instead.
@@ -245,7 +245,7 @@ def search(
         stop: Once it is set, the search ends early, and its results mean nothing.
     """
     count, where = len(queries), ctypes.addressof
-    assert count and min(len(segments), scan.k, scan.keep, num_results) > 0
+    assert count and min(len(segments), plan.k, plan.keep, num_results) > 0
     assert (probes is not None or tables.centroids.num_panels) and (
         tables.refine_bits or not refines
     )
@@ -255,10 +255,10 @@ def search(
     request, batch = C.Search(), C.Batch()
     request.tables, request.segments = where(tables), where(segments)
     request.originals, request.num_segments = originals and where(originals), len(segments)
-    request.nprobe, request.keep, request.k = scan.nprobe, scan.keep, scan.k
-    request.patience, request.fills, request.refines = scan.patience, scan.fills, refines
-    request.num_results, request.tail_margin = num_results, scan.tail_margin
-    request.remote = scan.remote
+    request.nprobe, request.keep, request.k = plan.nprobe, plan.keep, plan.k
+    request.patience, request.fills, request.refines = plan.patience, plan.fills, refines
+    request.num_results, request.tail_margin = num_results, plan.tail_margin
+    request.remote = plan.remote
     batch.queries, batch.count = _address(queries, np.float32, count, tables.dim), count
     batch.costs, batch.reports = to_floats, to_floats + 4 * size
     batch.ids, batch.keys = to_keys, to_keys + 8 * size

@@ -8,7 +8,7 @@ import numpy as np
 from qinco2_jax.search.query.plan import make_plan
 from qinco2_jax.search.query.routes import SHORTLISTS, By
 from qinco2_jax.search.query.view import View
-from qinco2_jax.search.store.settings import USUAL_K, Knobs
+from qinco2_jax.search.store.settings import USUAL_K
 
 
 def describe(view: View) -> dict[str, Any]:
@@ -16,8 +16,8 @@ def describe(view: View) -> dict[str, Any]:
     tables, lists, tuned = view.tables, view.lists, view.settings.tuned
     planes = lists.layout.shapes(rows := 64, lists.next_id - 1).values()
     sizes = sum((segment.sizes for segment in lists.segments), np.zeros(lists.num_lists, int))
-    scope = view.searcher.scope(view.select(None))._replace(size=len(lists), allowed=2**62)
-    route = [stage.by for stage in make_plan(view.settings, scope, USUAL_K, Knobs()).stages]
+    plan = make_plan(tables, view.settings, len(lists), 2**62, False, USUAL_K)
+    route = [stage.by for stage in plan.stages]
     network = "network" if tables.config.has_network else "additive decoder"
     names = {By.MIDDLE: f"{tables.decoders.middle} decoder", By.MODEL: network}
     knobs = view.defaults().given()

@@ -7,10 +7,10 @@ import numpy as np
 from qinco2_jax.arrays import is_among
 from qinco2_jax.search.query.candidates import Candidates
 from qinco2_jax.search.query.originals import OriginalsLike
-from qinco2_jax.search.query.plan import Plan, Scan, Stage
-from qinco2_jax.search.query.view import View
+from qinco2_jax.search.query.plan import Plan, Stage
+from qinco2_jax.search.query.view import Results, View
 from qinco2_jax.search.score.metric import Vectors
-from qinco2_jax.search.store.settings import Knobs
+from qinco2_jax.search.store.settings import USUAL_K, Knobs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,20 +22,20 @@ class Measurer:
     truth: np.ndarray
     originals: OriginalsLike | None = None
 
-    def search(self, k: int, knobs: Knobs) -> np.ndarray:
-        """Returns the ids that a caller would get with these settings."""
-        return self.view.search(self.queries, k, knobs, None, self.originals)[1]
+    def search(self, k: int, knobs: Knobs) -> Results:
+        """Returns what a caller would get with these settings."""
+        return self.view.search(self.queries, k, knobs, None, self.originals)
 
-    def run(self, scan: Scan, *stages: Stage) -> Candidates:
-        """Returns what exactly these stages pass on."""
+    def run(self, plan: Plan, *stages: Stage) -> Candidates:
+        """Returns what exactly this scan and these stages pass on."""
         view, queries = self.view, self.view.tables.metric.prepare(self.queries)
-        return view.searcher(queries, view.select(None), Plan(scan, stages))
+        return view.searcher(queries, view.select(None), plan._replace(stages=stages))
 
-    def places(self, ids: np.ndarray) -> np.ndarray:
-        """Returns each true neighbour's rank in its row of `ids`, from 1, or infinity if absent."""
-        is_there = (ids == column[:, None] for column in self.truth.T)
+    def places(self, found: Candidates) -> np.ndarray:
+        """Returns each true neighbour's rank among those found, from 1, or infinity if absent."""
+        is_there = (found.ids == column[:, None] for column in self.truth.T)
         return np.column_stack([np.where(a.any(1), a.argmax(1) + 1, np.inf) for a in is_there])
 
-    def finds(self, ids: np.ndarray, count: int | None = None) -> np.ndarray:
-        """Marks the true neighbours that are among each query's first `count` ids."""
-        return is_among(self.truth, ids[:, :count])
+    def finds(self, found: Candidates | Results, count: int = USUAL_K) -> np.ndarray:
+        """Marks the true neighbours that are among each query's first `count`."""
+        return is_among(self.truth, found[1][:, :count])

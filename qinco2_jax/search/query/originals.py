@@ -11,7 +11,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.search import sizes
 from qinco2_jax.search.native import library
-from qinco2_jax.search.query.candidates import Candidates
+from qinco2_jax.search.query.candidates import SURPRISE, Candidates
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.query.stages import PairCosts, Pairs
 from qinco2_jax.search.score.block import Block, Numbers
@@ -77,10 +77,9 @@ class Verifier:
         self._tables, self._limit = tables, tables.metric.as_cost(tables.usual_error)
         self._known: Callable[[], Any] = lambda: None
 
-    def verify(
-        self, originals: Originals, selected: Selected, found: Candidates, surprises: np.ndarray
-    ) -> None:
+    def verify(self, originals: Originals, selected: Selected, found: Candidates) -> None:
         """Refuses originals that are not the indexed vectors, or a missing or non-finite row."""
+        surprises = found.reports[:, SURPRISE]
         if max(surprises.tolist()) <= self._limit and self._known() is originals.given:
             return
         if (is_unreadable := (found.costs == -np.inf) & (found.ids >= 0)).any():

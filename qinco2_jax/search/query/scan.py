@@ -4,7 +4,7 @@ from typing import Any
 
 from qinco2_jax.search import sizes
 from qinco2_jax.search.native import library
-from qinco2_jax.search.query.plan import Scan
+from qinco2_jax.search.query.plan import Plan
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.metric import Vectors
@@ -51,23 +51,23 @@ class Scanner:
             length=tables.metric.common_length,
         )
 
-    def __call__(self, queries: Vectors, selected: Selected, scan: Scan, **options: Any) -> Any:
+    def __call__(self, queries: Vectors, selected: Selected, plan: Plan, **options: Any) -> Any:
         """Scans the lists. `library.search` describes the options and the results."""
         if not self._coarse.graph:
-            return library.search(self._tables, selected.segments, queries, scan, **options)
-        return self._by_graph(queries, selected, scan, max(scan.nprobe, 2 * scan.patience), options)
+            return library.search(self._tables, selected.segments, queries, plan, **options)
+        return self._by_graph(queries, selected, plan, max(plan.nprobe, 2 * plan.patience), options)
 
     def _by_graph(
-        self, queries: Vectors, selected: Selected, scan: Scan, count: int, options: Any
+        self, queries: Vectors, selected: Selected, plan: Plan, count: int, options: Any
     ) -> Any:
         count = min(count, len(self._coarse))
-        probes = self._coarse.probe(queries, self._mean, count, scan.ef_search)
+        probes = self._coarse.probe(queries, self._mean, count, plan.ef_search)
         found = library.search(
-            self._tables, selected.segments, queries, scan, probes=probes, **options
+            self._tables, selected.segments, queries, plan, probes=probes, **options
         )
         wants_more, stop = found[-1][:, 0] > 0, options.get("stop")
         if wants_more.any() and count < len(self._coarse) and not (stop and stop.is_set()):
-            wider = scan._replace(ef_search=scan.ef_search and sizes.WIDER * scan.ef_search)
+            wider = plan._replace(ef_search=plan.ef_search and sizes.WIDER * plan.ef_search)
             again = self._by_graph(
                 queries[wants_more], selected, wider, sizes.WIDER * count, options
             )

@@ -12,18 +12,17 @@ from qinco2_jax.errors import needing_packages
 from qinco2_jax.host import parallel
 from qinco2_jax.search import sizes
 from qinco2_jax.search.query import stages
-from qinco2_jax.search.query.candidates import Candidates, join
+from qinco2_jax.search.query.candidates import REMOTENESS, SPREAD, Candidates
 from qinco2_jax.search.query.originals import Originals, Verifier
-from qinco2_jax.search.query.plan import Plan, Scan, Scope, Stage
+from qinco2_jax.search.query.plan import Plan, Stage
 from qinco2_jax.search.query.routes import By
 from qinco2_jax.search.query.scan import Scanner
 from qinco2_jax.search.query.selected import Selected
-from qinco2_jax.search.query.stages import MOST_QUERIES
+from qinco2_jax.search.score.block import join
 from qinco2_jax.search.score.metric import Costs, Vectors
 from qinco2_jax.search.store.tables import Tables
 
 _MIN_THREAD_QUERIES = 16
-_SPREAD, _SURPRISE, _REMOTENESS = 1, 2, 3  # the columns of the scan's `Report`
 # Near copies share a code, so a shortlist may end in the middle of a crowd of them. The exact costs
 # on it then differ by less than this share of a code's error.
 _CROWDED = 0.05
@@ -38,26 +37,20 @@ class Searcher:
         self.tables, self._scanner, self._verifier = tables, Scanner(tables), Verifier(tables)
         self._crowded = _CROWDED * tables.metric.as_cost(tables.usual_error)
         self._by_middle = functools.partial(stages.by_middle_decoder, tables)
-        self._sphere = tables.is_calibrated * tables.metric.common_length**2
-        self._facts = tables.decoders.middle, tables.refinement is not None, tables.num_lists
-
-    def scope(self, selected: Selected, is_exact: bool = False) -> Scope:
-        """What a plan needs to know of this index."""
-        return Scope(*self._facts, selected.total, selected.size, is_exact, self._sphere)
 
     def __call__(
         self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None = None
     ) -> Candidates:
         """The candidates that the last stage keeps, for at least one prepared query."""
-        most = MOST_QUERIES
+        most = stages.MOST_QUERIES
         if len(queries) > most and all(_is_compiled(stage.by, originals) for stage in plan.stages):
             most *= parallel.search_cores()  # the more each thread has, the more share a list
-        size = max(1, min(most, sizes.PART_VALUES // 2 // plan.scan.keep))
+        size = max(1, min(most, sizes.PART_VALUES // 2 // plan.keep))
         if len(queries) > size:
             blocks = (queries[start : start + size] for start in range(0, len(queries), size))
-            return join(self(some, selected, plan, originals) for some in blocks)
-        found, reports = self._run(queries, selected, plan, originals)
-        again: Any = self._doubtful(plan, reports) if plan.retries else ()
+            return join([self(some, selected, plan, originals) for some in blocks])
+        found = self._run(queries, selected, plan, originals)
+        again: Any = self._doubtful(plan, found.reports) if plan.retries else ()
         for retry in plan.retries:
             if not len(again):
                 break
@@ -71,10 +64,10 @@ class Searcher:
         crowded = self._crowded if is_finer else -np.inf
         if len(reports) == 1:  # NumPy would take 5% of a lone query's time
             own = reports.tolist()[0]
-            if own[_SPREAD] >= crowded and own[_REMOTENESS] <= plan.remote:
+            if own[SPREAD] >= crowded and own[REMOTENESS] <= plan.doubt:
                 return ()
-        is_remote = reports[:, _REMOTENESS] > np.float64(plan.remote)
-        return np.flatnonzero(is_remote | (reports[:, _SPREAD] < np.float64(crowded)))
+        is_remote = reports[:, REMOTENESS] > np.float64(plan.doubt)
+        return np.flatnonzero(is_remote | (reports[:, SPREAD] < np.float64(crowded)))
 
     def _retried(
         self,
@@ -90,7 +83,7 @@ class Searcher:
         distance from a point straight beside it, but does from any other. So a far query is
         lengthened until it lies in the plane that touches the sphere at its neighbours.
         """
-        if not (square := self._sphere):
+        if not (square := self.tables.sphere):
             return self(queries, selected, plan, originals)
         factors = 1 / (1 - costs[:, -1:] / (2 * square)).clip(_LEAST_COSINE, 1)
         found = self(factors * queries, selected, plan, originals)
@@ -100,18 +93,13 @@ class Searcher:
             found.replace(has_zeros, self(queries[has_zeros], selected, plan, originals))
         return found
 
-    def remoteness(self, queries: Vectors, selected: Selected) -> np.ndarray:
-        """Returns the cost of each query's second nearest centroid, or minus infinity."""
-        return self._scanner(queries, selected, Scan(2, 1, 1), num_results=1)[3][:, _REMOTENESS]
-
     def _rerank(
         self,
         queries: Vectors,
         selected: Selected,
         found: Candidates,
         stage: Stage,
-        reports: np.ndarray,
-        originals: Originals | None = None,
+        originals: Originals | None,
     ) -> Candidates:
         """Re-ranks `found` by one stage in Python, for up to `MOST_QUERIES` queries."""
         if stage.margin is not None and stage.keep < found.ids.shape[1]:
@@ -123,7 +111,7 @@ class Searcher:
         costs = stages.new_costs(self.tables, scorer, queries, selected, found)
         best = found.best(costs, stage.keep)
         if stage.by == By.ORIGINALS:  # as the scan reports it, if it reads them itself
-            reports[:, _SPREAD] = costs.max(axis=1) - np.nan_to_num(best.costs[:, -1])
+            best.reports[:, SPREAD] = costs.max(axis=1) - np.nan_to_num(best.costs[:, -1])
         return best
 
     @functools.cached_property
@@ -138,33 +126,30 @@ class Searcher:
 
     def _run(
         self, queries: Vectors, selected: Selected, plan: Plan, originals: Originals | None
-    ) -> tuple[Candidates, np.ndarray]:
+    ) -> Candidates:
         first = plan.stages[0].by if plan.stages else None
         compiled = originals.compiled if originals and first == By.ORIGINALS else None
         joined = int(_is_compiled(first, originals))
         # Only the middle decoder runs on the scan's threads. The network has its own, and a
         # function that gives originals may expect to be called on the caller's thread.
         on_threads = joined + (first == By.MIDDLE)
-        keep = plan.stages[0].keep if joined else plan.scan.keep
+        keep = plan.stages[0].keep if joined else plan.keep
 
-        def work(
-            some: Vectors, stop: threading.Event | None = None
-        ) -> tuple[Candidates, np.ndarray]:
-            costs, ids, keys, reports = self._scanner(
-                some, selected, plan.scan, num_results=keep, refines=first == By.REFINEMENT,
+        def work(some: Vectors, stop: threading.Event | None = None) -> Candidates:
+            found = Candidates(*self._scanner(
+                some, selected, plan, num_results=keep, refines=first == By.REFINEMENT,
                 originals=compiled, stop=stop,
-            )  # fmt: skip
-            found = Candidates(costs, ids, keys)
+            ))  # fmt: skip
             if first == By.MIDDLE and not (stop and stop.is_set()):
-                found = self._rerank(some, selected, found, plan.stages[0], reports)
-            return found, reports
+                return self._rerank(some, selected, found, plan.stages[0], None)
+            return found
 
-        found, reports = _in_parallel(work, queries)
+        found = _in_parallel(work, queries)
         if originals and compiled:
-            self._verifier.verify(originals, selected, found, reports[:, _SURPRISE])
+            self._verifier.verify(originals, selected, found)
         for stage in plan.stages[on_threads:]:
-            found = self._rerank(queries, selected, found, stage, reports, originals)
-        return found, reports
+            found = self._rerank(queries, selected, found, stage, originals)
+        return found
 
 
 def _is_compiled(stage: By | None, originals: Originals | None) -> bool:
@@ -174,16 +159,14 @@ def _is_compiled(stage: By | None, originals: Originals | None) -> bool:
     )
 
 
-def _in_parallel(work: Callable[..., Any], queries: Vectors) -> tuple[Candidates, np.ndarray]:
+def _in_parallel(work: Callable[..., Candidates], queries: Vectors) -> Candidates:
     threads = len(queries) // _MIN_THREAD_QUERIES
     threads = threads and min(threads, parallel.search_cores())
     if threads <= 1:
         return work(queries)
-    chunks = np.array_split(queries, threads)
     stop = threading.Event()
     with ThreadPoolExecutor(threads) as pool:
         try:
-            parts, reports = zip(*pool.map(lambda some: work(some, stop), chunks), strict=True)
+            return join([*pool.map(work, np.array_split(queries, threads), [stop] * threads)])
         finally:
             stop.set()  # after Ctrl-C, the pool would otherwise wait for its searches
-    return join(parts), np.concatenate(reports)

@@ -14,8 +14,7 @@ class Selected:
     """All the rows of some lists, or those of each segment that a filter allows.
 
     Attributes:
-        total: How many rows the lists have.
-        size: How many of them are selected.
+        size: How many rows are selected.
         segments: The selection, as the compiled library takes it.
     """
 
@@ -23,7 +22,6 @@ class Selected:
         self, lists: Lists, parts: Sequence[tuple[Segment, Selection | None]] | None = None
     ) -> None:
         self._parts = [(s, None) for s in lists.segments if len(s)] if parts is None else parts
-        self.total = len(lists)
         self.size = sum(
             len(segment) if some is None else len(some.rows) for segment, some in self._parts
         )

@@ -13,15 +13,15 @@ import numpy as np
 
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.query.measurer import Measurer
-from qinco2_jax.search.query.plan import widened
 from qinco2_jax.search.query.routes import SHORTLISTS, By, offered
-from qinco2_jax.search.store.settings import LEAST_PATIENCE, Knobs, Settings
+from qinco2_jax.search.store.settings import Knobs, Settings
 
 Space = dict[str, list[Any]]  # each knob's values, from the narrowest to the widest
 Key = tuple[int, ...]  # a position in each knob's values
 
 _MAX_TRIALS = 200
 _STARTS = 6  # starting points, from narrow to wide, so that no plateau ends the walk
+_LEAST_PROBES = 8
 _STEADY_SECONDS = 0.05
 _MIN_PLAUSIBLE_RECALL = 0.05  # R@100; the paper's hardest data set has 0.24
 
@@ -41,84 +41,70 @@ class OperatingPoint:
     settings: dict[str, Any]
 
 
-class Tuner:
-    """Times the measurer's search with many settings."""
+def pareto_front(measurer: Measurer, k: int) -> list[OperatingPoint]:
+    """The settings that no other beats in both speed and recall, fastest first."""
+    space, usual = _space(measurer, k), measurer.view.settings.measured.knobs
+    last = [len(values) - 1 for values in space.values()]
 
-    def __init__(self, measurer: Measurer) -> None:
-        view, self._measurer = measurer.view, measurer
-        self._tables, self._measured = view.tables, view.settings.measured
-        self._scope = view.searcher.scope(view.select(None), measurer.originals is not None)
+    def knobs_at(key: Key) -> Knobs:
+        own = {name: values[at] for (name, values), at in zip(space.items(), key, strict=True)}
+        own["patience"] = own["nprobe"] if usual.patience else None
+        own["ef_search"] = own["ef_search"] * max(own["nprobe"], _LEAST_PROBES) or None
+        if measurer.originals is None:
+            own["aq_shortlist"] = max(own.get("aq_shortlist", k), own["pair_shortlist"])
+        return Knobs(**own)
 
-    def pareto_front(self, k: int) -> list[OperatingPoint]:
-        """The settings that no other beats in both speed and recall, fastest first."""
-        space = self._space(k)
-        last = [len(values) - 1 for values in space.values()]
-
-        def knobs_at(key: Key) -> Knobs:
-            chosen = zip(space.items(), key, strict=True)
-            return self._knobs({name: values[at] for (name, values), at in chosen}, k)
-
-        found = self._measurer.search(100, knobs_at(tuple(last)))  # this also warms up
-        if self._measurer.finds(found)[:, 0].mean() < _MIN_PLAUSIBLE_RECALL:
-            raise InputError(
-                "The ground truth is for another database, other queries or another metric: "
-                "hardly any query has its neighbour among the first 100 results."
-            )
-        return walk(last, lambda key, to_beat: self._measure(knobs_at(key), k, to_beat))
-
-    def _space(self, k: int) -> Space:
-        """Returns the values to try for each knob. They lie around the measured settings."""
-        tables, scope, measured = self._tables, self._scope, self._measured
-        usual = measured.knobs.grown(measured.size, scope.size)
-        length = measured.longest_pruned(scope.size) // 2
-        length = length or 2 * tables.config.num_steps // (1 + tables.layout.is_blocked)
-        around = usual._replace(aq_shortlist=4 * length, pair_shortlist=length)
-        settings = Settings(measured._replace(knobs=around, size=0))
-        start: Any = widened(settings, scope._replace(num_lists=0), k)
-        probes = 2 * max(start.nprobe, start.patience or 0, LEAST_PATIENCE)
-        probes *= 2 if scope.is_exact or scope.is_refined else 1
-        space: Space = {
-            "probes": _ladder(1, min(probes, tables.num_lists), 1.3),
-            "ef_per_probe": [1, 2, 4] if tables.decoders.coarse.graph else [0],
-            "tail_share": [0.7, 0.85, 1.0] if usual.tail_margin else [1.0],
-        }
-        ladders = {
-            By.MIDDLE: _ladder(k, 2 * start.aq_shortlist, 2),
-            By.MODEL: _ladder(max(k, 2), 2 * start.pair_shortlist, 1.5),
-            By.REFINEMENT: _ladder(k, 4 * max(k, (usual.aq_shortlist or 0) // 2, 16), 1.4),
-            By.ORIGINALS: _ladder(k, 2 * max(start.exact_shortlist, 32), 1.4),
-        }
-        routes = [(By.ORIGINALS,)] if scope.is_exact else offered(tables)
-        space |= {SHORTLISTS[by]: ladders[by] for by in By if any(by in r for r in routes)}
-        if not scope.is_exact and not all(By.MODEL in route for route in routes):
-            space["pair_shortlist"] = [0, *space.get("pair_shortlist", [])]  # 0 skips the model
-        return space
-
-    def _knobs(self, values: dict[str, Any], k: int) -> Knobs:
-        probes, share, usual = values.pop("probes"), values.pop("tail_share"), self._measured.knobs
-        if not self._scope.is_exact:
-            values["aq_shortlist"] = max(values.get("aq_shortlist", k), values["pair_shortlist"])
-        ef_search = values.pop("ef_per_probe") * max(probes, LEAST_PATIENCE) or None
-        return Knobs(
-            nprobe=probes,
-            patience=probes if usual.patience else None,
-            ef_search=ef_search,
-            tail_margin=usual.tail_margin and share * usual.tail_margin,
-            **values,
+    found = measurer.search(100, knobs_at(tuple(last)))  # this also warms up
+    if measurer.finds(found, 100)[:, 0].mean() < _MIN_PLAUSIBLE_RECALL:
+        raise InputError(
+            "The ground truth is for another database, other queries or another metric: "
+            "hardly any query has its neighbour among the first 100 results."
         )
+    return walk(last, lambda key, to_beat: _timed(measurer, knobs_at(key), k, to_beat))
 
-    def _measure(self, knobs: Knobs, k: int, to_beat: float) -> OperatingPoint | None:
-        """Times a search with these knobs, or returns None if its recall is at most `to_beat`."""
-        seconds: list[float] = []
-        while len(seconds) < 2 or (len(seconds) < 5 and sum(seconds) < _STEADY_SECONDS):
-            start = time.perf_counter()  # the first call may compile
-            found = self._measurer.search(k, knobs)
-            seconds.append(time.perf_counter() - start)
-            recall = float(self._measurer.finds(found).mean())
-            if recall <= to_beat:
-                return None
-        settings = dict.fromkeys(("ef_search", "patience", "tail_margin")) | knobs.given()
-        return OperatingPoint(recall, len(found) / min(seconds), settings)
+
+def _space(measurer: Measurer, k: int) -> Space:
+    """Returns the values to try for each knob. They lie around the measured settings."""
+    view, is_exact = measurer.view, measurer.originals is not None
+    tables, measured, size = view.tables, view.settings.measured, len(view.lists)
+    usual = measured.knobs.grown(measured.size, size)
+    length = measured.longest_pruned(size) // 2
+    length = length or 2 * tables.config.num_steps // (1 + tables.layout.is_blocked)
+    around = usual._replace(aq_shortlist=4 * length, pair_shortlist=length)
+    settings = Settings(measured._replace(knobs=around, size=0))
+    start: Any = settings.widened(size, k, is_finer=is_exact and not tables.refinement)
+    probes, margin = 2 * max(start.nprobe, start.patience or 0, _LEAST_PROBES), usual.tail_margin
+    probes *= 2 if is_exact or tables.refinement else 1
+    space: Space = {
+        "nprobe": _ladder(1, min(probes, tables.num_lists), 1.3),
+        "ef_search": [1, 2, 4] if tables.decoders.coarse.graph else [0],  # for each list
+        "tail_margin": [0.7 * margin, 0.85 * margin, margin] if margin else [margin],
+    }
+    ladders = {
+        By.MIDDLE: _ladder(k, 2 * start.aq_shortlist, 2),
+        By.MODEL: _ladder(max(k, 2), 2 * start.pair_shortlist, 1.5),
+        By.REFINEMENT: _ladder(k, 4 * max(k, (usual.aq_shortlist or 0) // 2, 16), 1.4),
+        By.ORIGINALS: _ladder(k, 2 * max(start.exact_shortlist, 32), 1.4),
+    }
+    routes = [(By.ORIGINALS,)] if is_exact else offered(tables)
+    space |= {SHORTLISTS[by]: ladders[by] for by in By if any(by in r for r in routes)}
+    if not is_exact and not all(By.MODEL in route for route in routes):
+        space["pair_shortlist"] = [0, *space.get("pair_shortlist", [])]  # 0 skips the model
+    return space
+
+
+def _timed(measurer: Measurer, knobs: Knobs, k: int, to_beat: float) -> OperatingPoint | None:
+    """Times a search with these knobs, or returns None if its recall is at most `to_beat`."""
+    seconds: list[float] = []
+    while len(seconds) < 2 or (len(seconds) < 5 and sum(seconds) < _STEADY_SECONDS):
+        start = time.perf_counter()  # the first call may compile
+        found = measurer.search(k, knobs)
+        seconds.append(time.perf_counter() - start)
+        recall = float(measurer.finds(found, k).mean())
+        if recall <= to_beat:
+            return None
+    settings = dict.fromkeys(("ef_search", "patience", "tail_margin")) | knobs.given()
+    return OperatingPoint(recall, len(measurer.queries) / min(seconds), settings)
 
 
 def walk(

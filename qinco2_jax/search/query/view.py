@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from qinco2_jax.host.inspection import check_lengths
 from qinco2_jax.host.rows import RowsLike, as_vectors
 from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
-from qinco2_jax.search.query.plan import make_plan
+from qinco2_jax.search.query.plan import Plan, make_plan
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
@@ -46,7 +46,7 @@ class View:
 
     def defaults(self) -> Knobs:
         """The measured settings with their overrides, before they widen for a k or a filter."""
-        own = self.settings.for_size(len(self.lists))
+        own = self.settings.widened(len(self.lists))
         return own.overridden(self.settings.chosen, bool(self.tables.decoders.middle))
 
     def read(self, queries: RowsLike) -> Vectors:
@@ -111,8 +111,11 @@ class View:
     ) -> Results:
         """Returns each query's `k` nearest distances and ids among the `selected` rows."""
         tables, metric = self.tables, self.tables.metric
-        scope = self.searcher.scope(selected, originals is not None)
-        plan = make_plan(self.settings, scope, k, knobs)
+        try:
+            plan = self._plans(selected.size, originals is not None, k, *knobs)
+        except TypeError:  # the cache cannot hash some value, which this check will name
+            knobs.checked()
+            raise
         exact = None if originals is None else Originals(originals, tables)
         if len(queries) and selected.size:
             prepared = metric.prepare(queries)
@@ -130,6 +133,12 @@ class View:
     def _by_filter(self, allowed: Allowed, count: int) -> Iterator[tuple[Any, Selected]]:
         groups = filters.for_queries(allowed, count)
         return ((some, self.select(own, len(groups) > 1)) for own, some in groups)
+
+    @functools.cached_property
+    def _plans(self) -> Callable[..., Plan]:
+        """`make_plan` with a cache, since it would take a fifth of a quick query's time."""
+        plans = functools.partial(make_plan, self.tables, self.settings, len(self.lists))
+        return functools.lru_cache(256, typed=True)(plans)
 
     @functools.cached_property
     def _everything(self) -> Selected:

@@ -1,12 +1,13 @@
 """Some of an index's rows, as they pass between its store and whatever decodes them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 Numbers: TypeAlias = np.ndarray  # (rows,) integers
 Entries: TypeAlias = np.ndarray  # (rows, columns) integers
+Arrays = TypeVar("Arrays", bound=tuple)
 
 
 class Block(NamedTuple):
@@ -23,6 +24,6 @@ class Block(NamedTuple):
         return Block(*(field[rows] for field in self))
 
 
-def join(blocks: Sequence[Block]) -> Block:
-    """Concatenates the blocks into one."""
-    return Block(*(np.concatenate(field) for field in zip(*blocks, strict=True)))
+def join(parts: Sequence[Arrays]) -> Arrays:
+    """Concatenates blocks, or other named tuples of arrays, into one."""
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))

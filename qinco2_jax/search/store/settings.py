@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 from qinco2_jax import limits
 
 USUAL_K = 10  # the number of results for which the defaults are measured
-LEAST_PATIENCE = 8  # from which `tune` looks upwards
 SAFE_PATIENCE = 32  # the least that a build chooses, since less would leave no room for chance
-# Defaults that were measured on fewer vectors say little about an index of many more.
-SMALL_SAMPLE = 20_000
 
+_SMALL_SAMPLE = 20_000  # defaults from fewer vectors say little about an index of many more
+_ROWS_PER_RESULT = 32  # by default, the lists that are probed hold at least so many
 _CROWDING = 0.25  # shortlists grow as this power of the index's size
 
 
@@ -73,9 +72,9 @@ class Knobs(NamedTuple):
             share = min(getattr(self, name) / (suited or 1), 1)
             length = getattr(self, name) * growth ** (1 - share + share / _CROWDING)
             if name == "exact_shortlist":  # a small sample has too few rivals to show their growth
-                length *= _growth(suited, min(size, SMALL_SAMPLE))
+                length *= _growth(suited, min(size, _SMALL_SAMPLE))
             values[name] = round(length)
-        if self.patience and suited >= SMALL_SAMPLE:
+        if self.patience and suited >= _SMALL_SAMPLE:
             least = min(self.patience, SAFE_PATIENCE)
             values["nprobe"] = values["patience"] = max(least, round(self.patience / growth))
         return self._replace(**values)
@@ -138,10 +137,41 @@ class Settings:
     tuned: Tuned = dataclasses.field(default_factory=Tuned)
     chosen: Knobs = dataclasses.field(default_factory=Knobs)
 
-    def for_size(self, size: int) -> Knobs:
-        """Returns the measured settings, overridden by the tuned ones, for `size` vectors."""
-        measured, tuned = (own.knobs.grown(own.size, size) for own in (self.measured, self.tuned))
-        return measured._replace(**tuned.given())
+    def widened(
+        self,
+        size: int,
+        k: int = 1,
+        sparseness: float = 1.0,
+        lists_per_row: float = 0.0,
+        is_finer: bool = False,
+    ) -> Knobs:
+        """Returns the measured settings, overridden by the tuned ones, and widened for a search.
+
+        Args:
+            size: How many vectors the index has.
+            k: Results for each query.
+            sparseness: How many vectors there are for each that a filter passes.
+            lists_per_row: And how many lists.
+            is_finer: Whether originals re-rank, in an index without refinement codes.
+        """
+        tuned, measured = self.tuned, self.measured
+        knobs: Any = measured.knobs.grown(measured.size, size)
+        knobs = knobs._replace(**tuned.knobs.grown(tuned.size, size).given())
+        least = _ROWS_PER_RESULT * k * lists_per_row * (k > tuned.k)
+        nprobe, more_results = max(knobs.nprobe * sparseness, least), max(0, k - tuned.shortlist_k)
+        # Originals also find the neighbours that are coded badly, which tend to lie in later lists.
+        longer = 2 if is_finer and not tuned.is_exact else 1
+        # A measured shortlist keeps its proportion to k, up to the paper's 4 to 1.
+        for_model = knobs.pair_shortlist
+        per_result = min(4.0, max(1.5, for_model / USUAL_K)) if measured.pruned_up_to else 1.5
+        return knobs._replace(
+            nprobe=math.ceil(nprobe),
+            aq_shortlist=knobs.aq_shortlist + 4 * more_results,
+            pair_shortlist=for_model and for_model + int(per_result * more_results),
+            ef_search=knobs.ef_search and math.ceil(knobs.ef_search * nprobe / knobs.nprobe),
+            exact_shortlist=knobs.exact_shortlist * max(k, tuned.exact_k) // tuned.exact_k,
+            patience=knobs.patience and math.ceil(knobs.patience * sparseness * longer),
+        )
 
     def after_tuning(self, new: Tuned) -> "Settings":
         """Returns settings in which the values of `new` replace any tuned or chosen before."""
@@ -164,7 +194,7 @@ class Settings:
         # Tuned values were only measured together, so taking one off takes them all off.
         is_dropped = any(values.get(name, 0) is None for name in self.tuned.knobs.given())
         below = Settings(self.measured, Tuned() if is_dropped else self.tuned)
-        chosen, hidden = self.chosen._replace(**values).checked(), below.for_size(size)
+        chosen, hidden = self.chosen._replace(**values).checked(), below.widened(size)
         own = chosen.given().items()
         changes = Knobs(**dict(own - hidden.given().items()))
         is_enough = own <= hidden.overridden(changes, has_middle).given().items()

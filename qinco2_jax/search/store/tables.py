@@ -67,6 +67,11 @@ class Tables:
         return self.columns.formula.calibration is not None
 
     @property
+    def sphere(self) -> float:
+        """Under the calibrated cosine, the vectors' squared length. Otherwise 0."""
+        return self.is_calibrated * self.metric.common_length**2
+
+    @property
     def num_lists(self) -> int:
         """How many inverted lists there are."""
         return len(self.decoders.coarse)
