@@ -16,11 +16,12 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.errors import InputError, NotInstalled, needing_packages, reading, warn
 from qinco2_jax.host.ids import MAX_ID, Ids, as_id_set, as_ids
-from qinco2_jax.host.metrics import choose_metric
+from qinco2_jax.host.metrics import choose_metric, unit_length
 from qinco2_jax.host.rows import RowsLike, as_codes, as_vectors
 from qinco2_jax.search.build import coders, filling
 from qinco2_jax.search.query import description
 from qinco2_jax.search.query.measurer import Measurer
+from qinco2_jax.search.query.radius import within
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.view import View
 from qinco2_jax.search.store import ids as ids_lib
@@ -400,7 +401,8 @@ class Index:
         """
         wanted, view = as_ids(ids), self._view
         vectors = view.tables.reconstruct(ids_lib.locate(view.lists, wanted.ravel()))
-        return view.tables.metric.reconstructed(vectors).reshape(*wanted.shape, view.tables.dim)
+        vectors = unit_length(vectors) if self.metric == "cosine" else vectors
+        return vectors.reshape(*wanted.shape, view.tables.dim)
 
     def prepare_filter(self, ids: Ids) -> Filter:
         """A value for `allowed_ids` that costs next to nothing to use, even after changes."""
@@ -477,9 +479,8 @@ class Index:
         """
         radius = limits.check_float("radius", radius, -math.inf, math.inf)
         most, view = limits.check_int("max_results", max_results, 1, limits.MAX_RESULTS), self._view
-        return view.within(
-            view.read(queries), radius, most, allowed_ids, knobs=Knobs(nprobe), originals=originals
-        )
+        rows, knobs = view.read(queries), Knobs(nprobe)
+        return within(view, rows, radius, most, allowed_ids, knobs=knobs, originals=originals)
 
     def warm_up(self, *, adding: bool = True) -> None:
         """Compiles all that searching and adding need, so that no call waits for that.
@@ -550,7 +551,7 @@ class Index:
         rows = view.read(queries)
         limits.check_int("The number of queries", len(rows), 1)
         truth = scores.first_neighbors(ground_truth, len(rows), neighbors)
-        ids_lib.check_truth(view.lists, truth.ravel())
+        ids_lib.locate(view.lists, truth.ravel(), "The ground truth is for another database. ")
         front = tuning.pareto_front(Measurer(view, rows, truth, originals), k)
         if target_recall is not None:
             point, is_exact = tuning.fastest(front, target_recall), originals is not None

@@ -132,7 +132,7 @@ def test_ctrl_c_stops_a_search_that_would_take_minutes(cores, monkeypatch):
     index.add_codes(random_codes(300_000))
     monkeypatch.setattr(searcher.parallel, "search_cores", lambda: cores)
     monkeypatch.setattr(library, "_SLICE_SECONDS", 0.0)  # a few lists to each call
-    search = library._library.qj_search
+    search = library.load().qj_search
 
     def interrupted(*arguments):
         slices.append(1)
@@ -140,7 +140,7 @@ def test_ctrl_c_stops_a_search_that_would_take_minutes(cores, monkeypatch):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return search(*arguments)
 
-    monkeypatch.setattr(library._library, "qj_search", interrupted)
+    monkeypatch.setattr(library.load(), "qj_search", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -51,27 +51,14 @@ def load() -> ctypes.CDLL:
     return library
 
 
-class _Functions:
-    """Loads the library at its first call, so that all but the index works without it."""
-
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("qj_"):
-            raise AttributeError(name)
-        function = vars(self)[name] = getattr(load(), name)
-        return function
-
-
-_library = _Functions()
-
-
 def instruction_sets() -> list[str]:
     """Returns this processor's instruction sets. The first is the fastest, and the default."""
-    return [name.decode() for number in range(8) if (name := _library.qj_instruction_set(number))]
+    return [name.decode() for number in range(8) if (name := load().qj_instruction_set(number))]
 
 
 def use_instruction_set(name: str) -> None:
     """For tests and benchmarks: makes the whole process use this instruction set."""
-    _library.qj_use_instruction_set(instruction_sets().index(name))
+    load().qj_use_instruction_set(instruction_sets().index(name))
 
 
 def _packed(array: np.ndarray, dtype: Any) -> np.ndarray:
@@ -94,15 +81,8 @@ def _point(struct: Any, field: str, array: np.ndarray, dtype: Any, *shape: int) 
     struct.kept = [*getattr(struct, "kept", []), array]
 
 
-def _shared(struct: Any, _: Any) -> Any:
-    """Nothing changes a struct, so a deep copy of its owner can share it."""
-    return struct
-
-
 class Matrix(C.Matrix):
     """A fixed matrix. `matrix(rows)` is `rows @ matrix.T`, computed on the calling thread."""
-
-    __deepcopy__ = _shared
 
     def __init__(self, parts: Sequence[tuple[np.ndarray, Any]] = ()) -> None:
         """Stacks (values, factors) pairs. The values are float32, float16, or 7 bits around 64."""
@@ -139,14 +119,14 @@ class Matrix(C.Matrix):
         rows = _packed(rows, np.float32)
         products = np.empty((len(rows), C.PANEL * self.num_panels), np.float32)
         source = _address(rows, np.float32, len(rows), self.dim)
-        _library.qj_multiply(ctypes.byref(self), source, len(rows), products.ctypes.data)
+        load().qj_multiply(ctypes.byref(self), source, len(rows), products.ctypes.data)
         return products
 
 
 class Decoding(C.Decoding):
     """What the scan needs to turn an index's codes into costs."""
 
-    __slots__, __deepcopy__ = (), _shared
+    __slots__ = ()
 
     def __init__(self, matrices: dict[str, Matrix], arrays: dict[str, Any], **numbers: Any) -> None:
         super().__init__(**matrices, **numbers)
@@ -266,8 +246,8 @@ def search(
         batch.num_probes = probes.shape[1]
         batch.probes = _address(probes, np.int64, count, batch.num_probes)
     arguments = where(request), where(batch)
-    workspace, is_new = np.empty(_library.qj_workspace_bytes(*arguments), np.uint8), True
-    while not _library.qj_search(*arguments, workspace.ctypes.data, is_new, _SLICE_SECONDS):
+    workspace, is_new = np.empty(load().qj_workspace_bytes(*arguments), np.uint8), True
+    while not load().qj_search(*arguments, workspace.ctypes.data, is_new, _SLICE_SECONDS):
         if stop and stop.is_set():
             break
         is_new = False
@@ -281,7 +261,7 @@ def add_rows(tables: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> np.ndar
     if codes.view(np.uint32).max(initial=0) >= size:
         raise InputError(f"A stored code is not below {size}, so the index is damaged.")
     arrays = _address(codes, "i4", count, columns), count, _address(sums, "f4", count, dim)
-    _library.qj_add_rows(tables.ctypes.data, columns, size, dim, *arrays)
+    load().qj_add_rows(tables.ctypes.data, columns, size, dim, *arrays)
     return sums
 
 
@@ -293,7 +273,7 @@ def pair_costs(
     matrices = [_packed(matrix, np.float32) for matrix in (queries, vectors)]
     numbers = [_packed(column, np.int64) for column in pairs]
     assert all(n.max(initial=0) < len(m) for n, m in zip(numbers, matrices, strict=True))
-    _library.qj_pair_costs(
+    load().qj_pair_costs(
         *(_address(matrix, np.float32, len(matrix), dim) for matrix in matrices), dim,
         *(_address(column, np.int64, len(costs)) for column in numbers), len(costs),
         form, length, costs.ctypes.data,
@@ -318,7 +298,7 @@ def nearest(
         _address(centroids, "f4", rounded.size, dim),
     )
     arguments = points.ctypes.data, len(points), dim, labels.ctypes.data
-    if not _library.qj_nearest(ctypes.byref(rounded), *fixed, *arguments):
+    if not load().qj_nearest(ctypes.byref(rounded), *fixed, *arguments):
         raise MemoryError
     return labels
 
@@ -326,6 +306,6 @@ def nearest(
 def chain(values: np.ndarray, bits: int) -> np.ndarray:
     """The numbers of the refinement codes, for values in units of their grid."""
     values, numbers = _packed(values, np.float32), np.empty(values.shape, np.uint8)
-    if not _library.qj_chain(values.ctypes.data, *values.shape, bits, numbers.ctypes.data):
+    if not load().qj_chain(values.ctypes.data, *values.shape, bits, numbers.ctypes.data):
         raise MemoryError
     return numbers

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.errors import InputError
 from qinco2_jax.host.inspection import check_lengths
 from qinco2_jax.host.rows import RowsLike, as_vectors
-from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
 from qinco2_jax.search.query.plan import Plan, make_plan
 from qinco2_jax.search.query.searcher import Searcher
@@ -24,7 +22,6 @@ from qinco2_jax.search.store.settings import Knobs, Settings
 from qinco2_jax.search.store.tables import Tables
 
 Results = tuple[np.ndarray, np.ndarray]
-Ranges = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,31 +72,9 @@ class View:
         if isinstance(allowed, Filter | None):  # the usual cases, which need no copying
             return self.among(queries, k, self.select(allowed), knobs, originals)
         distances, ids = _blank(len(queries), k)
-        for some, selected in self._by_filter(allowed, len(queries)):
+        for some, selected in self.by_filter(allowed, len(queries)):
             distances[some], ids[some] = self.among(queries[some], k, selected, knobs, originals)
         return distances, ids
-
-    def within(
-        self, queries: Vectors, radius: float, max_results: int, allowed: Allowed, **options: Any
-    ) -> Ranges:
-        """Implements `Index.range_search`, for queries that `read` has checked."""
-        numbers, room = np.arange(len(queries)), max_results
-        pieces = [(numbers[:0], *_blank(0))]
-        is_inside = functools.partial(self.tables.metric.is_within, radius=radius)
-        for some, selected in self._by_filter(allowed, len(queries)):
-            search = functools.partial(self.among, selected=selected, **options)
-            found = radius_lib.within(search, queries[some], is_inside, selected.size, room)
-            if found is None:
-                raise InputError(
-                    f"This radius holds more than {max_results:,} results. Narrow it, search "
-                    "with fewer queries at a time, or raise max_results."
-                )
-            pieces += [(numbers[some][askers], *rest) for askers, *rest in found]  # type: ignore[misc]
-            room -= sum(len(piece[0]) for piece in found)
-        askers, distances, ids = map(np.concatenate, zip(*pieces, strict=True))
-        order = np.argsort(askers, kind="stable")
-        starts = np.searchsorted(askers[order], np.arange(len(queries) + 1))
-        return starts, distances[order], ids[order]
 
     def among(
         self,
@@ -130,7 +105,8 @@ class View:
             ids = np.pad(ids, padding, constant_values=-1)
         return metric.distances(queries, costs), ids
 
-    def _by_filter(self, allowed: Allowed, count: int) -> Iterator[tuple[Any, Selected]]:
+    def by_filter(self, allowed: Allowed, count: int) -> Iterator[tuple[Any, Selected]]:
+        """Yields the queries that have each distinct filter, and the rows that it allows."""
         groups = filters.for_queries(allowed, count)
         return ((some, self.select(own, len(groups) > 1)) for own, some in groups)
 

@@ -21,8 +21,6 @@ from qinco2_jax.search.score.ranking import dots, squares
 Vectors: TypeAlias = np.ndarray  # (rows, dim)
 Costs: TypeAlias = np.ndarray  # (queries, candidates)
 
-_PRODUCT_WEIGHTS = (0.0, 0.5, 1.0)
-
 
 @dataclasses.dataclass(frozen=True)
 class Metric:
@@ -56,13 +54,9 @@ class Metric:
         """Returns vectors ready for `costs`. Only cosine changes them, to its common length."""
         return vectors
 
-    def reconstructed(self, vectors: Vectors) -> Vectors:
-        """Returns decoded vectors for the caller. Only cosine changes them, to length 1."""
-        return vectors
-
     def zero_rows(self, vectors: Vectors) -> np.ndarray:
         """Marks the zero vectors under cosine, which needs a direction. Other metrics mark none."""
-        return np.zeros(len(vectors), bool)
+        return ~vectors.any(axis=1) if self.common_length else np.zeros(len(vectors), bool)
 
     def costs(self, queries: Any, vectors: Any) -> Any:
         """Returns the cost of each scaled vector for the query in the same row."""
@@ -72,13 +66,10 @@ class Metric:
         """Converts costs to the caller's distances. `queries` are those from before `prepare`."""
         return np.maximum(costs, 0)  # an estimate may fall below zero
 
-    def is_within(self, distances: Costs, radius: float) -> np.ndarray:
-        """Which of the caller's distances are nearer than the radius."""
-        return distances < radius
-
     def lags(self, costs: Costs, k: int) -> Costs:
         """How far each of the sorted candidates is behind the k-th."""
-        even = self._evenly_wrong(costs)
+        # The errors of a squared distance grow with it, and those of its root do not.
+        even = costs if self.is_product else np.sqrt(np.maximum(costs, 0))
         return even - np.minimum(even[:, k - 1, None], np.finfo(np.float32).max)
 
     def as_cost(self, squared_error: float) -> float:
@@ -92,21 +83,8 @@ class Metric:
         """
         return dots(offsets, offsets + 2 * bases)
 
-    def calibration_weights(self) -> list[tuple[float, float]]:
-        """Returns the pairs that a build tries: (unit of `error_weight`, `length_weight`)."""
-        return [(1.0, 0.0)]
 
-    def _evenly_wrong(self, costs: Costs) -> Costs:
-        """Returns the costs' square roots, whose errors do not grow with the distance."""
-        return np.sqrt(np.maximum(costs, 0))
-
-
-class _Similarity(Metric):
-    def is_within(self, distances: Costs, radius: float) -> np.ndarray:
-        return distances > radius
-
-
-class _InnerProduct(_Similarity):
+class _InnerProduct(Metric):
     name, form, decoded_form, is_product = "ip", Form.PRODUCT, Form.PRODUCT, True
 
     def prepare(self, queries: Vectors) -> Vectors:
@@ -127,15 +105,8 @@ class _InnerProduct(_Similarity):
     def length_terms(self, bases: Any, offsets: Any) -> Any:
         return 0 * offsets[:, 0]
 
-    def calibration_weights(self) -> list[tuple[float, float]]:
-        """With a weight of 1, the cost ranks vectors of one length as their distance does."""
-        return [(self.as_cost(weight),) * 2 for weight in _PRODUCT_WEIGHTS]
 
-    def _evenly_wrong(self, costs: Costs) -> Costs:
-        return costs
-
-
-class _Cosine(_Similarity):
+class _Cosine(Metric):
     name, decoded_form = "cosine", Form.COSINE
     # A short centroid is near to every query, but its list is spread wide. Adding back half of
     # what its shortness gains finds as many neighbours in a tenth fewer rows, on text embeddings.
@@ -153,12 +124,6 @@ class _Cosine(_Similarity):
             return vectors * (self.length / squares(vectors).clip(1e-37) ** 0.5)[:, None]
         units = metrics.unit_length(vectors)
         return units if self.length == 1 else np.float32(self.length) * units
-
-    def reconstructed(self, vectors: Vectors) -> Vectors:
-        return metrics.unit_length(vectors)
-
-    def zero_rows(self, vectors: Vectors) -> np.ndarray:
-        return np.asarray(~vectors.any(axis=1))
 
     def distances(self, queries: Vectors, costs: Costs) -> Costs:
         cosines = 1 - np.maximum(costs, 0) / np.float32(2 * self.length**2)

@@ -39,22 +39,14 @@ def following(lists: Lists, count: int) -> np.ndarray:
     return lists.next_id + np.arange(count, dtype=np.int64)
 
 
-def locate(lists: Lists, ids: np.ndarray) -> Block:
+def locate(lists: Lists, ids: np.ndarray, cause: str = "") -> Block:
     """Returns the rows with these ids, in the same order. An unknown id is refused."""
     found = lists.only(ids)
     if len(unknown := ids[~np.isin(ids, found.ids)]):
-        raise InputError(f"The id {unknown[0]} is not in the index.")
+        raise InputError(f"{cause}The id {unknown[0]} is not in the index.")
     order = np.argsort(found.ids)
     rows = order[np.searchsorted(found.ids, ids, sorter=order)]
     return found.take(rows)
-
-
-def check_truth(lists: Lists, ids: np.ndarray) -> None:
-    """Refuses ground truth that names an unknown id."""
-    try:
-        locate(lists, ids)
-    except InputError as error:
-        raise InputError(f"The ground truth is for another database. {error}") from None
 
 
 def find_shared(several: Sequence[Lists]) -> int | None:

@@ -24,8 +24,6 @@ from qinco2_jax.storage.foreign.formats.npy import aligned_zeros
 
 Planes: TypeAlias = dict[str, np.ndarray]
 
-_SHORTEST_TAIL = 3  # skipping fewer codes saves the scan nothing
-
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -49,25 +47,10 @@ class Layout:
     refinement_bytes: int = 0
     marks_long_rows: bool = False
 
-    @classmethod
-    def of_rows(cls, num_codes: int, num_others: int, dtype: np.dtype, **more: Any) -> "Layout":
-        """Returns the layout for codes of a byte or two. A long code's tail is stored apart."""
-        tail = num_codes - C.HEAD_CODES
-        return cls(num_codes + num_others, dtype, tail if tail >= _SHORTEST_TAIL else 0, **more)
-
-    @classmethod
-    def of_blocks(cls, num_codes: int, **more: Any) -> "Layout":
-        """Returns the layout for codes of 4 bits, which lie in blocks of 32 rows."""
-        return cls(num_codes, np.dtype(np.uint8), is_blocked=True, has_words=True, **more)
-
     @property
     def code_bytes(self) -> int:
         """The bytes that one step of a code takes, or 0 if it takes half a byte."""
         return 0 if self.is_blocked else self.dtype.itemsize
-
-    def with_words(self) -> "Layout":
-        """The layout of this index's rows that have a word."""
-        return dataclasses.replace(self, has_words=True)
 
     def shapes(self, rows: int, top_id: int) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
         """The shape and the type of each plane, for so many rows with ids up to `top_id`."""

@@ -158,7 +158,7 @@ class Lists:
 
     def by_layout(self) -> dict[Layout, list[Segment]]:
         """Groups the segments by layout: first the usual one, and then that of outliers."""
-        layouts = self.layout, self.layout if self.layout.has_words else self.layout.with_words()
+        layouts = self.layout, dataclasses.replace(self.layout, has_words=True)
         return {
             layout: [s for s in self.segments if s.layout.has_words == layout.has_words]
             for layout in layouts

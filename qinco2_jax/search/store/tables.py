@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from qinco2_jax.search.score.refinement import Refinement
 from qinco2_jax.search.store.layout import Layout
 from qinco2_jax.search.store.lists import Lists
 
+_SHORTEST_TAIL = 3  # skipping fewer codes saves the scan nothing
 _MISFIT = 4  # a vector fits the model badly if its error is so many times `usual_error`
 _LONG = 2  # under "ip", a misfit is marked if it lies so many usual lengths from its centroid
 
@@ -79,12 +79,17 @@ class Tables:
     @functools.cached_property
     def layout(self) -> Layout:
         """The layout of the rows in a new index with these tables."""
-        config, more = self.config, dict[str, Any](marks_long_rows=self.metric.is_product)
-        more["refinement_bytes"] = self.refinement.row_bytes if self.refinement else 0
-        if is_for_blocks(config):
-            return Layout.of_blocks(config.num_steps, **more)
-        dtype = np.min_scalar_type(config.codebook_size - 1)
-        return Layout.of_rows(config.num_steps, len(self.columns), dtype, **more)
+        config, is_blocked = self.config, is_for_blocks(self.config)
+        tail = 0 if is_blocked else config.num_steps - C.HEAD_CODES
+        return Layout(
+            width=config.num_steps + (0 if is_blocked else len(self.columns)),
+            dtype=np.min_scalar_type(config.codebook_size - 1),
+            num_tail=tail if tail >= _SHORTEST_TAIL else 0,
+            is_blocked=is_blocked,
+            has_words=is_blocked,
+            refinement_bytes=self.refinement.row_bytes if self.refinement else 0,
+            marks_long_rows=self.metric.is_product,
+        )
 
     def empty_lists(self) -> Lists:
         """Lists without rows."""
