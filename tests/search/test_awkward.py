@@ -12,6 +12,7 @@ from scipy.spatial import distance
 import qinco2_jax as qj
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.host.strays import for_fitting
+from qinco2_jax.search.native import library
 from tests import support
 
 ROWS, QUERIES, DIM = 4000, 300, 32
@@ -252,6 +253,28 @@ def test_far_queries_get_the_cosines_that_the_codes_allow():
         true, truth = qj.exact_neighbors(queries, rows, 10, "cosine")
         assert (ids == truth).mean() > 0.95
         np.testing.assert_allclose(cosines[ids == truth], true[ids == truth], atol=1e-5)
+
+
+def test_zero_vectors_neither_lead_nor_lag_for_a_far_query():
+    x, queries = awkward(["an offset"])
+    index, rows = built("speed", x, "cosine"), np.vstack([x, np.zeros((3, DIM), "f4")])
+    index.add(rows[ROWS:])
+    asked = queries - 50 + np.linspace(-0.1, 0.1, QUERIES, dtype="f4")[:, None]
+    cosines = index.search(asked, originals=rows, exact_shortlist=len(rows), nprobe=64)[0]
+    true = qj.exact_neighbors(asked, rows, 10, "cosine")[0]
+    assert 0.1 < (true[:, 0] == 0).mean() < 0.9
+    np.testing.assert_allclose(cosines, true, atol=1e-5)
+
+
+def test_a_usual_query_with_a_given_shortlist_is_searched_once(monkeypatch):
+    x, asked, search = awkward(["near twins"])[0], [], library.search
+    index = built("refined", x, "cosine")
+    monkeypatch.setattr(
+        library, "search", lambda *a, **k: asked.append(len(a[2])) or search(*a, **k)
+    )
+    index.search(x[:200], 2, originals=x, exact_shortlist=3)
+    index.search(x[:200], 10, aq_shortlist=10)
+    assert sum(asked) < 1.05 * 400
 
 
 @pytest.mark.parametrize("trait", [with_folded_scales, with_small_biases])

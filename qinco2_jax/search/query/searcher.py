@@ -60,7 +60,8 @@ class Searcher:
 
     def _doubtful(self, plan: Plan, reports: np.ndarray) -> Any:
         """The queries for which the measured settings may not hold."""
-        is_finer = plan.stages and plan.stages[-1].by in (By.REFINEMENT, By.ORIGINALS)
+        is_longer = plan.retries[0].keep > plan.keep  # nothing else gets a query out of a crowd
+        is_finer = is_longer and plan.stages[-1].by in (By.REFINEMENT, By.ORIGINALS)
         crowded = self._crowded if is_finer else -np.inf
         if len(reports) == 1:  # NumPy would take 5% of a lone query's time
             own = reports.tolist()[0]
