@@ -339,7 +339,8 @@ def test_long_rows_are_found_under_the_inner_product(kind, tmp_path):
     assert ROWS not in found and not (found % 2).any() and (np.diff(np.sort(found)) > 0).all()
 
 
-def test_bfloat16_gives_way_on_far_clusters():
+@pytest.mark.parametrize("chip", ["gpu"], indirect=True)  # a CPU does not try bfloat16
+def test_bfloat16_gives_way_on_far_clusters(chip):
     for traits in (["far clusters"], []):
         x, queries = awkward(traits)
         model = built("speed", x, "l2").model
