@@ -87,7 +87,7 @@ def make_plan(
     is_finer = is_exact and not tables.refinement
     knobs: Any = settings.widened(size, k, sparseness, num_lists / allowed, is_finer)
     knobs = knobs.overridden(asked, bool(middle))
-    inputs = _inputs(tables, knobs, asked, allowed, is_exact, k)
+    inputs = _stages(tables, knobs, asked, allowed, is_exact, k)
     keep, *keeps = *inputs.values(), k if is_exact else min(k, allowed)
     # The margin was measured on the middle decoder's costs, if the index has that decoder.
     is_pruned = knobs.pair_shortlist <= settings.measured.longest_pruned(size)
@@ -116,7 +116,7 @@ def make_plan(
     return plan._replace(retries=retries, doubt=remote)
 
 
-def _inputs(
+def _stages(
     tables: Tables, knobs: Any, asked: Knobs, allowed: int, is_exact: bool, k: int
 ) -> dict[By, int]:
     """The stages of the route that these settings mean, and how many candidates each is given."""
