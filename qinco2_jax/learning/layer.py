@@ -28,7 +28,7 @@ from qinco2_jax.codec.lengths import NumSteps
 from qinco2_jax.codec.model import Model, Params, abstract_model, unit_length
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
-from qinco2_jax.learning import start, survey, upkeep
+from qinco2_jax.learning import start, upkeep
 from qinco2_jax.learning.loss import TRAINING_EFFORT, Batch, Stats, loss_unchecked, with_gradient_of
 
 COLLECTION = "quantizer"
@@ -222,20 +222,22 @@ class Quantizer(nn.Module):
             tuple(jax.tree.leaves(self.axis_name)),
         )
         keys = jax.random.split(self.make_rng(COLLECTION))
-        extent = survey.extent(batch, axes)
+        is_live = upkeep.is_live(batch, axes)
         batch = batch._replace(x=jnp.nan_to_num(batch.x, posinf=0, neginf=0))
-        state = upkeep.started(state, params, self.config, batch, extent, keys[0], axes)
+        state = upkeep.started(state, params, self.config, batch, is_live, keys[0], axes)
         self._put(COLLECTION, state)
         model = self._model()
-        batch = batch._replace(x=survey.within_reach(model, batch.x))
-        verdict = survey.survey(model, batch, extent, axes)
+        batch = batch._replace(x=upkeep.within_reach(model, batch.x))
         ceilings = upkeep.ceilings(state)[: encoding.code_width(self.config)]
         own_loss, stats = loss_unchecked(
             model, batch, encoding, _equal(self.config, encoding), ceilings
         )
         found = jax.lax.stop_gradient((model, batch, stats))
-        self._put(COLLECTION, upkeep.next_state(state, params, *found, verdict, keys[1], axes))
-        return with_gradient_of(verdict.gradient_share * own_loss, own_loss), stats
+        new, weight = upkeep.next_state(state, params, *found, keys[1], axes)
+        is_live &= jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(new)]).all()
+        new = jax.tree.map(lambda a, b: jnp.where(is_live, a, b).astype(b.dtype), new, state)
+        self._put(COLLECTION, new)
+        return with_gradient_of(jnp.where(is_live, weight, 0) * own_loss, own_loss), stats
 
     @nn.nowrap
     def _record(self, pull: Array, stats: Stats) -> None:

@@ -12,7 +12,8 @@ from qinco2_jax.codec.model import Model, Params
 from qinco2_jax.learning.kmeans import SHORT_WAY
 from qinco2_jax.learning.loss import Batch, Stats
 from qinco2_jax.learning.start import codeword_gain
-from qinco2_jax.learning.survey import Axes, shortened
+
+Axes = tuple[Any, ...]  # the names of those over which the caller has split the batch
 
 
 def revived(
@@ -74,6 +75,12 @@ def shared_sample(batch: Batch, most: int, key: PRNGKeyArray, axes: Axes) -> tup
         return jnp.where(is_own[..., None], x[drawn], 0), jnp.where(is_own, mask[drawn], 0)
 
     return _summed_over_devices(draw, key, (batch.x, batch.mask), axes)
+
+
+def shortened(vectors: Float[Array, "... dim"], most: Any) -> Float[Array, "... dim"]:
+    """The vectors, of which those with a root mean square above `most` are scaled down to it."""
+    sizes = jnp.sqrt(jnp.square(vectors).mean(axis=-1, keepdims=True))
+    return vectors * (most / jnp.maximum(sizes, most))
 
 
 def gain(model: Model, codebook: str) -> float:

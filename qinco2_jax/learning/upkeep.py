@@ -1,32 +1,35 @@
 """What the Flax layer changes besides its parameters, once for each batch.
 
-Its state is a dictionary of arrays. Users store it, so its keys and shapes never change.
+Its state is a dictionary of arrays. Flax and Orbax restore only into the same keys and shapes, so
+those never change, and two of the arrays also hold a number about the whole stream.
 
-    mean, scale   the model's. They follow the input, which drifts as its encoder learns.
-    sizes         (steps,): the deviation of what each step has to code, in units of `scale`. For
-                  the first step that is always 1, so its entry also holds a count (see `_split`).
+    mean, scale   the model's. When they change, every codeword moves along.
     offsets       a tree like the parameters, which is added to them (see `layer.py`)
-    usage         (steps, codewords): how often each was chosen of late, where 1 is the average.
-                  All are 0 while the layer waits for a real batch to start from.
+    sizes         (steps,): the deviation of what each step has to code, in units of `scale`. For
+                  the first step that is always 1, and its entry has the streak added.
+    usage         (steps, codewords): how often each was chosen of late, where the first row's
+                  average is the usual misfit. All are 0 while the layer waits for a real batch.
 
-No single batch can do much harm. An ordinary one moves each quantity by a bounded step. A *strange*
-one, which is far louder or quieter than usual, teaches little. Several loud or quiet ones in a row
-are a lasting change, and then the mean and the scale jump to theirs. The codewords move along, and
-so keep what they have learnt.
+One measure decides what a batch does. Its *misfit* says how far its codes and its power are from
+the usual ones, and is about 1 for a random sample of all the data.
+
+A batch whose misfit is far above the usual one teaches little. A long *streak* of them, all loud or
+all quiet, is a lasting change, and the mean and the scale jump to it. Where the usual misfit itself
+is high, as when each batch has its own gain or speaker, a few batches say little about the data.
+Then the running means are slow, and the mean and the scale stay: the gradient does the work.
 """
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params
 from qinco2_jax.learning import revival, start
 from qinco2_jax.learning.loss import Batch, Stats
-from qinco2_jax.learning.survey import OUTLYING, Axes, Extent, Survey
+from qinco2_jax.learning.revival import Axes, shortened
 
 State = dict[str, Any]
 
@@ -34,22 +37,40 @@ State = dict[str, Any]
 # that dividing a weight by one loses nothing.
 _CODEWORD_RATE = 16.0
 _KERNEL_RATE = 2.0
-_MEMORY = 16  # the running means cover about so many vectors for each codeword
+_MEMORY = 16  # the running means cover at least so many vectors for each codeword
+_SLOWEST, _QUICKEST = 0.005, 0.25  # a batch's share in them
+_FOLLOWING = 0.05  # and its largest share in the mean and the scale
 _UNUSED = 0.1  # a codeword is revived below this share of the average use
-_LEAST_SIZE = 1e-4
+_OUTLYING = 4.0  # times the usual size, beyond which a vector or an error counts for less
+_LEAST_SIZE, _REACH = 1e-4, 1e6  # in units of `scale`, so that no square underflows or overflows
 
-_MOST_SHARE = 0.25  # of one batch in the running means
-_MOST_GROWTH = 2.0  # of a usual squared error, in one batch
-_MOST_MOVE = 0.2  # of the codewords in one batch, as a share of what the last step has to code
-_PATIENCE = 4  # strange batches in a row that make a lasting change
-_STRANGE_SHARE = 0.1  # of what an ordinary batch would teach
-_LEAST_SCALE = 1e-30
+_TRUSTED = 2.0  # the misfit up to which batches are taken for random samples
+_TOLERANCE = 4.0  # times the usual misfit, beyond which a batch teaches less
+_FIRST_MISFIT = 64.0  # taken as usual until the batches show otherwise
+_FALL, _RISE = -0.04, 0.2  # of the usual misfit's logarithm, so that one batch in six is above it
+_PATIENCE = 64  # batches in a streak that make a lasting change
+
+
+def is_live(batch: Batch, axes: Axes) -> Bool[Array, ""]:
+    """Whether a batch can teach: it is finite, and not one vector over and over, as silence is."""
+    is_real, leading = batch.mask[..., None] != 0, tuple(range(batch.x.ndim - 1))
+    top, negated_bottom = (
+        jax.lax.pmax(jnp.where(is_real, side, -jnp.inf).max(axis=leading), axes)
+        for side in (batch.x, -batch.x)
+    )
+    size, faults = jax.lax.psum((is_real.sum(), (is_real & ~jnp.isfinite(batch.x)).sum()), axes)
+    return (faults == 0) & ((top + negated_bottom > 0).any() | (size == 1))
+
+
+def within_reach(model: Model, x: Array) -> Array:
+    """`x`, without the values that are so far out that the loss would overflow."""
+    return jnp.clip(x, model.mean - _REACH * model.scale, model.mean + _REACH * model.scale)
 
 
 def ceilings(state: State) -> Float[Array, " steps"]:
     """The squared error after each step beyond which a vector counts for less."""
-    sizes = _split(state)[0]
-    return jnp.square(OUTLYING * jnp.append(sizes[1:], sizes[-1]))
+    sizes = jnp.append(1, state["sizes"][1:])
+    return jnp.square(_OUTLYING * jnp.append(sizes[1:], sizes[-1]))
 
 
 def first_state(model: Model, is_new: bool = False) -> tuple[Params, State]:
@@ -68,7 +89,7 @@ def first_state(model: Model, is_new: bool = False) -> tuple[Params, State]:
         "scale": model.scale,
         "sizes": sizes,
         "offsets": jax.tree.map(jnp.zeros_like, model.params),
-        "usage": jnp.where(is_waiting, 0, jnp.ones(shape, jnp.float32)),
+        "usage": jnp.where(is_waiting, 0, jnp.full(shape, _FIRST_MISFIT, jnp.float32)),
     }
 
 
@@ -77,7 +98,7 @@ def started(
     params: Params,
     config: ModelConfig,
     batch: Batch,
-    found: Extent,
+    is_real: Array,
     key: PRNGKeyArray,
     axes: Axes,
 ) -> State:
@@ -88,10 +109,9 @@ def started(
         # The caller's key may differ between devices, which must all start alike.
         model = start.init_unchecked(jax.random.key(0), config, sample, mask, None)
         new = first_state(model, is_new=True)[1]
-        new["usage"] = jnp.ones_like(new["usage"])  # however small this batch is, it waits no more
+        new["usage"] = jnp.full_like(new["usage"], _FIRST_MISFIT)  # however poor, it waits no more
         return new | {"offsets": _offsets(model.params, params, new["sizes"])}
 
-    is_real = found.is_finite & (found.range > 0)
     return jax.lax.cond(is_real & ~state["usage"].any(), from_batch, lambda: state)
 
 
@@ -107,64 +127,78 @@ def next_state(
     model: Model,
     batch: Batch,
     stats: Stats,
-    verdict: Survey,
     key: PRNGKeyArray,
     axes: Axes,
-) -> State:
-    """The state after a batch. It is the same on every device of `axes`."""
+) -> tuple[State, Float[Array, ""]]:
+    """The state after a live batch, and the batch's weight. All devices of `axes` get the same."""
     steps, size = model.config.num_steps, model.config.codebook_size
     sums = jax.lax.psum((stats.sums[0].steps, stats.counts), axes)
     errors, uses = (jnp.pad(a, [(0, steps - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in sums)
-    counts = uses.sum(axis=1)
+    counts, usual = uses.sum(axis=1), state["usage"][0].mean()
+    errors, uses = errors / jnp.maximum(counts, 1), uses * size / jnp.maximum(counts, 1)[:, None]
+    usage = state["usage"] / state["usage"].mean(axis=1, keepdims=True)
+    streak = state["sizes"][0] - 1
+
+    center, variance = _moments(model, batch, axes)
+    power = jnp.square(center).mean() + variance
+    # Pearson's chi-squared for each codeword, over the steps that a vector reached
+    squares = jnp.square(uses - usage) / jnp.maximum(usage, _UNUSED)
+    chi_squared = (squares.mean(axis=1) * counts / size).mean(where=counts > 0)
+    misfit = jnp.maximum(chi_squared, jnp.maximum(power, 1 / power))
+    side = jnp.sign(power - 1) * (misfit > _TOLERANCE * usual)
+    streak = jnp.where(streak * side > 0, streak, 0) + side
+    weight = jnp.minimum(_TOLERANCE * usual / misfit, 1) ** (2 + jnp.abs(streak))
+    usual *= jnp.exp(jnp.clip(jnp.log(misfit / usual), _FALL, _RISE) / jnp.maximum(abs(streak), 1))
+    has_changed = (jnp.abs(streak) >= _PATIENCE) & (variance > 0)
+
     # The batch's share in each step's running means. A step that no vector reached has none.
-    shares = jnp.minimum(-jnp.expm1(-counts / (_MEMORY * size)), _MOST_SHARE)
-    shares, counts = (
-        shares * verdict.variety * (1 - verdict.strangeness * (1 - _STRANGE_SHARE)),
-        jnp.maximum(counts, 1),
-    )
+    most = jnp.minimum(-jnp.expm1(-counts / (_MEMORY * size)), _QUICKEST)
+    trust = jnp.minimum(_TRUSTED / jnp.maximum(usual, misfit), 1) ** 2
+    shares = weight * jnp.clip(trust * most, _SLOWEST, most)
+    follow = weight * trust * jnp.minimum(most[0], _FOLLOWING)
+    later = jnp.sqrt(_toward(jnp.square(state["sizes"][1:]), errors[:-1], shares[:-1]))
+    sizes = jnp.append(1 + jnp.where(has_changed, 0, streak), jnp.clip(later, _LEAST_SIZE, 1))
+    usage = _toward(usage, uses, shares[:, None])
 
-    usual = jnp.square(state["sizes"][1:])  # a step has to code the error of the one before
-    followed = usual + shares[:-1] * (errors[:-1] / counts[:-1] - usual)
-    later = jnp.clip(jnp.sqrt(jnp.minimum(followed, _MOST_GROWTH * usual)), _LEAST_SIZE, 1)
-    old_sizes, strange = _split(state)
-    strange = jnp.where(strange * verdict.evidence > 0, strange, 0) + verdict.evidence
-    sizes = jnp.append(1 + jnp.clip(strange, -_PATIENCE, _PATIENCE), later)
-
-    usage = state["usage"] + shares[:, None] * (uses * (size / counts[:, None]) - state["usage"])
-    is_unused, most = (usage < _UNUSED) & (shares[:, None] > 0), jnp.sqrt(ceilings(state))
-    moved, is_moved = revival.revived(model, batch, stats, is_unused, most, key, axes)
-    shift, growth = _drift(verdict, shares[0], _MOST_MOVE * old_sizes[-1], strange)
-    new = {
-        "mean": model.mean + model.scale * shift,
-        "scale": jnp.maximum(model.scale * growth, _LEAST_SCALE),
+    is_unused = (usage * _worth(model, usage) < _UNUSED) & (shares[:, None] > 0)
+    longest = jnp.sqrt(ceilings(state))
+    moved, is_moved = revival.revived(model, batch, stats, is_unused, longest, key, axes)
+    usage = jnp.where(is_moved, 1, usage)
+    growth = jnp.sqrt(jnp.where(has_changed, variance, _toward(1, power, follow)))
+    return {
+        "mean": model.mean + model.scale * jnp.where(has_changed, 1, follow) * center,
+        "scale": jnp.maximum(model.scale * growth, jnp.finfo(jnp.float32).tiny),
         "sizes": sizes,
         # New sizes change how fast the weights learn. The offsets keep the weights where they are.
         "offsets": _offsets(moved, params, sizes),
-        "usage": jnp.where(is_moved, 1, usage),
-    }
-    is_sound = (verdict.variety > 0) | (verdict.evidence != 0)
-    is_sound &= jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(new)]).all()
-    new = jax.tree.map(lambda value, old: value.astype(old.dtype), new, state)
-    return jax.tree.map(functools.partial(jnp.where, is_sound), new, state)
+        "usage": usage / usage[0].mean() * jnp.where(has_changed, _FIRST_MISFIT, usual),
+    }, weight
 
 
-def _drift(verdict: Survey, share: Array, most: Array, strange: Array) -> tuple[Array, Array]:
-    """What to add to the mean, in units of `scale`, and the factor for the scale."""
-    shift, growth = share * verdict.usual.mean, jnp.log1p(share * (verdict.usual.power - 1)) / 2
-    allowed = most / jnp.maximum(jnp.sqrt(jnp.square(shift).mean() + growth**2), most)
-    # A small batch tells the new mean and scale poorly, so it takes them only a part of the way.
-    jump = (jnp.abs(strange) >= _PATIENCE) * verdict.strangeness
-    power = (1 - jump) + jump * verdict.own.power
-    growth = jnp.exp(allowed * growth) * jnp.sqrt(jnp.maximum(power, _LEAST_SIZE**2))
-    return allowed * shift + jump * verdict.own.mean, growth
+def _toward(old: Array | float, new: Array, share: Array) -> Array:
+    return old + share * (new - old)
 
 
-def _split(state: State) -> tuple[Float[Array, " steps"], Float[Array, ""]]:
-    """The steps' sizes, and how many strange batches came in a row: loud if positive, or quiet.
+def _worth(model: Model, usage: Float[Array, "steps size"]) -> Float[Array, "steps size"]:
+    """What a use of each codeword counts for. Loud vectors are rare, but dear if coded badly."""
+    later = [model.params["steps"]["codebook"]] if "steps" in model.params else []
+    powers = jnp.square(jnp.concat([model.params["first_codebook"][None], *later])).mean(axis=2)
+    return jnp.fmax(powers / (powers * usage).mean(axis=1, keepdims=True), 1)
 
-    The count is stored as an addition to the first size, which is always 1.
-    """
-    return jnp.append(1, state["sizes"][1:]), state["sizes"][0] - 1
+
+def _moments(model: Model, batch: Batch, axes: Axes) -> tuple[Array, Array]:
+    """The batch's mean and variance in the model's units. An outlier counts for little."""
+    is_real = batch.mask[..., None] != 0
+    count = jax.lax.psum(is_real.sum(), axes)
+
+    def average(rows: Array) -> Array:
+        return jax.lax.psum(rows.sum(axis=tuple(range(rows.ndim - 1)), where=is_real), axes) / count
+
+    x = (batch.x - model.mean) / model.scale
+    typical = jnp.exp(average(jnp.log1p(jnp.square(x).mean(axis=-1, keepdims=True))) / 2)
+    x = shortened(x, _OUTLYING * typical)
+    center = average(x)
+    return center, average(jnp.square(x - center)).mean()
 
 
 def _likely_sizes(model: Model) -> Float[Array, " steps"]:

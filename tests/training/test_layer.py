@@ -1,6 +1,7 @@
 """`init`, `loss` and `Quantizer`: training inside the caller's own program."""
 
 import dataclasses
+import functools
 
 import flax.linen as nn
 import jax
@@ -66,12 +67,13 @@ def test_a_callers_own_loop_lowers_the_error():
 
 def test_the_statistics_are_those_of_encode_and_leave_out_padding(model):
     x, mask = jnp.asarray(X[:12].reshape(3, 4, -1)), np.arange(12).reshape(3, 4) < 9
-    value, stats = qj.loss(model, jnp.where(mask[..., None], x, jnp.nan), mask=mask, effort=1)
+    loss = jax.jit(functools.partial(qj.loss, effort=1))
+    value, stats = loss(model, np.where(mask[..., None], x, np.nan), mask=mask)
     codes = np.asarray(qj.encode(model, x))[mask]
     np.testing.assert_array_equal(stats.codes[mask], codes)
     np.testing.assert_allclose(stats.decoded[mask], qj.decode(model, codes), atol=1e-5)
     assert float(stats.mse) == pytest.approx(support.mse(model, X[:9]), rel=1e-4)
-    np.testing.assert_allclose(value, qj.loss(model, X[:9], effort=1)[0], rtol=1e-5)
+    np.testing.assert_allclose(value, loss(model, X[:9])[0], rtol=1e-5)
     np.testing.assert_array_equal(stats.counts[2], np.bincount(codes[:, 2], minlength=16))
 
 
@@ -163,7 +165,8 @@ def test_everything_works_in_a_module_that_has_setup(variables):
 def test_it_records_what_to_log(variables):
     z, mask = X[:200], np.arange(200) < 40
     layer = LAYER.clone(axis_name="devices")  # an evaluation may run outside that axis
-    out, state = layer.apply(variables, z, mask=mask, mutable=["intermediates"])
+    apply = jax.jit(functools.partial(layer.apply, mutable=["intermediates"]))
+    out, state = apply(variables, z, mask=mask)
     found = {name: value for name, (value,) in state["intermediates"].items()}
     shares = np.array([np.bincount(column, minlength=16) for column in out.codes[mask].T]) / 40
     assert found["mse"] == pytest.approx(np.square(out.quantized - z)[mask].sum() / 40, rel=1e-4)
@@ -176,7 +179,8 @@ def test_it_records_what_to_log(variables):
 def test_steps_that_no_vector_reaches_stay_as_they_are(variables, steps):
     arguments = {"rngs": {"quantizer": KEY}, "mutable": ["quantizer"]}
     state = jax.jit(lambda z: LAYER.apply(variables, z, True, None, steps, **arguments))(X[:256])[1]
-    assert (state["quantizer"]["usage"] == 1).all(axis=1).tolist() == [False, False, True]
+    is_even = np.ptp(state["quantizer"]["usage"], axis=1) == 0  # as init left them
+    assert is_even.tolist() == [False, False, True]
 
 
 def test_an_empty_batch_and_an_open_effort(variables, model):
@@ -207,7 +211,7 @@ def test_it_trains_from_nnx():
         optimizer.update(layer, gradients)
 
     before = LAYER.to_model(layer)
-    for number in range(40):
+    for number in range(200):
         step(layer, optimizer, X[number % 8 :: 8] + 1)
     after = LAYER.to_model(layer)
     np.testing.assert_allclose(after.mean, before.mean + 1, atol=0.3)

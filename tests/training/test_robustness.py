@@ -1,7 +1,5 @@
 """The layer learns only from what it should, and always recovers."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,30 +20,30 @@ def mixture(seed, rows=ROWS):
     return CENTERS[rng.integers(32, size=rows)] + 0.5 * rng.standard_normal((rows, DIM), np.float32)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def update(layer, variables, moments, z, seed):
+def noise(seed, rows=ROWS):
+    return np.random.default_rng(seed).standard_normal((rows, DIM), np.float32)
+
+
+@jax.jit
+def update(variables, moments, z, seed, steps):
     def loss(params):
-        out, state = layer.apply(
-            variables | {"params": params},
-            z,
-            train=True,
-            rngs={"quantizer": jax.random.key(seed)},
-            mutable=["quantizer"],
-        )
+        arguments = {"rngs": {"quantizer": jax.random.key(seed)}, "mutable": ["quantizer"]}
+        out, state = LAYER.apply(variables | {"params": params}, z, True, None, steps, **arguments)
         return out.loss, state
 
-    gradients, state = jax.grad(loss, has_aux=True)(variables["params"])
+    (value, state), gradients = jax.value_and_grad(loss, has_aux=True)(variables["params"])
     changes, moments = ADAM.update(gradients, moments)
-    return state | {"params": optax.apply_updates(variables["params"], changes)}, moments
+    params = optax.apply_updates(variables["params"], changes)
+    return (state | {"params": params}, moments), value, gradients
 
 
 def begun(variables):
     return variables, ADAM.init(variables["params"])
 
 
-def trained(run, batches, layer=LAYER):
+def trained(run, batches):
     for seed, z in enumerate(batches):
-        run = update(layer, *run, z, seed)
+        run = update(*run, z, seed, np.full(len(z), 4))[0]
     return run
 
 
@@ -53,8 +51,13 @@ def ordinary(count, change=lambda z: z):
     return (change(mixture(seed)) for seed in range(1000, 1000 + count))
 
 
-def error(run, change=lambda z: z, layer=LAYER):
-    return support.mse(layer.to_model(run[0]), change(mixture(1, 4096)), effort=0.09)
+@jax.jit
+def mse(variables, z):
+    return jnp.square(LAYER.apply(variables, z).quantized - z).sum(axis=1).mean()
+
+
+def error(run, change=lambda z: z):
+    return float(mse(run[0], change(mixture(1, 4096))))
 
 
 @pytest.fixture(scope="module")
@@ -88,11 +91,13 @@ BAD_BATCHES = {
 @pytest.mark.parametrize("name", BAD_BATCHES)
 def test_a_bad_batch_does_little_harm_and_is_soon_forgotten(settled, name):
     harmed = trained(settled, BAD_BATCHES[name])
-    assert error(harmed) < (1.25 if name == "loud and quiet in turn" else 1.15) * error(settled)
+    assert error(harmed) < 1.15 * error(settled)
     assert error(trained(harmed, ordinary(10))) < 1.03 * error(settled)
 
 
-@pytest.mark.parametrize(("factor", "shift"), [(30, 0), (0.02, 0), (1e-4, 0), (1, 10), (1.4, 1)])
+@pytest.mark.parametrize(
+    ("factor", "shift"), [(30, 0), (0.02, 0), (1e-4, 0), (1, 10), (1.4, 1), (0.5, 0)]
+)
 def test_a_lasting_change_is_followed(settled, factor, shift):
     def change(z):
         return factor * z + shift
@@ -101,7 +106,45 @@ def test_a_lasting_change_is_followed(settled, factor, shift):
     assert error(after, change) < 1.15 * factor**2 * error(settled)
 
 
-@pytest.mark.parametrize("stand_in", [np.ones((ROWS, DIM)), mixture(0, 1), np.zeros((2, DIM))])
+def test_a_slow_drift_is_followed(settled):
+    after = trained(settled, (1.01**n * mixture(n) + n / 50 for n in range(1, 101)))
+    assert error(after, lambda z: 1.01**100 * z + 2) < 1.15 * 1.01**200 * error(settled)
+    scales = [float(LAYER.to_model(run[0]).scale) for run in (after, settled)]
+    assert 1.01**70 < scales[0] / scales[1] < 1.01**100  # it lags by about 20 batches
+
+
+def with_gains(z, rng, decibels=6, run=1):
+    gains = 10 ** (decibels / 20 * rng.standard_normal(len(z), np.float32))
+    return z * np.repeat(gains, run)[: len(z), None, None]
+
+
+def with_speakers(z, rng):
+    """Each batch comes from four neighbouring entries of CENTERS."""
+    speakers = 4 * rng.integers(8, size=(len(z), 1))
+    return CENTERS[speakers + rng.integers(4, size=z.shape[:2])] + z / 2
+
+
+@pytest.mark.parametrize(
+    ("source", "rows", "vary"),
+    [
+        pytest.param(noise, ROWS, with_gains, id="gains"),
+        pytest.param(noise, ROWS, lambda *a: with_gains(*a, run=8), id="runs of gains"),
+        pytest.param(mixture, ROWS, lambda *a: with_gains(*a, decibels=3), id="tight clusters"),
+        pytest.param(mixture, 40, with_gains, id="small batches"),
+        pytest.param(noise, ROWS, with_speakers, id="speakers"),
+    ],
+)
+def test_batches_that_differ_train_about_as_well_as_shuffled_ones(source, rows, vary):
+    rng = np.random.default_rng(5)
+    batches = vary(source(3, 200 * rows).reshape(200, rows, DIM), rng)
+    shuffled = rng.permutation(batches.reshape(-1, DIM))
+    start = begun(LAYER.init(KEY, shuffled[:ROWS]))
+    runs = start, trained(start, batches), trained(start, shuffled.reshape(batches.shape))
+    untrained, varied, even = (mse(run[0], shuffled[-4096:]) for run in runs)
+    assert varied < untrained and varied < 1.25 * even
+
+
+@pytest.mark.parametrize("stand_in", [np.ones((ROWS, DIM)), mixture(0, 1), np.zeros((40, DIM))])
 def test_after_a_stand_in_it_starts_from_its_first_real_batch(stand_in):
     batches = [np.zeros((ROWS, DIM), np.float32), mixture(0)]
     late, direct = trained(begun(LAYER.init(KEY, stand_in)), batches), LAYER.init(KEY, mixture(0))
@@ -114,15 +157,12 @@ def test_it_soon_makes_up_for_a_first_batch_that_is_smaller_than_a_codebook():
 
 
 def test_a_wrong_number_of_steps_puts_no_nan_in_the_state(settled):
-    variables = settled[0] | {
-        "quantizer": settled[0]["quantizer"] | {"usage": jnp.full((4, 64), 0.01)}
-    }
-    arguments = {"rngs": {"quantizer": KEY}, "mutable": ["quantizer"]}
-    apply = jax.jit(
-        lambda steps: LAYER.apply(variables, mixture(7), True, None, steps, **arguments)
-    )
-    out, state = apply(np.arange(ROWS) % 5 + 1)
-    assert np.isnan(out.loss) and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+    variables, moments = settled
+    state = variables["quantizer"] | {"usage": variables["quantizer"]["usage"].at[:, ::2].set(0)}
+    steps = np.arange(ROWS) % 5 + 1
+    run, loss, _ = update(variables | {"quantizer": state}, moments, mixture(7), 0, steps)
+    assert np.isnan(loss)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(run[0]["quantizer"]))
 
 
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
@@ -133,9 +173,9 @@ def test_padding_changes_nothing_in_init(convert):
     support.assert_same_model(first, second)
     for model in (first, qj.init(KEY, LAYER.config, padded[1], mask=mask)):
         np.testing.assert_allclose(model.mean, z[mask].mean(axis=0), atol=1e-4)
-        expected = support.mse(qj.init(KEY, LAYER.config, z[mask]), mixture(1))
-        assert support.mse(model, mixture(1)) < 1.1 * expected
-    out = LAYER.apply(LAYER.from_model(first), padded[1], mask=mask)
+        expected = error([LAYER.init(KEY, z[mask])])
+        assert error([LAYER.from_model(model)]) < 1.1 * expected
+    out = jax.jit(LAYER.apply)(LAYER.from_model(first), padded[1], mask=mask)
     assert np.isfinite(out.quantized).all() and np.isfinite(out.loss)
 
 
@@ -146,10 +186,5 @@ def test_a_trained_model_goes_on_as_gently_as_a_settled_layer(settled):
 
 
 def test_a_nan_shows_in_the_loss_but_not_in_the_layers_gradient(settled):
-    def loss(params, z):
-        arguments = {"rngs": {"quantizer": KEY}, "mutable": ["quantizer"]}
-        return LAYER.apply(settled[0] | {"params": params}, z, True, **arguments)[0].loss
-
-    z = BAD_BATCHES["a NaN"][0]
-    value, gradients = jax.jit(jax.value_and_grad(loss))(settled[0]["params"], z)
+    _, value, gradients = update(*settled, BAD_BATCHES["a NaN"][0], 0, np.full(ROWS, 4))
     assert np.isnan(value) and not any(leaf.any() for leaf in jax.tree.leaves(gradients))
