@@ -21,7 +21,7 @@ def _define_flags(values: Flags) -> None:
     define(values, "train_data", str, None, "A file of vectors, or a glob or folder of shards.")
     define(values, "workdir", str, None, "The folder for checkpoints, logs and the best model.")
     define(values, "initial_model", str, None, "A model to go on from, in any form of --model.")
-    define(values, "validation_data", str, None, "Vectors to validate on, in place of some rows.")
+    define(values, "validation_data", str, None, "Vectors that choose the best model and score it.")
     options.define_metric(values)
     options.define_training(values)
     options.define_dataset(values)

@@ -58,8 +58,8 @@ def hold_out(
     total, count = len(vectors), recipe.validation_size
     if recipe.validation_rows == "last":
         return ([*range(total - count, total)],) * 2
-    rows, affordable = spread(total, count), _MAX_TWIN_PRODUCTS / count / vectors.shape[1]
-    if not with_twins or (total > affordable and _distinct_rows(vectors) > affordable):
+    rows = spread(total, count)
+    if not with_twins or not _is_searched(vectors, count):
         return (rows.tolist(),) * 2
     owners = twins.find_twins(vectors.pick(rows), vectors.blocks(_SCAN_VALUES))
     families = owners[rows] = np.where(owners[rows] < 0, np.arange(count), owners[rows])
@@ -83,6 +83,25 @@ def hold_out(
     return np.union1d(held, common).tolist(), skipped.tolist()
 
 
+def copies_of(given: np.ndarray, vectors: Rows, held_out: int) -> list[int]:
+    """The numbers of the rows that equal a `given` vector, unless it is a common one.
+
+    As in `hold_out`, that is one which a sample of `held_out` rows would meet again and again.
+    """
+    if not _is_searched(vectors, held_out):
+        return []
+    families: dict[bytes, list[int]] = {row.tobytes(): [] for row in given}
+    for number, row in enumerate(itertools.chain.from_iterable(vectors.blocks(_SCAN_VALUES))):
+        families.get(row.tobytes(), []).append(number)
+    rare = (rows for rows in families.values() if len(rows) * held_out < 2 * len(vectors))
+    return [*itertools.chain.from_iterable(rare)]
+
+
+def _is_searched(vectors: Rows, held_out: int) -> bool:
+    affordable = _MAX_TWIN_PRODUCTS / held_out / vectors.shape[1]
+    return len(vectors) <= affordable or _distinct_rows(vectors) <= affordable
+
+
 def _distinct_rows(vectors: Rows) -> float:
     """Chao's estimate, from the rows that a random sample has once and twice."""
     rows = vectors.pick(np.unique(np.random.default_rng(0).integers(0, len(vectors), _CENSUS_ROWS)))
@@ -92,25 +111,16 @@ def _distinct_rows(vectors: Rows) -> float:
 
 
 class Split:
-    """A data set as validation rows and training rows, unless validation has `own` vectors."""
+    """A data set as validation rows and training rows."""
 
-    def __init__(
-        self,
-        vectors: Rows,
-        seed: int,
-        held_out: list[int],
-        skipped: list[int],
-        own: np.ndarray | None = None,
-    ) -> None:
-        self.vectors, self.seed, self._held_out, self._validation = vectors, seed, held_out, own
+    def __init__(self, vectors: Rows, seed: int, held_out: list[int], skipped: list[int]) -> None:
+        self.vectors, self.seed, self._held_out = vectors, seed, vectors.pick(np.array(held_out))
         self._rows_before = np.array(skipped, np.int64) - np.arange(len(skipped))
         self.num_train, self.dim = len(vectors) - len(skipped), vectors.shape[1]
 
     def validation(self) -> np.ndarray:
         """The held-out vectors."""
-        if self._validation is None:
-            self._validation = self.vectors.pick(np.array(self._held_out))
-        return self._validation
+        return self._held_out
 
     def sample(self, count: int) -> np.ndarray:
         """Training vectors from all over the data set."""

@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -20,12 +20,16 @@ from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import Rows, RowsLike, as_vectors
 from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import product
+from qinco2_jax.origins import Origin
 from qinco2_jax.storage.atomic import PathLike
 from qinco2_jax.training import data, hosts, older_runs, trainer, tuned, warm
 from qinco2_jax.training.config import MAX_VALIDATION_SIZE, Recipe, TrainConfig
 from qinco2_jax.training.recipe import resolve, resumed
 from qinco2_jax.training.workdir import Workdir
 
+_log = logging.getLogger(__name__)
+
+_OTHER_UNITS = 100  # bytes beside fractions, or vectors of length 1, differ by more
 _CHOICE_OF_ROWS = ("holds_out_twins", "leaves_out_strays", "splits_by_family")
 
 
@@ -52,8 +56,8 @@ def train(
         progress: Whether to show a progress bar.
         initial_model: A model to go on from, which may have been trained on other data. Its metric
             is kept, and the result is no worse than it on the validation vectors.
-        validation: Vectors to validate on, which are loaded whole. Training then uses all of
-            `vectors`. By default some of those are held out, the same for every seed.
+        validation: Vectors that choose the best model and give its score. They are loaded whole,
+            and their copies are not trained on. By default the held-out rows of `vectors` do that.
     """
     config = config or (initial_model.config if isinstance(initial_model, Model) else ModelConfig())
     train_config = train_config or TrainConfig()
@@ -113,14 +117,12 @@ def train_and_report(
             if is_open and earlier["model"]["num_steps"] == config.num_steps:
                 config = dataclasses.replace(config, network_steps=before)
             recipe = resumed(recipe, train_config, earlier["recipe"])
-        own = None if validation is None else _own_rows(validation, vectors, train_config, metric)
-        if own is not None:
-            recipe = dataclasses.replace(recipe, validation_size=len(own), validation_rows="given")
+        given = None if validation is None else _given_rows(validation, vectors, metric, asked)
         described: dict[str, Any] = {
             "model": dataclasses.asdict(config),
             "metric": metric,
             "initial_model": None if initial is None else fingerprint(initial),
-            "validation_data": None if own is None else _fingerprint(own),
+            "validation_data": None if given is None else _fingerprint(given),
             "recipe": dataclasses.asdict(recipe) | {"name": train_config.recipe},
             "data": {"rows": len(vectors), "dimension": vectors.shape[1]},
             # A run that began without these keeps its rows.
@@ -132,36 +134,60 @@ def train_and_report(
         if folder is not None or not rows.is_large:  # this also refuses a NaN
             described |= hosts.on_leader(lambda: data.record_of(rows, earlier))
         rows = without_strays(rows) if described["leaves_out_strays"] else rows
-        choose = functools.partial(_hold_out, rows, recipe, config, described)
-        held_out, skipped = hosts.on_leader(choose) if own is None else ([], [])
-        split = data.Split(rows, recipe.seed, held_out, skipped, own)
-        described["rows"] = {"training": split.num_train, "validation": len(split.validation())}
-        described["validation_fingerprint"] = _fingerprint(split.validation())
+        chosen = hosts.on_leader(lambda: _hold_out(rows, recipe, config, described, given))
+        split = data.Split(rows, recipe.seed, *chosen)
+        scored = split.validation() if given is None else given
+        described["rows"] = {"training": split.num_train, "validation": len(scored)}
+        described["validation_fingerprint"] = _fingerprint(scored)
         if folder is not None:
             hosts.on_leader(lambda: folder.open_run(described, flags))
         initial = initial and dataclasses.replace(initial, metric=None)
-        run = trainer.Trainer(config, metric, initial, split, recipe, train_config, folder, started)
+        run = trainer.Trainer(
+            config, metric, initial, split, given, recipe, train_config, folder, started
+        )
         return run.finish(show, should_stop)
 
 
 def _hold_out(
-    rows: Rows, recipe: Recipe, config: ModelConfig, record: dict[str, Any]
+    rows: Rows, recipe: Recipe, config: ModelConfig, record: Origin, given: np.ndarray | None
 ) -> tuple[list[int], list[int]]:
-    if record["splits_by_family"] or recipe.validation_rows == "last":
-        return data.hold_out(rows, recipe, True, max(config.codebook_sizes))
-    return older_runs.hold_out(rows, recipe, record["holds_out_twins"])
+    if not record["splits_by_family"] and recipe.validation_rows != "last":
+        return older_runs.hold_out(rows, recipe, record["holds_out_twins"])
+    held_out, skipped = data.hold_out(rows, recipe, True, codewords := max(config.codebook_sizes))
+    if given is not None:
+        _check_units(given, rows.pick(np.array(held_out)))
+        copies = data.copies_of(given, rows, len(held_out))
+        skipped = sorted({*skipped, *copies})
+        if len(rows) - len(skipped) < codewords:
+            raise InputError(
+                f"The validation data has {len(copies):,} of the {len(rows):,} training vectors, "
+                "which leaves too few to train on. Validate on other vectors, or give none."
+            )
+        if copies:
+            _log.info(f"Training skips {len(copies):,} rows that the validation data has too.")
+    return held_out, skipped
 
 
-def _own_rows(given: RowsLike, like: Rows, config: TrainConfig, metric: str | None) -> np.ndarray:
+def _given_rows(given: RowsLike, like: Rows, metric: str | None, asked: str | None) -> np.ndarray:
     """The caller's validation vectors, prepared as the training vectors are."""
-    if config.validation_size or config.validation_rows:
-        raise InputError(
-            "validation_size and validation_rows choose among the training vectors. "
-            "Leave them out, since validation has vectors of its own."
-        )
     rows = as_vectors(given, like.shape[1])
     limits.check_int("The number of validation vectors", len(rows), 1, MAX_VALIDATION_SIZE)
+    if not asked and metrics.coded_for(rows.metric or metric) != metrics.coded_for(metric):
+        raise InputError(
+            f"{rows.source} declares the metric {rows.metric}, but this run's is {metric or 'l2'}. "
+            "Give the metric that you mean."
+        )
     return without_strays(as_vectors(metrics.for_metric(rows, metric or "l2").read())).read()
+
+
+def _check_units(given: np.ndarray, usual: np.ndarray) -> None:
+    """Refuses vectors so unlike the data that they would choose the best model by chance."""
+    lengths = [np.sqrt(np.square(x, dtype=np.float64).sum(axis=1).mean()) for x in (given, usual)]
+    if max(lengths) > _OTHER_UNITS * min(lengths) and lengths[1]:
+        raise InputError(
+            f"The validation vectors have a typical length of {lengths[0]:.3g}, and the training "
+            f"vectors of {lengths[1]:.3g}. Give them in the training vectors' units."
+        )
 
 
 def _fingerprint(rows: np.ndarray) -> str:

@@ -36,12 +36,15 @@ class Trainer:
     """What one run is given. Every host makes the same calls in the same order.
 
     Mixed vectors do not have length 1, so only the models that leave the run get its `metric`.
+    Any `given` vectors choose the best model and score it. The held-out rows still steer the run,
+    since an error on other data, beside the training error, says nothing about overfitting.
     """
 
     model_config: ModelConfig
     metric: str | None
     initial: Model | None
     split: data.Split
+    given: np.ndarray | None
     recipe: Recipe
     config: TrainConfig
     workdir: Workdir | None
@@ -54,7 +57,13 @@ class Trainer:
         max_rows = config.micro_batch_size or update.micro_batch_rows(like)
         layout, held_out = hosts.Layout(recipe.batch_size, max_rows), split.validation()
         blank = hosts.blank(network_only(like))
-        validator = Validator(blank, recipe.encoding, held_out, max_rows)
+        validator = judge = Validator(blank, recipe.encoding, held_out, max_rows)
+        if self.given is not None:
+            judge = Validator(blank, recipe.encoding, self.given, max_rows)
+
+        def offer(network: Model, errors: np.ndarray) -> tuple[float, np.ndarray]:
+            errors = errors if judge is validator else judge.errors(network)
+            return best.offer(network, errors), errors
 
         def complete(network: Model, is_final: bool) -> Model:
             return with_product(network, like.config, split, is_final, recipe.max_seconds)
@@ -78,7 +87,7 @@ class Trainer:
             errors = validator.errors(network_only(model))
         else:
             state, model, errors = self._begin(blank.config, counters, validator)
-        best, units = Best(model, validator, complete), like.dim * float(model.scale) ** 2
+        best, units = Best(model, judge, complete), like.dim * float(model.scale) ** 2
         if stored is not None:
             best.compare_with(stored)
         if is_finished:
@@ -86,7 +95,7 @@ class Trainer:
             hosts.say(f"This run has finished, {length}, so nothing was trained. {TO_GO_ON}")
             best.consider(model)
             return self._outcome(best)  # a kill may have come before best/ was saved
-        error = best.offer(network_only(model), errors)
+        first_score = offer(network_only(model), errors)
 
         # Train. A run of no samples or no seconds has no batches, and goes straight to its end.
         if not is_tuned or config.learning_rate is not None:
@@ -101,7 +110,7 @@ class Trainer:
             done, show = (counters.updates, clock.first), show and hosts.is_leader()
             monitor = Monitor(stack, folder, done, units, show, config.profile)
             if not resumes:
-                monitor.validation(0, error, errors)
+                monitor.validation(0, *first_score)
             if compiled:
                 compiled()
             state, saved_at = update.replicate(state), now()
@@ -139,8 +148,7 @@ class Trainer:
                     self._check_finite(model, counters, best)
                     errors = validator.errors(model)
                     used = (usage.counts[-model.config.num_steps :] > 0).mean(axis=1).tolist()
-                    error = best.offer(model, errors)
-                    monitor.validation(number, error, errors, codeword_usage=used)
+                    monitor.validation(number, *offer(model, errors), codeword_usage=used)
                     counters.epoch += 1
                     counters.step_weights = _step_weights(recipe, errors)
                     if is_tuned:

@@ -12,7 +12,7 @@ import pytest
 import qinco2_jax as qj
 from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.storage.own import manifest
-from qinco2_jax.training import run, trainer
+from qinco2_jax.training import results, run, trainer
 from tests import support
 
 X, OTHER = support.clustered(2000), support.clustered(200, seed=1)
@@ -51,8 +51,8 @@ def compare(cli, *names):
 
 def test_the_table_has_what_differs_and_the_errors_over_the_seeds(cli, errors):
     shown, rows = compare(cli, *RUNS, "@c")
-    results = ["validation_mse", "mean", "deviation", "samples", "seconds"]
-    assert shown.out.split()[:8] == list(rows[0]) == ["workdir", "learning_rate", "seed", *results]
+    scores = ["validation_mse", "mean", "deviation", "samples", "seconds"]
+    assert shown.out.split()[:8] == list(rows[0]) == ["workdir", "learning_rate", "seed", *scores]
     assert len(shown.out.splitlines()) == 5  # no remark: all seeds had the same validation rows
     assert sorted(row["workdir"] for row in rows) == sorted(f"'{name}" for name in RUNS)
     for row in rows:
@@ -123,11 +123,38 @@ def test_info_evaluate_and_tensorboard_record_what_a_score_is_of(cli, errors, tm
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])
-def test_given_vectors_are_the_validation_and_all_rows_are_trained_on(metric, tmp_path):
+def test_given_vectors_give_the_score(metric, tmp_path):
     model, reported = train(tmp_path, validation=OTHER, metric=metric)
     x = OTHER / np.linalg.norm(OTHER, axis=1, keepdims=True) if metric == "cosine" else OTHER
     assert reported == pytest.approx(support.mse(model, x, beam_size=2, budget=6), rel=0.01)
-    assert record(tmp_path)["rows"] == {"training": 2000, "validation": 200}
+    assert record(tmp_path)["rows"] == {"training": 1801, "validation": 200}
+
+
+def test_given_vectors_of_another_kind_do_not_change_the_updates(errors, tmp_path):
+    train("shifted", validation=OTHER + 0.5, learning_rate=0.01)
+    plain, shifted = (results.read(tmp_path / name).curve[-1] for name in ("@c", "shifted"))
+    assert shifted["validation_mse"] > 1.5 * plain["validation_mse"]
+    assert (shifted["mixing"], shifted["loss"]) == (plain["mixing"], plain["loss"])
+
+
+def test_copies_of_given_vectors_are_not_trained_on_but_a_placeholder_is(monkeypatch):
+    zeros, splits = np.zeros((1000, support.DIM), "f4"), []
+    monkeypatch.setattr(trainer.Trainer, "finish", lambda self, *_: splits.append(self.split))
+    train(None, np.vstack([X, X[:100], zeros]), validation=np.vstack([X[:100], zeros[:9]]))
+    rows = splits[0].take(np.arange(splits[0].num_train))
+    assert np.abs(rows[:, None] - X[:100]).max(axis=2).min() > 1e-3
+    assert np.sum(~rows.any(axis=1)) > 800 and len(rows) > 2500
+
+
+def test_a_validation_file_for_another_metric_is_refused(cli, tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "v.hdf5", "w") as file:
+        file["train"], file["test"], file.attrs["distance"] = X, OTHER, "angular"
+    np.save(tmp_path / "x.npy", X)
+    flags = {"train_data": tmp_path / "x.npy", "validation_data": tmp_path / "v.hdf5"}
+    flags |= {"workdir": tmp_path / "run", "max_samples": 0}
+    assert "declares the metric cosine" in cli.error("train", *support.TINY_FLAGS, **flags)
+    cli("train", *support.TINY_FLAGS, metric="l2", **flags)
+    assert record(tmp_path / "run")["rows"]["validation"] == len(OTHER)
 
 
 def test_a_run_knows_its_validation_data(cli, tmp_path):
@@ -151,7 +178,9 @@ def test_a_run_knows_its_validation_data(cli, tmp_path):
         ({"validation": OTHER[:, :5]}, r"shape \(n, 12\) is needed"),
         ({"validation": OTHER[:0]}, "number of validation vectors"),
         ({"validation": OTHER * np.nan}, "Row 0"),
-        ({"validation": OTHER, "validation_size": 5}, "Leave them out"),
+        ({"validation": OTHER * 255}, "training vectors' units"),
+        ({"validation": OTHER / 255}, "training vectors' units"),
+        ({"validation": X}, "2,000 of the 2,000 training vectors"),
     ],
 )
 def test_unusable_validation_data_is_refused(options, words):
