@@ -7,6 +7,7 @@ Example:
 import collections
 import csv
 import io
+import re
 import statistics
 import sys
 from pathlib import Path
@@ -20,6 +21,8 @@ from qinco2_jax.storage import atomic, places
 from qinco2_jax.training import results
 
 _BEAM = ("beam_size", "num_candidates", "budget")
+# A spreadsheet takes these for a formula, a number or a date, unless an apostrophe comes first.
+_NOT_TEXT = re.compile(r"\s*[=+@-]|[\d\s.,:/%eE+-]*\d[\s%]*$")
 
 # The runs that differ only in their seed, by workdir, under the settings that set them apart.
 Groups = dict[tuple[tuple[str, Any], ...], dict[str, results.Result]]
@@ -32,7 +35,10 @@ def _define_flags(values: Flags) -> None:
 
 def _run(values: Flags) -> None:
     kinds = {".csv": "comparison", ".png": "curves"} if values.output else {}
-    outputs = [atomic.check_output(values.output + end, kind=kind) for end, kind in kinds.items()]
+    stem = re.sub(r"\.(csv|png)$", "", values.output or "")
+    if stem.endswith("/"):
+        raise InputError(f"--output takes a name for two files, such as {stem}sweep.")
+    outputs = [atomic.check_output(stem + end, kind=kind) for end, kind in kinds.items()]
     runs = _read(values.workdir)
     table = _table(groups := _grouped(runs))
     cells = [list(table[0]), *([*map(_in_words, row.values())] for row in table)]
@@ -101,9 +107,7 @@ def _in_words(value: Any) -> str:
 
 def _write_csv(table: list[dict[str, Any]], path: Path) -> None:
     def as_text(cell: Any) -> Any:
-        """An apostrophe keeps a spreadsheet from running a user's text as a formula."""
-        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if is_formula else cell
+        return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
 
     writer = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows([table[0], *(map(as_text, row.values()) for row in table)])
@@ -116,7 +120,8 @@ def _plot(groups: Groups, path: Path) -> None:
     panels = figure.subplots(1, 2, sharey=True)
     lines, labels = [], []
     for number, (settings, group) in enumerate(groups.items()):
-        style = {"color": f"C{number}", "linestyle": ("-", "--", ":")[number // 10 % 3]}
+        dashes = ("-", "--", ":")[number // 10 % 3]
+        style = {"color": f"C{number}", "linestyle": dashes, "marker": "."}
         for run in group.values():
             errors = [point["validation_mse"] for point in run.curve]
             for axes, name in zip(panels, ("samples", "seconds"), strict=True):
@@ -124,6 +129,7 @@ def _plot(groups: Groups, path: Path) -> None:
                 axes.set_xlabel(name)
         lines.append(line)
         labels.append(", ".join(f"{n}={_in_words(v)}" for n, v in settings) or "all runs")
+    panels[0].ticklabel_format(axis="x", scilimits=(0, 4))
     panels[0].set_ylabel("validation MSE")
     labels = [label.replace("$", r"\$") for label in labels]  # or else it would begin a formula
     figure.legend(lines, labels, loc="upper center", bbox_to_anchor=(0.5, 0), frameon=False)

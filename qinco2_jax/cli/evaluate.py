@@ -37,9 +37,11 @@ def _run(values: Flags) -> None:
     print(json.dumps(scores))
     if output:
         has_widths = any(arguments.get(name) is not None for name in _WIDTHS)
-        record = {"model": values.model, "fingerprint": fingerprint(model)}
-        record |= {
+        record = {
+            "model": values.model,
+            "fingerprint": fingerprint(model),
             "database": database.source,
+            "queries": None if queries is None else queries.source,
             "metric": choose_metric(values.metric, database, model),
         }
         effort = None if has_widths else arguments.get("effort") or 1.0

@@ -31,12 +31,13 @@ def read(folder: Path) -> Result | None:
     if not (curve := read_metrics(folder, math.inf)):
         return None
     recipe, samples, seconds = record["recipe"], curve[-1]["samples"], curve[-1].get("seconds", 0.0)
-    # Older records have no fingerprint, but these chose their rows.
+    mse = record.get("validation_mse", min(point["validation_mse"] for point in curve))
+    # An older run's record says neither which rows it held out nor whether it has finished.
     choice = [record["data"], record.get("metric"), record.get("rows")]
     choice += [recipe[name] for name in ("seed", "validation_size", "validation_rows")]
-    rows = record.get("validation_fingerprint", repr(choice))
-    mse = record.get("validation_mse", min(point["validation_mse"] for point in curve))
-    finished = samples >= recipe["max_samples"] or seconds >= (recipe["max_seconds"] or math.inf)
+    rows = record["validation_fingerprint"] if record.get("splits_by_family") else repr(choice)
+    has_ended = samples >= recipe["max_samples"] or seconds >= (recipe["max_seconds"] or math.inf)
+    finished = record.get("finished", has_ended)
     return Result(settings_of(record), curve, rows, mse, samples, seconds, finished)
 
 
@@ -48,7 +49,10 @@ def settings_of(record: dict[str, Any]) -> dict[str, Any]:
     inputs = {name: record.get(name) for name in ("metric", "initial_model", "validation_data")}
     inputs["train_data"] = "{rows}x{dimension}:{checksum:08x}".format(**record["data"])
     beam = {name: encoding[name] for name in ("beam_size", "num_candidates", "budget", "precision")}
-    return record["model"] | recipe | beam | inputs
+    # A run that was extended, or given another rate, is not one that had these from its start.
+    changes = [entry["from_update"] for entry in record.get("history", []) if entry["recipe"]]
+    changed_at = max(changes, default=0) * recipe["batch_size"] or None
+    return record["model"] | recipe | beam | inputs | {"changed_at_sample": changed_at}
 
 
 def read_metrics(folder: Path, updates: float) -> list[dict[str, Any]]:
@@ -58,6 +62,7 @@ def read_metrics(folder: Path, updates: float) -> list[dict[str, Any]]:
         text = path.read_bytes() if updates and places.exists(path) else b""
     for line in text.splitlines():
         with contextlib.suppress(ValueError, KeyError, TypeError):
-            if (values := json.loads(line))["step"] <= updates:
+            values = json.loads(line)
+            if values["step"] <= updates and values.keys() >= {"samples", "validation_mse"}:
                 kept.append(values)
     return kept

@@ -142,7 +142,8 @@ class Trainer:
                     continue
 
                 # After an epoch: validate, keep the best model, and reset the unused codewords.
-                is_last = is_last or bool(report.control.progress >= 1)
+                if not is_last and report.control.progress >= 1:  # by any host's clock
+                    is_last, counters.seconds = True, max(counters.seconds, recipe.max_seconds or 0)
                 if is_last or ends_epoch:
                     model, usage = hosts.to_host((state.model, state.usage))
                     self._check_finite(model, counters, best)
@@ -225,18 +226,18 @@ class Trainer:
         self._in_workdir(Workdir.save_checkpoint, vars(counters), arrays)
         self._save_best(best)
 
-    def _save_best(self, best: Best) -> tuple[Model, float]:
+    def _save_best(self, best: Best, finished: bool = False) -> tuple[Model, float]:
         """Brings best/ up to date, and returns its model and validation MSE."""
         model, error = best.winner()
         model = dataclasses.replace(model, metric=self.metric)
         mse = error * model.dim * float(best.model.scale) ** 2
-        self._in_workdir(Workdir.save_best, model, mse)
+        self._in_workdir(Workdir.save_best, model, mse, finished)
         return model, mse
 
     def _outcome(self, best: Best) -> tuple[Model, float]:
         if best.winner()[0] is not best.model:
             hosts.say("The model that was in best/ has not been beaten, so it stays.")
-        model, mse = self._save_best(best)
+        model, mse = self._save_best(best, finished=True)
         return jax.device_put(model), mse
 
     def _check_finite(self, tree: Any, counters: Counters, best: Best) -> None:

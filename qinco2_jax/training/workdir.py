@@ -94,7 +94,7 @@ class Workdir:
         changed.pop("start", None)
         if changed or not history or history[-1].get("version") != __version__:
             history.append({"from_update": update, "version": __version__, "recipe": changed})
-        self._record = run | {"history": history}
+        self._record = run | {"history": history, "finished": False}
         self.amend_recipe()
         if flags is not None:
             with atomic.open_atomic(self.path / "flags.txt") as file:
@@ -138,14 +138,16 @@ class Workdir:
         progress = {_STORED_NAMES.get(name, name): value for name, value in progress.items()}
         snapshots.write(self._checkpoint, "checkpoint", {"progress": progress}, arrays)
 
-    def save_best(self, model: Model, mse: float) -> None:
-        """Replaces the best model, unless it is this one, and records its validation MSE."""
+    def save_best(self, model: Model, mse: float, finished: bool) -> None:
+        """Replaces the best model, unless it is this one, and records how the run stands."""
         assert self._record is not None
         if (new := (fingerprint(model), model.metric)) != self._best:
             models.save(model, self.path / models.BEST_MODEL)
-        if new != self._best or "validation_mse" not in self._record:
-            self._best, self._record["validation_mse"] = new, mse
-            self.amend_recipe()
+        elif "validation_mse" in self._record and self._record.get("finished") == finished:
+            return
+        self._best = new
+        self._record |= {"validation_mse": mse, "finished": finished}
+        self.amend_recipe()
 
     def settings(self) -> dict[str, Any]:
         """The run's settings, under the names of their flags."""

@@ -12,7 +12,7 @@ import pytest
 import qinco2_jax as qj
 from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.storage.own import manifest
-from qinco2_jax.training import results, run, trainer
+from qinco2_jax.training import best, results, run, trainer
 from tests import support
 
 X, OTHER = support.clustered(2000), support.clustered(200, seed=1)
@@ -83,6 +83,58 @@ def test_other_rows_beams_and_unfinished_runs_are_pointed_out(cli, errors, tmp_p
     assert "no runs" in cli.error("compare", "notes.txt")
 
 
+def test_an_extended_run_is_not_averaged_with_one_of_that_length(cli, errors):
+    for length in (3200, 6400):
+        train("longer", max_samples=length, learning_rate=0.01, seed=2)
+    rows = {row["workdir"]: row for row in compare(cli, "@c", "+d", "longer")[1]}
+    assert [rows[name]["changed_at_sample"] for name in ("'@c", "longer")] == ["", "3200"]
+    assert float(rows["'@c"]["mean"]) == pytest.approx((errors["@c"] + errors["+d"]) / 2)
+
+
+def test_a_run_has_finished_once_its_last_model_is_saved(tmp_path, monkeypatch):
+    train(tmp_path / "no time", max_seconds=0)
+    assert results.read(tmp_path / "no time").finished
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(best.Best, "finish", lambda *_: 1 / 0)
+        train(tmp_path / "killed", checkpoint_seconds=1e6)
+    assert not results.read(tmp_path / "killed").finished
+    train(tmp_path / "killed")
+    assert results.read(tmp_path / "killed").finished
+
+
+def test_a_run_that_another_hosts_clock_ended_has_finished(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(trainer.Clock, "progress", lambda *_: 1.0)
+        train(tmp_path, max_seconds=1e4)
+    first = results.read(tmp_path)
+    train(tmp_path, max_seconds=1e4)
+    assert first.finished and results.read(tmp_path) == first
+
+
+def test_an_older_run_has_the_same_rows_after_it_is_resumed(tmp_path):
+    old = support.ROOT / "tests/storage/released/v3/run"
+    x = np.load(support.ROOT / "tests/storage/released/v1/expected.npz")["x"]
+    folder, longer = shutil.copytree(old, tmp_path / "run"), qj.TrainConfig(max_samples=272)
+    qj.train(x, qj.load(folder).config, longer, folder, progress=False)
+    assert results.read(folder).validation_rows == results.read(old).validation_rows
+
+
+def test_names_stay_text_and_a_stray_line_of_metrics_is_passed_over(cli, errors, tmp_path):
+    names = ["007", "1e-3", "3-1", "0.01-0", "e", "run 2"]
+    for name in names:
+        shutil.copytree("@c", name)
+    with open("e/metrics.jsonl", "a") as file:
+        file.write('{"step": 3}\n')
+    cells = [row["workdir"] for row in compare(cli, *names)[1]]
+    assert cells == ["'007", "'1e-3", "'3-1", "'0.01-0", "e", "run 2"]
+
+
+def test_the_output_may_be_named_with_its_suffix_but_not_as_a_folder(cli, errors, tmp_path):
+    cli("compare", "@c", output="mine.csv")
+    assert sorted(path.name for path in tmp_path.glob("mine*")) == ["mine.csv", "mine.png"]
+    assert "tables/sweep" in cli.error("compare", "@c", output="tables/")
+
+
 def test_a_users_text_is_no_formula_in_the_plot(cli, errors, tmp_path):
     changed = record(tmp_path / "@c")
     changed["model"]["network"], changed["recipe"]["encoding"]["beam_size"] = r"=$\frac$", 9
@@ -105,10 +157,10 @@ def test_info_evaluate_and_tensorboard_record_what_a_score_is_of(cli, errors, tm
     assert f"validation MSE: {errors['@c']:.6g}\nsamples: 6400\n" in cli("info", "@c").out
     np.save("x.npy", OTHER)
     for flags, effort in (({}, 1), ({"effort": 0.1}, 0.1), ({"beam_size": 2}, None)):
-        cli("evaluate", model="@c", database="x.npy", output="s.json", **flags)
+        cli("evaluate", model="@c", database="x.npy", queries="x.npy", output="s.json", **flags)
         saved = json.loads((tmp_path / "s.json").read_text())
         expected = {"model": "@c", "fingerprint": fingerprint(qj.load("@c")), "effort": effort}
-        assert saved.items() >= (expected | flags).items()
+        assert saved.items() >= (expected | flags | {"queries": "x.npy"}).items()
     protos = pytest.importorskip("tensorboardX.proto.plugin_hparams_pb2")
     from tensorboardX.proto.event_pb2 import Event
 
