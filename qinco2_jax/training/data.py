@@ -114,13 +114,13 @@ class Split:
     """A data set as validation rows and training rows."""
 
     def __init__(self, vectors: Rows, seed: int, held_out: list[int], skipped: list[int]) -> None:
-        self.vectors, self.seed, self._held_out = vectors, seed, vectors.pick(np.array(held_out))
+        self.vectors, self.seed, self._held_out = vectors, seed, np.array(held_out)
         self._rows_before = np.array(skipped, np.int64) - np.arange(len(skipped))
         self.num_train, self.dim = len(vectors) - len(skipped), vectors.shape[1]
 
     def validation(self) -> np.ndarray:
         """The held-out vectors."""
-        return self._held_out
+        return self.vectors.pick(self._held_out)
 
     def sample(self, count: int) -> np.ndarray:
         """Training vectors from all over the data set."""

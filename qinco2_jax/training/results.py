@@ -50,7 +50,8 @@ def settings_of(record: dict[str, Any]) -> dict[str, Any]:
     inputs["train_data"] = "{rows}x{dimension}:{checksum:08x}".format(**record["data"])
     beam = {name: encoding[name] for name in ("beam_size", "num_candidates", "budget", "precision")}
     # A run that was extended, or given another rate, is not one that had these from its start.
-    changes = [entry["from_update"] for entry in record.get("history", []) if entry["recipe"]]
+    history = record.get("history", [])  # a name that its first entry lacks is a newer release's
+    changes = [e["from_update"] for e in history if e["recipe"].keys() & history[0]["recipe"]]
     changed_at = max(changes, default=0) * recipe["batch_size"] or None
     return record["model"] | recipe | beam | inputs | {"changed_at_sample": changed_at}
 

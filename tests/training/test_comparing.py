@@ -91,6 +91,16 @@ def test_an_extended_run_is_not_averaged_with_one_of_that_length(cli, errors):
     assert float(rows["'@c"]["mean"]) == pytest.approx((errors["@c"] + errors["+d"]) / 2)
 
 
+def test_a_setting_that_an_earlier_release_did_not_record_is_no_change(tmp_path):
+    with pytest.raises(trainer.Preempted):
+        train(tmp_path, should_stop=lambda: True)
+    older = record(tmp_path)
+    del older["recipe"]["name"], older["history"][0]["recipe"]["name"]
+    manifest.write(tmp_path / "run.json", "run", older)
+    train(tmp_path)
+    assert results.read(tmp_path).settings["changed_at_sample"] is None
+
+
 def test_a_run_has_finished_once_its_last_model_is_saved(tmp_path, monkeypatch):
     train(tmp_path / "no time", max_seconds=0)
     assert results.read(tmp_path / "no time").finished
