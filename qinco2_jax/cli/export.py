@@ -10,7 +10,7 @@ from qinco2_jax.cli.command import Command, Flags, define, define_fields
 from qinco2_jax.codec.export import export
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError, import_extra
-from qinco2_jax.storage import atomic, buckets
+from qinco2_jax.storage import atomic, buckets, kinds
 from qinco2_jax.storage.own import models
 
 _OUTPUT_HELP = (
@@ -28,8 +28,10 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    if buckets.locate(values.output).suffix.lower() in models.FILE_KINDS:
+    if (suffix := buckets.locate(values.output).suffix.lower()) in models.FILE_KINDS:
         _write_weights(values)
+    elif kinds.FORMATS.fullmatch(suffix):
+        raise InputError(f"export writes no {suffix} file. {_OUTPUT_HELP}")
     else:
         _write_programs(values)
 

@@ -12,7 +12,7 @@ class _Kind(NamedTuple):
     start: bytes  # a regular expression
     name: str
     advice: str = "Give another file."
-    suffixes: str = ""  # those of `_FORMATS` that suit it
+    suffixes: str = ""  # those of `FORMATS` that suit it
 
 
 _OPEN_VECTORS = "Open it with open_vectors, and then train a model or build an index from it."
@@ -62,7 +62,7 @@ _KINDS = {
 }
 FOLDERS = ("model", "checkpoint", "run")  # each is known by its record, such as model.json
 # A name with one of these suffixes promises that format.
-_FORMATS = re.compile(
+FORMATS = re.compile(
     r"\.(pth?|onnx|np[yz]|faiss|index|bin|h(df)?5|keras|tflite|pb|gguf|msgpack|pkl|pickle|joblib"
     r"|safetensors|parquet|arrow|feather|[bfi]vecs|(f|f16|i|i8|u8)bin|[ct]sv|jsonl?|zip|tar|t?gz)"
 )
@@ -113,7 +113,7 @@ def check_suffix(path: Path, kind: str) -> None:
     """Refuses a name that promises another format than that of `kind`."""
     own, suffix = _KINDS[kind].suffixes.split() if kind in _KINDS else [], path.suffix.lower()
     # Readers go by the suffix of NumPy's files, so those must have it.
-    if suffix not in own and (_FORMATS.fullmatch(suffix) or own in ([".npy"], [".npz"])):
+    if suffix not in own and (FORMATS.fullmatch(suffix) or own in ([".npy"], [".npz"])):
         right = own[0] if own else ".safetensors for one file, or no suffix for a folder"
         raise InputError(f"{path} is not named for the format that this writes. Use {right}.")
 

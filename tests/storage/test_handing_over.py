@@ -124,3 +124,7 @@ def test_the_manuals_faiss_index(overrides):
     squares = np.square(queries[:, None] - decoded).sum(axis=2)
     assert_allclose(distances, np.sort(squares)[:, :3], rtol=1e-4)
     assert_array_equal(codes[rows[:, 0]], codes[squares.argmin(axis=1)])
+
+
+def test_export_refuses_the_name_of_a_format_that_it_does_not_write(cli, model_path, tmp_path):
+    assert "writes no .onnx" in cli.error("export", model=model_path, output=tmp_path / "m.onnx")
