@@ -56,7 +56,9 @@ class Metric:
 
     def zero_rows(self, vectors: Vectors) -> np.ndarray:
         """Marks the zero vectors under cosine, which needs a direction. Other metrics mark none."""
-        return ~vectors.any(axis=1) if self.common_length else np.zeros(len(vectors), bool)
+        if not self.common_length:
+            return np.zeros(len(vectors), bool)
+        return np.asarray(~vectors.any(axis=1))
 
     def costs(self, queries: Any, vectors: Any) -> Any:
         """Returns the cost of each scaled vector for the query in the same row."""
