@@ -12,9 +12,8 @@ from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import Absent, Damaged, InputError
-from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.host.strays import without_strays
+from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.learning import kmeans, product, start
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import models
@@ -51,7 +50,7 @@ def fit(
         )
     wanted = max(kmeans.ROWS_PER_LIST * config.num_lists, _PRODUCT_ROWS)
     count = max(min(wanted, _MAX_VALUES // sample.shape[1]), config.num_lists)
-    rows = without_strays(metrics.for_metric(sample, metric)).pick_evenly(count)
+    rows = for_fitting(sample, metric).pick_evenly(count)
     if workdir is None:
         return _fit(rows, config, metric, faster)
     digest = hashlib.sha256(repr((config, metric)).encode())

@@ -227,6 +227,10 @@ def test_a_few_bad_rows_do_the_others_no_harm(fault, kind):
     check([], fault, kind, "l2")
 
 
+def test_sentinels_take_no_list_from_real_clusters_under_the_cosine():
+    check(["very far clusters", "near twins"], "many sentinels", "speed", "cosine", 139)
+
+
 def test_scaling_for_the_cosine_does_not_hide_a_sentinel():
     x = awkward(["very far clusters"])[0]
     bad, good = spoiled(x, "many sentinels")

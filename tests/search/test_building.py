@@ -115,6 +115,16 @@ def test_k_means_alone_codes_embeddings_as_well_as_training_does(tmp_path, monke
     assert is_same.all(axis=1).mean() > 0.99
 
 
+def test_a_sample_that_k_means_memorises_still_gives_codes_for_later_vectors():
+    x, later = wide(300), wide(300, seed=1)
+    config = qj.ModelConfig.preset("additive", num_steps=20, network_steps=4)
+    index = qj.Index.build(x, config=config, effort=0.02)
+    quick = qj.Index.build(x, 16, prefer="speed")  # as many bytes as the product codes have
+    errors = [np.square(i.reconstruct(i.add(later)) - later).mean() for i in (index, quick)]
+    assert errors[0] < 1.5 * errors[1]
+    assert np.median(np.square(index.reconstruct(range(300)) - x).mean(axis=1)) < errors[0] / 10
+
+
 def test_a_build_without_a_workdir_takes_no_checksum(monkeypatch):
     options = {"prefer": "speed", "num_lists": 8}
     expected = qj.Index.build(X, **options).search(QUERIES)

@@ -15,7 +15,7 @@ from qinco2_jax.decoders import distilling
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import inspection, metrics, parallel
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.host.strays import without_strays
+from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.build import defaults, fitting, recipe
 from qinco2_jax.search.build import sample as sample_lib
@@ -93,7 +93,7 @@ def fit_parts(
     pairwise = bool(request.pairwise) if is_calibrated or is_refined else request.pairwise
     pair_bytes = fitting.pairwise_bytes(model, request.size, pairwise)
 
-    vectors = without_strays(metrics.for_metric(vectors, name, model))
+    vectors = for_fitting(vectors, name, model)
     sample = sample_lib.draw(
         model, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
     )

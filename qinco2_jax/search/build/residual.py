@@ -9,9 +9,9 @@ import scipy.sparse
 from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
-from qinco2_jax.host import metrics, parallel
+from qinco2_jax.host import parallel
 from qinco2_jax.host.rows import Rows
-from qinco2_jax.host.strays import without_strays
+from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.learning import kmeans, product
 from qinco2_jax.search.native import library
 from qinco2_jax.search.score.block import Numbers
@@ -21,6 +21,7 @@ from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.training import initialize
 
 _HELD_OUT = 256  # rows that show how much of the others the codebooks have memorised
+_MEMORISED = 4  # it is nearly all, once those rows have so many times the others' error
 _ROUNDING_SHARE = 0.002  # the most that rounding a codebook to 16 bits may add to the error
 _ROUNDS, _PRODUCT_ROUNDS = 8, 6  # more gain nothing on embeddings
 
@@ -29,7 +30,7 @@ def fit(sample: Rows, config: ModelConfig, metric: str) -> Model:
     """Fits the lists, then each step to what the earlier ones leave, and then the product codes."""
     abstract_model(config, sample.shape[1])  # refuses one that is too large
     product.check_fittable(config, sample.shape[1])
-    rows = without_strays(metrics.for_metric(sample, metric)).read()
+    rows = for_fitting(sample, metric).read()
     initialize.check_varies(rows)
     mean = rows.mean(axis=0, dtype=np.float64).astype(np.float32)
     points = rows - mean
@@ -47,14 +48,17 @@ def fit(sample: Rows, config: ModelConfig, metric: str) -> Model:
         codebook = kmeans.lloyd(_OnHost(seen), start, _ROUNDS, relocating_rounds=_ROUNDS // 2)[0]
         labels = parallel.by_parts(Nearest(codebook), seen)
         codebooks.append(_shortened(codebook, _errors(seen, codebook, labels).mean()))
-        seen -= codebooks[-1][labels]
+        seen = seen - codebooks[-1][labels]
         unseen -= codebooks[-1][Nearest(codebook)(unseen)]
+        left = squares(unseen).mean()
+        if len(codebooks) == 1 or left <= _MEMORISED * squares(seen).mean():
+            rough = seen  # the last residuals that are still like those of a new vector
     params: dict[str, Any] = {"first_codebook": codebooks[0]}
     params["steps"] = {"codebook": np.stack(codebooks[1:])}
     if config.product_steps:
         # The product codes must also serve vectors that are added later, which leave more.
-        ratio = squares(unseen).mean() / max(squares(seen).mean(), 1e-30)
-        seen *= np.clip(np.sqrt(ratio), 1, 2)
+        like_new = rough * np.sqrt(max(left / max(squares(rough).mean(), 1e-30), 1))
+        seen = like_new if rough is seen else np.vstack([like_new, seen])
         fitted = product.fit(config, seen, _PRODUCT_ROUNDS, rng, _OnHost)
         params["product"] = {n: _shortened(a, squares(a[0]).mean()) for n, a in fitted.items()}
     return Model(config, mean, scale, params, metric)  # type: ignore[arg-type]
