@@ -3,12 +3,13 @@
 import itertools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from typing import Unpack
 
 import numpy as np
 
 from qinco2_jax import limits
+from qinco2_jax.arrays import as_array
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions
 from qinco2_jax.errors import InputError
@@ -18,13 +19,14 @@ from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_code
 
 # The codes that are looked at: for every row, for a row that got none of those, and for a crowd.
 _FIRST, _WIDER, _WIDEST = 16, 256, 4096
+_HELD_VALUES = 2**24  # of the rows that are read again for a wider search
 
 
 def distinct_codes(
     model: Model,
     vectors: RowsLike,
     *,
-    taken: RowsLike | None = None,
+    taken: RowsLike | Set | None = None,
     progress: bool = True,
     **options: Unpack[EncodeArguments],
 ) -> np.ndarray:
@@ -61,17 +63,16 @@ def distinct_codes(
             count(len(block[0]))
     waiting = names.give_in_turn(*map(np.concatenate, zip(*blocks, strict=True)))
     for top_k in (_WIDER, _WIDEST):
-        if not len(waiting):
-            break
-        # Equal rows share a search, and in the widest so do all that have the same best code.
-        x = rows.pick(waiting)
-        crowds: dict[bytes, list[int]] = {}
-        for place, like in enumerate(x if top_k == _WIDER else names.codes[waiting]):
-            crowds.setdefault(like.tobytes(), []).append(place)
-        found = search(as_vectors(x[[crowd[0] for crowd in crowds.values()]]), top_k)
-        choices = (own for block, _ in found for own in block)
-        for crowd, own in zip(crowds.values(), choices, strict=True):
-            names.give_first_free(waiting[crowd], own)
+        for start in range(0, len(waiting), at_once := max(1, _HELD_VALUES // model.dim)):
+            x = rows.pick(some := waiting[start : start + at_once])
+            # Equal rows share a search, and in the widest so do all that have the same best code.
+            crowds: dict[bytes, list[int]] = {}
+            for place, like in enumerate(x if top_k == _WIDER else names.codes[some]):
+                crowds.setdefault(like.tobytes(), []).append(place)
+            found = search(as_vectors(x[[crowd[0] for crowd in crowds.values()]]), top_k)
+            choices = (own for block, _ in found for own in block)
+            for crowd, own in zip(crowds.values(), choices, strict=True):
+                names.give_first_free(some[crowd], own)
         waiting = np.flatnonzero(~names.has_one)
     names.give_following(waiting)
     return names.codes
@@ -133,10 +134,11 @@ class _Names:
         self.codes[rows], self.has_one[rows] = codes, True
 
 
-def _read_taken(taken: RowsLike | None, model: Model, width: int) -> np.ndarray:
-    if taken is None or (isinstance(taken, list) and not taken):
+def _read_taken(taken: RowsLike | Set | None, model: Model, width: int) -> np.ndarray:
+    given = as_array([] if taken is None else list(taken) if isinstance(taken, Set) else taken)
+    if given.shape == (0,):
         return np.empty((0, width), int)
-    codes = read_codes(as_codes(taken, model), model.config)
+    codes = read_codes(as_codes(given, model), model.config)
     if codes.shape[1] != width:
         raise InputError(
             f"taken has {codes.shape[1]} columns, and the new codes {width}. Give both the same "

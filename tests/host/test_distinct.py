@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 
 import qinco2_jax as qj
 from experiments import semantic_ids
+from qinco2_jax.host import distinct, rows
 from tests import support
 
 
@@ -49,6 +50,28 @@ def test_later_rows_leave_the_taken_codes_alone(additive):
     assert qj.distinct_codes(additive, x[:0], taken=ids).shape == (0, 3)
     with pytest.raises(qj.InputError, match="2 columns, and the new codes 3"):
         qj.distinct_codes(additive, x, taken=ids[:, :2])
+
+
+def test_taken_codes_come_in_any_container(additive, tmp_path):
+    x = support.clustered(400, seed=1)
+    ids = qj.distinct_codes(additive, x)
+    later = qj.distinct_codes(additive, x, taken=ids)
+    file = qj.open_vectors(support.write_npy(tmp_path / "ids.npy", ids))
+    for taken in (ids.tolist(), {*map(tuple, ids.tolist())}, ids.astype(float), file):
+        assert_array_equal(qj.distinct_codes(additive, x, taken=taken), later)
+    for nothing in ([], (), set(), np.array([])):
+        assert_array_equal(qj.distinct_codes(additive, x, taken=nothing), ids)
+
+
+def test_a_wider_search_holds_only_some_rows(additive, monkeypatch):
+    x, pick, counts = np.repeat(support.clustered(2, seed=2), 200, axis=0), rows.Rows.pick, []
+    expected = qj.distinct_codes(additive, x)
+    monkeypatch.setattr(distinct, "_HELD_VALUES", 50 * support.DIM)
+    monkeypatch.setattr(
+        rows.Rows, "pick", lambda all, own: counts.append(len(own)) or pick(all, own)
+    )
+    assert_array_equal(qj.distinct_codes(additive, x), expected)
+    assert max(counts) == 50
 
 
 def test_copies_get_the_best_codes_that_there_are(additive):
