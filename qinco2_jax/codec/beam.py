@@ -107,6 +107,7 @@ class BeamSearch:
         self._is_score_exact = not config.has_network and form.precision == "float32"
         if tables is not None:
             self._codebooks = tabled.codebooks(model.params, self._has_lists, len(plans))
+            self._is_fine = tabled.is_fine(self._codebooks)
 
     def __call__(
         self,
@@ -202,6 +203,7 @@ class BeamSearch:
         assert self._tables is not None
         closeness = jax.tree.map(lambda leaf: leaf[step], self._scorers[1]).closeness(x)
         column = step + (not self._has_lists)
+        beam = tabled.measured(beam, x, self._codebooks, column, self._is_fine[column])
         scores = tabled.scores(self._tables, beam, closeness, column).ravel()
         best = self._form.best(scores, plan.beam_out)
         pairs = _pairs_at(best, len(closeness))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from qinco2_jax.codec.forms import gather
 from qinco2_jax.codec.model import Params
@@ -24,6 +24,7 @@ from qinco2_jax.codec.network import matmul
 Tables = Float[Array, "rows size"]
 
 _AT_ONCE = 4  # rows that one pass over the scores subtracts
+_FINE = 1e-4  # of a squared length. At 1e-6, the rounding of the errors added 1% to the MSE.
 
 
 class Beam(NamedTuple):
@@ -56,6 +57,26 @@ def tables(codebooks: Float[Array, "width size dim"]) -> Tables:
 def start(residuals: Float[Array, "beam dim"], first: Int[Array, " beam"], width: int) -> Beam:
     """The beam after the first codebook."""
     return Beam(squares(residuals), jnp.broadcast_to(first[:, None], (len(first), width)))
+
+
+def is_fine(codebooks: Float[Array, "width size dim"]) -> Bool[Array, " width"]:
+    """Which codebooks take less off an error than the rounding of the first steps may hide."""
+    lengths = jnp.median(squares(codebooks), axis=1)
+    return lengths < _FINE * lengths.max()
+
+
+def measured(beam: Beam, x: Array, codebooks: Array, column: Array | int, is_due: Array) -> Beam:
+    """The beam with the errors of its residuals before this column, if `is_due`."""
+
+    def subtract(earlier: Array, residuals: Array) -> Array:
+        return residuals - gather(codebooks[earlier], beam.codes[:, earlier])
+
+    def errors(zero: Array, _: Array) -> Array:
+        whole = jnp.broadcast_to(x + zero, (len(beam.codes), len(x)))  # so it stays in the loop
+        return squares(jax.lax.fori_loop(0, column, subtract, whole))
+
+    # A loop of one turn or none, since a `vmap` over models would run both branches of a `cond`.
+    return beam._replace(errors=jax.lax.fori_loop(0, is_due.astype(int), errors, beam.errors))
 
 
 def scores(

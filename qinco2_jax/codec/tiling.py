@@ -19,7 +19,6 @@ _TPU_LANES = 128
 _CPU_CODEWORDS = 2048
 _LOOKUP_COST = 4  # of a table's entry, in a matrix product's multiplications
 _MAX_TABLE_FLOATS = 2**26
-_MAX_TABLED_BITS = 4  # of code for each dimension
 _MAX_TILE = 2**16
 _MIN_GRADIENT_FLOATS = 2**26
 
@@ -45,11 +44,11 @@ def encode_tile(
     """Vectors to search at once, by these plans or else the options' own, for `top_k` codes."""
     per_score = 2 * dim + PRESELECTOR_HIDDEN_DIM if config.preselector_blocks else 1
     plans = plans or plan_beam(config, options)
-    if rows := rows_for_tables(config, dim, options, plans):  # no residuals, but for the finalists
+    if rows_for_tables(config, dim, options, plans):  # no residuals, but for the finalists
         per_row = 2 * max(plan.beam_in for plan in plans) * config.codebook_size
         finalists = plans[-1].beam_out if options.product_steps(config) else top_k
         per_row += finalists * (dim + options.product_steps(config) * config.codebook_size // 4)
-        return max(rows, _tile(per_row + top_k**2 * bool(config.product_steps), tile_floats()))
+        return _tile(per_row + top_k**2 * bool(config.product_steps), tile_floats())
     finalists = plans[-1].beam_out if plans else 1
     product = finalists * options.product_steps(config) * config.codebook_size
     steps = [
@@ -70,11 +69,8 @@ def rows_for_tables(
         return None
     width, size = len(plans) + (not config.num_lists), config.codebook_size
     entries = width * (width - 1) // 2 * size**2
-    # The tables carry the rounding of the first error to the end, and take a vector's one list.
-    is_exact = config.code_bits <= _MAX_TABLED_BITS * dim and (
-        not config.num_lists or plans[0].beam_in == 1
-    )
-    if not is_exact or entries > _MAX_TABLE_FLOATS or options.precision == "bfloat16":
+    has_several_lists = config.num_lists and plans[0].beam_in > 1
+    if has_several_lists or entries > _MAX_TABLE_FLOATS or options.precision == "bfloat16":
         return None
     per_hypothesis = dim - _LOOKUP_COST * (width / 2 + 2)
     saved = size * sum(plan.beam_in * per_hypothesis - dim for plan in plans)

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.codec import compiling, tiling
+from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import as_rows
@@ -46,9 +47,15 @@ def test_tables_give_the_codes_that_residuals_do(overrides):
     assert share_alike(encode(X, num_steps=steps, top_k=3), expected) > 0.99
 
 
-def test_tables_tell_far_clusters_apart():
-    centers = np.random.default_rng(0).standard_normal((20, DIM), np.float32)
-    x = X + 700 * X.std() * centers[np.arange(len(X)) % 20]
+@pytest.mark.parametrize("kind", ["far clusters", "a plane", "one huge column"])
+def test_tables_keep_the_detail_that_residuals_do(kind):
+    rng = np.random.default_rng(0)
+    centers = rng.standard_normal((20, DIM), np.float32)
+    x = {
+        "far clusters": X + 700 * X.std() * centers[np.arange(len(X)) % 20],
+        "a plane": rng.standard_normal((len(X), 2), np.float32) @ centers[:2],
+        "one huge column": np.hstack([1e5 * rng.random((len(X), 1), np.float32), X[:, 1:]]),
+    }[kind]
     model = qj.init(jax.random.key(0), support.tiny_config(has_network=False, num_steps=8), x)
     encode = functools.partial(qj.encode, model, beam_size=8)
     with_tables, without = (
@@ -56,6 +63,15 @@ def test_tables_tell_far_clusters_apart():
         for codes in (encode(x), np.vstack([encode(few) for few in np.split(x, 30)]))
     )
     assert with_tables < 1.01 * without
+
+
+@pytest.mark.parametrize("options", [{"beam_size": 3}, {}, {"top_k": 4096}])
+def test_large_tables_do_not_enlarge_the_working_memory(options):
+    model = abstract_model(qj.ModelConfig.preset("additive", num_steps=3, codebook_size=4096), 384)
+    x = jax.ShapeDtypeStruct((7000, model.dim), np.float32)
+    program = jax.jit(functools.partial(qj.encode, **options)).lower(model, x).compile()
+    memory, tables = program.memory_analysis(), 4 * 4 * 4096**2
+    assert memory.temp_size_in_bytes < 1.5 * tables + 2 * memory.output_size_in_bytes
 
 
 @pytest.mark.parametrize("num_steps", [3, 20])
