@@ -18,6 +18,7 @@ from qinco2_jax.codec.network import matmul
 # this share of how much those costs differ.
 _BLURRED_SHARE, _BLUR = 0.1, 0.25
 NEIGHBORS = 7  # of each probe
+_RIVALS = 3  # they lie at most so many times as far from a probe as its nearest does
 _PROBES = 32  # of a codebook
 _FEW_CODEWORDS = 1024  # with no more than these, the check would cost more than float32 does
 
@@ -42,16 +43,20 @@ class Codewords(NamedTuple):
         if precision == "float32" or size <= _FEW_CODEWORDS:
             return exact
         # A probe's neighbours are its nearest other codeword in each of a few parts of the table.
+        # The rows are dealt to the parts in turn, since like ones may lie together.
         rounded, rows = cls.rounded(codebook, precision), jnp.asarray(spread(size, _PROBES))
         probes, part = jnp.asarray(codebook)[rows], size // NEIGHBORS
         scores = jnp.where(jnp.arange(size) == rows[:, None], -jnp.inf, exact.closeness(probes))
-        near = scores[:, : NEIGHBORS * part].reshape(-1, NEIGHBORS, part).argmax(axis=2)
-        near += part * jnp.arange(NEIGHBORS)
+        near = scores[:, : NEIGHBORS * part].reshape(-1, part, NEIGHBORS).argmax(axis=1)
+        near = NEIGHBORS * near + jnp.arange(NEIGHBORS)
         costs = [
             jax.vmap(cls.closeness)(jax.tree.map(lambda leaf: leaf[near], own), probes)
             for own in (exact, rounded)
         ]
-        return rounded._replace(fallback=(is_blurred(*costs), exact))
+        # A codeword of another cluster is no rival, and its cost would hide their differences.
+        distances = squares(jnp.asarray(codebook)[near] - probes[:, None])
+        counts = distances <= _RIVALS**2 * distances.min(axis=1, keepdims=True)
+        return rounded._replace(fallback=(is_blurred(costs[0], costs[1], counts), exact))
 
     @classmethod
     def rounded(cls, codebook: Float[Array, "... size dim"], precision: str) -> "Codewords":
@@ -82,7 +87,7 @@ class Codewords(NamedTuple):
 
 
 def is_blurred(
-    exact: Float[Array, "probes neighbors"], rounded: Array, counts: Array | None = None
+    exact: Float[Array, "probes neighbors"], rounded: Array, counts: Array
 ) -> Bool[Array, ""]:
     """Whether bfloat16 mixes up the neighbours of some probes, as in clusters far apart.
 
@@ -92,8 +97,7 @@ def is_blurred(
         counts: Which neighbours count. A probe with too few to tell is taken as mixed up.
     """
     noise, differences = (own.std(axis=1, where=counts) for own in (rounded - exact, exact))
-    is_mixed = noise > _BLUR * differences
-    is_mixed |= counts is not None and counts.sum(axis=1) < 2
+    is_mixed = (noise > _BLUR * differences) | (counts.sum(axis=1) < 2)
     return is_mixed.mean() > _BLURRED_SHARE
 
 

@@ -119,3 +119,5 @@ def test_lists_and_later_steps_tell_far_clusters_apart(chip, num_lists, clusters
 def test_only_centroids_that_bfloat16_would_blur_fall_back_to_float32():
     is_blurred = jax.jit(modes.usual()(lambda x: Codewords.of(x, "bfloat16").fallback[0]))
     assert is_blurred(far_apart(2)) and not is_blurred(support.clustered(3000))
+    in_order = far_apart(2)[np.argsort(np.arange(3000) % 2)]  # as two levels of k-means leave them
+    assert is_blurred(in_order) and is_blurred(far_apart(750))  # of four centroids each
