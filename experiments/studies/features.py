@@ -64,6 +64,7 @@ def _forget_peak() -> int:
 
 
 def _measure_in_worker(name: str, paths: tuple, rows: int, with_peer: bool) -> report.Row:
+    jax.config.update("jax_enable_compilation_cache", False)  # the environment may name one
     with contextlib.redirect_stderr(io.StringIO()):  # the progress bars
         return measure(CASES[name], Inputs.of(*paths), rows, with_peer)
 

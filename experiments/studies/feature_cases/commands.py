@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import faiss
 import numpy as np
 
 import qinco2_jax as qj
@@ -146,19 +147,23 @@ def _(data: Inputs, n: int) -> Calls:
     return search, _script(peer, data.faiss_file("size"), file, data.new_path("b.npz"))
 
 
-@_once("qinco2 merge", f"{_SCRIPT} to join two of 20,000", 100, 20_000)
+@_once("qinco2 merge", _SCRIPT, 100, 20_000)
 def _(data: Inputs, n: int) -> Calls:
-    other, path = data.indexes()[0], data.new_path("other.index")
+    other, other_peer = data.indexes()
+    path, peer_path = data.new_path("other.index"), str(data.new_path("other.faiss"))
     earlier = other.ids()
     other.add_codes(data.codes(other.model, n))
     other.remove(earlier)
     other.save(path)
+    other_peer.reset()
+    other_peer.add(data.vectors("texts", n))
+    faiss.write_index(other_peer, peer_path)
     merge = _command(
         "merge", indexes=f"{data.index_file('size')},{path}", output=data.new_path("a")
     )
-    peer = "i = faiss.read_index(a[0]); i.merge_from(faiss.read_index(a[0]), i.ntotal); "
-    peer += "faiss.write_index(i, a[1])"
-    return merge, _script(peer, data.faiss_file("size"), data.new_path("b"))
+    peer = "i = faiss.read_index(a[0]); i.merge_from(faiss.read_index(a[1]), i.ntotal); "
+    peer += "faiss.write_index(i, a[2])"
+    return merge, _script(peer, data.faiss_file("size"), peer_path, data.new_path("b"))
 
 
 @_once("qinco2 info", _START, 1)

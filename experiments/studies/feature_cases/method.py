@@ -73,6 +73,20 @@ def _(data: Inputs, n: int) -> Calls:
     return functools.partial(encode, model, jnp.asarray(x), steps), peer
 
 
+@case("encode: S, top_k=16, jit", "encode", 1, 512)
+def _(data: Inputs, n: int) -> Calls:
+    model, x = data.model(), data.vectors("images", n)
+    return [_through("jit", functools.partial(qj.encode, top_k=k), model, x) for k in (16, None)]
+
+
+@case("encode: additive, texts, vmap over 4 models", _RQ, 4, 1024)
+def _(data: Inputs, n: int) -> Calls:
+    model, x = data.model("additive", "texts"), data.vectors("texts", n - n % 4)
+    models = jax.tree.map(lambda leaf: jnp.stack([leaf] * 4), model)
+    ours = _through("jit", jax.vmap(qj.encode), models, x.reshape(4, -1, model.dim))
+    return ours, functools.partial(faiss_rq(model, 39).compute_codes, x)
+
+
 @case("encode_dataset: S", PRODUCTS, 10, 2000)
 def _(data: Inputs, n: int) -> Calls:
     model, x = data.model(), data.vectors("images", n)
