@@ -18,14 +18,7 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.lengths import Lengths, is_used, is_valid
 from qinco2_jax.codec.model import Model, network, normalize, widened
 from qinco2_jax.codec.nearness import squares
-from qinco2_jax.codec.plan import (
-    EncodeOptions,
-    StepPlan,
-    check_top_k,
-    num_finalists,
-    plan_beam,
-    widen,
-)
+from qinco2_jax.codec.plan import EncodeOptions, StepPlan, num_finalists, plan_beam, widen
 
 _ALL_ROWS = 2**31 - 1
 
@@ -98,7 +91,6 @@ def best_codes(
     are in the data's units, with the search's roundings. They do not hold for shorter `lengths`.
     """
     config = model.config
-    check_top_k(config, top_k, options.code_width(config))
     form = forms.current(options.scoring_precision(config, model.dim))
     finalists, plans = _plans_for(config, options, top_k, lengths)
 
