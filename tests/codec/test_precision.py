@@ -82,20 +82,24 @@ def far_apart(clusters, count=3000):
 
 
 @functools.cache
-def trained_far_apart(kind):
+def trained_far_apart():
     settings = qj.TrainConfig(max_samples=100_000)
-    with hardware.targeting(hardware.Chip(kind)):
+    with hardware.targeting(hardware.Chip("cpu")):
         return qj.train(far_apart(2), support.tiny_config(), settings, progress=False)
 
 
-def test_a_gpu_trains_as_well_on_clusters_far_apart():
-    gpu, cpu = (trained_far_apart(kind) for kind in ("gpu", "cpu"))
-    errors = [support.mse(model, far_apart(2), precision="float32") for model in (gpu, cpu)]
-    assert errors[0] < 1.03 * errors[1]
+def test_a_gpu_finds_the_same_gradient_on_clusters_far_apart():
+    def gradient(chip):
+        with hardware.targeting(chip):
+            whole, _ = jax.jit(jax.grad(qj.loss, has_aux=True))(trained_far_apart(), far_apart(2))
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(whole.params["steps"])])
+
+    rounded, exact = gradient(hardware.Chip("gpu")), gradient(hardware.Chip("cpu", False))
+    assert 0 < np.linalg.norm(rounded - exact) < 0.005 * np.linalg.norm(exact)
 
 
 def test_bfloat16_finds_codes_as_good_even_if_the_residuals_are_tiny(chip):
-    model, x = trained_far_apart("cpu"), far_apart(2)
+    model, x = trained_far_apart(), far_apart(2)
     with hardware.targeting(hardware.Chip("cpu")):
         full = support.mse(model, x, precision="float32")
     assert support.mse(model, x, precision="bfloat16") == pytest.approx(full, rel=0.003)
