@@ -62,7 +62,6 @@ def encode_unchecked(
         )
         return jnp.concatenate([search.codes(found, best, length), rest])
 
-    tile = tile or tiling.encode_tile(config, model.dim, options)
     rows = _Rows(x, lengths, None if lists is None else lists.astype(jnp.int32))
     return _search_rows(
         encode_one, (model, tables), rows, options, plan_beam(config, options), tile
@@ -107,8 +106,7 @@ def best_codes(
         codes = jax.vmap(lambda place: search.codes(found, place, length))(places)
         return jnp.hstack([codes, rest]), errors * jnp.square(model.scale)
 
-    tile = tiling.encode_tile(config, model.dim, options, plans, top_k)
-    return _search_rows(encode_one, (model, tables), _Rows(x, lengths), options, plans, tile)
+    return _search_rows(encode_one, (model, tables), _Rows(x, lengths), options, plans, None, top_k)
 
 
 @quick_jit("options", "top_k")
@@ -153,12 +151,15 @@ def _search_rows(
     rows: _Rows,
     options: EncodeOptions,
     plans: tuple[StepPlan, ...],
-    tile: int,
+    batch: int | None,
+    top_k: int = 1,
 ) -> Any:
     """`encode_one` of each normalised vector. Integers come back in the type of a code."""
     model = widened(shared[0])
     config, form = model.config, forms.current(options.scoring_precision(model.config, model.dim))
-    enough = tiling.rows_for_tables(config, model.dim, options, plans)
+    sizes = config, model.dim, options, plans
+    enough, batch = tiling.rows_for_tables(*sizes), batch or tiling.encode_tile(*sizes, top_k)
+    tile = min(batch, tiling.tabled_tile(*sizes, top_k)) if enough else batch
     skips = form.is_sequential and rows.lengths is not None
 
     def narrowed(array: Array) -> Array:
@@ -178,7 +179,7 @@ def _search_rows(
     @jax.custom_batching.custom_vmap
     def encode(shared: Any, rows: _Rows) -> Any:
         (model, tables), count = shared, math.prod(rows.x.shape[:-1])
-        count = tile if jax.export.is_symbolic_dim(count) else count
+        count = batch if jax.export.is_symbolic_dim(count) else count
         if tables is None and enough and count >= enough:
             tables = search_tables(model, len(plans))
         key = operator.attrgetter("lengths") if skips else None

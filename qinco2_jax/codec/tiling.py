@@ -44,11 +44,8 @@ def encode_tile(
     """Vectors to search at once, by these plans or else the options' own, for `top_k` codes."""
     per_score = 2 * dim + PRESELECTOR_HIDDEN_DIM if config.preselector_blocks else 1
     plans = plans or plan_beam(config, options)
-    if rows_for_tables(config, dim, options, plans):  # no residuals, but for the finalists
-        per_row = 2 * max(plan.beam_in for plan in plans) * config.codebook_size
-        finalists = plans[-1].beam_out if options.product_steps(config) else top_k
-        per_row += finalists * (dim + options.product_steps(config) * config.codebook_size // 4)
-        return _tile(per_row + top_k**2 * bool(config.product_steps), tile_floats())
+    if rows := rows_for_tables(config, dim, options, plans):  # a batch has to repay them
+        return max(rows, tabled_tile(config, dim, options, plans, top_k))
     finalists = plans[-1].beam_out if plans else 1
     product = finalists * options.product_steps(config) * config.codebook_size
     steps = [
@@ -59,6 +56,16 @@ def encode_tile(
     several = top_k * (dim + top_k * bool(product)) if top_k > 1 else dim
     later = _tile(max([several, product // 4, *steps]), tile_floats())
     return min(nearest_tile(dim + codeword_block(config.codebook_sizes[0])), later)
+
+
+def tabled_tile(
+    config: ModelConfig, dim: int, options: EncodeOptions, plans: tuple[StepPlan, ...], top_k: int
+) -> int:
+    """The most that a search by tables holds at once. Only its finalists have residuals."""
+    per_row = 2 * max(plan.beam_in for plan in plans) * config.codebook_size
+    finalists = plans[-1].beam_out if options.product_steps(config) else top_k
+    per_row += finalists * (dim + options.product_steps(config) * config.codebook_size // 4)
+    return _tile(per_row + top_k**2 * bool(config.product_steps), tile_floats())
 
 
 def rows_for_tables(

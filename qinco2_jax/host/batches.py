@@ -146,8 +146,7 @@ def _prepared(
     config, plans = model.config, plan_beam(model.config, options)
     tile, largest = tile_and_batch(tiling.encode_tile(config, model.dim, options, plans, top_k))
     batch_size, tables = batch_for(count, largest, _SMALL_ENCODE_BATCHES), None
-    enough = tiling.rows_for_tables(config, model.dim, options, plans)
-    if enough and batch_size == largest and max(count, largest) >= enough:
+    if batch_size == largest and tiling.rows_for_tables(config, model.dim, options, plans):
         with modes.usual(), jax.set_mesh(None):
             tables = coding.search_tables(model, len(plans))
     return tile, batch_size, (model, tables)
