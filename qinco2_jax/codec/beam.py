@@ -256,7 +256,7 @@ class BeamSearch:
         if scorer.terms is None:
             term = bound.codeword_term(codeword, self._fold)
         else:
-            term = form.take(scorer.terms, pairs.codes)
+            term = jax.tree.map(lambda table: form.take_finely(table, pairs.codes), scorer.terms)
         contexts = bound.context_term(x, term.hidden is not None, minus=residuals)
         return before - bound.combine(codeword, term, form.take(contexts, pairs.parents))
 

@@ -183,7 +183,7 @@ class TpuForm(AcceleratorForm):
     may_fold = False
 
     def take_finely(self, table: Float[Array, "size dim"], rows: Int[Array, "..."]) -> Array:
-        if self.precision == "float32":
+        if self.precision in ("float32", table.dtype.name):
             return self.take(table, rows)
         high = jax.lax.reduce_precision(table, exponent_bits=8, mantissa_bits=7)
         high, low = self.take((high, table - high), rows)

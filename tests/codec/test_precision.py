@@ -120,6 +120,13 @@ def test_lists_and_later_steps_tell_far_clusters_apart(chip, num_lists, clusters
         assert rounded < 1.05 * error()
 
 
+def test_a_network_passes_far_codewords_on_without_rounding_them(chip):
+    x, config = far_apart(20), support.tiny_config(num_steps=8)
+    model = qj.init(jax.random.key(0), config, x)
+    rounded, exact = (support.mse(model, x[:256], precision=p) for p in ("bfloat16", "float32"))
+    assert rounded < 1.01 * exact
+
+
 def test_only_centroids_that_bfloat16_would_blur_fall_back_to_float32():
     is_blurred = jax.jit(modes.usual()(lambda x: Codewords.of(x, "bfloat16").fallback[0]))
     assert is_blurred(far_apart(2)) and not is_blurred(support.clustered(3000))
