@@ -82,20 +82,24 @@ def far_apart(clusters, count=3000):
 
 
 @functools.cache
-def trained_far_apart(kind):
+def trained_far_apart():
     settings = qj.TrainConfig(max_samples=100_000)
-    with hardware.targeting(hardware.Chip(kind)):
+    with hardware.targeting(hardware.Chip("cpu")):
         return qj.train(far_apart(2), support.tiny_config(), settings, progress=False)
 
 
-def test_a_gpu_trains_as_well_on_clusters_far_apart():
-    gpu, cpu = (trained_far_apart(kind) for kind in ("gpu", "cpu"))
-    errors = [support.mse(model, far_apart(2), precision="float32") for model in (gpu, cpu)]
-    assert errors[0] < 1.03 * errors[1]
+def test_a_gpu_finds_the_same_gradient_on_clusters_far_apart():
+    def gradient(chip):
+        with hardware.targeting(chip):
+            whole, _ = jax.jit(jax.grad(qj.loss, has_aux=True))(trained_far_apart(), far_apart(2))
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(whole.params["steps"])])
+
+    rounded, exact = gradient(hardware.Chip("gpu")), gradient(hardware.Chip("cpu", False))
+    assert 0 < np.linalg.norm(rounded - exact) < 0.005 * np.linalg.norm(exact)
 
 
 def test_bfloat16_finds_codes_as_good_even_if_the_residuals_are_tiny(chip):
-    model, x = trained_far_apart("cpu"), far_apart(2)
+    model, x = trained_far_apart(), far_apart(2)
     with hardware.targeting(hardware.Chip("cpu")):
         full = support.mse(model, x, precision="float32")
     assert support.mse(model, x, precision="bfloat16") == pytest.approx(full, rel=0.003)
@@ -116,6 +120,15 @@ def test_lists_and_later_steps_tell_far_clusters_apart(chip, num_lists, clusters
         assert rounded < 1.05 * error()
 
 
+def test_a_network_passes_far_codewords_on_without_rounding_them(chip):
+    x, config = far_apart(20), support.tiny_config(num_steps=8)
+    model = qj.init(jax.random.key(0), config, x)
+    rounded, exact = (support.mse(model, x[:256], precision=p) for p in ("bfloat16", "float32"))
+    assert rounded < 1.01 * exact
+
+
 def test_only_centroids_that_bfloat16_would_blur_fall_back_to_float32():
     is_blurred = jax.jit(modes.usual()(lambda x: Codewords.of(x, "bfloat16").fallback[0]))
     assert is_blurred(far_apart(2)) and not is_blurred(support.clustered(3000))
+    in_order = far_apart(2)[np.argsort(np.arange(3000) % 2)]  # as two levels of k-means leave them
+    assert is_blurred(in_order) and is_blurred(far_apart(750))  # of four centroids each
