@@ -11,12 +11,12 @@ those never change, and two of the arrays also hold a number about the whole str
                   average is the usual misfit. All are 0 while the layer waits for a real batch.
 
 One measure decides what a batch does. Its *misfit* says how far its codes and its power are from
-the usual ones, and is about 1 for a random sample of all the data.
+the usual ones, and is about 1 for a random sample of all the data. A batch whose misfit is well
+above the usual one teaches little. Such batches in a row, all loud or all quiet, are a *streak*.
 
-A batch whose misfit is far above the usual one teaches little. A long *streak* of them, all loud or
-all quiet, is a lasting change, and the mean and the scale jump to it. Where the usual misfit itself
-is high, as when each batch has its own gain or speaker, a few batches say little about the data.
-Then the running means are slow, and the mean and the scale stay: the gradient does the work.
+A streak that goes on is a lasting change, and the mean and the scale jump to it. A streak that ends
+shows that batches differ, as when each has its own gain or speaker, and raises the usual misfit.
+A few such batches say little about the data, so the running means then slow down.
 """
 
 from typing import Any
@@ -39,16 +39,17 @@ _CODEWORD_RATE = 16.0
 _KERNEL_RATE = 2.0
 _MEMORY = 16  # the running means cover at least so many vectors for each codeword
 _SLOWEST, _QUICKEST = 0.005, 0.25  # a batch's share in them
-_FOLLOWING = 0.05  # and its largest share in the mean and the scale
+_FOLLOWING = 0.1  # and its largest share in the mean and the scale
 _UNUSED = 0.1  # a codeword is revived below this share of the average use
 _OUTLYING = 4.0  # times the usual size, beyond which a vector or an error counts for less
 _LEAST_SIZE, _REACH = 1e-4, 1e6  # in units of `scale`, so that no square underflows or overflows
 
-_TRUSTED = 2.0  # the misfit up to which batches are taken for random samples
-_TOLERANCE = 4.0  # times the usual misfit, beyond which a batch teaches less
-_FIRST_MISFIT = 64.0  # taken as usual until the batches show otherwise
-_FALL, _RISE = -0.04, 0.2  # of the usual misfit's logarithm, so that one batch in six is above it
-_PATIENCE = 64  # batches in a streak that make a lasting change
+# These were tuned on made-up streams with gains, speakers, pauses and drifts.
+_TOLERANCE = 2.0  # times the usual misfit, beyond which a batch counts for less
+_SHARPNESS = 8  # how quickly its weight then falls, since a strange gradient upsets Adam for long
+_PATIENCE = 3  # batches that a streak must last for each doubling of the misfit
+_FALL = 0.997  # of the usual misfit with each batch
+_RISE, _MOST_RISE = 0.08, 8.0  # a streak of n batches that ends raises it by n² times the first
 
 
 def is_live(batch: Batch, axes: Axes) -> Bool[Array, ""]:
@@ -89,7 +90,7 @@ def first_state(model: Model, is_new: bool = False) -> tuple[Params, State]:
         "scale": model.scale,
         "sizes": sizes,
         "offsets": jax.tree.map(jnp.zeros_like, model.params),
-        "usage": jnp.where(is_waiting, 0, jnp.full(shape, _FIRST_MISFIT, jnp.float32)),
+        "usage": jnp.where(is_waiting, 0, jnp.ones(shape, jnp.float32)),
     }
 
 
@@ -109,7 +110,7 @@ def started(
         # The caller's key may differ between devices, which must all start alike.
         model = start.init_unchecked(jax.random.key(0), config, sample, mask, None)
         new = first_state(model, is_new=True)[1]
-        new["usage"] = jnp.full_like(new["usage"], _FIRST_MISFIT)  # however poor, it waits no more
+        new["usage"] = jnp.ones_like(new["usage"])  # however poor, it waits no more
         return new | {"offsets": _offsets(model.params, params, new["sizes"])}
 
     return jax.lax.cond(is_real & ~state["usage"].any(), from_batch, lambda: state)
@@ -137,25 +138,28 @@ def next_state(
     counts, usual = uses.sum(axis=1), state["usage"][0].mean()
     errors, uses = errors / jnp.maximum(counts, 1), uses * size / jnp.maximum(counts, 1)[:, None]
     usage = state["usage"] / state["usage"].mean(axis=1, keepdims=True)
-    streak = state["sizes"][0] - 1
+    # The batch's largest share in each step's running means. A step that none reached has none.
+    most = jnp.minimum(-jnp.expm1(-counts / (_MEMORY * size)), _QUICKEST)
 
     center, variance = _moments(model, batch, axes)
-    power = jnp.square(center).mean() + variance
-    # Pearson's chi-squared for each codeword, over the steps that a vector reached
+    power, has_spread = jnp.square(center).mean() + variance, counts[0] > 1
+    # Pearson's chi-squared for each codeword, of no more vectors than the running means take in
     squares = jnp.square(uses - usage) / jnp.maximum(usage, _UNUSED)
-    chi_squared = (squares.mean(axis=1) * counts / size).mean(where=counts > 0)
-    misfit = jnp.maximum(chi_squared, jnp.maximum(power, 1 / power))
-    side = jnp.sign(power - 1) * (misfit > _TOLERANCE * usual)
-    streak = jnp.where(streak * side > 0, streak, 0) + side
-    weight = jnp.minimum(_TOLERANCE * usual / misfit, 1) ** (2 + jnp.abs(streak))
-    usual *= jnp.exp(jnp.clip(jnp.log(misfit / usual), _FALL, _RISE) / jnp.maximum(abs(streak), 1))
-    has_changed = (jnp.abs(streak) >= _PATIENCE) & (variance > 0)
+    chi_squared = (squares.mean(axis=1) * most * _MEMORY).mean(where=counts > 0)
+    misfit = jnp.array([chi_squared, power, 1 / jnp.where(has_spread, variance, power)]).max()
+    fit = jnp.minimum(_TOLERANCE * usual / misfit, 1)
 
-    # The batch's share in each step's running means. A step that no vector reached has none.
-    most = jnp.minimum(-jnp.expm1(-counts / (_MEMORY * size)), _QUICKEST)
-    trust = jnp.minimum(_TRUSTED / jnp.maximum(usual, misfit), 1) ** 2
-    shares = weight * jnp.clip(trust * most, _SLOWEST, most)
-    follow = weight * trust * jnp.minimum(most[0], _FOLLOWING)
+    # Single vectors have no scale to jump to, so their streaks end at once.
+    side, streak = jnp.sign(power - 1) * (fit < 1), state["sizes"][0] - 1
+    ended = jnp.where((side * streak > 0) & has_spread, 0, streak)
+    streak += side - ended
+    # The further off a streak is, the likelier it is a pause or a fault, and the longer it must be.
+    has_changed = jnp.abs(streak) >= usual + _PATIENCE * jnp.log2(misfit)
+    usual = jnp.maximum(usual * (_FALL + jnp.minimum(_RISE * ended**2, _MOST_RISE)), 1)
+
+    trust, weight = jnp.minimum(_TOLERANCE / usual, 1) ** 2, fit**_SHARPNESS
+    shares = fit * jnp.clip(trust * most, _SLOWEST, most)
+    follow = weight * jnp.clip(trust * _FOLLOWING, _SLOWEST, most[0])
     later = jnp.sqrt(_toward(jnp.square(state["sizes"][1:]), errors[:-1], shares[:-1]))
     sizes = jnp.append(1 + jnp.where(has_changed, 0, streak), jnp.clip(later, _LEAST_SIZE, 1))
     usage = _toward(usage, uses, shares[:, None])
@@ -171,7 +175,7 @@ def next_state(
         "sizes": sizes,
         # New sizes change how fast the weights learn. The offsets keep the weights where they are.
         "offsets": _offsets(moved, params, sizes),
-        "usage": usage / usage[0].mean() * jnp.where(has_changed, _FIRST_MISFIT, usual),
+        "usage": usage / usage[0].mean() * usual,
     }, weight
 
 

@@ -179,8 +179,7 @@ def test_it_records_what_to_log(variables):
 def test_steps_that_no_vector_reaches_stay_as_they_are(variables, steps):
     arguments = {"rngs": {"quantizer": KEY}, "mutable": ["quantizer"]}
     state = jax.jit(lambda z: LAYER.apply(variables, z, True, None, steps, **arguments))(X[:256])[1]
-    is_even = np.ptp(state["quantizer"]["usage"], axis=1) == 0  # as init left them
-    assert is_even.tolist() == [False, False, True]
+    assert (state["quantizer"]["usage"] == 1).all(axis=1).tolist() == [False, False, True]
 
 
 def test_an_empty_batch_and_an_open_effort(variables, model):
@@ -211,7 +210,7 @@ def test_it_trains_from_nnx():
         optimizer.update(layer, gradients)
 
     before = LAYER.to_model(layer)
-    for number in range(200):
+    for number in range(40):
         step(layer, optimizer, X[number % 8 :: 8] + 1)
     after = LAYER.to_model(layer)
     np.testing.assert_allclose(after.mean, before.mean + 1, atol=0.3)

@@ -83,6 +83,8 @@ BAD_BATCHES = {
     "zeros": [0 * mixture(7)] * 200,
     "the floor of a spectrogram": [0 * mixture(7) - 11.5] * 200,
     "nearly zeros": [1e-5 * mixture(seed) for seed in range(60)],
+    "a pause": [0.01 * mixture(seed) for seed in range(30)],
+    "three loud batches": [10 * mixture(seed) for seed in range(3)],
     "loud and quiet in turn": [gain * mixture(7) for gain in (2, 0.4) * 3],
     "an outlier after quiet": [*[0.5 * mixture(7)] * 3, 1.6 * with_row(lambda row: 1e4 * row)[0]],
 }
@@ -96,7 +98,7 @@ def test_a_bad_batch_does_little_harm_and_is_soon_forgotten(settled, name):
 
 
 @pytest.mark.parametrize(
-    ("factor", "shift"), [(30, 0), (0.02, 0), (1e-4, 0), (1, 10), (1.4, 1), (0.5, 0)]
+    ("factor", "shift"), [(30, 0), (0.02, 0), (1e-4, 0), (1, 10), (1, 300), (1.4, 1), (0.5, 0)]
 )
 def test_a_lasting_change_is_followed(settled, factor, shift):
     def change(z):
@@ -110,7 +112,18 @@ def test_a_slow_drift_is_followed(settled):
     after = trained(settled, (1.01**n * mixture(n) + n / 50 for n in range(1, 101)))
     assert error(after, lambda z: 1.01**100 * z + 2) < 1.15 * 1.01**200 * error(settled)
     scales = [float(LAYER.to_model(run[0]).scale) for run in (after, settled)]
-    assert 1.01**70 < scales[0] / scales[1] < 1.01**100  # it lags by about 20 batches
+    assert 1.01**85 < scales[0] / scales[1] < 1.01**100  # it lags by about 10 batches
+
+
+@pytest.mark.parametrize(("is_new", "bound"), [(True, 1.3), (False, 1.15)])
+@pytest.mark.parametrize("factor", [10, 0.1])
+def test_it_keeps_up_with_an_encoder_that_moves_quickly(settled, is_new, bound, factor):
+    def moved(z, way=1):
+        return factor**way * (z + 3 * way)
+
+    start = begun(LAYER.init(KEY, mixture(0))) if is_new else settled
+    after = trained(start, (moved(mixture(n), min(n / 50, 1)) for n in range(2, 152)))
+    assert error(after, moved) < bound * factor**2 * error(settled)
 
 
 def with_gains(z, rng, decibels=6, run=1):
@@ -142,6 +155,16 @@ def test_batches_that_differ_train_about_as_well_as_shuffled_ones(source, rows, 
     runs = start, trained(start, batches), trained(start, shuffled.reshape(batches.shape))
     untrained, varied, even = (mse(run[0], shuffled[-4096:]) for run in runs)
     assert varied < untrained and varied < 1.25 * even
+
+
+@pytest.mark.parametrize("first_gain", [0.3, 3])
+def test_it_makes_up_for_a_first_batch_with_an_unusual_gain(first_gain):
+    rng = np.random.default_rng(6)
+    batches = with_gains(noise(3, 300 * ROWS).reshape(300, ROWS, DIM), rng)
+    sample = rng.permutation(batches.reshape(-1, DIM))[: 4096 + ROWS]
+    starts = (begun(LAYER.init(KEY, z)) for z in (first_gain * noise(0), sample[:ROWS]))
+    narrow, broad = (mse(trained(start, batches)[0], sample[ROWS:]) for start in starts)
+    assert narrow < 1.25 * broad
 
 
 @pytest.mark.parametrize("stand_in", [np.ones((ROWS, DIM)), mixture(0, 1), np.zeros((40, DIM))])
