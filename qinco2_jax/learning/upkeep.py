@@ -19,6 +19,7 @@ shows that batches differ, as when each has its own gain or speaker, and raises 
 A few such batches say little about the data, so the running means then slow down.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -74,6 +75,7 @@ def ceilings(state: State) -> Float[Array, " steps"]:
     return jnp.square(_OUTLYING * jnp.append(sizes[1:], sizes[-1]))
 
 
+@functools.partial(jax.jit, static_argnames="is_new")
 def first_state(model: Model, is_new: bool = False) -> tuple[Params, State]:
     """The parameters and the state that stand for exactly this model.
 
@@ -149,8 +151,9 @@ def next_state(
     misfit = jnp.array([chi_squared, power, 1 / jnp.where(has_spread, variance, power)]).max()
     fit = jnp.minimum(_TOLERANCE * usual / misfit, 1)
 
+    # The sample of `init` has a power of 1, and rounding must not choose its side.
+    side, streak = jnp.sign(power - 0.9999) * (fit < 1), state["sizes"][0] - 1
     # Single vectors have no scale to jump to, so their streaks end at once.
-    side, streak = jnp.sign(power - 1) * (fit < 1), state["sizes"][0] - 1
     ended = jnp.where((side * streak > 0) & has_spread, 0, streak)
     streak += side - ended
     # The further off a streak is, the likelier it is a pause or a fault, and the longer it must be.
