@@ -61,7 +61,8 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def strict_modes(request, monkeypatch):
     """The method's tests run as a program does that forbids implicit ranks and types."""
-    if request.path.parent.name != "codec" and not request.path.name.startswith("test_layer"):
+    is_layers = request.path.name.startswith(("test_layer", "test_robustness"))
+    if request.path.parent.name != "codec" and not is_layers:
         yield
         return
     # Adam cannot run without this: it raises a float to the power of an integer.
