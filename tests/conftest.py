@@ -62,7 +62,8 @@ def compilation_cache(tmp_path_factory):
 def strict_modes(request, monkeypatch):
     """The method's tests run as a program does that forbids implicit ranks and types."""
     is_layers = request.path.name.startswith(("test_layer", "test_robustness"))
-    if request.path.parent.name != "codec" and not is_layers:
+    sets_its_own = request.path.name == "test_any_program.py"  # and compares them with the usual
+    if sets_its_own or (request.path.parent.name != "codec" and not is_layers):
         yield
         return
     # Adam cannot run without this: it raises a float to the power of an integer.

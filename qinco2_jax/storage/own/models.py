@@ -48,7 +48,8 @@ def save(model: Model, path: atomic.PathLike) -> None:
     check_single(model)
     model = as_float32(model, "This model could not be loaded again, so it was not saved")
     kind = FILE_KINDS.get(buckets.locate(path).suffix.lower(), "model")
-    kind = "model" if places.is_folder(atomic.resolve(path)) else kind
+    if kind != "model" and places.is_folder(atomic.resolve(path)):
+        kind = "model"
     place = atomic.check_output(path, kind=kind)
     names = [name for name in atomic.names_of(path, place) if name in _loaded]
     replaced = _version(place) if names else None
