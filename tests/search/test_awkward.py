@@ -10,6 +10,9 @@ import pytest
 from scipy.spatial import distance
 
 import qinco2_jax as qj
+from qinco2_jax.host.rows import as_rows
+from qinco2_jax.host.strays import for_fitting
+from qinco2_jax.search.native import library
 from tests import support
 
 ROWS, QUERIES, DIM = 4000, 300, 32
@@ -224,6 +227,18 @@ def test_a_few_bad_rows_do_the_others_no_harm(fault, kind):
     check([], fault, kind, "l2")
 
 
+def test_sentinels_take_no_list_from_real_clusters_under_the_cosine():
+    check(["very far clusters", "near twins"], "many sentinels", "speed", "cosine", 139)
+
+
+def test_scaling_for_the_cosine_does_not_hide_a_sentinel():
+    x = awkward(["very far clusters"])[0]
+    bad, good = spoiled(x, "many sentinels")
+    clean, fitted = (for_fitting(as_rows(rows), "cosine").read() for rows in (x, bad))
+    np.testing.assert_array_equal(fitted[good], clean[good])
+    assert distance.cdist(fitted[::40], clean).min(axis=1).max() == 0
+
+
 @pytest.mark.parametrize(("metric", "factor", "shift"), [("l2", 1, 2000), ("ip", 30, 0)])
 def test_a_far_minority_of_real_rows_is_found(metric, factor, shift):
     x, queries = awkward([])
@@ -242,6 +257,28 @@ def test_far_queries_get_the_cosines_that_the_codes_allow():
         true, truth = qj.exact_neighbors(queries, rows, 10, "cosine")
         assert (ids == truth).mean() > 0.95
         np.testing.assert_allclose(cosines[ids == truth], true[ids == truth], atol=1e-5)
+
+
+def test_zero_vectors_neither_lead_nor_lag_for_a_far_query():
+    x, queries = awkward(["an offset"])
+    index, rows = built("speed", x, "cosine"), np.vstack([x, np.zeros((3, DIM), "f4")])
+    index.add(rows[ROWS:])
+    asked = queries - 50 + np.linspace(-0.1, 0.1, QUERIES, dtype="f4")[:, None]
+    cosines = index.search(asked, originals=rows, exact_shortlist=len(rows), nprobe=64)[0]
+    true = qj.exact_neighbors(asked, rows, 10, "cosine")[0]
+    assert 0.1 < (true[:, 0] == 0).mean() < 0.9
+    np.testing.assert_allclose(cosines, true, atol=1e-5)
+
+
+def test_a_usual_query_with_a_given_shortlist_is_searched_once(monkeypatch):
+    x, asked, search = awkward(["near twins"])[0], [], library.search
+    index = built("refined", x, "cosine")
+    monkeypatch.setattr(
+        library, "search", lambda *a, **k: asked.append(len(a[2])) or search(*a, **k)
+    )
+    index.search(x[:200], 2, originals=x, exact_shortlist=3)
+    index.search(x[:200], 10, aq_shortlist=10)
+    assert sum(asked) < 1.05 * 400
 
 
 @pytest.mark.parametrize("trait", [with_folded_scales, with_small_biases])
@@ -306,7 +343,8 @@ def test_long_rows_are_found_under_the_inner_product(kind, tmp_path):
     assert ROWS not in found and not (found % 2).any() and (np.diff(np.sort(found)) > 0).all()
 
 
-def test_bfloat16_gives_way_on_far_clusters():
+@pytest.mark.parametrize("chip", ["gpu"], indirect=True)  # a CPU does not try bfloat16
+def test_bfloat16_gives_way_on_far_clusters(chip):
     for traits in (["far clusters"], []):
         x, queries = awkward(traits)
         model = built("speed", x, "l2").model

@@ -2,18 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.errors import InputError
 from qinco2_jax.host.inspection import check_lengths
 from qinco2_jax.host.rows import RowsLike, as_vectors
-from qinco2_jax.search.query import radius as radius_lib
 from qinco2_jax.search.query.originals import Originals, OriginalsLike
-from qinco2_jax.search.query.plan import make_plan
+from qinco2_jax.search.query.plan import Plan, make_plan
 from qinco2_jax.search.query.searcher import Searcher
 from qinco2_jax.search.query.selected import Selected
 from qinco2_jax.search.score.metric import Vectors
@@ -24,7 +22,6 @@ from qinco2_jax.search.store.settings import Knobs, Settings
 from qinco2_jax.search.store.tables import Tables
 
 Results = tuple[np.ndarray, np.ndarray]
-Ranges = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +43,7 @@ class View:
 
     def defaults(self) -> Knobs:
         """The measured settings with their overrides, before they widen for a k or a filter."""
-        own = self.settings.for_size(len(self.lists))
+        own = self.settings.widened(len(self.lists))
         return own.overridden(self.settings.chosen, bool(self.tables.decoders.middle))
 
     def read(self, queries: RowsLike) -> Vectors:
@@ -75,31 +72,9 @@ class View:
         if isinstance(allowed, Filter | None):  # the usual cases, which need no copying
             return self.among(queries, k, self.select(allowed), knobs, originals)
         distances, ids = _blank(len(queries), k)
-        for some, selected in self._by_filter(allowed, len(queries)):
+        for some, selected in self.by_filter(allowed, len(queries)):
             distances[some], ids[some] = self.among(queries[some], k, selected, knobs, originals)
         return distances, ids
-
-    def within(
-        self, queries: Vectors, radius: float, max_results: int, allowed: Allowed, **options: Any
-    ) -> Ranges:
-        """Implements `Index.range_search`, for queries that `read` has checked."""
-        numbers, room = np.arange(len(queries)), max_results
-        pieces = [(numbers[:0], *_blank(0))]
-        is_inside = functools.partial(self.tables.metric.is_within, radius=radius)
-        for some, selected in self._by_filter(allowed, len(queries)):
-            search = functools.partial(self.among, selected=selected, **options)
-            found = radius_lib.within(search, queries[some], is_inside, selected.size, room)
-            if found is None:
-                raise InputError(
-                    f"This radius holds more than {max_results:,} results. Narrow it, search "
-                    "with fewer queries at a time, or raise max_results."
-                )
-            pieces += [(numbers[some][askers], *rest) for askers, *rest in found]  # type: ignore[misc]
-            room -= sum(len(piece[0]) for piece in found)
-        askers, distances, ids = map(np.concatenate, zip(*pieces, strict=True))
-        order = np.argsort(askers, kind="stable")
-        starts = np.searchsorted(askers[order], np.arange(len(queries) + 1))
-        return starts, distances[order], ids[order]
 
     def among(
         self,
@@ -111,8 +86,11 @@ class View:
     ) -> Results:
         """Returns each query's `k` nearest distances and ids among the `selected` rows."""
         tables, metric = self.tables, self.tables.metric
-        scope = self.searcher.scope(selected, originals is not None)
-        plan = make_plan(self.settings, scope, k, knobs)
+        try:
+            plan = self._plans(selected.size, originals is not None, k, *knobs)
+        except TypeError:  # the cache cannot hash some value, which this check will name
+            knobs.checked()
+            raise
         exact = None if originals is None else Originals(originals, tables)
         if len(queries) and selected.size:
             prepared = metric.prepare(queries)
@@ -127,9 +105,16 @@ class View:
             ids = np.pad(ids, padding, constant_values=-1)
         return metric.distances(queries, costs), ids
 
-    def _by_filter(self, allowed: Allowed, count: int) -> Iterator[tuple[Any, Selected]]:
+    def by_filter(self, allowed: Allowed, count: int) -> Iterator[tuple[Any, Selected]]:
+        """Yields the queries that have each distinct filter, and the rows that it allows."""
         groups = filters.for_queries(allowed, count)
         return ((some, self.select(own, len(groups) > 1)) for own, some in groups)
+
+    @functools.cached_property
+    def _plans(self) -> Callable[..., Plan]:
+        """`make_plan` with a cache, since it would take a fifth of a quick query's time."""
+        plans = functools.partial(make_plan, self.tables, self.settings, len(self.lists))
+        return functools.lru_cache(256, typed=True)(plans)
 
     @functools.cached_property
     def _everything(self) -> Selected:
