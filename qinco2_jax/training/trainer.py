@@ -105,6 +105,7 @@ class Trainer:
         batches = parallel.map_ahead(lambda n: layout.arrange(read(n), held_out[0]), numbers, 1)
         scales = scaling.of_run(split, model, counters.residual_sizes)
         apply, reports = update.make_update(recipe, scales), Reports(choose_pace())
+        with_lists = update.list_finder(state.model)
         folder = self.workdir if hosts.is_leader() else None
         with contextlib.ExitStack() as stack:
             done, show = (counters.updates, clock.first), show and hosts.is_leader()
@@ -119,16 +120,17 @@ class Trainer:
                 counters.seconds = now() - origin
                 progress = clock.progress(number - 0.5, counters.seconds)
                 share = counters.rate_share * schedule(recipe, progress)
+                mixing = counters.mixing if recipe.mixing is None else recipe.mixing
                 control = update.make_control(
                     progress=progress,
-                    mixing=counters.mixing if recipe.mixing is None else recipe.mixing,
+                    mixing=mixing,
                     should_save=now() - saved_at >= config.checkpoint_seconds,
                     should_stop=should_stop(),
                     step_weights=counters.step_weights,
                     learning_rate=recipe.learning_rate * share,
                     weight_decay=recipe.weight_decay,
                 )
-                state, report = apply(state, batch, layout.mask, control)
+                state, report = apply(state, with_lists(batch, mixing), layout.mask, control)
                 samples = number * recipe.batch_size
                 is_last = samples >= recipe.max_samples
                 ends_epoch = samples % recipe.epoch_size < recipe.batch_size

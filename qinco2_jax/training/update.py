@@ -15,11 +15,13 @@ from qinco2_jax import hardware
 from qinco2_jax.codec import tiling
 from qinco2_jax.codec.model import Model, Params
 from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.host.groups import Groups
 from qinco2_jax.learning.loss import Errors, Usage, loss
 from qinco2_jax.training.config import Recipe
 from qinco2_jax.training.hosts import Layout
 from qinco2_jax.training.optimizer import make_optimizer
 from qinco2_jax.training.scaling import Scales, scale_updates, shrink_context
+from qinco2_jax.training.streamed import is_grouped
 
 AXIS = "devices"
 
@@ -103,16 +105,40 @@ def make_update(
     """Returns the update function, `(state, batch, mask, control) -> (state, report)`.
 
     Each device gets `batch` as (micro-batches, 2, rows, dim): vectors and their mixing partners.
+    It must have passed through `list_finder`.
     `mask` is 0 on the rows that pad the batch to the devices.
     """
     # The scales are an argument and not a constant, so data of one shape shares one program.
     return functools.partial(mapped_update(recipe), scales and replicate(scales))
 
 
+def list_finder(model: Model) -> Callable[[np.ndarray, float], np.ndarray]:
+    """Returns a function of a batch and its mixing, which prepares the batch for the update.
+
+    A CPU would spend nearly all of an update on very many lists. So there it appends each mixed
+    vector's centroid, and the update chooses among those alone.
+    """
+    if not is_grouped(model.config.num_lists):
+        return lambda batch, _: batch
+    centroids, mean, scale = jax.device_get(
+        (model.params["first_codebook"], model.mean, model.scale)
+    )
+    groups = Groups(centroids)
+
+    def with_centroids(batch: np.ndarray, mixing: float) -> np.ndarray:
+        x = (_mixed(mean, batch[:, :, :1], batch[:, :, 1:], mixing) - mean) / scale
+        near = centroids[groups(x.reshape(-1, len(mean)))]
+        return np.concatenate([batch, near.reshape(x.shape)], axis=2)
+
+    return with_centroids
+
+
 def lower(like: Model, recipe: Recipe, layout: Layout, scales: Scales | None) -> Any:
     """The update, lowered for a model and scales of these shapes."""
     state = replicate(initial_state(like, recipe))
     batch = layout.arrange(np.zeros((2, len(layout.share), like.dim)), np.zeros(like.dim))
+    if is_grouped(like.config.num_lists):
+        batch = batch[:, :, [0, 1, 1]]
     control = make_control(0, 0, False, False, [1.0] * like.config.code_width)
     scales = scales and replicate(scales)
     return mapped_update(recipe).lower(scales, state, batch, layout.mask, control)
@@ -171,12 +197,19 @@ def replicate(state: Tree) -> Tree:
 _replicate = jax.pmap(lambda state, _: state, AXIS, in_axes=(None, 0), out_axes=None)
 
 
+def _mixed(mean: Any, own: Any, other: Any, mixing: Any) -> Any:
+    """Mixing in these proportions makes new vectors with the data's mean and covariance."""
+    return mean + (1 - mixing**2) ** 0.5 * (own - mean) + mixing * (other - mean)
+
+
 def _gradients(
     model: Model, encoding: EncodeOptions, pair: Array, mask: Array, control: Control
 ) -> tuple[Params, tuple[Errors, Usage]]:
-    # Mixing in these proportions makes new vectors with the data's mean and covariance.
-    own, other = pair - model.mean
-    x = model.mean + jnp.sqrt(1 - control.mixing**2) * own + control.mixing * other
+    x = _mixed(model.mean, pair[0], pair[1], control.mixing)
+    if is_grouped(model.config.num_lists):  # see `list_finder`
+        config = dataclasses.replace(model.config, num_lists=len(x))
+        params = model.params | {"first_codebook": pair[2]}
+        model = dataclasses.replace(model, config=config, params=params)
     options = dataclasses.asdict(encoding)
 
     def summed(params: Params) -> tuple[Array, tuple[Errors, Usage]]:

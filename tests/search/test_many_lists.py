@@ -113,3 +113,13 @@ def test_lists_beyond_those_of_a_graph_do_not_make_a_higher_effort_seem_free():
     configs = [qj.ModelConfig.preset("S", num_lists=count) for count in (2**14, 2**20)]
     work = [recipe._megaflop(config, (10**6, 128), 10**9, 0.1) for config in configs]
     assert work[1] < 1.1 * work[0]
+
+
+def test_a_sample_that_leaves_the_lists_empty_never_rules_out_the_network():
+    model = model_with_lists(1000)  # its untrained network adds nothing to the scan
+
+    def uses_network(size):
+        index = qj.Index.from_model(model, X[:1000], expected_size=size, effort=0.02)
+        return "network" in index.describe()["route"]
+
+    assert uses_network(10**6) and not uses_network(1000)

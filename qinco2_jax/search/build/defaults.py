@@ -23,6 +23,7 @@ from qinco2_jax.host import metrics, twins
 from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.search import sizes
+from qinco2_jax.search.build import sparse
 from qinco2_jax.search.query import originals
 from qinco2_jax.search.query.candidates import REMOTENESS, Candidates
 from qinco2_jax.search.query.measurer import Measurer
@@ -78,8 +79,13 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
     """
     if len(vectors) < _FEWEST_ROWS:
         return tables, Measured(Knobs(tables.num_lists, 64, 64, exact_shortlist=16 * USUAL_K))
-    bench = _Bench(tables, vectors, block)
-    outcomes = [bench.outcome(route) for route in bench.routes]
+    small, block = sparse.without_empty_lists(tables, vectors, block)
+    bench = _Bench(small, vectors, block)
+    routes = bench.routes
+    # Any decoder tells apart the few rows of a list. That says nothing about the many to come.
+    if len(vectors) < min(size, sparse.FEWEST_ROWS_PER_LIST * tables.num_lists):
+        routes = [route for route in routes if By.MODEL in route] or routes
+    outcomes = [bench.outcome(route) for route in routes]
     patience, tail_margin = bench.probing(outcomes[0])
     rows = size * min(1, 3 * patience / tables.num_lists)
     fixed = 2e-6 * tables.dim * (tables.decoders.additive.codebooks[..., 0].size + 2048)
@@ -89,12 +95,14 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
         key=lambda o: o.earned.mean() - _DOUBLING_WORTH * math.log2(scan + o.microseconds),
     )
     if tables.decoders.shallow and By.MIDDLE not in best.route:
-        decoders = dataclasses.replace(tables.decoders, shallow=None)
-        tables = dataclasses.replace(tables, decoders=decoders)
+        tables, small = (
+            dataclasses.replace(own, decoders=dataclasses.replace(own.decoders, shallow=None))
+            for own in (tables, small)
+        )
     knobs = best.measured.knobs._replace(
         nprobe=patience, patience=patience, tail_margin=tail_margin
     )
-    return tables, bench.completed(tables, best.measured._replace(knobs=knobs))
+    return tables, bench.completed(small, best.measured._replace(knobs=knobs))
 
 
 def measure_again(

@@ -17,7 +17,7 @@ from qinco2_jax.host import inspection, metrics, parallel
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.host.weights import Weights
-from qinco2_jax.search.build import defaults, fitting, recipe, sparse
+from qinco2_jax.search.build import defaults, fitting, recipe
 from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.build.sparse import FEWEST_ROWS_PER_LIST
 from qinco2_jax.search.build.trial import Trial
@@ -131,9 +131,5 @@ def fit_parts(
     )
     rows_of = functools.partial(sample_lib.Sample.rows, tables=tables)
     block = join([*parallel.map_ahead(rows_of, sample.blocks(), parallel.num_cores())])
-    small, block = sparse.without_empty_lists(tables, sample.vectors, block)
-    size = request.size * small.num_lists // num_lists  # with as many rows in a list
-    small, measured = defaults.measure(small, sample.vectors, block, size)
-    if decoders.shallow and not small.decoders.shallow:
-        tables = dataclasses.replace(tables, decoders=dataclasses.replace(decoders, shallow=None))
+    tables, measured = defaults.measure(tables, sample.vectors, block, request.size)
     return tables, tables.empty_lists(), Settings(measured)
