@@ -1,6 +1,7 @@
 """From vectors or codes to the blocks of rows that lists are made of."""
 
 import contextlib
+import functools
 import hashlib
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -135,8 +136,17 @@ def from_codes(tables: Tables, codes: Rows) -> np.ndarray:
         raise InputError(
             f"An index needs whole codes, of shape (n, {config.code_width}), not {codes.shape}."
         )
-    parts = (read_codes(codes, config, start, start + size) for start in range(0, len(codes), size))
-    return _joined(tables, (_rows(tables, part, None)[0] for part in parts), len(codes))
+    starts = range(0, len(codes), size)
+    parts = (read_codes(codes, config, start, start + size) for start in starts)
+    rows_of = functools.partial(_rows, tables, vectors=None)
+    # The codec, if it is needed, has threads of its own.
+    is_shared = len(starts) > 1 and not tables.needs_decoded
+    made = (
+        parallel.map_ahead(rows_of, parts, parallel.num_cores())
+        if is_shared
+        else map(rows_of, parts)
+    )
+    return _joined(tables, (rows for rows, _ in made), len(codes))
 
 
 def _rows(tables: Tables, codes: Entries, vectors: Vectors | None) -> tuple[np.ndarray, int]:

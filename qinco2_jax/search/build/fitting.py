@@ -126,7 +126,7 @@ def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: flo
     It adds norm columns until their rounding is small beside `noise` or beside a code's error.
     """
     metric, negligible = formula.metric, sample.negligible()
-    sample = sample.take(spread(len(sample.codes), _LEVEL_ROWS))
+    sample = sample.at_most(_LEVEL_ROWS)
     coded = sample.coded(decoders)
     scale_levels, scales = NO_LEVELS, formula.scales(coded)
     if scales is None:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from qinco2_jax import limits
-from qinco2_jax.arrays import spread
 from qinco2_jax.codec import modes
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
@@ -103,7 +102,7 @@ def fit_parts(
     decoders = fitting.fit_decoders(weights, lists, sample, metric, num_lists, pair_bytes)
     fills_lists = len(sample.codes) >= FEWEST_ROWS_PER_LIST * num_lists
     count = max(defaults.MAX_ROWS, 16 * num_lists * fills_lists)
-    sample = sample.take(spread(len(sample.codes), count))
+    sample = sample.at_most(count)
     has_time = max_seconds is None or max_seconds >= _SHORTEST_BUDGET
     may_distil = has_time and not (pair_bytes or is_refined)
     may_distil = may_distil and distilling.can_pay(model, len(sample.codes))
@@ -114,7 +113,7 @@ def fit_parts(
     noise = trial.noise(calibration) if trial and calibration else 0.0
     handicap = trial.handicap() if trial and calibration and is_refined else 0.0
     del trial
-    some = sample.take(spread(len(sample.codes), 4096 * (1 + 3 * is_refined)))
+    some = sample.at_most(4096 * (1 + 3 * is_refined))
     formula, in_blocks = Formula.of(metric, calibration), is_for_blocks(model.config)
     formula = fitting.with_reach(formula, decoders, some) if in_blocks else formula
     may_round = in_blocks and formula.reach is None

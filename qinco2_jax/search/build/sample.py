@@ -54,6 +54,10 @@ class Sample(NamedTuple):
         """Returns a sample with only these rows."""
         return Sample(*(field[rows] for field in self))
 
+    def at_most(self, count: int) -> "Sample":
+        """Returns so many rows from all over the sample. It copies nothing if those are all."""
+        return self if count >= len(self.codes) else self.take(spread(len(self.codes), count))
+
     def rows(self, tables: Tables) -> Block:
         """Returns the sample's rows as an index with these tables would store them."""
         return tables.rows(self.codes, self.vectors, self.decoded)[0]

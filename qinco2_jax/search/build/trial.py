@@ -5,7 +5,6 @@ import itertools
 
 import numpy as np
 
-from qinco2_jax.arrays import spread
 from qinco2_jax.evaluation import exact
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.search import sizes
@@ -28,9 +27,7 @@ class Trial:
     """Some rows of a sample as queries, each with a pool of the others that might be returned."""
 
     def __init__(self, decoders: Decoders, metric: Metric, sample: Sample) -> None:
-        sample = sample.take(
-            spread(len(sample.codes), sizes.SAMPLE_VALUES // 4 // decoders.weights.dim)
-        )
+        sample = sample.at_most(sizes.SAMPLE_VALUES // 4 // decoders.weights.dim)
         order = np.random.default_rng(0).permutation(len(sample.codes))
         asking, rest = np.split(order, [max(1, min(_QUERIES, len(order) // 5))])
         self._metric, self._queries = metric, metric.prepare(sample.vectors[asking])
