@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
+from tests import support
+from tests.search.unmeasured import unmeasured
 
 RNG = np.random.default_rng(0)
 SINGLES, PAIR = RNG.standard_normal((4, 8, 20)), RNG.standard_normal((8, 8, 20))
@@ -86,3 +88,21 @@ def test_bad_codes_are_refused(kind):
             decoder.decode(bad)
     with pytest.raises(qj.InputError, match="100 codes and 99 vectors"):
         kind.fit(codes, vectors[1:], codebook_size=8)
+
+
+@pytest.mark.parametrize("rows", [60, 260])
+@pytest.mark.parametrize("num_lists", [0, 4, 1000])
+def test_an_index_from_a_small_sample_imitates_its_model_on_later_vectors(rows, num_lists):
+    model = support.random_model(num_steps=4, codebook_size=64, num_lists=num_lists)
+    sizes = model.config.codebook_sizes
+    x = qj.decode_dataset(model, np.random.default_rng(0).integers(sizes, size=(4000, len(sizes))))
+    codes = qj.encode_dataset(model, x[-500:], effort=0.1)
+    decoded = qj.decode_dataset(model, codes)
+
+    def imitation_error(sample):
+        lists = {} if num_lists else {"num_lists": 4}
+        index = unmeasured(qj.Index.from_model, model, sample, effort=0.1, **lists)
+        tables = index._view.tables
+        return np.square(tables.approximate(tables.rows(codes, None, decoded)[0]) - decoded).mean()
+
+    assert imitation_error(x[:rows]) < 2 * imitation_error(x[:3500])

@@ -70,22 +70,19 @@ def fit_decoders(
         )
     if not config.has_network:
         return Decoders(weights, coarse, decoders_lib.own_additive(weights))
-    lists, steps = decoders_lib.split_codes(weights, coarse, sample.codes, sample.decoded)
+    codes, targets = sample.enough_codes(model)
+    lists, steps = decoders_lib.split_codes(weights, coarse, codes, targets)
     # The approximate decoders stand in for the network alone: product codes are additive already.
-    steps, targets = steps[:, : config.num_network_steps], sample.decoded
+    steps = steps[:, : config.num_network_steps]
     if config.product_steps:
-        prefixes = sample.codes[:, : config.network_width]
-        targets = batches.decode_dataset(model, prefixes, progress=False)
+        targets = batches.decode_dataset(model, codes[:, : config.network_width], progress=False)
     targets = targets - mean
     if config.num_lists:
         targets -= coarse.centroids[lists]
     negligible, size = sample.negligible(), config.codebook_size
     # A list's offset would memorise so few rows, and the scan would seem better than it is.
-    if config.num_lists and len(steps) < FEWEST_ROWS_PER_LIST * num_lists:
-        # So would least squares, with about as many codewords as rows.
-        method = "least_squares" if len(steps) > 4 * size * steps.shape[1] else "residual"
-        additive = AdditiveDecoder.fit(steps, targets, codebook_size=size, method=method)
-        offsets = None
+    if config.num_lists and len(sample.codes) < FEWEST_ROWS_PER_LIST * num_lists:
+        additive, offsets = AdditiveDecoder.fit(steps, targets, codebook_size=size), None
     else:
         additive, offsets = fit_with_lists(steps, size, lists, num_lists, targets)
         offsets = shortened(offsets, negligible)

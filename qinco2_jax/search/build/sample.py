@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qinco2_jax.arrays import spread
+from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches, parallel
@@ -25,6 +26,8 @@ from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.training.budget import rows_to_encode
 
 _ROWS, _PAIRWISE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
+_ROWS_PER_CODEWORD = 8  # least squares then has a seventh more error than with any number
+_REDRAWN = 0.5  # the share of a made-up code's steps
 _LEAST_ROWS = 8192  # under a time budget
 # The decoders learn what codes decode to, so the codes need not be the best.
 _NETWORK_EFFORT = 0.1
@@ -44,6 +47,24 @@ class Sample(NamedTuple):
         rows = np.unique(keys, return_index=True)[1]
         rows = rows[spread(len(rows), 16_384)]
         return _NEGLIGIBLE * float(np.median(squares(self.vectors[rows] - self.decoded[rows])))
+
+    def enough_codes(self, model: Model) -> tuple[Entries, Vectors]:
+        """The codes and their decodings, followed by made-up ones if they are too few for a fit.
+
+        With about as many codewords as rows, a decoder is exact on those and wild on all others.
+        But it has only to imitate the model, which can decode any code.
+        """
+        config, rng = model.config, np.random.default_rng(0)
+        wanted = _ROWS_PER_CODEWORD * config.codebook_size * config.num_network_steps
+        missing = min(wanted, _ROWS, sizes.SAMPLE_VALUES // model.dim) - len(self.codes)
+        if missing <= 0:
+            return self.codes, self.decoded
+        codes = self.codes[np.arange(missing) % len(self.codes)]
+        steps = codes[:, bool(config.num_lists) : config.network_width]
+        is_redrawn = rng.random(steps.shape) < _REDRAWN
+        steps[is_redrawn] = rng.integers(config.codebook_size, size=is_redrawn.sum())
+        decoded = batches.decode_dataset(model, codes, progress=False)
+        return np.vstack([self.codes, codes]), np.vstack([self.decoded, decoded])
 
     def blocks(self) -> Iterator["Sample"]:
         """Yields the sample a few rows at a time."""
