@@ -11,6 +11,8 @@ from qinco2_jax import hardware
 from qinco2_jax.host import groups, metrics
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.search.build import recipe
+from qinco2_jax.search.query.candidates import REMOTENESS
+from qinco2_jax.search.query.plan import Plan
 from qinco2_jax.search.score import coarse
 from qinco2_jax.training import streamed
 from tests import support
@@ -47,6 +49,17 @@ def test_groups_find_nearly_the_nearest_centroid(kind, monkeypatch):
     distances = squared(points, centroids)
     found = distances[np.arange(len(points)), groups.Groups(centroids)(points)]
     assert found.mean() <= 1.005 * distances.min(axis=1).mean()
+
+
+def test_a_walk_that_ends_in_the_wrong_cluster_does_not_choose_the_list(monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((2300, 16), np.float32)
+    rows += 30 * rng.standard_normal((40, 16), np.float32)[np.arange(len(rows)) % 40]
+    centroids, points, walk = rows[:2000], rows[2000:], coarse.Coarse._search
+    # Among hundreds of clusters, about one walk in a hundred ends as all of these do.
+    monkeypatch.setattr(coarse.Coarse, "_search", lambda s, p, *a: walk(s, np.roll(p, 1, 0), *a))
+    found = coarse.Coarse.build(centroids, False).assign(points)
+    assert np.mean(found == squared(points, centroids).argmin(axis=1)) > 0.99
 
 
 def test_groups_find_the_earlier_copy_of_a_centroid():
@@ -123,3 +136,15 @@ def test_a_sample_that_leaves_the_lists_empty_never_rules_out_the_network():
         return "network" in index.describe()["route"]
 
     assert uses_network(10**6) and not uses_network(1000)
+
+
+@pytest.mark.parametrize("ranking", ["calibrated", "decoded"])
+@pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
+def test_few_usual_queries_are_remote_after_a_sample_that_leaves_lists_empty(metric, ranking):
+    model = model_with_lists(1000, num_blocks=0)
+    index = qj.Index.from_model(model, X[:1000], metric, effort=0.02, ranking=ranking)
+    index.add(X[:1000])
+    view = index._view
+    found = view.searcher(view.tables.metric.prepare(QUERIES), view.select(None), Plan(2, 1, 1))
+    least, most = np.quantile(found.reports[:, REMOTENESS], [0.95, 1])
+    assert least < view.settings.measured.remote < most + (most - least)

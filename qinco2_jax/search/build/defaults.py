@@ -79,8 +79,8 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
     """
     if len(vectors) < _FEWEST_ROWS:
         return tables, Measured(Knobs(tables.num_lists, 64, 64, exact_shortlist=16 * USUAL_K))
-    small, block = sparse.without_empty_lists(tables, vectors, block)
-    bench = _Bench(small, vectors, block)
+    small, renumbered = sparse.without_empty_lists(tables, block)
+    bench = _Bench(small, vectors, renumbered)
     routes = bench.routes
     # Any decoder tells apart the few rows of a list. That says nothing about the many to come.
     if len(vectors) < min(size, sparse.FEWEST_ROWS_PER_LIST * tables.num_lists):
@@ -102,7 +102,9 @@ def measure(tables: Tables, vectors: Vectors, block: Block, size: int) -> tuple[
     knobs = best.measured.knobs._replace(
         nprobe=patience, patience=patience, tail_margin=tail_margin
     )
-    return tables, bench.completed(small, best.measured._replace(knobs=knobs))
+    measured = best.measured._replace(knobs=knobs)
+    recall, remote = bench.recall(small, measured), bench.remote(tables, block)
+    return tables, measured._replace(recall=recall, remote=remote)
 
 
 def measure_again(
@@ -135,9 +137,7 @@ class _Bench:
         rows, self._kinds, kept = _split(vectors)
         queries, name = vectors[rows], tables.metric.name
         truth = kept[exact.nearest(queries, as_rows(vectors[kept]).blocks(), USUAL_K, name)]
-        lists, database = tables.empty_lists(), block.take(kept)._replace(ids=kept)
-        lists = lists.added(lists.segments_of([database]))
-        view = View(Searcher(tables), lists, Settings(Measured(Knobs())))
+        view = _view_of(tables, block.take(kept)._replace(ids=kept))
         self._measurer = measurer = Measurer(view, queries, truth)
         self._tables, self._run, self._finds = tables, measurer.run, measurer.finds
         self._vectors, self._size, self.routes = vectors, len(kept), offered(tables)
@@ -169,8 +169,8 @@ class _Bench:
         time = time * has_model + _CANDIDATE_TIME * for_middle
         return _Outcome(route, Measured(knobs, size, margin, 2 * length), earned, time)
 
-    def completed(self, tables: Tables, measured: Measured) -> Measured:
-        """Adds to these defaults their 10@10, and the mark of a query unlike the sample's."""
+    def recall(self, tables: Tables, measured: Measured) -> float:
+        """The 10@10 of these defaults."""
         queries, lists = self._measurer.queries, self._measurer.view.lists
         view = View(Searcher(tables), lists, Settings(measured))
         found = view.search(queries, USUAL_K, Knobs(), None, None)[1]
@@ -179,14 +179,16 @@ class _Bench:
             exact.indexed_costs(queries, self._vectors, ids, is_product)
             for ids in (self._measurer.truth, found)
         )
-        remoteness = self._run(Plan(2, 1, 1)).reports[:, REMOTENESS]
+        return float((own <= true.max(axis=1, keepdims=True)).mean())  # a tie counts as found
+
+    def remote(self, tables: Tables, block: Block) -> float | None:
+        """The mark of a query unlike the sample's. It needs all the lists, and their graph."""
+        view = _view_of(tables, block.take(np.arange(1)))
+        found = dataclasses.replace(self._measurer, view=view).run(Plan(2, 1, 1))
+        remoteness = found.reports[:, REMOTENESS]
         usual, high, rare = np.quantile(remoteness, [0.5, 0.99, 0.998], method="lower").tolist()
         # A few odd rows may lengthen the tail, and under the inner product it may end abruptly.
-        remote = min(rare, high + (high - usual) / 4)
-        return measured._replace(
-            recall=float((own <= true.max(axis=1, keepdims=True)).mean()),  # a tie counts as found
-            remote=remote if math.isfinite(high - usual) else None,
-        )
+        return min(rare, high + (high - usual) / 4) if math.isfinite(high - usual) else None
 
     def probing(self, route: _Outcome) -> tuple[int, float | None]:
         """Returns the least patience and tail margin that lose few of a route's neighbours."""
@@ -265,6 +267,12 @@ class _Bench:
             needs[self._kinds == kind, :k] for kind in np.unique(self._kinds) for k in (1, USUAL_K)
         ]
         return max(float(np.quantile(part, 1 - loss, method="higher")) for part in parts)
+
+
+def _view_of(tables: Tables, block: Block) -> View:
+    lists = tables.empty_lists()
+    lists = lists.added(lists.segments_of([block]))
+    return View(Searcher(tables), lists, Settings(Measured(Knobs())))
 
 
 def _split(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,27 +4,23 @@ import dataclasses
 
 import numpy as np
 
-from qinco2_jax.host import parallel
 from qinco2_jax.search.score.block import Block
 from qinco2_jax.search.score.coarse import Coarse
-from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.store.tables import Tables
 
 FEWEST_ROWS_PER_LIST = 8  # with fewer, a sample says little about any one list
 
 
-def without_empty_lists(tables: Tables, vectors: Vectors, block: Block) -> tuple[Tables, Block]:
-    """Returns tables with only the lists that matter to these rows, and the rows in those lists.
+def without_empty_lists(tables: Tables, block: Block) -> tuple[Tables, Block]:
+    """Returns tables with only the lists that hold some of these rows, and the rows in those lists.
 
     A search skips an empty list, so it finds the same in them. But it need not walk the graph past
-    a hundred thousand. Each vector's first two lists stay, since they tell how remote it is.
+    a hundred thousand.
     """
     decoders, weights = tables.decoders, tables.decoders.weights
-    if not decoders.coarse.graph or len(vectors) >= FEWEST_ROWS_PER_LIST * tables.num_lists:
+    if not decoders.coarse.graph or len(block.lists) >= FEWEST_ROWS_PER_LIST * tables.num_lists:
         return tables, block
-    queries = tables.metric.prepare(vectors)
-    first = parallel.by_parts(lambda x: decoders.coarse.probe(x, weights.mean, 2, None), queries)
-    kept = np.union1d(block.lists, first[first >= 0])
+    kept = np.unique(block.lists)
     if weights.config.num_lists:
         params = weights.params | {"first_codebook": weights.params["first_codebook"][kept]}
         config = dataclasses.replace(weights.config, num_lists=len(kept))

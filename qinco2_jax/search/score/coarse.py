@@ -14,10 +14,12 @@ import numpy as np
 
 from qinco2_jax.errors import warn
 from qinco2_jax.host.groups import MANY, Groups
+from qinco2_jax.search.score.ranking import squares
 
 MIN_HNSW_LISTS = MANY
 
 _HNSW_LINKS = 32  # links for each node of the graph, as in the paper
+_ASTRAY = 2  # a point so many times as far from its two centroids as they are apart is sought again
 _ROWS_PER_LIST = 39  # the fewest for which Faiss trusts k-means
 
 
@@ -115,9 +117,18 @@ class Coarse:
 
         if not self.graph:
             return faiss.knn(points, self.centroids, 1)[1][:, 0]
-        if self.graph.metric_type == faiss.METRIC_L2:
-            return self._search(points, 1, None)[:, 0]
-        return self._groups(points)
+        if self.graph.metric_type != faiss.METRIC_L2:
+            return self._groups(points)
+        # A walk can end in the wrong cluster, among centroids that are far nearer to each other.
+        lists, second = self._search(points, 2, None).T.copy()
+        found = self.centroids[lists]
+        distances = squares(points - found)
+        lost = np.flatnonzero(distances / _ASTRAY**2 > squares(found - self.centroids[second]))
+        if len(lost):
+            others = self._groups(points[lost])
+            is_nearer = squares(points[lost] - self.centroids[others]) < distances[lost]
+            lists[lost[is_nearer]] = others[is_nearer]
+        return lists
 
     def find_lists(self, mean: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """`assign` for whole vectors, on one of several threads."""
