@@ -16,11 +16,11 @@ from typing import Any
 from absl import flags
 
 from qinco2_jax.cli.command import Command, Flags, define
+from qinco2_jax.codec.plan import WIDTHS
 from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage import atomic, places
 from qinco2_jax.training import results
 
-_BEAM = ("beam_size", "num_candidates", "budget")
 # A spreadsheet takes these for a formula, a number or a date, unless an apostrophe comes first.
 _NOT_TEXT = re.compile(r"\s*[=+@-]|[\d\s.,:/%eE+-]*\d[\s%]*$")
 
@@ -48,7 +48,7 @@ def _run(values: Flags) -> None:
     if "validated_on" in table[0]:
         print("\nThese runs were not validated on the same rows. Compare only those with the same")
         print("validated_on, or give each model to `qinco2 evaluate` with one --database.")
-    if any(name in table[0] for name in _BEAM):
+    if any(name in table[0] for name in WIDTHS):
         print("\nEach run validates with its own beam. `qinco2 evaluate` gives all the same one.")
     if outputs:
         _write_csv(table, outputs[0])

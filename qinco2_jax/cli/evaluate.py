@@ -9,12 +9,10 @@ import json
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define, define_fields
 from qinco2_jax.codec.model import fingerprint
-from qinco2_jax.codec.plan import EncodeOptions
+from qinco2_jax.codec.plan import WIDTHS, EncodeOptions
 from qinco2_jax.evaluation import scores as scores_lib
 from qinco2_jax.host.metrics import choose_metric
 from qinco2_jax.storage.own import models
-
-_WIDTHS = ("beam_size", "num_candidates", "budget")  # any of them takes the place of an effort
 
 
 def _define_flags(values: Flags) -> None:
@@ -36,7 +34,7 @@ def _run(values: Flags) -> None:
     scores = scores_lib.evaluate(model, database, queries, truth, metric=values.metric, **arguments)
     print(json.dumps(scores))
     if output:
-        has_widths = any(arguments.get(name) is not None for name in _WIDTHS)
+        has_widths = any(arguments.get(name) is not None for name in WIDTHS)
         record = {
             "model": values.model,
             "fingerprint": fingerprint(model),

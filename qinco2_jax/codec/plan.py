@@ -9,7 +9,9 @@ from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.network import PRECISIONS
 from qinco2_jax.errors import InputError
 
-_PAPER_BEAM_SIZE = 32
+WIDTHS = ("beam_size", "num_candidates", "budget")  # any of them takes the place of an effort
+PAPER_BEAM_SIZE = 32
+
 _DEFAULT_BUDGET = 70  # the least that stays within 0.3% of the MSE of A = 16, B = 32 on SIFT
 _MAX_FINALISTS = 16  # hypotheses that are given product codes
 _TPU_ROWS = 8  # a TPU pads a matrix to a multiple of so many rows, which may as well be used
@@ -202,7 +204,7 @@ def _widths(config: ModelConfig, options: EncodeOptions) -> list[_Width]:
             )
         return [_Width(beam or max(1, round(4 * effort)), per_hypothesis=size)] * steps
     if options.num_candidates is not None:
-        return [_Width(beam or _PAPER_BEAM_SIZE, options.num_candidates or size)] * steps
+        return [_Width(beam or PAPER_BEAM_SIZE, options.num_candidates or size)] * steps
     if options.budget is not None:
         return [_Width(beam or _beam_for(options.budget), budget=options.budget)] * steps
     if beam is not None:

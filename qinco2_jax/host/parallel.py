@@ -34,7 +34,13 @@ def visible_cores() -> int:
 def map_ahead(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:
-    """`map` on threads, in order. It runs only a little ahead, so memory stays bounded."""
+    """`map` on threads, in order. It runs only a little ahead, so memory stays bounded.
+
+    With 0 threads it is a plain `map`, for work that would not repay starting any.
+    """
+    if not threads:
+        yield from map(function, items)
+        return
     pool = ThreadPoolExecutor(threads)
     pending: collections.deque[Future[Result]] = collections.deque()
     try:

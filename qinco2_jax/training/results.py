@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qinco2_jax.codec.plan import WIDTHS
 from qinco2_jax.errors import naming
 from qinco2_jax.storage import places
 from qinco2_jax.storage.own import manifest
@@ -48,7 +49,7 @@ def settings_of(record: dict[str, Any]) -> dict[str, Any]:
     recipe["recipe"] = recipe.pop("name", "tuned")
     inputs = {name: record.get(name) for name in ("metric", "initial_model", "validation_data")}
     inputs["train_data"] = "{rows}x{dimension}:{checksum:08x}".format(**record["data"])
-    beam = {name: encoding[name] for name in ("beam_size", "num_candidates", "budget", "precision")}
+    beam = {name: encoding[name] for name in (*WIDTHS, "precision")}
     # A run that was extended, or given another rate, is not one that had these from its start.
     history = record.get("history", [])  # a name that its first entry lacks is a newer release's
     changes = [e["from_update"] for e in history if e["recipe"].keys() & history[0]["recipe"]]

@@ -19,6 +19,7 @@ import numpy as np
 import qinco2_jax as qj
 from feature_cases.case import Call, Calls, case, peak_bytes
 from feature_cases.inputs import FAISS_CODES, PRODUCTS, Inputs
+from qinco2_jax.learning.loss import TRAINING_EFFORT
 
 _START = "starting Python and JAX"
 _SCRIPT = "a script that calls Faiss"
@@ -75,7 +76,7 @@ def _add_training_rows(preset: str, kind: str, large: int) -> None:
         flags = {"train_data": file, "preset": preset, "max_samples": n}
         peer = "x = np.load(a[0]); q = faiss.ResidualQuantizer(x.shape[1], 8, 8); "
         peer += "q.train_type, q.max_beam_size = 0, 1; q.train(x)"
-        floor = data.floor("train", n, effort=0.09) if preset == "S" else 0.0
+        floor = data.floor("train", n, effort=TRAINING_EFFORT) if preset == "S" else 0.0
         train = _command("train", **flags, workdir=data.new_path("run"))
         return train, _start_jax, _script(peer, file), floor
 

@@ -16,9 +16,9 @@ import qinco2_jax as qj
 from feature_cases.case import Calls, case, in_turn
 from feature_cases.inputs import PRODUCTS, Inputs, empty_jit, faiss_rq
 from qinco2_jax.errors import import_extra
+from qinco2_jax.learning.loss import TRAINING_EFFORT
 
 _RQ = "Faiss's RQ, with the same codebooks and beam"
-_TRAINING_EFFORT = 0.09  # the default of `loss` and of the layer
 _INTERFACES: dict[str, Callable[[Any], Any]] = {
     "jit": jax.jit,
     "vmap": lambda function: jax.jit(jax.vmap(function, (None, 0))),
@@ -182,7 +182,7 @@ def _(data: Inputs, n: int) -> Calls:
 )
 def _(data: Inputs, n: int) -> Calls:
     x, settings = data.vectors("images", n), qj.TrainConfig(max_samples=n)
-    floor = data.floor("train", n, effort=_TRAINING_EFFORT)
+    floor = data.floor("train", n, effort=TRAINING_EFFORT)
     return lambda: qj.train(x, train_config=settings), lambda: _train_rq(x), floor
 
 
@@ -190,7 +190,7 @@ def _(data: Inputs, n: int) -> Calls:
 def _(data: Inputs, n: int) -> Calls:
     gradient, x = jax.grad(qj.loss, has_aux=True), data.vectors("images", n)
     return _through("jit", gradient, data.model(), x), data.floor(
-        "train", n, effort=_TRAINING_EFFORT
+        "train", n, effort=TRAINING_EFFORT
     )
 
 
@@ -219,7 +219,7 @@ def _(data: Inputs, n: int) -> Calls:
         return of_params(variables["params"])
 
     step = _through("jit", gradient, variables, data.vectors("images", n))
-    return step, data.floor("train", n, effort=_TRAINING_EFFORT)
+    return step, data.floor("train", n, effort=TRAINING_EFFORT)
 
 
 @case("Quantizer.decode: jit", PRODUCTS, 1, 16_384)

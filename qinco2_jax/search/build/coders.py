@@ -124,10 +124,9 @@ def _is_greedy(tables: Tables, given: dict[str, Any]) -> bool:
 
 def _options(tables: Tables, given: dict[str, Any]) -> "EncodeOptions":
     """Returns the caller's options, with the index's effort if they set no beam."""
-    from qinco2_jax.codec.plan import EncodeOptions
+    from qinco2_jax.codec.plan import WIDTHS, EncodeOptions
 
-    names = "beam_size", "num_candidates", "budget", "effort"
-    is_open = all(given.get(name) is None for name in names)
+    is_open = all(given.get(name) is None for name in (*WIDTHS, "effort"))
     options = EncodeOptions(**given | {"effort": tables.effort} if is_open else given)
     if options.code_width(tables.config) != tables.config.code_width:
         raise InputError("An index needs whole codes: leave out num_steps.")

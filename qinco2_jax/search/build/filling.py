@@ -113,9 +113,7 @@ def _encoded(
         return _rows(tables, coder.encode(pair[1]) if pair[0] is None else pair[0], pair[1])
 
     is_long = len(starts) > 1
-    parts = (
-        parallel.map_ahead(rows_of, pairs, coder.threads or 1) if is_long else map(rows_of, pairs)
-    )
+    parts = parallel.map_ahead(rows_of, pairs, (coder.threads or 1) if is_long else 0)
     with counting_rows(len(vectors), "Encoding", progress and is_long, done) as count:
         for rows, misfits in parts:
             yield rows
@@ -141,11 +139,7 @@ def from_codes(tables: Tables, codes: Rows) -> np.ndarray:
     rows_of = functools.partial(_rows, tables, vectors=None)
     # The codec, if it is needed, has threads of its own.
     is_shared = len(starts) > 1 and not tables.needs_decoded
-    made = (
-        parallel.map_ahead(rows_of, parts, parallel.num_cores())
-        if is_shared
-        else map(rows_of, parts)
-    )
+    made = parallel.map_ahead(rows_of, parts, parallel.num_cores() if is_shared else 0)
     return _joined(tables, (rows for rows, _ in made), len(codes))
 
 

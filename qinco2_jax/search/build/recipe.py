@@ -85,10 +85,10 @@ def needs_no_updates(
 def choose_effort(model: Model, vectors: Rows, size: int) -> float:
     """Returns the effort to encode with, raising it while the gain repays the longer build."""
     config, best = model.config, (0.0, 0.0, 0.0)
-    is_brief = size * coders.megaflop(config, model.dim, EncodeOptions()) < _TRIAL_MEGAFLOP
     # K-means has memorised such a sample, which would hide what a beam gains on later vectors.
     if config.num_network_steps and not config.has_network and size <= _KMEANS_ROWS:
         return _ADDITIVE_EFFORT
+    is_brief = size * coders.megaflop(config, model.dim, EncodeOptions()) < _TRIAL_MEGAFLOP
     if is_brief or not config.num_network_steps:  # without a beam, every effort is the same
         return 1.0
     rows = vectors.pick_evenly(_EFFORT_ROWS)

@@ -11,13 +11,14 @@ import numpy as np
 from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params, abstract_model
+from qinco2_jax.codec.plan import PAPER_BEAM_SIZE
 from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.torch_zip import read_torch_file
 
 SUFFIXES, KIND = (".pt", ".pth"), "official"
 
-_PAPER_CANDIDATES, _PAPER_BEAM_SIZE = 16, 32  # our default search has the error of this one
+_PAPER_CANDIDATES = 16  # with the paper's beam, it has the error of our default search
 
 
 def load_official(path: Path) -> Model:
@@ -104,7 +105,7 @@ def save_official(model: Model, path: Path) -> None:
         "L": config.num_blocks,
         "dh": config.hidden_dim,
         "A": min(_PAPER_CANDIDATES, size) if has_preselector else 0,
-        "B": min(_PAPER_BEAM_SIZE, size) if has_preselector else 1,
+        "B": min(PAPER_BEAM_SIZE, size) if has_preselector else 1,
     }
     optional = {
         "de": config.embed_dim,
