@@ -12,11 +12,11 @@ dictionaries and manuals. Each keeps its own licence. The script needs the `data
 kill, the same command goes on embedding where it stopped.
 """
 
+import itertools
 import json
 import os
 import re
 import shutil
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +42,8 @@ PICTURE_ROWS = (2_000, 30_000, 0)
 _PARTS = "parts"  # the folder of an unfinished embedding
 _CONTRAST = 0.004  # a tenth of OpenCV's default, which finds few points in a smooth photograph
 _MAX_POINTS = 150_000  # of one photograph, so that none dominates
+# SIFT gives other descriptors for a stretched or mirrored picture. The first view is the plain one.
+_VIEWS = tuple(itertools.product((1, 2, 1 / 2, 4, 1 / 4), (False, True)))
 _RESOLUTION = re.compile(r"(/contents/images.*|_\d+x\d+)?\.jpe?g$", re.I)
 
 
@@ -54,18 +56,25 @@ def photographs(folder: Path) -> list[Path]:
     return sorted({_RESOLUTION.sub("", str(path)): path for path in by_size}.values())
 
 
-def sift_descriptors(files: Iterable[Path]) -> np.ndarray:
-    """The distinct descriptors of all the files, as bytes."""
+def sift_descriptors(files: list[Path], count: int) -> np.ndarray:
+    """Distinct descriptors as bytes, from as many views of all the files as `count` needs."""
     cv2 = import_extra("cv2", "data")
-    sift, found = cv2.SIFT_create(_MAX_POINTS, contrastThreshold=_CONTRAST), []
-    for file in tqdm(files, "SIFT", delay=2):
-        image = cv2.imread(str(file), cv2.IMREAD_GRAYSCALE)
-        if image is None:
-            raise qj.InputError(f"{file} is not a JPEG file that OpenCV can read.")
-        if (descriptors := sift.detectAndCompute(image, None)[1]) is not None:
-            found.append(descriptors.astype(np.uint8))
-    rows = np.concatenate([np.empty((0, 128), np.uint8), *found])
-    return np.unique(rows.view("V128")).view(np.uint8).reshape(-1, 128)
+    sift = cv2.SIFT_create(_MAX_POINTS, contrastThreshold=_CONTRAST)
+    rows = np.empty((0, 128), np.uint8)
+    for aspect, is_mirrored in _VIEWS:
+        found = [rows]
+        for file in tqdm(files, "SIFT", delay=2):
+            image = cv2.imread(str(file), cv2.IMREAD_GRAYSCALE)
+            if image is None:
+                raise qj.InputError(f"{file} is not a JPEG file that OpenCV can read.")
+            image = cv2.resize(image, None, fx=aspect**0.5, fy=aspect**-0.5)
+            image = cv2.flip(image, 1) if is_mirrored else image
+            if (descriptors := sift.detectAndCompute(image, None)[1]) is not None:
+                found.append(descriptors.astype(np.uint8))
+        rows = np.unique(np.concatenate(found).view("V128")).view(np.uint8).reshape(-1, 128)
+        if len(rows) >= count:
+            break
+    return rows
 
 
 def write_table(path: Path, ids: np.ndarray, texts: np.ndarray, vectors: np.ndarray) -> None:
@@ -124,18 +133,20 @@ def _run(values: Flags) -> None:
         return speech.write(_sentences(values), folder, values.speech)
     encoder = values.encoder or embedding.DEFAULT_ENCODER
     given = values.query_rows, values.database_rows, values.train_rows
-    if values.images and values.encoder:
-        defaults, remedy = PICTURE_ROWS, "Install some wallpapers"
-        count = sum(d if n is None else n for n, d in zip(given, defaults, strict=True))
-        items = pictures.embed(encoder, photographs(Path(values.images)), count)
-    elif values.images:
-        defaults, items = SIFT_ROWS, sift_descriptors(photographs(Path(values.images)))
-        remedy = "Install more wallpapers"
+    if values.images:
+        defaults = PICTURE_ROWS if values.encoder else SIFT_ROWS
     else:
         defaults = TEXT_ROWS if encoder == embedding.DEFAULT_ENCODER else OTHER_TEXT_ROWS
+    ends = np.cumsum([d if n is None else n for n, d in zip(given, defaults, strict=True)])
+    if values.images:
+        files, remedy = photographs(Path(values.images)), "Install more wallpapers"
+        if values.encoder:
+            items = pictures.embed(encoder, files, ends[-1])
+        else:
+            items = sift_descriptors(files, ends[-1])
+    else:
         items = np.array(_sentences(values), object)
         remedy = f"Install {' '.join(sentences.PACKAGES)}"
-    ends = np.cumsum([d if n is None else n for n, d in zip(given, defaults, strict=True)])
     if len(items) < ends[-1]:
         raise qj.InputError(
             f"{values.images or values.wordnet or values.texts} gives {len(items):,} of the "
