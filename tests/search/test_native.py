@@ -62,8 +62,9 @@ def test_neon_agrees_under_emulation(tmp_path):
 
 
 @pytest.mark.parametrize("dtype, step", [(np.uint32, 3), (np.int64, 2**40)])
-@pytest.mark.parametrize("count", [4096, 4099, 2**16])
-def test_the_table_of_ids_finds_each_row_once(count, dtype, step):
+@pytest.mark.parametrize("count", [4096, 4099, 2**16, 2**16 + 1])
+def test_the_table_of_ids_finds_each_row_once(count, dtype, step, monkeypatch):
+    monkeypatch.setattr("qinco2_jax.search.store.lookup._TABLE_ROWS", 2**14)
     ids = (np.random.default_rng(0).permutation(count) * step + 5).astype(dtype)
     lookup, ends = Lookup(ids), [int(ids.min()), int(ids.max())]
     unknown = [-1, 0, 6, ends[1] + 1, 2**32 + 5, 2**63 - 1]

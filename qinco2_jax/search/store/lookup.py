@@ -9,6 +9,7 @@ from qinco2_jax.search import sizes
 _FEWEST_ROWS = 4096  # in a shorter segment, reading every id is as quick as a table
 _BULK = 64  # if more than one id in so many is wanted, reading them all is quicker
 _RUN = 8  # the table repeats one id in so many
+_TABLE_ROWS = 2**25  # a longer segment has several tables, since sorting takes 12 bytes a row
 
 
 class Wanted:
@@ -29,32 +30,42 @@ class Wanted:
         return np.sort(self.ids)
 
 
-class Lookup:
-    """Finds rows by id. For repeated small searches it builds a table, of up to 5 bytes a row.
+class _Table:
+    """Some rows in the order of their ids, in runs of `_RUN`, and each run's first id."""
 
-    The table has the rows in the order of their ids, in runs of `_RUN`, and each run's first id.
-    """
+    def __init__(self, ids: np.ndarray, rows: slice) -> None:
+        order = np.argsort(ids[rows]).astype(np.min_scalar_type(len(ids)))
+        order += rows.start
+        self.runs = np.pad(order, (0, -len(order) % _RUN), "edge").reshape(-1, _RUN)
+        self.firsts = ids[self.runs[:, 0]].astype(np.int64)
+
+    def runs_of(self, ids: np.ndarray) -> np.ndarray:
+        """For each id, the run that has it, if any has."""
+        return self.runs.take(self.firsts.searchsorted(ids, "right") - 1, axis=0)
+
+
+class Lookup:
+    """Finds rows by id. For repeated small searches it builds tables, of up to 5 bytes a row."""
 
     def __init__(self, ids: np.ndarray) -> None:
         self._ids = ids
-        self._table: tuple[np.ndarray, ...] = ()
+        self._tables: list[_Table] = []
 
     @property
     def nbytes(self) -> int:
-        """The size of the table, if there is one."""
-        return sum(array.nbytes for array in self._table)
+        """The size of the tables, if there are any."""
+        return sum(table.runs.nbytes + table.firsts.nbytes for table in self._tables)
 
     def find(self, wanted: Wanted) -> np.ndarray:
         """The rows that have one of these ids, in order."""
-        ids, is_few = self._ids, _BULK * len(wanted.ids) <= len(self._ids)
-        if not self._table and wanted.will_repeat and is_few and len(ids) >= _FEWEST_ROWS:
-            order = np.argsort(ids).astype(np.min_scalar_type(len(ids)))
-            runs = np.pad(order, (0, -len(ids) % _RUN), "edge").reshape(-1, _RUN)
-            self._table = runs, ids[runs[:, 0]].astype(np.int64)
-        if self._table and is_few:
-            runs, firsts = self._table
-            rows = runs.take(firsts.searchsorted(wanted.ordered, "right") - 1, axis=0).ravel()
-            found = np.sort(rows.compress(ids.take(rows) == wanted.ordered.repeat(_RUN)))
+        ids, starts = self._ids, range(0, len(self._ids), _TABLE_ROWS)
+        is_few = _BULK * len(wanted.ids) * len(starts) <= len(ids)
+        if not self._tables and wanted.will_repeat and is_few and len(ids) >= _FEWEST_ROWS:
+            self._tables = [_Table(ids, slice(start, start + _TABLE_ROWS)) for start in starts]
+        if self._tables and is_few:
+            runs = (table.runs_of(wanted.ordered) for table in self._tables)
+            hits = [rows[ids.take(rows) == wanted.ordered[:, None]] for rows in runs]
+            found = np.sort(np.concatenate(hits))
             is_new = found[1:] != found[:-1]  # this is quicker than `np.unique`
             return np.concatenate([found[:1], found[1:][is_new]], dtype=np.int64)
         starts = range(0, len(ids), size := sizes.PART_VALUES)
