@@ -9,9 +9,8 @@ from importlib import resources
 import fsspec
 import pytest
 
-import bucket_server
 from qinco2_jax.storage.remote import clients
-from tests import support
+from tests import bucket_server, support
 
 
 class ControlPlane:

@@ -7,12 +7,11 @@ import jax
 import optax
 import pytest
 
-import bucket_server
 import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.cli import command, main
 from qinco2_jax.codec import modes
-from tests import support
+from tests import bucket_server, support
 from tests.buckets import gs, s3  # noqa: F401
 
 # The tests' own process computes on QINCO2_TEST_PLATFORM, such as cuda, and fails if it has none.

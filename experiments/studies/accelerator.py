@@ -28,11 +28,10 @@ sys.path.append(str(Path(__file__).resolve().parents[2]))  # a clone needs no in
 
 import jax.numpy as jnp
 
-import fused
-import measuring
-import plain
 import qinco2_jax as qj
-import report
+from baselines import fused, plain
+from common import measuring, report
+from common.report import Row
 from qinco2_jax import hardware, limits
 from qinco2_jax.cli import command, descriptors, doctor, options
 from qinco2_jax.cli.command import Command, Flags, define
@@ -43,7 +42,6 @@ from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.learning import kmeans
 from qinco2_jax.storage import atomic
 from qinco2_jax.training import hosts, recipe, update
-from report import Row
 
 _CHAIN = 4
 _DIM = descriptors.DIM

@@ -22,12 +22,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import measuring
-import plain
 import qinco2_jax as qj
-import report
-import runner
-from measuring import Contestant, on, race
+from baselines import plain
+from common import measuring, report, runner
+from common.measuring import Contestant, on, race
+from common.runner import Row, Study
 from qinco2_jax import limits
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
@@ -35,7 +34,6 @@ from qinco2_jax.codec import flops
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.training import hosts, update
 from qinco2_jax.training.recipe import resolve
-from runner import Row, Study
 
 PAPER_SEARCH = runner.paper_search()
 PARTS = ("encode", "classical", "decode", "shapes", "train")

@@ -14,16 +14,14 @@ import functools
 
 import numpy as np
 
-import measuring
 import qinco2_jax as qj
-import report
-import runner
+from common import measuring, report, runner
+from common.runner import Row, Study
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.codec.model import network_only
 from qinco2_jax.search.score import coarse
 from qinco2_jax.training import completion, data
 from qinco2_jax.training.recipe import resolve
-from runner import Row, Study
 
 
 def matching_bytes(recall: float, curve: list[Row]) -> float | None:

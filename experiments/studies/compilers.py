@@ -24,16 +24,14 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
-import hlo
-import programs
 import qinco2_jax as qj
-import report
-import runner
+from common import report, runner
+from common.report import Row
+from compiled import hlo, programs
 from qinco2_jax import hardware, limits
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.storage import atomic
-from report import Row
 
 _PAPER_FLAGFILES = Path(__file__).parent.parent / "configs" / "paper"
 # Without the first two, libtpu asks a cloud's metadata server which machine this is.

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 import qinco2_jax as qj
-import report
-import runner
+from common import report, runner
+from common.runner import Row, Study
 from qinco2_jax.cli import options
 from qinco2_jax.evaluation import exact
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import as_rows
-from runner import Row, Study
 
 DECODERS: dict[str, tuple[Any, Row]] = {
     "additive, least squares (AQ)": (qj.AdditiveDecoder, {}),

@@ -10,14 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import measuring
 import qinco2_jax as qj
-import report
-import runner
+from common import measuring, report, runner
+from common.runner import Row, Study
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.host import metrics
-from runner import Row, Study
 
 _K, _BATCH, _ROUNDS = 10, 1024, 5
 _BLOCKS = (64, 256, _BATCH)  # the brute force gets its fastest number of queries at a time

@@ -20,11 +20,11 @@ from pathlib import Path
 
 import jax
 
-import report
+from common import report
+from common.measuring import timed
 from feature_cases import commands, index, method  # noqa: F401  (they fill CASES)
 from feature_cases.case import CASES, Call, Case, peak_bytes
 from feature_cases.inputs import Inputs
-from measuring import timed
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import InputError

@@ -18,13 +18,13 @@ import jax
 import numpy as np
 
 import qinco2_jax as qj
-import report
-from latents import EXAMPLE
+from common import report
+from common.runner import Row, mse
+from data_sources.latents import EXAMPLE
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import import_extra
 from qinco2_jax.storage import atomic
-from runner import Row, mse
 
 STEPS, CODEBOOK_SIZE = 4, 256
 # From some images: their reconstructions, their latents, the quantized latents and the codes.

@@ -7,11 +7,10 @@ The small size trains on two million samples, and affords that for preset M only
 QINCo scores every codeword, so there it gets a twentieth of the samples, as does the S beside it.
 """
 
-import report
-import runner
+from common import report, runner
+from common.runner import Row, Study
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Flags, define
-from runner import Row, Study
 
 _EFFORTS = (0.03, 0.1, 1.0)
 

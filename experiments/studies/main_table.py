@@ -4,9 +4,8 @@ Example:
     python experiments/studies/main_table.py --dataset=bigann1m --data_dir=data
 """
 
-import report
-import runner
-from runner import Row, Study, paper_search
+from common import report, runner
+from common.runner import Row, Study, paper_search
 
 # The paper's table 3 for UNQ: (MSE, R@1). It did not run UNQ either.
 UNQ = {

@@ -22,12 +22,8 @@ from pathlib import Path
 import numpy as np
 from tqdm.auto import tqdm
 
-import embedding
-import latents
-import pictures
 import qinco2_jax as qj
-import sentences
-import speech
+from data_sources import embedding, latents, pictures, sentences, speech
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import import_extra
 from qinco2_jax.evaluation import exact

@@ -18,12 +18,10 @@ import faiss
 import numpy as np
 
 import qinco2_jax as qj
-import report
-import runner
-import stages
+from common import report, runner, stages
+from common.runner import Row, Study
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.storage import atomic
-from runner import Row, Study
 
 _PROBES = (2, 4, 8, 16, 32, 64, 256)
 _SHORTLISTS = ((1, 0), (4, 0), (12, 3), (32, 6))  # what the scan passes on, and the network gets

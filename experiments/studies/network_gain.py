@@ -6,10 +6,9 @@ Example:
     python experiments/studies/network_gain.py --train_data=learn.npy --database=query.npy
 """
 
-import report
-import runner
+from common import report, runner
+from common.runner import Row, Study
 from qinco2_jax.cli.command import Flags, define
-from runner import Row, Study
 
 _EFFORT = 0.25
 

@@ -16,13 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import qinco2_jax as qj
-import report
-import runner
+from common import report, runner
+from common.runner import Row, Study
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.search.score import coarse
 from qinco2_jax.search.store import ids
 from qinco2_jax.training.tuned import default_samples
-from runner import Row, Study
 from search_benchmark import Benchmark, best_recall, fastest, near_its_best
 
 

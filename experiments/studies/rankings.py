@@ -9,15 +9,13 @@ The index chooses its calibration on rows of the database, and never sees the qu
 
 import functools
 
-import measuring
 import qinco2_jax as qj
-import report
-import runner
+from common import measuring, report, runner
+from common.runner import Row, Study
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.search.build import recipe
 from qinco2_jax.search.score.ranking import RANKINGS
-from runner import Row, Study
 
 
 def run(study: Study) -> None:

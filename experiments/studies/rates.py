@@ -9,11 +9,9 @@ steps is better than the first m of a longer one, and the study shows both.
 
 import numpy as np
 
-import measuring
 import qinco2_jax as qj
-import report
-import runner
-from runner import Row, Study
+from common import measuring, report, runner
+from common.runner import Row, Study
 
 MADE, CUT = "Encoded for each length", "Cut from the full code"
 

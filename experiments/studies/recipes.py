@@ -5,12 +5,11 @@ Example:
 """
 
 import qinco2_jax as qj
-import report
-import runner
+from common import report, runner
+from common.runner import Row, Study
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.training.recipe import resolve
-from runner import Row, Study
 
 _EFFORT = 0.25
 

@@ -19,15 +19,13 @@ import jax
 import numpy as np
 
 import qinco2_jax as qj
-import report
-import runner
-import stages
+from common import report, runner, stages
+from common.runner import Row, Study
+from common.stages import watched
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.host.groups import Groups
 from qinco2_jax.learning import start
-from runner import Row, Study
-from stages import watched
 
 _SAMPLE, _HIDDEN, _REMOVALS, _PROBES = 100_000, 4000, 1000, 64
 _NOISE = 0.25  # of the data's deviation

@@ -25,16 +25,14 @@ from typing import Any
 
 import numpy as np
 
-import measuring
-import peers
 import qinco2_jax as qj
-import report
-import runner
-from peers import Search
+from baselines import peers
+from baselines.peers import Search
+from common import measuring, report, runner
+from common.runner import Row, Study
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.host import metrics
 from qinco2_jax.search.score import coarse
-from runner import Row, Study
 
 OURS = "Ours"
 _BELOW_BEST = 0.01

@@ -12,11 +12,9 @@ from pathlib import Path
 import faiss
 import numpy as np
 
-import measuring
 import qinco2_jax as qj
-import report
-import runner
-from runner import Row, Study
+from common import measuring, report, runner
+from common.runner import Row, Study
 
 _ROUNDS = 7
 _SERVER = """

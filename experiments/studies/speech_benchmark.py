@@ -23,14 +23,14 @@ import numpy as np
 import optax
 
 import qinco2_jax as qj
-import report
-import speech
-from measuring import mse
+from common import report
+from common.measuring import mse
+from common.report import Row
+from data_sources import speech
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import import_extra
 from qinco2_jax.storage import atomic
-from report import Row
 
 STEPS, LENGTHS = 8, (2, 4, 8)
 _BATCH, _SAMPLE, _HELD_OUT = 8, 128, 32  # sentences

@@ -6,13 +6,11 @@ Example:
 
 from collections.abc import Callable
 
-import measuring
 import qinco2_jax as qj
-import report
-import runner
+from common import measuring, report, runner
+from common.runner import Row, Study
 from qinco2_jax.codec import flops
 from qinco2_jax.codec.plan import EncodeOptions
-from runner import Row, Study
 
 NEURAL: dict[str, tuple[Row, Row]] = {
     "QINCo2-S, A = 8, B = 32": ({}, runner.paper_search(8, 32)),

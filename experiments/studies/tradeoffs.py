@@ -8,11 +8,9 @@ It repeats the paper's figures 4, 5, S4 and S5, and writes a plot for each exper
 
 from functools import partial
 
-import measuring
 import qinco2_jax as qj
-import report
-import runner
-from runner import Row, Study, paper_search
+from common import measuring, report, runner
+from common.runner import Row, Study, paper_search
 
 # What each experiment's plot has on its horizontal axis.
 _AXES = {

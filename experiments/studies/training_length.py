@@ -7,9 +7,8 @@ Each length is a run of its own, since the learning rate decays to the end of a 
 size, the longest run takes about an hour of one core.
 """
 
-import report
-import runner
-from runner import Row, Study
+from common import report, runner
+from common.runner import Row, Study
 
 _BYTES = 8
 # The paper's table 3, on BigANN1M at 8 bytes: preset L with A = 16 and B = 32, and RQ.

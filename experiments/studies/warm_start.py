@@ -12,14 +12,13 @@ import functools
 import numpy as np
 
 import qinco2_jax as qj
-import report
-import runner
+from common import report, runner
+from common.runner import Row, Study
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.host import metrics
 from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.training import data
 from qinco2_jax.training.recipe import resolve
-from runner import Row, Study
 
 _EFFORT = 0.25
 

@@ -8,8 +8,7 @@ import pytest
 
 import accelerator
 import compilers
-import hlo
-import programs
+from compiled import hlo, programs
 from tests import support
 
 

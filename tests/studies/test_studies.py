@@ -9,16 +9,13 @@ import numpy as np
 import pytest
 
 import code_sizes
-import embedding
 import layer_benchmark
 import make_data
-import measuring
 import qinco2_jax as qj
 import rates
-import report
-import runner
 import search_benchmark
-import sentences
+from common import measuring, report, runner
+from data_sources import embedding, sentences
 from qinco2_jax.codec import flops
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.evaluation import baselines

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import qinco2_jax as qj
-from measuring import timed_warm
+from common.measuring import timed_warm
 from qinco2_jax import hardware
 from qinco2_jax.codec import flops
 from qinco2_jax.codec.plan import EncodeOptions

@@ -12,7 +12,7 @@ import faiss
 import numpy as np
 
 import qinco2_jax as qj
-from measuring import mse, timed, timed_warm
+from common.measuring import mse, timed, timed_warm
 from qinco2_jax import limits
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags, define

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import measuring
-from runner import Row
+from common import measuring
+from common.runner import Row
 
 COLUMNS = ("step", "vectors", "seconds", "core_seconds", "peak_MB", "file_MB")
 

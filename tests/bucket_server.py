@@ -1,4 +1,4 @@
-"""As much of S3 as its client needs, in memory and on loopback, for tests and a benchmark."""
+"""As much of S3 as its client needs, in memory and on loopback."""
 
 import email.utils
 import hashlib
@@ -44,7 +44,6 @@ class BucketServer(http.server.ThreadingHTTPServer):
 
     Attributes:
         objects: Each key's bytes and time.
-        delay: Seconds added to each request.
         intercept: Sees each method and key first, and may return a status to fail with. For a
             listing they are "LIST" and the prefix.
         allowed_prefix: All other keys are refused, as by a policy. As in S3, such a policy also
@@ -58,7 +57,7 @@ class BucketServer(http.server.ThreadingHTTPServer):
         self.objects: dict[str, tuple[bytes, float]] = {}
         self.parts: dict[tuple[str, int], bytes] = {}
         self.metadata: dict[str, dict[str, str]] = {}  # by ETag, or by key during an upload
-        self.delay, self.bytes_sent, self.allowed_prefix = 0.0, 0, ""
+        self.bytes_sent, self.allowed_prefix = 0, ""
         self.intercept: Callable[[str, str], int | None] = lambda method, key: None
         self.endpoint = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -106,7 +105,6 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         length = int(self.headers.get("Content-Length", 0))
         if len(body := self.rfile.read(length)) < length:
             return
-        time.sleep(server.delay)
         query = dict(urllib.parse.parse_qsl(url.query, keep_blank_values=True))
         method, name = (self.command, key) if key else ("LIST", query.get("prefix", ""))
         status = server.intercept(method, name)

@@ -14,7 +14,7 @@ import numpy as np
 import qinco2_jax as qj
 from qinco2_jax.storage import atomic
 
-EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "autoencoder.py"))
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "autoencoder.py"))
 
 
 def is_shifted(folder: str, part: str) -> np.ndarray:

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 
-import measuring
 import qinco2_jax as qj
-import runner
+from common import measuring, runner
 from qinco2_jax.cli import options
 from qinco2_jax.errors import import_extra
 from qinco2_jax.evaluation import baselines, exact

@@ -1,0 +1,1 @@
+"""What the studies compare the package with."""

@@ -1,0 +1,1 @@
+"""What the studies share: flags, data, clocks, tables and plots."""

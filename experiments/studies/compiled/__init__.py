@@ -1,0 +1,1 @@
+"""The programs that compilers.py compiles, and its counts of their operations."""

@@ -1,0 +1,1 @@
+"""The kinds of vectors that make_data.py writes."""
