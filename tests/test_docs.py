@@ -65,6 +65,12 @@ def test_commands_parse(page, monkeypatch):
         module.COMMAND.parse([flag for flag in shlex.split(flags, comments=True) if flag[0] != "$"])
 
 
+def test_each_study_has_its_command_in_the_manual():
+    commands = "".join(block for page in PAGES for block in blocks(page, "bash"))
+    scripts = {file.name for file in support.ROOT.glob("experiments/studies/*.py")}
+    assert scripts == set(re.findall(r"experiments/studies/(\w+\.py)", commands))
+
+
 @pages_with(r"\]\((?!http)")
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

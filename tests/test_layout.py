@@ -68,6 +68,13 @@ def test_the_map_names_files_that_exist():
     assert names and not [n for n in names if not any((f / n).exists() for f in folders)]
 
 
+def test_the_map_names_every_folder_of_the_package_and_the_studies():
+    text = (support.ROOT / "WORKSPACE.md").read_text()
+    files = [*PACKAGE.glob("*/*.py"), *support.ROOT.glob("experiments/studies/*/*.py")]
+    folders = {file.parent.relative_to(support.ROOT) for file in files}
+    assert len(folders) > 10 and not [f for f in folders if f"`{f}/" not in text]
+
+
 def test_any_public_name_can_be_the_first_that_is_used():
     program = """
 import sys
