@@ -55,8 +55,9 @@ class ModelConfig:
     Attributes:
         num_steps: Codes per vector (M). With the default codebook size, its bytes.
         network_steps: How many of them come from the network. Product codes, which cost far less,
-            make up the rest. Left out, the tuned recipe chooses; in a model, None means all.
-            The model of an index that prefers speed has 0.
+            make up the rest. If you leave it out, training chooses it by the code's length, and a
+            code of up to 16 steps usually gets no product codes. In a trained model's config, None
+            says that it has none. The model of an index that prefers speed has 0 network steps.
         codebook_size: Codewords per step (K).
         num_blocks: Residual blocks in each step's network (L).
         embed_dim: Width of the network (d_e). None means the vectors' dimension.

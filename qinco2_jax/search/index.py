@@ -98,7 +98,7 @@ class Index:
             vectors: An (n, d) array, or the result of `open_vectors`.
             ids: As for `add`. By default, the row numbers.
             sample: The vectors to train on, if not `vectors`.
-            workdir: A folder in which the same call resumes, and ends with the same index.
+            workdir: A folder from which the same call resumes, if it was stopped.
         """
         rows = as_vectors(vectors)
         learned = rows if sample is None else as_vectors(sample, rows.shape[1])

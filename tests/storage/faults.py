@@ -10,9 +10,9 @@ import shutil
 import tempfile
 from pathlib import Path
 
-import bucket_server
 from qinco2_jax.storage import buckets
 from qinco2_jax.storage.remote import ranges
+from tests import bucket_server
 
 
 class Place:

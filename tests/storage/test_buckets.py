@@ -12,12 +12,11 @@ import pytest
 import s3fs
 from numpy.testing import assert_array_equal
 
-import bucket_server
 import qinco2_jax as qj
 from qinco2_jax.errors import Unavailable
 from qinco2_jax.storage import buckets, places
 from qinco2_jax.storage.remote import clients, ranges
-from tests import support
+from tests import bucket_server, support
 from tests.storage.test_formats import ROWS, WRITERS, write
 
 X = support.clustered(1000)

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-import plain
 import qinco2_jax as qj
+from baselines import plain
 from qinco2_jax import hardware
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.learning import loss
