@@ -1,8 +1,8 @@
 """Real vectors in many lists: the stages of the build, and R@1 against speed beside IVF-PQ.
 
-Faiss gets the same centroids and an HNSW graph of them, with as many codes, and then with a
-rotation and all the bytes that our rows have. Speed is in queries for each second of a core. The
-metric is L2. After a kill, the same command resumes.
+Faiss gets the same centroids in an HNSW graph, and the same vectors in each list. It runs with as
+many codes as ours, and then with a rotation and all the bytes that our rows have. Speed is in
+queries for each second of a core. The metric is L2. After a kill, the same command resumes.
 
 Example:
     python experiments/studies/many_lists.py --train_data=data/sift/learn.npy \\
@@ -16,16 +16,19 @@ from typing import Any
 
 import faiss
 import numpy as np
+from faiss.contrib import ivf_tools
 
 import qinco2_jax as qj
 from common import report, runner, stages
 from common.runner import Row, Study
 from qinco2_jax.cli.command import Flags, define
+from qinco2_jax.host.rows import Rows
 from qinco2_jax.storage import atomic
 
 _PROBES = (2, 4, 8, 16, 32, 64, 256)
 _SHORTLISTS = ((1, 0), (4, 0), (12, 3), (32, 6))  # what the scan passes on, and the network gets
 _ID_BYTES, _CODE_ROWS, _ROTATION_ROUNDS = 4, 32_768, 10
+_TIMED_ROWS = 200_000  # for which Faiss finds the lists itself
 
 
 def _define_flags(values: Flags) -> None:
@@ -46,6 +49,17 @@ def ivf_pq(centroids: np.ndarray, sample: np.ndarray, size: int, rotates: bool) 
     ivf.quantizer.add(turn.apply(centroids))
     ivf.train(turn.apply(sample))  # the centroids stay
     return faiss.IndexPreTransform(turn, ivf)
+
+
+def fill_like(index: faiss.Index, ours: qj.Index, database: Rows) -> None:
+    """Fills Faiss's index, and puts each vector in the list that it has in ours."""
+    lists, start = np.empty(len(ours), np.int64), 0
+    for segment in ours._view.lists.segments:
+        lists[segment.ids] = np.repeat(np.arange(ours.num_lists), segment.sizes)
+    ivf, turn = faiss.extract_index_ivf(index), index.chain.at(0)
+    for block in database.blocks():
+        ivf_tools.add_preassigned(ivf, turn.apply(block), lists[start : start + len(block)])
+        start += len(block)
 
 
 def point(study: Study, name: str, search: Callable[..., Any], **setting: Any) -> Row:
@@ -117,8 +131,10 @@ def run(study: Study) -> None:
             return index.search(queries, k)
 
         graph.efSearch = 64  # as ours has it while adding
-        blocks = study.database.blocks()
-        adding, _ = stages.watched(f"{name}: add", size, lambda: [*map(index.add, blocks)])
+        some = study.database.read(0, _TIMED_ROWS)
+        adding, _ = stages.watched(f"{name}: add", len(some), lambda: index.add(some))
+        index.reset()
+        fill_like(index, qj.Index.load(whole), study.database)
         return [training, adding, *(point(study, name, search, nprobe=n) for n in _PROBES)]
 
     atomic.check_output(folder, folder=True).mkdir(parents=True, exist_ok=True)

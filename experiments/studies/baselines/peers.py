@@ -29,13 +29,13 @@ _ROWS_PER_LIST = 100  # for k-means
 _CODE_ROWS = 65_536  # for rotations and PQ's codebooks: all that Faiss would use
 _RQ_BEAM = 20  # the paper's for IVF-RQ, where Faiss's default is 5
 _TOLERANCE = 0.01  # how much less recall a metric may have, and still be built
-_WIDEST_GRAPH_SEARCH = 4096
+_WIDEST_GRAPH_SEARCH, _SYMPHONY_BUILD_WIDTH = 4096, 200
 _TRIAL_ROWS, _TRIAL_LISTS = 30_000, 64
 _OTHERS: dict[str, list[Variant]] = {
     "ScaNN": [(0.2, None), (0.1, None), (0.1, 1.5)],  # the threshold, and the weight of SOAR
     "turbovec": [(2, None), (4, None)],  # bits
     "LoRANN": [(128, 32), (256, 32)],  # the reduced dimension, and the rank
-    "SymphonyQG": [(32, 200)],  # the degree, and the width of the build's search
+    "SymphonyQG": [(32, 0), (32, 8)],  # the degree, and the bits of a stored value; 0 is float32
     "rabitqlib": [(5, None), (7, None)],  # the bits of its IVF
     "HNSW_SQ8": [(32, 64)],  # the links, and the width of the build's search
 }
@@ -324,15 +324,14 @@ class Peers:
 
         return Built(f"{bits} bits", 1, path.stat().st_size, seconds, searching)
 
-    def _symphonyqg(self, degree: int, width: int, num_lists: int) -> Built:
-        """A graph that holds the originals, and each vector's neighbours as short codes."""
+    def _symphonyqg(self, degree: int, bits: int, num_lists: int) -> Built:
+        """A graph that holds each vector, perhaps rounded, and its neighbours as short codes."""
         kind = import_extra("rabitqlib", "benchmark").SymqgIndex
-        path, threads = self._folder / f"symphony{degree}-{width}", parallel.num_cores()
+        path, threads = self._folder / f"symphony{degree}-{bits}", parallel.num_cores()
 
         def make() -> Any:
-            (index := kind(self._dim, degree, self._their_metric)).build(
-                self.originals, width, threads
-            )
+            index = kind(self._dim, degree, self._their_metric, bits)
+            index.build(self.originals, _SYMPHONY_BUILD_WIDTH, threads)
             return index
 
         seconds = runner.built_once(path, make, _save_by_name)
@@ -341,8 +340,8 @@ class Peers:
         def searching(ef: int, _: int) -> Search:
             return lambda queries, k: index.search(queries, k, max(ef, k), threads)[0]
 
-        facts = f"degree {degree}", self._widest, size, seconds
-        return Built(*facts, searching, is_whole=True, is_graph=True, holds_originals=True)
+        facts = f"degree {degree}, {bits or 32} bits", self._widest, size, seconds
+        return Built(*facts, searching, is_whole=True, is_graph=True, holds_originals=not bits)
 
     def _rabitqlib(self, bits: int, _: None, num_lists: int) -> Built:
         """The IVF of RaBitQ's authors, with their own k-means."""
