@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -81,20 +81,19 @@ def coder_for(tables: Tables, given: dict[str, Any], count: int) -> Coder:
         rows = max(1, sizes.PART_VALUES // 4 // tables.dim)
         greedy = functools.partial(tables.decoders.encoder, find_lists=find)
         return Coder(greedy, rows, parallel.num_cores() if count > rows else 1, f"compiled{how}")
-    from qinco2_jax.codec import tiling
+    from qinco2_jax import hardware
     from qinco2_jax.host import batches
 
     model, options = tables.decoders.model, _options(tables, given)
-    batch = batches.tile_and_batch(tiling.encode_tile(model.config, model.dim, options))[1]
-    affordable = _MOST_MEGAFLOP / megaflop(model.config, model.dim, options)
-    rows = batch * max(1, int(min(2 * sizes.PART_VALUES // model.dim, affordable)) // batch)
+    batch, work = _batch_and_work(tables.config, tables.dim, options, hardware.chip())
+    most = min(2 * sizes.PART_VALUES // tables.dim, _MOST_MEGAFLOP / work)
 
     def encode(vectors: Vectors) -> Entries:
         return np.concatenate(
             [*batches.encode_blocks(model, as_rows(vectors), options, None, find)]
         )
 
-    return Coder(encode, rows, 0, f"{options!r}{how}")
+    return Coder(encode, batch * max(1, int(most) // batch), 0, f"{options!r}{how}")
 
 
 def warm_up(tables: Tables) -> None:
@@ -107,12 +106,24 @@ def warm_up(tables: Tables) -> None:
     from qinco2_jax.codec import tiling
     from qinco2_jax.host import batches
 
-    model, options = tables.decoders.model, _options(tables, {})
-    find = list_finder(tables.decoders.weights, tables.decoders.coarse, False)
-    for count in batches.batch_sizes(tiling.encode_tile(config, dim, options), False):
-        [*batches.encode_blocks(model, as_rows(np.ones((count, dim))), options, None, find)]
-    for count in batches.batch_sizes(tiling.decode_tile(config, dim), True):
-        batches.decode_dataset(model, np.zeros((count, config.code_width), int), progress=False)
+    model, encode = tables.decoders.model, coder_for(tables, {}, _DEVICE_ROWS).encode
+    for count in batches.batch_sizes(tiling.encode_tile(config, dim, _options(tables, {})), False):
+        encode(np.ones((count, dim), np.float32))
+    if config.has_network or tables.needs_decoded:
+        for count in batches.batch_sizes(tiling.decode_tile(config, dim), True):
+            batches.decode_dataset(model, np.zeros((count, config.code_width), int), progress=False)
+
+
+@functools.lru_cache(64)  # working them out would take a tenth of the time of adding one vector
+def _batch_and_work(
+    config: ModelConfig, dim: int, options: "EncodeOptions", chip: Hashable
+) -> tuple[int, float]:
+    """The rows of the codec's largest batch on the chip in use, and the `megaflop` of each."""
+    from qinco2_jax.codec import tiling
+    from qinco2_jax.host import batches
+
+    batch = batches.tile_and_batch(tiling.encode_tile(config, dim, options))[1]
+    return batch, megaflop(config, dim, options)
 
 
 def _is_greedy(tables: Tables, given: dict[str, Any]) -> bool:

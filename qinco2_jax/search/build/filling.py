@@ -150,12 +150,12 @@ def _rows(tables: Tables, codes: Entries, vectors: Vectors | None) -> tuple[np.n
         from qinco2_jax.host import batches
 
         decoded = batches.decode_dataset(tables.decoders.model, codes, progress=False)
-    for start in range(0, len(codes), size := max(1, sizes.CACHE_VALUES // tables.dim)):
-        some = (None if a is None else a[start : start + size] for a in (vectors, decoded))
-        block, is_misfit = tables.rows(codes[start : start + size], *some)
+    for some in sizes.cached_parts(len(codes), tables.dim):
+        known = (None if whole is None else whole[some] for whole in (vectors, decoded))
+        block, is_misfit = tables.rows(codes[some], *known)
         for name in rows.dtype.names or ():
-            rows[name][start : start + size] = getattr(block, name)
-        misfits += int(is_misfit.sum())
+            rows[name][some] = getattr(block, name)
+        misfits += np.count_nonzero(is_misfit)
     return rows, misfits
 
 

@@ -163,17 +163,25 @@ class Planes(C.Planes):
 
     __slots__ = ()
 
-    def __init__(self, arrays: dict[str, np.ndarray], row_sets: dict[str, np.ndarray]) -> None:
+    def __init__(self, arrays: dict[str, np.ndarray], **row_sets: np.ndarray) -> None:
         """Points to the arrays. `store/` has already checked them against their layout."""
         self.kept = arrays, row_sets
         for name, array in arrays.items():
-            dtype = np.int64 if "offsets" in name else array.dtype
+            dtype = np.int64 if name == "offsets" else array.dtype
             setattr(self, name, _address(array, dtype, *array.shape))
         for name, rows in row_sets.items():
             if len(rows):
                 setattr(self, name, C.RowSet(_address(rows, np.int64, len(rows)), len(rows)))
         self.rows, self.id_bytes = len(arrays["ids"]), arrays["ids"].itemsize
         self.num_tail = arrays["tails"].shape[1] if "tails" in arrays else 0
+
+    def allowing(self, offsets: np.ndarray, rows: np.ndarray) -> "Planes":
+        """A copy for a filter that passes these rows. `offsets` says where each list's begin."""
+        copy = Planes.from_buffer_copy(self)
+        copy.kept = self, offsets, rows
+        copy.allowed_offsets = _address(offsets, np.int64, len(offsets))
+        copy.allowed = C.RowSet(_address(rows, np.int64, len(rows)), len(rows))
+        return copy
 
 
 def segment_array(segments: Sequence[Planes]) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from qinco2_jax.search.query.plan import make_plan
 from qinco2_jax.search.query.routes import SHORTLISTS, By
 from qinco2_jax.search.query.view import View
+from qinco2_jax.search.store.lists import merged_offsets
 from qinco2_jax.search.store.settings import USUAL_K
 
 
@@ -15,7 +16,7 @@ def describe(view: View) -> dict[str, Any]:
     """Returns the dict of `Index.describe`, whose docstring explains each entry."""
     tables, lists, tuned = view.tables, view.lists, view.settings.tuned
     planes = lists.layout.shapes(rows := 64, lists.next_id - 1).values()
-    sizes = sum((segment.sizes for segment in lists.segments), np.zeros(lists.num_lists, int))
+    sizes = np.diff(merged_offsets(lists.segments, lists.num_lists))
     plan = make_plan(tables, view.settings, len(lists), 2**62, False, USUAL_K)
     route = [stage.by for stage in plan.stages]
     network = "network" if tables.config.has_network else "additive decoder"

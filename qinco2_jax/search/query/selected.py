@@ -25,7 +25,9 @@ class Selected:
         self.size = sum(
             len(segment) if some is None else len(some.rows) for segment, some in self._parts
         )
-        self.segments = library.segment_array([_described(*part) for part in self._parts])
+        self.segments = library.segment_array(
+            [s.compiled if some is None else s.compiled.allowing(*some) for s, some in self._parts]
+        )
 
     def take(self, keys: Numbers) -> Block:
         """Returns the rows with these keys, in the same order. `keys` must not be empty."""
@@ -43,12 +45,3 @@ class Selected:
         return segment.remaining(
             np.arange(count := min(count, len(segment.ids))) * len(segment.ids) // count
         )
-
-
-def _described(segment: Segment, some: Selection | None) -> library.Planes:
-    arrays = segment.planes | {"offsets": segment.offsets}
-    row_sets = dict(zip(("removed_long_ago", "removed_lately"), segment.removed, strict=True))
-    row_sets["marked"] = segment.marked
-    if some is not None:
-        arrays["allowed_offsets"], row_sets["allowed"] = some.offsets, some.rows
-    return library.Planes(arrays, row_sets)

@@ -26,4 +26,6 @@ class Block(NamedTuple):
 
 def join(parts: Sequence[Arrays]) -> Arrays:
     """Concatenates blocks, or other named tuples of arrays, into one."""
+    if len(parts) == 1:
+        return parts[0]
     return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))

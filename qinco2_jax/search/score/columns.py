@@ -6,6 +6,7 @@ A row that the levels cannot describe gets a *word* instead (see `words.py`).
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -62,7 +63,9 @@ class Coded(NamedTuple):
         originals: Offsets | None,
     ) -> "Coded":
         """Turns whole vectors into offsets. `decoded` defaults to the additive decoding."""
-        bases, additive = decoders.bases[lists], decoders.offsets(codes)
+        bases, additive = decoders.bases.take(lists, axis=0), decoders.offsets(codes)
+        if decoded is None and originals is None:
+            return cls(decoders.mean, bases, additive, additive)
         anchors = bases + decoders.mean
         better = additive if decoded is None else decoded - anchors
         known = None if originals is None else originals - anchors
@@ -125,6 +128,8 @@ class Formula:
         norms = self.length_terms(coded, scales) * self.has_norms
         if self.calibration is None:
             return norms
+        if coded.originals is None and coded.decoded is coded.additive:
+            return norms + self.calibration.typical_extra
         anchors = coded.mean + coded.bases
         stretched, change = self.calibration.refined(anchors, coded.additive, scales, coded.decoded)
         if coded.originals is None:
@@ -196,13 +201,13 @@ class Columns:
         for levels in self.scales:
             columns.append(nearest_level(levels, wanted := self.formula.scales(coded)))
             scales = levels[columns[-1]]
-            is_outside |= _is_far(levels, wanted - scales)
+            is_outside |= np.abs(wanted - scales) > self._widest_gaps[0]
         if len(self.norms):
             norms = self.formula.norms(coded, scales)
             for levels in self.norms:
                 columns.append(nearest_level(levels, norms))
                 norms = norms - levels[columns[-1]]
-            is_outside |= _is_far(self.norms[-1], norms)
+            is_outside |= np.abs(norms) > self._widest_gaps[-1]
         return np.array(columns, np.uint8).reshape(-1, len(scales)).T, is_outside
 
     def words(self, coded: Coded, is_misfit: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
@@ -262,6 +267,11 @@ class Columns:
             levels[0, C.ZERO_VECTOR], levels[-1, C.ZERO_VECTOR] = self._of_zero_vector()
         return levels
 
+    @functools.cached_property
+    def _widest_gaps(self) -> list[float]:
+        """The widest gap between each column's levels. A larger rounding is out of their range."""
+        return [np.diff(c).max() + 1e-5 * np.abs(c).max() for c in (*self.scales, *self.norms)]
+
     def _of_zero_vector(self) -> tuple[float, float]:
         """The scale and the norm that give a zero vector about the cost of a cosine of 0.
 
@@ -281,9 +291,4 @@ def _exact_scales(coded: Coded) -> Values:
 
 def nearest_level(levels: np.ndarray, values: Any) -> np.ndarray:
     """Returns the position of the level nearest to each value. `levels` must be increasing."""
-    return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
-
-
-def _is_far(levels: np.ndarray, roundings: Values) -> np.ndarray:
-    """Marks the roundings that exceed the widest gap between levels: those are out of range."""
-    return np.abs(roundings) > np.diff(levels).max() + 1e-5 * np.abs(levels).max()
+    return ((levels[1:] + levels[:-1]) / 2).searchsorted(values)

@@ -11,6 +11,7 @@ from qinco2_jax.decoders.pairwise import PairwiseDecoder
 from qinco2_jax.decoders.shallow import ShallowDecoder
 from qinco2_jax.errors import needing_packages
 from qinco2_jax.host.weights import Weights
+from qinco2_jax.search import sizes
 from qinco2_jax.search.native import library
 from qinco2_jax.search.native.library import Matrix
 from qinco2_jax.search.score import floats
@@ -119,7 +120,11 @@ class Decoders:
     def decode(self, lists: Numbers, codes: Entries) -> np.ndarray:
         """The whole vectors, as the model decodes them."""
         if not self.weights.config.has_network:
-            return self.mean + self.bases[lists] + self.offsets(codes)
+            vectors = np.empty((len(codes), self.weights.dim), np.float32)
+            for some in sizes.cached_parts(*vectors.shape):
+                anchors = self.mean + self.bases[lists[some]]
+                np.add(anchors, self.offsets(codes[some]), out=vectors[some])
+            return vectors
         from qinco2_jax.host import batches
 
         return batches.decode_dataset(self.model, self.model_codes(lists, codes), progress=False)

@@ -69,8 +69,7 @@ def byte_matrix(rows: np.ndarray) -> Matrix:
 def _halves(values: np.ndarray, factor: np.float32) -> np.ndarray | None:
     flat, short = values.ravel(), np.empty(values.size, np.float16)
     with np.errstate(all="ignore"):
-        for start in range(0, len(flat), sizes.CACHE_VALUES):
-            some = slice(start, start + sizes.CACHE_VALUES)
+        for some in sizes.cached_parts(len(flat), 1):
             short[some] = flat[some] / factor
             if not np.array_equal(short[some] * factor, flat[some]):
                 return None

@@ -46,7 +46,10 @@ class Calibration:
 
     def scales(self, numerators: Offsets, denominators: Offsets, factor: float = 1.0) -> Values:
         """Returns the rows' ratios of lengths, times `factor`, clipped, to the power `stretch`."""
-        ratios = factor * length_ratios(numerators, denominators)
+        if numerators is denominators:
+            ratios = np.full(len(numerators), factor, np.float32)
+        else:
+            ratios = factor * length_ratios(numerators, denominators)
         return ratios.clip(1 / _MOST_STRETCH, _MOST_STRETCH) ** self.stretch
 
     def refined(
@@ -58,6 +61,8 @@ class Calibration:
         longer as error.
         """
         before = scales[:, None] * additive
+        if better is additive:
+            return before, 0 * scales
         after = (scales * self.scales(additive, better))[:, None] * better
         change = -self.error_weight * squares(after - before)
         if self.length_weight:

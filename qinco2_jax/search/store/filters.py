@@ -30,13 +30,14 @@ class Filter:
     def select(self, lists: Lists, is_one_of_many: bool = False) -> list[tuple[Segment, Selection]]:
         """Returns each segment with its allowed rows. A segment's ids are searched only once."""
         self._wanted.will_repeat |= is_one_of_many
+        parts = []
         for segment in lists.segments:
-            if segment.lookup not in self._found:
+            if (found := self._found.get(segment.lookup)) is None:
                 rows = segment.lookup.find(self._wanted)
-                starts = np.searchsorted(rows, segment.offsets)
-                self._found[segment.lookup] = Selection(starts, rows)
-        parts = ((segment, self._found[segment.lookup]) for segment in lists.segments)
-        return [part for part in parts if len(part[1].rows)]
+                found = Selection(rows.searchsorted(segment.offsets), rows)
+                self._found[segment.lookup] = found
+            parts += [(segment, found)] if len(found.rows) else []
+        return parts
 
 
 Allowed: TypeAlias = Ids | Filter | Sequence[Ids | Filter] | None

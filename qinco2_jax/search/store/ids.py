@@ -42,11 +42,12 @@ def following(lists: Lists, count: int) -> np.ndarray:
 def locate(lists: Lists, ids: np.ndarray, cause: str = "") -> Block:
     """Returns the rows with these ids, in the same order. An unknown id is refused."""
     found = lists.only(ids)
-    if len(unknown := ids[~np.isin(ids, found.ids)]):
+    order = found.ids.argsort()
+    ordered = np.append(found.ids[order], MAX_ID)  # so that every id has a place
+    places = ordered.searchsorted(ids)
+    if len(unknown := ids[(ordered[places] != ids) | (places == len(order))]):
         raise InputError(f"{cause}The id {unknown[0]} is not in the index.")
-    order = np.argsort(found.ids)
-    rows = order[np.searchsorted(found.ids, ids, sorter=order)]
-    return found.take(rows)
+    return found.take(order[places])
 
 
 def find_shared(several: Sequence[Lists]) -> int | None:

@@ -29,7 +29,7 @@ from qinco2_jax.search.score.ranking import Calibration
 from qinco2_jax.search.score.refinement import STEPS, Refinement
 from qinco2_jax.search.store import legacy
 from qinco2_jax.search.store.layout import plane_parts
-from qinco2_jax.search.store.lists import Lists, Segment, merged_rows, offsets_of
+from qinco2_jax.search.store.lists import Lists, Segment, merged_offsets, merged_rows, stretches
 from qinco2_jax.search.store.settings import Settings
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage import kinds, places
@@ -57,11 +57,11 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
         arrays["graph"] = tables.decoders.coarse.stored_graph()
     members: dict[str, tuple[tuple[int, ...], np.dtype, Iterable[np.ndarray]]] = {}
     for prefix, (layout, segments) in zip(_PREFIXES, lists.by_layout().items(), strict=False):
-        sizes = sum((segment.sizes for segment in segments), np.zeros(lists.num_lists, np.int64))
-        if sizes.any() or not prefix:
-            arrays[f"{prefix}offsets"] = offsets_of(sizes)
-            for name, form in layout.shapes(int(sizes.sum()), lists.next_id - 1).items():
-                members[prefix + name] = *form, plane_parts(name, merged_rows(segments, name))
+        offsets = merged_offsets(segments, lists.num_lists)
+        if offsets[-1] or not prefix:
+            arrays[f"{prefix}offsets"] = offsets
+            for name, form in layout.shapes(int(offsets[-1]), lists.next_id - 1).items():
+                members[prefix + name] = *form, _merged_plane(segments, offsets, name)
     members = {name: (a.shape, a.dtype, [a]) for name, a in arrays.items()} | members
     formula = tables.columns.formula
     record = {
@@ -95,6 +95,11 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
         archive.writestr(zipfile.ZipInfo(_RECORD), manifest.dumps("index", record))
         for name, (shape, dtype, parts) in members.items():
             npy.write_member(archive, name, shape, dtype, parts)
+
+
+def _merged_plane(segments: list[Segment], offsets: np.ndarray, name: str) -> Iterable[np.ndarray]:
+    runs = stretches(offsets)
+    return plane_parts(name, (merged_rows(segments, lists, [name])[name] for lists in runs))
 
 
 def _network_record(weights: Weights) -> dict[str, Any]:
@@ -182,7 +187,7 @@ class _Reader:
             legacy.layout_of_file(tables.layout, self._names, self._large), tables.num_lists
         )
         segments = []
-        for prefix, layout in zip(_PREFIXES, empty.by_layout(), strict=False):
+        for prefix, layout in zip(_PREFIXES, empty.layout.kinds, strict=False):
             if f"{prefix}offsets" in self._names or not prefix:
                 offsets = self._array(f"{prefix}offsets").reshape(tables.num_lists + 1)
                 planes = {name: self._large(prefix + name) for name in layout.shapes(0, 0)}

@@ -13,6 +13,7 @@ A segment is a few arrays, its *planes*:
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
@@ -23,6 +24,8 @@ from qinco2_jax.search.score.block import Block, Numbers
 from qinco2_jax.storage.foreign.formats.npy import aligned_zeros
 
 Planes: TypeAlias = dict[str, np.ndarray]
+
+NO_ROWS = np.empty(0, np.int64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +54,11 @@ class Layout:
     def code_bytes(self) -> int:
         """The bytes that one step of a code takes, or 0 if it takes half a byte."""
         return 0 if self.is_blocked else self.dtype.itemsize
+
+    @functools.cached_property
+    def kinds(self) -> tuple["Layout", ...]:
+        """This layout and, if it has no words, the one for the outliers that need them."""
+        return (self,) if self.has_words else (self, dataclasses.replace(self, has_words=True))
 
     def shapes(self, rows: int, top_id: int) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
         """The shape and the type of each plane, for so many rows with ids up to `top_id`."""
@@ -81,22 +89,19 @@ class Layout:
 
     def marked(self, planes: Planes) -> Numbers:
         """Returns the rows that every search must look at."""
-        words = planes["words"] if self.has_words and self.marks_long_rows else np.zeros(0, int)
-        return np.flatnonzero(words & C.MARK)
+        has_marks = self.has_words and self.marks_long_rows
+        return np.flatnonzero(planes["words"] & C.MARK) if has_marks else NO_ROWS
 
-    def put(self, planes: Planes, rows: Numbers, block: Block) -> None:
-        """Writes a block to these rows."""
+    def packed(self, block: Block) -> Planes:
+        """What each plane holds of a block, as `plane_rows` would give it."""
+        entries, end = block.entries, C.HEAD_CODES + self.num_tail
         values = {"ids": block.ids, "words": block.words, "refinements": block.refinements}
         if self.is_blocked:
-            pairs = block.entries[:, ::2].copy()
-            pairs[:, : self.width // 2] |= block.entries[:, 1::2] << 4
-            planes["blocks"][rows // C.BLOCK, :, rows % C.BLOCK] = pairs
-        else:
-            tail = np.s_[C.HEAD_CODES : C.HEAD_CODES + self.num_tail]
-            values["entries"] = np.delete(block.entries, tail, 1)
-            values["tails"] = block.entries[:, tail]
-        for name in values.keys() & planes.keys():
-            planes[name][rows] = values[name]
+            pairs = entries[:, ::2].copy()
+            pairs[:, : self.width // 2] |= entries[:, 1::2] << 4
+            return values | {"blocks": pairs}
+        rest = np.concatenate([entries[:, : C.HEAD_CODES], entries[:, end:]], axis=1)
+        return values | {"entries": rest, "tails": entries[:, C.HEAD_CODES : end]}
 
     def get(self, planes: Planes, rows: Numbers, lists: Numbers) -> Block:
         """Reads these rows, which lie in these lists."""
@@ -106,8 +111,8 @@ class Layout:
             entries[:, ::2] = found["blocks"] & 15
             entries[:, 1::2] = found["blocks"][:, : self.width // 2] >> 4
         elif self.num_tail:
-            head, others = np.hsplit(found["entries"], [C.HEAD_CODES])
-            entries = np.hstack([head, found["tails"], others])
+            head, others = found["entries"][:, : C.HEAD_CODES], found["entries"][:, C.HEAD_CODES :]
+            entries = np.concatenate([head, found["tails"], others], axis=1)
         else:
             entries = found["entries"]
         words = found.get("words", np.zeros(len(rows), np.uint32))
@@ -120,6 +125,14 @@ def plane_rows(planes: Planes, name: str, rows: Numbers) -> np.ndarray:
     if name == "blocks":
         return planes[name][rows // C.BLOCK, :, rows % C.BLOCK]
     return planes[name].take(rows, axis=0)
+
+
+def put_rows(planes: Planes, rows: Numbers, values: Planes) -> None:
+    """Writes to these rows of each plane what `plane_rows` will then give."""
+    for name, plane in planes.items():
+        plane[np.s_[rows // C.BLOCK, :, rows % C.BLOCK] if name == "blocks" else rows] = values[
+            name
+        ]
 
 
 def plane_parts(name: str, parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

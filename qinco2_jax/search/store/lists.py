@@ -7,18 +7,19 @@ marked, until over a quarter of the segment's rows are removed. The segment is t
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from qinco2_jax.search.native import library
 from qinco2_jax.search.score.block import Block, Numbers, join
-from qinco2_jax.search.store.layout import Layout, Planes, plane_rows
+from qinco2_jax.search.store.layout import NO_ROWS, Layout, Planes, plane_rows, put_rows
 from qinco2_jax.search.store.lookup import Lookup, Wanted
 
 _BLOCK_ROWS = 2**16
 _MOST_RECENT = 2048
-_NONE = np.empty(0, np.int64)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Segment:
     planes: Planes
     lookup: Lookup
     marked: Numbers
-    removed: tuple[Numbers, Numbers] = (_NONE, _NONE)
+    removed: tuple[Numbers, Numbers] = (NO_ROWS, NO_ROWS)
 
     @classmethod
     def of(
@@ -51,28 +52,25 @@ class Segment:
         is_sound = is_sound and offsets[0] == 0 and offsets[-1] == len(planes["ids"])
         if not is_sound or (offsets[1:] < offsets[:-1]).any():
             raise ValueError("its lists do not match its tables")
-        marked = layout.marked(planes) if has_marks else _NONE  # which spares reading a mapped file
+        marked = layout.marked(planes) if has_marks else NO_ROWS  # which spares reading a file
         return cls(layout, offsets, planes, Lookup(planes["ids"]), marked)
 
     @classmethod
-    def filled(cls, layout: Layout, sizes: Numbers, blocks: Iterable[Block], top: int) -> "Segment":
-        """Builds a segment from blocks of rows, with only one block in memory at a time.
+    def filled(
+        cls, layout: Layout, offsets: Numbers, parts: Iterable[tuple[Numbers, Planes]], top: int
+    ) -> "Segment":
+        """Builds a segment, with only one part of its rows in memory at a time.
 
         Args:
             layout: The new segment's layout.
-            sizes: How many rows the blocks have for each list.
-            blocks: The rows.
+            offsets: Its offsets.
+            parts: Row numbers, with what each plane is to hold there.
             top: An upper bound on the ids, which decides their integer type.
         """
-        offsets = offsets_of(sizes)
-        planes, free = layout.allocate(offsets[-1], top), offsets[:-1].copy()
-        for block in blocks:
-            order = np.argsort(block.lists, kind="stable")
-            counts, rows = np.bincount(block.lists, minlength=len(sizes)), np.empty_like(order)
-            rows[order] = np.repeat(free - offsets_of(counts)[:-1], counts) + np.arange(len(order))
-            layout.put(planes, rows, block)
-            free += counts
-        return cls.of(layout, offsets, planes)
+        planes = layout.allocate(int(offsets[-1]), top)
+        for rows, values in parts:
+            put_rows(planes, rows, values)
+        return cls(layout, offsets, planes, Lookup(planes["ids"]), layout.marked(planes))
 
     def __len__(self) -> int:
         return len(self.ids) - len(self.removed[0]) - len(self.removed[1])
@@ -88,9 +86,12 @@ class Segment:
         return self.lookup.nbytes + sum(a.nbytes for a in (*self.planes.values(), *self.removed))
 
     @functools.cached_property
-    def sizes(self) -> Numbers:
-        """How many rows each list has."""
-        return np.diff(self.offsets - sum(np.searchsorted(r, self.offsets) for r in self.removed))
+    def compiled(self) -> library.Planes:
+        """The segment as the compiled library takes it."""
+        arrays, (older, recent) = self.planes | {"offsets": self.offsets}, self.removed
+        return library.Planes(
+            arrays, removed_long_ago=older, removed_lately=recent, marked=self.marked
+        )
 
     def find(self, wanted: Wanted) -> Numbers:
         """The rows that have one of these ids, in order."""
@@ -98,17 +99,11 @@ class Segment:
 
     def take(self, rows: Numbers) -> Block:
         """Returns these rows as a `Block`."""
-        return self.layout.get(self.planes, rows, np.searchsorted(self.offsets, rows, "right") - 1)
+        return self.layout.get(self.planes, rows, self.offsets.searchsorted(rows, "right") - 1)
 
     def rows_of(self, lists: slice) -> Numbers:
         """The rows of a run of lists."""
         return self.remaining(np.arange(self.offsets[lists.start], self.offsets[lists.stop]))
-
-    def blocks(self) -> Iterator[Block]:
-        """All the rows, a few at a time."""
-        for start in range(0, len(self.ids), _BLOCK_ROWS):
-            rows = np.arange(start, min(start + _BLOCK_ROWS, len(self.ids)))
-            yield self.take(self.remaining(rows))
 
     def without(self, rows: Numbers) -> "Segment":
         """Returns a segment without these rows. It is rebuilt once over a quarter are removed."""
@@ -116,9 +111,9 @@ class Segment:
             return self
         older, recent = self.removed[0], _joined(self.removed[1], rows)
         if len(recent) > _MOST_RECENT:
-            older, recent = _joined(older, recent), _NONE
+            older, recent = _joined(older, recent), NO_ROWS
         rest = dataclasses.replace(self, removed=(older, recent))
-        return merge([rest], self.layout) if 4 * len(rest) < 3 * len(self.ids) else rest
+        return merge([rest]) if 4 * len(rest) < 3 * len(self.ids) else rest
 
     def remaining(self, rows: Numbers) -> Numbers:
         """Returns `rows` without the ones that have been removed."""
@@ -158,24 +153,22 @@ class Lists:
 
     def by_layout(self) -> dict[Layout, list[Segment]]:
         """Groups the segments by layout: first the usual one, and then that of outliers."""
-        layouts = self.layout, dataclasses.replace(self.layout, has_words=True)
-        return {
-            layout: [s for s in self.segments if s.layout.has_words == layout.has_words]
-            for layout in layouts
-        }
+        kinds = self.layout.kinds
+        return {k: [s for s in self.segments if s.layout.has_words == k.has_words] for k in kinds}
 
     def segments_of(self, blocks: Sequence[Block]) -> list[Segment]:
         """Builds new segments for `added`. It reads the blocks repeatedly, perhaps from disk."""
-        sizes = {layout: np.zeros(self.num_lists, np.int64) for layout in self.by_layout()}
-        top = 0
+        ends, top = dict[Layout, Numbers](), 0
         for block in blocks:
             top = max(top, int(block.ids.max(initial=0)))
-            for layout, counts in sizes.items():
-                counts += np.bincount(_own(layout, block).lists, minlength=self.num_lists)
+            for layout in self.layout.kinds:
+                if len(lists := _own(layout, block).lists):
+                    if layout not in ends:
+                        ends[layout] = np.zeros(self.num_lists + 1, np.int64)
+                    np.add.at(ends[layout][1:], lists, 1)
         return [
-            Segment.filled(layout, counts, map(functools.partial(_own, layout), blocks), top)
-            for layout, counts in sizes.items()
-            if counts.any()
+            Segment.filled(layout, own.cumsum(out=own), _placed(layout, own, blocks), top)
+            for layout, own in ends.items()
         ]
 
     def added(self, segments: Sequence[Segment]) -> "Lists":
@@ -185,10 +178,10 @@ class Lists:
             older, newer = groups[segment.layout], [segment]
             while older and len(older[-1]) <= 2 * sum(map(len, newer)):
                 newer.insert(0, older.pop())
-            older.append(merge(newer, segment.layout) if len(newer) > 1 else segment)
+            older.append(merge(newer) if len(newer) > 1 else segment)
         next_id = max([self.next_id, *(int(segment.ids.max()) + 1 for segment in segments)])
         kept = tuple(segment for own in groups.values() for segment in own)
-        return dataclasses.replace(self, segments=kept, next_id=next_id)
+        return Lists(self.layout, self.num_lists, kept, next_id)
 
     def without(self, ids: Numbers) -> "Lists":
         """Returns lists without the rows that have these ids."""
@@ -201,7 +194,9 @@ class Lists:
         """The rows that have these ids."""
         wanted = Wanted(ids, will_repeat)
         found = [segment.take(segment.find(wanted)) for segment in self.segments]
-        return join(found) if found else self.layout.get(self.layout.allocate(0, 0), _NONE, _NONE)
+        return (
+            join(found) if found else self.layout.get(self.layout.allocate(0, 0), NO_ROWS, NO_ROWS)
+        )
 
     def id_blocks(self) -> Iterator[Numbers]:
         """All the ids, a few at a time."""
@@ -210,37 +205,62 @@ class Lists:
                 yield segment.ids[segment.rows_of(lists)].astype(np.int64)
 
 
-def merge(segments: Sequence[Segment], layout: Layout) -> Segment:
-    """Joins the segments into one, and drops their removed rows."""
-    blocks = (block for segment in segments for block in segment.blocks())
-    top = max(int(segment.ids.max(initial=0)) for segment in segments)
-    return Segment.filled(layout, np.sum([s.sizes for s in segments], axis=0), blocks, top)
+def merge(segments: Sequence[Segment]) -> Segment:
+    """Joins segments of one layout, and drops their removed rows."""
+    first = segments[0]
+    runs = stretches(offsets := merged_offsets(segments, len(first.offsets) - 1))
+    rows = (np.arange(offsets[lists.start], offsets[lists.stop]) for lists in runs)
+    values = (merged_rows(segments, lists, first.planes) for lists in runs)
+    top = max(int(s.ids.max(initial=0)) if s.ids.itemsize > 4 else 0 for s in segments)
+    return Segment.filled(first.layout, offsets, zip(rows, values, strict=True), top)
 
 
-def merged_rows(segments: Sequence[Segment], name: str) -> Iterator[np.ndarray]:
-    """Yields one plane's rows in merged order, a few lists at a time, without a full copy."""
-    for lists in stretches(np.sum([s.offsets for s in segments], axis=0)) if segments else ():
-        parts = [plane_rows(s.planes, name, s.rows_of(lists)) for s in segments]
-        numbers = [np.repeat(np.arange(lists.stop - lists.start), s.sizes[lists]) for s in segments]
-        yield np.concatenate(parts).take(np.argsort(np.concatenate(numbers), kind="stable"), axis=0)
+def merged_rows(segments: Sequence[Segment], lists: slice, names: Iterable[str]) -> Planes:
+    """What these planes hold of a run of lists, in the order of the merged segment."""
+    parts = [(segment, segment.rows_of(lists)) for segment in segments]
+    found = {name: [plane_rows(s.planes, name, rows) for s, rows in parts] for name in names}
+    if len(parts) == 1:
+        return {name: own[0] for name, own in found.items()}
+    owners = [segment.offsets[lists].searchsorted(rows, "right") for segment, rows in parts]
+    order = np.concatenate(owners).argsort(kind="stable")
+    return {name: np.concatenate(own).take(order, axis=0) for name, own in found.items()}
 
 
 def stretches(offsets: np.ndarray) -> list[slice]:
     """Cuts the lists into runs of about `_BLOCK_ROWS` rows, so that each takes little memory."""
-    cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], _BLOCK_ROWS))
-    cuts = np.unique([*cuts, len(offsets) - 1]).tolist()
-    return list(map(slice, cuts[:-1], cuts[1:]))
+    starts = offsets.searchsorted(np.arange(0, offsets[-1], _BLOCK_ROWS)).tolist()
+    return [slice(a, b) for a, b in itertools.pairwise([*starts, len(offsets) - 1]) if a < b]
 
 
-def offsets_of(sizes: np.ndarray) -> np.ndarray:
-    """Where each list begins, and where the last one ends."""
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+def merged_offsets(segments: Sequence[Segment], num_lists: int) -> Numbers:
+    """The offsets of the segment that merging these would give."""
+    offsets = np.zeros(num_lists + 1, np.int64)
+    for segment in segments:
+        offsets += segment.offsets
+        for removed in filter(len, segment.removed):
+            offsets -= removed.searchsorted(segment.offsets)
+    return offsets
+
+
+def _placed(
+    layout: Layout, offsets: Numbers, blocks: Iterable[Block]
+) -> Iterator[tuple[Numbers, Planes]]:
+    """Gives each of the blocks' rows of this layout the next free place in its list."""
+    free = offsets.copy()
+    for block in (_own(layout, block) for block in blocks):
+        # Sorting each list's number with its row's is several times as fast as a stable `argsort`.
+        ranks, rows = np.arange(len(block.lists)), np.empty(len(block.lists), np.int64)
+        keys = np.sort(block.lists.astype(np.int64) << 32 | ranks)
+        lists = keys >> 32
+        np.add.at(free, lists, 1)
+        rows[keys & 2**32 - 1] = free[lists] + ranks - lists.searchsorted(lists, "right")
+        yield rows, layout.packed(block)
 
 
 def _own(layout: Layout, block: Block) -> Block:
     """The rows of a block that belong in a segment of this layout."""
     belongs = (block.words != 0) == layout.has_words
-    return block if belongs.all() else block.take(belongs)
+    return block if np.count_nonzero(belongs) == len(belongs) else block.take(belongs)
 
 
 def _joined(first: Numbers, second: Numbers) -> Numbers:

@@ -1,7 +1,6 @@
 """Joining the lists of indexes that have the same tables."""
 
 import dataclasses
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,15 +10,19 @@ from qinco2_jax import origins
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.store import ids as ids_lib
 from qinco2_jax.search.store import index_file
-from qinco2_jax.search.store.lists import Lists, Segment, merge
+from qinco2_jax.search.store.lists import Lists, Segment, merge, stretches
 from qinco2_jax.search.store.tables import Tables
 
 
 def check_same_tables(first: Tables, second: Tables, label: str) -> None:
     """Refuses tables that would decode a row differently. `label` names `second` in the error."""
     remedy = "Only copies of one empty index can be merged. Nothing was merged."
-    both = origins.in_full(_facts(first), _facts(second))
-    origins.check(*both, f"{label} has other tables", remedy)
+    mine, theirs = _bits(first), _bits(second)
+    differing = (n for n in mine | theirs if not np.array_equal(mine.get(n, []), theirs.get(n, [])))
+    faults = origins.differences(_facts(first), _facts(second))
+    faults += dict.fromkeys(f"the values of the {n.partition(':')[0]} differ" for n in differing)
+    if faults:
+        raise InputError(f"{label} has other tables: {'; '.join(faults[:5])}. {remedy}")
 
 
 def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> Lists:
@@ -31,25 +34,27 @@ def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> L
             f"The id {shared} is both in {owners[0]} and in {owners[1]}. Nothing was merged."
         )
     first, segments = next((lists for lists in several if len(lists)), several[0]), list[Segment]()
-    for layout in first.by_layout():
-        own = [s for lists in several for s in lists.segments if len(s)]
-        own = [segment for segment in own if segment.layout.has_words == layout.has_words]
-        if any(segment.layout != layout for segment in own) or (may_copy and len(own) > 1):
-            own = [merge(own, layout)]
-        segments += own
+    every = (own for lists in several for s in lists.segments if len(s) for own in _for(first, s))
+    for own in dataclasses.replace(first, segments=tuple(every)).by_layout().values():
+        segments += [merge(own)] if may_copy and len(own) > 1 else own
     next_id = max(lists.next_id for lists in several)
     return dataclasses.replace(first, segments=tuple(segments), next_id=next_id)
 
 
-def _facts(tables: Tables) -> dict[str, Any]:
-    """Returns what must be equal in two indexes for them to be merged.
+def _for(lists: Lists, segment: Segment) -> list[Segment]:
+    """The segment in the layout of these lists, which that of an older file may not be."""
+    if segment.layout in lists.layout.kinds:
+        return [segment]
+    return lists.segments_of([segment.take(segment.rows_of(r)) for r in stretches(segment.offsets)])
 
-    The shallow decoder is left out: no row depends on it, and `recalibrate` may drop it.
-    """
-    arrays = index_file.table_arrays(tables)
-    facts: dict[str, Any] = {"metric": tables.metric.name}
-    for name in (name for name in arrays if not name.startswith("shallow")):
-        group = f"the checksum of the {name.partition(':')[0]}"
-        facts[group] = zlib.crc32(np.ascontiguousarray(arrays[name]).data, facts.get(group, 0))
-    facts["ranking"] = repr(tables.columns.formula)
-    return facts | {"refine_bits": tables.layout.refinement_bytes}
+
+def _bits(tables: Tables) -> dict[str, np.ndarray]:
+    """The arrays that rows depend on. `recalibrate` may drop the shallow decoder."""
+    arrays = index_file.table_arrays(tables).items()
+    return {n: a.view(f"u{a.itemsize}") for n, a in arrays if not n.startswith("shallow")}
+
+
+def _facts(tables: Tables) -> dict[str, Any]:
+    """Returns what must be equal in two indexes, beside their arrays, for them to be merged."""
+    bits = tables.refinement.bits if tables.refinement else 0
+    return {"metric": tables.metric.name, "ranking": tables.columns.formula, "refine_bits": bits}

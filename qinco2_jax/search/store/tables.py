@@ -128,10 +128,10 @@ class Tables:
         else:
             words = np.zeros(len(codes), np.uint32)
             has_word = (is_outside & ~is_zero) | (is_misfit & self.is_calibrated) | is_long
-            some = np.flatnonzero(has_word)
-            words[some] = self.columns.words(coded.take(some), is_misfit[some], is_zero[some])
+            if len(few := has_word.nonzero()[0]):
+                words[few] = self.columns.words(coded.take(few), is_misfit[few], is_zero[few])
         words[is_long] |= C.MARK
-        entries = np.hstack([steps, columns], dtype=self.layout.dtype, casting="unsafe")
+        entries = np.concatenate([steps, columns], 1, dtype=self.layout.dtype, casting="unsafe")
         finer = np.empty((len(codes), 0), np.uint8)
         finer = self.refinement.encode(self.columns.formula, coded) if self.refinement else finer
         ids = np.zeros(len(codes), np.int64)
