@@ -13,6 +13,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
+from qinco2_jax.host import batches
+from qinco2_jax.search.build import coders
 from qinco2_jax.search.native import library
 from qinco2_jax.search.query import searcher, tuning
 from qinco2_jax.search.store import lists, lookup
@@ -124,6 +126,27 @@ def test_after_warming_up_nothing_compiles_and_only_costs_come_back(kind, monkey
         jax.monitoring.unregister_event_duration_listener(listen)
     assert not events
     assert fetched and all(array.ndim == 1 for array in fetched)
+
+
+@pytest.mark.parametrize("tile", [24, 100, 376, 600])
+def test_warming_up_meets_every_batch_that_adding_takes(tile, monkeypatch):
+    index, shapes = empty(), []
+
+    def encode(model, x, *_):
+        return shapes.append(x.shape) or np.zeros((len(x), model.config.code_width), "u1")
+
+    def decode(model, codes, *_):
+        return shapes.append(codes.shape) or np.zeros((len(codes), model.dim), "f4")
+
+    monkeypatch.setattr(batches, "tile_and_batch", lambda _: (tile // 4, tile))
+    monkeypatch.setattr(batches.coding, "encode_unchecked", encode)
+    monkeypatch.setattr(batches.coding, "decode_unchecked", decode)
+    monkeypatch.setattr(coders, "_batch_and_work", coders._batch_and_work.__wrapped__)
+    coders.warm_up(tables := index._view.tables)
+    warmed = set(shapes)
+    for count in np.geomspace(1, 3000, 30).astype(int):
+        batches.decode_dataset(index.model, coders.coder_for(tables, {}, count).encode(X[:count]))
+    assert set(shapes) == warmed and (tile, X.shape[1]) in warmed
 
 
 @pytest.mark.parametrize("cores", [1, 2])

@@ -106,11 +106,16 @@ def warm_up(tables: Tables) -> None:
     from qinco2_jax.codec import tiling
     from qinco2_jax.host import batches
 
+    def counts(tile: int, is_decoding: bool) -> list[int]:
+        """The largest batch's own number of rows may go in two smaller ones, so it is doubled."""
+        batch_sizes = batches.batch_sizes(tile, is_decoding)
+        return [*batch_sizes, 2 * batch_sizes[-1]]
+
     model, encode = tables.decoders.model, coder_for(tables, {}, _DEVICE_ROWS).encode
-    for count in batches.batch_sizes(tiling.encode_tile(config, dim, _options(tables, {})), False):
+    for count in counts(tiling.encode_tile(config, dim, _options(tables, {})), False):
         encode(np.ones((count, dim), np.float32))
     if config.has_network or tables.needs_decoded:
-        for count in batches.batch_sizes(tiling.decode_tile(config, dim), True):
+        for count in counts(tiling.decode_tile(config, dim), True):
             batches.decode_dataset(model, np.zeros((count, config.code_width), int), progress=False)
 
 
