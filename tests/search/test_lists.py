@@ -59,7 +59,7 @@ def test_a_merge_notices_one_value_that_differs():
     second.remove(second.ids())
     first.merge(second)
     second._view.tables.decoders.weights.params["steps"]["codebook"][-1, -1, -1] += 1e-6
-    with pytest.raises(qj.InputError, match="other tables: the values of the model differ"):
+    with pytest.raises(qj.InputError, match=r"other tables, which differ in: model\."):
         first.merge(second)
 
 

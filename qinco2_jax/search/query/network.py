@@ -42,8 +42,7 @@ class NetworkStage:
 
     def warm_up(self) -> None:
         """Compiles the programs of every size, and those that check originals."""
-        layout, zero = self._tables.layout, np.zeros(1, np.int64)
-        pairs = Pairs(layout.get(layout.allocate(1, 0), zero, zero), zero, zero)
+        pairs = Pairs(self._tables.layout.zeros(1), zero := np.zeros(1, np.int64), zero)
         self._tables.decoders.quickly_coded(self._tables.decode(pairs.block))
         for size in _QUERY_SIZES:
             queries = jax.device_put(np.zeros((size, self._tables.dim), np.float32))

@@ -80,6 +80,10 @@ class Layout:
         """Returns zeroed planes for so many rows, with ids up to `top_id`."""
         return {name: aligned_zeros(*form) for name, form in self.shapes(rows, top_id).items()}
 
+    def zeros(self, count: int) -> Block:
+        """So many rows that are all zero."""
+        return self.get(self.allocate(count, 0), np.arange(count), np.zeros(count, np.int64))
+
     def fits(self, planes: Planes) -> bool:
         """Whether the planes have exactly this layout. The compiled scan relies on that."""
         ids = planes["ids"]

@@ -162,7 +162,7 @@ class Lists:
         for block in blocks:
             top = max(top, int(block.ids.max(initial=0)))
             for layout in self.layout.kinds:
-                if len(lists := _own(layout, block).lists):
+                if len(lists := block.lists[_belongs(layout, block)]):
                     if layout not in ends:
                         ends[layout] = np.zeros(self.num_lists + 1, np.int64)
                     np.add.at(ends[layout][1:], lists, 1)
@@ -194,9 +194,7 @@ class Lists:
         """The rows that have these ids."""
         wanted = Wanted(ids, will_repeat)
         found = [segment.take(segment.find(wanted)) for segment in self.segments]
-        return (
-            join(found) if found else self.layout.get(self.layout.allocate(0, 0), NO_ROWS, NO_ROWS)
-        )
+        return join(found or [self.layout.zeros(0)])
 
     def id_blocks(self) -> Iterator[Numbers]:
         """All the ids, a few at a time."""
@@ -247,7 +245,9 @@ def _placed(
 ) -> Iterator[tuple[Numbers, Planes]]:
     """Gives each of the blocks' rows of this layout the next free place in its list."""
     free = offsets.copy()
-    for block in (_own(layout, block) for block in blocks):
+    for block in blocks:
+        if np.count_nonzero(belongs := _belongs(layout, block)) < len(belongs):
+            block = block.take(belongs)
         # Sorting each list's number with its row's is several times as fast as a stable `argsort`.
         ranks, rows = np.arange(len(block.lists)), np.empty(len(block.lists), np.int64)
         keys = np.sort(block.lists.astype(np.int64) << 32 | ranks)
@@ -257,10 +257,9 @@ def _placed(
         yield rows, layout.packed(block)
 
 
-def _own(layout: Layout, block: Block) -> Block:
-    """The rows of a block that belong in a segment of this layout."""
-    belongs = (block.words != 0) == layout.has_words
-    return block if np.count_nonzero(belongs) == len(belongs) else block.take(belongs)
+def _belongs(layout: Layout, block: Block) -> np.ndarray:
+    """Marks the rows of a block that belong in a segment of this layout."""
+    return block.words != 0 if layout.has_words else block.words == 0
 
 
 def _joined(first: Numbers, second: Numbers) -> Numbers:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax import origins
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.store import ids as ids_lib
 from qinco2_jax.search.store import index_file
@@ -17,12 +16,10 @@ from qinco2_jax.search.store.tables import Tables
 def check_same_tables(first: Tables, second: Tables, label: str) -> None:
     """Refuses tables that would decode a row differently. `label` names `second` in the error."""
     remedy = "Only copies of one empty index can be merged. Nothing was merged."
-    mine, theirs = _bits(first), _bits(second)
-    differing = (n for n in mine | theirs if not np.array_equal(mine.get(n, []), theirs.get(n, [])))
-    faults = origins.differences(_facts(first), _facts(second))
-    faults += dict.fromkeys(f"the values of the {n.partition(':')[0]} differ" for n in differing)
-    if faults:
-        raise InputError(f"{label} has other tables: {'; '.join(faults[:5])}. {remedy}")
+    mine, theirs = _facts(first), _facts(second)
+    names = (n for n in mine | theirs if not np.array_equal(mine.get(n, []), theirs.get(n, [])))
+    if parts := ", ".join(dict.fromkeys(name.partition(":")[0] for name in names)):
+        raise InputError(f"{label} has other tables, which differ in: {parts}. {remedy}")
 
 
 def joined(several: Sequence[Lists], labels: Sequence[str], may_copy: bool) -> Lists:
@@ -48,13 +45,12 @@ def _for(lists: Lists, segment: Segment) -> list[Segment]:
     return lists.segments_of([segment.take(segment.rows_of(r)) for r in stretches(segment.offsets)])
 
 
-def _bits(tables: Tables) -> dict[str, np.ndarray]:
-    """The arrays that rows depend on. `recalibrate` may drop the shallow decoder."""
-    arrays = index_file.table_arrays(tables).items()
-    return {n: a.view(f"u{a.itemsize}") for n, a in arrays if not n.startswith("shallow")}
-
-
 def _facts(tables: Tables) -> dict[str, Any]:
-    """Returns what must be equal in two indexes, beside their arrays, for them to be merged."""
-    bits = tables.refinement.bits if tables.refinement else 0
-    return {"metric": tables.metric.name, "ranking": tables.columns.formula, "refine_bits": bits}
+    """Returns what must be equal in two indexes for them to be merged, with the arrays as bits.
+
+    The shallow decoder is left out: no row depends on it, and `recalibrate` may drop it.
+    """
+    facts: dict[str, Any] = {"metric": tables.metric.name, "ranking": repr(tables.columns.formula)}
+    for name, array in index_file.table_arrays(tables).items():
+        facts[name] = [] if name.startswith("shallow") else array.view(f"u{array.itemsize}")
+    return facts | {"refine_bits": tables.layout.refinement_bytes}
