@@ -155,7 +155,7 @@ def _rows(tables: Tables, codes: Entries, vectors: Vectors | None) -> tuple[np.n
         block, is_misfit = tables.rows(codes[some], *known)
         for name in rows.dtype.names or ():
             rows[name][some] = getattr(block, name)
-        misfits += np.count_nonzero(is_misfit)
+        misfits += int(np.count_nonzero(is_misfit))
     return rows, misfits
 
 
