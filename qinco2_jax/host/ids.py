@@ -36,7 +36,7 @@ def as_id_set(ids: Ids) -> np.ndarray:
 
 
 def _as_array(ids: Ids) -> np.ndarray:
-    if isinstance(ids, np.ndarray) and np.any(getattr(ids, "mask", False)):
+    if isinstance(ids, np.ndarray) and hasattr(ids, "mask") and np.any(ids.mask):
         raise InputError("Some of these ids are masked. Leave them out, with ids.compressed().")
     try:
         return np.asarray(sorted(ids) if isinstance(ids, Set) else ids)
