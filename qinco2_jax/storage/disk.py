@@ -5,6 +5,7 @@ import errno
 import fcntl
 import functools
 import logging
+import mmap
 import os
 import secrets
 import shutil
@@ -56,7 +57,9 @@ def stamp(path: Path) -> Stamp | None:
 
 def map_array(path: Path, dtype: Any, shape: tuple[int, ...], offset: int, order: Any) -> Any:
     """A read-only memory map."""
-    return np.asarray(np.memmap(path, dtype, "r", offset, shape, order))
+    with path.open("rb", buffering=0) as file:
+        whole = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return np.ndarray(shape, dtype, whole, offset, order=order)
 
 
 def check_writable(path: Path, folder: bool) -> None:

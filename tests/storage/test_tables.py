@@ -208,3 +208,24 @@ def test_many_shards_take_the_memory_of_a_few(tmp_path, kind):
     finally:
         tracemalloc.stop()
     assert kept < 8 * rows.nbytes
+
+
+def test_reading_files_imports_neither_jax_nor_pandas(tmp_path):
+    """Each takes half a second. A download and a merge check their files with these modules."""
+    arrow(embedding=list(X))(tmp_path / "a.parquet")
+    program = """
+import sys, qinco2_jax as qj, qinco2_jax.storage.foreign.download, qinco2_jax.storage.own.codes
+print(qj.open_vectors(sys.argv[1])[:].shape, {"jax", "flax", "pandas"} & set(sys.modules))
+"""
+    assert support.finish(support.start("-c", program, tmp_path)) == "(30, 12) set()\n"
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.npy", "a.csv"])
+def test_the_rows_that_are_read_belong_to_the_caller(tmp_path, name):
+    arrow(embedding=list(X))(tmp_path / "a.parquet")
+    np.save(tmp_path / "a.npy", X)
+    np.savetxt(tmp_path / "a.csv", X, delimiter=",")
+    vectors = qj.open_vectors(tmp_path / name)
+    for key in 2 * [np.s_[:], np.s_[8:16], np.s_[3:5], np.s_[5:29], [1, 2], [9, 1, 9]]:
+        assert_array_equal(rows := vectors[key], X[key])
+        rows[:] = 0

@@ -1,5 +1,6 @@
 """The files behind one `Vectors`: opening many quickly, keeping few open, and noticing a change."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -41,16 +42,21 @@ class OpenFiles:
             return map_ahead(function, items, _FILES_AT_ONCE)
         return map(function, items)
 
-    def use(self, number: int, function: Callable[[Matrix], Result]) -> Result:
-        """What `function` reads from one file."""
+    @contextlib.contextmanager
+    def using(self, number: int) -> Iterator[Matrix]:
+        """One file, which is unchanged when the block begins and when it ends."""
         with reading(self.files[number], "vector file"):
             self._check_unchanged(number)  # touching a map of a file that has shrunk is fatal
             matrix = self._kept.get(number) or self._open(self.files[number])
             if matrix.holds_nothing:
                 self._kept[number] = matrix
-            result = function(matrix)
+            yield matrix
             self._check_unchanged(number)
-            return result
+
+    def opened(self, number: int) -> Matrix:
+        """One file, to be asked about but not read."""
+        with self.using(number) as matrix:
+            return matrix
 
     def _close_all(self) -> None:
         name, role = self._choice

@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any
 
-import jax.numpy as jnp
+import ml_dtypes
 import numpy as np
 
 from qinco2_jax.errors import InputError, reading
@@ -19,7 +19,7 @@ _STORAGE_TYPES: dict[str, Any] = {
     "FloatStorage": np.float32,
     "DoubleStorage": np.float64,
     "HalfStorage": np.float16,
-    "BFloat16Storage": jnp.bfloat16,
+    "BFloat16Storage": ml_dtypes.bfloat16,
     "LongStorage": np.int64,
     "IntStorage": np.int32,
     "ShortStorage": np.int16,

@@ -4,7 +4,7 @@ import copy
 import functools
 import logging
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +57,7 @@ class Vectors(Rows):
         first: Matrix | None = None
         unfilled: Matrix | None = None
         counts, dtypes, headers = [0], set(), {}
-        opened = self._shards.map(lambda n: self._shards.use(n, lambda m: m), range(len(files)))
+        opened = self._shards.map(self._shards.opened, range(len(files)))
         for file, matrix in zip(files, opened, strict=True):
             counts.append(matrix.shape[0])
             self.made_by += ((file, matrix.origin),) if matrix.origin else ()
@@ -111,9 +111,11 @@ class Vectors(Rows):
             return rows.reshape(-1, self.shape[1])[places, *key[1:]]
         if isinstance(key, slice):
             span = range(len(self))[key]
-            if span.step == 1:
-                return self._read(span.start, max(span.start, span.stop))
-            return self._take(np.arange(span.start, span.stop, span.step))
+            return (
+                self._gather(span)
+                if span.step == 1
+                else self._take(np.arange(*key.indices(len(self))))
+            )
         rows = np.asarray(key)
         if rows.dtype == bool and rows.shape == (len(self),):
             rows = np.flatnonzero(rows)
@@ -146,7 +148,7 @@ class Vectors(Rows):
 
     def mapped(self) -> np.ndarray | None:
         """The rows of a single mapped file."""
-        whole = self._shards.use(0, lambda matrix: matrix.whole) if len(self.files) == 1 else None
+        whole = self._shards.opened(0).whole if len(self.files) == 1 else None
         return None if whole is None else whole[: len(self)]
 
     def locate(self, row: int) -> str:
@@ -154,43 +156,34 @@ class Vectors(Rows):
         shard = int(np.searchsorted(self._starts, row, "right")) - 1
         return f"{self.files[shard]}: row {row - self._starts[shard]}"
 
-    def _read(self, start: int, stop: int) -> np.ndarray:
-        bounds = np.clip(self._starts, start, stop) - start
-
-        def read(matrix: Matrix, low: int, high: int, offset: int) -> np.ndarray:
-            return matrix.read(start + low - offset, start + high - offset)
-
-        return self._gather(bounds, read)
-
     def _take(self, rows: np.ndarray) -> np.ndarray:
-        order = np.argsort(rows, kind="stable")
-        rows = rows[order]
-        bounds = np.searchsorted(rows, self._starts)
-        return self._gather(bounds, lambda m, low, high, at: m.pick(rows[low:high] - at), order)
+        if (rows[1:] > rows[:-1]).all():
+            return self._gather(rows)
+        distinct, places = np.unique(rows, return_inverse=True)
+        return self._gather(distinct)[places]
 
-    def _gather(
-        self,
-        bounds: np.ndarray,
-        read: Callable[[Matrix, int, int, int], np.ndarray],
-        order: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Joins rows from several files. File `n` gives those from `bounds[n]` to `bounds[n + 1]`.
-
-        `read` gets the open file, those two bounds, and the number of the file's first row.
-        `order` says where in the result each row goes.
-        """
-        block = np.empty((bounds[-1], self.shape[1]), self.dtype)
+    def _gather(self, rows: range | np.ndarray) -> np.ndarray:
+        """A new array of increasing rows, from the files that hold them."""
+        if isinstance(rows, range):
+            bounds = np.minimum(np.maximum(self._starts - rows.start, 0), len(rows))
+        else:
+            bounds = np.searchsorted(rows, self._starts)
+        block = np.empty((len(rows), self.shape[1]), self.dtype)
 
         def fill(number: int) -> None:
-            low, high, offset = *map(int, bounds[number : number + 2]), int(self._starts[number])
-            places = slice(low, high) if order is None else order[low:high]
+            nonlocal block
+            share, first = slice(*bounds[number : number + 2]), int(self._starts[number])
+            with self._shards.using(number) as matrix:
+                if isinstance(wanted := rows[share], range):
+                    part = matrix.read(wanted.start - first, wanted.stop - first)
+                else:
+                    part = matrix.pick(wanted - first)
+                if len(part) == len(rows):  # it is copied only if it is a view of the file's rows
+                    block = part.astype(self.dtype, "C", copy=not part.flags.owndata)
+                else:
+                    block[share] = part
 
-            def copy_rows(matrix: Matrix) -> None:
-                block[places] = read(matrix, low, high, offset)
-
-            self._shards.use(number, copy_rows)
-
-        list(self._shards.map(fill, np.flatnonzero(np.diff(bounds)).tolist()))
+        list(self._shards.map(fill, np.flatnonzero(bounds[1:] > bounds[:-1]).tolist()))
         return block
 
 

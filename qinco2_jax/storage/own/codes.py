@@ -6,16 +6,19 @@ it, as `codes.npy.json`.
 
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from qinco2_jax import origins
 from qinco2_jax.codec.checks import check_codes
-from qinco2_jax.codec.model import Model
 from qinco2_jax.errors import Damaged, InputError, reading, warn
 from qinco2_jax.origins import Origin
 from qinco2_jax.storage import atomic, buckets, kinds, places
 from qinco2_jax.storage.foreign.shards import find_files
 from qinco2_jax.storage.foreign.vectors import Vectors
 from qinco2_jax.storage.own import manifest
+
+if TYPE_CHECKING:  # a merge checks its shards here, and needs no JAX
+    from qinco2_jax.codec.model import Model
 
 _SHARD_NAME = re.compile(r"(.*)-(\d{5,})-of-(\d{5,})(\.[^.]*)?")
 
@@ -52,7 +55,7 @@ def read_origin(path: Path) -> Origin:
     )
 
 
-def open_codes(path: atomic.PathLike, model: Model) -> Vectors:
+def open_codes(path: atomic.PathLike, model: "Model") -> Vectors:
     """Opens a code file or all its shards, refusing another model's and an incomplete set.
 
     The result knows what made it, so a call that gets it with another model refuses it too.

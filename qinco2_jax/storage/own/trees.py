@@ -20,12 +20,8 @@ _PLAIN_PATH = re.compile(r"(?!.*(orbax-checkpoint|__lock))[\w./-]{1,1000}", re.A
 def write_tree(folder: Path, tree: Any) -> None:
     """Writes a new checkpoint from this process alone, and waits for it."""
     try:
-        with (
-            _plainly_named(folder) as path,
-            _orbax() as (ocp, handler, alone),
-            ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer,
-        ):
-            checkpointer.save(path, args=ocp.args.StandardSave(by_name(tree)))
+        with _plainly_named(folder) as path, _checkpointer() as checkpointer:
+            checkpointer.save(path, by_name(tree))
     except ValueError as error:  # how TensorStore reports the system's errors
         if failure := system_failure(error):
             raise OSError(failure.errno, failure.strerror) from error
@@ -36,12 +32,15 @@ def write_tree(folder: Path, tree: Any) -> None:
 
 def read_tree(folder: Path) -> dict[str, np.ndarray]:
     """Reads a checkpoint as NumPy arrays, by their names."""
-    with reading(folder, "Orbax checkpoint"), _plainly_named(folder) as plain, _orbax() as orbax:
+    with (
+        reading(folder, "Orbax checkpoint"),
+        _plainly_named(folder) as path,
+        _checkpointer() as whole,
+    ):
         from etils import epath  # Orbax's own paths
 
-        # A checkpointer would insist on commit_success.txt, which is empty and so is easily lost.
-        with contextlib.closing(orbax[1]) as handler:
-            return by_name(handler.restore(epath.Path(plain), args=orbax[0].args.StandardRestore()))
+        # The checkpointer would insist on commit_success.txt, which is empty and so is easily lost.
+        return by_name(whole.handler.restore(epath.Path(path)))
 
 
 def filled(like: Any, arrays: dict[str, np.ndarray], source: Path) -> Any:
@@ -79,8 +78,8 @@ def _plainly_named(folder: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def _orbax() -> Iterator[tuple[Any, Any, Any]]:
-    """Gives Orbax, a handler for this process alone, and the options that say so."""
+def _checkpointer() -> Iterator[Any]:
+    """Orbax's, for this process alone."""
     # Orbax logs through absl, which configures the root logger if it finds no handler there.
     logging.root.addHandler(placeholder := logging.NullHandler())
     try:
@@ -88,6 +87,9 @@ def _orbax() -> Iterator[tuple[Any, Any, Any]]:
 
         me = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-        yield ocp, ocp.StandardCheckpointHandler(multiprocessing_options=alone), alone
+        # Compressing weights would save a tenth of the space, and take half as long again.
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone, use_compression=False)
+        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+            yield checkpointer
     finally:
         logging.root.removeHandler(placeholder)

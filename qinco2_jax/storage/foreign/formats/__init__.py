@@ -1,23 +1,28 @@
 """One lazy reader for each format of vector file."""
 
+import importlib
 import re
 from collections.abc import Callable
 from pathlib import Path
 
 from qinco2_jax import limits
 from qinco2_jax.codec.checks import is_real
-from qinco2_jax.errors import InputError, NotInstalled, Unavailable, reading
+from qinco2_jax.errors import InputError, NotInstalled, Unavailable, import_extra, reading
 from qinco2_jax.storage import kinds, places
-from qinco2_jax.storage.foreign.formats import (
-    binary,
-    containers,
-    delimited,
-    json_lines,
-    npy,
-    tables,
-)
+from qinco2_jax.storage.foreign.formats import binary, containers, npy
 from qinco2_jax.storage.foreign.formats.columns import advice
 from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix, format_of
+
+
+def _with_arrow(part: str, module: str, function: str) -> Callable[[Path, str | None, str], Matrix]:
+    """A reader that needs this part of pyarrow, and so is imported only when it is used."""
+
+    def read(path: Path, name: str | None, role: str) -> Matrix:
+        import_extra(f"pyarrow.{part}", "parquet")
+        return getattr(importlib.import_module(f"{__name__}.{module}"), function)(path, name, role)
+
+    return read
+
 
 _PLAIN: dict[str, Callable[[Path], Matrix]] = (
     {".npy": npy.open_npy}
@@ -29,13 +34,16 @@ _CONTAINERS = {
     ".safetensors": containers.open_safetensors,
     ".hdf5": containers.open_hdf5,
     ".h5": containers.open_hdf5,
-    ".parquet": tables.open_parquet,
-    ".arrow": tables.open_arrow,
-    ".feather": tables.open_arrow,
+    ".parquet": _with_arrow("parquet", "tables", "open_parquet"),
+    ".arrow": _with_arrow("parquet", "tables", "open_arrow"),
+    ".feather": _with_arrow("parquet", "tables", "open_arrow"),
 }
 _TEXT = dict.fromkeys(
-    (".csv", ".tsv", ".tab", ".txt", ".vec", ".emb"), delimited.open_delimited
-) | dict.fromkeys((".jsonl", ".ndjson", ".json"), json_lines.open_json_lines)
+    (".csv", ".tsv", ".tab", ".txt", ".vec", ".emb"),
+    _with_arrow("csv", "delimited", "open_delimited"),
+) | dict.fromkeys(
+    (".jsonl", ".ndjson", ".json"), _with_arrow("json", "json_lines", "open_json_lines")
+)
 _TORCH = dict.fromkeys((".pt", ".pth"), containers.open_torch)
 _BY_NAME = _CONTAINERS | _TORCH | _TEXT
 SUFFIXES = (*_PLAIN, *_CONTAINERS)
@@ -48,12 +56,12 @@ _MAGIC = {b"PAR1": ".parquet", b"ARROW1": ".arrow", b"\x93NUMPY": ".npy", b"\x89
 
 def unpacked_format(path: Path) -> str:
     """`format_of`, but the format inside x.csv.gz, or what a bare file begins with."""
-    suffix, inner = format_of(path), Path(path.stem).suffix.lower()
+    suffix = format_of(path)
     if _BARE.fullmatch(suffix) and (found := places.status(path)) and found.kind == "file":
         with reading(path, "vector file"), path.open("rb") as file:
             start = file.read(6)
         return next((known for magic, known in _MAGIC.items() if start.startswith(magic)), suffix)
-    return inner if suffix == ".gz" and inner in _TEXT else suffix
+    return inner if suffix == ".gz" and (inner := format_of(Path(path.stem))) in _TEXT else suffix
 
 
 def open_matrix(path: Path, name: str | None, role: str) -> Matrix:

@@ -6,19 +6,13 @@ import decimal
 import re
 import statistics
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from qinco2_jax.errors import import_extra
 from qinco2_jax.storage.foreign.formats import packed
+from qinco2_jax.storage.foreign.formats.columns import VECTORS, Kind
 
-Kind: TypeAlias = Literal[
-    "empty", "integer", "float", "integers", "floats", "packed floats", "text"
-]
-
-NUMBERS: tuple[Kind, ...] = ("integer", "float")
-VECTORS: tuple[Kind, ...] = ("floats", "packed floats", "integers")
 INTEGER_ROLES = ("ids", "neighbors", "codes")
 
 _INTEGER = re.compile(r"[-+]?[0-9]+")
@@ -72,13 +66,14 @@ def parse(column: Any, kind: Kind, length: int, role: str) -> np.ndarray:
         rows = [packed.unpack(cell) for cell in column.to_pylist()]
         check_lengths([0 if row is None else len(row) for row in rows], length)
         return np.array(rows)
-    compute = import_extra("pyarrow.compute", "parquet")
+    from pyarrow import compute  # which is slow to import, and columns of numbers do without
+
     cells = compute.utf8_trim_whitespace(column.cast("large_string"))
     cells = _split(compute, cells, length) if length else cells
     if role not in INTEGER_ROLES:
-        return np.asarray(cells.cast("float32"))
+        return np.from_dlpack(cells.cast("float32"))
     with contextlib.suppress(ValueError):
-        return np.asarray(cells.cast("int64"))
+        return np.from_dlpack(cells.cast("int64"))
     return np.array([integer(text) for text in cells.to_pylist()], np.int64)
 
 

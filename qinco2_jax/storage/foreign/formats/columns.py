@@ -9,11 +9,17 @@ A table without any may have a column of numbers for each dimension.
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from qinco2_jax.codec.checks import FROM_BLOBS
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.foreign.formats.cells import NUMBERS, VECTORS, Kind
+
+Kind: TypeAlias = Literal[
+    "empty", "integer", "float", "integers", "floats", "packed floats", "text"
+]
+
+NUMBERS: tuple[Kind, ...] = ("integer", "float")
+VECTORS: tuple[Kind, ...] = ("floats", "packed floats", "integers")
 
 _WORDS = "emb|embed|embeddings?|vec|vectors?|features"
 _VECTOR_NAME = re.compile(rf"(^|[_ .])({_WORDS})$", re.I)

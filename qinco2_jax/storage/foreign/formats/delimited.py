@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as arrow
+from pyarrow import csv
 
-from qinco2_jax.errors import Damaged, InputError, import_extra
+from qinco2_jax.errors import Damaged, InputError
 from qinco2_jax.storage.foreign.formats import cells, columns, dialects, fields, layouts
 from qinco2_jax.storage.foreign.formats.columns import Column
 from qinco2_jax.storage.foreign.formats.dialects import Dialect
@@ -123,7 +125,6 @@ def _parser(
     dialect: Dialect, layout: Layout, chosen: list[Column], role: str
 ) -> Callable[[bytes], np.ndarray]:
     """A function from whole rows to their vectors."""
-    arrow, csv = import_extra("pyarrow", "parquet"), import_extra("pyarrow.csv", "parquet")
     names = [column.name for column in layout.columns]
     are_floats = not chosen[0].length and role not in cells.INTEGER_ROLES
     types = {column.name: arrow.float32() if are_floats else arrow.string() for column in chosen}

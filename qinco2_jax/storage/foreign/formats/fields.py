@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as arrow
+from pyarrow import types
 
-from qinco2_jax.errors import import_extra
 from qinco2_jax.storage.foreign.formats import cells
 from qinco2_jax.storage.foreign.formats.columns import Column
 
@@ -19,7 +20,7 @@ _SPARK_VECTOR = ["type", "size", "indices", "values"]
 def leaves(fields: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """The name and the type of each of a schema's fields, with its structs taken apart."""
     for field in fields:
-        if _types().is_struct(field.type) and not _is_spark_vector(field.type):
+        if types.is_struct(field.type) and not _is_spark_vector(field.type):
             yield from leaves(field.type, f"{prefix}{field.name}.")
         else:
             yield prefix + field.name, field.type
@@ -43,7 +44,7 @@ def describe(schema: Any, sample: Any) -> list[Column]:
             kinds: Any = f"{number}s" if depth else number
             columns.append(Column(name, kinds, _length(values), is_plain, inner.bit_width == 8))
         else:  # the names in a list of structs may still show where the vectors are
-            inside = leaves(inner, f"{name}.") if _types().is_struct(inner) else [(name, inner)]
+            inside = leaves(inner, f"{name}.") if types.is_struct(inner) else [(name, inner)]
             columns += [Column(key, "text") for key, _ in inside]
     return columns
 
@@ -68,13 +69,15 @@ def _values(values: Any, column: Column, role: str) -> np.ndarray:
             raise ValueError("it has a sparse vector, where a dense one is needed")
         values = _without_nulls(values.field("values"))
     for depth in range(_nesting(values.type)[0], 0, -1):
-        lengths = np.asarray(values.value_lengths())
+        lengths = np.from_dlpack(values.value_lengths())
         if depth > 1 and (lengths != 1).any():
             raise ValueError("it has several vectors, or none, where each needs its own row")
         if depth == 1:
             cells.check_lengths(lengths, column.length or 1)
         values = _without_nulls(values.flatten())
-    return cells.parse(values, "float", 0, role) if _is_text(values.type) else np.asarray(values)
+    if _is_text(values.type):
+        return cells.parse(values, "float", 0, role)
+    return np.from_dlpack(values)  # `np.asarray` would import pandas, which takes half a second
 
 
 def _without_nulls(values: Any) -> Any:
@@ -87,7 +90,7 @@ def _field(batch: Any, name: str) -> Any:
     """The values of a column, or of a field inside one."""
     if "." not in name:
         return batch.column(name)
-    table = import_extra("pyarrow", "parquet").table(batch)
+    table = arrow.table(batch)
     for _ in range(name.count(".")):
         table = table if name in table.column_names else table.flatten()
     return table.column(name).chunk(0)
@@ -116,20 +119,14 @@ def _nesting(kind: Any) -> tuple[int, Any]:
 
 
 def _is_spark_vector(kind: Any) -> bool:
-    return _types().is_struct(kind) and [field.name for field in kind] == _SPARK_VECTOR
+    return types.is_struct(kind) and [field.name for field in kind] == _SPARK_VECTOR
 
 
 def _is_text(kind: Any) -> bool:
     """Whether a type is one of Arrow's several for strings or for bytes."""
-    kind = kind.value_type if _types().is_dictionary(kind) else kind
+    kind = kind.value_type if types.is_dictionary(kind) else kind
     return not kind.num_fields and any(word in str(kind) for word in ("string", "binary"))
 
 
 def _number_kind(kind: Any) -> str | None:
-    return (
-        "float" if _types().is_floating(kind) else "integer" if _types().is_integer(kind) else None
-    )
-
-
-def _types() -> Any:
-    return import_extra("pyarrow", "parquet").types
+    return "float" if types.is_floating(kind) else "integer" if types.is_integer(kind) else None

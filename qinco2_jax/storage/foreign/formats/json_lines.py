@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import pyarrow as arrow
+from pyarrow import json as reader
 
-from qinco2_jax.errors import InputError, import_extra
+from qinco2_jax.errors import InputError
 from qinco2_jax.storage.foreign.formats import cells, columns, fields
 from qinco2_jax.storage.foreign.formats.columns import Column
 from qinco2_jax.storage.foreign.formats.lines import parse_blocks, read_blocks
@@ -86,7 +88,6 @@ def _describe(keys: Keys, values: list[Any]) -> Column:
 
 def _type(example: Any, column: Column, role: str) -> Any:
     """The type as which pyarrow parses a chosen field."""
-    arrow = import_extra("pyarrow", "parquet")
     if isinstance(example, list):
         return arrow.list_(_type(example[0], column, role))
     if isinstance(example, str):
@@ -105,7 +106,6 @@ def _only(value: Any, wanted: Any) -> Any:
 
 def _parser(wanted: dict[str, Any], chosen: list[Column], role: str) -> Callable[[bytes], Any]:
     """A function from whole lines to their vectors."""
-    arrow, reader = import_extra("pyarrow", "parquet"), import_extra("pyarrow.json", "parquet")
 
     def struct(tree: Any) -> Any:
         return arrow.struct({k: struct(v) for k, v in tree.items()}) if type(tree) is dict else tree

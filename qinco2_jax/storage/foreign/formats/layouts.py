@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.storage.foreign.formats.cells import NUMBERS, describe, kind_of
-from qinco2_jax.storage.foreign.formats.columns import Column
+from qinco2_jax.storage.foreign.formats.cells import describe, kind_of
+from qinco2_jax.storage.foreign.formats.columns import NUMBERS, Column
 from qinco2_jax.storage.foreign.formats.dialects import Dialect
 
 _NUMBER = re.compile(r"\W*\d+[.,]\d")  # a misspelled number is no word

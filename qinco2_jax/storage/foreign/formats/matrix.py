@@ -1,6 +1,7 @@
 """What every reader returns, and the rules that they share."""
 
 import dataclasses
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -60,7 +61,7 @@ NO_ROWS = Matrix((0, 0), np.dtype("f4"), lambda *_: np.empty((0, 0), "f4"), colu
 
 def format_of(path: Path) -> str:
     """The suffix that tells a file's format. big-ann's tools add one more to a subset's name."""
-    return Path(re.sub(r"\.crop_nb_\d+$", "", path.name.lower()) or "_").suffix
+    return os.path.splitext(re.sub(r"\.crop_nb_\d+$", "", path.name.lower()))[1]
 
 
 def from_array(array: Any, /, **fields: Any) -> Matrix:

@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as arrow
+from pyarrow import parquet
 
-from qinco2_jax.errors import InputError, import_extra
+from qinco2_jax.errors import InputError
+from qinco2_jax.host import parallel
 from qinco2_jax.storage.buckets import is_url
 from qinco2_jax.storage.foreign.formats import columns as columns_lib
 from qinco2_jax.storage.foreign.formats import fields
@@ -19,7 +22,7 @@ from qinco2_jax.storage.foreign.formats.lines import first_fault
 from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix
 from qinco2_jax.storage.foreign.formats.spill import spill
 
-_BATCH_ROWS = 8192
+_BATCH_ROWS = 2048
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _MAX_INDEX_BYTES = 2**22  # how far Parquet's page indexes and Bloom filters are taken to reach
 
@@ -31,32 +34,36 @@ _RECENT: collections.deque[np.ndarray] = collections.deque(maxlen=2)
 
 def open_parquet(path: Path, name: str | None, role: str) -> Matrix:
     """A Parquet file, whose groups are its row groups."""
-    arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
     source = path.open("rb") if is_url(path) else arrow.OSFile(str(path))
-    file = parquet.ParquetFile(source)
+    # With a buffer, only the pages that are being decoded are in memory.
+    file = parquet.ParquetFile(source, buffer_size=2**16, pre_buffer=False)
     metadata = file.metadata
     _refuse_joined_parquet(path, metadata)
     sizes = [metadata.row_group(g).num_rows for g in range(file.num_row_groups)]
     if not sum(sizes):
         return NO_ROWS
-    # With a buffer, only the first page of each column is read.
     leaves = [key for key, kind in fields.leaves(file.schema_arrow) if fields.needs_sample(kind)]
-    reader = parquet.ParquetFile(source, metadata=metadata, buffer_size=2**16, pre_buffer=False)
-    sample = next(reader.iter_batches(fields.SAMPLE_ROWS, columns=leaves)) if leaves else None
+
+    def head(names: list[str]) -> Any:
+        return next(file.iter_batches(fields.SAMPLE_ROWS, columns=names, use_threads=False))
+
+    sample = head(leaves) if leaves else None
     columns = _choose(path, file.schema_arrow, sample, name, role)
+    names = [column.name for column in columns]
 
-    def batches(group: int, rows: int) -> Iterator[Any]:
-        # A reader keeps the bytes that it last read, so each group gets a new one.
-        yield from parquet.ParquetFile(source, metadata=metadata).iter_batches(
-            rows, [group], [column.name for column in columns]
+    def batches(group: int) -> Iterator[Any]:
+        # Each group has its own reader, for its thread. From a bucket, it fetches in large parts.
+        reader = parquet.ParquetFile(
+            source, metadata=metadata, buffer_size=2**16, pre_buffer=is_url(path)
         )
+        yield from reader.iter_batches(_BATCH_ROWS, [group], names, use_threads=len(names) > 1)
 
-    return _matrix(path, columns, role, sizes, batches)
+    first = sample if set(names) <= set(leaves) else head(names)
+    return _matrix(path, columns, role, sizes, first, batches)
 
 
 def open_arrow(path: Path, name: str | None, role: str) -> Matrix:
     """An Arrow file, or streams end to end. It is mapped unless compressed or in a bucket."""
-    arrow = import_extra("pyarrow", "parquet")
     data = path.read_bytes() if is_url(path) else arrow.memory_map(str(path)).read_buffer()
     data = arrow.py_buffer(data)
     batches = _arrow_batches(path, data)
@@ -74,12 +81,11 @@ def open_arrow(path: Path, name: str | None, role: str) -> Matrix:
     if is_url(path) or not all(0 <= part.address - data.address < data.size for part in buffers):
         return spill(_blocks(path, groups, columns, role), [column.name for column in columns])
     mapped = list(groups)
-    return _matrix(path, columns, role, [len(group) for group in mapped], lambda g, _: [mapped[g]])
+    return _matrix(path, columns, role, list(map(len, mapped)), first, lambda g: [mapped[g]])
 
 
 def _arrow_batches(path: Path, data: Any) -> Iterator[Any]:
     """The schema, and then all the record batches."""
-    arrow = import_extra("pyarrow", "parquet")
     source, schema = arrow.BufferReader(data), None
     is_file = data[:6].to_pybytes() == b"ARROW1"
     if is_file:
@@ -100,7 +106,6 @@ def _arrow_batches(path: Path, data: Any) -> Iterator[Any]:
 
 def _refuse_joined_arrow(path: Path, data: Any) -> None:
     """An Arrow file is a stream and a footer. If more follows the stream, files were joined."""
-    arrow = import_extra("pyarrow", "parquet")
     source = arrow.BufferReader(data[8:])
     try:
         collections.deque(arrow.ipc.MessageReader.open_stream(source), maxlen=0)
@@ -158,34 +163,50 @@ def _matrix(
     columns: list[Column],
     role: str,
     sizes: list[int],
-    batches: Callable[[int, int], Iterable[Any]],
+    first_batch: Any,
+    batches: Callable[[int], Iterable[Any]],
 ) -> Matrix:
-    """`batches(group, rows)` gives a group's record batches, of about that many rows."""
+    """`batches(group)` gives a group's record batches."""
     starts, lock = np.cumsum([0, *sizes]), threading.Lock()
-    first_batch = next(iter(batches(int(np.flatnonzero(sizes)[0]), 1)))
     first = next(_blocks(path, [first_batch[:1]], columns, role))
     groups = weakref.WeakValueDictionary[int, np.ndarray]()  # those in `_RECENT`
     weakref.finalize(groups, _RECENT.clear)
 
-    def decoded(number: int) -> np.ndarray:
-        if (rows := groups.get(number)) is not None:
-            return rows
-        rows, done = np.empty((sizes[number], first.shape[1]), first.dtype), 0
-        parts = batches(number, _BATCH_ROWS) if sizes[number] else ()
-        for block in _blocks(path, parts, columns, role, int(starts[number])):
+    def decode(number: int, rows: np.ndarray) -> np.ndarray:
+        done = 0
+        for block in _blocks(path, batches(number), columns, role, int(starts[number])):
             rows[done : done + len(block)] = block
             done += len(block)
         if done != len(rows):
             raise ValueError(f"row group {number} holds {done} of its {len(rows)} rows")
-        groups[number] = rows
-        _RECENT.append(rows)
         return rows
 
-    def read(start: int, stop: int) -> np.ndarray:
-        numbers = range(np.searchsorted(starts, start, "right") - 1, np.searchsorted(starts, stop))
+    def kept(number: int) -> np.ndarray:
         with lock:
-            blocks = [decoded(g)[max(0, start - starts[g]) : stop - starts[g]] for g in numbers]
-        return np.concatenate(blocks)
+            if (rows := groups.get(number)) is None:
+                rows = np.empty((sizes[number], first.shape[1]), first.dtype)
+                _RECENT.append(groups.setdefault(number, decode(number, rows)))
+            return rows
+
+    def read(start: int, stop: int) -> np.ndarray:
+        """Whole groups are decoded into the result. One that is read in part is kept."""
+        rows, bounds = (
+            np.empty((stop - start, first.shape[1]), first.dtype),
+            starts.clip(start, stop),
+        )
+
+        def fill(number: int) -> None:
+            low, high = bounds[number : number + 2]
+            if high - low == sizes[number]:
+                decode(number, rows[low - start : high - start])
+            else:
+                rows[low - start : high - start] = kept(number)[low - starts[number] :][
+                    : high - low
+                ]
+
+        numbers = np.flatnonzero(np.diff(bounds)).tolist()
+        list(parallel.map_ahead(fill, numbers, parallel.num_cores() if numbers[2:] else 0))
+        return rows
 
     names = tuple(column.name for column in columns)
     return Matrix((int(starts[-1]), first.shape[1]), first.dtype, read, columns=names)
