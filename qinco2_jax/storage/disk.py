@@ -135,51 +135,48 @@ def remove(path: Path) -> None:
         shutil.rmtree(path, ignore_errors=True)
 
 
-def lock(descriptor: int, busy: str | None = None) -> None:
-    """Locks an open file until it closes. It waits its turn, or with `busy` raises that."""
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | (fcntl.LOCK_NB if busy else 0))
-    except BlockingIOError:
-        raise InputError(busy) from None
-    except OSError:
-        _warn_of_no_locks()
+@contextlib.contextmanager
+def locked(path: Path, mode: str, busy: str | None = None) -> Iterator[Any]:
+    """An open file that no other writer holds. It waits its turn, or with `busy` raises that."""
+    while True:
+        with path.open(mode) as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | (fcntl.LOCK_NB if busy else 0))
+            except BlockingIOError:
+                raise InputError(busy) from None
+            except OSError:
+                _warn_of_no_locks()
+            # The last holder may have removed or replaced the file since it was opened.
+            if (found := status(path)) and found.version == str(os.fstat(file.fileno()).st_ino):
+                yield file
+                return
 
 
 @contextlib.contextmanager
 def locked_folder(path: Path, busy: str | None = None) -> Iterator[None]:
-    """`lock`, on a file in the folder: NFS does not pass a folder's own lock to other hosts."""
-    name = path / _LOCK_NAME
-    while True:
-        with name.open("ab") as file:
-            lock(file.fileno(), busy)
-            # The last holder may have removed the file during the wait.
-            if (found := status(name)) and found.version == str(os.fstat(file.fileno()).st_ino):
-                try:
-                    yield
-                finally:
-                    remove(name)
-                return
+    """Locks a file in the folder: NFS does not pass a folder's own lock to other hosts."""
+    with locked(path / _LOCK_NAME, "ab", busy):
+        try:
+            yield
+        finally:
+            remove(path / _LOCK_NAME)
 
 
 @contextlib.contextmanager
 def locked_file(path: Path) -> Iterator[None]:
-    """`lock`, taken again if the file was replaced during the wait."""
-    while True:
-        # NFS gives an exclusive lock only on a file that is open for writing.
-        with path.open("r+b" if os.access(path, os.W_OK) else "rb") as file:
-            opened = os.fstat(file.fileno())
-            key = threading.get_ident(), opened.st_dev, opened.st_ino
-            if key in _held:
-                yield
-                return
-            lock(file.fileno())
-            if os.path.samestat(opened, path.stat()):
-                _held.add(key)
-                try:
-                    yield
-                finally:
-                    _held.remove(key)
-                return
+    """Locks a file that exists, unless this thread has done so already."""
+    with contextlib.ExitStack() as stack:
+        if _holder(path) not in _held:
+            # NFS gives an exclusive lock only on a file that is open for writing.
+            stack.enter_context(locked(path, "r+b" if os.access(path, os.W_OK) else "rb"))
+            _held.add(key := _holder(path))
+            stack.callback(_held.remove, key)
+        yield
+
+
+def _holder(path: Path) -> tuple[int, int, int]:
+    found = path.stat()
+    return threading.get_ident(), found.st_dev, found.st_ino
 
 
 @contextlib.contextmanager

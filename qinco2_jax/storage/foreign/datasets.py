@@ -44,6 +44,10 @@ def _bigann(learn: str, base: str, rows: int, truth: Source) -> tuple[Source, ..
     )
 
 
+def _deep(name: str, url: str, rows: int | None, other_name: str) -> Source:
+    return Source(f"deep1b/{name}", url, rows, other_name=f"deep1b/{other_name}")
+
+
 def _at_meta(name: str) -> Source:
     return Source(name, _META + name)
 
@@ -55,10 +59,8 @@ def _npy_set(local: str, remote: str, train: str) -> tuple[Source, ...]:
     )
 
 
-_DEEP_QUERIES = Source(
-    "deep1b/query.public.10K.fbin",
-    f"{_YANDEX}query.public.10K.fbin",
-    other_name="deep1b/deep1B_queries.fvecs",
+_DEEP_QUERIES = _deep(
+    "query.public.10K.fbin", f"{_YANDEX}query.public.10K.fbin", None, "deep1B_queries.fvecs"
 )
 DATASETS: dict[str, tuple[Source, ...]] = {
     "bigann1m": _bigann(
@@ -78,30 +80,14 @@ DATASETS: dict[str, tuple[Source, ...]] = {
         ),
     ),
     "deep1m": (
-        Source(
-            "deep1b/learn.fvecs",
-            f"{_META}deep1b/learn10M10k.fvecs",
-            other_name="deep1b/learn.350M.fbin",
-        ),
-        Source(
-            "deep1b/base.fvecs",
-            f"{_META}deep1b/base1M.fvecs",
-            10**6,
-            other_name="deep1b/base.1B.fbin",
-        ),
+        _deep("learn.fvecs", f"{_META}deep1b/learn10M10k.fvecs", None, "learn.350M.fbin"),
+        _deep("base.fvecs", f"{_META}deep1b/base1M.fvecs", 10**6, "base.1B.fbin"),
         _DEEP_QUERIES,
         _at_meta("deep1b/deep1M_groundtruth.ivecs"),
     ),
     "deep1b": (
-        Source(
-            "deep1b/learn.350M.fbin",
-            f"{_YANDEX}learn.350M.fbin",
-            350_000_000,
-            other_name="deep1b/learn.fvecs",
-        ),
-        Source(
-            "deep1b/base.1B.fbin", f"{_YANDEX}base.1B.fbin", 10**9, other_name="deep1b/base.fvecs"
-        ),
+        _deep("learn.350M.fbin", f"{_YANDEX}learn.350M.fbin", 350_000_000, "learn.fvecs"),
+        _deep("base.1B.fbin", f"{_YANDEX}base.1B.fbin", 10**9, "base.fvecs"),
         _DEEP_QUERIES,
         _at_meta("deep1b/deep1B_groundtruth.ivecs"),
     ),

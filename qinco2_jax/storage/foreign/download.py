@@ -62,8 +62,7 @@ def _file_name(url: str) -> str:
 def _fetching(url: str, path: Path) -> Iterator[None]:
     """Completes `path`, and keeps other downloads from it. A record says what it is a part of."""
     record = path.with_name(f"{path.name}.version")
-    with record.open("a+b") as held:
-        disk.lock(held.fileno(), f"Another process is downloading {url}. Wait for it.")
+    with disk.locked(record, "a+b", f"Another process is downloading {url}. Wait for it.") as held:
         try:
             _fetch(url, path, held)
             yield

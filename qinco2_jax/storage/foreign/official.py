@@ -1,16 +1,15 @@
 """Models from and to the checkpoints of the official PyTorch implementation."""
 
+import dataclasses
 import io
-import operator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
-from qinco2_jax.codec.model import Model, Params, abstract_model
+from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import PAPER_BEAM_SIZE
 from qinco2_jax.errors import InputError, import_extra
 from qinco2_jax.storage import atomic
@@ -19,39 +18,25 @@ from qinco2_jax.storage.foreign.torch_zip import read_torch_file
 SUFFIXES, KIND = (".pt", ".pth"), "official"
 
 _PAPER_CANDIDATES = 16  # with the paper's beam, it has the error of our default search
+_FIRST_CODEBOOK = {False: "steps.0.codebook.weight", True: "steps.0.ivf_centroids.weight"}  # by IVF
+# One layer there is two of ours.
+_CONCAT, *_HALVES = (
+    f"params:steps:network:{layer}:kernel" for layer in ("concat", "from_codeword", "from_context")
+)
 
 
-def load_official(path: Path) -> Model:
-    """Reads a `.pt` file, without torch. The leaves are NumPy arrays."""
+def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A `.pt` file's record and arrays, as our own files have them. It needs no torch."""
     root = read_torch_file(path)
     try:
-        return convert(root)
+        tensors = {name.removeprefix("module."): value for name, value in root["model"].items()}
+        dim = limits.check_int("the dimension", tensors["data_mean"].size, 1, limits.MAX_DIM)
+        config = _config(root["parameters"], tensors)
+        return {"config": dataclasses.asdict(config), "dim": dim}, _arrays(tensors, config, dim)
     except KeyError as error:
         raise InputError(f"{path} is not a QINCo checkpoint: it has no {error}.") from None
     except (AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path} is not a whole QINCo checkpoint: {error}") from None
-
-
-def convert(root: dict[str, Any]) -> Model:
-    """The model in a checkpoint's root dictionary."""
-    tensors = {name.removeprefix("module."): value for name, value in root["model"].items()}
-    dim = limits.check_int("the dimension", tensors["data_mean"].size, 1, limits.MAX_DIM)
-    config = _config(root["parameters"], tensors)
-    first = "steps.0.ivf_centroids.weight" if config.num_lists else "steps.0.codebook.weight"
-    params = {"first_codebook": tensors[first]}
-    if config.code_width > 1:
-        steps = [_step(tensors, f"steps.{m}.", config, dim) for m in range(1, config.code_width)]
-        params["steps"] = jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
-    mean, scale = tensors["data_mean"].reshape(dim), tensors["data_std"].reshape(())
-    model = Model(config, mean, scale, params)
-
-    def checked(path: Any, leaf: np.ndarray, expected: jax.ShapeDtypeStruct) -> np.ndarray:
-        if leaf.shape != expected.shape:
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
-            raise InputError(f"{name} has shape {leaf.shape}, not {expected.shape}.")
-        return np.array(leaf, np.float32, order="C")
-
-    return jax.tree.map_with_path(checked, model, abstract_model(config, dim))
 
 
 def _config(parameters: dict[str, Any], tensors: dict[str, np.ndarray]) -> ModelConfig:
@@ -68,34 +53,36 @@ def _config(parameters: dict[str, Any], tensors: dict[str, np.ndarray]) -> Model
     )
 
 
-def _step(tensors: dict[str, np.ndarray], prefix: str, config: ModelConfig, dim: int) -> Params:
-    # Torch stores a matrix as (out, in).
-    layers = _layers(config, dim).items()
-    network = {ours: {"kernel": tensors[prefix + theirs].T} for ours, theirs in layers}
-    concat, embed_dim = tensors[f"{prefix}concat.mlp.weight"].T, config.embed_dim or dim
-    bias = tensors[f"{prefix}concat.mlp.bias"]
-    network["from_codeword"] = {"kernel": concat[:embed_dim], "bias": bias}
-    network["from_context"] = {"kernel": concat[embed_dim:]}
-    step = {"codebook": tensors[f"{prefix}codebook.weight"], "network": network}
-    if config.preselector_blocks is not None:
-        step["preselector_codebook"] = tensors[f"{prefix}substep.codebook.weight"]
-    return step
-
-
-def _layers(config: ModelConfig, dim: int) -> dict[str, str]:
-    """The official name of each of our layers, except the two that make up the concat layer."""
-    names = {
-        f"{way}_{block}": f"residual_blocks.{block}.{way}_proj.weight"
+def _names(config: ModelConfig, dim: int) -> dict[str, str]:
+    """What each array of a step is called there, by our name. Torch transposes a kernel."""
+    layers = {"concat": "concat.mlp"} | {
+        f"{way}_{block}": f"residual_blocks.{block}.{way}_proj"
         for block in range(config.num_blocks)
         for way in ("up", "down")
     }
     if (config.embed_dim or dim) != dim:
-        names |= {"project_in": "in_proj.weight", "project_out": "out_proj.weight"}
-    return names
+        layers |= {"project_in": "in_proj", "project_out": "out_proj"}
+    names = {f"network:{ours}:kernel": f"{theirs}.weight" for ours, theirs in layers.items()}
+    names |= {"network:from_codeword:bias": "concat.mlp.bias", "codebook": "codebook.weight"}
+    if config.preselector_blocks is not None:
+        names["preselector_codebook"] = "substep.codebook.weight"
+    return {f"params:steps:{ours}": theirs for ours, theirs in names.items()}
 
 
-def save_official(model: Model, path: Path) -> None:
-    """Writes a model with NumPy leaves, through torch."""
+def _arrays(tensors: dict[str, np.ndarray], config: ModelConfig, dim: int) -> dict[str, np.ndarray]:
+    arrays = {"mean": tensors["data_mean"].reshape(dim), "scale": tensors["data_std"].reshape(())}
+    arrays["params:first_codebook"] = tensors[_FIRST_CODEBOOK[bool(config.num_lists)]]
+    if config.code_width > 1:
+        for ours, theirs in _names(config, dim).items():
+            stack = np.stack([tensors[f"steps.{m}.{theirs}"] for m in range(1, config.code_width)])
+            arrays[ours] = stack.mT if ours.endswith("kernel") else stack
+        halves = np.split(arrays.pop(_CONCAT), [config.embed_dim or dim], axis=1)
+        arrays.update(zip(_HALVES, halves, strict=True))
+    return arrays
+
+
+def write(path: Path, model: Model, arrays: dict[str, np.ndarray]) -> None:
+    """Writes a model, whose arrays by name these are, through torch."""
     _check_fits(model)
     torch, config = import_extra("torch", "torch"), model.config
     size, has_preselector = config.codebook_size, config.preselector_blocks is not None
@@ -117,37 +104,26 @@ def save_official(model: Model, path: Path) -> None:
     root: dict[str, Any] = dict.fromkeys(("epoch", "optimizer", "scheduler", "logger"))
     root["data_dim"] = model.dim
     root["parameters"] = parameters | {name: value for name, value in optional.items() if value}
-    root["model"] = {name: torch.tensor(array.copy()) for name, array in _tensors(model).items()}
+    tensors = _tensors(arrays, config, model.dim).items()
+    root["model"] = {name: torch.tensor(array.copy()) for name, array in tensors}
     # Torch would turn a full disk's error into one of its own.
     torch.save(root, content := io.BytesIO())
     with atomic.open_atomic(path) as file:
         file.write(content.getbuffer())
 
 
-def _tensors(model: Model) -> dict[str, np.ndarray]:
-    config, params = model.config, model.params
+def _tensors(arrays: dict[str, np.ndarray], config: ModelConfig, dim: int) -> dict[str, np.ndarray]:
+    tensors = {"data_mean": arrays["mean"], "data_std": arrays["scale"]}
+    tensors[_FIRST_CODEBOOK[bool(config.num_lists)]] = arrays["params:first_codebook"]
     # The official training keeps these to reset codewords. Coding does not read them.
-    statistics = {
-        "xtarget_mean": np.zeros_like(model.mean),
-        "xtarget_var": np.ones_like(model.mean),
-    }
-    first = params["first_codebook"]
-    steps = [statistics | {"codebook.weight": first}]
-    if config.num_lists:
-        steps = [{"ivf_centroids.weight": first}]
-    for m in range(config.code_width - 1):
-        step = jax.tree.map(operator.itemgetter(m), params["steps"])
-        kernels = {name: layer["kernel"].T for name, layer in step["network"].items()}
-        named = {theirs: kernels[ours] for ours, theirs in _layers(config, model.dim).items()}
-        named["concat.mlp.weight"] = np.hstack([kernels["from_codeword"], kernels["from_context"]])
-        named["concat.mlp.bias"] = step["network"]["from_codeword"]["bias"]
-        named["codebook.weight"] = step["codebook"]
-        if config.preselector_blocks is not None:
-            named["substep.codebook.weight"] = step["preselector_codebook"]
-        steps.append(statistics | named)
-    tensors: dict[str, Any] = {"data_mean": model.mean, "data_std": model.scale}
-    for m, named in enumerate(steps):
-        tensors |= {f"steps.{m}.{name}": array for name, array in named.items()}
+    for m in range(bool(config.num_lists), config.code_width):
+        tensors[f"steps.{m}.xtarget_mean"] = np.zeros(dim, np.float32)
+        tensors[f"steps.{m}.xtarget_var"] = np.ones(dim, np.float32)
+    if config.code_width > 1:
+        arrays = arrays | {_CONCAT: np.concatenate([arrays[half] for half in _HALVES], axis=1)}
+        for ours, theirs in _names(config, dim).items():
+            stack = arrays[ours].mT if ours.endswith("kernel") else arrays[ours]
+            tensors |= {f"steps.{m}.{theirs}": array for m, array in enumerate(stack, 1)}
     return tensors
 
 

@@ -30,7 +30,8 @@ def partial_path(path: Path) -> Path:
 
 def shard_path(path: Path, shard: int, num_shards: int) -> Path:
     """The file of one shard of `path`."""
-    return path if num_shards == 1 else path.with_stem(f"{path.stem}-{shard:05}-of-{num_shards:05}")
+    name = f"{path.stem}-{shard:05}-of-{num_shards:05}{path.suffix}"
+    return path if num_shards == 1 else path.with_name(name)
 
 
 def read_origin(path: Path) -> Origin:

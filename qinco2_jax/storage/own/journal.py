@@ -33,8 +33,7 @@ class Journal:
         record = _record_of(path)
         path.parent.mkdir(parents=True, exist_ok=True)
         os.close(os.open(path, os.O_CREAT, mode))
-        with path.open("a+b") as file:
-            disk.lock(file.fileno(), busy)
+        with disk.locked(path, "a+b", busy) as file:
             try:
                 yield cls(file, record)
             finally:

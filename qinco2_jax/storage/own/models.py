@@ -1,6 +1,7 @@
 """Saving and loading models."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,7 @@ def save(model: Model, path: atomic.PathLike) -> None:
     if kind == model_file.KIND:
         model_file.write(place, describe(model), trees.by_name(model))
     elif kind == official.KIND:
-        official.save_official(model, place)
+        official.write(place, model, trees.by_name(model))
     else:
         snapshots.write(place, "model", describe(model), model)
     for name, version in list(_loaded.items()):
@@ -81,27 +82,35 @@ def load(path: atomic.PathLike) -> Model:
 
 def _read(location: Path, path: atomic.PathLike, is_in_folder: bool = False) -> Model:
     if places.is_folder(location):
-        model = _assembled(*snapshots.read(location, "model"), location)
-    elif kinds.kind_of(location) == model_file.KIND:
+        record, arrays = snapshots.read(location, "model")
+    else:
+        read = _reader(location, path, is_in_folder)
         with buckets.local_copy(location) as copy:
-            model = _assembled(*model_file.read(copy), location)
-    elif is_in_folder or buckets.locate(path).suffix.lower() == model_file.SUFFIX:
-        kinds.refuse_pointer(location)
+            record, arrays = read(copy)
+    with reading(location, "model"):
+        like = abstract_model(config := ModelConfig(**record["config"]), record["dim"])
+    check_network(config, like.dim, record, location, arrays)
+    model = dataclasses.replace(trees.filled(like, arrays, location), metric=record.get("metric"))
+    if not _is_usable(model):
+        raise Damaged(f"{path} is damaged: it has weights that are not finite, or no scale.")
+    return model
+
+
+def _reader(file: Path, path: atomic.PathLike, is_in_folder: bool) -> Callable[[Path], Any]:
+    """The function that reads a model's record and arrays from this file."""
+    if kinds.kind_of(file) == model_file.KIND:
+        return model_file.read
+    if is_in_folder or buckets.locate(path).suffix.lower() == model_file.SUFFIX:
+        kinds.refuse_pointer(file)
         raise Damaged(
             f"{path} is not a qinco2-jax model: its header has no record of one. It holds other "
             "tensors, or is damaged. Give a file that `save` wrote."
         )
-    else:
-        kinds.refuse_others(location, official.KIND, "a model")
-        with reading(location, "model"), location.open("rb") as file:
-            is_zip = file.read(2) == b"PK"
-        if not is_zip and location.suffix.lower() not in official.SUFFIXES:
-            raise InputError(f"{path} is not a model: give a saved model, a workdir or a .pt file.")
-        with buckets.local_copy(location) as copy:
-            model = official.load_official(copy)
-    if not _is_usable(model):
-        raise Damaged(f"{path} is damaged: it has weights that are not finite, or no scale.")
-    return model
+    kinds.refuse_others(file, official.KIND, "a model")
+    with reading(file, "model"), file.open("rb") as opened:
+        if opened.read(2) == b"PK" or file.suffix.lower() in official.SUFFIXES:
+            return official.read
+    raise InputError(f"{path} is not a model: give a saved model, a workdir or a .pt file.")
 
 
 def _version(place: Path) -> Stamp | None:
@@ -146,13 +155,6 @@ def describe(model: Model) -> dict[str, Any]:
     """What a record must say for the model's arrays to be read back."""
     shape = {"config": dataclasses.asdict(model.config), "dim": model.dim, "metric": model.metric}
     return shape | network_record(model.config, model.dim)
-
-
-def _assembled(record: dict[str, Any], arrays: dict[str, np.ndarray], path: Path) -> Model:
-    with reading(path, "model"):
-        like = abstract_model(config := ModelConfig(**record["config"]), record["dim"])
-    check_network(config, like.dim, record, path, arrays)
-    return dataclasses.replace(trees.filled(like, arrays, path), metric=record.get("metric"))
 
 
 def _is_usable(model: Model) -> bool:

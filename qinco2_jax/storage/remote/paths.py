@@ -56,12 +56,6 @@ class BucketPath:
     def with_name(self, name: str) -> "BucketPath":
         return self.parent / name
 
-    def with_stem(self, stem: str) -> "BucketPath":
-        return self.with_name(stem + self.suffix)
-
-    def with_suffix(self, suffix: str) -> "BucketPath":
-        return self.with_name(self.stem + suffix)
-
     def absolute(self) -> "BucketPath":
         return self
 
@@ -100,9 +94,6 @@ class BucketPath:
     def read_bytes(self) -> bytes:
         version = self.version()
         return version.read(0, version.size)
-
-    def read_text(self, encoding: str = "utf-8") -> str:
-        return self.read_bytes().decode(encoding)
 
     def version(self) -> ranges.Version:
         """The object's bytes, still unread."""
