@@ -20,7 +20,7 @@ from qinco2_jax.storage.remote import clients, ranges
 from tests import support
 from tests.storage.test_formats import ROWS, WRITERS, write
 
-X = support.clustered(1000)
+X = support.clustered(500)
 
 
 @pytest.fixture(params=["s3", "gs"])
@@ -72,7 +72,7 @@ def test_the_commands_run_from_and_to_a_bucket(cli, root, model, tmp_path, monke
     cli("build_index", output=f"{root}/a.index", ranking="decoded", **flags)
     cli("add", index=f"{root}/a.index", database=f"{root}/y.npy")
     flags = {"index": f"{root}/a.index", "queries": f"{root}/y.npy", "output": f"{root}/r.npz"}
-    cli("search", "--mmap", k=1, aq_shortlist=2000, nprobe=99, **flags)
+    cli("search", "--mmap", k=1, aq_shortlist=1000, nprobe=99, **flags)
     assert qj.open_vectors(f"{root}/r.npz:distances")[:].max() < 1e-6
     assert "also an input" in cli.error("search", **flags | {"output": flags["index"]})
     assert sorted(os.listdir()) == ["a.flags", "part.npy"]

@@ -15,7 +15,9 @@ from qinco2_jax.host import batches
 from qinco2_jax.storage.own import journal
 from tests import support
 
-X = support.clustered(9000)
+X = support.clustered(900)
+
+pytestmark = pytest.mark.usefixtures("small_batches")
 
 
 @pytest.fixture
@@ -89,14 +91,14 @@ def test_shards_join_and_an_incomplete_set_is_refused(
     qj.save(support.random_model(seed=1), "other")
     run.encode(shard=1, num_shards=3, model="other")
     assert "another model" in run.decode(cli.error)
-    np.save("z.npy", np.vstack([X[:4501], X[:1], X[4502:]]))
+    np.save("z.npy", np.vstack([X[:451], X[:1], X[452:]]))
     run.encode(shard=1, num_shards=3, input="z.npy")
     assert "another input" in run.decode(cli.error)
     for name, value in {"ID": "2", "MIN": "1", "COUNT": "3"}.items():
         monkeypatch.setenv(f"SLURM_ARRAY_TASK_{name}", value)
     assert "c-00001-of-00003.npy." in run.encode(shard_from="slurm").out
     assert_array_equal(qj.open_codes("c.npy", model), codes)
-    assert "3,000 rows were done" in run.encode(shard=1, num_shards=3).out
+    assert "300 rows were done" in run.encode(shard=1, num_shards=3).out
     cli(
         "build_index",
         model=model_path,
@@ -106,7 +108,7 @@ def test_shards_join_and_an_incomplete_set_is_refused(
         num_lists=4,
     )
     assert_allclose(
-        qj.Index.load("a.index").reconstruct([8999]), qj.decode(model, codes[-1:]), atol=1e-5
+        qj.Index.load("a.index").reconstruct([899]), qj.decode(model, codes[-1:]), atol=1e-5
     )
 
 

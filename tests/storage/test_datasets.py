@@ -18,6 +18,8 @@ from tests import support
 ROWS = np.random.default_rng(0).integers(255, size=(500, 8), dtype=np.uint8)
 LEARN = "/QINCo/datasets/bigann/bigann_learn_10M10k.bvecs"
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*the paper trains on at least")
+
 
 @pytest.fixture
 def server(monkeypatch):

@@ -167,13 +167,11 @@ def test_an_outage_does_not_make_a_run_look_new(s3, name):
 
 @pytest.mark.parametrize("code", [errno.EIO, errno.EACCES])
 def test_a_failure_to_read_the_input_keeps_what_was_encoded(
-    cli, model, tmp_path, monkeypatch, code
+    cli, model, model_file, small_batches, tmp_path, monkeypatch, code
 ):
     """A disk fails, or credentials expire, while a reader is in the middle of a file."""
-    x = support.clustered(40_000)
-    pq.write_table(pa.table({"x": list(x)}), tmp_path / "x.parquet")
-    qj.save(model, tmp_path / "model")
-    flags = {"model": tmp_path / "model", "input": tmp_path / "x.parquet"}
+    pq.write_table(pa.table({"x": list(X)}), tmp_path / "x.parquet")
+    flags = {"model": model_file, "input": tmp_path / "x.parquet"}
     flags["output"] = tmp_path / "c.npy"
     open_matrix = formats.open_matrix
 
@@ -181,7 +179,7 @@ def test_a_failure_to_read_the_input_keeps_what_was_encoded(
         matrix = open_matrix(*arguments)
 
         def read(start, stop):
-            if start <= 39_000 < stop:
+            if start <= 550 < stop:
                 raise OSError(code, os.strerror(code))
             return matrix.read(start, stop)
 
@@ -191,4 +189,4 @@ def test_a_failure_to_read_the_input_keeps_what_was_encoded(
         patch.setattr(formats, "open_matrix", open_failing)
         assert f"x.parquet: {os.strerror(code)}" in cli.error("encode", **flags)
     assert "done already" in cli("encode", **flags).out
-    np.testing.assert_array_equal(np.load(flags["output"]), qj.encode_dataset(model, x))
+    np.testing.assert_array_equal(np.load(flags["output"]), qj.encode_dataset(model, X))

@@ -92,10 +92,10 @@ def test_write_then_read(tmp_path_factory, name, count, dim, data):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_every_format_gives_the_same_codes(cli, model, model_path, tmp_path, monkeypatch, name):
+def test_every_format_gives_the_same_codes(cli, model, model_file, tmp_path, monkeypatch, name):
     write(tmp_path, name)
     monkeypatch.chdir(tmp_path)
-    cli("encode", model=model_path, input=name, output="my codes.npy")
+    cli("encode", model=model_file, input=name, output="my codes.npy")
     assert_array_equal(np.load("my codes.npy"), qj.encode_dataset(model, ROWS))
 
 
@@ -241,31 +241,31 @@ BAD_FILES = {
 
 
 @pytest.mark.parametrize("name", BAD_FILES)
-def test_a_bad_file_is_named_and_the_output_is_kept(cli, model_path, tmp_path, name):
+def test_a_bad_file_is_named_and_the_output_is_kept(cli, model_file, tmp_path, name):
     make, message = BAD_FILES[name]
     make(tmp_path / name)
     (folder := tmp_path / "out").mkdir()
     cli(
         "encode",
-        model=model_path,
+        model=model_file,
         input=write(folder, "a.npy"),
         output=(output := folder / "c.npy"),
     )
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    error = cli.error("encode", model=model_path, input=tmp_path / name, output=output)
+    error = cli.error("encode", model=model_file, input=tmp_path / name, output=output)
     assert name in error and message in error
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
 @pytest.mark.parametrize(("rows", "count"), [(ROWS[0], 1), (ROWS[:0], 0)])
-def test_one_vector_and_none(cli, model_path, tmp_path, rows, count):
+def test_one_vector_and_none(cli, model_file, tmp_path, rows, count):
     cli(
         "encode",
-        model=model_path,
+        model=model_file,
         input=write_npy(tmp_path / "x.npy", rows),
         output=tmp_path / "c.npy",
     )
-    cli("decode", model=model_path, input=tmp_path / "c.npy", output=tmp_path / "y.npy")
+    cli("decode", model=model_file, input=tmp_path / "c.npy", output=tmp_path / "y.npy")
     assert np.load(tmp_path / "y.npy").shape == (count, 12)
 
 

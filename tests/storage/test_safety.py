@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import functools
 import itertools
 import json
 import os
@@ -38,8 +39,8 @@ class Stored:
         if not (folder / "x.npy").exists():  # a child process must not change its parent's input
             support.write_npy(folder / "x.npy", X)
         self.vectors = qj.open_vectors(folder / "x.npy")
-        if kind == "index":
-            self.indexes = [qj.Index.from_model(model, X, num_lists=4) for model in self.models]
+        self.index = functools.cache(lambda n: qj.Index.from_model(self.models[n], X, num_lists=4))
+        self.codes = functools.cache(lambda n: qj.encode_dataset(self.models[n], X))
 
     def save(self, version):
         if self.kind == "model":
@@ -47,12 +48,13 @@ class Stored:
         elif self.kind == "codes":
             encoding.encode_to_file(self.models[version], self.vectors, self.path, EncodeOptions())
         else:
-            self.indexes[version].save(self.path)
+            self.index(version).save(self.path)
 
     def read(self):
         if self.kind == "codes":
-            expected = [qj.encode_dataset(model, X) for model in self.models]
-            version = [np.array_equal(np.load(self.path), codes) for codes in expected].index(True)
+            version = [np.array_equal(np.load(self.path), self.codes(n)) for n in (0, 1)].index(
+                True
+            )
             qj.open_codes(self.path, self.models[version])
             return version
         model = qj.load(self.path) if self.kind == "model" else qj.Index.load(self.path).model
@@ -117,7 +119,8 @@ stored.save(1)
 
 def test_running_out_of_space_leaves_the_old_version(stored):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    stored.read()  # so that nothing else has to be written under the limit
+    stored.save(1)  # so that nothing else has to be written under the limit
+    stored.save(0)
     resource.setrlimit(resource.RLIMIT_FSIZE, (1500, limits[1]))
     try:
         with pytest.raises(OSError) as failure:

@@ -76,10 +76,10 @@ READ = {
 
 
 @pytest.mark.parametrize("name", READ)
-def test_the_vectors_are_read(cli, model, model_path, tmp_path, name):
+def test_the_vectors_are_read(cli, model, model_file, tmp_path, name):
     READ[name](tmp_path / name)
     assert_array_equal(qj.open_vectors(tmp_path / name)[3:], X[3:])
-    cli("encode", model=model_path, input=tmp_path / name, output=tmp_path / "c.npy")
+    cli("encode", model=model_file, input=tmp_path / name, output=tmp_path / "c.npy")
     assert_array_equal(np.load(tmp_path / "c.npy"), qj.encode_dataset(model, X))
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import re
 
 import h5py
@@ -43,12 +44,13 @@ COUNTED = {
 
 @pytest.mark.parametrize("name", COUNTED)
 def test_a_file_that_knows_its_length_is_refused_wherever_it_is_cut(tmp_path, name):
-    content = COUNTED[name]
-    assert_array_equal(qj.open_vectors(write(tmp_path, name, content)), X)
+    path = write(tmp_path, name, content := COUNTED[name])
+    assert_array_equal(qj.open_vectors(path), X)
     # The first few bytes of a word2vec file are a whole table of one row.
-    for size in range(14 * name.endswith("vec"), len(content)):
+    for size in reversed(range(14 * name.endswith("vec"), len(content))):
+        os.truncate(path, size)
         with pytest.raises(qj.InputError, match=name):
-            qj.open_vectors(write(tmp_path, name, content[:size]))[:]
+            qj.open_vectors(path)[:]
 
 
 UNCOUNTED = {
@@ -152,9 +154,9 @@ RETURNED = {
 
 
 @pytest.mark.parametrize("name", RETURNED)
-def test_codes_that_came_back_as_text_decode(cli, model, model_path, tmp_path, name):
+def test_codes_that_came_back_as_text_decode(cli, model, model_file, tmp_path, name):
     path = write(tmp_path, name, RETURNED[name])
-    cli("decode", model=model_path, input=path, output=tmp_path / "x.npy")
+    cli("decode", model=model_file, input=path, output=tmp_path / "x.npy")
     assert_array_equal(np.load(tmp_path / "x.npy"), qj.decode_dataset(model, CODES))
 
 
