@@ -1,51 +1,37 @@
 """One lazy reader for each format of vector file."""
 
-import importlib
+import pkgutil
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 from qinco2_jax import limits
 from qinco2_jax.codec.checks import is_real
 from qinco2_jax.errors import InputError, NotInstalled, Unavailable, import_extra, reading
 from qinco2_jax.storage import kinds, places
-from qinco2_jax.storage.foreign.formats import binary, containers, npy
+from qinco2_jax.storage.foreign.formats import binary
 from qinco2_jax.storage.foreign.formats.columns import advice
 from qinco2_jax.storage.foreign.formats.matrix import NO_ROWS, Matrix, format_of
 
-
-def _with_arrow(part: str, module: str, function: str) -> Callable[[Path, str | None, str], Matrix]:
-    """A reader that needs this part of pyarrow, and so is imported only when it is used."""
-
-    def read(path: Path, name: str | None, role: str) -> Matrix:
-        import_extra(f"pyarrow.{part}", "parquet")
-        return getattr(importlib.import_module(f"{__name__}.{module}"), function)(path, name, role)
-
-    return read
-
-
-_PLAIN: dict[str, Callable[[Path], Matrix]] = (
-    {".npy": npy.open_npy}
-    | dict.fromkeys(binary.VECS_TYPES, binary.open_vecs)
-    | dict.fromkeys(binary.BIN_TYPES, binary.open_bin)
+# Each suffix's reader, which is imported when it is used. A `_PLAIN` file has no names.
+_PLAIN = (
+    {".npy": "npy:open_npy"}
+    | dict.fromkeys(binary.VECS_TYPES, "binary:open_vecs")
+    | dict.fromkeys(binary.BIN_TYPES, "binary:open_bin")
 )
 _CONTAINERS = {
-    ".npz": npy.open_npz,
-    ".safetensors": containers.open_safetensors,
-    ".hdf5": containers.open_hdf5,
-    ".h5": containers.open_hdf5,
-    ".parquet": _with_arrow("parquet", "tables", "open_parquet"),
-    ".arrow": _with_arrow("parquet", "tables", "open_arrow"),
-    ".feather": _with_arrow("parquet", "tables", "open_arrow"),
+    ".npz": "npy:open_npz",
+    ".safetensors": "containers:open_safetensors",
+    ".hdf5": "containers:open_hdf5",
+    ".h5": "containers:open_hdf5",
+    ".parquet": "tables:open_parquet",
+    ".arrow": "tables:open_arrow",
+    ".feather": "tables:open_arrow",
 }
-_TEXT = dict.fromkeys(
-    (".csv", ".tsv", ".tab", ".txt", ".vec", ".emb"),
-    _with_arrow("csv", "delimited", "open_delimited"),
-) | dict.fromkeys(
-    (".jsonl", ".ndjson", ".json"), _with_arrow("json", "json_lines", "open_json_lines")
-)
-_TORCH = dict.fromkeys((".pt", ".pth"), containers.open_torch)
-_BY_NAME = _CONTAINERS | _TORCH | _TEXT
+_TEXT = dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".vec", ".emb"), "delimited:open_delimited")
+_TEXT |= dict.fromkeys((".jsonl", ".ndjson", ".json"), "json_lines:open_json_lines")
+_TORCH = dict.fromkeys((".pt", ".pth"), "containers:open_torch")
+_READERS = _PLAIN | _CONTAINERS | _TORCH | _TEXT
+_PYARROW = {"tables": "pyarrow.parquet", "delimited": "pyarrow.csv", "json_lines": "pyarrow.json"}
 SUFFIXES = (*_PLAIN, *_CONTAINERS)
 # Such files often lie beside the vectors, as ids, notes or a model. They are a folder's vectors
 # only if it has no file with one of `SUFFIXES`.
@@ -82,9 +68,9 @@ def _open(path: Path, name: str | None, role: str) -> Matrix:
     suffix = unpacked_format(path)
     if not suffix and role == "neighbors":  # as big-ann names its ground truth
         suffix = ".bin"
-    if suffix not in _PLAIN and suffix not in _BY_NAME:
+    if suffix not in _READERS:
         raise InputError(
-            f"{path} is not in a supported format: {', '.join((*_PLAIN, *_BY_NAME))}. "
+            f"{path} is not in a supported format: {', '.join(_READERS)}. "
             "Rename the file, or convert it, as with numpy.save('x.npy', vectors)."
         )
     with reading(path, f"{suffix} file"):
@@ -94,14 +80,11 @@ def _open(path: Path, name: str | None, role: str) -> Matrix:
             if suffix in _TEXT or suffix in binary.VECS_TYPES:  # these need no header
                 return NO_ROWS
             raise InputError(f"{path} is empty: it has 0 vectors, and at least 1 is needed.")
-        if suffix in _BY_NAME:
-            matrix = _BY_NAME[suffix](path, name, role)
-        elif name:
+        if needed := _PYARROW.get(_READERS[suffix].partition(":")[0]):
+            import_extra(needed, "parquet")
+        if name and suffix in _PLAIN:
             raise InputError(f"{path} holds one matrix without a name: leave out ':{name}'.")
-        elif suffix == ".bin":
-            matrix = binary.open_bin(path, holds_ids=role in ("neighbors", "ids"))
-        else:
-            matrix = _PLAIN[suffix](path)
+        matrix = pkgutil.resolve_name(f"{__name__}.{_READERS[suffix]}")(path, name, role)
     # A table without rows has no dimension, and ids may come as one long row.
     if (matrix.columns and matrix.shape == (0, 0)) or role == "ids":
         return matrix

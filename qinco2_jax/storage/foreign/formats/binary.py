@@ -26,7 +26,7 @@ BIN_TYPES = {
 }
 
 
-def open_vecs(path: Path) -> Matrix:
+def open_vecs(path: Path, name: str | None, role: str) -> Matrix:
     """A .?vecs file. Each row's dimension is checked as the row is read."""
     dtype, raw = np.dtype(VECS_TYPES[format_of(path)]), _map_bytes(path)
     if not _is_vecs(raw, dtype.itemsize):
@@ -62,10 +62,10 @@ def open_vecs(path: Path) -> Matrix:
     )
 
 
-def open_bin(path: Path, holds_ids: bool = False) -> Matrix:
+def open_bin(path: Path, name: str | None, role: str) -> Matrix:
     """A .?bin file, or big-ann's subset of one. A plain .bin holds float32, or ids."""
-    suffix = ".ibin" if holds_ids else format_of(path)
-    dtype, raw = np.dtype(BIN_TYPES[suffix]), _map_bytes(path)
+    holds_ids = format_of(path) in (".bin", "") and role in ("neighbors", "ids")
+    dtype, raw = np.dtype(BIN_TYPES[".ibin" if holds_ids else format_of(path)]), _map_bytes(path)
     headers = _bin_headers(raw)
     subset = re.search(r"\.crop_nb_(\d+)$", path.name.lower())
     for offset, count, dim in headers:

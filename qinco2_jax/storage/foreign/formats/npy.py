@@ -36,7 +36,7 @@ class Header(NamedTuple):
         return self.size + math.prod(self.shape) * self.dtype.itemsize
 
 
-def open_npy(path: Path) -> Matrix:
+def open_npy(path: Path, name: str | None, role: str) -> Matrix:
     """A .npy file of any real type, byte order and layout."""
     size = path.stat().st_size
     with path.open("rb") as file:

@@ -1,6 +1,7 @@
 """Parquet and Arrow files, read a group of rows at a time."""
 
 import collections
+import functools
 import itertools
 import threading
 import weakref
@@ -25,11 +26,6 @@ from qinco2_jax.storage.foreign.formats.spill import spill
 _BATCH_ROWS = 2048
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _MAX_INDEX_BYTES = 2**22  # how far Parquet's page indexes and Bloom filters are taken to reach
-
-
-# The row groups that were decoded last. All files share this allowance, so that a folder of shards
-# takes no more memory than one file.
-_RECENT: collections.deque[np.ndarray] = collections.deque(maxlen=2)
 
 
 def open_parquet(path: Path, name: str | None, role: str) -> Matrix:
@@ -158,6 +154,12 @@ def _blocks(
         row += len(batch)
 
 
+@functools.lru_cache(2)
+def _kept(decode: Callable[[int], np.ndarray], number: int) -> np.ndarray:
+    """All files share this allowance, so a folder of shards takes no more memory than one file."""
+    return decode(number)
+
+
 def _matrix(
     path: Path,
     columns: list[Column],
@@ -169,10 +171,9 @@ def _matrix(
     """`batches(group)` gives a group's record batches."""
     starts, lock = np.cumsum([0, *sizes]), threading.Lock()
     first = next(_blocks(path, [first_batch[:1]], columns, role))
-    groups = weakref.WeakValueDictionary[int, np.ndarray]()  # those in `_RECENT`
-    weakref.finalize(groups, _RECENT.clear)
 
-    def decode(number: int, rows: np.ndarray) -> np.ndarray:
+    def decode(number: int, rows: np.ndarray | None = None) -> np.ndarray:
+        rows = np.empty((sizes[number], first.shape[1]), first.dtype) if rows is None else rows
         done = 0
         for block in _blocks(path, batches(number), columns, role, int(starts[number])):
             rows[done : done + len(block)] = block
@@ -181,32 +182,24 @@ def _matrix(
             raise ValueError(f"row group {number} holds {done} of its {len(rows)} rows")
         return rows
 
-    def kept(number: int) -> np.ndarray:
-        with lock:
-            if (rows := groups.get(number)) is None:
-                rows = np.empty((sizes[number], first.shape[1]), first.dtype)
-                _RECENT.append(groups.setdefault(number, decode(number, rows)))
-            return rows
-
     def read(start: int, stop: int) -> np.ndarray:
         """Whole groups are decoded into the result. One that is read in part is kept."""
-        rows, bounds = (
-            np.empty((stop - start, first.shape[1]), first.dtype),
-            starts.clip(start, stop),
-        )
+        rows = np.empty((stop - start, first.shape[1]), first.dtype)
+        bounds = starts.clip(start, stop)
 
         def fill(number: int) -> None:
             low, high = bounds[number : number + 2]
-            if high - low == sizes[number]:
-                decode(number, rows[low - start : high - start])
+            share, skipped = rows[low - start : high - start], low - starts[number]
+            if len(share) == sizes[number]:
+                decode(number, share)
             else:
-                rows[low - start : high - start] = kept(number)[low - starts[number] :][
-                    : high - low
-                ]
+                with lock:
+                    share[:] = _kept(decode, number)[skipped : skipped + len(share)]
 
         numbers = np.flatnonzero(np.diff(bounds)).tolist()
         list(parallel.map_ahead(fill, numbers, parallel.num_cores() if numbers[2:] else 0))
         return rows
 
+    weakref.finalize(read, _kept.cache_clear)
     names = tuple(column.name for column in columns)
     return Matrix((int(starts[-1]), first.shape[1]), first.dtype, read, columns=names)
