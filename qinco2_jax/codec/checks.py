@@ -1,5 +1,6 @@
 """Checks of a caller's vectors and codes, as far as they can be made inside a trace."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -97,7 +98,8 @@ def finite(values: np.ndarray, locate: Callable[[int], str] = "Row {}".format) -
         with np.errstate(over="ignore", invalid="ignore"):
             values = values.astype(np.float32)
     block = np.ascontiguousarray(values)
-    if np.count_nonzero(np.isfinite(block)) < block.size:
+    # The sum of squares is the quicker to find, but it may overflow.
+    if not math.isfinite(np.vdot(block, block)) and not np.isfinite(block).all():
         raise InputError(
             f"{locate(int(np.isfinite(block).all(axis=1).argmin()))} has a NaN, an infinity or a "
             "value too large for float32. Remove or repair that row (the first is row 0)."
@@ -109,10 +111,10 @@ def in_range(
     codes: np.ndarray, config: ModelConfig, source: str = ARRAY, first_row: int = 0
 ) -> np.ndarray:
     """A matrix of codes in the model's code type, refusing a code out of range."""
-    codes, sizes = whole_numbers(codes, source), np.array(config.codebook_sizes[: codes.shape[1]])
-    lists = int(config.num_lists > 0)  # the extremes are far quicker to find than a column's
-    parts = (codes[:, :lists], config.num_lists), (codes[:, lists:], config.codebook_size)
-    if any(part.size and not 0 <= part.min() <= part.max() < size for part, size in parts):
+    codes, sizes = whole_numbers(codes, source), config.codebook_sizes[: codes.shape[1]]
+    # The extremes are far quicker to find than a column's, and only a list's range may differ.
+    parts = (codes[:, :1], codes[:, 1:]) if config.num_lists else (codes,)
+    if codes.size and not all(map(_is_below, parts, sizes)):
         wrong = (codes < 0) | (codes >= sizes)
         row, column = np.argwhere(wrong)[0]
         raise InputError(
@@ -121,3 +123,10 @@ def in_range(
             "Did another model make these codes?"
         )
     return codes.astype(config.code_dtype)
+
+
+def _is_below(codes: np.ndarray, size: int) -> bool:
+    """Whether all are from 0 to `size` - 1, which their type alone may show."""
+    if codes.dtype.kind == "u":
+        return 256**codes.itemsize <= size or codes.max() < size
+    return 0 <= codes.min() <= codes.max() < size

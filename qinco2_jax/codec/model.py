@@ -1,6 +1,7 @@
 """A trained quantizer as an immutable pytree."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 from typing import Any
@@ -156,13 +157,16 @@ def first_weights(module: Network, key: PRNGKeyArray, dim: int) -> Params:
     return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), variables["params"])
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _some_weights(module: Network, dim: int) -> Params:
+    """For their shapes, which `jit` traces only once."""
+    return first_weights(module, jax.random.key(0), dim)
+
+
 def abstract_model(config: ModelConfig, dim: int) -> Model:
     """A model whose leaves are only shapes and types. Nothing is allocated."""
     limits.check_int("The vectors' dimension", dim, 1, limits.MAX_DIM)
     limits.check_int("network_steps", config.num_network_steps, 0, limits.MAX_NETWORK_STEPS)
-
-    def weights(module: Network) -> Params:
-        return jax.eval_shape(lambda: first_weights(module, jax.random.key(0), dim))
 
     def floats(*shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, jnp.float32)
@@ -170,11 +174,11 @@ def abstract_model(config: ModelConfig, dim: int) -> Model:
     codebook = floats(config.codebook_size, dim)
     step = {"codebook": codebook}
     if config.has_network:
-        step["network"] = weights(network(config, dim))
+        step["network"] = _some_weights.eval_shape(network(config, dim), dim)
     if config.has_network and config.preselector_blocks is not None:
         step["preselector_codebook"] = codebook
     if config.preselector_blocks:
-        step["preselector_network"] = weights(preselector(config, dim))
+        step["preselector_network"] = _some_weights.eval_shape(preselector(config, dim), dim)
     params = {"first_codebook": floats(config.num_lists or config.codebook_size, dim)}
     if config.network_width > 1:
         params["steps"] = jax.tree.map(lambda x: floats(config.network_width - 1, *x.shape), step)

@@ -1,6 +1,7 @@
 """Additive decoders: a vector as a sum of one table row for each code."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from qinco2_jax.codec.checks import checked_vectors
 from qinco2_jax.errors import InputError
 
 _MIN_COUNT = 1e-9
+_CACHED_BYTES = 2**18
 _LIST_SHRINKAGE = 3  # rows at zero that each list is given, since some have few of their own
 
 
@@ -63,8 +65,19 @@ class AdditiveDecoder:
 
     def decode(self, codes: ArrayLike) -> np.ndarray:
         """(n, dim) approximations."""
-        columns, size, _ = self.codebooks.shape
-        return additive.decode(self.codebooks, checked_codes(codes, size, columns))
+        columns, size, dim = self.codebooks.shape
+        rows = checked_codes(codes, size, columns) + np.arange(0, columns * size, size, np.int32)
+        vectors = np.empty((len(rows), dim), self.codebooks.dtype)
+        for some, parts in gathered(self.codebooks.reshape(-1, dim), rows.T):
+            np.add.reduce(parts, axis=0, out=vectors[some])
+        return vectors
+
+
+def gathered(table: np.ndarray, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """`table[rows[:, some]]` for consecutive slices, of which each fits in a cache."""
+    block = max(1, _CACHED_BYTES // max(1, len(rows) * table[0].nbytes))
+    for some in (slice(start, start + block) for start in range(0, rows.shape[1], block)):
+        yield some, table.take(rows[:, some], axis=0)
 
 
 def fit_with_lists(

@@ -16,7 +16,13 @@ from numpy.typing import ArrayLike
 
 from qinco2_jax import limits
 from qinco2_jax.arrays import spread
-from qinco2_jax.decoders.additive import AdditiveDecoder, checked_codes, one_hot, training_pair
+from qinco2_jax.decoders.additive import (
+    AdditiveDecoder,
+    checked_codes,
+    gathered,
+    one_hot,
+    training_pair,
+)
 
 MAX_TABLE_BYTES = 1_750_000_000  # with the other tables, under 2 GB at d = 768 and M = 32
 
@@ -117,20 +123,20 @@ class PairwiseDecoder:
         """(n, dim) approximations."""
         columns, size, _ = self.additive.codebooks.shape
         codes = checked_codes(codes, size, self.num_columns)
-        return self.additive.decode(codes[:, :columns]) + self.corrections(codes)
+        return self._corrected(self.additive.decode(codes[:, :columns]), codes)
 
     def corrections(self, codes: np.ndarray) -> np.ndarray:
         """What the pairs add to the additive decoder."""
-        codes, (_, size, dim) = codes.astype(np.int32), self.additive.codebooks.shape
-        cells = _cells(codes.T[self.pairs[:, 0]], codes.T[self.pairs[:, 1]], size)
-        rows = np.take_along_axis(self.cell_rows, cells, axis=1)
-        vectors = np.empty((len(codes), dim), np.float32)
-        # With one scale for all tables, the rows add up as small integers, a cache at a time.
+        return self._corrected(np.zeros((len(codes), len(self.scale)), np.float32), codes)
+
+    def _corrected(self, vectors: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        columns, size = codes.T.astype(np.int32, order="C"), self.additive.codebooks.shape[1]
+        cells = _cells(columns[self.pairs[:, 0]], columns[self.pairs[:, 1]], size)
+        rows = self.cell_rows[np.arange(len(cells))[:, None], cells]
+        # With one scale for all tables, the rows add up as small integers.
         total_type = np.int16 if len(rows) <= 256 else np.int32
-        block = max(1, 2**20 // (max(len(rows), 1) * dim))
-        for start in range(0, len(codes), block):
-            gathered = self.table.take(rows[:, start : start + block], axis=0)
-            vectors[start : start + block] = gathered.sum(axis=0, dtype=total_type) * self.scale
+        for some, parts in gathered(self.table, rows):
+            vectors[some] += np.add.reduce(parts, axis=0, dtype=total_type) * self.scale
         return vectors
 
 
