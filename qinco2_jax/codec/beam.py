@@ -25,8 +25,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from qinco2_jax.codec import additive, tabled, tiling
 from qinco2_jax.codec import model as model_lib
+from qinco2_jax.codec import tabled, tiling
 from qinco2_jax.codec.forms import Form, gather
 from qinco2_jax.codec.model import Model, Network, Params
 from qinco2_jax.codec.nearness import Codewords, squares
@@ -107,7 +107,6 @@ class BeamSearch:
         self._is_score_exact = not config.has_network and form.precision == "float32"
         if tables is not None:
             self._codebooks = tabled.codebooks(model.params, self._has_lists, len(plans))
-            self._is_fine = tabled.is_fine(self._codebooks)
 
     def __call__(
         self,
@@ -135,7 +134,8 @@ class BeamSearch:
         x = residuals[0] if self._has_lists else x
         beam = tabled.start(residuals, first, len(self._codebooks))
         beam, later = self._run(functools.partial(self._extend_by_tables, x), beam, steps)
-        return Found(x - additive.decode(self._codebooks, beam.codes), history + later)
+        residuals = tabled.residuals(beam, x, self._codebooks, len(self._codebooks))
+        return Found(residuals, history + later)
 
     def _run(self, by_plan: Any, beam: Any, steps: Array | None) -> tuple[Any, list[Choices]]:
         """The beam after all the plans, and their choices."""
@@ -201,12 +201,11 @@ class BeamSearch:
         self, x: Array, plan: StepPlan, beam: tabled.Beam, step: Any
     ) -> tuple[tabled.Beam, Choices]:
         assert self._tables is not None
-        closeness = jax.tree.map(lambda leaf: leaf[step], self._scorers[1]).closeness(x)
         column = step + (not self._has_lists)
-        beam = tabled.measured(beam, x, self._codebooks, column, self._is_fine[column])
-        scores = tabled.scores(self._tables, beam, closeness, column).ravel()
+        beam = tabled.measured(beam, x, self._codebooks, column, self._tables.is_fine[column])
+        scores = tabled.scores(self._tables, beam, x, self._codebooks, column).ravel()
         best = self._form.best(scores, plan.beam_out)
-        pairs = _pairs_at(best, len(closeness))
+        pairs = _pairs_at(best, self._codebooks.shape[1])
         return tabled.extended(beam, -gather(scores, best), *pairs, column), pairs
 
     def _extend(
@@ -263,7 +262,8 @@ class BeamSearch:
 
 def _pairs_at(positions: Array, size: int) -> Choices:
     """The pairs at these positions of a raveled (beam, size) array."""
-    return Choices(jax.lax.div(positions, jnp.int32(size)), jax.lax.rem(positions, jnp.int32(size)))
+    unsigned = positions.astype(jnp.uint32), jnp.uint32(size)  # by shifts, which need no own kernel
+    return Choices(*(part(*unsigned).astype(jnp.int32) for part in (jax.lax.div, jax.lax.rem)))
 
 
 def _skipping(extend: Extend, plan: StepPlan, steps: Array) -> Extend:

@@ -54,12 +54,8 @@ def encode_unchecked(
         found, length = search(x, 1, lists, steps), None if lengths is None else lengths[0]
         if not options.product_steps(config):
             return search.codes(found, jnp.zeros_like(x, jnp.int32, shape=()), length)
-        best, rest = product.encode_best(
-            model.params["product"],
-            found.residuals,
-            _used_groups(config, options, lengths),
-            form.bulk_precision,
-        )
+        used = _used_groups(config, options, lengths)
+        best, rest = product.encode_best(model.params["product"], found.residuals, used, form)
         return jnp.concatenate([search.codes(found, best, length), rest])
 
     rows = _Rows(x, lengths, None if lists is None else lists.astype(jnp.int32))
@@ -68,7 +64,7 @@ def encode_unchecked(
     )
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@quick_jit("steps")
 def search_tables(model: Model, steps: int) -> tabled.Tables:
     """The tables for so many plans."""
     has_lists = bool(model.config.num_lists)
@@ -193,11 +189,18 @@ def _search_rows(
         def with_axis(has_it: bool, array: Array) -> Array:
             return array if has_it else jax.lax.broadcast(array, (size,))
 
-        if any(jax.tree.leaves(is_mapped[0])):
+        def of_model(number: Array) -> Any:
+            own = jax.tree.map(lambda has, a: a[number] if has else a, is_mapped, [shared, rows])
+            return encode.fun(*own)
+
+        if not any(jax.tree.leaves(is_mapped[0])):
+            # A caller's vmap becomes one more leading axis, or it would multiply the tile.
+            results = encode(shared, jax.tree.map(with_axis, is_mapped[1], rows))
+        elif form.is_sequential and size != 0 and sharding.mesh_of((shared, rows)).empty:
+            results = jax.lax.map(of_model, jnp.arange(size))  # batched products are slower there
+        else:
             axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(is_mapped))
             results = jax.vmap(encode.fun, axes)(shared, rows)
-        else:  # a caller's vmap becomes one more leading axis, or it would multiply the tile
-            results = encode(shared, jax.tree.map(with_axis, is_mapped[1], rows))
         return results, jax.tree.map(lambda _: True, results)
 
     return encode(*jax.lax.stop_gradient(((model, shared[1] if enough else None), rows)))

@@ -5,12 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 # With these the default `encode` compiles in 60% of the time, and runs as fast. Only JAX 0.10 has
 # the older code generator.
 _LESS_OPTIMISED = {"xla_backend_optimization_level": 1}
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 
 def quick_jit(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -25,16 +28,10 @@ def quick_jit(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]
             is_quick = (
                 jax.default_backend() == "cpu"
                 and not jax.config.values["jax_disable_most_optimizations"]
-                and not _is_traced(arguments, options)
+                and get_opaque_trace_state() == _UNTRACED
             )
             return (quick if is_quick else plain)(*arguments, **options)
 
         return call
 
     return decorate
-
-
-def _is_traced(*arguments: Any) -> bool:
-    """Under a caller's `jit`, even a constant becomes a tracer once JAX has touched it."""
-    leaves = [*jax.tree.leaves(arguments), jax.device_put(np.int32(0))]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -1,6 +1,7 @@
 """From a caller's options to the width of the beam search at each step."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple, TypedDict
 
@@ -121,8 +122,12 @@ class _Width(NamedTuple):
 
 def plan_beam(config: ModelConfig, options: EncodeOptions) -> tuple[StepPlan, ...]:
     """The plan of each step after the first, which has no network."""
-    size = config.codebook_size
-    widths = _widths(config, options)
+    return _plans(config, options, hardware.chip().kind)
+
+
+@functools.lru_cache
+def _plans(config: ModelConfig, options: EncodeOptions, chip: str) -> tuple[StepPlan, ...]:
+    size, widths = config.codebook_size, _widths(config, options, chip)
     beam = min(widths[0].beam, size) if widths and not config.num_lists else 1
     plans: list[StepPlan] = []
     for step, width in enumerate(widths):
@@ -190,7 +195,7 @@ def folds(plans: tuple[StepPlan, ...]) -> bool:
     return sum(plan.candidates for plan in plans) > 1.5 * sum(plan.beam_in for plan in plans)
 
 
-def _widths(config: ModelConfig, options: EncodeOptions) -> list[_Width]:
+def _widths(config: ModelConfig, options: EncodeOptions, chip: str) -> list[_Width]:
     steps, size = min(options.code_width(config), config.network_width) - 1, config.codebook_size
     beam, effort = options.beam_size, options.effort or 1.0
     if not config.has_network:  # scores are exact, so no candidate beyond the beam is needed
@@ -211,7 +216,7 @@ def _widths(config: ModelConfig, options: EncodeOptions) -> list[_Width]:
         return [_Width(beam, budget=max(2 * beam, 16))] * steps
     widths = _tuned_widths(steps, max(1, round(_DEFAULT_BUDGET * effort)))
     # Whoever asks for float32 wants the same codes on every chip.
-    if hardware.chip().kind == "tpu" and options.precision != "float32":
+    if chip == "tpu" and options.precision != "float32":
         return [_Width(_filled(width.beam), budget=_filled(width.budget)) for width in widths]
     return widths
 

@@ -36,20 +36,21 @@ def encode_best(
     product: Product,
     residuals: Float[Array, "finalists dim"],
     is_used: Bool[Array, " groups"],
-    precision: str,
+    form: Form,
 ) -> tuple[Int[Array, ""], Int[Array, " groups"]]:
     """Which of one vector's residuals the used groups code best, and its codes. The others are 0.
 
     A residual's error here is largely luck, so the beam's best hypothesis seldom wins.
     """
     axes, codebooks = (product[name][: len(is_used)] for name in ("axes", "codebooks"))
+    precision = form.bulk_precision
     parts = _einsum("nd,gwd->gnw", residuals, axes, precision)
     best = jnp.zeros((), jnp.int32)
     if len(residuals) > 1:
         gains = _gains(parts, codebooks, precision).max(axis=2)
         gained = jnp.where(is_used[:, None], gains, 0).sum(axis=0)
         best = (jnp.square(residuals).sum(axis=1) - gained).argmin()
-    codes = _gains(parts[:, best, None], codebooks, precision)[:, 0].argmax(axis=1)
+    codes = form.best(_gains(parts[:, best, None], codebooks, precision)[:, 0], 1)[:, 0]
     # With no group in use, the code ends in an earlier beam, whose best hypothesis is the first.
     return jnp.where(is_used[0], best, 0), jnp.where(is_used, codes, 0)
 

@@ -52,7 +52,7 @@ def per_device(function: DeviceFunction, shared: Any, rows: Any) -> tuple[Any, A
         rows: A pytree of arrays with the same leading axes. The first has one more axis, and
             decides how all are split.
     """
-    mesh, first = _mesh_of((rows, shared)), jax.tree.leaves(rows)[0]
+    mesh, first = mesh_of((rows, shared)), jax.tree.leaves(rows)[0]
     if mesh.empty:
         return function(shared, rows, ())
     leading = jax.typeof(first).sharding.spec[: first.ndim - 1]
@@ -77,7 +77,7 @@ def per_device(function: DeviceFunction, shared: Any, rows: Any) -> tuple[Any, A
 
 def on_every_device(array: Array) -> Array:
     """The whole of an array, if it is explicitly split."""
-    mesh = _mesh_of(array)
+    mesh = mesh_of(array)
     return jax.reshard(array, NamedSharding(mesh, PartitionSpec())) if mesh.explicit_axes else array
 
 
@@ -94,11 +94,11 @@ def gathered_like(index: Array) -> NamedSharding | None:
 
 def _automatic_devices(tree: Any) -> int:
     """Among how many devices the compiler may split these arrays."""
-    mesh = _mesh_of(tree)
+    mesh = mesh_of(tree)
     return math.prod(mesh.shape[name] for name in mesh.auto_axes)
 
 
-def _mesh_of(tree: Any) -> AbstractMesh:
+def mesh_of(tree: Any) -> AbstractMesh:
     """The mesh that the caller has set, or else that of the arrays. It may be empty."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
     current = jax.sharding.get_abstract_mesh()

@@ -17,14 +17,26 @@ from jaxtyping import Array, Bool, Float, Int
 
 from qinco2_jax.codec.forms import gather
 from qinco2_jax.codec.model import Params
-from qinco2_jax.codec.nearness import squares
+from qinco2_jax.codec.nearness import Codewords, squares
 from qinco2_jax.codec.network import matmul
-
-# For each step in turn, a block of rows for every codebook before it. A block of zeros ends them.
-Tables = Float[Array, "rows size"]
 
 _AT_ONCE = 4  # rows that one pass over the scores subtracts
 _FINE = 1e-4  # of a squared length. At 1e-6, the rounding of the errors added 1% to the MSE.
+
+
+class Tables(NamedTuple):
+    """What is the same for all vectors. Those of a model serve its shorter codes too.
+
+    Attributes:
+        products: 2 c_j·c. For each step in turn, a block of rows for every codebook before it. A
+            block of zeros ends them.
+        squares: |c|².
+        is_fine: Which codebooks take less off an error than the first steps' rounding may hide.
+    """
+
+    products: Float[Array, "rows size"]
+    squares: Float[Array, "width size"]
+    is_fine: Bool[Array, " width"]
 
 
 class Beam(NamedTuple):
@@ -44,14 +56,17 @@ def codebooks(params: Params, has_lists: bool, steps: int) -> Float[Array, "widt
 
 
 def tables(codebooks: Float[Array, "width size dim"]) -> Tables:
-    """2 c_j·c, for every two codewords of different codebooks."""
+    """Those of these codebooks."""
     later, earlier = (np.append(side, 0) for side in np.tril_indices(len(codebooks), -1))
 
     def block(pair: tuple[Array, Array]) -> Array:
         left = jnp.where(pair[0] < pair[1], 2 * codebooks[pair[0]], 0)
         return matmul(left, codebooks[pair[1]].T, "float32")
 
-    return jax.lax.collapse(jax.lax.map(block, (earlier, later)), 0, 2)
+    products = jax.lax.collapse(jax.lax.map(block, (earlier, later)), 0, 2)
+    lengths = squares(codebooks)
+    typical = jax.lax.top_k(lengths, (lengths.shape[1] + 1) // 2)[0][:, -1]  # the medians
+    return Tables(products, lengths, typical < _FINE * typical.max())
 
 
 def start(residuals: Float[Array, "beam dim"], first: Int[Array, " beam"], width: int) -> Beam:
@@ -59,40 +74,40 @@ def start(residuals: Float[Array, "beam dim"], first: Int[Array, " beam"], width
     return Beam(squares(residuals), jnp.broadcast_to(first[:, None], (len(first), width)))
 
 
-def is_fine(codebooks: Float[Array, "width size dim"]) -> Bool[Array, " width"]:
-    """Which codebooks take less off an error than the rounding of the first steps may hide."""
-    lengths = jnp.median(squares(codebooks), axis=1)
-    return lengths < _FINE * lengths.max()
+def residuals(beam: Beam, x: Array, codebooks: Array, column: Array | int) -> Array:
+    """What each hypothesis leaves of `x` before this column."""
+
+    def subtract(earlier: Array, left: Array) -> Array:
+        return left - gather(codebooks[earlier], beam.codes[:, earlier])
+
+    return jax.lax.fori_loop(0, column, subtract, jnp.broadcast_to(x, (len(beam.codes), len(x))))
 
 
 def measured(beam: Beam, x: Array, codebooks: Array, column: Array | int, is_due: Array) -> Beam:
-    """The beam with the errors of its residuals before this column, if `is_due`."""
-
-    def subtract(earlier: Array, residuals: Array) -> Array:
-        return residuals - gather(codebooks[earlier], beam.codes[:, earlier])
+    """The beam with the errors of its `residuals`, if `is_due`."""
 
     def errors(zero: Array, _: Array) -> Array:
-        whole = jnp.broadcast_to(x + zero, (len(beam.codes), len(x)))  # so it stays in the loop
-        return squares(jax.lax.fori_loop(0, column, subtract, whole))
+        return squares(residuals(beam, x + zero, codebooks, column))  # so it stays in the loop
 
     # A loop of one turn or none, since a `vmap` over models would run both branches of a `cond`.
     return beam._replace(errors=jax.lax.fori_loop(0, is_due.astype(int), errors, beam.errors))
 
 
 def scores(
-    tables: Tables, beam: Beam, closeness: Float[Array, " size"], column: Int[Array, ""] | int
+    tables: Tables, beam: Beam, x: Array, codebooks: Array, column: Int[Array, ""] | int
 ) -> Float[Array, "beam size"]:
     """The negated error of each hypothesis with each codeword of this column."""
-    size, width = len(closeness), beam.codes.shape[1]
+    closeness = Codewords(codebooks[column], tables.squares[column]).closeness(x)
+    width, size, _ = codebooks.shape
     columns = jnp.arange(width, dtype=jnp.int32)
     rows = (column * (column - 1) // 2 + columns) * size + beam.codes
-    zeros = len(tables) - 1
+    zeros = len(tables.products) - 1
     rows = jnp.where(columns < column, rows, zeros)
     rows = jnp.pad(rows, [(0, 0), (0, -width % _AT_ONCE)], constant_values=zeros)
 
     def subtract(turn: Array | int, scores: Array) -> Array:
         some = jax.lax.dynamic_slice_in_dim(rows, turn * _AT_ONCE, _AT_ONCE, axis=1)
-        return scores - sum(gather(tables, own) for own in some.T)
+        return scores - sum(gather(tables.products, own) for own in some.T)
 
     first = subtract(0, closeness - beam.errors[:, None])
     return jax.lax.fori_loop(1, -(-column // _AT_ONCE), subtract, first)

@@ -75,13 +75,18 @@ def rows_for_tables(
     if config.has_network or hardware.chip().kind != "cpu" or len(plans) < 2:
         return None
     width, size = len(plans) + (not config.num_lists), config.codebook_size
-    entries = width * (width - 1) // 2 * size**2
+    entries = table_floats(config, len(plans))
     has_several_lists = config.num_lists and plans[0].beam_in > 1
     if has_several_lists or entries > _MAX_TABLE_FLOATS or options.precision == "bfloat16":
         return None
     per_hypothesis = dim - _LOOKUP_COST * (width / 2 + 2)
     saved = size * sum(plan.beam_in * per_hypothesis - dim for plan in plans)
     return math.ceil(2 * entries * dim / saved) if saved > size * dim * len(plans) else None
+
+
+def table_floats(config: ModelConfig, steps: int) -> int:
+    """The size of the tables for so many plans."""
+    return math.comb(steps + (not config.num_lists), 2) * config.codebook_size**2
 
 
 def codeword_block(size: int) -> int:

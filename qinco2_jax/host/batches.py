@@ -1,5 +1,6 @@
 """The host side of coding: any number of rows, checked, in batches of a fixed size."""
 
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Unpack
 
@@ -12,6 +13,7 @@ from qinco2_jax.arrays import as_array
 from qinco2_jax.codec import coding, modes, tiling
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeArguments, EncodeOptions, plan_beam
+from qinco2_jax.codec.tabled import Tables
 from qinco2_jax.forks import check_not_forked
 from qinco2_jax.host import parallel
 from qinco2_jax.host.progress import counting_rows
@@ -21,6 +23,10 @@ from qinco2_jax.host.rows import Rows, RowsLike, as_codes, as_vectors, read_code
 _SMALL_ENCODE_BATCHES = tuple(4**power for power in range(8))
 _SMALL_DECODE_BATCHES = (16, 32, 64, *_SMALL_ENCODE_BATCHES[4:])
 _ACCELERATOR_THREADS = 3  # one reads, one waits for the devices, and one copies back
+_MAX_KEPT_FLOATS = 2**23  # of a model's tables: enough for 16 steps of a byte
+
+# Each model's tables, after the codebooks of which they were made.
+_kept: weakref.WeakKeyDictionary[Model, tuple[Any, Any, Tables]] = weakref.WeakKeyDictionary()
 
 
 def encode_dataset(
@@ -95,7 +101,8 @@ def decode_blocks(
     model: Model, codes: Rows, into: np.ndarray | None = None
 ) -> Iterator[np.ndarray]:
     """The reconstructions of consecutive blocks of rows, which `into` gets too."""
-    tile, batch_size = tile_and_batch(tiling.decode_tile(model.config, model.dim))
+    with hardware.targeting(hardware.chip()):
+        tile, batch_size = tile_and_batch(tiling.decode_tile(model.config, model.dim))
     return _map_batches(
         model,
         lambda replica, rows: coding.decode_unchecked(replica, rows, tile),
@@ -138,18 +145,46 @@ def batch_for(count: int, largest: int, small: tuple[int, ...]) -> int:
     return min([largest, *(single or [size for size in small if count <= 2 * size])])
 
 
+def padded(rows: np.ndarray, size: int) -> np.ndarray:
+    """The rows, and zeros after them. `numpy.pad` takes twenty times as long."""
+    result = np.zeros((size, *rows.shape[1:]), rows.dtype)
+    result[: len(rows)] = rows
+    return result
+
+
 def _prepared(
     model: Model, options: EncodeOptions, count: int, top_k: int = 1
-) -> tuple[int, int, tuple[Model, jax.Array | None]]:
+) -> tuple[int, int, tuple[Model, Tables | None]]:
     """The tile and the batch for encoding so many rows, and what all the batches share."""
     check_not_forked()
-    config, plans = model.config, plan_beam(model.config, options)
-    tile, largest = tile_and_batch(tiling.encode_tile(config, model.dim, options, plans, top_k))
-    batch_size, tables = batch_for(count, largest, _SMALL_ENCODE_BATCHES), None
-    if batch_size == largest and tiling.rows_for_tables(config, model.dim, options, plans):
-        with modes.usual(), jax.set_mesh(None):
-            tables = coding.search_tables(model, len(plans))
+    with hardware.targeting(hardware.chip()):  # or each size would look the chip up again
+        plans = plan_beam(model.config, options)
+        sizes = model.config, model.dim, options, plans
+        tile, largest = tile_and_batch(tiling.encode_tile(*sizes, top_k))
+        batch_size, tables = batch_for(count, largest, _SMALL_ENCODE_BATCHES), None
+        if tiling.rows_for_tables(*sizes):
+            tables = _kept_tables(model)
+            if tables is None and batch_size == largest:
+                tables = _new_tables(model, len(plans))
     return tile, batch_size, (model, tables)
+
+
+def _kept_tables(model: Model) -> Tables | None:
+    """Tables that live as long as the model does, so that even one vector a call repays them."""
+    steps = model.config.network_width - 1
+    first, later = model.params["first_codebook"], model.params["steps"]["codebook"]
+    if (kept := _kept.get(model)) and kept[0] is first and kept[1] is later:
+        return kept[2]
+    can_change = not (isinstance(first, jax.Array) and isinstance(later, jax.Array))
+    if can_change or tiling.table_floats(model.config, steps) > _MAX_KEPT_FLOATS:
+        return None
+    _kept[model] = kept = first, later, _new_tables(model, steps)
+    return kept[2]
+
+
+def _new_tables(model: Model, steps: int) -> Tables:
+    with modes.usual(), jax.set_mesh(None), jax.core.eval_context():
+        return coding.search_tables(model, steps)
 
 
 def _run(blocks: Iterable[np.ndarray], total: int, label: str, progress: bool) -> None:
@@ -181,7 +216,7 @@ def _map_batches(
         count = min(batch_size, rows.stop - start)
         blocks = read(start, start + count)
         if count < batch_size:
-            blocks = [np.pad(block, [(0, batch_size - count), (0, 0)]) for block in blocks]
+            blocks = [padded(block, batch_size) for block in blocks]
         # The chip must be named again in another thread. A caller's own mesh must not count here.
         with hardware.targeting(chip), jax.set_mesh(None):
             result = function(shared, *(blocks if where is None else jax.device_put(blocks, where)))

@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import sys
+import time
 import types
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -30,13 +31,24 @@ def counting_rows(
 ) -> Iterator[Callable[[int], Any]]:
     """Gives a function that counts rows on a bar, which appears after two seconds.
 
-    A server that has only NumPy gets no bar.
+    A job of one block makes none, and neither does a server that has only NumPy.
     """
-    if not show or not importlib.util.find_spec("tqdm"):
-        yield lambda rows: None
-        return
-    with bar(total=total, initial=done, desc=label, unit=" rows", delay=2) as shown:
-        yield shown.update
+    due, shown = time.monotonic() + 2, None
+
+    def count(rows: int) -> None:
+        nonlocal done, shown
+        done += rows
+        if shown is not None:
+            shown.update(rows)
+        elif show and done < total and importlib.util.find_spec("tqdm"):
+            delay = max(0, due - time.monotonic())
+            shown = bar(total=total, initial=done, desc=label, unit=" rows", delay=delay)
+
+    try:
+        yield count
+    finally:
+        if shown is not None:
+            shown.close()
 
 
 def say(line: str) -> None:

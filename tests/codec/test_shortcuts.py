@@ -1,6 +1,8 @@
 """The ways in which a CPU spares work give the codes of the plain search."""
 
 import functools
+import gc
+import weakref
 
 import jax
 import numpy as np
@@ -9,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import qinco2_jax as qj
 from qinco2_jax import hardware
-from qinco2_jax.codec import compiling, tiling
+from qinco2_jax.codec import coding, compiling, tiling
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 from qinco2_jax.host import batches
@@ -45,6 +47,34 @@ def test_tables_give_the_codes_that_residuals_do(overrides):
     pairs = zip(np.split(X, 30), np.split(steps, 30), strict=True)
     expected = np.concatenate([encode(x, num_steps=own, top_k=3) for x, own in pairs])
     assert share_alike(encode(X, num_steps=steps, top_k=3), expected) > 0.99
+
+
+def test_tables_are_kept_while_their_codebooks_live_unchanged(monkeypatch):
+    made, make = [], coding.search_tables
+
+    def noted(*arguments):
+        tables = make(*arguments)
+        made.append(weakref.ref(tables.products))
+        return tables
+
+    def check(model, **options):
+        expected = qj.encode(model, X[:10], beam_size=8, **options)
+        assert share_alike(qj.encode_dataset(model, X[:10], beam_size=8, **options), expected) == 1
+
+    monkeypatch.setattr(coding, "search_tables", noted)
+    on_host = jax.tree.map(np.array, support.random_model(DIM, has_network=False, num_steps=8))
+    model = jax.device_put(jax.tree.map(np.array, on_host))
+    check(model)
+    check(model, num_steps=4)
+    assert len(made) == 1
+    check(on_host)
+    on_host.params["first_codebook"] *= -1
+    check(on_host)
+    model.params["first_codebook"] = -model.params["first_codebook"]
+    check(model)
+    del model
+    gc.collect()
+    assert [tables() for tables in made] == [None, None]
 
 
 @pytest.mark.parametrize("kind", ["far clusters", "a plane", "one huge column"])
