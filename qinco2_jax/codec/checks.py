@@ -82,16 +82,6 @@ def check_codes(codes: Any, model: Any, source: str = ARRAY, metric: str | None 
         )
 
 
-def whole_numbers(codes: np.ndarray, source: str = ARRAY) -> np.ndarray:
-    """Codes as integers, refusing a float that is not whole or may have been rounded."""
-    if codes.dtype.kind != "f":
-        return codes
-    most = 2 ** (np.finfo(codes.dtype).nmant + 1)
-    if not (is_whole := (codes == np.rint(codes)) & (np.abs(codes) < most)).all():
-        raise InputError(f"{source} holds {codes[~is_whole][0]}, but codes are integers.")
-    return codes.astype(np.int64)
-
-
 def finite(values: np.ndarray, locate: Callable[[int], str] = "Row {}".format) -> np.ndarray:
     """A matrix as float32, refusing a value that is not finite. `locate` names a row."""
     if values.dtype != np.float32:
@@ -111,7 +101,12 @@ def in_range(
     codes: np.ndarray, config: ModelConfig, source: str = ARRAY, first_row: int = 0
 ) -> np.ndarray:
     """A matrix of codes in the model's code type, refusing a code out of range."""
-    codes, sizes = whole_numbers(codes, source), config.codebook_sizes[: codes.shape[1]]
+    if codes.dtype.kind == "f":
+        most = 2 ** (np.finfo(codes.dtype).nmant + 1)  # a larger one may have been rounded
+        if not (is_whole := (codes == np.rint(codes)) & (np.abs(codes) < most)).all():
+            raise InputError(f"{source} holds {codes[~is_whole][0]}, but codes are integers.")
+        codes = codes.astype(np.int64)
+    sizes = config.codebook_sizes[: codes.shape[1]]
     # The extremes are far quicker to find than a column's, and only a list's range may differ.
     parts = (codes[:, :1], codes[:, 1:]) if config.num_lists else (codes,)
     if codes.size and not all(map(_is_below, parts, sizes)):

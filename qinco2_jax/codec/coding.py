@@ -59,9 +59,8 @@ def encode_unchecked(
         return jnp.concatenate([search.codes(found, best, length), rest])
 
     rows = _Rows(x, lengths, None if lists is None else lists.astype(jnp.int32))
-    return _search_rows(
-        encode_one, (model, tables), rows, options, plan_beam(config, options), tile
-    )
+    plans = plan_beam(config, options)
+    return _search_rows(encode_one, (model, tables), rows, options, plans, tile)
 
 
 @quick_jit("steps")

@@ -233,14 +233,11 @@ def add_rows(
     """`total` and the rows of the table that count, of which one pass adds several."""
 
     def add(total: Array, columns: tuple[Array, Array | None]) -> tuple[Array, None]:
-        added = gather(table, columns[0])
-        return total + (
-            added if columns[1] is None else jnp.where(columns[1][:, None], added, 0)
-        ), None
+        added, counts = gather(table, columns[0]), columns[1]
+        return total + (added if counts is None else jnp.where(counts[:, None], added, 0)), None
 
-    return jax.lax.scan(
-        add, total, jax.tree.map(jnp.transpose, (rows, counts)), unroll=ROWS_AT_ONCE
-    )[0]
+    columns = jax.tree.map(jnp.transpose, (rows, counts))
+    return jax.lax.scan(add, total, columns, unroll=ROWS_AT_ONCE)[0]
 
 
 @modes.usual()

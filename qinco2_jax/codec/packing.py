@@ -5,7 +5,6 @@ import operator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qinco2_jax.codec.config import ModelConfig
@@ -39,27 +38,23 @@ def _bits(config: ModelConfig, width: int) -> Bits:
 def _recut(values: Any, old: Bits, new: Bits, dtype: np.dtype) -> Any:
     """Each row's string of bits, cut into other columns."""
     if isinstance(values, jax.Array):
-        return _recut_on_device(values, old, new, dtype)
+        return _recut_on_device(values, old, new).astype(dtype)
     rows, step = values.reshape(-1, len(old)), max(1, _CACHED_VALUES // len(old))
     result = np.empty((len(rows), len(new)), dtype)
     for start in range(0, len(rows), step):
-        result[start : start + step] = _recut_columns(
-            rows[start : start + step].T.copy(), old, new
-        ).T
+        result[start : start + step] = _recut_rows(rows[start : start + step], old, new)
     return result.reshape(*values.shape[:-1], len(new))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _recut_on_device(values: jax.Array, old: Bits, new: Bits, dtype: np.dtype) -> jax.Array:
-    return jnp.moveaxis(_recut_columns(jnp.moveaxis(values, -1, 0), old, new), 0, -1).astype(dtype)
-
-
-def _recut_columns(columns: Any, old: Bits, new: Bits) -> Any:
-    """With the columns on the first axis, along which NumPy takes and shifts them quickly."""
-    each = (..., *[None] * (columns.ndim - 1))
+def _recut_rows(rows: Any, old: Bits, new: Bits) -> Any:
+    """It works on the transpose, along whose first axis NumPy takes and shifts columns quickly."""
+    each = (..., *[None] * (rows.ndim - 1))
     sources, up, down, masks = _layout(old, new)
-    parts = columns.astype(masks.dtype)[sources] << up[each] >> down[each] & masks[each]
-    return functools.reduce(operator.or_, parts)
+    parts = rows.T.copy().astype(masks.dtype)[sources] << up[each] >> down[each] & masks[each]
+    return functools.reduce(operator.or_, parts).T
+
+
+_recut_on_device = jax.jit(_recut_rows, static_argnums=(1, 2))
 
 
 @functools.lru_cache

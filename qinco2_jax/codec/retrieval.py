@@ -4,7 +4,6 @@ Both stages work with costs, where lower is better, and pad with row -1 at a cos
 two rows that cost the same, the earlier comes first.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -136,10 +135,8 @@ def cheapest(candidates: Shortlist, count: int) -> Shortlist:
         costs = jnp.where(jnp.isnan(candidates.costs), jnp.inf, candidates.costs)
         ranked = jax.lax.sort((costs, candidates.rows), num_keys=1)
         return Shortlist(*(field[:, :count] for field in ranked))
-    return jax.tree.map(
-        functools.partial(jnp.take_along_axis, indices=order(candidates.costs, count), axis=1),
-        candidates,
-    )
+    best = order(candidates.costs, count)
+    return Shortlist(*(jnp.take_along_axis(field, best, axis=1) for field in candidates))
 
 
 def order(costs: Float[Array, "queries candidates"], count: int) -> Int[Array, "queries count"]:
@@ -164,10 +161,7 @@ def rerank(
         return (jnp.square(query - vectors) if metric == "l2" else -query * vectors).sum(axis=-1)
 
     most = max(1, tiling.decode_tile(model.config, model.dim) // rows.shape[1])
-    # Equal blocks, since a remainder would be compiled separately.
-    block = max(size for size in range(1, min(most, len(rows)) + 1) if len(rows) % size == 0)
-    block = block if 2 * block > min(most, len(rows)) else most
-    costs = jax.lax.map(costs_of, (queries, codes), batch_size=block)
+    costs = tiling.map_tiles(jax.vmap(costs_of), (queries, codes), most)
     is_found = (rows >= 0) & ~jnp.isnan(costs)
     return cheapest(
         Shortlist(jnp.where(is_found, costs, jnp.inf), jnp.where(is_found, rows, -1)), k

@@ -48,9 +48,8 @@ def evaluate(
     metric = metrics.choose_metric(metric, database, model)
     model = metrics.under_metric(model, metric)
     task = None if queries is None else Task(database, queries, ground_truth, metric)
-    return score_model(
-        model, metrics.for_metric(database, metric, model), task, progress, **options
-    )
+    targets = metrics.for_metric(database, metric, model)
+    return score_model(model, targets, task, progress, **options)
 
 
 def score_model(

@@ -1,5 +1,6 @@
 """The host side of coding: any number of rows, checked, in batches of a fixed size."""
 
+import collections
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Unpack
@@ -43,7 +44,8 @@ def encode_dataset(
     encoding, array = EncodeOptions(**options), as_array(vectors)
     matrix = as_vectors(array, model.dim)
     codes = np.empty((len(matrix), encoding.code_width(model.config)), model.config.code_dtype)
-    _run(encode_blocks(model, matrix, encoding, into=codes), len(codes), "Encoding", progress)
+    blocks = encode_blocks(model, matrix, encoding, into=codes)
+    collections.deque(with_progress(blocks, len(codes), "Encoding", progress), maxlen=0)
     return codes[0] if len(array.shape) == 1 else codes
 
 
@@ -52,7 +54,8 @@ def decode_dataset(model: Model, codes: RowsLike, *, progress: bool = True) -> n
     array = as_array(codes)
     matrix = as_codes(array, model)
     vectors = np.empty((len(matrix), model.dim), np.float32)
-    _run(decode_blocks(model, matrix, vectors), len(vectors), "Decoding", progress)
+    blocks = decode_blocks(model, matrix, vectors)
+    collections.deque(with_progress(blocks, len(vectors), "Decoding", progress), maxlen=0)
     return vectors[0] if len(array.shape) == 1 else vectors
 
 
@@ -93,7 +96,6 @@ def best_code_blocks(
         lambda start, stop: [vectors.read(start, stop)],
         range(len(vectors)),
         batch_size,
-        None,
     )
 
 
@@ -163,33 +165,21 @@ def _prepared(
         tile, largest = tile_and_batch(tiling.encode_tile(*sizes, top_k))
         batch_size, tables = batch_for(count, largest, _SMALL_ENCODE_BATCHES), None
         if tiling.rows_for_tables(*sizes):
-            tables = _kept_tables(model)
-            if tables is None and batch_size == largest:
-                tables = _new_tables(model, len(plans))
+            tables = _tables(model, len(plans), batch_size == largest)
     return tile, batch_size, (model, tables)
 
 
-def _kept_tables(model: Model) -> Tables | None:
-    """Tables that live as long as the model does, so that even one vector a call repays them."""
-    steps = model.config.network_width - 1
+def _tables(model: Model, steps: int, repays: bool) -> Tables | None:
+    """Those that live as long as the model does, or else new ones if this job `repays` them."""
     first, later = model.params["first_codebook"], model.params["steps"]["codebook"]
     if (kept := _kept.get(model)) and kept[0] is first and kept[1] is later:
         return kept[2]
-    can_change = not (isinstance(first, jax.Array) and isinstance(later, jax.Array))
-    if can_change or tiling.table_floats(model.config, steps) > _MAX_KEPT_FLOATS:
-        return None
-    _kept[model] = kept = first, later, _new_tables(model, steps)
-    return kept[2]
-
-
-def _new_tables(model: Model, steps: int) -> Tables:
+    is_fixed = isinstance(first, jax.Array) and isinstance(later, jax.Array)  # unlike NumPy's
     with modes.usual(), jax.set_mesh(None), jax.core.eval_context():
-        return coding.search_tables(model, steps)
-
-
-def _run(blocks: Iterable[np.ndarray], total: int, label: str, progress: bool) -> None:
-    for _ in with_progress(blocks, total, label, progress):
-        pass
+        if not is_fixed or tiling.table_floats(model.config, len(later)) > _MAX_KEPT_FLOATS:
+            return coding.search_tables(model, steps) if repays else None
+        _kept[model] = kept = first, later, coding.search_tables(model, len(later))
+    return kept[2]
 
 
 def _map_batches(
@@ -198,7 +188,7 @@ def _map_batches(
     read: Callable[[int, int], list[np.ndarray]],
     rows: range,
     batch_size: int,
-    into: np.ndarray | None,
+    into: np.ndarray | None = None,
 ) -> Iterator[Any]:
     check_not_forked()
     devices, chip, where = jax.local_devices(), hardware.chip(), None

@@ -186,13 +186,10 @@ def _search(
         (index, mask), (queries, each) = shared, own
         flat, mask = queries.reshape(-1, queries.shape[-1]), each.get("mask", mask)
         if not len(flat) or not length:
-            found = Shortlist(
-                jnp.zeros((len(flat), 0), jnp.float32), jnp.zeros((len(flat), 0), "i4")
-            )
+            found = Shortlist(*(jnp.zeros((len(flat), 0), dtype) for dtype in ("f4", "i4")))
         else:
             mask = None if mask is None else mask.reshape(-1, index.size)
-            run = _on_one_device if index.split is None else _on_a_mesh
-            found = run(index, flat.astype(jnp.float32), mask, min(k, length), length, precision)
+            found = _find(index, flat.astype(jnp.float32), mask, min(k, length), length, precision)
         padding = [(0, 0), (0, k - found.rows.shape[1])]
         costs = jnp.pad(found.costs, padding, constant_values=jnp.inf)
         results = costs if index.metric == "l2" else -costs, jnp.pad(found.rows + 1, padding) - 1
@@ -204,57 +201,37 @@ def _search(
     return of_some(shared, (sharding.on_every_device(queries), each), ())[1]
 
 
-def _scan(
-    index: DeviceIndex, first: Any, queries: Array, mask: Array | None, length: int, precision: str
-) -> tuple[Shortlist, Array]:
-    """One device's shortlists, and their codes."""
-    database = Database(
-        *jax.lax.stop_gradient((index.model, index.tables)), index.codes, first, len(index)
-    )
-    queries = jax.lax.stop_gradient(queries)
-    scan = functools.partial(retrieval.scan, database, queries, mask, index.metric, length)
-    if precision == "float32" or index.is_blurred is None:
-        found = scan(precision)
-    else:
-        found = jax.lax.cond(index.is_blurred, lambda: scan("float32"), lambda: scan(precision))
-    return found, retrieval.codes_at(index.codes, found.rows - first)
-
-
-def _on_one_device(
-    index: DeviceIndex, queries: Array, mask: Array | None, k: int, length: int, precision: str
-) -> Shortlist:
-    found, codes = _scan(index, 0, queries, mask, length, precision)
-    return retrieval.rerank(index.model, queries, found.rows, codes, index.metric, k)
-
-
-def _on_a_mesh(
+def _find(
     index: DeviceIndex, queries: Array, mask: Array | None, k: int, length: int, precision: str
 ) -> Shortlist:
     """Each device scans its rows for all queries. Then it re-ranks for its share of the queries."""
-    split = index.split
-    assert split is not None
+    split, metric = index.split, index.metric
 
-    def local(tables: Any, codes: retrieval.Codes, queries: Array, mask: Array | None) -> Shortlist:
-        own = dataclasses.replace(
-            index, model=tables[0], tables=tables[1], codes=codes, is_blurred=tables[2]
-        )
-        device = jax.lax.axis_index(split.axes)
-        scanned = _scan(own, device * len(codes[0]), queries, mask, length, precision)
-        found, coded = jax.lax.all_to_all(
-            jax.tree.map(split.padded, scanned), split.axes, 0, 1, tiled=True
-        )
+    def local(shared: Any, codes: retrieval.Codes, queries: Array, mask: Array | None) -> Shortlist:
+        model, tables, is_blurred = shared
+        device = jax.lax.axis_index(split.axes) if split else 0
+        first, fixed = device * len(codes[0]), jax.lax.stop_gradient((model, tables, queries))
+        database = Database(*fixed[:2], codes, first, index.size)
+        scan = functools.partial(retrieval.scan, database, fixed[2], mask, metric, length)
+        if precision == "float32" or is_blurred is None:
+            found = scan(precision)
+        else:
+            found = jax.lax.cond(is_blurred, lambda: scan("float32"), lambda: scan(precision))
+        coded = retrieval.codes_at(codes, found.rows - first)
+        if split is None:
+            return retrieval.rerank(model, queries, found.rows, coded, metric, k)
+        scanned = jax.tree.map(split.padded, (found, coded))
+        found, coded = jax.lax.all_to_all(scanned, split.axes, 0, 1, tiled=True)
         best, askers = retrieval.order(found.costs, length), jnp.arange(len(coded))[:, None]
         share = split.padded(queries).reshape(split.devices, len(coded), -1)[device]
         rows, coded = found.rows[askers, best], coded[askers, best]
-        results = retrieval.rerank(own.model, share, rows, coded, index.metric, k)
+        results = retrieval.rerank(model, share, rows, coded, metric, k)
         results = jax.lax.all_gather(results, split.axes, tiled=True)
         return jax.tree.map(lambda field: field[: len(queries)], results)
 
+    shared = index.model, index.tables, index.is_blurred
+    if split is None:
+        return local(shared, index.codes, queries, mask)
     mask = None if mask is None else split.padded(mask, axis=1)
     specs = _WHOLE, PartitionSpec(split.axes), _WHOLE, PartitionSpec(None, split.axes)
-    return split.call(
-        local,
-        ((index.model, index.tables, index.is_blurred), index.codes, queries, mask),
-        specs,
-        _WHOLE,
-    )
+    return split.call(local, (shared, index.codes, queries, mask), specs, _WHOLE)

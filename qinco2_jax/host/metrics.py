@@ -7,7 +7,7 @@ import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import METRICS
-from qinco2_jax.host.rows import Rows
+from qinco2_jax.host.rows import Changed, Rows
 
 Model = Any  # or the `Weights` of one, which need no JAX
 
@@ -16,22 +16,6 @@ def unit_length(vectors: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
     """Rows of length 1. A zero row stays zero, and so has similarity 0 with everything."""
     norms = np.sqrt(np.einsum("...d,...d->...", vectors, vectors, dtype=np.float64) + 1e-300)
     return np.divide(vectors, norms[..., None], out=np.empty(vectors.shape, dtype))
-
-
-class ScaledRows(Rows):
-    """Other rows, scaled to one length as they are read."""
-
-    def __init__(self, vectors: Rows, length: float) -> None:
-        self._vectors, self._length = vectors, np.float32(length)
-        self.shape, self.dtype, self.source = vectors.shape, np.dtype(np.float32), vectors.source
-        self.files, self.is_random_access = vectors.files, vectors.is_random_access
-
-    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
-        if isinstance(rows, slice):
-            block = self._vectors.read(rows.start or 0, rows.stop)
-        else:
-            block = self._vectors.pick(rows)
-        return self._length * unit_length(block)
 
 
 def stated_metric(metric: str | None, vectors: Rows, model: Model | None = None) -> str | None:
@@ -67,7 +51,8 @@ def for_metric(vectors: Rows, metric: str, model: Model | None = None) -> Rows:
     """The vectors to encode. Cosine ignores length, so all get the one that the model knows."""
     if metric != "cosine":
         return vectors
-    return ScaledRows(vectors, 1.0 if model is None else typical_length(model))
+    length = np.float32(1 if model is None else typical_length(model))
+    return Changed(vectors, lambda block, _: length * unit_length(block))
 
 
 def costs(queries: np.ndarray, neighbors: np.ndarray, metric: str) -> np.ndarray:

@@ -3,7 +3,7 @@
 import abc
 import functools
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -99,6 +99,21 @@ class _ArrayRows(Rows):
 
     def mapped(self) -> np.ndarray | None:
         return self._array if self.is_random_access else None
+
+
+class Changed(Rows):
+    """Other rows, which `change(block, row_numbers)` alters as they are read."""
+
+    def __init__(self, whole: Rows, change: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
+        self._whole, self._change = whole, change
+        self.shape, self.dtype, self.source = whole.shape, np.dtype(np.float32), whole.source
+        self.files, self.is_random_access = whole.files, whole.is_random_access
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        if not isinstance(rows, slice):
+            return self._change(self._whole.pick(rows), rows)
+        start, stop, _ = rows.indices(len(self))
+        return self._change(self._whole.read(start, stop), np.arange(start, stop))
 
 
 def as_rows(value: RowsLike) -> Rows:

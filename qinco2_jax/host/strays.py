@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qinco2_jax.host.metrics import for_metric
-from qinco2_jax.host.rows import Rows
+from qinco2_jax.host.rows import Changed, Rows
 
 _SURVEY_ROWS, _SURVEY_VALUES, _FEWEST_ROWS = 4096, 2**22, 20
 _BULK, _MANY = 0.95, 8  # the data reaches as far as this share of the distinct rows, or so many
@@ -30,32 +30,23 @@ def without_strays(vectors: Rows) -> Rows:
     rows = vectors.pick_evenly(min(_SURVEY_ROWS, max(256, _SURVEY_VALUES // dim)))
     # A sentinel counts once, however often it is repeated.
     firsts = np.unique(np.ascontiguousarray(rows).view(f"V{4 * dim}"), return_index=True)[1]
-    return vectors if len(firsts) < _FEWEST_ROWS else _Ordinary(vectors, rows[np.sort(firsts)])
+    if len(firsts) < _FEWEST_ROWS:
+        return vectors
+    survey = rows[np.sort(firsts)]
+    center = np.quantile(survey, 0.5, axis=0, method="lower")
+    distances = _distances(survey, center)
+    radius = np.quantile(distances, _BULK, method="lower")
+    edge = np.sort(distances[distances <= _VAST * radius])[-_MANY]
+    reach = min(_FAR * max(radius, edge), _VAST * radius)
+    spares = survey[distances <= reach]
 
-
-class _Ordinary(Rows):
-    """Other rows, judged by a survey of distinct ones. Every row keeps its number."""
-
-    def __init__(self, vectors: Rows, survey: np.ndarray) -> None:
-        self._vectors, self._center = vectors, np.quantile(survey, 0.5, axis=0, method="lower")
-        self.shape, self.dtype, self.source = vectors.shape, np.dtype(np.float32), vectors.source
-        self.files, self.is_random_access = vectors.files, vectors.is_random_access
-        distances = _distances(survey, self._center)
-        radius = np.quantile(distances, _BULK, method="lower")
-        edge = np.sort(distances[distances <= _VAST * radius])[-_MANY]
-        self._reach = min(_FAR * max(radius, edge), _VAST * radius)
-        self._spares = survey[distances <= self._reach]
-
-    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
-        if isinstance(rows, slice):
-            block, first = self._vectors.read(rows.start or 0, rows.stop), rows.start or 0
-            numbers = np.arange(first, first + len(block))
-        else:
-            block, numbers = self._vectors.pick(rows), rows
-        if len(strays := np.flatnonzero(_distances(block, self._center) > self._reach)):
+    def ordinary(block: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        if len(strays := np.flatnonzero(_distances(block, center) > reach)):
             block = block.copy()
-            block[strays] = self._spares[numbers[strays] % len(self._spares)]
+            block[strays] = spares[numbers[strays] % len(spares)]
         return block
+
+    return Changed(vectors, ordinary)
 
 
 def _distances(rows: np.ndarray, point: np.ndarray) -> np.ndarray:
