@@ -76,9 +76,9 @@ class BeamSearch:
         plans: tuple[StepPlan, ...],
         form: Form,
         num_vectors: int,
-        tables: tabled.Tables | None = None,
+        tables: tabled.Tables | None,
     ) -> None:
-        config, self._plans, self._form, self._tables = model.config, plans, form, tables
+        config, self._plans, self.form, self._tables = model.config, plans, form, tables
         self._has_lists = bool(config.num_lists)
         self._network = model_lib.network(config, model.dim, form)
         self._preselector = model_lib.preselector(config, model.dim, form)
@@ -109,24 +109,20 @@ class BeamSearch:
             self._codebooks = tabled.codebooks(model.params, self._has_lists, len(plans))
 
     def __call__(
-        self,
-        x: Float[Array, " dim"],
-        finalists: int = 1,
-        first: Int[Array, " 1"] | None = None,
-        steps: Int[Array, ""] | None = None,
+        self, x: Float[Array, " dim"], finalists: int, first: Array | None, steps: Array | None
     ) -> Found:
         """The best hypotheses found for `x`.
 
         Args:
             x: The vector.
             finalists: How many, if there are no plans to say that.
-            first: The vector's list, if that is known.
+            first: The vector's list, of shape (1,), if that is known.
             steps: How many of the plans matter. It saves time only if `vmap` does not map it.
         """
         if first is None:
             count = self._plans[0].beam_in if self._plans else finalists
             first = self._first_codewords.apply(functools.partial(self._nearest, x, count))
-        residuals = x - self._form.exact().take(self._first_codebook, first)
+        residuals = x - self.form.exact().take(self._first_codebook, first)
         history = [Choices(jnp.zeros_like(first)[None], first[None])]
         if self._tables is None:
             residuals, later = self._run(functools.partial(self._extend, x), residuals, steps)
@@ -149,13 +145,13 @@ class BeamSearch:
                 choices = jax.tree.map(lambda leaf: leaf[None], choices)
             else:
                 numbers = jnp.arange(start, start + count, dtype=jnp.int32)
-                beam, choices = jax.lax.scan(extend, beam, numbers, unroll=self._form.unroll)
+                beam, choices = jax.lax.scan(extend, beam, numbers, unroll=self.form.unroll)
             history.append(choices)
             start += count
         return beam, history
 
     def codes(
-        self, found: Found, winner: Int[Array, ""], length: Int[Array, ""] | None = None
+        self, found: Found, winner: Int[Array, ""], length: Int[Array, " 1"] | None
     ) -> Int[Array, " width"]:
         """The code of one hypothesis of the last beam, traced back through its parents.
 
@@ -164,24 +160,25 @@ class BeamSearch:
 
         def back(place: Array, step: tuple[Choices, Array]) -> tuple[Array, Array]:
             choices, column = step
-            parent, code = self._form.take(choices, place)
+            parent, code = self.form.take(choices, place)
             if length is None:
                 return parent, code
-            return jnp.where(column < length, parent, place), jnp.where(column < length, code, 0)
+            is_used = column < length[0]
+            return jnp.where(is_used, parent, place), jnp.where(is_used, code, 0)
 
         parts: list[Array] = []
         end = len(self._plans) + 1
         for choices in reversed(found.history):
             columns = jnp.arange(end - len(choices.codes), end, dtype=jnp.int32)
             winner, codes = jax.lax.scan(
-                back, winner, (choices, columns), reverse=True, unroll=self._form.unroll
+                back, winner, (choices, columns), reverse=True, unroll=self.form.unroll
             )
             parts, end = [codes, *parts], end - len(codes)
         return jnp.concatenate(parts)
 
     def _nearest(self, x: Array, count: int, codewords: Codewords) -> Int[Array, " count"]:
         """The first beam. Many lists go a block at a time, so that a tile can have many vectors."""
-        form, size, table = self._form, len(codewords.vectors), codewords[:2]
+        form, size, table = self.form, len(codewords.vectors), codewords[:2]
         block = max(count, tiling.codeword_block(size))
         if block == size:
             return form.best(codewords.closeness(x) - squares(x), count)
@@ -204,7 +201,7 @@ class BeamSearch:
         column = step + (not self._has_lists)
         beam = tabled.measured(beam, x, self._codebooks, column, self._tables.is_fine[column])
         scores = tabled.scores(self._tables, beam, x, self._codebooks, column).ravel()
-        best = self._form.best(scores, plan.beam_out)
+        best = self.form.best(scores, plan.beam_out)
         pairs = _pairs_at(best, self._codebooks.shape[1])
         return tabled.extended(beam, -gather(scores, best), *pairs, column), pairs
 
@@ -221,9 +218,9 @@ class BeamSearch:
             candidates = self._left_by(self._network, network, x, residuals, pairs)
         with jax.named_scope("select"):
             candidates = candidates.reshape(-1, len(x))
-            best = self._form.best(-squares(candidates), plan.beam_out)
+            best = self.form.best(-squares(candidates), plan.beam_out)
             pairs = Choices(*(a.ravel() for a in jnp.broadcast_arrays(*pairs)))
-            return self._form.take_finely(candidates, best), self._form.take(pairs, best)
+            return self.form.take_finely(candidates, best), self.form.take(pairs, best)
 
     def _preselect(
         self, x: Array, plan: StepPlan, residuals: Array, scorer: Any, size: int
@@ -234,19 +231,19 @@ class BeamSearch:
         if scorer is None or plan.candidates == plan.beam_in * size:
             return every_pair
         if isinstance(scorer, Codewords):
-            scores = scorer.closeness(residuals, self._form.score_precision)
+            scores = scorer.closeness(residuals, self.form.score_precision)
             scores -= self._error_weight * squares(residuals)[:, None]
         else:
             scores = -squares(self._left_by(self._preselector, scorer, x, residuals, every_pair))
         if plan.joint:
-            return _pairs_at(self._form.best(scores.ravel(), plan.candidates), size)
-        return Choices(parents, self._form.best(scores, plan.candidates // plan.beam_in))
+            return _pairs_at(self.form.best(scores.ravel(), plan.candidates), size)
+        return Choices(parents, self.form.best(scores, plan.candidates // plan.beam_in))
 
     def _left_by(
         self, module: Network, scorer: Scorer, x: Array, residuals: Array, pairs: Choices
     ) -> Float[Array, "... dim"]:
         """x - x̂ - f(c | x̂) for each pair of a hypothesis and a codeword."""
-        form = self._form
+        form = self.form
         before = form.take_finely(residuals, pairs.parents)
         codeword = form.take_finely(scorer.codebook, pairs.codes)
         if scorer.weights is None:

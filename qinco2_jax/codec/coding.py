@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Integer
 
 from qinco2_jax.codec import forms, modes, product, sharding, tabled, tiling
-from qinco2_jax.codec.beam import BeamSearch
+from qinco2_jax.codec.beam import BeamSearch, Found
 from qinco2_jax.codec.compiling import quick_jit
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.lengths import Lengths, is_used, is_valid
@@ -21,6 +21,7 @@ from qinco2_jax.codec.nearness import squares
 from qinco2_jax.codec.plan import EncodeOptions, StepPlan, num_finalists, plan_beam, widen
 
 _ALL_ROWS = 2**31 - 1
+_ADDED_AT_ONCE = 8  # plain codewords that a CPU adds in one pass over its rows
 
 
 class _Rows(NamedTuple):
@@ -47,20 +48,16 @@ def encode_unchecked(
     `search_tables`, for several calls to share.
     """
     config = model.config
-    form = forms.current(options.scoring_precision(config, model.dim))
 
-    def encode_one(model: Model, search: BeamSearch, row: _Rows, steps: Array | None) -> Array:
-        x, lengths, lists = row
-        found, length = search(x, 1, lists, steps), None if lengths is None else lengths[0]
+    def finish(model: Model, search: BeamSearch, found: Found, row: _Rows) -> Array:
         if not options.product_steps(config):
-            return search.codes(found, jnp.zeros_like(x, jnp.int32, shape=()), length)
-        used = _used_groups(config, options, lengths)
-        best, rest = product.encode_best(model.params["product"], found.residuals, used, form)
-        return jnp.concatenate([search.codes(found, best, length), rest])
+            return search.codes(found, jnp.zeros_like(row.x, jnp.int32, shape=()), row.lengths)
+        weights, used = model.params["product"], _used_groups(config, options, row.lengths)
+        best, rest = product.encode_best(weights, found.residuals, used, search.form)
+        return jnp.concatenate([search.codes(found, best, row.lengths), rest])
 
     rows = _Rows(x, lengths, None if lists is None else lists.astype(jnp.int32))
-    plans = plan_beam(config, options)
-    return _search_rows(encode_one, (model, tables), rows, options, plans, tile)
+    return _search_rows(finish, (model, tables), rows, options, 1, tile)
 
 
 @quick_jit("steps")
@@ -85,23 +82,19 @@ def best_codes(
     are in the data's units, with the search's roundings. They do not hold for shorter `lengths`.
     """
     config = model.config
-    form = forms.current(options.scoring_precision(config, model.dim))
-    finalists, plans = _plans_for(config, options, top_k, lengths)
 
-    def encode_one(model: Model, search: BeamSearch, row: _Rows, steps: Array | None) -> Any:
-        x, lengths, _ = row
-        found, length = search(x, finalists, None, steps), None if lengths is None else lengths[0]
-        places = jnp.zeros_like(x, jnp.int32, shape=()) + jnp.arange(top_k, dtype=jnp.int32)
+    def finish(model: Model, search: BeamSearch, found: Found, row: _Rows) -> Any:
+        places = jnp.zeros_like(row.x, jnp.int32, shape=()) + jnp.arange(top_k, dtype=jnp.int32)
         rest, errors = jnp.zeros((top_k, 0), jnp.int32), squares(found.residuals[:top_k])
         if options.product_steps(config):
-            used = _used_groups(config, options, lengths)
+            used = _used_groups(config, options, row.lengths)
             places, rest, errors = product.encode_several(
-                model.params["product"], found.residuals, used, form, top_k
+                model.params["product"], found.residuals, used, search.form, top_k
             )
-        codes = jax.vmap(lambda place: search.codes(found, place, length))(places)
+        codes = jax.vmap(lambda place: search.codes(found, place, row.lengths))(places)
         return jnp.hstack([codes, rest]), errors * jnp.square(model.scale)
 
-    return _search_rows(encode_one, (model, tables), _Rows(x, lengths), options, plans, None, top_k)
+    return _search_rows(finish, (model, tables), _Rows(x, lengths), options, top_k)
 
 
 @quick_jit("options", "top_k")
@@ -141,17 +134,17 @@ def _used_groups(config: ModelConfig, options: EncodeOptions, lengths: Lengths) 
 
 
 def _search_rows(
-    encode_one: Callable[[Model, BeamSearch, _Rows, Array | None], Any],
+    finish: Callable[[Model, BeamSearch, Found, _Rows], Any],
     shared: tuple[Model, tabled.Tables | None],
     rows: _Rows,
     options: EncodeOptions,
-    plans: tuple[StepPlan, ...],
-    batch: int | None,
-    top_k: int = 1,
+    top_k: int,
+    batch: int | None = None,
 ) -> Any:
-    """`encode_one` of each normalised vector. Integers come back in the type of a code."""
+    """`finish` of each normalised vector's search. Integers come back in the type of a code."""
     model = widened(shared[0])
     config, form = model.config, forms.current(options.scoring_precision(model.config, model.dim))
+    finalists, plans = _plans_for(config, options, top_k, rows.lengths)
     sizes = config, model.dim, options, plans
     enough, batch = tiling.rows_for_tables(*sizes), batch or tiling.encode_tile(*sizes, top_k)
     tile = min(batch, tiling.tabled_tile(*sizes, top_k)) if enough else batch
@@ -166,7 +159,9 @@ def _search_rows(
 
         def of_tile(rows: Any) -> Any:
             steps = rows.lengths.max(initial=0) - 1 if skips else None
-            of_rows = jax.vmap(lambda row: encode_one(model, search, row, steps))
+            of_rows = jax.vmap(
+                lambda row: finish(model, search, search(row.x, finalists, row.lists, steps), row)
+            )
             return jax.tree.map(narrowed, of_rows(rows._replace(x=normalize(model, rows.x))))
 
         return of_tile
@@ -226,9 +221,9 @@ def decode_unchecked(
         x_hat = jnp.where(valid.all(1, keepdims=True), x_hat * model.scale + model.mean, jnp.nan)
         return x_hat.swapaxes(0, 1) if every_step else x_hat
 
-    # One pass of `add_rows` needs no working memory, and tiles would only be copied together.
+    # One pass needs no working memory, and tiles would only be copied together.
     is_one_pass = _adds_rows(model, every_step) and width <= min(
-        model.config.network_width, 1 + forms.ROWS_AT_ONCE
+        model.config.network_width, 1 + _ADDED_AT_ONCE
     )
     tile = tile or (_ALL_ROWS if is_one_pass else tiling.decode_tile(model.config, model.dim))
     return sharding.map_rows(
@@ -237,7 +232,7 @@ def decode_unchecked(
 
 
 def _adds_rows(model: Model, every_step: bool) -> bool:
-    """Whether a reconstruction is a sum of rows that `forms.add_rows` should make."""
+    """Whether a reconstruction is a sum of rows, of which one pass should add several."""
     return forms.current().is_sequential and not model.config.has_network and not every_step
 
 
@@ -265,12 +260,10 @@ def reconstruct(
     first = take(model.params["first_codebook"], codes[:, 0])
     if width == 1:
         return first[None] if every_step else first
-    if _adds_rows(model, every_step):
-        table = jax.lax.collapse(jnp.asarray(model.params["steps"]["codebook"]), 0, 2)
-        rows = codes[:, 1:] + model.config.codebook_size * jnp.arange(width - 1, dtype=jnp.int32)
-        return forms.add_rows(first, table, rows, None if used is None else used[:, 1:])
 
     def added_by(step: Any, column: Array, x_hat: Array) -> Array:
+        if not isinstance(step, dict):  # its number, since a loop would copy its codebook
+            return take(stacked, step * model.config.codebook_size + column)
         codeword = take(step["codebook"], column)
         if "network" not in step:
             return codeword
@@ -287,7 +280,10 @@ def reconstruct(
         x_hat += added if counts is None else jnp.where(counts[:, None], added, 0)
         return x_hat, x_hat if every_step else None
 
-    steps = jax.tree.map(lambda leaf: leaf[: width - 1], model.params["steps"])
+    steps, unroll = jax.tree.map(lambda leaf: leaf[: width - 1], model.params["steps"]), form.unroll
+    if _adds_rows(model, every_step):
+        stacked = jax.lax.collapse(jnp.asarray(model.params["steps"]["codebook"]), 0, 2)
+        steps, unroll = jnp.arange(width - 1, dtype=jnp.int32), _ADDED_AT_ONCE
     columns = jax.tree.map(lambda array: array[:, 1:].T, (codes, used))
-    last, later = jax.lax.scan(add_step, first, (steps, *columns), unroll=form.unroll)
+    last, later = jax.lax.scan(add_step, first, (steps, *columns), unroll=unroll)
     return last if later is None else jnp.concatenate([first[None], later])

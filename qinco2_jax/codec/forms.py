@@ -22,7 +22,6 @@ from qinco2_jax.codec.nearness import Codewords, squares
 from qinco2_jax.codec.network import matmul
 from qinco2_jax.codec.sharding import gathered_like, is_split_by_compiler
 
-ROWS_AT_ONCE = 8  # that one pass of `add_rows` adds
 _GROUP_BITS = 4
 _GROUP = 2**_GROUP_BITS
 _HAS_UNSTABLE_TOP_K = "is_stable" in inspect.signature(jax.lax.top_k).parameters
@@ -225,19 +224,6 @@ def gather(table: Array, rows: Int[Array, "..."]) -> Array:
     return table.at[rows].get(
         mode="promise_in_bounds", wrap_negative_indices=False, out_sharding=gathered_like(rows)
     )
-
-
-def add_rows(
-    total: Array, table: Array, rows: Int[Array, "n count"], counts: Array | None
-) -> Array:
-    """`total` and the rows of the table that count, of which one pass adds several."""
-
-    def add(total: Array, columns: tuple[Array, Array | None]) -> tuple[Array, None]:
-        added, counts = gather(table, columns[0]), columns[1]
-        return total + (added if counts is None else jnp.where(counts[:, None], added, 0)), None
-
-    columns = jax.tree.map(jnp.transpose, (rows, counts))
-    return jax.lax.scan(add, total, columns, unroll=ROWS_AT_ONCE)[0]
 
 
 @modes.usual()

@@ -3,6 +3,7 @@ import zlib
 import numpy as np
 import pytest
 
+from qinco2_jax.errors import InputError
 from qinco2_jax.host import rows
 
 
@@ -26,3 +27,14 @@ def test_the_checksum_of_large_data_keeps_its_stored_value(monkeypatch):
     monkeypatch.setattr(rows, "_FULL_SCAN_BYTES", 0)
     x = np.arange(8192, dtype=np.float32)[:, None]
     assert rows.as_rows(x).quick_checksum() == zlib.crc32(x[::2].tobytes())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_values_whose_squares_overflow_are_read_but_no_others(bad):
+    x = np.full((50, 9), 3e38, np.float32)
+    np.testing.assert_array_equal(rows.as_rows(x).read(), x)
+    for others in (x, np.zeros_like(x)):
+        others[41, 8] = bad
+        with pytest.raises(InputError, match="Row 41 "):
+            rows.as_rows(others).read()
