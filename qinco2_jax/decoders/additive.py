@@ -66,7 +66,7 @@ class AdditiveDecoder:
     def decode(self, codes: ArrayLike) -> np.ndarray:
         """(n, dim) approximations."""
         columns, size, dim = self.codebooks.shape
-        rows = checked_codes(codes, size, columns) + np.arange(0, columns * size, size, np.int32)
+        rows = checked_codes(codes, size, columns) + size * np.arange(columns, dtype="i4")
         vectors = np.empty((len(rows), dim), self.codebooks.dtype)
         for some, parts in gathered(self.codebooks.reshape(-1, dim), rows.T):
             np.add.reduce(parts, axis=0, out=vectors[some])
