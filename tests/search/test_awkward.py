@@ -14,6 +14,7 @@ from qinco2_jax.host.rows import as_rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.search.native import library
 from tests import support
+from tests.search.unmeasured import unmeasured
 
 ROWS, QUERIES, DIM = 4000, 300, 32
 METRICS = ["l2", "ip", "cosine"]
@@ -217,6 +218,20 @@ def test_a_network_keeps_its_recall(trait, kind):
     own = index.search(x[:200], 1)[0]  # an indexed vector finds its own code, or a better one
     limit = np.square(index.reconstruct(range(200)) - x[:200]).sum(axis=1)
     assert np.mean(own[:, 0] <= 1.001 * limit + 1e-4) >= 0.97
+
+
+@pytest.mark.parametrize("num_lists", [0, 2])
+def test_the_scan_imitates_a_network_among_very_far_clusters(num_lists):
+    x = awkward(["very far clusters", "heavy tails"], 36)[0]
+    model = with_a_network(x, "ip", num_lists)
+    index = unmeasured(qj.Index.from_model, model, x[:3000], effort=0.1, ranking="decoded")
+    ids = index.add(x[3000:])
+    tables, rows = index._view.tables, index._view.lists.only(ids)
+    decoded = tables.decode(rows)
+    scan, code = (
+        np.square(a - decoded).sum(1) for a in (tables.approximate(rows), x[3000:][rows.ids])
+    )
+    assert np.median(scan) < 0.1 * np.median(code)
 
 
 @pytest.mark.filterwarnings("error")

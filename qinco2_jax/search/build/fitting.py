@@ -13,7 +13,7 @@ from qinco2_jax.decoders.additive import AdditiveDecoder, fit_with_lists
 from qinco2_jax.decoders.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
 from qinco2_jax.decoders.shallow import ShallowDecoder
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import batches
+from qinco2_jax.host import batches, parallel
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.learning import kmeans
 from qinco2_jax.search.build.sample import Sample
@@ -68,8 +68,9 @@ def fit_decoders(
         coarse = Coarse.build(
             _kmeans(sample.vectors[rows] - mean, num_lists, rng), metric.is_product
         )
+    own = decoders_lib.own_additive(weights)
     if not config.has_network:
-        return Decoders(weights, coarse, decoders_lib.own_additive(weights))
+        return Decoders(weights, coarse, own)
     codes, targets = sample.enough_codes(model)
     lists, steps = decoders_lib.split_codes(weights, coarse, codes, targets)
     # The approximate decoders stand in for the network alone: product codes are additive already.
@@ -79,14 +80,18 @@ def fit_decoders(
     targets = targets - mean
     if config.num_lists:
         targets -= coarse.centroids[lists]
+    # Only what the network adds to its codewords is fitted. A fit is exact to a share of its
+    # targets' size, and among far clusters that share of whole vectors exceeds a code's error.
+    added = targets - parallel.by_parts(own.decode, steps)
     negligible, size = sample.negligible(), config.codebook_size
     # A list's offset would memorise so few rows, and the scan would seem better than it is.
     if config.num_lists and len(sample.codes) < FEWEST_ROWS_PER_LIST * num_lists:
-        additive, offsets = AdditiveDecoder.fit(steps, targets, codebook_size=size), None
+        fitted, offsets = AdditiveDecoder.fit(steps, added, codebook_size=size), None
     else:
-        additive, offsets = fit_with_lists(steps, size, lists, num_lists, targets)
+        fitted, offsets = fit_with_lists(steps, size, lists, num_lists, added)
         offsets = shortened(offsets, negligible)
-    additive = AdditiveDecoder(shortened(additive.codebooks, negligible))
+    del added
+    additive = AdditiveDecoder(shortened(own.codebooks + fitted.codebooks, negligible))
     decoders = Decoders(weights, coarse, additive, offsets)
     if not pair_bytes:
         return decoders

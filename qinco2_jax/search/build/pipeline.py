@@ -18,7 +18,6 @@ from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.build import defaults, fitting, recipe
 from qinco2_jax.search.build import sample as sample_lib
-from qinco2_jax.search.build.sparse import FEWEST_ROWS_PER_LIST
 from qinco2_jax.search.build.trial import Trial
 from qinco2_jax.search.native import library
 from qinco2_jax.search.score import coarse
@@ -100,9 +99,7 @@ def fit_parts(
         weights, lists, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
     )
     decoders = fitting.fit_decoders(weights, lists, sample, metric, num_lists, pair_bytes)
-    fills_lists = len(sample.codes) >= FEWEST_ROWS_PER_LIST * num_lists
-    count = max(defaults.MAX_ROWS, 16 * num_lists * fills_lists)
-    sample = sample.at_most(count)
+    sample = sample.at_most(max(defaults.MAX_ROWS, 16 * num_lists))
     has_time = max_seconds is None or max_seconds >= _SHORTEST_BUDGET
     may_distil = has_time and not (pair_bytes or is_refined)
     may_distil = may_distil and distilling.can_pay(model, len(sample.codes))
