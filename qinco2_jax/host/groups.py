@@ -47,14 +47,12 @@ class Groups:
             return self._search(points)
         return np.concatenate([*parallel.map_ahead(self._search, parts, parallel.num_cores())])
 
-    def nearest_earlier(self) -> np.ndarray:
-        """For each centroid, the nearest in its group that has a lower number, or else -1."""
-        found = np.empty(sum(map(len, self._members)), np.int32)
-        for own, offsets, squares in zip(self._members, self._offsets, self._squares, strict=True):
-            for rows in _tiles(len(own), len(own)):
-                scores = squares - 2 * offsets[rows] @ offsets.T
-                found[own[rows]] = own[np.where(own < own[rows, None], scores, np.inf).argmin(1)]
-            found[own[0]] = -1
+    def nearest_earlier(self, is_used: np.ndarray) -> np.ndarray:
+        """`nearest_earlier` within each group."""
+        found = np.empty(len(is_used), np.int32)
+        for own, offsets in zip(self._members, self._offsets, strict=True):
+            places = nearest_earlier(offsets, is_used[own])
+            found[own] = np.where(places < 0, -1, own[places])
         return found
 
     def _search(self, points: np.ndarray) -> np.ndarray:
@@ -70,6 +68,17 @@ class Groups:
             places, distances[pairs] = _nearest(offsets, self._offsets[group], self._squares[group])
             labels[pairs] = self._members[group][places]
         return labels[count * np.arange(len(points)) + distances.reshape(-1, count).argmin(axis=1)]
+
+
+def nearest_earlier(centroids: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+    """For each centroid, the nearest that is in use and has a lower number, or else -1."""
+    numbers, found = np.arange(len(centroids)), np.empty(len(centroids), np.int32)
+    squares = np.where(is_used, _squares(centroids), np.inf)
+    for rows in _tiles(len(centroids), len(centroids)):
+        scores = squares[: rows.stop] - 2 * centroids[rows] @ centroids[: rows.stop].T
+        scores[numbers[: rows.stop] >= numbers[rows, None]] = np.inf
+        found[rows] = np.where(scores.min(axis=1) < np.inf, scores.argmin(axis=1), -1)
+    return found
 
 
 def _nearest(

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -19,16 +19,24 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qinco2_jax import hardware
 from qinco2_jax.codec import tiling
-from qinco2_jax.codec.nearness import Codewords
-from qinco2_jax.host import groups
+from qinco2_jax.host import groups, parallel
 from qinco2_jax.learning import kmeans
 
-# A labeller takes centroids, and returns a function that finds the nearest one for each point of a
-# block. That function may return a device array that is still being computed.
-Labeller = Callable[[np.ndarray], Callable[[np.ndarray], Any]]
-
 BLOCK_VALUES = 2**25
-_CACHED_VALUES = 2**18
+_PART_VALUES = 2**19  # what a thread works on at once
+
+
+class Finder(Protocol):
+    """The two searches among some centroids that k-means needs."""
+
+    def __call__(self, points: np.ndarray) -> Any:
+        """Each point's nearest centroid, perhaps padded, and perhaps still being computed."""
+
+    def nearest_earlier(self, is_used: np.ndarray) -> np.ndarray:
+        """For each centroid, the nearest that is in use and has a lower number, or else -1."""
+
+
+FinderOf = Callable[[np.ndarray], Finder]  # from the centroids
 
 
 def streamed(
@@ -38,7 +46,7 @@ def streamed(
     wanted: np.ndarray,
     rng: np.random.Generator,
     devices: Sequence[jax.Device],
-    labeller: Labeller | None = None,
+    faster: FinderOf | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Runs k-means, and returns the centroids and the residuals of the `wanted` points.
 
@@ -50,16 +58,17 @@ def streamed(
         wanted: The positions in `sample` of the points whose residuals are returned.
         rng: Chooses the start.
         devices: If they belong to several processes, each of those makes this call.
-        labeller: A faster stand-in for the devices' exact search.
+        faster: A stand-in for the devices' exact search.
     """
-    mesh = Mesh(np.array(devices), "rows")
-    labeller = groups.Groups if is_grouped(size) else labeller
-    points = _Streamed(sample, blocks, mesh, labeller or functools.partial(_labeller, mesh))
+    exact = faster or functools.partial(_OnDevices, Mesh(np.array(devices), "rows"))
+    finder_of = groups.Groups if is_grouped(size) else exact
+    points = OnHost(finder_of, sample, blocks)
     start = sample[rng.choice(len(sample), size, replace=False)]
     centroids, _ = kmeans.lloyd(
         points, start, kmeans.ITERATIONS, relocating_rounds=kmeans.RELOCATING_ROUNDS
     )
-    return centroids, sample[wanted] - centroids[points.labels_of(sample[wanted], centroids)]
+    some = sample[wanted]
+    return centroids, some - centroids[_labels(finder_of(centroids), some)]
 
 
 def is_grouped(size: int) -> bool:
@@ -67,82 +76,92 @@ def is_grouped(size: int) -> bool:
     return size >= groups.MANY and hardware.chip().kind == "cpu"
 
 
-@dataclasses.dataclass(frozen=True)
-class _Streamed:
-    """The points, as `kmeans.Clustered` describes them."""
+def by_slices(function: Callable[[slice], Any], count: int, values: int) -> list[Any]:
+    """Calls `function` on every core, for equal slices of `count` rows that hold so many values."""
+    parts = min(-(-values // _PART_VALUES), count)
+    slices = (slice(count * n // parts, count * (n + 1) // parts) for n in range(parts))
+    return [*parallel.map_ahead(function, slices, parallel.num_cores() * (parts > 1))]
 
+
+def errors(points: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Each point's squared distance from its centroid."""
+
+    def of_slice(rows: slice) -> np.ndarray:
+        differences = centroids[labels[rows]]
+        differences -= points[rows]
+        return np.einsum("nd,nd->n", differences, differences)
+
+    return np.concatenate(by_slices(of_slice, len(points), points.size))
+
+
+@dataclasses.dataclass(frozen=True)
+class OnHost:
+    """Points that the host adds up, as `kmeans.Clustered` describes them."""
+
+    finder_of: FinderOf
     sample: np.ndarray
-    blocks: Callable[[], Iterable[np.ndarray]] | None
-    mesh: Mesh
-    labeller: Labeller
+    blocks: Callable[[], Iterable[np.ndarray]] | None = None
 
     def tally(self, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         sums, found = np.zeros_like(centroids), []
-        blocks = self.blocks() if self.blocks else _parts(self.sample, BLOCK_VALUES)
-        for block, labels in _labelled(self.labeller(centroids), blocks):
+        blocks = self.blocks() if self.blocks else _blocks(self.sample)
+        for block, labels in _labelled(self.finder_of(centroids), blocks):
             _add_to_clusters(sums, block, labels)
             found.append(labels)
         labels = np.concatenate(found)
         return sums, np.bincount(labels, minlength=len(sums)).astype(np.float32), labels
 
     def survey(self, centroids: np.ndarray, counts: np.ndarray, labels: np.ndarray) -> Any:
-        labels = self.labels_of(self.sample, centroids) if self.blocks else labels
-        errors = _errors(self.sample, labels, centroids)
-        return self.sample, labels, errors, self._nearest_earlier(centroids, counts > 0)
-
-    def _nearest_earlier(self, centroids: np.ndarray, is_used: np.ndarray) -> np.ndarray:
-        size = len(centroids)
-        if not is_grouped(size):
-            table, numbers = (
-                (_codewords(self.mesh, centroids), is_used),
-                np.arange(size, dtype="i4"),
-            )
-            return np.asarray(_on_devices(self.mesh, kmeans.nearest_earlier, table, numbers))[:size]
-        others, used = np.full(size, -1), np.flatnonzero(is_used)
-        found = groups.Groups(centroids[used]).nearest_earlier()
-        others[used] = np.where(found < 0, -1, used[found])
-        return others
-
-    def labels_of(self, points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
-        pairs = _labelled(self.labeller(centroids), _parts(points, BLOCK_VALUES))
-        return np.concatenate([labels for _, labels in pairs])
+        finder, points = self.finder_of(centroids), self.sample
+        labels = _labels(finder, points) if self.blocks else labels
+        return points, labels, errors(points, centroids, labels), finder.nearest_earlier(counts > 0)
 
 
-def _labeller(mesh: Mesh, centroids: np.ndarray) -> Callable[[np.ndarray], Any]:
-    return functools.partial(_on_devices, mesh, kmeans.nearest, _codewords(mesh, centroids))
+class _OnDevices:
+    """The exact `Finder`."""
+
+    def __init__(self, mesh: Mesh, centroids: np.ndarray) -> None:
+        with jax.set_mesh(None):  # the caller may have set a mesh of its own
+            self._table = prepare(_placed(centroids, NamedSharding(mesh, PartitionSpec())))
+        self._mesh = mesh
+
+    def __call__(self, points: np.ndarray) -> jax.Array:
+        return _on_devices(self._mesh, kmeans.nearest, self._table, points)
+
+    def nearest_earlier(self, is_used: np.ndarray) -> np.ndarray:
+        numbers = np.arange(len(is_used), dtype=np.int32)
+        found = _on_devices(self._mesh, kmeans.nearest_earlier, (self._table, is_used), numbers)
+        return np.asarray(found)[: len(numbers)]
+
+
+def _labels(finder: Finder, points: np.ndarray) -> np.ndarray:
+    return np.concatenate([labels for _, labels in _labelled(finder, _blocks(points))])
 
 
 def _labelled(
-    label: Callable[[np.ndarray], Any], blocks: Iterable[np.ndarray]
+    finder: Finder, blocks: Iterable[np.ndarray]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each block with its labels. The devices work on the next while the caller has this one."""
-    sent = itertools.chain(((block, label(block)) for block in blocks), [None])
+    sent = itertools.chain(((block, finder(block)) for block in blocks), [None])
     for pair, _ in itertools.pairwise(sent):
         assert pair is not None
         yield pair[0], np.asarray(pair[1])[: len(pair[0])]
 
 
 def _add_to_clusters(sums: np.ndarray, points: np.ndarray, labels: np.ndarray) -> None:
-    present, places = np.unique(labels, return_inverse=True)
-    ones, starts = np.ones(len(points), np.float32), np.arange(len(points) + 1)
-    sums[present] += scipy.sparse.csc_array((ones, places, starts)) @ points
+    """Each cluster is one thread's, so the sums do not depend on the number of cores."""
+    parts = np.ones(len(points), np.float32), labels, np.arange(len(points) + 1)
+    members = scipy.sparse.csc_array(parts, (len(sums), len(points))).tocsr()
+    present = np.flatnonzero(np.diff(members.indptr))
+
+    def add(some: slice) -> None:
+        sums[present[some]] += members[present[some]] @ points
+
+    by_slices(add, len(present), points.size // 4 + 1)  # a sum needs no room, and is quick
 
 
-def _errors(points: np.ndarray, labels: np.ndarray, centroids: np.ndarray) -> np.ndarray:
-    """Each point's squared distance from its centroid, in parts that stay in the cache."""
-    parts = _parts(points, _CACHED_VALUES)
-    pairs = zip(parts, np.array_split(labels, len(parts)), strict=True)
-    differences = (part - centroids[own] for part, own in pairs)
-    return np.concatenate([np.einsum("nd,nd->n", part, part) for part in differences])
-
-
-def _parts(points: np.ndarray, values: int) -> list[np.ndarray]:
-    return np.array_split(points, min(-(-points.size // values), len(points)))
-
-
-def _codewords(mesh: Mesh, centroids: np.ndarray) -> Codewords:
-    with jax.set_mesh(None):  # the caller may have set a mesh of its own
-        return prepare(_placed(centroids, NamedSharding(mesh, PartitionSpec())))
+def _blocks(points: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(points, min(-(-points.size // BLOCK_VALUES), len(points)))
 
 
 def _on_devices(mesh: Mesh, search: Callable[..., Any], table: Any, rows: np.ndarray) -> jax.Array:

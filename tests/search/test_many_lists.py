@@ -8,9 +8,9 @@ from numpy.testing import assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax import hardware
-from qinco2_jax.host import groups, metrics
+from qinco2_jax.host import groups, metrics, parallel
 from qinco2_jax.host.rows import as_rows
-from qinco2_jax.search.build import recipe
+from qinco2_jax.search.build import recipe, residual
 from qinco2_jax.search.query.candidates import REMOTENESS
 from qinco2_jax.search.query.plan import Plan
 from qinco2_jax.search.score import coarse
@@ -62,10 +62,23 @@ def test_a_walk_that_ends_in_the_wrong_cluster_does_not_choose_the_list(monkeypa
     assert np.mean(found == squared(points, centroids).argmin(axis=1)) > 0.99
 
 
-def test_groups_find_the_earlier_copy_of_a_centroid():
-    others = groups.Groups(np.vstack([X[:1000], X[:1000]])).nearest_earlier()
-    assert_array_equal(others[1000:], np.arange(1000))
-    assert others[0] == -1 and (others < np.arange(2000)).all()
+@pytest.mark.parametrize("finder_of", [groups.Groups, residual.Compiled])
+def test_the_earlier_copy_of_a_centroid_is_found_if_it_is_in_use(finder_of):
+    others = finder_of(np.vstack([X[:1000], X[:1000]])).nearest_earlier(np.arange(2000) >= 100)
+    assert_array_equal(others[1100:], np.arange(100, 1000))
+    assert (others[:101] == -1).all() and (others < np.arange(2000)).all()
+    assert not np.isin(others, range(100)).any()
+
+
+def test_k_means_on_the_host_is_the_same_on_any_number_of_cores(monkeypatch):
+    monkeypatch.setattr(streamed, "_PART_VALUES", 1000)
+
+    def fitted(cores):
+        monkeypatch.setattr(parallel, "num_cores", lambda: cores)
+        config = qj.ModelConfig.preset("additive", num_steps=4, network_steps=2, num_lists=8)
+        return residual.fit(as_rows(X[:2000]), config, "l2")
+
+    support.assert_same_model(fitted(1), fitted(3))
 
 
 @pytest.mark.parametrize("placeholders", [0, 6000])

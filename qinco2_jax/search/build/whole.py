@@ -6,7 +6,6 @@ empty index. The digest covers all that this depends on, so other arguments neve
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
 import json
 import logging
@@ -18,12 +17,10 @@ from qinco2_jax.codec import modes
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import Damaged, InputError
-from qinco2_jax.host import parallel
 from qinco2_jax.host.progress import say
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.search.build import pipeline, recipe, residual
 from qinco2_jax.search.build.pipeline import Request
-from qinco2_jax.search.score.encoder import Nearest
 from qinco2_jax.search.store import index_file
 from qinco2_jax.search.store.index_file import Parts
 from qinco2_jax.storage import atomic, buckets, places
@@ -93,9 +90,8 @@ def _model(
     """Trains within the model's share of a time budget, if there is one."""
     metric = request.metric
     if config.network_steps == 0:
-        is_cpu = jax.default_backend() == "cpu"  # where the compiled library is the faster
-        labeller = (lambda c: functools.partial(parallel.by_parts, Nearest(c))) if is_cpu else None
-        return quick.fit(sample, config, metric, root, labeller)
+        faster = residual.Compiled if jax.default_backend() == "cpu" else None
+        return quick.fit(sample, config, metric, root, faster)
     if seconds := train_config.max_seconds:
         earlier = root and begun_run(root)
         if not earlier or earlier["recipe"]["max_seconds"] != seconds:  # unless `train` began it
