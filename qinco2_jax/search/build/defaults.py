@@ -6,12 +6,10 @@ passes nearly all of those on. A stage that costs more time than its recall is w
 That time is counted from the shapes, so that the same data always gives the same index.
 """
 
-import bisect
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +17,7 @@ from qinco2_jax.arrays import spread
 from qinco2_jax.codec import flops
 from qinco2_jax.errors import InputError
 from qinco2_jax.evaluation import exact
-from qinco2_jax.host import metrics, twins
+from qinco2_jax.host import metrics, parallel, twins
 from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.search import sizes
@@ -130,13 +128,21 @@ def measure_again(
     return measure(tables, sample[is_usual], block.take(is_usual), len(lists))
 
 
+def nearest_among(
+    queries: Vectors, vectors: Vectors, rows: np.ndarray, k: int, metric: str
+) -> np.ndarray:
+    """Each query's k best places in `vectors[rows]`, which a thread copies a block at a time."""
+    parts = np.array_split(rows, len(rows) * vectors.shape[1] // (2 * sizes.PART_VALUES) + 1)
+    return exact.nearest(queries, parallel.map_ahead(vectors.__getitem__, parts, 1), k, metric)
+
+
 class _Bench:
     """Queries with their true neighbours, and what the widest scan finds for them."""
 
     def __init__(self, tables: Tables, vectors: Vectors, block: Block) -> None:
         rows, self._kinds, kept = _split(vectors)
         queries, name = vectors[rows], tables.metric.name
-        truth = kept[exact.nearest(queries, as_rows(vectors[kept]).blocks(), USUAL_K, name)]
+        truth = kept[nearest_among(queries, vectors, kept, USUAL_K, name)]
         view = _view_of(tables, block.take(kept)._replace(ids=kept))
         self._measurer = measurer = Measurer(view, queries, truth)
         self._tables, self._run, self._finds = tables, measurer.run, measurer.finds
@@ -195,34 +201,52 @@ class _Bench:
         keep = (
             USUAL_K if self.routes == [()] else max(route.measured.knobs.aq_shortlist or 0, USUAL_K)
         )
-
-        def least(
-            values: Sequence[Any], scan_for: Callable[[Any], Plan], counted: np.ndarray, loss: float
-        ) -> Any:
-            def is_enough(value: Any) -> bool:
-                is_lost = counted & ~self._finds(self._run(scan_for(value)), keep)
-                # There are few nearest neighbours, so a little more loss among them is chance.
-                kinds = (is_lost[self._kinds == kind] for kind in np.unique(self._kinds))
-                return all(lost.mean() <= loss and lost[:, 0].mean() <= 2 * loss for lost in kinds)
-
-            if len(values) == 1 or is_enough(values[0]):  # as it mostly is in a small index
-                return values[0]
-            return values[bisect.bisect_left(values, True, 1, len(values) - 1, key=is_enough)]
-
         margin, most = math.inf, self._widest.nprobe
         if self._tables.layout.num_tail:
             scan = Plan(max(most // 8, min(most, 16)), keep)  # so that the margin alone decides
-            counted = route.earned & self._finds(self._run(scan), keep)
-            margin = least(
-                _TAIL_MARGINS, lambda m: scan._replace(tail_margin=m), counted, _TAIL_LOSS
-            )
+            scans = [scan._replace(tail_margin=m) for m in _TAIL_MARGINS]
+            margin = self._first_enough(scans, scan, route.earned, _TAIL_LOSS).tail_margin
         scan = Plan(1, keep, tail_margin=margin)
-        counted = route.earned & self._finds(self._run(scan._replace(nprobe=most)), keep)
         ladder = np.unique(np.geomspace(min(SAFE_PATIENCE, most), most, 32).round().astype(int))
+        scans = [scan._replace(patience=patience) for patience in ladder.tolist()]
         is_hasty = self._tables.layout.is_blocked and not self._tables.refinement
         loss = _HASTY_LOSS if is_hasty else _PROBE_LOSS
-        patience = least(ladder.tolist(), lambda p: scan._replace(patience=p), counted, loss)
-        return patience, margin if margin < math.inf else None
+        scan = self._first_enough(scans, scan._replace(nprobe=most), route.earned, loss)
+        return scan.patience, margin if margin < math.inf else None
+
+    def _first_enough(self, scans: list[Plan], full: Plan, earned: np.ndarray, loss: float) -> Plan:
+        """Bisects for the first scan that loses few of the `earned` neighbours that `full` finds.
+
+        Each scan finds what the earlier ones do. So a query is asked only while the two scans
+        that bound the answer lose different neighbours of it.
+        """
+
+        def finds(scan: Plan, is_asked: np.ndarray) -> np.ndarray:
+            whole, is_found = self._measurer, np.zeros(earned.shape, bool)
+            some = {"queries": whole.queries[is_asked], "truth": whole.truth[is_asked]}
+            asked = dataclasses.replace(whole, **some)
+            is_found[is_asked] = asked.finds(asked.run(scan), scan.keep)
+            return is_found
+
+        def is_enough(is_lost: np.ndarray) -> bool:
+            # There are few nearest neighbours, so a little more loss among them is chance.
+            kinds = (is_lost[self._kinds == kind] for kind in np.unique(self._kinds))
+            return all(lost.mean() <= loss and lost[:, 0].mean() <= 2 * loss for lost in kinds)
+
+        if len(scans) == 1:
+            return scans[0]
+        if is_enough(by_low := earned & ~self._finds(self._run(scans[0]), full.keep)):
+            return scans[0]
+        by_low &= finds(full, by_low.any(axis=1))
+        low, high, by_high = 0, 0 if is_enough(by_low) else len(scans) - 1, np.zeros_like(by_low)
+        while high - low > 1:
+            middle, is_open = (low + high + 1) // 2, by_low & ~by_high
+            is_lost = by_low & ~(is_open & finds(scans[middle], is_open.any(axis=1)))
+            if is_enough(is_lost):
+                high, by_high = middle, is_lost
+            else:
+                low, by_low = middle, is_lost
+        return scans[high]
 
     @functools.cached_property
     def _by_model(self) -> Candidates:
