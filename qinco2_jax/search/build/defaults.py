@@ -18,7 +18,7 @@ from qinco2_jax.codec import flops
 from qinco2_jax.errors import InputError
 from qinco2_jax.evaluation import exact
 from qinco2_jax.host import metrics, parallel, twins
-from qinco2_jax.host.rows import Rows, as_rows
+from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.search import sizes
 from qinco2_jax.search.build import sparse
@@ -42,6 +42,7 @@ MAX_ROWS = 200_000
 _FEWEST_ROWS = 20 * USUAL_K  # with fewer, nothing can be measured, and every list is scanned
 _QUERIES = 500  # of each of the three kinds that `_split` makes
 _MAX_PROBES = 4096
+_TWIN_ROWS = 8192  # for each thread's call, which first compares the held-out rows with each other
 # The widest scan has the first of these shortlists whose later half holds no larger share of the
 # true neighbours.
 _WIDEST = {256: 0.002, 1024: 0.015, 4096: 1.0}
@@ -308,7 +309,11 @@ def _split(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     count = min(_QUERIES, len(sample) // 10)
     chosen = np.random.default_rng(0).permutation(len(sample))[: 3 * count]
     indexed, familiar, new = np.split(chosen, 3)
-    owners = twins.find_twins(sample[new], as_rows(sample).blocks())
+    held_out, parts = sample[new], np.array_split(sample, len(sample) // _TWIN_ROWS + 1)
+    found = parallel.map_ahead(
+        lambda p: twins.find_twins(held_out, [p]), parts, parallel.num_cores()
+    )
+    owners = np.concatenate([*found])
     sizes = np.bincount(owners[owners >= 0], minlength=count)
     is_taken = (sizes > 0) & (sizes <= len(sample) // 50)
     is_taken &= np.cumsum(sizes * is_taken) <= len(sample) // 5

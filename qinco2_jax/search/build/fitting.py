@@ -24,7 +24,7 @@ from qinco2_jax.search.score import decoders as decoders_lib
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries
 from qinco2_jax.search.score.coarse import Coarse
-from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula, nearest_level
+from qinco2_jax.search.score.columns import NO_LEVELS, Coded, Columns, Formula, nearest_level
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import dots, squares
@@ -128,18 +128,23 @@ def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: flo
     It adds norm columns until their rounding is small beside `noise` or beside a code's error.
     """
     metric, negligible = formula.metric, sample.negligible()
-    sample = sample.at_most(_LEVEL_ROWS)
-    coded = sample.coded(decoders)
-    scale_levels, scales = NO_LEVELS, formula.scales(coded)
-    if scales is None:
-        scales = np.ones(len(sample.codes), np.float32)
-    else:
-        is_zero = metric.zero_rows(sample.vectors) & sample.vectors.any()
-        scale_levels = np.maximum(_levels(scales[~is_zero]), 0)[None]
-        scales = scale_levels[0, nearest_level(scale_levels[0], scales)]
+    rows, scale_levels = spread(len(sample.codes), _LEVEL_ROWS), NO_LEVELS
+    parts = sample.by_parts(lambda part: part.coded(decoders), rows)
+    cores = parallel.num_cores() * (len(parts) > 1)
+    if formula.scales(parts[0]) is not None:
+        scales = np.concatenate([*parallel.map_ahead(formula.scales, parts, cores)])
+        is_zero = metric.zero_rows(sample.vectors)[rows]
+        scale_levels = np.maximum(_levels(scales if is_zero.all() else scales[~is_zero]), 0)[None]
     if not formula.has_norms:
         return Columns(formula, scale_levels, NO_LEVELS)
-    norms, levels = np.unique(formula.norms(coded, scales)), list[np.ndarray]()
+
+    def norms_of(coded: Coded) -> np.ndarray:
+        if (own := formula.scales(coded)) is None:
+            return formula.norms(coded, np.ones(len(coded.bases), np.float32))
+        return formula.norms(coded, scale_levels[0, nearest_level(scale_levels[0], own)])
+
+    norms = np.unique(np.concatenate([*parallel.map_ahead(norms_of, parts, cores)]))
+    levels = list[np.ndarray]()
     negligible = max(metric.as_cost(negligible), _HIDDEN * noise)
     while not levels or (
         len(levels) < _MAX_NORM_CODES and np.quantile(abs(norms), 0.9) > negligible

@@ -1,7 +1,6 @@
 """The steps from a sample to the parts of an empty index, in order."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.decoders import distilling
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import inspection, metrics, parallel
+from qinco2_jax.host import inspection, metrics
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.host.weights import Weights
@@ -21,7 +20,6 @@ from qinco2_jax.search.build import sample as sample_lib
 from qinco2_jax.search.build.trial import Trial
 from qinco2_jax.search.native import library
 from qinco2_jax.search.score import coarse
-from qinco2_jax.search.score.block import join
 from qinco2_jax.search.score.columns import Columns, Formula
 from qinco2_jax.search.score.decoders import own_centroids
 from qinco2_jax.search.score.metric import metric_for
@@ -109,7 +107,6 @@ def fit_parts(
         decoders = dataclasses.replace(decoders, shallow=fitting.fit_shallow(decoders, sample))
     noise = trial.noise(calibration) if trial and calibration else 0.0
     handicap = trial.handicap() if trial and calibration and is_refined else 0.0
-    del trial
     some = sample.at_most(4096 * (1 + 3 * is_refined))
     formula, in_blocks = Formula.of(metric, calibration), is_for_blocks(model.config)
     formula = fitting.with_reach(formula, decoders, some) if in_blocks else formula
@@ -125,7 +122,5 @@ def fit_parts(
     tables = dataclasses.replace(
         tables, usual_error=float(np.quantile(errors, 0.99)), effort=effort
     )
-    rows_of = functools.partial(sample_lib.Sample.rows, tables=tables)
-    block = join([*parallel.map_ahead(rows_of, sample.blocks(), parallel.num_cores())])
-    tables, measured = defaults.measure(tables, sample.vectors, block, request.size)
+    tables, measured = defaults.measure(tables, sample.vectors, sample.rows(tables), request.size)
     return tables, tables.empty_lists(), Settings(measured)

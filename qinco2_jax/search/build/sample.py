@@ -1,8 +1,8 @@
 """The coded vectors that an index's tables are fitted to."""
 
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from qinco2_jax.host.weights import Weights
 from qinco2_jax.search import sizes
 from qinco2_jax.search.build import coders
 from qinco2_jax.search.build.sparse import FEWEST_ROWS_PER_LIST
-from qinco2_jax.search.score.block import Block, Entries, Numbers
+from qinco2_jax.search.score.block import Block, Entries, Numbers, join
 from qinco2_jax.search.score.coarse import Coarse
 from qinco2_jax.search.score.columns import Coded
 from qinco2_jax.search.score.decoders import GREEDY_EFFORT, Decoders, own_additive
@@ -24,10 +24,12 @@ from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.training.budget import rows_to_encode
+from qinco2_jax.training.streamed import by_slices
 
 _ROWS, _PAIRWISE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
 _ROWS_PER_CODEWORD = 8  # least squares then has a seventh more error than with any number
 _REDRAWN = 0.5  # the share of a made-up code's steps
+_TEMPORARIES = 4  # arrays of the size of its vectors that the work on a part holds
 _LEAST_ROWS = 8192  # under a time budget
 # The decoders learn what codes decode to, so the codes need not be the best.
 _NETWORK_EFFORT = 0.1
@@ -46,7 +48,8 @@ class Sample(NamedTuple):
         keys = self.codes.astype(np.int64) @ 1_000_003 ** np.arange(self.codes.shape[1])
         rows = np.unique(keys, return_index=True)[1]
         rows = rows[spread(len(rows), 16_384)]
-        return _NEGLIGIBLE * float(np.median(squares(self.vectors[rows] - self.decoded[rows])))
+        errors = self.by_parts(lambda part: squares(part.vectors - part.decoded), rows)
+        return _NEGLIGIBLE * float(np.median(np.concatenate(errors)))
 
     def enough_codes(self, model: Model) -> tuple[Entries, Vectors]:
         """The codes and their decodings, followed by made-up ones if they are too few for a fit.
@@ -66,12 +69,12 @@ class Sample(NamedTuple):
         decoded = batches.decode_dataset(model, codes, progress=False)
         return np.vstack([self.codes, codes]), np.vstack([self.decoded, decoded])
 
-    def blocks(self) -> Iterator["Sample"]:
-        """Yields the sample a few rows at a time."""
-        size = max(1, sizes.CACHE_VALUES // self.vectors.shape[1])
-        return (self.take(slice(s, s + size)) for s in range(0, len(self.codes), size))
+    def by_parts(self, function: Callable[["Sample"], Any], rows: Numbers) -> list[Any]:
+        """Calls `function` on every core, for a few of these rows at a time."""
+        values = _TEMPORARIES * len(rows) * self.vectors.shape[1]
+        return by_slices(lambda some: function(self.take(rows[some])), len(rows), values)
 
-    def take(self, rows: Numbers | slice) -> "Sample":
+    def take(self, rows: Numbers) -> "Sample":
         """Returns a sample with only these rows."""
         return Sample(*(field[rows] for field in self))
 
@@ -81,7 +84,8 @@ class Sample(NamedTuple):
 
     def rows(self, tables: Tables) -> Block:
         """Returns the sample's rows as an index with these tables would store them."""
-        return tables.rows(self.codes, self.vectors, self.decoded)[0]
+        numbers = np.arange(len(self.codes))
+        return join(self.by_parts(lambda p: tables.rows(p.codes, p.vectors, p.decoded)[0], numbers))
 
     def coded(self, decoders: Decoders) -> Coded:
         """Returns the sample's vectors and decodings as offsets from their lists' bases."""
@@ -123,9 +127,13 @@ def draw(
     if coarse and on_host:
         own = Decoders(weights, coarse, own_additive(weights))
         codes = parallel.by_parts(functools.partial(own.encoder, find_lists=find), rows)
-        return Sample(
-            rows, codes, parallel.by_parts(lambda c: own.decode(c[:, 0], c[:, 1:]), codes)
-        )
+        decoded = np.empty_like(rows)
+
+        def decode(some: slice) -> None:
+            decoded[some] = own.decode(codes[some, 0], codes[some, 1:])
+
+        by_slices(decode, count, rows.size)
+        return Sample(rows, codes, decoded)
     effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
     blocks = batches.encode_blocks(model, as_rows(rows), EncodeOptions(effort=effort), None, find)
     codes = np.concatenate([*batches.with_progress(blocks, count, "Encoding", progress)])

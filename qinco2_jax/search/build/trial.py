@@ -2,17 +2,20 @@
 
 import dataclasses
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from qinco2_jax.evaluation import exact
-from qinco2_jax.host.rows import as_rows
+from qinco2_jax.arrays import is_among, spread
 from qinco2_jax.search import sizes
+from qinco2_jax.search.build.defaults import nearest_among
 from qinco2_jax.search.build.sample import Sample
+from qinco2_jax.search.score.block import Numbers
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import Calibration, length_gap, squares
 from qinco2_jax.search.store.settings import USUAL_K
+from qinco2_jax.training.streamed import by_slices
 
 _QUERIES, _POOL = 1500, 96
 _UNLIKE_EVERY = 4
@@ -23,79 +26,115 @@ _PRODUCT_WEIGHTS = (0.0, 0.5, 1.0)  # with 1, a product ranks vectors of one len
 _BYTE_WORTH, _NOISE = 0.005, 0.001
 
 
+class _Estimate(NamedTuple):
+    """For one stretch: the costs of the pools, and two terms of `Calibration` for each row."""
+
+    costs: np.ndarray
+    errors: np.ndarray
+    gaps: np.ndarray
+
+
 class Trial:
-    """Some rows of a sample as queries, each with a pool of the others that might be returned."""
+    """Some rows of a sample as queries, each with a pool of the others that might be returned.
+
+    One pass over the rows works out every cost and term that the methods need.
+    """
 
     def __init__(self, decoders: Decoders, metric: Metric, sample: Sample) -> None:
-        sample = sample.at_most(sizes.SAMPLE_VALUES // 4 // decoders.weights.dim)
-        order = np.random.default_rng(0).permutation(len(sample.codes))
-        asking, rest = np.split(order, [max(1, min(_QUERIES, len(order) // 5))])
-        self._metric, self._queries = metric, metric.prepare(sample.vectors[asking])
+        rows = spread(len(sample.codes), sizes.SAMPLE_VALUES // 4 // decoders.weights.dim)
+        rows = np.random.default_rng(0).permutation(rows)
+        asking, rest = np.split(rows, [max(1, min(_QUERIES, len(rows) // 5))])
+        queries, rest = metric.prepare(sample.vectors[asking]), np.sort(rest)
         if metric.is_product:
             # Queries often come from another model than the items, such as a recommender's users.
             # So some get their columns shuffled, and a calibration that harms those is not chosen.
-            unlike = self._queries[::_UNLIKE_EVERY]
+            unlike = queries[::_UNLIKE_EVERY]
             unlike[:] = np.random.default_rng(0).permuted(unlike, axis=1)
-        sample = sample.take(np.sort(rest))
-        self._k = min(USUAL_K, len(rest))
         truth, near = (
-            exact.nearest(self._queries, as_rows(rows).blocks(), min(k, len(rest)), metric.name)
-            for rows, k in ((sample.vectors, USUAL_K), (sample.decoded, _POOL))
+            nearest_among(queries, vectors, rest, min(k, len(rest)), metric.name)
+            for vectors, k in ((sample.vectors, USUAL_K), (sample.decoded, _POOL))
         )
-        is_twice = (truth[:, :, None] == near[:, None]).any(axis=2)
-        self._pool = np.hstack([near, np.where(is_twice, -1, truth)])
-        self._is_true = (self._pool[:, :, None] == truth[:, None]).any(axis=2)
-        mean, bases, self._additive, self._decoded, originals = sample.coded(decoders)
-        assert originals is not None
-        self._anchors, self._originals = mean + bases, originals
+        self._metric, self._k = metric, truth.shape[1]
+        self._pool = np.hstack([near, np.where(is_among(truth, near), -1, truth)])
+        self._is_true = is_among(self._pool, truth)
+        self._exact, self._by_additive, self._by_model = (self._no_costs() for _ in range(3))
+        self._ratios = np.empty(len(rest), np.float32)
+        self._estimates = {
+            stretch: _Estimate(self._no_costs(), *np.empty((2, len(rest)), np.float32))
+            for stretch in _STRETCHES
+        }
+        self._fill(decoders, queries, sample, rest)
 
     def network_gain(self) -> float:
         """How much more of the true ten the model's decoder finds than the additive one."""
-        decoded, additive = (
-            self._recall(self._costs(self._metric.scaled(self._anchors + offsets)))
-            for offsets in (self._decoded, self._additive)
-        )
-        return decoded - additive
+        return self._recall(self._by_model) - self._recall(self._by_additive)
 
     def best_calibration(self) -> Calibration:
         """Returns the calibration with the best 10@10, or a simpler one that nearly ties."""
-        metric, anchors, originals, results = self._metric, self._anchors, self._originals, []
+        metric = self._metric
         units = [(metric.as_cost(w),) * 2 for w in _PRODUCT_WEIGHTS] if metric.is_product else []
-        for stretch in _STRETCHES:
-            stretched = self._stretched(Calibration(stretch))
-            costs, errors = self._costs(anchors + stretched), squares(originals - stretched)
-            gaps = length_gap(anchors, stretched, originals)
-            for (unit, of_length), share in itertools.product(units or [(1, 0.0)], _ERROR_WEIGHTS):
-                extras = unit * share * errors + of_length * gaps
-                price = _BYTE_WORTH * bool(stretch) + _NOISE * bool(unit * share or of_length)
-                choice = Calibration(stretch, unit * share, of_length)
-                results.append((self._recall(costs + extras[self._pool]) - price, choice))
-        best = max(results, key=lambda result: result[0])[1]
-        ratio = np.median(Calibration(stretch=1.0).scales(originals, self._decoded))
-        extra = np.median(best.extras(anchors, self._stretched(best), originals))
+        choices = itertools.product(_STRETCHES, units or [(1, 0.0)], _ERROR_WEIGHTS)
+
+        def worth(choice: Calibration) -> float:
+            has_term = choice.error_weight or choice.length_weight
+            price = _BYTE_WORTH * bool(choice.stretch) + _NOISE * bool(has_term)
+            return self._recall(self._costs(choice)) - price
+
+        best = max(
+            (Calibration(s, unit * share, of_length) for s, (unit, of_length), share in choices),
+            key=worth,
+        )
+        ratio, extra = np.median(self._ratios), np.median(self._extras(best))
         return dataclasses.replace(best, typical_ratio=float(ratio), typical_extra=float(extra))
 
     def noise(self, calibration: Calibration) -> float:
         """How far off the estimated cost of a near candidate typically is."""
-        anchors, originals, stretched = self._anchors, self._originals, self._stretched(calibration)
-        extras = calibration.extras(anchors, stretched, originals)[self._pool]
-        errors = self._costs(anchors + stretched) + extras
-        errors = errors[:, : self._k] - self._costs(anchors + originals)[:, : self._k]
+        errors = self._costs(calibration)[:, : self._k] - self._exact[:, : self._k]
         return float(np.median(np.abs(errors - np.median(errors, axis=1, keepdims=True))))
 
     def handicap(self) -> float:
         """Returns `Refinement.handicap`: how much decoding lowers a query's tenth cost."""
-        true, decoded = (
-            np.sort(self._costs(self._anchors + offsets))[:, self._k - 1]
-            for offsets in (self._originals, self._decoded)
-        )
+        both = self._exact, self._estimates[0].costs
+        true, decoded = (np.sort(costs)[:, self._k - 1] for costs in both)
         return float(np.median(true - decoded))
 
-    def _stretched(self, calibration: Calibration) -> Vectors:
-        return calibration.scales(self._originals, self._decoded)[:, None] * self._decoded
+    def _fill(self, decoders: Decoders, queries: Vectors, sample: Sample, rest: Numbers) -> None:
+        """Goes through the rows a few at a time, with the places in the pools that hold them."""
+        metric, order = self._metric, np.argsort(self._pool, axis=None)
+        pooled = self._pool.ravel()[order]
 
-    def _costs(self, vectors: Vectors) -> np.ndarray:
-        return exact.indexed_costs(self._queries, vectors, self._pool, self._metric.is_product)
+        def fill(some: slice) -> None:
+            own = slice(*np.searchsorted(pooled, [some.start, some.stop]))
+            asked, rows = queries[order[own] // self._pool.shape[1]], pooled[own] - some.start
+            mean, bases, additive, decoded, originals = sample.take(rest[some]).coded(decoders)
+            anchors = mean + bases
+            assert originals is not None
+
+            def put(costs: np.ndarray, vectors: Vectors) -> None:
+                costs.ravel()[order[own]] = metric.costs(asked, vectors[rows])
+
+            put(self._exact, anchors + originals)
+            if decoders.weights.config.has_network:
+                put(self._by_additive, metric.scaled(anchors + additive))
+                put(self._by_model, metric.scaled(anchors + decoded))
+            self._ratios[some] = ratios = Calibration(stretch=1.0).scales(originals, decoded)
+            for stretch, estimate in self._estimates.items():
+                stretched = ratios[:, None] ** stretch * decoded
+                put(estimate.costs, anchors + stretched)
+                estimate.errors[some] = squares(originals - stretched)
+                estimate.gaps[some] = length_gap(anchors, stretched, originals)
+
+        by_slices(fill, len(rest), 4 * (len(rest) + len(order)) * queries.shape[1])
+
+    def _no_costs(self) -> np.ndarray:
+        return np.full(self._pool.shape, np.inf, np.float32)
+
+    def _extras(self, calibration: Calibration) -> np.ndarray:
+        _, errors, gaps = self._estimates[calibration.stretch]
+        return calibration.error_weight * errors + calibration.length_weight * gaps
+
+    def _costs(self, calibration: Calibration) -> np.ndarray:
+        return self._estimates[calibration.stretch].costs + self._extras(calibration)[self._pool]
 
     def _recall(self, costs: np.ndarray) -> float:
         best = np.argpartition(costs, self._k - 1, axis=1)[:, : self._k]
