@@ -1,11 +1,12 @@
 """The steps from a sample to the parts of an empty index, in order."""
 
 import dataclasses
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
-from qinco2_jax import limits
+from qinco2_jax import hardware, limits
 from qinco2_jax.codec import modes
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
@@ -96,6 +97,7 @@ def fit_parts(
     sample = sample_lib.draw(
         weights, lists, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
     )
+    effort = _effort(model, vectors, request)
     decoders = fitting.fit_decoders(weights, lists, sample, metric, num_lists, pair_bytes)
     sample = sample.at_most(max(defaults.MAX_ROWS, 16 * num_lists))
     has_time = max_seconds is None or max_seconds >= _SHORTEST_BUDGET
@@ -118,9 +120,21 @@ def fit_parts(
         rounds_centroids=may_round and fitting.can_round_centroids(decoders, some),
     )
     errors = squares(some.vectors - tables.approximate(some.rows(tables)))
-    effort = request.effort or recipe.choose_effort(model, vectors, request.size)
-    tables = dataclasses.replace(
-        tables, usual_error=float(np.quantile(errors, 0.99)), effort=effort
-    )
+    tables = dataclasses.replace(tables, usual_error=float(np.quantile(errors, 0.99)))
     tables, measured = defaults.measure(tables, sample.vectors, sample.rows(tables), request.size)
+    tables = dataclasses.replace(tables, effort=effort.result())
     return tables, tables.empty_lists(), Settings(measured)
+
+
+def _effort(model: Model, vectors: Rows, request: Request) -> Future[float]:
+    """Chooses the effort beside the other stages, since that is mostly compiling on one core."""
+    chip = hardware.chip()
+
+    @modes.usual()
+    def choose() -> float:
+        with hardware.targeting(chip):
+            return request.effort or recipe.choose_effort(model, vectors, request.size)
+
+    chosen = (pool := ThreadPoolExecutor(1)).submit(choose)
+    pool.shutdown(wait=False)
+    return chosen

@@ -24,6 +24,7 @@ from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.training.budget import rows_to_encode
+from qinco2_jax.training.quick import pick_evenly
 from qinco2_jax.training.streamed import by_slices
 
 _ROWS, _PAIRWISE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
@@ -121,7 +122,7 @@ def draw(
     count = min(wanted, room(vectors))
     if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
-    rows = vectors.pick_evenly(count)
+    rows = pick_evenly(vectors, count)
     on_host = not model.config.has_network and coders.suits_host(count)
     find = coders.list_finder(weights, coarse, on_host) if coarse else None
     if coarse and on_host:
