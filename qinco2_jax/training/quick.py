@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -74,7 +75,7 @@ def pick_evenly(vectors: Rows, count: int) -> np.ndarray:
     return rows
 
 
-def normalize(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def normalize(rows: np.ndarray) -> tuple[Any, Any, np.ndarray]:
     """Returns a model's mean and scale, and the rows in those units. It refuses constant rows."""
     initialize.check_varies(rows[spread(len(rows), _PRODUCT_ROWS)])
     on_every_core = functools.partial(streamed.by_slices, count=len(rows), values=rows.size)

@@ -16,6 +16,7 @@ from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches, parallel
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.learning import kmeans
+from qinco2_jax.search.build.residual import quickest_finder
 from qinco2_jax.search.build.sample import Sample
 from qinco2_jax.search.build.sparse import FEWEST_ROWS_PER_LIST
 from qinco2_jax.search.native.header import C
@@ -196,10 +197,8 @@ def _bytes_per_pair(model: Model, size: int) -> int:
 
 def _kmeans(points: Vectors, size: int, rng: np.random.Generator) -> Vectors:
     unit = np.abs(points).max() or np.float32(1)
-    if streamed.is_grouped(size):
-        devices = jax.local_devices()
-        return streamed.streamed(points / unit, None, size, np.arange(1), rng, devices)[0] * unit
-    return np.asarray(kmeans.kmeans(jax.device_put(points / unit), size, rng)[0]) * unit
+    where = jax.local_devices(), quickest_finder()
+    return streamed.streamed(points / unit, None, size, np.arange(1), rng, *where)[0] * unit
 
 
 def _quantize_centroids(centroids: Vectors, size: int, rng: np.random.Generator) -> Entries:

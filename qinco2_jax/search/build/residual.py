@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from qinco2_jax.arrays import spread
@@ -33,6 +34,11 @@ class Compiled:
         work = len(points) * max(points.shape[1], 256)  # the centroids' scores count too
         parts = streamed.by_slices(lambda rows: self._nearest(points[rows]), len(points), work)
         return np.concatenate(parts)
+
+
+def quickest_finder() -> streamed.FinderOf | None:
+    """`Compiled`, or None if there is an accelerator, whose own search is the faster."""
+    return Compiled if jax.default_backend() == "cpu" else None
 
 
 def fit(sample: Rows, config: ModelConfig, metric: str) -> Model:

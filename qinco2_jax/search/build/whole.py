@@ -11,8 +11,6 @@ import json
 import logging
 from pathlib import Path
 
-import jax
-
 from qinco2_jax.codec import modes
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, fingerprint
@@ -90,8 +88,7 @@ def _model(
     """Trains within the model's share of a time budget, if there is one."""
     metric = request.metric
     if config.network_steps == 0:
-        faster = residual.Compiled if jax.default_backend() == "cpu" else None
-        return quick.fit(sample, config, metric, root, faster)
+        return quick.fit(sample, config, metric, root, residual.quickest_finder())
     if seconds := train_config.max_seconds:
         earlier = root and begun_run(root)
         if not earlier or earlier["recipe"]["max_seconds"] != seconds:  # unless `train` began it
