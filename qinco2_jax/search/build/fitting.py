@@ -13,9 +13,10 @@ from qinco2_jax.decoders.additive import AdditiveDecoder, fit_with_lists
 from qinco2_jax.decoders.pairwise import MAX_TABLE_BYTES, PairwiseDecoder
 from qinco2_jax.decoders.shallow import ShallowDecoder
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import batches
+from qinco2_jax.host import batches, parallel
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.learning import kmeans
+from qinco2_jax.search.build.residual import quickest_finder
 from qinco2_jax.search.build.sample import Sample
 from qinco2_jax.search.build.sparse import FEWEST_ROWS_PER_LIST
 from qinco2_jax.search.native.header import C
@@ -24,7 +25,7 @@ from qinco2_jax.search.score import decoders as decoders_lib
 from qinco2_jax.search.score import floats
 from qinco2_jax.search.score.block import Entries
 from qinco2_jax.search.score.coarse import Coarse
-from qinco2_jax.search.score.columns import NO_LEVELS, Columns, Formula, nearest_level
+from qinco2_jax.search.score.columns import NO_LEVELS, Coded, Columns, Formula, nearest_level
 from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import dots, squares
@@ -68,8 +69,9 @@ def fit_decoders(
         coarse = Coarse.build(
             _kmeans(sample.vectors[rows] - mean, num_lists, rng), metric.is_product
         )
+    own = decoders_lib.own_additive(weights)
     if not config.has_network:
-        return Decoders(weights, coarse, decoders_lib.own_additive(weights))
+        return Decoders(weights, coarse, own)
     codes, targets = sample.enough_codes(model)
     lists, steps = decoders_lib.split_codes(weights, coarse, codes, targets)
     # The approximate decoders stand in for the network alone: product codes are additive already.
@@ -79,14 +81,18 @@ def fit_decoders(
     targets = targets - mean
     if config.num_lists:
         targets -= coarse.centroids[lists]
+    # Only what the network adds to its codewords is fitted. A fit is exact to a share of its
+    # targets' size, and among far clusters that share of whole vectors exceeds a code's error.
+    added = targets - parallel.by_parts(own.decode, steps)
     negligible, size = sample.negligible(), config.codebook_size
     # A list's offset would memorise so few rows, and the scan would seem better than it is.
     if config.num_lists and len(sample.codes) < FEWEST_ROWS_PER_LIST * num_lists:
-        additive, offsets = AdditiveDecoder.fit(steps, targets, codebook_size=size), None
+        fitted, offsets = AdditiveDecoder.fit(steps, added, codebook_size=size), None
     else:
-        additive, offsets = fit_with_lists(steps, size, lists, num_lists, targets)
+        fitted, offsets = fit_with_lists(steps, size, lists, num_lists, added)
         offsets = shortened(offsets, negligible)
-    additive = AdditiveDecoder(shortened(additive.codebooks, negligible))
+    del added
+    additive = AdditiveDecoder(shortened(own.codebooks + fitted.codebooks, negligible))
     decoders = Decoders(weights, coarse, additive, offsets)
     if not pair_bytes:
         return decoders
@@ -123,18 +129,23 @@ def fit_columns(formula: Formula, decoders: Decoders, sample: Sample, noise: flo
     It adds norm columns until their rounding is small beside `noise` or beside a code's error.
     """
     metric, negligible = formula.metric, sample.negligible()
-    sample = sample.at_most(_LEVEL_ROWS)
-    coded = sample.coded(decoders)
-    scale_levels, scales = NO_LEVELS, formula.scales(coded)
-    if scales is None:
-        scales = np.ones(len(sample.codes), np.float32)
-    else:
-        is_zero = metric.zero_rows(sample.vectors) & sample.vectors.any()
-        scale_levels = np.maximum(_levels(scales[~is_zero]), 0)[None]
-        scales = scale_levels[0, nearest_level(scale_levels[0], scales)]
+    rows, scale_levels = spread(len(sample.codes), _LEVEL_ROWS), NO_LEVELS
+    parts = sample.by_parts(lambda part: part.coded(decoders), rows)
+    cores = parallel.num_cores() * (len(parts) > 1)
+    if formula.scales(parts[0]) is not None:
+        scales = np.concatenate([*parallel.map_ahead(formula.scales, parts, cores)])
+        is_zero = metric.zero_rows(sample.vectors)[rows]
+        scale_levels = np.maximum(_levels(scales if is_zero.all() else scales[~is_zero]), 0)[None]
     if not formula.has_norms:
         return Columns(formula, scale_levels, NO_LEVELS)
-    norms, levels = np.unique(formula.norms(coded, scales)), list[np.ndarray]()
+
+    def norms_of(coded: Coded) -> np.ndarray:
+        if (own := formula.scales(coded)) is None:
+            return formula.norms(coded, np.ones(len(coded.bases), np.float32))
+        return formula.norms(coded, scale_levels[0, nearest_level(scale_levels[0], own)])
+
+    norms = np.unique(np.concatenate([*parallel.map_ahead(norms_of, parts, cores)]))
+    levels = list[np.ndarray]()
     negligible = max(metric.as_cost(negligible), _HIDDEN * noise)
     while not levels or (
         len(levels) < _MAX_NORM_CODES and np.quantile(abs(norms), 0.9) > negligible
@@ -186,10 +197,8 @@ def _bytes_per_pair(model: Model, size: int) -> int:
 
 def _kmeans(points: Vectors, size: int, rng: np.random.Generator) -> Vectors:
     unit = np.abs(points).max() or np.float32(1)
-    if streamed.is_grouped(size):
-        devices = jax.local_devices()
-        return streamed.streamed(points / unit, None, size, np.arange(1), rng, devices)[0] * unit
-    return np.asarray(kmeans.kmeans(jax.device_put(points / unit), size, rng)[0]) * unit
+    where = jax.local_devices(), quickest_finder()
+    return streamed.streamed(points / unit, None, size, np.arange(1), rng, *where)[0] * unit
 
 
 def _quantize_centroids(centroids: Vectors, size: int, rng: np.random.Generator) -> Entries:

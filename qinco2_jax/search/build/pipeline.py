@@ -1,28 +1,26 @@
 """The steps from a sample to the parts of an empty index, in order."""
 
 import dataclasses
-import functools
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
-from qinco2_jax import limits
+from qinco2_jax import hardware, limits
 from qinco2_jax.codec import modes
 from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.decoders import distilling
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import inspection, metrics, parallel
+from qinco2_jax.host import inspection, metrics
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.host.weights import Weights
 from qinco2_jax.search.build import defaults, fitting, recipe
 from qinco2_jax.search.build import sample as sample_lib
-from qinco2_jax.search.build.sparse import FEWEST_ROWS_PER_LIST
 from qinco2_jax.search.build.trial import Trial
 from qinco2_jax.search.native import library
 from qinco2_jax.search.score import coarse
-from qinco2_jax.search.score.block import join
 from qinco2_jax.search.score.columns import Columns, Formula
 from qinco2_jax.search.score.decoders import own_centroids
 from qinco2_jax.search.score.metric import metric_for
@@ -99,10 +97,9 @@ def fit_parts(
     sample = sample_lib.draw(
         weights, lists, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
     )
+    effort = _effort(model, vectors, request)
     decoders = fitting.fit_decoders(weights, lists, sample, metric, num_lists, pair_bytes)
-    fills_lists = len(sample.codes) >= FEWEST_ROWS_PER_LIST * num_lists
-    count = max(defaults.MAX_ROWS, 16 * num_lists * fills_lists)
-    sample = sample.at_most(count)
+    sample = sample.at_most(max(defaults.MAX_ROWS, 16 * num_lists))
     has_time = max_seconds is None or max_seconds >= _SHORTEST_BUDGET
     may_distil = has_time and not (pair_bytes or is_refined)
     may_distil = may_distil and distilling.can_pay(model, len(sample.codes))
@@ -112,7 +109,6 @@ def fit_parts(
         decoders = dataclasses.replace(decoders, shallow=fitting.fit_shallow(decoders, sample))
     noise = trial.noise(calibration) if trial and calibration else 0.0
     handicap = trial.handicap() if trial and calibration and is_refined else 0.0
-    del trial
     some = sample.at_most(4096 * (1 + 3 * is_refined))
     formula, in_blocks = Formula.of(metric, calibration), is_for_blocks(model.config)
     formula = fitting.with_reach(formula, decoders, some) if in_blocks else formula
@@ -124,11 +120,21 @@ def fit_parts(
         rounds_centroids=may_round and fitting.can_round_centroids(decoders, some),
     )
     errors = squares(some.vectors - tables.approximate(some.rows(tables)))
-    effort = request.effort or recipe.choose_effort(model, vectors, request.size)
-    tables = dataclasses.replace(
-        tables, usual_error=float(np.quantile(errors, 0.99)), effort=effort
-    )
-    rows_of = functools.partial(sample_lib.Sample.rows, tables=tables)
-    block = join([*parallel.map_ahead(rows_of, sample.blocks(), parallel.num_cores())])
-    tables, measured = defaults.measure(tables, sample.vectors, block, request.size)
+    tables = dataclasses.replace(tables, usual_error=float(np.quantile(errors, 0.99)))
+    tables, measured = defaults.measure(tables, sample.vectors, sample.rows(tables), request.size)
+    tables = dataclasses.replace(tables, effort=effort.result())
     return tables, tables.empty_lists(), Settings(measured)
+
+
+def _effort(model: Model, vectors: Rows, request: Request) -> Future[float]:
+    """Chooses the effort beside the other stages, since that is mostly compiling on one core."""
+    chip = hardware.chip()
+
+    @modes.usual()
+    def choose() -> float:
+        with hardware.targeting(chip):
+            return request.effort or recipe.choose_effort(model, vectors, request.size)
+
+    chosen = (pool := ThreadPoolExecutor(1)).submit(choose)
+    pool.shutdown(wait=False)
+    return chosen
