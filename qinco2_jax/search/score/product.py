@@ -12,6 +12,8 @@ from qinco2_jax.search.score.block import Entries
 from qinco2_jax.search.score.ranking import Offsets
 
 _RUN = 768  # rows that are encoded at once: NumPy is quick only along a long axis
+# OpenBLAS gives a larger product to its own threads, for which the callers' threads would queue.
+_ONE_THREAD = 2**18
 
 
 class Product:
@@ -37,13 +39,16 @@ class Product:
         groups, size, width = self.codebooks.shape
         codes = np.empty((groups, len(offsets)), np.min_scalar_type(size - 1))
         countdown = np.arange(size, dtype=codes.dtype)[::-1, None]
+        tile = max(16, _ONE_THREAD // (size * (width + 1)))
         for start in range(0, len(offsets) * bool(groups), _RUN):
             some = offsets[start : start + _RUN]
             parts = np.ones((groups, width + 1, len(some)), np.float32)
             parts[:, :width] = self._onto_axes(some).reshape(-1, groups, width).transpose(1, 2, 0)
             step = max(1, sizes.CACHE_VALUES // 2 // (size * len(some)))
             for own in (slice(first, first + step) for first in range(0, groups, step)):
-                gains = self._gains[own] @ parts[own]
+                gains = np.empty((len(parts[own]), size, len(some)), np.float32)
+                for rows in (slice(first, first + tile) for first in range(0, len(some), tile)):
+                    np.matmul(self._gains[own], parts[own, :, rows], out=gains[:, :, rows])
                 # `argmax` is slow over so short an axis: adding would take half as long again.
                 is_best = (gains == gains.max(axis=1, keepdims=True)).view(np.uint8)
                 codes[own, start : start + _RUN] = (is_best * countdown).max(axis=1)
