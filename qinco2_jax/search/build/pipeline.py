@@ -106,7 +106,8 @@ def fit_parts(
     trial = Trial(decoders, metric, sample) if is_calibrated or may_distil else None
     calibration = trial.best_calibration() if trial and is_calibrated else None
     if trial and may_distil and trial.network_gain() >= _LEAST_NETWORK_GAIN:
-        decoders = dataclasses.replace(decoders, shallow=fitting.fit_shallow(decoders, sample))
+        shallow = fitting.fit_shallow(decoders, sample.at_most(defaults.MAX_ROWS))
+        decoders = dataclasses.replace(decoders, shallow=shallow)
     noise = trial.noise(calibration) if trial and calibration else 0.0
     handicap = trial.handicap() if trial and calibration and is_refined else 0.0
     some = sample.at_most(4096 * (1 + 3 * is_refined))

@@ -34,7 +34,7 @@ class NetworkStage:
         check_not_forked()
         size = next(size for size in _QUERY_SIZES if size >= len(queries))
         batch = batches.batch_for(len(pairs.block.ids), self._sizes[-1], self._sizes)
-        score = functools.partial(self._score, jax.device_put(_padded(queries, size)), batch)
+        score = functools.partial(self._score, jax.device_put(batches.padded(queries, size)), batch)
         parts = pairs.split(batch)
         if len(parts) == 1:
             return score(pairs)
@@ -54,17 +54,17 @@ class NetworkStage:
         tables, lists, entries = self._tables, pairs.block.lists, pairs.block.entries
         model, formula = tables.decoders.model, tables.columns.formula
         codes = tables.decoders.model_codes(lists, entries).astype(model.config.code_dtype)
-        codes, extras = _padded(codes, size), None
+        codes, extras = batches.padded(codes, size), None
         vectors = coding.decode_unchecked(model, codes, self._tile)
         if formula.calibration is not None:
             stored = [
-                _padded(a, size)
+                batches.padded(a, size)
                 for a in (lists.astype(np.int32), *tables.columns.decode(pairs.block))
             ]
             vectors, extras = _estimates(formula, model, *self._additive, codes, vectors, *stored)
         places, costs = np.column_stack([pairs.askers, pairs.rows]).astype(np.int32), []
         for start in range(0, len(places), size):
-            some = _padded(places[start : start + size], size)
+            some = batches.padded(places[start : start + size], size)
             costs.append(_costs(tables.metric, queries, vectors, extras, some))
         return np.concatenate(jax.device_get(costs))[: len(places)]
 
@@ -72,12 +72,6 @@ class NetworkStage:
     def _additive(self) -> tuple[Array, Array]:
         decoders = self._tables.decoders
         return jax.device_put((decoders.bases, decoders.additive.codebooks))
-
-
-def _padded(rows: np.ndarray, size: int) -> np.ndarray:
-    padded = np.zeros((size, *rows.shape[1:]), rows.dtype)
-    padded[: len(rows)] = rows
-    return padded
 
 
 @functools.partial(jax.jit, static_argnums=0)
