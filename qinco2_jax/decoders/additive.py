@@ -51,15 +51,15 @@ class AdditiveDecoder:
         mean = residuals.mean(axis=0, dtype=np.float64).astype(np.float32)
         residuals -= mean
         codebooks = np.zeros((codes.shape[1], codebook_size, residuals.shape[1]), np.float32)
+        for codebook, column in zip(codebooks, codes.T, strict=True):
+            counts = np.bincount(column, minlength=codebook_size)[:, None]
+            sums = one_hot(column[:, None], codebook_size).T @ residuals
+            codebook[:] = sums / np.maximum(counts, 1)
+            residuals -= codebook[column]
+        # Least squares is exact only to a share of its targets' size, so it takes what is left.
         if method == "least_squares":
             solution = _least_squares(one_hot(codes, codebook_size), residuals)
-            codebooks[:] = solution.reshape(codebooks.shape)
-        else:
-            for codebook, column in zip(codebooks, codes.T, strict=True):
-                counts = np.bincount(column, minlength=codebook_size)[:, None]
-                sums = one_hot(column[:, None], codebook_size).T @ residuals
-                codebook[:] = sums / np.maximum(counts, 1)
-                residuals -= codebook[column]
+            codebooks += solution.reshape(codebooks.shape)
         codebooks[0] += mean
         return cls(codebooks)
 

@@ -40,6 +40,17 @@ def test_least_squares_is_numpys_and_beats_the_residual_fit():
     )
 
 
+def test_least_squares_is_exact_among_very_far_clusters():
+    rng = np.random.default_rng(0)
+    tables = rng.standard_normal((4, 32, 16), np.float32)
+    tables[0] += 1e4 * rng.standard_normal((4, 16)).repeat(8, axis=0)
+    codes = rng.integers(32, size=(5000, 4))
+    codes[:, 1] = (codes[:, 0] + rng.integers(6, size=5000)) % 32
+    x = tables[range(4), codes].sum(axis=1)
+    fitted = qj.AdditiveDecoder.fit(codes, x, codebook_size=32)
+    assert np.square(fitted.decode(codes) - x).sum(axis=1).mean() < 0.01  # of 64 within a cluster
+
+
 def test_greedy_pairs_find_the_interaction_that_consecutive_ones_miss():
     greedy = qj.PairwiseDecoder.fit(*sample(5000), codebook_size=8)
     consecutive = qj.PairwiseDecoder.fit(*sample(5000), codebook_size=8, pairs="consecutive")
