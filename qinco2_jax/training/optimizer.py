@@ -1,15 +1,18 @@
 """The optimiser and its schedule."""
 
+import collections
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from qinco2_jax.codec.model import Params
 from qinco2_jax.training.config import Recipe
+
+Matrices = Float[Array, "count short long"]
 
 _FINAL_RATE = 1e-3  # the last learning rate as a share of the peak, as in the paper
 
@@ -20,6 +23,9 @@ _FINAL_RATE = 1e-3  # the last learning rate as a share of the peak, as in the p
 _MOMENTUM = 0.85
 _NEWTON_SCHULZ_STEPS = 3
 _CODEBOOK_RATE = 2.0
+_POLYNOMIAL = (3.4445, -4.7750, 2.0315)  # of a Newton-Schulz step, by Muon's authors
+_UPDATE_SIZE = 0.2  # the root mean square of a matrix's update, which is about that of Adam's
+_STACKED = optax.contrib.MuonDimensionNumbers(reduction_axis=1, output_axis=2)
 
 
 def make_optimizer(
@@ -27,23 +33,27 @@ def make_optimizer(
 ) -> optax.GradientTransformation:
     """Returns the optimiser at a learning rate of 1. The weight decay may be traced.
 
-    The devices along `axis`, if there is one, share Muon's work.
+    "muon" gives the updates and the state of `optax.contrib.muon`. But that compiles a loop for
+    each layer, and has every device work out every matrix. Here matrices of one shape share their
+    products, and the devices along `axis`, if there is one, share the matrices.
     """
     if name == "adamw":
         update = optax.adamw(1.0, weight_decay=decay)
     else:
-        update = optax.contrib.muon(
-            1.0,
+        momentum = optax.contrib.scale_by_muon(
             beta=_MOMENTUM,
-            ns_steps=_NEWTON_SCHULZ_STEPS,
-            preconditioning="schatten",
-            consistent_rms=0.2,
-            weight_decay=decay,
-            adam_learning_rate=_CODEBOOK_RATE,
-            adam_weight_decay=decay / _CODEBOOK_RATE,
-            muon_weight_dimension_numbers=_matrix_axes,
+            ns_steps=0,
+            preconditioning="schatten",  # which does nothing without steps
+            weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: _STACKED, tree),
         )
-        update = update if axis is None else _shared_out(update, axis)
+        orthogonal = optax.stateless(lambda tree, _: _orthogonal(tree, axis))
+        rules = {
+            "muon": optax.chain(
+                momentum, orthogonal, optax.add_decayed_weights(decay), optax.scale(-1.0)
+            ),
+            "adam": optax.adamw(_CODEBOOK_RATE, weight_decay=decay / _CODEBOOK_RATE, nesterov=True),
+        }
+        update = optax.partition(rules, lambda tree: jax.tree.map_with_path(_rule_for, tree))
     return optax.chain(optax.clip_by_global_norm(clip_norm), update)
 
 
@@ -59,36 +69,44 @@ def schedule(recipe: Recipe, progress: float) -> float:
     return _FINAL_RATE + (1 - _FINAL_RATE) * left
 
 
-def _shared_out(rule: optax.GradientTransformation, axis: str) -> optax.GradientTransformation:
-    """`rule`, with each device working out the updates of only some steps' matrices.
-
-    Every device still keeps the whole state, which costs little beside Muon's products.
-    """
-
-    def own(path: Any, leaf: Array) -> Array:
-        if not _is_matrix(path, leaf):
-            return leaf
-        count = -(-len(leaf) // jax.lax.axis_size(axis))
-        return leaf[(jax.lax.axis_index(axis) * count + jnp.arange(count)) % len(leaf)]
-
-    def joined(path: Any, part: Array, like: Array) -> Array:
-        if not _is_matrix(path, like):
-            return part
-        return jax.lax.all_gather(part, axis, tiled=True)[: len(like)]
-
-    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        parts, _ = rule.update(*jax.tree.map_with_path(own, (gradients, state, params)))
-        _, state = rule.update(gradients, state, params)  # the compiler drops what is unused
-        return jax.tree.map_with_path(joined, parts, gradients), state
-
-    return optax.GradientTransformation(rule.init, update)
+def _rule_for(path: Any, leaf: Array) -> str:
+    return "muon" if leaf.ndim == 3 and path[-1].key == "kernel" else "adam"
 
 
-def _matrix_axes(params: Params) -> Any:
-    """Marks each step's matrices for Muon. The other leaves get None, and so go to AdamW."""
-    stacked = optax.contrib.MuonDimensionNumbers(reduction_axis=1, output_axis=2)
-    return jax.tree.map_with_path(lambda *leaf: stacked if _is_matrix(*leaf) else None, params)
+def _orthogonal(tree: Params, axis: str | None) -> Params:
+    """`_newton_schulz` of every matrix. Each leaf holds one layer's matrices for all the steps."""
+    leaves, structure = jax.tree.flatten(tree)
+    groups = collections.defaultdict(list)
+    for place, leaf in enumerate(leaves):
+        groups[frozenset(leaf.shape[1:])].append(place)
+    for places in groups.values():
+        is_tall = [leaves[place].shape[1] > leaves[place].shape[2] for place in places]
+        wide = [
+            leaves[p].mT if tall else leaves[p] for p, tall in zip(places, is_tall, strict=True)
+        ]
+        parts = jnp.split(_shared_out(jnp.concat(wide), axis), len(places))
+        for place, tall, part in zip(places, is_tall, parts, strict=True):
+            leaves[place] = part.mT if tall else part
+    return jax.tree.unflatten(structure, leaves)
 
 
-def _is_matrix(path: Any, leaf: Array) -> bool:
-    return leaf.ndim == 3 and path[-1].key == "kernel"
+def _shared_out(matrices: Matrices, axis: str | None) -> Matrices:
+    """`_newton_schulz`, of which each device along `axis` works out a part."""
+    if axis is None:
+        return _newton_schulz(matrices)
+    devices = jax.lax.axis_size(axis)
+    padded = jnp.pad(matrices, [(0, -len(matrices) % devices), (0, 0), (0, 0)])
+    own = padded.reshape(devices, -1, *matrices.shape[1:])[jax.lax.axis_index(axis)]
+    return jax.lax.all_gather(_newton_schulz(own), axis, tiled=True)[: len(matrices)]
+
+
+def _newton_schulz(x: Matrices) -> Matrices:
+    """Brings all singular values near one size, after dividing by the Schatten 4-norm."""
+    linear, cubic, quintic = _POLYNOMIAL
+    for step in range(_NEWTON_SCHULZ_STEPS):
+        gram = x @ x.mT
+        if step == 0:
+            norm = jnp.maximum(jnp.linalg.norm(gram, axis=(1, 2), keepdims=True), 1e-8)
+            x, gram = x * jax.lax.rsqrt(norm), gram / norm
+        x = linear * x + (cubic * gram + quintic * (gram @ gram)) @ x
+    return x * (_UPDATE_SIZE * math.sqrt(x.shape[2]))

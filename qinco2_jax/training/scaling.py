@@ -55,12 +55,21 @@ def of_run(split: data.Split, model: Model, sizes: list[float]) -> Scales | None
     return hosts.leaders_arrays(measure(np.asarray(sample), sizes, split.seed))
 
 
+def blank(like: Model, num_rows: int) -> Scales:
+    """Ones, in the shapes that `of_run` gives for such a model and so many training rows."""
+    width, axes = like.config.code_width, min(_AXES, like.dim, num_rows)
+    return Scales(*(np.ones(n, np.float32) for n in (width, (axes, like.dim), (width - 1, axes))))
+
+
 def measure(sample: np.ndarray, sizes: list[float], seed: int) -> Scales:
     """The scales for normalised vectors like `sample`."""
-    rng = np.random.default_rng([seed, _AXES_STREAM])
-    basis = rng.standard_normal((sample.shape[1], min(_AXES, *sample.shape)))
-    for _ in range(_ROUNDS):  # a full decomposition would cost the cube of the dimension
-        basis = np.linalg.qr(sample.T @ (sample @ basis))[0]
+    rng, dim = np.random.default_rng([seed, _AXES_STREAM]), sample.shape[1]
+    if (count := min(_AXES, *sample.shape)) == dim:
+        basis = np.eye(dim)
+    else:
+        basis = rng.standard_normal((dim, count))
+        for _ in range(_ROUNDS):  # a full decomposition would cost the cube of the dimension
+            basis = np.linalg.qr(sample.T @ (sample @ basis))[0]
     along = sample @ basis
     variances, rotation = np.linalg.eigh(along.T @ along / len(along))
     limits = np.array(sizes[1:])[:, None]

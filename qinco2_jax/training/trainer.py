@@ -81,7 +81,9 @@ class Trainer:
             hosts.say(describe(like.config, recipe))
             hosts.say(f"Devices: {hosts.describe()}.")
         is_scaled = bool(counters.residual_sizes) if resumes else is_tuned
-        compiled = clock.first < 1 and self._compile_ahead(blank, layout, is_scaled)
+        if clock.first < 1:  # the update compiles while k-means runs
+            shapes = scaling.blank(blank, split.num_train) if is_scaled else None
+            compiled = hosts.compile_ahead(lambda: update.lower(blank, recipe, layout, shapes))
         if resumes:
             state, model = self._restore(like)
             errors = validator.errors(network_only(model))
@@ -112,7 +114,7 @@ class Trainer:
             monitor = Monitor(stack, folder, done, units, show, config.profile)
             if not resumes:
                 monitor.validation(0, *first_score)
-            if compiled:
+            if clock.first < 1:
                 compiled()
             state, saved_at = update.replicate(state), now()
             for number, batch in enumerate(batches, counters.updates + 1):
@@ -177,15 +179,6 @@ class Trainer:
             best.finish(is_tuned, first)
             self._save(state, counters, best)
         return self._outcome(best)
-
-    def _compile_ahead(self, like: Model, layout: hosts.Layout, is_scaled: bool) -> Callable:
-        """Compiles the update while k-means runs, and returns a function that waits for it."""
-
-        def lower() -> Any:
-            sizes = [1.0] * like.config.code_width if is_scaled else []
-            return update.lower(like, self.recipe, layout, scaling.of_run(self.split, like, sizes))
-
-        return hosts.compile_ahead(lower)
 
     def _begin(
         self, network: ModelConfig, counters: Counters, validator: Validator

@@ -1,12 +1,15 @@
 import jax
 import numpy as np
+import optax
 import pytest
 
 import plain
 import qinco2_jax as qj
 from qinco2_jax import hardware
+from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.learning import loss
+from qinco2_jax.storage.own.trees import by_name
 from qinco2_jax.training import data, hosts, initialize, optimizer, resets, scaling, tuned, update
 from qinco2_jax.training.recipe import resolve, resumed
 from tests import support
@@ -179,6 +182,42 @@ def step_arguments(model, recipe, max_rows):
         layout.mask,
         control,
     )
+
+
+@pytest.mark.parametrize("devices", [1, 3])
+def test_muon_has_the_updates_and_the_stored_state_of_optaxs(devices):
+    params, gradients = (support.random_model(seed=n, embed_dim=5).params for n in (0, 1))
+
+    def matrix_axes(tree):
+        axes = optax.contrib.MuonDimensionNumbers(1, 2)
+        return jax.tree.map_with_path(lambda at, _: axes if at[-1].key == "kernel" else None, tree)
+
+    settings = {"beta": 0.85, "ns_steps": 3, "preconditioning": "schatten", "consistent_rms": 0.2}
+    settings |= {"weight_decay": 0.3, "adam_learning_rate": 2.0, "adam_weight_decay": 0.15}
+    muon = optax.contrib.muon(1.0, muon_weight_dimension_numbers=matrix_axes, **settings)
+
+    def two_updates(rule):
+        def on_a_device():
+            _, state = rule.update(params, rule.init(params), params)
+            return rule.update(gradients, state, params)
+
+        with jax.default_matmul_precision("highest"):
+            return by_name(jax.jit(jax.vmap(on_a_device, axis_name="d", axis_size=devices))())
+
+    ours = two_updates(optimizer.make_optimizer("muon", 1.0, 0.3, "d" if devices > 1 else None))
+    theirs = two_updates(optax.chain(optax.clip_by_global_norm(1.0), muon))
+    assert ours.keys() == theirs.keys()
+    for name in ours:
+        np.testing.assert_allclose(ours[name], theirs[name], atol=1e-4, err_msg=name)
+
+
+def test_the_update_is_compiled_for_scales_of_the_shapes_that_it_gets():
+    for rows, dim in ((300, 12), (7, 12), (300, 200)):
+        like = abstract_model(support.tiny_config(), dim)
+        measured = scaling.measure(support.clustered(rows, dim), [1.0] * 3, 0)
+        assert jax.tree.map(jax.typeof, scaling.blank(like, rows)) == jax.tree.map(
+            jax.typeof, measured
+        )
 
 
 def test_accumulating_gradients_gives_the_same_update(model):
