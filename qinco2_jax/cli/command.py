@@ -18,18 +18,17 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 from absl import app, flags
 from absl import logging as absl_logging
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from qinco2_jax.cli import flagfile
 from qinco2_jax.cli.failure import fail
+from qinco2_jax.cli.process import skip_gpu_tuning, use_compilation_cache
 from qinco2_jax.errors import InputError, Unavailable
 
 Flags = flags.FlagValues
 
-_NO_GPU_TUNING = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"
 _PLUGIN_HELP = "Python files that register networks of your own, separated by commas."
 
 
@@ -101,8 +100,10 @@ class Command:
         values = Flags()
         self.define_flags(values)
         define(values, "plugin", str, None, _PLUGIN_HELP)
-        values.append_flag_values(_shared_flags())
         settings = list(flagfile.expand(arguments, values))
+        if any(re.match("--?(no)?jax_", setting.text) for setting in settings):
+            _define_jax_flags()
+        values.append_flag_values(flags.FLAGS)
         try:
             for argument in values(["", *(setting.text for setting in settings)])[1:]:
                 if self.positional is None:
@@ -114,7 +115,7 @@ class Command:
             message = str(error).splitlines()[0].rstrip(".")
             origin = next((s.origin for s in settings if s.is_named_in(message)), "")
             raise InputError(f"{origin}{message.removeprefix('flag ')}. See --help.") from None
-        values.remove_flag_values(_shared_flags())
+        values.remove_flag_values(flags.FLAGS)
         return values
 
     def help(self) -> str:
@@ -135,7 +136,10 @@ class Command:
         """Runs as a program: a user's mistake ends it with one line and exit status 1."""
         arguments = sys.argv[1:] if arguments is None else arguments
         if asked := {"--help", "-h", "--helpfull", "--helpshort"} & set(arguments):
-            print(self.help() + (f"\n{_shared_flags()}" if "--helpfull" in asked else ""))
+            print(self.help())
+            if "--helpfull" in asked:
+                _define_jax_flags()
+                print(flags.FLAGS)
             return
         try:
             with warnings.catch_warnings():
@@ -164,7 +168,7 @@ class Command:
             fail("Error: out of memory. Use a smaller model, search, k or --micro_batch_size.")
 
     def _parse_for_absl(self, argv: list[str]) -> Flags:
-        _shared_flags().mark_as_parsed()
+        flags.FLAGS.mark_as_parsed()
         return self.parse(argv[1:])
 
     def _run(self, values: Flags) -> None:
@@ -172,7 +176,7 @@ class Command:
             absl_logging.set_verbosity(absl_logging.WARNING)
             absl_logging.get_absl_logger().setLevel("ERROR")
         skip_gpu_tuning()
-        _use_compilation_cache()
+        use_compilation_cache()
         with _showing_messages():
             for name in values.plugin.split(",") if values.plugin else ():
                 _import_file(Path(name).expanduser())
@@ -205,36 +209,9 @@ def _showing_messages() -> Iterator[None]:
 
 
 @functools.cache
-def _shared_flags() -> Flags:
-    """absl's own flags, and JAX's."""
-    jax.config.config_with_absl()
-    return flags.FLAGS
-
-
-def skip_gpu_tuning() -> None:
-    """Leaves a GPU's products to cuBLAS. It must come before JAX computes.
-
-    By default XLA compiles and times many kernels for each product. On an H100 that takes most of a
-    short job's time, and gains a few per cent. The user's own flags come later, and so win.
-    """
-    given = os.environ.get("XLA_FLAGS", "").strip()
-    if _NO_GPU_TUNING not in given and given[:1] in ("", "-"):  # any other value names a file
-        os.environ["XLA_FLAGS"] = f"{_NO_GPU_TUNING} {given}"
-
-
-def _use_compilation_cache() -> None:
-    """Keeps compiled programs in the user's cache folder, unless JAX has been told otherwise."""
-    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
-        # XLA would keep a cache of its own there, which processes cannot safely write at once.
-        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # without a home, just compile
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qinco2-jax"
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+def _define_jax_flags() -> None:
+    """Adds JAX's flags to absl's own. Not every command needs JAX, which is slow to import."""
+    importlib.import_module("jax").config.config_with_absl()
 
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:

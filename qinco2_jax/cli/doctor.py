@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from qinco2_jax import hardware
-from qinco2_jax.cli import command, runtime
+from qinco2_jax.cli import command, process, runtime
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.codec import checked
 from qinco2_jax.codec.config import ModelConfig
@@ -46,6 +46,7 @@ def _define_flags(values: Flags) -> None:
 def _run(values: Flags) -> None:
     workdir = atomic.resolve(values.workdir) if values.workdir else None
     runtime.join_cluster(values)
+    process.import_tensorboard()
     faults: list[str] = []
 
     def report(text: str, is_fine: bool = True) -> None:

@@ -5,7 +5,7 @@ Example:
 """
 
 from qinco2_jax.cli import options, runtime, shards
-from qinco2_jax.cli.command import Command, Flags, define, define_fields
+from qinco2_jax.cli.command import Command, Flags, define, define_fields, given_fields
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.storage.own import encoding, models
 
@@ -21,7 +21,7 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    encoding_options = EncodeOptions(**options.encode_options(values))
+    encoding_options = EncodeOptions(**given_fields(values, EncodeOptions))
     vectors = options.open_part(values, "input", "database")
     output = options.checked_output(values, "codes", vectors, values.model)
     with runtime.working_alone(values) as process:

@@ -7,7 +7,7 @@ Example:
 import json
 
 from qinco2_jax.cli import options
-from qinco2_jax.cli.command import Command, Flags, define, define_fields
+from qinco2_jax.cli.command import Command, Flags, define, define_fields, given_fields
 from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.codec.plan import WIDTHS, EncodeOptions
 from qinco2_jax.evaluation import scores as scores_lib
@@ -26,7 +26,8 @@ def _define_flags(values: Flags) -> None:
 
 
 def _run(values: Flags) -> None:
-    arguments = options.encode_options(values)
+    arguments = given_fields(values, EncodeOptions)
+    EncodeOptions(**arguments)  # refuses a wrong one before the data is read
     database, queries, truth = options.open_benchmark(values)
     inputs = database, queries, truth, values.model
     output = options.checked_output(values, "scores", *inputs) if values.output else None

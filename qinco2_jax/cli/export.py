@@ -6,7 +6,7 @@ Example:
 """
 
 from qinco2_jax.cli import options
-from qinco2_jax.cli.command import Command, Flags, define, define_fields
+from qinco2_jax.cli.command import Command, Flags, define, define_fields, given_fields
 from qinco2_jax.codec.export import export
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError, import_extra
@@ -38,7 +38,7 @@ def _run(values: Flags) -> None:
 
 def _write_weights(values: Flags) -> None:
     given = [name for name in ("batch_size", "platforms") if values[name].present]
-    if given := [*given, *options.encode_options(values)]:
+    if given := [*given, *given_fields(values, EncodeOptions)]:
         raise InputError(f"--{given[0]} is for programs, and {values.output} holds only weights.")
     path = atomic.check_output(values.output, [values.model])
     models.save(models.load(values.model), values.output)
@@ -51,7 +51,7 @@ def _write_programs(values: Flags) -> None:
         atomic.check_output(f"{values.output}.{name}.jaxexp", [values.model], kind="program")
         for name in ("encode", "decode")
     ]
-    arguments, platforms = options.encode_options(values), values.platforms.split(",")
+    arguments, platforms = given_fields(values, EncodeOptions), values.platforms.split(",")
     programs = export(
         models.load(values.model), values.batch_size, platforms=platforms, **arguments
     )

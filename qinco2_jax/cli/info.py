@@ -11,14 +11,11 @@ from absl import flags
 
 from qinco2_jax.cli import options
 from qinco2_jax.cli.command import Command, Flags
-from qinco2_jax.codec.model import Model, fingerprint
 from qinco2_jax.errors import InputError, passing_over_bad_input
 from qinco2_jax.search.index import Index
 from qinco2_jax.storage import atomic, kinds
-from qinco2_jax.storage.foreign import official
 from qinco2_jax.storage.foreign.vectors import open_vectors
-from qinco2_jax.storage.own import codes, models
-from qinco2_jax.training import results
+from qinco2_jax.storage.own import codes
 
 
 def _define_flags(values: Flags) -> None:
@@ -35,23 +32,35 @@ def _run(values: Flags) -> None:
 
 def _describe(name: str) -> dict[str, Any]:
     path = atomic.resolve(name)
-    if kinds.kind_of(path) == "index":
+    if (kind := kinds.kind_of(path)) in ("vectors", "codes", "decoded"):
+        return _of_vectors(name)
+    # These import JAX, which the files above do not need.
+    from qinco2_jax.codec.model import fingerprint
+    from qinco2_jax.storage.foreign import official
+    from qinco2_jax.storage.own import models
+
+    if kind == "index":
         index = Index.load(path, mmap=True)
         sizes = {f"bytes for {part}": size for part, size in index.memory_usage().items() if size}
         origin = {"fingerprint": fingerprint(index.model)}
         return {"kind": "index"} | index.describe() | sizes | origin
-    if models.is_model(path):
-        try:
-            return {"kind": "model"} | _of_model(models.load(path)) | _of_run(path)
-        except InputError:
-            if path.suffix.lower() in official.SUFFIXES:
-                with passing_over_bad_input():  # a .pt file may hold vectors instead
-                    return _of_vectors(name)
-            raise
-    return _of_vectors(name)
+    if not models.is_model(path):
+        return _of_vectors(name)
+    try:
+        model = models.load(path)
+    except InputError:
+        if path.suffix.lower() in official.SUFFIXES:
+            with passing_over_bad_input():  # a .pt file may hold vectors instead
+                return _of_vectors(name)
+        raise
+    facts = {"kind": "model", "dimension": model.dim, "trained for": model.metric or "any metric"}
+    weights = {"parameters": model.num_parameters, "fingerprint": fingerprint(model)}
+    return facts | vars(model.config) | weights | _of_run(path)
 
 
 def _of_run(path: Path) -> dict[str, Any]:
+    from qinco2_jax.training import results
+
     if (run := results.read(path)) is None:
         return {}
     length = {"samples": run.samples, "seconds": round(run.seconds), "finished": run.finished}
@@ -66,15 +75,6 @@ def _of_vectors(name: str) -> dict[str, Any]:
     if origin:
         return {"kind": "codes"} | facts | {"fingerprint of their model": origin["model"]}
     return {"kind": "vectors"} | facts | ({"metric": vectors.metric} if vectors.metric else {})
-
-
-def _of_model(model: Model) -> dict[str, Any]:
-    weights = {"parameters": model.num_parameters, "fingerprint": fingerprint(model)}
-    return (
-        {"dimension": model.dim, "trained for": model.metric or "any metric"}
-        | vars(model.config)
-        | weights
-    )
 
 
 COMMAND = Command(__doc__, _define_flags, _run, required=("path",), positional="path")

@@ -1,6 +1,5 @@
 """The `qinco2` program."""
 
-import importlib
 import sys
 from collections.abc import Sequence
 
@@ -37,8 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif name.replace("-", "_") in COMMANDS:
         try:
             with needing_packages():
-                importlib.import_module("qinco2_jax.cli.runtime").limit_threads()
-                module = importlib.import_module(f"qinco2_jax.cli.{name.replace('-', '_')}")
+                from qinco2_jax.cli import process  # the list of commands needs no dependency
+
+                process.limit_threads()
+                module = process.import_quickly(f"qinco2_jax.cli.{name.replace('-', '_')}")
                 module.COMMAND.main(rest)
         except NotInstalled as error:
             fail(f"Error: {error}")

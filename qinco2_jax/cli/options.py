@@ -3,16 +3,17 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qinco2_jax.cli.command import Flags, define, define_fields, given_fields
 from qinco2_jax.codec.config import PRESETS, ModelConfig
-from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError, passing_over_bad_input
 from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign import datasets
 from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
-from qinco2_jax.training.config import TrainConfig
+
+if TYPE_CHECKING:  # it imports JAX, which most commands do not need
+    from qinco2_jax.training.config import TrainConfig
 
 _ROLES = {"train": "train", "database": "train", "queries": "test", "ground_truth": "neighbors"}
 
@@ -99,15 +100,10 @@ def in_words(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def encode_options(values: Flags) -> dict[str, Any]:
-    """The options of `encode` that were given, checked."""
-    given = given_fields(values, EncodeOptions)
-    EncodeOptions(**given)
-    return given
-
-
 def define_training(values: Flags) -> None:
     """The fields of `ModelConfig` and `TrainConfig`."""
+    from qinco2_jax.training.config import TrainConfig
+
     presets = ", ".join(PRESETS)
     define(values, "preset", str, "S", f"The architecture, whose fields flags override: {presets}.")
     define_fields(values, ModelConfig)
@@ -116,8 +112,10 @@ def define_training(values: Flags) -> None:
 
 def training_configs(
     values: Flags, initial: ModelConfig | None = None
-) -> tuple[ModelConfig, TrainConfig]:
+) -> tuple[ModelConfig, "TrainConfig"]:
     """What `define_training`'s flags ask for. An initial model's config fills in the rest."""
+    from qinco2_jax.training.config import TrainConfig
+
     fields = given_fields(values, ModelConfig)
     if initial is not None:
         kept = dataclasses.asdict(initial) | {"network_steps": None}  # None fits any model

@@ -1,21 +1,14 @@
-"""What a command may set for its process and the library may not: threads, a cluster."""
+"""The flags that join processes into a cluster. A process that is alone needs no JAX here."""
 
 import contextlib
-import os
 import re
 import socket
 import sys
 from collections.abc import Iterator
 
-import jax
-import joblib
-import threadpoolctl
-
 from qinco2_jax import limits
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import parallel
-from qinco2_jax.training import hosts
 
 CLUSTER_FLAGS = (
     "coordinator_address",
@@ -26,35 +19,7 @@ CLUSTER_FLAGS = (
 )
 
 _WEEK_MILLISECONDS = 7 * 24 * 3600 * 1000
-_ROWS_A_DEVICE, _MAX_CPU_DEVICES = 64, 8  # what a device repeats costs about as much as 64 rows
-# By default XLA aborts if one device waits a minute for another, as it may after Ctrl-Z.
-_PATIENT_DEVICES = "--xla_cpu_collective_call_terminate_timeout_seconds=10000000"
 _LOOPBACK = ("127.", "localhost", "::1")
-
-
-def limit_threads() -> None:
-    """Holds every pool of threads to `OMP_NUM_THREADS` and the CPU quota, before JAX computes."""
-    cores = min(parallel.num_cores(), joblib.cpu_count())
-    if cores < parallel.visible_cores():
-        os.environ.setdefault("PJRT_NPROC", str(cores))  # the size of XLA's pool
-        os.environ["OMP_NUM_THREADS"] = str(cores)  # for our own pools, and libraries yet to load
-        threadpoolctl.threadpool_limits(cores)
-
-
-def split_cpu(values: Flags, batch_size: int) -> None:
-    """Makes a JAX device of each core, for one process that trains. JAX must not have started.
-
-    XLA's own threads gain little on an update's small products. But every device repeats some of
-    the optimiser's work and holds a model, so many cores become a few devices, which share them.
-    """
-    is_alone = values.coordinator_address is None and not values.detect_cluster
-    flags = os.environ.get("XLA_FLAGS", "").strip()
-    is_chosen = jax.config.values["jax_num_cpu_devices"] >= 0 or "platform_device_count" in flags
-    devices = min(parallel.num_cores(), batch_size // _ROWS_A_DEVICE, _MAX_CPU_DEVICES)
-    if is_alone and not is_chosen and devices > 1 and flags[:1] in ("", "-"):  # or it names a file
-        with contextlib.suppress(RuntimeError):  # a plugin has started JAX
-            jax.config.update("jax_num_cpu_devices", devices)
-            os.environ["XLA_FLAGS"] = f"{_PATIENT_DEVICES} {flags}"
 
 
 def define_cluster(values: Flags) -> None:
@@ -66,12 +31,19 @@ def define_cluster(values: Flags) -> None:
     define(values, "detect_cluster", bool, False, "Or let JAX ask the cluster, as on a TPU pod.")
 
 
+def is_alone(values: Flags) -> bool:
+    """Whether the flags ask for no cluster."""
+    return values.coordinator_address is None and not values.detect_cluster
+
+
 def join_cluster(values: Flags) -> None:
     """Starts `jax.distributed` if the flags ask for it. Nothing is probed unless they say so."""
     explicit = (values.coordinator_address, values.num_processes, values.process_id)
     devices = _checked(values)
-    if not values.detect_cluster and explicit[0] is None:
+    if is_alone(values):
         return
+    import jax
+
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(
         *explicit,
@@ -93,11 +65,15 @@ def working_alone(values: Flags) -> Iterator[tuple[int, int]]:
     find their numbers, and then wait for each other before they end.
     """
     if values.detect_cluster:
+        import jax
+
         join_cluster(values)
         yield jax.process_index(), jax.process_count()
         wait_for_all()
         return
     if devices := _checked(values):
+        import jax
+
         for name in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
             jax.config.update(name, ",".join(map(str, devices)))
     yield values.process_id or 0, values.num_processes or 1
@@ -108,6 +84,8 @@ def wait_for_all() -> None:
     try:
         client = sys.modules["jax._src.distributed"].global_state.client
     except (KeyError, AttributeError):  # a JAX release has moved this private name
+        from qinco2_jax.training import hosts
+
         hosts.meet()
         return
     if client is not None:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from qinco2_jax.cli import options, runtime, search_codes
+from qinco2_jax.cli import options, runtime
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.errors import InputError
 from qinco2_jax.search.index import Index
@@ -66,6 +66,8 @@ def _run(values: Flags) -> None:
     if values.index:
         found, seconds = _search_index(values, queries, originals)
     else:
+        from qinco2_jax.cli import search_codes  # it imports JAX, which an index may not need
+
         found, seconds = search_codes.search(values, queries)
     if found is None:  # another process writes them
         return

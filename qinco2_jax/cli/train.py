@@ -6,7 +6,7 @@ Example:
 
 import jax
 
-from qinco2_jax.cli import command, options, runtime
+from qinco2_jax.cli import command, options, process, runtime
 from qinco2_jax.cli.command import Command, Flags, define
 from qinco2_jax.cli.stopping import PREEMPTED, on_sigterm
 from qinco2_jax.errors import InputError
@@ -34,7 +34,9 @@ def _run(values: Flags) -> None:
     validation = None if path is None else open_vectors(path, role="test")
     workdir = atomic.resolve(values.workdir)
     asked = TrainConfig(**command.given_fields(values, TrainConfig))
-    runtime.split_cpu(values, tuned.choose_batch_size(asked, len(vectors)))
+    if runtime.is_alone(values):
+        process.split_cpu(tuned.choose_batch_size(asked, len(vectors)))
+    process.import_tensorboard()
     runtime.join_cluster(values)  # first, since loading a model starts JAX's back end
     initial = None if values.initial_model is None else models.load(values.initial_model)
     config, train_config = options.training_configs(values, initial.config if initial else None)

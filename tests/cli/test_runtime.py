@@ -13,6 +13,7 @@ import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.cli import doctor, encode, runtime
 from qinco2_jax.codec import coding
+from qinco2_jax.training import hosts
 from tests import support
 
 JOINED = ["--coordinator_address=127.0.0.1:1", "--num_processes=2", "--process_id=1"]
@@ -51,7 +52,7 @@ def test_numbered_encoders_do_not_join(calls):
 
 def test_hosts_still_wait_for_each_other_if_jax_moves_its_private_client(monkeypatch):
     met = []
-    monkeypatch.setattr(runtime.hosts, "meet", lambda: met.append(True))
+    monkeypatch.setattr(hosts, "meet", lambda: met.append(True))
     runtime.wait_for_all()
     assert not met  # this release has it, and no process has joined
     monkeypatch.delitem(sys.modules, "jax._src.distributed")
@@ -84,11 +85,11 @@ import ctypes, glob, os, pathlib
 os.environ.pop("PJRT_NPROC", None)
 os.environ["OMP_NUM_THREADS"] = "{asked}"
 import faiss, jax, joblib, numpy
-from qinco2_jax.cli import runtime
+from qinco2_jax.cli import process
 from qinco2_jax.host import parallel
 parallel.visible_cores = lambda: 64
 joblib.cpu_count = lambda: {quota}
-runtime.limit_threads()
+process.limit_threads()
 jax.numpy.ones(3).block_until_ready()
 names = [pathlib.Path(path).read_text() for path in glob.glob("/proc/self/task/*/comm")]
 blas = ctypes.CDLL(numpy._core._multiarray_umath.__file__).scipy_openblas_get_num_threads64_()
