@@ -10,6 +10,7 @@ unused codeword to a new place.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,14 +18,15 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from flax.core import unfreeze
-from jaxtyping import Array, Float, Integer
+from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
 from qinco2_jax import limits
 from qinco2_jax.codec import lengths, modes
 from qinco2_jax.codec.checked import decode
 from qinco2_jax.codec.checks import check_vector_shape, checked_batch
+from qinco2_jax.codec.compiling import quick_jit
 from qinco2_jax.codec.config import METRICS, ModelConfig
-from qinco2_jax.codec.lengths import NumSteps
+from qinco2_jax.codec.lengths import Lengths, NumSteps
 from qinco2_jax.codec.model import Model, Params, abstract_model, unit_length
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
@@ -115,21 +117,14 @@ class Quantizer(nn.Module):
         encoding = EncodeOptions(
             effort=self.train_effort if train else self.effort, num_steps=steps
         )
-        is_real = mask[..., None] != 0
-        # This is z in float32 and, under cosine, with length 1. Padding is no longer NaN.
-        target = jnp.where(is_real | jnp.isfinite(z), z, 0).astype(jnp.float32)
-        target = unit_length(target) if self.metric == "cosine" else target
-        batch = Batch(jax.lax.stop_gradient(target), jnp.asarray(mask), own_lengths)
+        target, batch = _prepared(z, mask, own_lengths, self.metric)
         if train and not self.is_initializing() and z.size:
             own_loss, stats = self._learn(batch, encoding)
         else:
             own_loss, stats = loss_unchecked(model, batch, encoding, _equal(self.config, encoding))
-        errors = jnp.where(is_real, target - jax.lax.stop_gradient(stats.decoded), 0)
-        pull = jnp.square(errors).mean(axis=-1).sum() / jnp.maximum(is_real.sum(), 1)
+        quantized, pull = _passed_through(z, target, mask, stats.decoded)
         if self.is_mutable_collection("intermediates"):
             self._record(pull, stats)
-        dtype = z.dtype if jnp.issubdtype(z.dtype, jnp.floating) else jnp.float32
-        quantized = with_gradient_of(target, stats.decoded).astype(dtype)
         return Quantized(quantized, stats.codes, own_loss + self.commitment * pull)
 
     def decode(
@@ -162,12 +157,8 @@ class Quantizer(nn.Module):
         params, offsets = unfreeze(params), unfreeze(state["offsets"])
         if jax.tree.map(jnp.shape, params) != jax.tree.map(lambda leaf: leaf.shape, expected):
             raise InputError("These variables are those of a Quantizer with another config.")
-        mean, scale, offsets, sizes = jax.lax.stop_gradient(
-            (state["mean"], state["scale"], offsets, state["sizes"])
-        )
-        weights = upkeep.weights(params, offsets, sizes)
-        # Copies, since a step that donates the variables would delete the model's arrays too.
-        return Model(self.config, jnp.array(mean), jnp.array(scale), weights, self.metric)
+        arrays = _model_arrays(params, state["mean"], state["scale"], offsets, state["sizes"])
+        return Model(self.config, *arrays, metric=self.metric)
 
     @nn.nowrap
     @modes.usual()
@@ -208,8 +199,7 @@ class Quantizer(nn.Module):
     def _start_from(self, z: Array, mask: Array) -> None:
         if axes := self._axes():  # so that every device starts alike
             z, mask = jax.lax.all_gather((z, mask), axes)
-        model = start.init(self.make_rng("params"), self.config, z, mask=mask, metric=self.metric)
-        params, state = upkeep.first_state(model, is_new=True)
+        params, state = _first_variables(self.make_rng("params"), z, mask, self.config, self.metric)
         self._put("params", {"weights": params})
         self._put(COLLECTION, state)
 
@@ -217,10 +207,8 @@ class Quantizer(nn.Module):
     def _learn(self, batch: Batch, encoding: EncodeOptions) -> tuple[Array, Stats]:
         """The loss, with a gradient that no single batch can make large, and the next state."""
         params = jax.lax.stop_gradient(unfreeze(self.get_variable("params", "weights")))
-        state, axes = (
-            unfreeze(dict(self.variables[COLLECTION])),
-            tuple(jax.tree.leaves(self.axis_name)),
-        )
+        state = unfreeze(dict(self.variables[COLLECTION]))
+        axes = tuple(jax.tree.leaves(self.axis_name))
         keys = jax.random.split(self.make_rng(COLLECTION))
         is_live = upkeep.is_live(batch, axes)
         batch = batch._replace(x=jnp.nan_to_num(batch.x, posinf=0, neginf=0))
@@ -250,6 +238,39 @@ class Quantizer(nn.Module):
         self.sow("intermediates", "mse", pull * stats.decoded.shape[-1])
         self.sow("intermediates", "perplexity", jnp.exp(entropy.sum(axis=1)))
         self.sow("intermediates", "usage", (counts > 0).mean(axis=1, dtype=jnp.float32))
+
+
+# `init` is often called outside `jit`, where each operation would be compiled by itself.
+@quick_jit("config", "metric")
+def _first_variables(
+    key: PRNGKeyArray, z: Array, mask: Array, config: ModelConfig, metric: str | None
+) -> tuple[Params, upkeep.State]:
+    return upkeep.first_state(start.init(key, config, z, mask=mask, metric=metric), is_new=True)
+
+
+@jax.jit
+def _model_arrays(params: Params, *state: Any) -> tuple[Array, Array, Params]:
+    """Copies, since a step that donates the variables would delete the model's arrays too."""
+    mean, scale, offsets, sizes = jax.lax.stop_gradient(state)
+    return jnp.array(mean), jnp.array(scale), upkeep.weights(params, offsets, sizes)
+
+
+@functools.partial(jax.jit, static_argnames="metric")
+def _prepared(z: Array, mask: Array, own: Lengths, metric: str | None) -> tuple[Array, Batch]:
+    """`z` in float32 and, under cosine, with length 1, and its batch. Padding is no longer NaN."""
+    target = jnp.where((mask[..., None] != 0) | jnp.isfinite(z), z, 0).astype(jnp.float32)
+    target = unit_length(target) if metric == "cosine" else target
+    return target, Batch(jax.lax.stop_gradient(target), mask, own)
+
+
+@jax.jit
+def _passed_through(z: Array, target: Array, mask: Array, decoded: Array) -> tuple[Array, Array]:
+    """`decoded` in the type of `z` and with the gradient of `target`, and their squared error."""
+    is_real = mask[..., None] != 0
+    errors = jnp.where(is_real, target - jax.lax.stop_gradient(decoded), 0)
+    pull = jnp.square(errors).mean(axis=-1).sum() / jnp.maximum(is_real.sum(), 1)
+    dtype = z.dtype if jnp.issubdtype(z.dtype, jnp.floating) else jnp.float32
+    return with_gradient_of(target, decoded).astype(dtype), pull
 
 
 def _equal(config: ModelConfig, encoding: EncodeOptions) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Integer
 from qinco2_jax.codec import forms, lengths, modes, sharding
 from qinco2_jax.codec.checks import checked_batch
 from qinco2_jax.codec.coding import encode_unchecked, reconstruct
+from qinco2_jax.codec.compiling import quick_jit
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.lengths import Lengths, NumSteps
 from qinco2_jax.codec.model import (
@@ -118,6 +119,7 @@ def loss(
     return loss_unchecked(model, Batch(x, mask, own_lengths), encoding, weights.astype(jnp.float32))
 
 
+@quick_jit("encoding")
 def loss_unchecked(
     model: Model,
     batch: Batch,

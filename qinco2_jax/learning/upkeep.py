@@ -19,13 +19,13 @@ shows that batches differ, as when each has its own gain or speaker, and raises 
 A few such batches say little about the data, so the running means then slow down.
 """
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from qinco2_jax.codec.compiling import quick_jit
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, Params
 from qinco2_jax.learning import revival, start
@@ -75,7 +75,7 @@ def ceilings(state: State) -> Float[Array, " steps"]:
     return jnp.square(_OUTLYING * jnp.append(sizes[1:], sizes[-1]))
 
 
-@functools.partial(jax.jit, static_argnames="is_new")
+@quick_jit("is_new")
 def first_state(model: Model, is_new: bool = False) -> tuple[Params, State]:
     """The parameters and the state that stand for exactly this model.
 
