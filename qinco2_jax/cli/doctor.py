@@ -33,7 +33,7 @@ from qinco2_jax.training.config import TrainConfig
 
 _MODEL = ModelConfig()
 _DIM, _ROWS, _UPDATES, _COMPARED_ROWS = 128, 8192, 24, 128
-_TIMED_SECONDS = 1.0
+_TIMED_SECONDS, _FIRST_TIMED_ROWS, _MOST_TIMED_ROWS = 1.0, 256, 2**20
 _GOOGLE = "0x1ae0"  # as a PCI vendor
 _CUDA13_DRIVER, _CUDA13_CAPABILITY = 580, 7.5  # the least that it runs on
 
@@ -115,8 +115,9 @@ def compare_with_cpu(model: Model, x: np.ndarray) -> tuple[str, bool]:
     with hardware.targeting(hardware.of_platform("cpu")):
         expected = np.asarray(checked.encode(replicas[1], x, effort=0.25))
         theirs = np.asarray(checked.decode(replicas[1], expected))
-    codes = np.asarray(checked.encode(replicas[0], x, effort=0.25))
-    ours = np.asarray(checked.decode(replicas[0], expected))
+    with hardware.targeting(hardware.chip()):  # so that a CPU uses the programs above again
+        codes = np.asarray(checked.encode(replicas[0], x, effort=0.25))
+        ours = np.asarray(checked.decode(replicas[0], expected))
     difference = float(np.abs(ours - theirs).max() / model.scale)
     errors = [np.square(checked.decode(replicas[1], c) - x).mean() for c in (codes, expected)]
     same = (codes == expected).all(axis=1).mean()
@@ -153,14 +154,16 @@ def _train(x: np.ndarray) -> tuple[Model, float, float]:
 
 def _rate(function: Callable[[np.ndarray], object], rows: np.ndarray) -> float:
     """Rows a second, on ever more of them until that takes long enough to tell."""
-    for count in 4 ** np.arange(4, 11):
+    count = _FIRST_TIMED_ROWS
+    while True:
         block = np.resize(rows, (count, rows.shape[1]))
-        function(block)  # compiles
+        function(block)  # compiles, which it does anew for each size
         start = time.perf_counter()
         function(block)
-        if (seconds := time.perf_counter() - start) > _TIMED_SECONDS / 4:
-            break
-    return count / seconds
+        rate = count / (time.perf_counter() - start)
+        if count >= min(rate * _TIMED_SECONDS / 4, _MOST_TIMED_ROWS):
+            return rate
+        count = min(round(rate * _TIMED_SECONDS / 2), _MOST_TIMED_ROWS)
 
 
 def _round_trip(model: Model, workdir: Path) -> bool:
