@@ -1,4 +1,4 @@
-"""Adds vectors to an index. Without --ids, theirs go on from the largest so far.
+"""Adds vectors to an index. Without --ids, they are numbered on from its largest id.
 
 After a kill, the same command resumes.
 
@@ -25,14 +25,14 @@ from qinco2_jax.storage.own import codes
 
 
 def _define_flags(values: Flags) -> None:
-    define(
-        values, "index", str, None, "The index file. Without --output it is replaced in one step."
-    )
+    text = "The index file. Without --output it is replaced in one step."
+    define(values, "index", str, None, text)
     define(values, "database", str, None, "The vectors to add.")
     options.define_ids(values)
     define(values, "output", str, None, "A new file. Shards go to NAME-00002-of-00008.index.")
-    define(values, "replace", bool, False, "An id that is in use gets the new vector.")
-    define(values, "effort", float, None, "How hard encoding searches. By default as when built.")
+    define(values, "replace", bool, False, "Replaces the vectors whose ids are in use.")
+    text = "How hard encoding searches. By default it is the build's."
+    define(values, "effort", float, None, text)
     shards.define_shards(values)
 
 
@@ -58,10 +58,10 @@ def _run(values: Flags) -> None:
                     f"{source} holds {before:,} vectors, which every shard would repeat. Make an "
                     "empty index with build_index --empty."
                 )
-            whole = None if ids is None else check_new(ids, len(vectors), None)
-            ids = (
-                np.arange(rows.start, rows.stop) if whole is None else whole[rows.start : rows.stop]
-            )
+            if ids is None:
+                ids = np.arange(rows.start, rows.stop)
+            else:
+                ids = check_new(ids, len(vectors), None)[rows.start : rows.stop]
         # What is encoded stays in this folder until the index is saved.
         (folder := codes.partial_path(output)).mkdir(0o700, parents=True, exist_ok=True)
         stack.callback(_remove_if_unused, folder)

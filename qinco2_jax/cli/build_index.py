@@ -27,19 +27,19 @@ def _define_flags(values: Flags) -> None:
     options.define_model(values)
     define(values, "train_data", str, None, "The sample to fit on. By default, the database.")
     options.define_metric(values)
-    define(
-        values, "prefer", str, "size", "Or speed, for 4-bit codes. --num_steps is then in bytes."
-    )
-    define(values, "refine_bits", int, 0, "1, 2, 3, 4 or 8 more bits a dimension, to re-rank by.")
-    define(values, "expected_size", int, None, "The vectors that it will hold, if more will come.")
-    define(values, "ranking", str, "calibrated", "Or decoded, for distances to decoded vectors.")
+    text = "size or speed. speed uses 4-bit codes, and --num_steps then counts bytes."
+    define(values, "prefer", str, "size", text)
+    define(values, "refine_bits", int, 0, "Adds 1, 2, 3, 4 or 8 bits a dimension, to re-rank by.")
+    define(values, "expected_size", int, None, "How many vectors the index will hold in the end.")
+    text = "calibrated estimates true distances. decoded gives those to the decoded vectors."
+    define(values, "ranking", str, "calibrated", text)
     define(values, "pairwise", bool, None, "Fits the paper's pairwise decoder.")
     define(values, "empty", bool, False, "Stops after training, so that `add` can fill copies.")
     define(values, "codes", str, None, "Adds the --output of encode, instead of --database.")
     define(values, "effort", float, None, "How hard encoding searches. By default it is measured.")
-    define(values, "target_recall", float, None, "Tunes for this R@1 on --queries.")
+    define(values, "target_recall", float, None, "Tunes the search to reach this R@1 on --queries.")
     options.define_queries(values)
-    define(values, "workdir", str, None, "Makes a build without --model resumable.")
+    define(values, "workdir", str, None, "A folder in which a build without --model can resume.")
     options.define_training(values)
     values["preset"].help += (
         " By default additive from 256 dimensions, and XS below. Other flags for the architecture "

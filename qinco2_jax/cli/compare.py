@@ -29,7 +29,7 @@ Groups = dict[tuple[tuple[str, Any], ...], dict[str, results.Result]]
 
 
 def _define_flags(values: Flags) -> None:
-    flags.DEFINE_multi_string("workdir", None, "A run's folder. It may be given bare", values)
+    flags.DEFINE_multi_string("workdir", None, "A run's folder, with or without the flag", values)
     define(values, "output", str, None, "Writes OUTPUT.csv, and the curves as OUTPUT.png.")
 
 

@@ -12,7 +12,7 @@ from qinco2_jax.storage.foreign import datasets, download
 def _define_flags(values: Flags) -> None:
     options.define_dataset(values)
     define(values, "parts", str, ",".join(datasets.PARTS), "Which files to fetch.")
-    define(values, "mirror", str, None, "A server to use instead, with the same paths.")
+    define(values, "mirror", str, None, "Another server, which has the files at the same paths.")
 
 
 def _run(values: Flags) -> None:

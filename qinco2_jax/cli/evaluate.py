@@ -19,7 +19,8 @@ def _define_flags(values: Flags) -> None:
     options.define_model(values)
     define(values, "database", str, None, "The vectors to compress.")
     options.define_queries(values)
-    define(values, "output", str, None, "A JSON file for the scores and what they are of.")
+    text = "A JSON file for the scores, with the model and the data that gave them."
+    define(values, "output", str, None, text)
     options.define_metric(values)
     define_fields(values, EncodeOptions)
     options.define_dataset(values)

@@ -19,7 +19,7 @@ from qinco2_jax.storage.own import codes
 
 
 def _define_flags(values: Flags) -> None:
-    flags.DEFINE_multi_string("path", None, "What to describe. It may be given bare", values)
+    flags.DEFINE_multi_string("path", None, "What to describe, with or without the flag", values)
 
 
 def _run(values: Flags) -> None:

@@ -1,4 +1,4 @@
-"""Joins indexes that are copies of one empty index, filled with other ids, in bounded memory.
+"""Joins indexes in bounded memory. All must be copies of one empty index, with different ids.
 
 Example:
     qinco2 merge --indexes='part-*.index' --output=base.index

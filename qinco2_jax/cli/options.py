@@ -25,14 +25,14 @@ def define_model(values: Flags) -> None:
 
 def define_metric(values: Flags) -> None:
     """--metric."""
-    define(
-        values, "metric", str, None, "l2, ip or cosine. By default the model's or file's, or l2."
-    )
+    text = "l2, ip or cosine. By default the one that the model or the file declares, or else l2."
+    define(values, "metric", str, None, text)
 
 
 def define_dataset(values: Flags) -> None:
     """--dataset and --data_dir, which stand in for the flags that name vector files."""
-    define(values, "dataset", str, None, f"One of the paper's: {', '.join(datasets.DATASETS)}.")
+    text = f"One of the paper's data sets: {', '.join(datasets.DATASETS)}."
+    define(values, "dataset", str, None, text)
     define(values, "data_dir", str, "data", "The folder that holds the named data sets.")
 
 
@@ -54,13 +54,15 @@ def open_part(values: Flags, flag: str, part: str | None = None) -> Vectors:
 
 def define_ids(values: Flags) -> None:
     """--ids."""
-    define(values, "ids", str, None, "An integer for each row: a file, or as in x.parquet:id.")
+    text = "A file with an integer id for each row, or a column such as x.parquet:id."
+    define(values, "ids", str, None, text)
 
 
 def define_queries(values: Flags) -> None:
     """--queries and --ground_truth."""
     define(values, "queries", str, None, "Vectors to search for. An HDF5 database brings its own.")
-    define(values, "ground_truth", str, None, "Their nearest rows. By default they are computed.")
+    text = "The queries' true nearest rows. By default they are computed."
+    define(values, "ground_truth", str, None, text)
 
 
 def open_benchmark(values: Flags) -> tuple[Vectors, Vectors | None, Vectors | None]:
@@ -105,7 +107,8 @@ def define_training(values: Flags) -> None:
     from qinco2_jax.training.config import TrainConfig
 
     presets = ", ".join(PRESETS)
-    define(values, "preset", str, "S", f"The architecture, whose fields flags override: {presets}.")
+    text = f"The architecture: {presets}. Other flags change its fields."
+    define(values, "preset", str, "S", text)
     define_fields(values, ModelConfig)
     define_fields(values, TrainConfig)
 

@@ -26,9 +26,9 @@ def define_cluster(values: Flags) -> None:
     """The flags that join several processes into one run."""
     define(values, "coordinator_address", str, None, "HOST:PORT of process 0, to join processes.")
     define(values, "num_processes", int, None, "How many processes there are.")
-    define(values, "process_id", int, None, "This one's number, from 0.")
+    define(values, "process_id", int, None, "This process's number, from 0.")
     define(values, "local_device_ids", str, None, "This process's GPUs, as 0,1. By default all.")
-    define(values, "detect_cluster", bool, False, "Or let JAX ask the cluster, as on a TPU pod.")
+    define(values, "detect_cluster", bool, False, "Lets JAX find the processes, as on a TPU pod.")
 
 
 def is_alone(values: Flags) -> bool:

@@ -21,12 +21,12 @@ from qinco2_jax.storage import atomic
 from qinco2_jax.storage.foreign.vectors import Vectors, open_vectors
 
 _KNOBS = {
-    "nprobe": "Lists to scan. This and the next five default to the index's own.",
+    "nprobe": "Lists to scan. The index has its own default for this flag and the next five.",
     "aq_shortlist": "Candidates that the additive scan passes on.",
     "pair_shortlist": "Candidates that the network re-ranks. 0 skips it.",
     "exact_shortlist": "Candidates whose --originals are read.",
     "ef_search": "The width of the search for lists, if they have an HNSW graph.",
-    "patience": "The scan goes on until so many lists in a row have added nothing.",
+    "patience": "The scan ends when this many lists in a row have given no candidate.",
 }
 _FOR_AN_INDEX = (*_KNOBS, "radius", "max_results", "originals", "mmap")
 _FOR_CODES = ("model", "codes", "metric", "shortlist", *runtime.CLUSTER_FLAGS)
@@ -36,17 +36,16 @@ def _define_flags(values: Flags) -> None:
     define(values, "index", str, None, "The --output of build_index.")
     define(values, "queries", str, None, "A file of vectors.")
     define(values, "k", int, 10, "Results for each query.")
-    define(
-        values, "radius", float, None, "Instead, all below this distance or above this similarity."
-    )
-    define(values, "max_results", int, 10_000_000, "With --radius, more than so many are refused.")
+    text = "Replaces --k: finds every vector below this distance, or above this similarity."
+    define(values, "radius", float, None, text)
+    define(values, "max_results", int, 10_000_000, "Refuses a --radius that finds more results.")
     define(values, "output", str, None, "The .npz file to write.")
     define(values, "originals", str, None, "The indexed vectors, to re-rank by exact distances.")
     for name, description in _KNOBS.items():
         define(values, name, int, None, description)
     define(values, "mmap", bool, False, "Leaves the lists on disk.")
     options.define_model(values)
-    define(values, "codes", str, None, "Instead of --index: the --output of encode, with --model.")
+    define(values, "codes", str, None, "A code file of --model, to search instead of --index.")
     options.define_metric(values)
     define(values, "shortlist", int, None, "With --codes: candidates that the model decodes.")
     options.define_dataset(values)
@@ -72,9 +71,8 @@ def _run(values: Flags) -> None:
     if found is None:  # another process writes them
         return
     with atomic.open_atomic(output) as file:
-        np.savez(
-            file, **dict(zip(("limits", "distances", "ids")[-len(found) :], found, strict=True))
-        )
+        names = ("limits", "distances", "ids")[-len(found) :]
+        np.savez(file, **dict(zip(names, found, strict=True)))
     print(f"Searched {len(queries):,} queries in {seconds:.2f} s, and wrote {output}.")
 
 

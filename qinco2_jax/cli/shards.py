@@ -12,7 +12,8 @@ def define_shards(values: Flags) -> None:
     """--shard, --num_shards, --shard_from, and the flags of a cluster."""
     define(values, "shard", int, None, "Which part of the input to encode, from 0.")
     define(values, "num_shards", int, None, "How many parts there are.")
-    define(values, "shard_from", str, None, "Takes those two from slurm (a job array) or process.")
+    text = "slurm takes the shards from a job array, and process from a cluster's processes."
+    define(values, "shard_from", str, None, text)
     runtime.define_cluster(values)
 
 

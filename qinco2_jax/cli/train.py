@@ -20,7 +20,7 @@ from qinco2_jax.training.config import TrainConfig
 def _define_flags(values: Flags) -> None:
     define(values, "train_data", str, None, "A file of vectors, or a glob or folder of shards.")
     define(values, "workdir", str, None, "The folder for checkpoints, logs and the best model.")
-    define(values, "initial_model", str, None, "A model to go on from, in any form of --model.")
+    define(values, "initial_model", str, None, "A saved model, workdir or .pt file to go on from.")
     define(values, "validation_data", str, None, "Vectors that choose the best model and score it.")
     options.define_metric(values)
     options.define_training(values)
@@ -44,19 +44,11 @@ def _run(values: Flags) -> None:
     if jax.default_backend() == "tpu" and not hosts.share_folder(workdir):
         raise InputError(f"The pod's workers do not share {workdir}. Use a gs:// workdir.")
     flags = command.as_flagfile(values, skip=runtime.CLUSTER_FLAGS)
+    inputs = {"metric": values.metric, "initial": initial, "validation": validation}
     try:
         with on_sigterm() as should_stop:
             _, mse = run.train_and_report(
-                vectors,
-                config,
-                train_config,
-                values.workdir,
-                True,
-                flags,
-                should_stop,
-                values.metric,
-                initial,
-                validation,
+                vectors, config, train_config, values.workdir, True, flags, should_stop, **inputs
             )
     except trainer.Preempted as stop:
         command.fail(str(stop), PREEMPTED)

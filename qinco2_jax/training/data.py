@@ -18,6 +18,7 @@ import zlib
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -66,9 +67,7 @@ def hold_out(
     sizes = np.bincount(owners[owners >= 0], minlength=count)
     copies = 1 / np.mean(1 / sizes[families])  # the mean, although large families are drawn more
     wanted = held_out_rows(count, round(total / copies), codewords)
-    # A family that so few rows would meet again and again, such as a placeholder, will be in new
-    # data too. So it is right to train on it, and to validate on its share.
-    is_common = sizes * wanted >= 2 * total
+    is_common = _is_common(sizes, wanted, total)
     is_rare_row = ~is_common[families]
     # The other families are held out whole, the smallest first, until they have their share.
     order = np.lexsort((np.random.default_rng(0).random(count), sizes))
@@ -84,17 +83,23 @@ def hold_out(
 
 
 def copies_of(given: np.ndarray, vectors: Rows, held_out: int) -> list[int]:
-    """The numbers of the rows that equal a `given` vector, unless it is a common one.
-
-    As in `hold_out`, that is one which a sample of `held_out` rows would meet again and again.
-    """
+    """The numbers of the rows that equal a `given` vector, unless it is a common one."""
     if not _is_searched(vectors, held_out):
         return []
     families: dict[bytes, list[int]] = {row.tobytes(): [] for row in given}
     for number, row in enumerate(itertools.chain.from_iterable(vectors.blocks(_SCAN_VALUES))):
         families.get(row.tobytes(), []).append(number)
-    rare = (rows for rows in families.values() if len(rows) * held_out < 2 * len(vectors))
+    rare = (rows for rows in families.values() if not _is_common(len(rows), held_out, len(vectors)))
     return [*itertools.chain.from_iterable(rare)]
+
+
+def _is_common(copies: Any, held_out: int, total: int) -> Any:
+    """Whether a sample of `held_out` rows would meet a row with so many copies again and again.
+
+    Such a row, as a placeholder is, will be in new data too. So it is right to train on it, and
+    to validate on its share.
+    """
+    return copies * held_out >= 2 * total
 
 
 def _is_searched(vectors: Rows, held_out: int) -> bool:

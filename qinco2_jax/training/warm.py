@@ -43,9 +43,7 @@ def starts(model: Model, split: data.Split) -> list[Model]:
     size = model.config.codebook_size
     sample = split.sample(max(scaling.SAMPLE_ROWS, start.ROWS_PER_CODEWORD * size))
     mean, scale = jax.device_get(start.normalization(sample))
-    if (
-        model.config.network is not None
-    ):  # `in_units` can convert only the paper's network, so a custom one keeps its units
+    if model.config.network is not None:  # `in_units` can convert only the paper's network
         mean, scale = model.mean, model.scale
     same = in_units(model, mean, scale)
     found = [same, dataclasses.replace(model, mean=mean, scale=scale)]
