@@ -3,8 +3,8 @@ import numpy as np
 import optax
 import pytest
 
-import plain
 import qinco2_jax as qj
+from baselines import plain
 from qinco2_jax import hardware
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.host.rows import as_rows
