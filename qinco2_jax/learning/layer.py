@@ -157,8 +157,9 @@ class Quantizer(nn.Module):
         params, offsets = unfreeze(params), unfreeze(state["offsets"])
         if jax.tree.map(jnp.shape, params) != jax.tree.map(lambda leaf: leaf.shape, expected):
             raise InputError("These variables are those of a Quantizer with another config.")
-        arrays = _model_arrays(params, state["mean"], state["scale"], offsets, state["sizes"])
-        return Model(self.config, *arrays, metric=self.metric)
+        arrays = state["mean"], state["scale"], offsets, state["sizes"]
+        mean, scale, weights = _model_arrays(params, *arrays)
+        return Model(self.config, mean, scale, weights, self.metric)
 
     @nn.nowrap
     @modes.usual()
