@@ -7,7 +7,7 @@ Example:
 import json
 
 from qinco2_jax.cli import options
-from qinco2_jax.cli.command import Command, Flags, define, define_fields
+from qinco2_jax.cli.command import Command, Flags, define, define_fields, given_fields
 from qinco2_jax.codec.model import fingerprint
 from qinco2_jax.codec.plan import WIDTHS, EncodeOptions
 from qinco2_jax.evaluation import scores as scores_lib
@@ -19,14 +19,16 @@ def _define_flags(values: Flags) -> None:
     options.define_model(values)
     define(values, "database", str, None, "The vectors to compress.")
     options.define_queries(values)
-    define(values, "output", str, None, "A JSON file for the scores and what they are of.")
+    text = "A JSON file for the scores, with the model and the data that gave them."
+    define(values, "output", str, None, text)
     options.define_metric(values)
     define_fields(values, EncodeOptions)
     options.define_dataset(values)
 
 
 def _run(values: Flags) -> None:
-    arguments = options.encode_options(values)
+    arguments = given_fields(values, EncodeOptions)
+    EncodeOptions(**arguments)  # refuses a wrong one before the data is read
     database, queries, truth = options.open_benchmark(values)
     inputs = database, queries, truth, values.model
     output = options.checked_output(values, "scores", *inputs) if values.output else None
