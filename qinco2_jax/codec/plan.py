@@ -62,11 +62,13 @@ class EncodeOptions:
 
     Attributes:
         effort: Trades speed for quality; time is about proportional to it. The default is 1.
-        beam_size: Instead of effort: hypotheses kept after each step (B).
-        num_candidates: With it, the paper's search: codewords for each hypothesis (A). 0 is all.
-        budget: Or else the best (hypothesis, codeword) pairs that each step scores.
+        beam_size: Replaces `effort`: the hypotheses that are kept after each step (B).
+        num_candidates: The codewords that are scored for each hypothesis, as in the paper (A).
+            0 scores all.
+        budget: Replaces `num_candidates`: the (hypothesis, codeword) pairs that each step scores.
         num_steps: Gives a shorter code than the model's.
-        precision: Of the scores: float32, bfloat16, or auto for the faster on this hardware.
+        precision: The type in which candidates are scored: float32, bfloat16, or auto for the
+            faster on this hardware.
     """
 
     effort: float | None = None

@@ -44,23 +44,26 @@ class TrainConfig:
         recipe: "tuned", or "paper" for the paper's settings.
         seed: Fixes the initialisation and the order of the data, but not the validation rows.
         batch_size: Vectors in each update, over all devices and hosts.
-        micro_batch_size: The most that a device differentiates at once. Larger shares accumulate
-            gradients. By default it follows the device's memory.
+        micro_batch_size: The most vectors that a device differentiates at once. A device with more
+            of a batch adds up their gradients in parts. By default it follows the device's memory.
         optimizer: "muon" (on the network's matrices, with AdamW on the rest) or "adamw".
-        learning_rate: The peak of the schedule. The tuned recipe lowers its own if it does harm.
+        learning_rate: The peak of the schedule. If it is left out, the tuned recipe chooses one,
+            and halves it when the validation error rises sharply.
         schedule: The decay after the warm-up: "linear" or "cosine".
         warmup: The share of the run in which the learning rate rises.
         weight_decay: Decoupled weight decay.
         clip_norm: The largest norm of a gradient.
-        start: "rq" starts with exactly the error of RQ; "paper" adds its noise and random weights.
-        step_weights: "equal" sums the steps' errors; "balanced" divides each by its size.
+        start: The first weights: "rq" starts as a plain residual quantizer, and "paper" adds the
+            paper's noise and random weights to that.
+        step_weights: How the loss adds up the errors after each step: "equal" sums them, and
+            "balanced" first divides each by its value at the last validation.
         mixing: Regularisation: how much of another vector is blended into each, from 0 to 1. The
-            tuned recipe follows the validation error.
+            tuned recipe raises it while the training error is clearly below the validation error.
         beam_size: The beam (B) in training and validation.
-        num_candidates: Its candidates for each hypothesis (A). 0 scores every codeword.
-        budget: Instead of `num_candidates`, its candidates over all hypotheses.
-        precision: Of the candidates' scores, as for `encode`. On a GPU or TPU, gradients and
-            k-means are in bfloat16 too, unless this is "float32".
+        num_candidates: The codewords that the beam scores for each hypothesis (A). 0 scores all.
+        budget: Replaces `num_candidates`: the codewords that it scores for all hypotheses together.
+        precision: The type in which candidates are scored, as for `encode`. On a GPU or TPU,
+            gradients and k-means are in bfloat16 too, unless this is "float32".
         epoch_size: Samples between validations and resets of unused codewords.
         validation_size: Vectors held out. It shrinks to a tenth of a small data set.
         validation_rows: "random", or "last" for the end of the file, as in the paper.
