@@ -55,7 +55,7 @@ def fill_like(index: faiss.Index, ours: qj.Index, database: Rows) -> None:
     """Fills Faiss's index, and puts each vector in the list that it has in ours."""
     lists, start = np.empty(len(ours), np.int64), 0
     for segment in ours._view.lists.segments:
-        lists[segment.ids] = np.repeat(np.arange(ours.num_lists), segment.sizes)
+        lists[segment.ids] = np.repeat(np.arange(ours.num_lists), np.diff(segment.offsets))
     ivf, turn = faiss.extract_index_ivf(index), index.chain.at(0)
     for block in database.blocks():
         ivf_tools.add_preassigned(ivf, turn.apply(block), lists[start : start + len(block)])
