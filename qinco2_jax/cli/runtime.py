@@ -44,6 +44,8 @@ def join_cluster(values: Flags) -> None:
         return
     import jax
 
+    from qinco2_jax.training import hosts
+
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(
         *explicit,
@@ -51,9 +53,7 @@ def join_cluster(values: Flags) -> None:
         cluster_detection_method=None if values.detect_cluster else "deactivate",
         coordinator_bind_address=_own_address(explicit[0]) if not explicit[2] else None,
     )
-    if jax.process_count() > 1 and jax.default_backend() != "tpu":
-        # Only process 0 writes the cache, and a process that finds a program there does not join
-        # those that compile it. On a CPU or a GPU they then wait for each other for ever.
+    if not hosts.may_cache():
         jax.config.update("jax_enable_compilation_cache", False)
 
 

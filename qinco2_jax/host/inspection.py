@@ -3,13 +3,18 @@
 import numpy as np
 
 from qinco2_jax import limits
+from qinco2_jax.arrays import spread
 from qinco2_jax.errors import InputError, warn
 from qinco2_jax.host.rows import Rows
+
+_SURVEY_ROWS = 256
+_MOST_ROUNDING = 0.1  # of the rows' deviation
 
 
 def inspect(vectors: Rows, metric: str) -> None:
     """Refuses vectors whose costs float32 cannot hold, and warns of binary ones."""
-    some, dim = vectors.pick_evenly(256), vectors.shape[1]
+    some, dim = vectors.pick_evenly(_SURVEY_ROWS), vectors.shape[1]
+    check_rounding(vectors)
     if metric != "cosine" and len(some):
         for block in [some] if vectors.is_large else vectors.blocks():
             check_lengths(block, "vectors")
@@ -23,6 +28,21 @@ def inspect(vectors: Rows, metric: str) -> None:
             f"Every value is {values[0]:g} or {values[1]:g}. Such rows fit exactly in d / 8 = "
             f"{-(-dim // 8)} bytes, and these codes do poorly on them. Pack them with "
             "numpy.packbits, and search them with a binary index such as Faiss's IndexBinaryFlat."
+        )
+
+
+def check_rounding(vectors: Rows) -> None:
+    """Refuses vectors of a wider type whose differences float32 would round away."""
+    if np.can_cast(vectors.dtype, np.float32) or len(vectors) < 2:
+        return
+    rows = spread(len(vectors), _SURVEY_ROWS)
+    narrow, wide = vectors.pick(rows), vectors[rows].astype(np.float64)
+    lost, whole = ((a - a[0]).var(axis=0).sum() for a in (narrow - wide, wide))
+    if lost > _MOST_ROUNDING**2 * whole:
+        raise InputError(
+            f"The vectors' values reach {np.abs(wide).max():.0e} but differ by only "
+            f"{whole**0.5:.0e}, which float32 would round away. Subtract their mean from the "
+            "vectors and the queries."
         )
 
 

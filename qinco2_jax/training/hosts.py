@@ -1,11 +1,12 @@
 """How a batch is shared among hosts and devices, and how hosts agree."""
 
 import collections
+import contextlib
 import json
 import logging
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.experimental.compilation_cache import compilation_cache
 
 from qinco2_jax import errors, hardware
 from qinco2_jax.errors import InputError
@@ -63,6 +65,31 @@ def say(text: str) -> None:
     """Logs a line, on one host only."""
     if is_leader():
         _log.info(text)
+
+
+def may_cache() -> bool:
+    """Whether these processes can use JAX's compilation cache.
+
+    Only process 0 writes it, and a process that finds a program there does not join those that
+    compile it. On a CPU or a GPU they would then wait for each other for ever.
+    """
+    return jax.process_count() == 1 or jax.default_backend() == "tpu"
+
+
+@contextlib.contextmanager
+def compiling_together() -> Iterator[None]:
+    """Turns the compilation cache off meanwhile, unless the processes `may_cache`."""
+    name = "jax_enable_compilation_cache"
+    if may_cache() or not jax.config.values[name]:
+        yield
+        return
+    jax.config.update(name, False)
+    compilation_cache.reset_cache()  # or JAX would remember that it is in use
+    try:
+        yield
+    finally:
+        jax.config.update(name, True)
+        compilation_cache.reset_cache()
 
 
 def common_chip() -> hardware.Chip:

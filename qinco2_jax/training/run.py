@@ -16,7 +16,7 @@ from qinco2_jax.codec.model import Model, abstract_model, fingerprint, network_r
 from qinco2_jax.codec.plan import plan_beam
 from qinco2_jax.errors import InputError
 from qinco2_jax.forks import check_not_forked
-from qinco2_jax.host import metrics
+from qinco2_jax.host import inspection, metrics
 from qinco2_jax.host.rows import Rows, RowsLike, as_vectors
 from qinco2_jax.host.strays import without_strays
 from qinco2_jax.learning import product
@@ -103,9 +103,11 @@ def train_and_report(
     abstract_model(config, vectors.shape[1])  # refuses one that is too large
     product.check_fittable(config, vectors.shape[1])
     plan_beam(config, recipe.encoding)  # refuses a beam that the model cannot do
-    chip = hosts.common_chip()  # the hosts also meet, before the leader goes off to check the data
+    inspection.check_rounding(vectors)
     asked, metric = metric, metrics.stated_metric(metric, vectors, initial)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(hosts.compiling_together())
+        chip = hosts.common_chip()  # the hosts also meet, before the leader checks the data
         if train_config.precision == "float32":  # for k-means too, which takes no options
             chip = chip._replace(has_bfloat16=False)
         if chip != hardware.chip():  # or else the programs that were traced before still serve

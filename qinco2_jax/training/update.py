@@ -182,6 +182,8 @@ def _mapped(optimizer: str, clip_norm: float, encoding: EncodeOptions, devices: 
         report = Report(errors, optax.tree.norm(gradients), control)
         return State(state.model.with_trainable(params), optimizer_state, usage), report
 
+    if encoding.precision == "float32":  # also for the products that name none, such as Muon's
+        update = jax.default_matmul_precision("highest")(update)
     axes = (None, None, 0, 0, 0)
     return jax.pmap(update, AXIS, in_axes=axes, out_axes=None, donate_argnums=1, devices=devices)
 

@@ -10,6 +10,7 @@ import pytest
 from scipy.spatial import distance
 
 import qinco2_jax as qj
+from qinco2_jax.host import inspection
 from qinco2_jax.host.rows import as_rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.search.native import library
@@ -321,6 +322,15 @@ def test_values_whose_distances_underflow_are_refused():
         built("speed", 1e-24 * x, "l2")
     default, brute = recalls(built("speed", 3e-17 * x, "l2"), 3e-17 * x, 3e-17 * queries)
     assert default >= brute - 0.03 > 0.8
+
+
+def test_float64_values_whose_differences_float32_would_lose_are_refused():
+    x = awkward([])[0].astype(np.float64)
+    for make in qj.train, qj.Index.build:
+        with pytest.raises(qj.InputError, match="Subtract their mean"):
+            make(x + 1e8 * x.std())
+    for harmless in x + 1e5 * x.std(), np.full((300, 4), 0.1), (1000 * x).astype(int):
+        inspection.check_rounding(as_rows(harmless))
 
 
 def test_values_whose_distances_overflow_are_refused():

@@ -230,6 +230,15 @@ def test_accumulating_gradients_gives_the_same_update(model):
     np.testing.assert_array_equal(whole.usage.counts, parts.usage.counts)
 
 
+def test_an_update_in_float32_rounds_no_product_on_a_tpu(model):
+    recipe = recipe_for(1000, batch_size=50, precision="float32")
+    with hardware.targeting(hardware.of_platform("tpu")):
+        program = jax.export.export(jax.jit(update.make_update(recipe)), platforms=["tpu"])
+        text = program(*step_arguments(model, recipe, 25)).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and not [line for line in products if "HIGHEST" not in line]
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_update_encode_and_decode_lower_for_accelerators(model, platform):
     recipe = recipe_for(1000, batch_size=50)

@@ -184,3 +184,21 @@ runtime.wait_for_all()
 """
     for process in launch(tmp_path, processes=2, program=program):
         assert "Lists:" in support.finish(process)
+
+
+def test_hosts_that_joined_by_themselves_train_without_the_compilation_cache(launch, tmp_path):
+    program = """
+import sys, jax, qinco2_jax as qj
+from qinco2_jax.cli import runtime, train
+from qinco2_jax.training import hosts
+values = train.COMMAND.parse(sys.argv[1:])
+runtime.join_cluster(values)
+jax.config.update("jax_enable_compilation_cache", True)
+hosts.common_chip = lambda: sys.exit(print("During:", jax.config.jax_enable_compilation_cache))
+try:
+    qj.train(qj.open_vectors(values.train_data))
+finally:
+    print("After:", jax.config.jax_enable_compilation_cache)
+"""
+    for process in launch(tmp_path, processes=2, program=program):
+        assert "During: False\nAfter: True" in support.finish(process)
