@@ -8,12 +8,15 @@ import threading
 import time
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import s3fs
 from numpy.testing import assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax.errors import Unavailable
+from qinco2_jax.host import parallel
 from qinco2_jax.storage import buckets, places
 from qinco2_jax.storage.remote import clients, ranges
 from tests import bucket_server, support
@@ -49,6 +52,16 @@ def test_only_the_rows_asked_for_are_fetched(s3, tmp_path):
         vectors = qj.open_vectors(put(writer(tmp_path / name, rows), f"s3://bucket/{name}"))
         assert_array_equal(vectors[::999], rows[::999])
     assert s3.bytes_sent < rows.nbytes / 10
+
+
+def test_row_groups_that_are_fetched_at_once_keep_their_places(s3, tmp_path, monkeypatch):
+    monkeypatch.setattr(parallel, "num_cores", lambda: 8)
+    rows = np.random.default_rng(0).standard_normal((12_000, 64), np.float32)
+    table = pa.table({"x": pa.FixedSizeListArray.from_arrays(rows.ravel(), 64)})
+    pq.write_table(table, tmp_path / "x.parquet", row_group_size=100, use_dictionary=False)
+    for name in tmp_path / "x.parquet", put(tmp_path / "x.parquet", "s3://bucket/x.parquet"):
+        for _ in range(3):
+            assert_array_equal(qj.open_vectors(name)[:], rows)
 
 
 def test_the_commands_run_from_and_to_a_bucket(cli, root, model, tmp_path, monkeypatch):

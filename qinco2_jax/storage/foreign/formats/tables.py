@@ -28,8 +28,9 @@ _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _MAX_INDEX_BYTES = 2**22  # how far Parquet's page indexes and Bloom filters are taken to reach
 
 
-def open_parquet(path: Path, name: str | None, role: str) -> Matrix:
+def open_parquet(path: Any, name: str | None, role: str) -> Matrix:
     """A Parquet file, whose groups are its row groups."""
+    path = path.pinned() if is_url(path) else path  # every group comes from one version
     source = path.open("rb") if is_url(path) else arrow.OSFile(str(path))
     # With a buffer, only the pages that are being decoded are in memory.
     file = parquet.ParquetFile(source, buffer_size=2**16, pre_buffer=False)
@@ -48,9 +49,11 @@ def open_parquet(path: Path, name: str | None, role: str) -> Matrix:
     names = [column.name for column in columns]
 
     def batches(group: int) -> Iterator[Any]:
-        # Each group has its own reader, for its thread. From a bucket, it fetches in large parts.
+        # Each group has its own reader, for its thread. From a bucket, it fetches in large parts,
+        # and through its own file, since threads that shared one would move each other's position.
+        own = path.open("rb") if is_url(path) else source
         reader = parquet.ParquetFile(
-            source, metadata=metadata, buffer_size=2**16, pre_buffer=is_url(path)
+            own, metadata=metadata, buffer_size=2**16, pre_buffer=is_url(path)
         )
         yield from reader.iter_batches(_BATCH_ROWS, [group], names, use_threads=len(names) > 1)
 
