@@ -262,7 +262,7 @@ def reconstruct(
         return first[None] if every_step else first
 
     def added_by(step: Any, column: Array, x_hat: Array) -> Array:
-        if not isinstance(step, dict):  # its number, since a loop would copy its codebook
+        if is_numbered:
             return take(stacked, step * model.config.codebook_size + column)
         codeword = take(step["codebook"], column)
         if "network" not in step:
@@ -281,7 +281,7 @@ def reconstruct(
         return x_hat, x_hat if every_step else None
 
     steps, unroll = jax.tree.map(lambda leaf: leaf[: width - 1], model.params["steps"]), form.unroll
-    if _adds_rows(model, every_step):
+    if is_numbered := _adds_rows(model, every_step):  # a loop would copy each step's codebook
         stacked = jax.lax.collapse(jnp.asarray(model.params["steps"]["codebook"]), 0, 2)
         steps, unroll = jnp.arange(width - 1, dtype=jnp.int32), _ADDED_AT_ONCE
     columns = jax.tree.map(lambda array: array[:, 1:].T, (codes, used))

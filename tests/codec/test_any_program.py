@@ -1,6 +1,7 @@
 """The quantizer inside other people's JAX programs."""
 
 import contextlib
+import dataclasses
 import re
 
 import flax.linen as nn
@@ -10,6 +11,7 @@ import numpy as np
 import optax
 import pytest
 from flax import serialization
+from flax.core import freeze
 from flax.training.train_state import TrainState
 
 import qinco2_jax as qj
@@ -124,6 +126,11 @@ def test_flax_serialises_a_model_and_trains_it_in_a_train_state(model):
         state, serialization.to_bytes(state.apply_gradients(grads=model))
     )
     assert state.step == 1 and not any(leaf.any() for leaf in jax.tree.leaves(state.params))
+
+
+def test_a_model_whose_weights_flax_has_frozen_decodes(model):
+    frozen, codes = dataclasses.replace(model, params=freeze(model.params)), np.eye(3, dtype=int)
+    np.testing.assert_array_equal(qj.decode(frozen, codes), qj.decode(model, codes))
 
 
 @pytest.mark.parametrize(
