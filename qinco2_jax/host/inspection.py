@@ -4,6 +4,7 @@ import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.arrays import spread
+from qinco2_jax.codec.checks import finite
 from qinco2_jax.errors import InputError, warn
 from qinco2_jax.host.rows import Rows
 
@@ -36,7 +37,8 @@ def check_rounding(vectors: Rows) -> None:
     if np.can_cast(vectors.dtype, np.float32) or len(vectors) < 2:
         return
     rows = spread(len(vectors), _SURVEY_ROWS)
-    narrow, wide = vectors.pick(rows), vectors[rows].astype(np.float64)
+    wide = vectors[rows].astype(np.float64)  # only once, since it may take a scan of the file
+    narrow = finite(wide, lambda row: vectors.locate(int(rows[row])))
     lost, whole = ((a - a[0]).var(axis=0).sum() for a in (narrow - wide, wide))
     if lost > _MOST_ROUNDING**2 * whole:
         raise InputError(

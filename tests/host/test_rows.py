@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qinco2_jax.errors import InputError
-from qinco2_jax.host import rows
+from qinco2_jax.host import inspection, rows
 
 
 @pytest.mark.parametrize(("total", "count"), [(0, 5), (5, 0), (7, 9), (1000, 999), (10**15, 10**5)])
@@ -38,3 +38,14 @@ def test_values_whose_squares_overflow_are_read_but_no_others(bad):
         others[41, 8] = bad
         with pytest.raises(InputError, match="Row 41 "):
             rows.as_rows(others).read()
+
+
+def test_the_check_of_rounding_reads_its_rows_once_and_names_a_bad_one(monkeypatch):
+    x, reads = np.random.default_rng(0).standard_normal((50, 3)), []
+    vectors = rows.as_rows(x)
+    monkeypatch.setattr(type(vectors), "__getitem__", lambda _, key: reads.append(key) or x[key])
+    inspection.check_rounding(vectors)
+    assert len(reads) == 1
+    x[41, 2] = 1e300
+    with pytest.raises(InputError, match="Row 41 "):
+        inspection.check_rounding(vectors)
