@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -73,3 +74,26 @@ def test_reconstruct_gives_each_id_its_vector_or_names_it(monkeypatch):
         for wanted in ([unknown], [5, unknown, 599]):
             with pytest.raises(qj.InputError, match=f"The id {unknown} is not"):
                 index.reconstruct(wanted)
+
+
+def test_merging_and_saving_one_long_list_hold_few_of_its_rows_at_a_time(monkeypatch, tmp_path):
+    monkeypatch.setattr(lists, "_BLOCK_ROWS", 2000)
+    index, block, *_ = made(WITH_TAILS)
+    block = block.take(np.resize(np.flatnonzero(block.words == 0), 200_000))
+    block = block._replace(ids=np.arange(200_000), lists=0 * block.lists + 3)
+    first, second = holding(index, block.take(np.s_[:90_000])), block.take(np.s_[90_000:])
+    both = [*first._view.lists.segments, *holding(index, second)._view.lists.segments]
+    size = sum(segment.nbytes for segment in both)
+
+    def peak(function, argument):
+        tracemalloc.start()
+        try:
+            function(argument)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(lists.merge, both) < 1.2 * size
+    first.merge(holding(index, second))
+    assert peak(first.save, tmp_path / "a.index") < 0.3 * size
+    assert_holds(first, block)

@@ -29,7 +29,7 @@ from qinco2_jax.search.score.ranking import Calibration
 from qinco2_jax.search.score.refinement import STEPS, Refinement
 from qinco2_jax.search.store import legacy
 from qinco2_jax.search.store.layout import plane_parts
-from qinco2_jax.search.store.lists import Lists, Segment, merged_offsets, merged_rows, stretches
+from qinco2_jax.search.store.lists import Lists, Segment, merged_offsets, merged_rows
 from qinco2_jax.search.store.settings import Settings
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.storage import kinds, places
@@ -61,7 +61,7 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
         if offsets[-1] or not prefix:
             arrays[f"{prefix}offsets"] = offsets
             for name, form in layout.shapes(int(offsets[-1]), lists.next_id - 1).items():
-                members[prefix + name] = *form, _merged_plane(segments, offsets, name)
+                members[prefix + name] = *form, _merged_plane(segments, name)
     members = {name: (a.shape, a.dtype, [a]) for name, a in arrays.items()} | members
     formula = tables.columns.formula
     record = {
@@ -97,9 +97,8 @@ def write(file: IO[bytes], tables: Tables, lists: Lists, settings: Settings) -> 
             npy.write_member(archive, name, shape, dtype, parts)
 
 
-def _merged_plane(segments: list[Segment], offsets: np.ndarray, name: str) -> Iterable[np.ndarray]:
-    runs = stretches(offsets)
-    return plane_parts(name, (merged_rows(segments, lists, [name])[name] for lists in runs))
+def _merged_plane(segments: list[Segment], name: str) -> Iterable[np.ndarray]:
+    return plane_parts(name, (planes[name] for planes in merged_rows(segments, [name])))
 
 
 def _network_record(weights: Weights) -> dict[str, Any]:

@@ -7,8 +7,7 @@ marked, until over a quarter of the segment's rows are removed. The segment is t
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -100,10 +99,6 @@ class Segment:
     def take(self, rows: Numbers) -> Block:
         """Returns these rows as a `Block`."""
         return self.layout.get(self.planes, rows, self.offsets.searchsorted(rows, "right") - 1)
-
-    def rows_of(self, lists: slice) -> Numbers:
-        """The rows of a run of lists."""
-        return self.remaining(np.arange(self.offsets[lists.start], self.offsets[lists.stop]))
 
     def without(self, rows: Numbers) -> "Segment":
         """Returns a segment without these rows. It is rebuilt once over a quarter are removed."""
@@ -199,35 +194,58 @@ class Lists:
     def id_blocks(self) -> Iterator[Numbers]:
         """All the ids, a few at a time."""
         for segment in self.segments:
-            for lists in stretches(segment.offsets):
-                yield segment.ids[segment.rows_of(lists)].astype(np.int64)
+            for _, (rows,) in stretches([segment]):
+                yield segment.ids[rows].astype(np.int64)
 
 
 def merge(segments: Sequence[Segment]) -> Segment:
     """Joins segments of one layout, and drops their removed rows."""
     first = segments[0]
-    runs = stretches(offsets := merged_offsets(segments, len(first.offsets) - 1))
-    rows = (np.arange(offsets[lists.start], offsets[lists.stop]) for lists in runs)
-    values = (merged_rows(segments, lists, first.planes) for lists in runs)
+
+    def parts() -> Iterator[tuple[Numbers, Planes]]:
+        done = 0
+        for values in merged_rows(segments, first.planes):
+            yield np.arange(done, done := done + len(values["ids"])), values
+
     top = max(int(s.ids.max(initial=0)) if s.ids.itemsize > 4 else 0 for s in segments)
-    return Segment.filled(first.layout, offsets, zip(rows, values, strict=True), top)
+    offsets = merged_offsets(segments, len(first.offsets) - 1)
+    return Segment.filled(first.layout, offsets, parts(), top)
 
 
-def merged_rows(segments: Sequence[Segment], lists: slice, names: Iterable[str]) -> Planes:
-    """What these planes hold of a run of lists, in the order of the merged segment."""
-    parts = [(segment, segment.rows_of(lists)) for segment in segments]
-    found = {name: [plane_rows(s.planes, name, rows) for s, rows in parts] for name in names}
-    if len(parts) == 1:
-        return {name: own[0] for name, own in found.items()}
-    owners = [segment.offsets[lists].searchsorted(rows, "right") for segment, rows in parts]
-    order = np.concatenate(owners).argsort(kind="stable")
-    return {name: np.concatenate(own).take(order, axis=0) for name, own in found.items()}
+def merged_rows(segments: Sequence[Segment], names: Collection[str]) -> Iterator[Planes]:
+    """What these planes of the merged segment hold, a few rows at a time."""
+    for lists, stretch in stretches(segments):
+        parts = list(zip(segments, stretch, strict=True))
+        found = {name: [plane_rows(s.planes, name, rows) for s, rows in parts] for name in names}
+        if len(parts) == 1:
+            yield {name: own[0] for name, own in found.items()}
+            continue
+        owners = [segment.offsets[lists].searchsorted(rows, "right") for segment, rows in parts]
+        order = np.concatenate(owners).argsort(kind="stable")
+        yield {name: np.concatenate(own).take(order, axis=0) for name, own in found.items()}
 
 
-def stretches(offsets: np.ndarray) -> list[slice]:
-    """Cuts the lists into runs of about `_BLOCK_ROWS` rows, so that each takes little memory."""
-    starts = offsets.searchsorted(np.arange(0, offsets[-1], _BLOCK_ROWS)).tolist()
-    return [slice(a, b) for a, b in itertools.pairwise([*starts, len(offsets) - 1]) if a < b]
+def stretches(segments: Sequence[Segment]) -> Iterator[tuple[slice, list[Numbers]]]:
+    """Cuts the merged order every `_BLOCK_ROWS` rows, even within a list, to bound the memory.
+
+    It yields the lists that each stretch touches, and the rows that each segment still has in it.
+    """
+    total = sum(len(segment.ids) for segment in segments)
+    if total <= _BLOCK_ROWS:
+        if total:
+            yield slice(None), [s.remaining(np.arange(len(s.ids))) for s in segments]
+        return
+    offsets = functools.reduce(np.add, (segment.offsets for segment in segments))
+    places = np.append(np.arange(0, total, _BLOCK_ROWS), total)
+    lists = offsets[:-1].searchsorted(places, "right") - 1
+    within, cuts = places - offsets[lists], []
+    for segment in segments:  # a list has the rows of each segment in turn
+        taken = np.minimum(within, segment.offsets[lists + 1] - segment.offsets[lists])
+        cuts.append(segment.offsets[lists] + taken)
+        within -= taken
+    for n in range(len(places) - 1):
+        rows = [s.remaining(np.arange(*c[n : n + 2])) for s, c in zip(segments, cuts, strict=True)]
+        yield slice(lists[n], lists[n + 1] + 1), rows
 
 
 def merged_offsets(segments: Sequence[Segment], num_lists: int) -> Numbers:

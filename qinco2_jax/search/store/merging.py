@@ -42,7 +42,7 @@ def _for(lists: Lists, segment: Segment) -> list[Segment]:
     """The segment in the layout of these lists, which that of an older file may not be."""
     if segment.layout in lists.layout.kinds:
         return [segment]
-    return lists.segments_of([segment.take(segment.rows_of(r)) for r in stretches(segment.offsets)])
+    return lists.segments_of([segment.take(rows) for _, (rows,) in stretches([segment])])
 
 
 def _facts(tables: Tables) -> dict[str, Any]:
