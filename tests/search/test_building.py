@@ -4,6 +4,8 @@ import functools
 import gc
 import logging
 import pickle
+import threading
+import time
 import tracemalloc
 import weakref
 
@@ -16,7 +18,7 @@ from qinco2_jax.cli import merge
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.search import sizes
-from qinco2_jax.search.build import defaults, filling, pipeline, recipe, trial
+from qinco2_jax.search.build import defaults, filling, fitting, pipeline, recipe, trial
 from qinco2_jax.search.store import lists
 from qinco2_jax.storage.own import journal
 from qinco2_jax.training import run
@@ -156,15 +158,40 @@ def test_the_effort_grows_only_while_it_repays_the_longer_build(monkeypatch):
     """The errors are made up, since those of a tiny model differ from one processor to the next."""
 
     def with_error(model, rows, progress, effort):
-        return rows + np.sqrt(1 + 0.01 / effort)
+        return rows.read() + np.sqrt(1 + 0.01 / effort)
 
     model, rows = pickle.loads(built()).model, as_rows(X)
     monkeypatch.setattr(batches, "encode_dataset", with_error)
     monkeypatch.setattr(batches, "decode_dataset", lambda model, codes, progress: codes)
     monkeypatch.setattr(recipe, "default_samples", lambda *_: 10**10)
-    cheap, dear = (recipe.choose_effort(model, rows, size) for size in (10**8, 10**14))
+    cheap, dear = (recipe.choose_effort(model, rows, n, threading.Event()) for n in (10**8, 10**14))
     # From 0.12 to 0.25 the error falls by 4%, and the large build takes over twice as long.
     assert (cheap, dear) == (1.0, 0.12)
+
+
+def test_ctrl_c_stops_the_thread_that_chooses_the_effort(monkeypatch):
+    model, has_begun, encoded = pickle.loads(built()).model, threading.Event(), []
+    drawn = pipeline.sample_lib.Sample(X, None, X)
+
+    def slowly(model, x, *_):
+        has_begun.set()
+        time.sleep(0.05)
+        encoded.append(len(x))
+        return np.zeros((len(x), model.config.code_width), model.config.code_dtype)
+
+    def interrupt(*_):
+        assert has_begun.wait(30)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(pipeline.sample_lib, "draw", lambda *_: drawn)
+    monkeypatch.setattr(fitting, "fit_decoders", interrupt)
+    monkeypatch.setattr(batches, "tile_and_batch", lambda _: (1, 4))
+    monkeypatch.setattr(batches.coding, "encode_unchecked", slowly)
+    before = set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt):
+        qj.Index.from_model(model, X, expected_size=10**9, progress=False)
+    assert not [t for t in set(threading.enumerate()) - before if not t.daemon]
+    assert sum(encoded) < recipe._EFFORT_ROWS
 
 
 @pytest.fixture

@@ -1,6 +1,9 @@
 """The steps from a sample to the parts of an empty index, in order."""
 
+import contextlib
 import dataclasses
+import threading
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -97,45 +100,51 @@ def fit_parts(
     sample = sample_lib.draw(
         weights, lists, vectors, num_lists, bool(pair_bytes), request.progress, max_seconds
     )
-    effort = _effort(model, vectors, request)
-    decoders = fitting.fit_decoders(weights, lists, sample, metric, num_lists, pair_bytes)
-    sample = sample.at_most(max(defaults.MAX_ROWS, 16 * num_lists))
-    has_time = max_seconds is None or max_seconds >= _SHORTEST_BUDGET
-    may_distil = has_time and not (pair_bytes or is_refined)
-    may_distil = may_distil and distilling.can_pay(model, len(sample.codes))
-    trial = Trial(decoders, metric, sample) if is_calibrated or may_distil else None
-    calibration = trial.best_calibration() if trial and is_calibrated else None
-    if trial and may_distil and trial.network_gain() >= _LEAST_NETWORK_GAIN:
-        shallow = fitting.fit_shallow(decoders, sample.at_most(defaults.MAX_ROWS))
-        decoders = dataclasses.replace(decoders, shallow=shallow)
-    noise = trial.noise(calibration) if trial and calibration else 0.0
-    handicap = trial.handicap() if trial and calibration and is_refined else 0.0
-    some = sample.at_most(4096 * (1 + 3 * is_refined))
-    formula, in_blocks = Formula.of(metric, calibration), is_for_blocks(model.config)
-    formula = fitting.with_reach(formula, decoders, some) if in_blocks else formula
-    may_round = in_blocks and formula.reach is None
-    tables = Tables(
-        decoders,
-        Columns(formula) if in_blocks else fitting.fit_columns(formula, decoders, sample, noise),
-        Refinement.fit(request.refine_bits, some.coded(decoders), handicap) if is_refined else None,
-        rounds_centroids=may_round and fitting.can_round_centroids(decoders, some),
-    )
-    errors = squares(some.vectors - tables.approximate(some.rows(tables)))
-    tables = dataclasses.replace(tables, usual_error=float(np.quantile(errors, 0.99)))
-    tables, measured = defaults.measure(tables, sample.vectors, sample.rows(tables), request.size)
-    tables = dataclasses.replace(tables, effort=effort.result())
+    with _effort(model, vectors, request) as effort:
+        decoders = fitting.fit_decoders(weights, lists, sample, metric, num_lists, pair_bytes)
+        sample = sample.at_most(max(defaults.MAX_ROWS, 16 * num_lists))
+        has_time = max_seconds is None or max_seconds >= _SHORTEST_BUDGET
+        may_distil = has_time and not (pair_bytes or is_refined)
+        may_distil = may_distil and distilling.can_pay(model, len(sample.codes))
+        trial = Trial(decoders, metric, sample) if is_calibrated or may_distil else None
+        calibration = trial.best_calibration() if trial and is_calibrated else None
+        if trial and may_distil and trial.network_gain() >= _LEAST_NETWORK_GAIN:
+            shallow = fitting.fit_shallow(decoders, sample.at_most(defaults.MAX_ROWS))
+            decoders = dataclasses.replace(decoders, shallow=shallow)
+        noise = trial.noise(calibration) if trial and calibration else 0.0
+        handicap = trial.handicap() if trial and calibration and is_refined else 0.0
+        some = sample.at_most(4096 * (1 + 3 * is_refined))
+        formula, in_blocks = Formula.of(metric, calibration), is_for_blocks(model.config)
+        formula = fitting.with_reach(formula, decoders, some) if in_blocks else formula
+        may_round = in_blocks and formula.reach is None
+        columns, finer = Columns(formula), None
+        if not in_blocks:
+            columns = fitting.fit_columns(formula, decoders, sample, noise)
+        if is_refined:
+            finer = Refinement.fit(request.refine_bits, some.coded(decoders), handicap)
+        rounds = may_round and fitting.can_round_centroids(decoders, some)
+        tables = Tables(decoders, columns, finer, rounds_centroids=rounds)
+        errors = squares(some.vectors - tables.approximate(some.rows(tables)))
+        tables = dataclasses.replace(tables, usual_error=float(np.quantile(errors, 0.99)))
+        tables, measured = defaults.measure(
+            tables, sample.vectors, sample.rows(tables), request.size
+        )
+        tables = dataclasses.replace(tables, effort=effort.result())
     return tables, tables.empty_lists(), Settings(measured)
 
 
-def _effort(model: Model, vectors: Rows, request: Request) -> Future[float]:
+@contextlib.contextmanager
+def _effort(model: Model, vectors: Rows, request: Request) -> Iterator[Future[float]]:
     """Chooses the effort beside the other stages, since that is mostly compiling on one core."""
-    chip = hardware.chip()
+    chip, stop = hardware.chip(), threading.Event()
 
     @modes.usual()
     def choose() -> float:
         with hardware.targeting(chip):
-            return request.effort or recipe.choose_effort(model, vectors, request.size)
+            return request.effort or recipe.choose_effort(model, vectors, request.size, stop)
 
-    chosen = (pool := ThreadPoolExecutor(1)).submit(choose)
-    pool.shutdown(wait=False)
-    return chosen
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            yield pool.submit(choose)
+        finally:
+            stop.set()  # after an error or Ctrl-C, the pool would otherwise wait for every effort

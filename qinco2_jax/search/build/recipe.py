@@ -2,7 +2,11 @@
 
 import dataclasses
 import math
+import threading
+from concurrent.futures import CancelledError
 from typing import NamedTuple
+
+import numpy as np
 
 from qinco2_jax import limits
 from qinco2_jax.codec.config import ModelConfig
@@ -10,7 +14,7 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.codec.plan import EncodeOptions
 from qinco2_jax.errors import InputError
 from qinco2_jax.host import batches
-from qinco2_jax.host.rows import Rows
+from qinco2_jax.host.rows import Changed, Rows, as_rows
 from qinco2_jax.search import sizes
 from qinco2_jax.search.build import coders
 from qinco2_jax.search.score import coarse
@@ -82,8 +86,11 @@ def needs_no_updates(
     return is_wanted and centroids < num_rows <= most and centroids <= _KMEANS_CENTROIDS
 
 
-def choose_effort(model: Model, vectors: Rows, size: int) -> float:
-    """Returns the effort to encode with, raising it while the gain repays the longer build."""
+def choose_effort(model: Model, vectors: Rows, size: int, stop: threading.Event) -> float:
+    """Returns the effort to encode with, raising it while the gain repays the longer build.
+
+    Once `stop` is set, it raises `CancelledError` in place of encoding another batch.
+    """
     config, best = model.config, (0.0, 0.0, 0.0)
     # K-means has memorised such a sample, which would hide what a beam gains on later vectors.
     if config.num_network_steps and not config.has_network and size <= _KMEANS_ROWS:
@@ -91,10 +98,17 @@ def choose_effort(model: Model, vectors: Rows, size: int) -> float:
     is_brief = size * coders.megaflop(config, model.dim, EncodeOptions()) < _TRIAL_MEGAFLOP
     if is_brief or not config.num_network_steps:  # without a beam, every effort is the same
         return 1.0
+
+    def unless_stopped(batch: np.ndarray, _: np.ndarray) -> np.ndarray:
+        if stop.is_set():
+            raise CancelledError
+        return batch
+
     rows = vectors.pick_evenly(_EFFORT_ROWS)
+    stoppable = Changed(as_rows(rows), unless_stopped)
     for effort in _EFFORTS:
         cost = _megaflop(config, vectors.shape, size, effort)
-        codes = batches.encode_dataset(model, rows, progress=False, effort=effort)
+        codes = batches.encode_dataset(model, stoppable, progress=False, effort=effort)
         error = float(squares(rows - batches.decode_dataset(model, codes, progress=False)).mean())
         if best[0] and error >= best[1] * (1 - _DOUBLING_GAIN) ** math.log2(cost / best[2]):
             break
