@@ -18,7 +18,7 @@ from qinco2_jax.cli import merge
 from qinco2_jax.host import batches
 from qinco2_jax.host.rows import Rows, as_rows
 from qinco2_jax.search import sizes
-from qinco2_jax.search.build import defaults, filling, fitting, pipeline, recipe, trial
+from qinco2_jax.search.build import coders, defaults, filling, fitting, pipeline, recipe, trial
 from qinco2_jax.search.store import lists
 from qinco2_jax.storage.own import journal
 from qinco2_jax.training import run
@@ -199,6 +199,7 @@ def stop_after(monkeypatch):
     """Makes a block 256 rows, and gives a function that stops the next job after some blocks."""
     monkeypatch.setattr(sizes, "PART_VALUES", 128 * support.DIM)
     monkeypatch.setattr(batches, "tile_and_batch", lambda rows: (256, 256))
+    monkeypatch.setattr(coders, "_batch_and_work", coders._batch_and_work.__wrapped__)
     monkeypatch.setattr(journal, "_SAVE_SECONDS", 0)
     extend, written = journal.Journal.extend, []
 
