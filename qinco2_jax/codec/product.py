@@ -49,7 +49,7 @@ def encode_best(
     if len(residuals) > 1:
         gains = _gains(parts, codebooks, precision).max(axis=2)
         gained = jnp.where(is_used[:, None], gains, 0).sum(axis=0)
-        best = (jnp.square(residuals).sum(axis=1) - gained).argmin()
+        best = (jnp.square(residuals).sum(axis=1) - gained).argmin().astype(jnp.int32)
     codes = form.best(_gains(parts[:, best, None], codebooks, precision)[:, 0], 1)[:, 0]
     # With no group in use, the code ends in an earlier beam, whose best hypothesis is the first.
     return jnp.where(is_used[0], best, 0), jnp.where(is_used, codes, 0)

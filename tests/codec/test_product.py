@@ -97,3 +97,11 @@ def test_shards_of_a_saved_model_join(cli, tmp_path, monkeypatch):
 def test_more_network_steps_than_steps_are_refused():
     with pytest.raises(qj.InputError, match="network_steps must be at most 8"):
         qj.ModelConfig(network_steps=9)
+
+
+def test_a_beam_gives_the_same_product_codes_with_64_bit_types():
+    model = long_model()
+    expected = qj.encode(model, X[:8], beam_size=4)
+    with jax.enable_x64(True):
+        assert_array_equal(qj.encode(model, X[:8], beam_size=4), expected)
+        assert_array_equal(qj.encode(model, X[:8], beam_size=4, top_k=2)[:, 0], expected)
