@@ -9,7 +9,8 @@ Example:
 
 The photographs are those of Debian's wallpaper packages, and the sentences those of its
 dictionaries and manuals. Each keeps its own licence. The script needs the `data` extra. After a
-kill, the same command goes on embedding where it stopped.
+kill, the same command goes on embedding where it stopped. Above about 2.5 million descriptors, it
+also takes mirrored and stretched photographs, so one point may occur in several views.
 """
 
 import itertools

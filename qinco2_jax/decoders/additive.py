@@ -14,6 +14,7 @@ from qinco2_jax.codec.checks import checked_vectors
 from qinco2_jax.errors import InputError
 
 _MIN_COUNT = 1e-9
+_NEARLY_ALL = 0.01  # a fit that leaves less of its targets is repeated on what it leaves
 _CACHED_BYTES = 2**18
 _LIST_SHRINKAGE = 3  # rows at zero that each list is given, since some have few of their own
 
@@ -51,15 +52,19 @@ class AdditiveDecoder:
         mean = residuals.mean(axis=0, dtype=np.float64).astype(np.float32)
         residuals -= mean
         codebooks = np.zeros((codes.shape[1], codebook_size, residuals.shape[1]), np.float32)
-        for codebook, column in zip(codebooks, codes.T, strict=True):
-            counts = np.bincount(column, minlength=codebook_size)[:, None]
-            sums = one_hot(column[:, None], codebook_size).T @ residuals
-            codebook[:] = sums / np.maximum(counts, 1)
-            residuals -= codebook[column]
-        # Least squares is exact only to a share of its targets' size, so it takes what is left.
         if method == "least_squares":
-            solution = _least_squares(one_hot(codes, codebook_size), residuals)
-            codebooks += solution.reshape(codebooks.shape)
+            design, solution = one_hot(codes, codebook_size), codebooks.reshape(-1, len(mean))
+            solution += _least_squares(design, residuals)
+            # A fit is exact only to a share of its targets' size, which far clusters make large.
+            left = residuals - design @ solution
+            if np.abs(left).mean() < _NEARLY_ALL * np.abs(residuals).mean():
+                solution += _least_squares(design, left)
+        else:
+            for codebook, column in zip(codebooks, codes.T, strict=True):
+                counts = np.bincount(column, minlength=codebook_size)[:, None]
+                sums = one_hot(column[:, None], codebook_size).T @ residuals
+                codebook[:] = sums / np.maximum(counts, 1)
+                residuals -= codebook[column]
         codebooks[0] += mean
         return cls(codebooks)
 

@@ -44,7 +44,7 @@ def check_rounding(vectors: Rows) -> None:
         raise InputError(
             f"The vectors' values reach {np.abs(wide).max():.0e} but differ by only "
             f"{whole**0.5:.0e}, which float32 would round away. Subtract their mean from the "
-            "vectors and the queries."
+            "vectors and the queries, and scale them if they are tiny."
         )
 
 
