@@ -117,7 +117,7 @@ class Quantizer(nn.Module):
         encoding = EncodeOptions(
             effort=self.train_effort if train else self.effort, num_steps=steps
         )
-        target, batch = _prepared(z, mask, own_lengths, self.metric)
+        target, batch = _prepared(z, jnp.asarray(mask), own_lengths, self.metric)
         if train and not self.is_initializing() and z.size:
             own_loss, stats = self._learn(batch, encoding)
         else:
