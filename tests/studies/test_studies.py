@@ -110,7 +110,6 @@ STUDIES = {
     "recipes": errors_are_plausible,
     "long_runs": errors_are_plausible,
     "training_length": check_training_length,
-    "training_speed": errors_are_plausible,
     "benchmark": errors_are_plausible,
     "scale": check_scale,
     "code_sizes": check_indexes,
