@@ -12,6 +12,8 @@ import numpy as np
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_PART_VALUES = 2**19  # what a thread works on at once
+
 
 def num_cores() -> int:
     """The cores to keep busy: the visible ones, within `OMP_NUM_THREADS`."""
@@ -58,3 +60,10 @@ def by_parts(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> 
     """Returns `function(rows)`, worked out a few thousand rows at a time on every core."""
     parts = np.array_split(rows, len(rows) // 4096 + 1)
     return np.concatenate([*map_ahead(function, parts, num_cores())])
+
+
+def by_slices(function: Callable[[slice], Result], count: int, values: int) -> list[Result]:
+    """Calls `function` on every core, for equal slices of `count` rows that hold so many values."""
+    parts = min(-(-values // _PART_VALUES), count)
+    slices = (slice(count * n // parts, count * (n + 1) // parts) for n in range(parts))
+    return [*map_ahead(function, slices, num_cores() * (parts > 1))]

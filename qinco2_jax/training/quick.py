@@ -14,6 +14,7 @@ from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
 from qinco2_jax.errors import Absent, Damaged, InputError
+from qinco2_jax.host import parallel
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.learning import kmeans, product
@@ -71,14 +72,14 @@ def pick_evenly(vectors: Rows, count: int) -> np.ndarray:
         return vectors.pick_evenly(count)
     numbers = spread(len(vectors), count)
     rows = np.empty((len(numbers), vectors.shape[1]), np.float32)
-    streamed.by_slices(lambda s: np.copyto(rows[s], vectors.pick(numbers[s])), len(rows), rows.size)
+    parallel.by_slices(lambda s: np.copyto(rows[s], vectors.pick(numbers[s])), len(rows), rows.size)
     return rows
 
 
 def normalize(rows: np.ndarray) -> tuple[Any, Any, np.ndarray]:
     """Returns a model's mean and scale, and the rows in those units. It refuses constant rows."""
     initialize.check_varies(rows[spread(len(rows), _PRODUCT_ROWS)])
-    on_every_core = functools.partial(streamed.by_slices, count=len(rows), values=rows.size)
+    on_every_core = functools.partial(parallel.by_slices, count=len(rows), values=rows.size)
     total = np.sum(on_every_core(lambda some: rows[some].sum(axis=0, dtype=np.float64)), axis=0)
     mean, points = (total / len(rows)).astype(np.float32), np.empty_like(rows)
 

@@ -23,7 +23,6 @@ from qinco2_jax.host import groups, parallel
 from qinco2_jax.learning import kmeans
 
 BLOCK_VALUES = 2**25
-_PART_VALUES = 2**19  # what a thread works on at once
 
 
 class Finder(Protocol):
@@ -76,13 +75,6 @@ def is_grouped(size: int) -> bool:
     return size >= groups.MANY and hardware.chip().kind == "cpu"
 
 
-def by_slices(function: Callable[[slice], Any], count: int, values: int) -> list[Any]:
-    """Calls `function` on every core, for equal slices of `count` rows that hold so many values."""
-    parts = min(-(-values // _PART_VALUES), count)
-    slices = (slice(count * n // parts, count * (n + 1) // parts) for n in range(parts))
-    return [*parallel.map_ahead(function, slices, parallel.num_cores() * (parts > 1))]
-
-
 def errors(points: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Each point's squared distance from its centroid."""
 
@@ -91,7 +83,7 @@ def errors(points: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> np.
         differences -= points[rows]
         return np.einsum("nd,nd->n", differences, differences)
 
-    return np.concatenate(by_slices(of_slice, len(points), points.size))
+    return np.concatenate(parallel.by_slices(of_slice, len(points), points.size))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +149,7 @@ def _add_to_clusters(sums: np.ndarray, points: np.ndarray, labels: np.ndarray) -
     def add(some: slice) -> None:
         sums[present[some]] += members[present[some]] @ points
 
-    by_slices(add, len(present), points.size // 4 + 1)  # a sum needs no room, and is quick
+    parallel.by_slices(add, len(present), points.size // 4 + 1)  # a sum needs no room, and is quick
 
 
 def _blocks(points: np.ndarray) -> list[np.ndarray]:

@@ -71,7 +71,7 @@ def test_the_earlier_copy_of_a_centroid_is_found_if_it_is_in_use(finder_of):
 
 
 def test_a_model_of_k_means_is_the_same_on_any_number_of_cores(monkeypatch):
-    monkeypatch.setattr(streamed, "_PART_VALUES", 1000)
+    monkeypatch.setattr(parallel, "_PART_VALUES", 1000)
 
     def fitted(cores):
         monkeypatch.setattr(parallel, "num_cores", lambda: cores)

@@ -9,7 +9,7 @@ import numpy as np
 from qinco2_jax.arrays import spread
 from qinco2_jax.codec.config import ModelConfig
 from qinco2_jax.codec.model import Model, abstract_model
-from qinco2_jax.host import groups
+from qinco2_jax.host import groups, parallel
 from qinco2_jax.host.rows import Rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.learning import kmeans, product
@@ -32,7 +32,7 @@ class Compiled:
 
     def __call__(self, points: Vectors) -> np.ndarray:
         work = len(points) * max(points.shape[1], 256)  # the centroids' scores count too
-        parts = streamed.by_slices(lambda rows: self._nearest(points[rows]), len(points), work)
+        parts = parallel.by_slices(lambda rows: self._nearest(points[rows]), len(points), work)
         return np.concatenate(parts)
 
 
@@ -82,5 +82,5 @@ def _residuals(points: Vectors, centroids: Vectors, labels: np.ndarray) -> Vecto
     def subtract(rows: slice) -> None:
         np.subtract(points[rows], centroids[labels[rows]], out=residuals[rows])
 
-    streamed.by_slices(subtract, len(points), points.size)
+    parallel.by_slices(subtract, len(points), points.size)
     return residuals

@@ -25,7 +25,6 @@ from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.training.budget import rows_to_encode
 from qinco2_jax.training.quick import pick_evenly
-from qinco2_jax.training.streamed import by_slices
 
 _ROWS, _PAIRWISE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
 _ROWS_PER_CODEWORD = 8  # least squares then has a seventh more error than with any number
@@ -73,7 +72,7 @@ class Sample(NamedTuple):
     def by_parts(self, function: Callable[["Sample"], Any], rows: Numbers) -> list[Any]:
         """Calls `function` on every core, for a few of these rows at a time."""
         values = _TEMPORARIES * len(rows) * self.vectors.shape[1]
-        return by_slices(lambda some: function(self.take(rows[some])), len(rows), values)
+        return parallel.by_slices(lambda some: function(self.take(rows[some])), len(rows), values)
 
     def take(self, rows: Numbers) -> "Sample":
         """Returns a sample with only these rows."""
@@ -133,7 +132,7 @@ def draw(
         def decode(some: slice) -> None:
             decoded[some] = own.decode(codes[some, 0], codes[some, 1:])
 
-        by_slices(decode, count, rows.size)
+        parallel.by_slices(decode, count, rows.size)
         return Sample(rows, codes, decoded)
     effort = _NETWORK_EFFORT if model.config.has_network else GREEDY_EFFORT
     blocks = batches.encode_blocks(model, as_rows(rows), EncodeOptions(effort=effort), None, find)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qinco2_jax.arrays import is_among, spread
+from qinco2_jax.host import parallel
 from qinco2_jax.search import sizes
 from qinco2_jax.search.build.defaults import nearest_among
 from qinco2_jax.search.build.sample import Sample
@@ -15,7 +16,6 @@ from qinco2_jax.search.score.decoders import Decoders
 from qinco2_jax.search.score.metric import Metric, Vectors
 from qinco2_jax.search.score.ranking import Calibration, length_gap, squares
 from qinco2_jax.search.store.settings import USUAL_K
-from qinco2_jax.training.streamed import by_slices
 
 _QUERIES, _POOL = 1500, 96
 _UNLIKE_EVERY = 4
@@ -124,7 +124,7 @@ class Trial:
                 estimate.errors[some] = squares(originals - stretched)
                 estimate.gaps[some] = length_gap(anchors, stretched, originals)
 
-        by_slices(fill, len(rest), 4 * (len(rest) + len(order)) * queries.shape[1])
+        parallel.by_slices(fill, len(rest), 4 * (len(rest) + len(order)) * queries.shape[1])
 
     def _no_costs(self) -> np.ndarray:
         return np.full(self._pool.shape, np.inf, np.float32)

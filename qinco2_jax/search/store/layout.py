@@ -134,9 +134,8 @@ def plane_rows(planes: Planes, name: str, rows: Numbers) -> np.ndarray:
 def put_rows(planes: Planes, rows: Numbers, values: Planes) -> None:
     """Writes to these rows of each plane what `plane_rows` will then give."""
     for name, plane in planes.items():
-        plane[np.s_[rows // C.BLOCK, :, rows % C.BLOCK] if name == "blocks" else rows] = values[
-            name
-        ]
+        places = np.s_[rows // C.BLOCK, :, rows % C.BLOCK] if name == "blocks" else rows
+        plane[places] = values[name]
 
 
 def plane_parts(name: str, parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
