@@ -60,7 +60,16 @@ class Rows(abc.ABC):
 
     def pick_evenly(self, count: int) -> np.ndarray:
         """`read` for a `spread` of `count` rows, or for all if there are fewer."""
-        return self.pick(spread(len(self), count))
+        numbers = spread(len(self), count)
+        if not self.is_random_access:  # each part would take a scan of the file
+            return self.pick(numbers)
+        rows = np.empty((len(numbers), self.shape[1]), np.float32)
+
+        def fill(some: slice) -> None:
+            rows[some] = self.pick(numbers[some])
+
+        parallel.by_slices(fill, len(rows), rows.size)
+        return rows
 
     @property
     def is_large(self) -> bool:

@@ -53,7 +53,7 @@ def fit(
         )
     wanted = max(kmeans.ROWS_PER_LIST * config.num_lists, _PRODUCT_ROWS)
     count = max(min(wanted, _MAX_VALUES // sample.shape[1]), config.num_lists)
-    rows = pick_evenly(for_fitting(sample, metric), count)
+    rows = for_fitting(sample, metric).pick_evenly(count)
     if workdir is None:
         return _fit(rows, config, metric, faster)
     digest = hashlib.sha256(repr((config, metric)).encode())
@@ -64,16 +64,6 @@ def fit(
     atomic.remove(path)
     models.save(_fit(rows, config, metric, faster), path)
     return models.load(path)
-
-
-def pick_evenly(vectors: Rows, count: int) -> np.ndarray:
-    """`Rows.pick_evenly`, which reads and checks on every core if the source allows."""
-    if not vectors.is_random_access:
-        return vectors.pick_evenly(count)
-    numbers = spread(len(vectors), count)
-    rows = np.empty((len(numbers), vectors.shape[1]), np.float32)
-    parallel.by_slices(lambda s: np.copyto(rows[s], vectors.pick(numbers[s])), len(rows), rows.size)
-    return rows
 
 
 def normalize(rows: np.ndarray) -> tuple[Any, Any, np.ndarray]:

@@ -46,7 +46,7 @@ def fit(sample: Rows, config: ModelConfig, metric: str) -> Model:
     abstract_model(config, sample.shape[1])  # refuses one that is too large
     product.check_fittable(config, sample.shape[1])
     usual = for_fitting(sample, metric)
-    mean, scale, points = quick.normalize(quick.pick_evenly(usual, len(usual)))
+    mean, scale, points = quick.normalize(usual.pick_evenly(len(usual)))
     on_host = functools.partial(streamed.OnHost, Compiled)
     is_held = np.zeros(len(points), bool)
     is_held[spread(len(points), min(_HELD_OUT, len(points) // 10 + 1))] = True

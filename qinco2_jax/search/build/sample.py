@@ -24,7 +24,6 @@ from qinco2_jax.search.score.metric import Vectors
 from qinco2_jax.search.score.ranking import squares
 from qinco2_jax.search.store.tables import Tables
 from qinco2_jax.training.budget import rows_to_encode
-from qinco2_jax.training.quick import pick_evenly
 
 _ROWS, _PAIRWISE_ROWS = 100_000, 1_000_000  # pairs have 256 times the cells
 _ROWS_PER_CODEWORD = 8  # least squares then has a seventh more error than with any number
@@ -121,7 +120,7 @@ def draw(
     count = min(wanted, room(vectors))
     if count < (needed := 2 if model.config.num_lists else max(2, num_lists)):
         raise InputError(f"The sample has {count:,} vectors, and at least {needed:,} are needed.")
-    rows = pick_evenly(vectors, count)
+    rows = vectors.pick_evenly(count)
     on_host = not model.config.has_network and coders.suits_host(count)
     find = coders.list_finder(weights, coarse, on_host) if coarse else None
     if coarse and on_host:
