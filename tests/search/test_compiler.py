@@ -81,10 +81,11 @@ def test_an_editable_install_is_built_afresh_too(checkout):
     assert answer() == 1
 
 
-def test_a_read_only_checkouts_library_goes_into_the_environment(checkout, monkeypatch):
-    """Root ignores a folder's mode, so this changes the answer instead."""
+@pytest.mark.parametrize("kind", ["editable", "wheel"])
+def test_a_checkout_finds_its_library_in_the_environment(checkout, monkeypatch, kind):
+    """Root ignores a folder's mode, so this makes it read-only by changing the answer."""
     before, site = changes(checkout), checkout.parent / "site"
-    wheel = package(checkout, "editable", "import os; os.access = lambda _, mode: mode != os.W_OK")
+    wheel = package(checkout, kind, "import os; os.access = lambda _, mode: mode != os.W_OK")
     shutil.unpack_archive(wheel, site, "zip")
     monkeypatch.syspath_prepend(site)
     monkeypatch.setattr(header, "declare", lambda _: mock.Mock())

@@ -38,8 +38,9 @@ class Form(enum.IntEnum):
 def load() -> ctypes.CDLL:
     """Returns the library that the installation compiled, or says how to get one."""
     path = compiler.library_path()
-    # An editable install of a read-only checkout has it among the environment's packages.
-    places = (Path(folder, path.name).absolute() for folder in (str(path.parent), *sys.path))
+    # A checkout may have been installed elsewhere: whole, or as an editable but read-only one.
+    names = Path(*path.parts[-4:]), path.name
+    places = path, *(Path(folder, name).absolute() for folder in sys.path for name in names)
     try:
         library = ctypes.CDLL(str(next(filter(os.path.exists, places), path)))
     except OSError as error:
