@@ -363,6 +363,9 @@ def test_long_rows_are_found_under_the_inner_product(kind, tmp_path):
     for own in (index, qj.Index.load(tmp_path / "a.index", mmap=True)):
         found = own.range_search(queries, radius, originals=both)[2]
         assert len(inside) > 100 and sorted(found) == sorted(inside)
+        best = (queries @ both.T).argmax(axis=1)
+        found = own.search(queries, 1, originals=both, nprobe=1)[1][:, 0]
+        assert (best >= ROWS).mean() > 0.5 and (found == best)[best >= ROWS].all()
     index.remove([ROWS])
     found = index.search(queries, 30, allowed_ids=range(0, ROWS + 20, 2), nprobe=64)[1]
     assert ROWS not in found and not (found % 2).any() and (np.diff(np.sort(found)) > 0).all()

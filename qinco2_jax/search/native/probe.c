@@ -134,7 +134,7 @@ int64_t choose_lists(Query *query, Probe *probes) {
     kept->keep = search->keep;
     if (!is_sound) kept->count = 0, kept->bound = INFINITY;
     cut(kept);
-    if (offers_marked_rows(search)) offer_marked_rows(query);
+    offer_marked_rows(query);
     if (!is_sound && order->turns) return first_lists(order, probes);
   }
   const int64_t useful = search->patience ? last_useful_turn(query) : 0;

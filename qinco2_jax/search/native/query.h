@@ -160,9 +160,6 @@ INLINE Range range_of(const Planes *segment, int64_t list) {
   return (Range){offsets[list], offsets[list + 1]};
 }
 
-/* A search that is told exactly how many lists to scan looks at nothing else. */
-INLINE bool offers_marked_rows(const Search *search) { return search->patience || search->fills; }
-
 /* Puts a row on the shortlist if it belongs there. */
 INLINE void offer(const Asker *asker, const Visit *visit, int64_t row, float cost) {
   Shortlist *kept = &asker->query->kept;

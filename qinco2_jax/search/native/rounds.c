@@ -38,9 +38,8 @@ void scan_next(Round *round) {
   const int64_t following = round->done < round->count ? probes[count].list : list;
   for (int64_t number = 0; number < search->num_segments; number++) {
     const Planes *segment = search->segments + number;
-    const bool skips = segment->marked.count && offers_marked_rows(search);
-    const Visit visit = {segment, number << ROW_BITS, range_of(segment, list), skips,
-                         segment->offsets[following]};
+    const Visit visit = {segment, number << ROW_BITS, range_of(segment, list),
+                         segment->marked.count > 0, segment->offsets[following]};
     if (segment->blocks)
       scan_blocks(askers, count, &visit);
     else
