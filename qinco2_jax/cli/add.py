@@ -41,10 +41,11 @@ def _run(values: Flags) -> None:
     ids, id_files = read_ids(values.ids) if values.ids else (None, [])
     source = atomic.resolve(values.index)
     with runtime.working_alone(values) as process, contextlib.ExitStack() as stack:
-        shard, num_shards = shards.choose_shard(values, process)
+        whole = atomic.resolve(values.output or source)
+        shard, num_shards = shards.choose_shard(values, process, whole)
         if num_shards > 1 and not values.output:
             raise InputError("Each shard fills its own copy of the index: give --output.")
-        name = codes.shard_path(atomic.resolve(values.output or source), shard, num_shards)
+        name = codes.shard_path(whole, shard, num_shards)
         output = atomic.check_output(name, [*vectors.files, *id_files], kind="index")
         if str(output) == str(source):
             # Without the lock, one command would undo another.

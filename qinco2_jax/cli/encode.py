@@ -25,7 +25,7 @@ def _run(values: Flags) -> None:
     vectors = options.open_part(values, "input", "database")
     output = options.checked_output(values, "codes", vectors, values.model)
     with runtime.working_alone(values) as process:
-        shard, num_shards = shards.choose_shard(values, process)
+        shard, num_shards = shards.choose_shard(values, process, output)
         model = models.load(values.model)
         path, done = encoding.encode_to_file(
             model, vectors, output, encoding_options, shard, num_shards, values.metric

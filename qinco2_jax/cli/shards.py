@@ -1,11 +1,13 @@
 """The flags by which the tasks of one job each take a part of the input."""
 
 import os
+from pathlib import Path
 
 from qinco2_jax import limits
 from qinco2_jax.cli import runtime
 from qinco2_jax.cli.command import Flags, define
 from qinco2_jax.errors import InputError
+from qinco2_jax.storage.own import codes
 
 
 def define_shards(values: Flags) -> None:
@@ -17,10 +19,18 @@ def define_shards(values: Flags) -> None:
     runtime.define_cluster(values)
 
 
-def choose_shard(values: Flags, process: tuple[int, int]) -> tuple[int, int]:
-    """This task's part, and the number of parts."""
+def choose_shard(values: Flags, process: tuple[int, int], output: Path) -> tuple[int, int]:
+    """This task's part of `output`, and the number of parts."""
     shard, num_shards = _given(values, process)
     limits.check_int("num_shards", num_shards, 1, 99_999)
+    if values.shard_from == "slurm" and not values.num_shards:
+        # A few tasks that are submitted again would otherwise share the whole input among them.
+        for file, count in codes.shards_of(output).items():
+            if count != num_shards:
+                raise InputError(
+                    f"{file} is one of {count} shards, but this array has {num_shards} tasks. "
+                    f"To repeat some shards, add --num_shards={count}. Or remove the older shards."
+                )
     return limits.check_int("shard", shard, 0, num_shards - 1), num_shards
 
 

@@ -97,6 +97,10 @@ def test_shards_join_and_an_incomplete_set_is_refused(
     for name, value in {"ID": "2", "MIN": "1", "COUNT": "3"}.items():
         monkeypatch.setenv(f"SLURM_ARRAY_TASK_{name}", value)
     assert "c-00001-of-00003.npy." in run.encode(shard_from="slurm").out
+    for name, value in {"MIN": "2", "COUNT": "1"}.items():  # one task, submitted again
+        monkeypatch.setenv(f"SLURM_ARRAY_TASK_{name}", value)
+    assert "add --num_shards=3" in run.encode(cli.error, shard_from="slurm")
+    assert "c-00002-of-00003.npy, of" in run.encode(shard_from="slurm", num_shards=3).out
     assert_array_equal(qj.open_codes("c.npy", model), codes)
     assert "300 rows were done" in run.encode(shard=1, num_shards=3).out
     cli(

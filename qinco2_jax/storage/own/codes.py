@@ -34,6 +34,12 @@ def shard_path(path: Path, shard: int, num_shards: int) -> Path:
     return path if num_shards == 1 else path.with_name(name)
 
 
+def shards_of(whole: Path) -> dict[Path, int]:
+    """The shards of this file that exist, each with the number of shards that its name gives."""
+    names = {f: re.fullmatch(_shard_names(whole), f.name) for f in places.members(whole.parent)}
+    return {file: int(name[1]) for file, name in names.items() if name}
+
+
 def read_origin(path: Path) -> Origin:
     """What made a code file, refusing one that has changed since. It is empty for bare codes."""
     if kinds.kind_of(path) == "codes":
@@ -91,6 +97,10 @@ def check_complete(files: list[Path]) -> None:
                 )
 
 
+def _shard_names(whole: Path) -> str:
+    return rf"{re.escape(whole.stem)}-\d+-of-(\d+){re.escape(whole.suffix)}"
+
+
 def _job_of(file: Path) -> tuple[Path, int, int] | None:
     """The whole file, the number of shards and this one's number, if a name is a shard's."""
     match = _SHARD_NAME.fullmatch(file.name)
@@ -112,9 +122,7 @@ def _find_codes(path: atomic.PathLike) -> tuple[list[Path], str | None]:
     whole = buckets.locate(path).absolute()
     if places.is_folder(whole):
         return find_files(path)
-    name = rf"{re.escape(whole.stem)}-\d+-of-\d+{re.escape(whole.suffix)}"
-    neighbors = places.members(whole.parent)
-    shards = sorted(file for file in neighbors if re.fullmatch(name, file.name))
+    shards = sorted(shards_of(whole))
     if shards and places.exists(whole):
         raise InputError(
             f"{path} exists both whole and in shards. Remove the older, "
@@ -122,7 +130,8 @@ def _find_codes(path: atomic.PathLike) -> tuple[list[Path], str | None]:
         )
     if shards:
         return shards, None
-    has_partial_shards = any(re.match(rf"\.{name}\.qinco2-", file.name) for file in neighbors)
-    if not places.exists(whole) and (has_partial_shards or places.exists(partial_path(whole))):
-        raise InputError(f"{path} is unfinished. Run its encode command again to resume.")
+    if not places.exists(whole):
+        partial, neighbors = rf"\.{_shard_names(whole)}\.qinco2-", places.members(whole.parent)
+        if any(re.match(partial, f.name) for f in neighbors) or places.exists(partial_path(whole)):
+            raise InputError(f"{path} is unfinished. Run its encode command again to resume.")
     return find_files(path)
