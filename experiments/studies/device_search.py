@@ -56,7 +56,7 @@ def run(study: Study) -> None:
             {name: measuring.on(batch, call) for name, call in calls.items()}, _ROUNDS
         )
         peer, rows = min(list(calls)[:-1], key=times.__getitem__), []
-        for name, held in ((peer, arrays), ("DeviceIndex", index.codes)):
+        for name, held in ((peer, arrays), ("DeviceIndex", jax.tree.leaves(index))):
             parts = (np.resize(queries[s:], batch.shape) for s in range(0, len(queries), _BATCH))
             found = np.concatenate([calls[name](part) for part in parts])[: len(queries)]
             rows.append({
