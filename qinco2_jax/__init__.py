@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from qinco2_jax.training.config import TrainConfig as TrainConfig
     from qinco2_jax.training.run import train as train
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Each loads on first use, so that a process that only searches never imports JAX.
 _HOMES = {

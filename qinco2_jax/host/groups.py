@@ -14,7 +14,9 @@ from qinco2_jax.host import parallel
 
 MANY = 16_384  # with fewer centroids, an exact search is about as quick
 
-_PROBES = 16  # groups that a point looks in
+# The groups that a point looks in. Among 2²⁰ SIFT centroids, the one found is then 1% further than
+# the nearest in squared distance. With 16,384, k-means ends with the error of the exact search.
+_PROBES = 16
 _ROWS_PER_GROUP, _ROUNDS = 16, 4  # for the k-means that places the groups
 _PART_ROWS = 2**15  # each part reads all the centroids once
 _TILE_VALUES = 2**19

@@ -59,8 +59,8 @@ class Quantizer(nn.Module):
     Attributes:
         config: The architecture, without lists or product codes.
         commitment: The weight in `loss` of the mean squared error that pulls `z` to its codes.
-        effort: That of `encode`, when `train` is false.
-        train_effort: And when it is true.
+        effort: The effort of `encode` when `train` is false.
+        train_effort: The effort of `encode` when `train` is true.
         metric: As for `train`. Under "cosine", the layer first scales `z` to length 1.
         axis_name: Inside `pmap` or `shard_map`, the axis or axes over which the batch is split.
     """

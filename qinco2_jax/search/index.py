@@ -147,13 +147,15 @@ class Index:
                 bytes: by default 64 from 256 dimensions, and up to 32 below.
             refine_bits: 0, or 1, 2, 3, 4 or 8 more bits for each dimension, by which a search
                 re-ranks its shortlist. With `mmap` they stay on disk.
-            effort: That with which `add` encodes. By default it is measured what more would gain.
-            ranking: "calibrated" stores a byte or two about each original, and estimates the true
+            effort: The effort with which `add` encodes. By default the build raises it for as long
+                as the lower error repays the time.
+            ranking: "calibrated" stores a few bytes about each original, and estimates the true
                 distances. "decoded" gives the distances to the decoded vectors.
             expected_size: How many vectors the index will hold (n). By default, the sample's size.
             pairwise: Whether to fit the paper's pairwise decoder. By default only a very large
                 index with the decoded ranking gets one: it takes hundreds of megabytes.
-            num_lists: By default `config`'s, or from 2 √n to 4 √n.
+            num_lists: By default `config`'s, or a power of two from 2 √n to 4 √n, or up to 6 √n
+                with prefer="speed". A small sample gives fewer.
             config: The rest of the architecture. By default the preset "additive" from 256
                 dimensions, and "XS" below.
             train_config: As for `train`. Its `max_seconds` covers the decoders too.
@@ -202,7 +204,7 @@ class Index:
 
     @classmethod
     def load(cls, path: atomic.PathLike, mmap: bool = False) -> Index:
-        """Reads an index. `mmap` leaves the lists on disk, and verifies them only at a `save`."""
+        """Reads an index. With `mmap` the lists stay on disk, and only `save` checks them."""
         place = (seen := atomic.Seen()).loading(path)
         with buckets.local_copy(place) as file:  # a map outlives its file's name
             parts, unverified = index_file.read(file, mmap)
@@ -350,8 +352,9 @@ class Index:
     def add_codes(
         self, codes: RowsLike, ids: Ids | None = None, *, replace: bool = False
     ) -> np.ndarray:
-        """`add` for whole codes that this index's model made; under cosine, with that metric.
+        """Adds full-length codes that this index's model made.
 
+        For a cosine index, they must be the codes of vectors of length 1.
         Under the calibrated ranking they get the typical correction. Refinement codes need the
         vectors, and so add nothing to these rows.
         """
@@ -430,14 +433,14 @@ class Index:
         Args:
             queries: (n, d), or one vector, which counts as one row.
             k: Results for each query.
-            nprobe: Lists to scan. Given alone, no others are.
+            nprobe: The lists that are always scanned. Given without `patience`, no more are.
             aq_shortlist: Candidates that the scan passes on, as to the refinement codes.
             pair_shortlist: The most candidates that go to the network. 0 skips it. If it is below
                 `aq_shortlist`, a shallow or pairwise decoder chooses them, if the index has one.
             ef_search: The width of the search for lists, if they have an HNSW graph.
             patience: The scan goes on until so many lists in a row have added nothing to the best.
-            tail_margin: A row's later codes are read only if it could win when they sum to so
-                many standard deviations better than usual. Infinity reads them all.
+            tail_margin: How much the scan hopes for from the bytes of a code that it has not read
+                yet, in standard deviations. A larger value skips fewer codes, and infinity none.
             allowed_ids: Only these ids are returned. Unknown ones are ignored. To use the same ids
                 again, pass the result of `prepare_filter`. A sequence of sequences or of prepared
                 filters, or a matrix, gives each query its own, and must have one for each. A data
@@ -467,7 +470,9 @@ class Index:
         nprobe: int | None = None,
         max_results: int = 10_000_000,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Finds all vectors within a radius. The arguments not listed are those of `search`.
+        """Finds the vectors within a radius. Like `search`, it can miss some.
+
+        The arguments not listed are those of `search`.
 
         Args:
             radius: Squared L2 distances below it are returned, or similarities above it.
