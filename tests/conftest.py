@@ -44,6 +44,13 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_setup():
+    """Collects the last test's garbage, and spares later collections the walk over all the rest."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """Shares compiled programs among tests and their children, outside the user's own cache."""

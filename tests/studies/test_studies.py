@@ -1,6 +1,5 @@
 """Every study runs at its smoke size, and does no work twice."""
 
-import gc
 import gzip
 import importlib
 import json
@@ -135,7 +134,6 @@ def test_a_study_runs_and_resumes(folder, name, monkeypatch):
     flags = ["--size=smoke", f"--output={folder}/out"]
     flags += [f"--database={folder}/base.npy", f"--queries={folder}/queries.npy"]
     flags += ["--pq_bytes=4"] if name == "search_benchmark" else []
-    monkeypatch.setattr(gc, "collect", lambda: 0)  # each would walk all that earlier tests left
     command, result = importlib.import_module(name).COMMAND, folder / "out" / f"{name}.json"
     command.main(flags)
     rows = json.loads(result.read_text())
