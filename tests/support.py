@@ -93,17 +93,16 @@ def write_npy(path, rows):
     return path
 
 
-def start(*arguments, devices=1, may_import_torch=False, **options):
+def start(*arguments, devices=1, **options):
     """Python in another process, with virtual devices."""
-    path = str(ROOT) if may_import_torch else f"{ROOT}{os.pathsep}{ROOT / 'tests/hidden'}"
-    env = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": path}
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": str(ROOT)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     return subprocess.Popen([sys.executable, *map(str, arguments)], env=env, **pipes | options)
 
 
 _BARE_CLONE = """
 import os, runpy, sys
-root = os.environ["PYTHONPATH"].split(os.pathsep)[0]
+root = os.environ["PYTHONPATH"]
 sys.argv = sys.argv[1:]
 sys.path[:] = [os.path.dirname(sys.argv[0]), *(path for path in sys.path if path not in ("", root))]
 sys.modules.update(faiss=None, tensorboardX=None)

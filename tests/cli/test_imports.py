@@ -27,9 +27,7 @@ def test_commands_that_do_not_compute_with_jax_do_not_import_it(tmp_path):
         "info x.npy",
         "download --help",
     ]
-    output = support.finish(
-        support.start("-c", RUN_ALL, *commands, cwd=tmp_path, may_import_torch=True)
-    )
+    output = support.finish(support.start("-c", RUN_ALL, *commands, cwd=tmp_path))
     assert output.splitlines()[-1] == "Imported:"
     assert (np.load(tmp_path / "found.npz")["ids"] == np.arange(600)[:, None]).any(1).mean() > 0.9
 

@@ -15,6 +15,7 @@ from tests.storage.test_buckets import put
 # Rounding differs with the number of devices. A low rate keeps that from changing any code.
 FLAGS = ["--max_samples=2400", "--batch_size=60", "--epoch_size=800", "--learning_rate=1e-3"]
 TOLERANCE = 2e-4
+WITHOUT_TORCH = "import sys; sys.modules['torch'] = None\n"  # tensorboardX would import it
 TRAIN = str(support.ROOT / "experiments/train.py")
 SCRIPT = f"import runpy; runpy.run_path({TRAIN!r}, run_name='__main__')"
 
@@ -25,7 +26,7 @@ def launch(tmp_path_factory):
     started = []
 
     def launch(workdir, *flags, processes=1, devices=1, program=SCRIPT):
-        command = ["-c", program, *support.TINY_FLAGS, *FLAGS]
+        command = ["-c", WITHOUT_TORCH + program, *support.TINY_FLAGS, *FLAGS]
         command += [f"--train_data={data}", f"--workdir={workdir}", *flags]
         with socket.create_server(("127.0.0.1", 0)) as free:
             address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
