@@ -15,6 +15,7 @@ from qinco2_jax.cli import doctor, encode, runtime
 from qinco2_jax.codec import coding
 from qinco2_jax.training import hosts
 from tests import support
+from tests.forked import Forked
 
 JOINED = ["--coordinator_address=127.0.0.1:1", "--num_processes=2", "--process_id=1"]
 
@@ -134,7 +135,7 @@ print("With product codes:", doctor.fingerprint(model))
 runtime.wait_for_all()
 """
     processes = [
-        support.start(
+        Forked(
             "-c",
             program,
             address,

@@ -10,6 +10,7 @@ import pytest
 import qinco2_jax as qj
 from qinco2_jax.cli.train import PREEMPTED
 from tests import support
+from tests.forked import Forked
 from tests.storage.test_buckets import put
 
 # Rounding differs with the number of devices. A low rate keeps that from changing any code.
@@ -32,7 +33,7 @@ def launch(tmp_path_factory):
             address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
         for number in range(processes):
             cluster = [address, f"--num_processes={processes}", f"--process_id={number}"]
-            started.append(support.start(*command, *cluster * (processes > 1), devices=devices))
+            started.append(Forked(*command, *cluster * (processes > 1), devices=devices))
         return started[-processes:]
 
     yield launch
@@ -61,8 +62,7 @@ def test_four_devices_make_the_same_updates_as_one(launch, alone, tmp_path):
 
 def test_the_command_makes_a_device_of_each_core_and_resumes_on_fewer(launch, tmp_path):
     program = """
-import os, signal
-del os.environ["JAX_NUM_CPU_DEVICES"]
+import signal
 from qinco2_jax.cli import train
 from qinco2_jax.host import parallel
 from qinco2_jax.training import update
@@ -77,7 +77,7 @@ def signalled(*given, **values):
 update.make_control = signalled
 train.COMMAND.main()
 """
-    stopped = launch(tmp_path, "--batch_size=200", program=program)
+    stopped = launch(tmp_path, "--batch_size=200", devices=-1, program=program)  # -1 is unset
     assert "Devices: 3 x cpu" in support.finish(*stopped, PREEMPTED)
     settings = qj.TrainConfig(max_samples=2400, batch_size=200, epoch_size=800, learning_rate=1e-3)
     resumed, whole = (

@@ -1,0 +1,60 @@
+"""Child processes that start in milliseconds, since a server has imported their libraries.
+
+A test of what a process imports, or of how it starts, needs `support.start` instead.
+"""
+
+import atexit
+import multiprocessing
+import os
+import runpy
+import sys
+import tempfile
+
+import jax
+
+_SERVER = multiprocessing.get_context("forkserver")
+_SERVER.set_forkserver_preload(["flax.linen", "optax", "orbax.checkpoint", "scipy.sparse", "tqdm"])
+
+
+class Forked:
+    """`python ARGUMENTS` with virtual devices, and as much of `Popen` as the tests use."""
+
+    def __init__(self, *arguments, devices=1):
+        self._log = tempfile.NamedTemporaryFile("r")  # noqa: SIM115
+        job = [*map(str, arguments)], devices, dict(os.environ), self._log.name
+        self._process = _SERVER.Process(target=_run, args=job, daemon=True)
+        self._process.start()
+        self.kill, self.terminate = self._process.kill, self._process.terminate
+
+    @property
+    def returncode(self):
+        return self._process.exitcode
+
+    def poll(self):
+        return self.returncode
+
+    def wait(self, timeout=None):
+        self._process.join(timeout)
+        return self.returncode
+
+    def communicate(self, timeout=None):
+        self.wait(timeout)
+        return self._log.read(), None
+
+
+def _run(arguments, devices, variables, log):
+    os.environ.clear()
+    os.environ.update(variables)
+    jax.config.update("jax_num_cpu_devices", devices)
+    output = os.open(log, os.O_WRONLY | os.O_APPEND)
+    os.dup2(output, 1), os.dup2(output, 2)
+    sys.argv = arguments[arguments[0] in ("-c", "-m") :]
+    try:
+        if arguments[0] == "-c":
+            exec(arguments[1], {"__name__": "__main__"})
+        elif arguments[0] == "-m":
+            runpy.run_module(arguments[1], run_name="__main__")
+        else:
+            runpy.run_path(arguments[0], run_name="__main__")
+    finally:
+        atexit._run_exitfuncs()  # `multiprocessing` leaves them out, and JAX's leaves the cluster
