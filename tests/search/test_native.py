@@ -45,8 +45,7 @@ def test_it_stays_inside_its_arrays(tmp_path):
     flags = "-shared", "-O1", checks, "-fno-sanitize-recover=all"
     compiler.compile_to(tmp_path / "scan.so", *flags, command=["gcc"])
     runtime = run("gcc", "-print-file-name=libasan.so").strip()
-    # It need not note who allocated each of NumPy's arrays.
-    variables = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0"}
+    variables = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
     assert "All agree" in run(
         sys.executable, HERE / "native_cases.py", tmp_path / "scan.so", **variables
     )
