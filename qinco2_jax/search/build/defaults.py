@@ -251,7 +251,7 @@ class _Bench:
 
     @functools.cached_property
     def _by_model(self) -> Candidates:
-        return self._run(self._widest, Stage(By.MODEL, USUAL_K))
+        return self._measurer.rerank(self._scanned, Stage(By.MODEL, USUAL_K))
 
     @functools.cached_property
     def _middle_length(self) -> int:

@@ -31,6 +31,11 @@ class Measurer:
         view, queries = self.view, self.view.tables.metric.prepare(self.queries)
         return view.searcher(queries, view.select(None), plan._replace(stages=stages))
 
+    def rerank(self, scanned: Candidates, stage: Stage) -> Candidates:
+        """Returns what a decoder's stage passes on, after a scan that has been run already."""
+        view, queries = self.view, self.view.tables.metric.prepare(self.queries)
+        return view.searcher.reranked(queries, view.select(None), scanned, stage)
+
     def places(self, found: Candidates) -> np.ndarray:
         """Returns each true neighbour's rank among those found, from 1, or infinity if absent."""
         is_there = (found.ids == column[:, None] for column in self.truth.T)

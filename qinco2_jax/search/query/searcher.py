@@ -45,7 +45,7 @@ class Searcher:
         most = stages.MOST_QUERIES
         if len(queries) > most and all(_is_compiled(stage.by, originals) for stage in plan.stages):
             most *= parallel.search_cores()  # the more each thread has, the more share a list
-        size = max(1, min(most, sizes.PART_VALUES // 2 // plan.keep))
+        size = _block_size(most, plan.keep)
         if len(queries) > size:
             blocks = (queries[start : start + size] for start in range(0, len(queries), size))
             return join([self(some, selected, plan, originals) for some in blocks])
@@ -57,6 +57,16 @@ class Searcher:
             better = self._retried(queries[again], found.costs[again], selected, retry, originals)
             again = again[found.replace(again, better) > _SETTLED]
         return found
+
+    def reranked(
+        self, queries: Vectors, selected: Selected, found: Candidates, stage: Stage
+    ) -> Candidates:
+        """What the model or the middle decoder keeps of the candidates of an earlier scan."""
+        size, parts = _block_size(stages.MOST_QUERIES, found.ids.shape[1]), []
+        for some in (slice(start, start + size) for start in range(0, len(queries), size)):
+            own = Candidates(*(field[some] for field in found))
+            parts.append(self._rerank(queries[some], selected, own, stage, None))
+        return join(parts)
 
     def _doubtful(self, plan: Plan, reports: np.ndarray) -> Any:
         """The queries for which the measured settings may not hold."""
@@ -151,6 +161,11 @@ class Searcher:
         for stage in plan.stages[on_threads:]:
             found = self._rerank(queries, selected, found, stage, originals)
         return found
+
+
+def _block_size(most: int, keep: int) -> int:
+    """How many queries are searched at once, if each has `keep` candidates."""
+    return max(1, min(most, sizes.PART_VALUES // 2 // keep))
 
 
 def _is_compiled(stage: By | None, originals: Originals | None) -> bool:
