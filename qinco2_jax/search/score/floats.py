@@ -54,8 +54,9 @@ def in_seven_bits(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     peaks = np.maximum(np.maximum(rows.max(axis=1), -rows.min(axis=1)), 1e-30)
     # The lengths must also stay below the limit that search.h explains. Rounding may add 4 to one.
     runs = np.pad(rows / peaks[:, None], [(0, 0), (0, -rows.shape[1] % C.RUN)])
-    runs = runs.reshape(len(rows), -1, C.RUN // 4, 2, 2)
-    longest = np.sqrt(np.einsum("nrfhp,nrfhp->nrh", runs, runs).max(axis=(1, 2)))
+    squares = np.square(runs, out=runs).reshape(len(rows), -1, C.RUN // 4, 2, 2)
+    pairs = np.moveaxis(squares[..., 0] + squares[..., 1], 2, 0)
+    longest = np.sqrt(np.max(sum(pairs), axis=(1, 2)))  # NumPy's own sum is far slower on this axis
     steps = peaks * np.maximum(longest / (C.LONGEST_CENTROID - 4), np.float32(1 / 63))
     return np.rint(np.nan_to_num(whole := rows / steps[:, None], False), out=whole), steps
 
