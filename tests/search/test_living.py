@@ -1,6 +1,7 @@
 """An index in a long-running program: changes, other writers, signals, caches and compiling."""
 
 import dataclasses
+import itertools
 import mmap
 import pickle
 import signal
@@ -22,6 +23,7 @@ from qinco2_jax.storage.own import mapped
 from tests.search.test_index import QUERIES, X, empty, filled
 
 RELEASED = Path(__file__).parents[1] / "storage" / "released"
+SEED_OFFSETS = itertools.count(1)
 
 
 def random_codes(count):
@@ -105,12 +107,25 @@ def test_a_mask_is_not_taken_for_ids(mask):
     assert set(index.search(QUERIES, 2, allowed_ids=np.uint8([0, 1]))[1].ravel()) == {0, 1}
 
 
+@pytest.fixture
+def forget_programs():
+    """Gives a function after which no earlier program serves, though later tests get them back.
+
+    JAX keeps its programs apart by this setting, which matters only to random keys.
+    """
+    yield lambda: jax.config.update("jax_random_seed_offset", next(SEED_OFFSETS))
+    jax.config.update("jax_random_seed_offset", 0)
+
+
 @pytest.mark.parametrize("kind", [("l2", 32), ("cosine", 32, 16, 7, True, "calibrated")])
-def test_after_warming_up_nothing_compiles_and_only_costs_come_back(kind, monkeypatch):
+def test_after_warming_up_nothing_compiles_and_only_costs_come_back(
+    kind, forget_programs, monkeypatch
+):
     index, events, fetched = filled(*kind), [], []
-    jax.clear_caches()
+    get, known = jax.device_get, jax.jit(lambda: 0)
+    known()
+    forget_programs()
     index.warm_up()
-    get = jax.device_get
     listen = lambda event, *_, **__: events.append(event) if "compile" in event else None  # noqa: E731
     jax.monitoring.register_event_duration_secs_listener(listen)
     monkeypatch.setattr(jax, "device_get", lambda arrays: fetched.extend(arrays) or get(arrays))
@@ -122,9 +137,11 @@ def test_after_warming_up_nothing_compiles_and_only_costs_come_back(kind, monkey
             index.search(QUERIES[0], originals=X[::-1])
         for count in (1, 3, 20, 700):
             index.add(X[:count])
+        assert not events
+        known()
+        assert events  # so an earlier test's program could not have hidden a gap
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert not events
     assert fetched and all(array.ndim == 1 for array in fetched)
 
 
