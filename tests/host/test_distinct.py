@@ -8,12 +8,12 @@ import qinco2_jax as qj
 from experiments import semantic_ids
 from qinco2_jax.host import distinct, rows
 from tests import support
+from tests.search.unmeasured import untrained
 
 
 @pytest.fixture(scope="module")
 def additive():
-    config = support.tiny_config(has_network=False)
-    return qj.train(support.clustered(1000), config, qj.TrainConfig(max_samples=0))
+    return untrained(support.clustered(1000), support.tiny_config(has_network=False))
 
 
 def count_distinct(*codes):

@@ -15,7 +15,7 @@ from qinco2_jax.host.rows import as_rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.search.native import library
 from tests import support
-from tests.search.unmeasured import unmeasured
+from tests.search.unmeasured import unmeasured, unvalidated
 
 ROWS, QUERIES, DIM = 4000, 300, 32
 METRICS = ["l2", "ip", "cosine"]
@@ -214,7 +214,7 @@ def test_four_bit_codes_keep_their_recall(trait, metric, tmp_path):
 @pytest.mark.parametrize("trait", ["near twins", "prices", "tight clusters", "a placeholder"])
 def test_a_network_keeps_its_recall(trait, kind):
     x, queries = awkward([trait])
-    default, brute = recalls(index := built(kind, x, "l2"), x, queries)
+    default, brute = recalls(index := unvalidated(built, kind, x, "l2"), x, queries)
     assert default >= brute - 0.03 and brute > 0.15
     own = index.search(x[:200], 1)[0]  # an indexed vector finds its own code, or a better one
     limit = np.square(index.reconstruct(range(200)) - x[:200]).sum(axis=1)
@@ -353,7 +353,7 @@ def test_values_whose_distances_overflow_are_refused():
 @pytest.mark.parametrize("kind", ["speed", "decoded speed", "additive", "network"])
 def test_long_rows_are_found_under_the_inner_product(kind, tmp_path):
     x, queries = awkward(["tight clusters"])
-    index, long = built(kind, x, "ip"), 10 * x[:20, ::-1]
+    index, long = unvalidated(built, kind, x, "ip"), 10 * x[:20, ::-1]
     with pytest.warns(UserWarning, match="20 of these 20"):
         index.add(long)
     index.save(tmp_path / "a.index")
@@ -375,7 +375,7 @@ def test_long_rows_are_found_under_the_inner_product(kind, tmp_path):
 def test_bfloat16_gives_way_on_far_clusters(chip):
     for traits in (["far clusters"], []):
         x, queries = awkward(traits)
-        model = built("speed", x, "l2").model
+        model = unmeasured(built, "speed", x, "l2").model
         index = qj.DeviceIndex.build(model, qj.encode_dataset(model, x, effort=0.02))
         fast, exact = (index.search(queries, precision=p)[1] for p in ("bfloat16", "float32"))
         assert (fast == exact).mean() > 0.99 and index.is_blurred == bool(traits)

@@ -136,12 +136,12 @@ def test_a_build_without_a_workdir_takes_no_checksum(monkeypatch):
 
 
 def test_an_index_trains_as_train_does(monkeypatch):
-    asked, train = [], run.train
+    asked, train = [], qj.train
     monkeypatch.setattr(run, "train", lambda *a, **k: asked.append(a[2]) or train(*a, **k))
     given = qj.TrainConfig(checkpoint_seconds=120)
-    model = qj.Index.train(X[:600], config=ADDITIVE, train_config=given).model
+    model = qj.Index.train(X, config=ADDITIVE, train_config=given).model
     assert asked == [given]
-    support.assert_same_model(model, qj.train(X[:600], model.config, metric="l2"))
+    support.assert_same_model(model, train(X, model.config, metric="l2"))
 
 
 def test_vectors_too_wide_for_product_codes_get_none():
@@ -353,7 +353,7 @@ def test_a_killed_shard_resumes(cli, shards, tmp_path, stop_after):
 
 
 def test_the_arguments_alone_decide_what_a_workdir_gives(tmp_path):
-    arguments = QUICK | {"metric": None, "workdir": tmp_path, "num_lists": 8}
+    arguments = QUICK | {"metric": None, "workdir": tmp_path, "num_lists": 64}
     for metric, size in [("ip", None), (None, 2000), ("ip", 2000), (None, None)]:
         index = qj.Index.build(X, **arguments | {"metric": metric}, expected_size=size)
         assert index.metric == (metric or "l2")

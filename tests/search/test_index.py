@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings, stateful
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
 
 import qinco2_jax as qj
 from qinco2_jax.codec import coding
@@ -17,7 +18,7 @@ from qinco2_jax.search.query import network
 from qinco2_jax.search.score import coarse
 from qinco2_jax.training import budget
 from tests import support
-from tests.search.unmeasured import unmeasured
+from tests.search.unmeasured import unmeasured, untrained, unvalidated
 
 X, QUERIES = support.clustered(3000), support.clustered(200, seed=1)
 EVERYTHING = {"nprobe": 10**9, "aq_shortlist": 10**9, "pair_shortlist": 10**9}
@@ -33,11 +34,10 @@ def unit(x):
 
 @functools.cache
 def busy_model(is_unit, num_lists, codebook_size, num_steps):
-    widths = {"codebook_size": codebook_size, "num_steps": num_steps, "network_steps": 3}
+    widths = {"codebook_size": codebook_size, "num_steps": num_steps}
+    widths |= {"network_steps": 3} if num_steps > 3 else {}  # or it shares other tests' programs
     config = support.tiny_config(num_lists=num_lists, **widths)
-    model = qj.train(
-        unit(X) if is_unit else X, config, qj.TrainConfig(max_samples=0), progress=False
-    )
+    model = untrained(unit(X) if is_unit else X, config)
     # Random matrices, so that the network is not the identity.
     noise = support.random_model(codebook_size=codebook_size, num_lists=num_lists).params["steps"][
         "network"
@@ -77,7 +77,7 @@ def filled(*arguments):
 
 def brute_force(queries, decoded, metric, k):
     if metric == "l2":
-        return np.sort(np.square(queries[:, None] - decoded).sum(axis=-1))[:, :k]
+        return np.sort(cdist(queries, decoded, "sqeuclidean"))[:, :k]
     scores = unit(queries) @ unit(decoded).T if metric == "cosine" else queries @ decoded.T
     return -np.sort(-scores)[:, :k]
 
@@ -143,6 +143,7 @@ def test_each_knob_has_an_effect(knob):
         X[:300],
         pairwise=True,
         ranking="decoded",
+        effort=EFFORT,
     )
     index.add(X)
     wide = {"nprobe": 32, "aq_shortlist": 200, "pair_shortlist": 50}
@@ -228,15 +229,14 @@ def test_zero_vectors_have_cosine_zero():
 def test_many_zero_vectors_do_not_crowd_out_distant_neighbours():
     x, queries = np.split(np.random.default_rng(0).standard_normal((1100, 64), np.float32), [1000])
     x[::2], config = 0, support.tiny_config(num_steps=8, embed_dim=None)
-    index = unmeasured(
-        qj.Index.train, x, None, "cosine", config=config, train_config=qj.TrainConfig(max_samples=0)
-    )
+    options = {"config": config, "train_config": qj.TrainConfig(max_samples=0), "effort": EFFORT}
+    index = unmeasured(unvalidated, qj.Index.train, x, None, "cosine", **options)
     index.add(x)
     assert (index.search(queries, 5)[1] % 2 == 1).all()
 
 
 def test_cosine_works_with_a_model_of_other_lengths():
-    index = qj.Index.from_model(template().model, X, "cosine", ranking="decoded")
+    index = qj.Index.from_model(template().model, X, "cosine", ranking="decoded", effort=EFFORT)
     index.add(X)
     assert np.sum(index.reconstruct(range(3000)) * unit(X), axis=1).mean() > 0.97
     found, best = index.search(QUERIES, 1)[0], index.search(QUERIES, 1, **EVERYTHING)[0]
@@ -422,8 +422,8 @@ def test_other_originals_are_refused_but_drifted_ones_are_not():
 
 
 def test_the_margin_spares_the_network_but_not_a_long_shortlist(decoded):
-    model = qj.train(X, support.tiny_config(num_lists=32), qj.TrainConfig(max_samples=0))
-    index = qj.Index.from_model(model, X, ranking="decoded")
+    model = untrained(X, support.tiny_config(num_lists=32))
+    index = qj.Index.from_model(model, X, ranking="decoded", effort=EFFORT)
     index.add(X)
     decoded.clear()
     for query in QUERIES[:20]:
@@ -474,8 +474,8 @@ def test_a_time_budget_is_shared_by_training_and_fitting(tmp_path, monkeypatch):
     fitted, measure = [], defaults.measure
     monkeypatch.setattr(defaults, "measure", lambda *a: fitted.append(a[1]) or measure(*a))
     timed = qj.TrainConfig(max_seconds=100, max_samples=0)
-    config = support.tiny_config(num_lists=32)
-    index = qj.Index.train(X, config=config, train_config=timed, workdir=tmp_path, progress=False)
+    options = {"config": support.tiny_config(num_lists=32), "train_config": timed, "effort": EFFORT}
+    index = unvalidated(qj.Index.train, X, workdir=tmp_path, progress=False, **options)
     assert json.loads((tmp_path / "run.json").read_text())["recipe"]["max_seconds"] == 70
     assert len(fitted[0]) == 150
     index.add(X)

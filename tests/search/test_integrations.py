@@ -11,7 +11,7 @@ import pytest
 import qinco2_jax as qj
 from experiments.harness.module import Qinco2
 from tests import support
-from tests.search.unmeasured import unmeasured
+from tests.search.unmeasured import unmeasured, unvalidated
 
 X, QUERIES = support.clustered(600), support.clustered(20, seed=1)
 QUICK = {"config": support.tiny_config(), "train_config": qj.TrainConfig(max_samples=0)}
@@ -37,9 +37,9 @@ def test_hugging_face_datasets_takes_it_as_a_custom_index(model, layout):
 
 
 def test_the_harness_adaptor_finds_the_neighbours():
-    algorithm = Qinco2("angular", 3, exact=True, **QUICK)
+    algorithm = Qinco2("angular", 3, exact=True, effort=0.1, **QUICK)
     assert algorithm.get_memory_usage() == 0
-    unmeasured(algorithm.fit, X)
+    unmeasured(unvalidated, algorithm.fit, X)
     truth = np.argsort(-QUERIES @ (X / np.linalg.norm(X, axis=1, keepdims=True)).T)[:, :5]
     algorithm.set_query_arguments(10**6, len(X))
     algorithm.batch_query(QUERIES, 5)

@@ -1,10 +1,13 @@
 """Indexes and k-means with so many lists that a CPU does not compare a vector with them all."""
 
+import functools
+
 import faiss
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.spatial.distance import cdist
 
 import qinco2_jax as qj
 from qinco2_jax import hardware
@@ -30,9 +33,10 @@ def few_are_many(monkeypatch):
 
 
 def squared(points, centroids):
-    return np.square(points[:, None].astype(float) - centroids).sum(axis=2)
+    return cdist(points, centroids, "sqeuclidean")
 
 
+@functools.cache
 def model_with_lists(count, **fields):
     config = support.tiny_config(num_lists=count, **fields)
     return qj.init(jax.random.key(0), config, support.clustered(8000, seed=2))

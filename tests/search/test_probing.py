@@ -5,9 +5,11 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import qinco2_jax as qj
 from qinco2_jax.search.score import coarse
+from tests.search.unmeasured import untrained
 
 CONFIG = qj.ModelConfig.preset("additive", num_steps=8, codebook_size=64)
 QUICK = {"config": CONFIG, "train_config": qj.TrainConfig(max_samples=0), "progress": False}
@@ -102,7 +104,7 @@ def test_two_sources_in_turn_are_both_sampled(monkeypatch):
     spreads = np.tile([np.geomspace(1, 0.001, 32), np.geomspace(0.3, 1, 32)], (4100, 1))
     x, queries = np.split((RNG.standard_normal(spreads.shape) * spreads).astype("f4"), [8000])
     index = qj.Index.from_model(
-        qj.train(x, CONFIG, QUICK["train_config"]), x, num_lists=64, ranking="decoded", effort=0.02
+        untrained(x, CONFIG), x, num_lists=64, ranking="decoded", effort=0.02
     )
     index.add(x, effort=0.02)
     for source in (queries[::2], queries[1::2]):
@@ -114,12 +116,18 @@ def test_range_search_finds_the_pairs_that_brute_force_finds(metric):
     x, queries = X[:5000], QUERIES[:200]
     index = qj.Index.from_model(pickle.loads(stored()).model, x, metric, effort=0.02)
     index.add(x, effort=0.02)
-    distances, truth = qj.exact_neighbors(queries, x, 5000, metric)
+    distances = {
+        "l2": cdist(queries, x, "sqeuclidean"),
+        "cosine": 1 - cdist(queries, x, "cosine"),
+        "ip": queries @ x.T,
+    }[metric]
     sign = 1 if metric == "l2" else -1
     radius = sign * float(np.quantile(sign * distances, 10 / 5000))
     for allowed in (None, range(0, 5000, 2)):
-        inside = (sign * distances < sign * radius) & ((truth % 2 == 0) | (allowed is None))
-        expected = set(zip(np.nonzero(inside)[0], truth[inside], strict=True))
+        inside = (sign * distances < sign * radius) & (
+            (np.arange(5000) % 2 == 0) | (allowed is None)
+        )
+        expected = set(zip(*np.nonzero(inside), strict=True))
         limits, found, ids = index.range_search(queries, radius, originals=x, allowed_ids=allowed)
         pairs = set(zip(np.repeat(range(200), np.diff(limits)), ids, strict=True))
         assert len(pairs & expected) >= 0.99 * len(expected) and len(pairs - expected) <= 2

@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qinco2_jax as qj
 from qinco2_jax.codec.model import abstract_model
+from qinco2_jax.host import batches
 from tests import support
 from tests.search.test_index import EFFORT, EVERYTHING, QUERIES, X, filled, unit
-from tests.search.unmeasured import unmeasured
+from tests.search.unmeasured import unmeasured, untrained
 
 RNG = np.random.default_rng(0)
 # Vectors whose spreads differ, so that their codes' errors do.
@@ -29,7 +30,7 @@ def additive_model(is_unit):
         "additive", num_steps=12, network_steps=3, codebook_size=16, num_lists=32
     )
     x = unit(SPREAD) if is_unit else SPREAD
-    return qj.train(x[:6000], config, qj.TrainConfig(max_samples=0), progress=False)
+    return untrained(x[:6000], config)
 
 
 @functools.cache
@@ -133,8 +134,10 @@ def with_idle_units(model, hidden_dim):
     return dataclasses.replace(model, config=config, params=params)
 
 
-def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path):
-    model, x = busy_network()
+def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path, monkeypatch):
+    (model, x), encode = busy_network(), batches.encode_blocks
+    # The idle units change no code, so the sample is encoded without them.
+    monkeypatch.setattr(batches, "encode_blocks", lambda _, *a, **k: encode(model, *a, **k))
     x, queries = x[200:], x[:200]
     index = qj.Index.from_model(
         with_idle_units(model, 2048), x[:4200], ranking="decoded", effort=0.1
@@ -155,7 +158,7 @@ def test_a_shallow_decoder_stands_in_for_a_large_network(tmp_path):
 
 def test_the_defaults_keep_the_network_only_where_it_earns_its_time():
     config = support.tiny_config(num_lists=32, num_steps=8)
-    idle = qj.train(X, config, qj.TrainConfig(max_samples=0))  # its network changes nothing
+    idle = untrained(X, config)  # its network changes nothing
     busy, x = busy_network()
     assert qj.Index.from_model(idle, X, ranking="calibrated").settings["pair_shortlist"] == 0
     assert qj.Index.from_model(idle, X, ranking="decoded").settings["pair_shortlist"] > 0
