@@ -100,6 +100,8 @@ def test_a_mistake_gets_one_line_and_writes_nothing(cli, model_path, tmp_path, a
 
 def test_quickstart(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(quickstart, "_NUM_STEPS", 2)
+    monkeypatch.setattr(quickstart, "_QUERIES", 1000)
+    monkeypatch.setattr(quickstart, "_WARM_ROWS", 256)  # the times are not looked at
     monkeypatch.setattr(descriptors, "_PHOTOGRAPHS", descriptors._PHOTOGRAPHS[:1])
     printed = cli("quickstart", max_seconds=0, num_vectors=1000).out
     errors = dict(re.findall(r"^(Faiss RQ|QINCo2) +([\d,]+) ", printed, re.M))

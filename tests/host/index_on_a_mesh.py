@@ -11,7 +11,7 @@ import qinco2_jax as qj
 from tests import support
 
 model = support.random_model(num_lists=5, num_steps=2)
-codes = qj.encode_dataset(model, 0.3 * support.clustered(1001))
+codes = np.random.default_rng(1).integers(model.config.codebook_sizes, size=(1001, 3), dtype="u1")
 queries, masks = (
     0.3 * support.clustered(6, seed=1),
     np.random.default_rng(0).random((6, 1001)) < 0.5,
@@ -44,7 +44,7 @@ for kind in (AxisType.Explicit, AxisType.Auto):
     check(index, some)
     check(qj.DeviceIndex.build(model, codes[:1000]), some)
 plain = support.random_model(has_network=False)
-steps = qj.encode_dataset(plain, 0.3 * support.clustered(1001))
+steps = np.random.default_rng(2).integers(plain.config.codebook_sizes, size=(1001, 3), dtype="u1")
 for precision in ("float32", "bfloat16"):
     whole, split = (qj.DeviceIndex.build(plain, steps, mesh=own) for own in (None, mesh))
     np.testing.assert_array_equal(

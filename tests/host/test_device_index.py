@@ -191,8 +191,10 @@ def test_bfloat16_is_judged_by_the_neighbors_of_the_whole_database(chip):
     bases, centers = rng.standard_normal((3, 2, 16)), 6 * rng.standard_normal((3, 16))
     labels, places = rng.integers(3, size=200_200), rng.standard_normal((200_200, 2))
     x = (centers[labels] + np.einsum("nk,nkd->nd", places, bases[labels])).astype(np.float32)
-    model = qj.init(jax.random.key(0), qj.ModelConfig(num_steps=4, has_network=False), x[:8000])
-    index = qj.DeviceIndex.build(model, qj.encode_dataset(model, x[200:], beam_size=1))
+    with hardware.targeting(hardware.of_platform(jax.default_backend())):  # which is the quickest
+        model = qj.init(jax.random.key(0), qj.ModelConfig(num_steps=4, has_network=False), x[:8000])
+        codes = qj.encode_dataset(model, x[200:], beam_size=1)
+    index = qj.DeviceIndex.build(model, codes)
     found, exact = (index.search(x[:200], precision=name)[1] for name in ("auto", "float32"))
     assert np.mean([np.isin(*pair) for pair in zip(found, exact, strict=True)]) > 0.99
 

@@ -1,4 +1,5 @@
 import functools
+import ssl
 
 import botocore.session
 import pytest
@@ -13,6 +14,12 @@ _shared_loader = functools.cache(botocore.session.create_loader)
 def one_description_of_s3(monkeypatch):
     """Each test's client would parse botocore's JSON files again, which takes longer than most."""
     monkeypatch.setattr(botocore.session, "create_loader", _shared_loader)
+
+
+@pytest.fixture(autouse=True)
+def no_certificates(monkeypatch):
+    """Each client would also parse all the certificates, though our servers use plain HTTP."""
+    monkeypatch.setattr(ssl.SSLContext, "load_verify_locations", lambda *_, **__: None)
 
 
 @pytest.fixture

@@ -36,9 +36,7 @@ class Stored:
         self.path = (
             folder / "out" / {"model": "model", "codes": "codes.npy", "index": "a.index"}[kind]
         )
-        if not (folder / "x.npy").exists():  # a child process must not change its parent's input
-            support.write_npy(folder / "x.npy", X)
-        self.vectors = qj.open_vectors(folder / "x.npy")
+        self.vectors = qj.open_vectors(support.write_npy(folder / "x.npy", X))
         self.index = functools.cache(lambda n: qj.Index.from_model(self.models[n], X, num_lists=4))
         self.codes = functools.cache(lambda n: qj.encode_dataset(self.models[n], X))
 
@@ -98,20 +96,33 @@ def test_a_failure_at_any_rename_leaves_a_whole_version(stored, monkeypatch, err
     assert versions[0] == 0 and stored.read() == 1
 
 
-def test_a_kill_before_the_last_rename_leaves_the_old_version(stored):
+def test_a_kill_before_the_last_rename_leaves_the_old_version(stored, tmp_path):
+    source = tmp_path / ("a.index" if stored.kind == "index" else "model.safetensors")
+    if stored.kind == "index":
+        stored.index(1).save(source)
+    else:
+        qj.save(stored.models[1], source)
+    save = {
+        "model": "qj.save(qj.load(source), output)",
+        "codes": "from qinco2_jax.codec.plan import EncodeOptions\n"
+        "from qinco2_jax.storage.own.encoding import encode_to_file\n"
+        "encode_to_file(qj.load(source), qj.open_vectors(vectors), output, EncodeOptions())",
+        "index": "qj.Index.load(source).save(output)",
+    }[stored.kind]
     script = f"""
-import os, pathlib
+import os, pathlib, sys
+import qinco2_jax as qj
 from qinco2_jax.storage import atomic
-from tests.storage.test_safety import Stored
-stored, publish = Stored({stored.kind!r}, pathlib.Path({str(stored.folder)!r})), atomic.publish
+(source, vectors, output), publish = map(pathlib.Path, sys.argv[1:]), atomic.publish
 def die(name, path):
-    if path == stored.path or path.name == "model.json":
+    if path == output or path.name == "model.json":
         os.kill(os.getpid(), 9)
     publish(name, path)
 atomic.publish = die
-stored.save(1)
+{save}
 """
-    support.finish(support.start("-c", script), -signal.SIGKILL)
+    paths = source, stored.folder / "x.npy", stored.path
+    support.finish(support.start("-c", script, *paths), -signal.SIGKILL)
     assert stored.read() == 0
     stored.save(1)
     assert stored.read() == 1
