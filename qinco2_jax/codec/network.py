@@ -11,7 +11,7 @@ that a search computes each once and only adds them for each (x̂, c) pair. This
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -50,6 +50,18 @@ def passes(precision: str) -> str | None:
     return "highest" if precision == "float32" else None
 
 
+class _Dense(nn.Dense):
+    """`nn.Dense`, which traces its initialiser at every call only to learn a shape that it has."""
+
+    @nn.nowrap
+    def param(self, name: str, init_fn: Any, *arguments: Any, **options: Any) -> Any:
+        """The stored weight if it has the right shape. Otherwise Flax makes it, or refuses."""
+        stored = self.get_variable("params", name)
+        if getattr(stored, "shape", None) == arguments[0]:
+            return stored
+        return super().param(name, init_fn, *arguments, **options)
+
+
 class CodebookNetwork(nn.Module):
     """One step's network. Its products take inputs of type `precision`, and give `activations`."""
 
@@ -65,13 +77,13 @@ class CodebookNetwork(nn.Module):
         def product(left: Array, right: Array, *_: object, **__: object) -> Array:
             return matmul(left, right, self.precision, self.activations)
 
-        linear = functools.partial(nn.Dense, use_bias=False, dot_general=product)
+        linear = functools.partial(_Dense, use_bias=False, dot_general=product)
         if self.embed_dim != self.dim:
             self.project_in = linear(self.embed_dim)
             self.project_out = linear(self.dim)
         # The two halves of the paper's concat layer.
         self.from_codeword = linear(self.embed_dim, use_bias=True)
-        self.from_context = nn.Dense(self.embed_dim, use_bias=False, precision=passes("float32"))
+        self.from_context = _Dense(self.embed_dim, use_bias=False, precision=passes("float32"))
         self.up = [linear(self.hidden_dim) for _ in range(self.num_blocks)]
         self.down = [linear(self.embed_dim) for _ in range(self.num_blocks)]
 
