@@ -25,7 +25,6 @@ _NEWTON_SCHULZ_STEPS = 3
 _CODEBOOK_RATE = 2.0
 _POLYNOMIAL = (3.4445, -4.7750, 2.0315)  # of a Newton-Schulz step, by Muon's authors
 _UPDATE_SIZE = 0.2  # the root mean square of a matrix's update, which is about that of Adam's
-_STACKED = optax.contrib.MuonDimensionNumbers(reduction_axis=1, output_axis=2)
 
 
 def make_optimizer(
@@ -40,12 +39,7 @@ def make_optimizer(
     if name == "adamw":
         update = optax.adamw(1.0, weight_decay=decay)
     else:
-        momentum = optax.contrib.scale_by_muon(
-            beta=_MOMENTUM,
-            ns_steps=0,
-            preconditioning="schatten",  # which does nothing without steps
-            weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: _STACKED, tree),
-        )
+        momentum = optax.GradientTransformation(optax.contrib.scale_by_muon().init, _nesterov)
         orthogonal = optax.stateless(lambda tree, _: _orthogonal(tree, axis))
         rules = {
             "muon": optax.chain(
@@ -71,6 +65,16 @@ def schedule(recipe: Recipe, progress: float) -> float:
 
 def _rule_for(path: Any, leaf: Array) -> str:
     return "muon" if leaf.ndim == 3 and path[-1].key == "kernel" else "adam"
+
+
+def _nesterov(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    """Muon's momentum alone. Optax would trace a loop for each layer, even one of no steps."""
+    count = optax.safe_increment(state.count)
+    mu = optax.tree.update_moment(updates, state.mu, _MOMENTUM, 1)
+    ahead = optax.tree.bias_correction(mu, _MOMENTUM, optax.safe_increment(count))
+    latest = optax.tree.bias_correction(updates, _MOMENTUM, count)
+    mixed = jax.tree.map(lambda m, g: _MOMENTUM * m + (1 - _MOMENTUM) * g, ahead, latest)
+    return mixed, state._replace(count=count, mu=mu)
 
 
 def _orthogonal(tree: Params, axis: str | None) -> Params:
