@@ -51,12 +51,14 @@ def passes(precision: str) -> str | None:
 
 
 class _Dense(nn.Dense):
-    """`nn.Dense`, which traces its initialiser at every call only to learn a shape that it has."""
+    """`nn.Dense` without the cost of tracing an initialiser, which Flax does at every call."""
+
+    kernel_init: Any = nn.initializers.zeros  # for the shape alone: learning/start.py draws weights
 
     @nn.nowrap
     def param(self, name: str, init_fn: Any, *arguments: Any, **options: Any) -> Any:
         """The stored weight if it has the right shape. Otherwise Flax makes it, or refuses."""
-        stored = self.get_variable("params", name)
+        stored: Any = self.get_variable("params", name)
         if getattr(stored, "shape", None) == arguments[0]:
             return stored
         return super().param(name, init_fn, *arguments, **options)
