@@ -1,5 +1,6 @@
 """Training with so many lists that a CPU finds each row's list outside the update."""
 
+import functools
 import json
 
 import pytest
@@ -16,10 +17,10 @@ def test_updates_by_the_batchs_centroids_equal_the_exact_ones(as_on_a_cpu, monke
 
     def errors(many):
         monkeypatch.setattr(groups, "MANY", many)
-        update._mapped.cache_clear()  # a program is traced for one way of finding lists
+        # A program is traced for one way of finding lists, so these are kept from all others.
+        monkeypatch.setattr(update, "_mapped", functools.cache(update._mapped.__wrapped__))
         recipe = qj.TrainConfig(max_samples=4000, mixing=0.3)
         qj.train(x, config, recipe, tmp_path / str(many), initial_model=first)
-        update._mapped.cache_clear()
         lines = (tmp_path / str(many) / "metrics.jsonl").read_text().splitlines()
         return [json.loads(line)["validation_mse"] for line in lines]
 

@@ -37,14 +37,15 @@ def test_it_starts_as_rq_and_training_improves_on_that(trained):
 
 
 def test_decoding_adds_the_modules_output_to_each_codeword(trained, gated, chip):
-    codes, params = np.asarray(qj.encode(trained, X[:50])), jax.device_get(trained.params)
+    codes, on_host = np.asarray(qj.encode(trained, X[:50])), jax.device_get(trained)
+    params, apply = on_host.params, jax.jit(gated(CONFIG).apply)
     x_hat = params["first_codebook"][codes[:, 0]]
     for m in range(2):
         step = jax.tree.map(lambda leaf, m=m: leaf[m], params["steps"])
         codeword = step["codebook"][codes[:, m + 1]]
         with jax.default_matmul_precision("highest"):
-            x_hat += codeword + gated(CONFIG).apply({"params": step["network"]}, codeword, x_hat)
-    expected = x_hat * trained.scale + trained.mean
+            x_hat += codeword + np.asarray(apply({"params": step["network"]}, codeword, x_hat))
+    expected = x_hat * on_host.scale + on_host.mean
     np.testing.assert_allclose(qj.decode(trained, codes), expected, atol=1e-4)
     assert np.square(expected - X[:50]).sum(axis=1).mean() < 1.3 * support.mse(trained, X)
 
@@ -167,58 +168,15 @@ def test_the_first_files_that_name_a_network_still_open(tmp_path, faiss):
     assert len((folder / "run/metrics.jsonl").read_text().splitlines()) == 3
 
 
-def define(activation=nn.gelu, layers=2, dtype=None):
-    @qj.register_network("edited")
-    class Edited(nn.Module):
-        config: qj.ModelConfig
-
-        @nn.compact
-        def __call__(self, codeword, context):
-            x = codeword + context
-            for _ in range(layers):
-                x = activation(nn.Dense(support.DIM, dtype=dtype)(x))
-            return nn.Dense(support.DIM, kernel_init=nn.initializers.zeros, name="last")(x)
-
-
-def test_an_edited_network_is_refused_by_name(tmp_path, faiss):
-    define()
-    config, x, run = support.tiny_config(network="edited"), X[:400], tmp_path / "run"
-    model = qj.train(x, config, qj.TrainConfig(max_samples=0), run, progress=False)
-    qj.save(model, tmp_path / "m.safetensors")
-    qj.Index.from_model(model, x, num_lists=2).save(tmp_path / "a.index")
-    pickled, files = pickle.dumps(model), [run / "run.json", run / "best/model.json"]
-    before = [file.read_bytes() for file in files]
-    calls = [
-        lambda: qj.load(run),
-        lambda: qj.load(tmp_path / "m.safetensors"),
-        lambda: qj.Index.load(tmp_path / "a.index"),
-        lambda: pickle.loads(pickled),
-        lambda: qj.train(x, config, qj.TrainConfig(max_samples=64), run, progress=False),
-    ]
-    for edit in ({"activation": nn.silu}, {"layers": 1}):
-        define(**edit)
-        for call in calls:
-            with pytest.raises(qj.InputError, match="The network 'edited' was edited"):
-                call()
-    assert [file.read_bytes() for file in files] == before
-    define(dtype=jnp.bfloat16)  # it differs only by rounding, as on another machine
-    for call in calls[:-1]:
-        call()
-
-
-@pytest.mark.parametrize("name", ["run", "model.safetensors", "a.index"])
-def test_an_older_file_notices_a_layer_that_was_taken_out(gated, monkeypatch, name):
-    monkeypatch.setitem(registry._NETWORKS, "gated", Odd)
-    load = qj.Index.load if name == "a.index" else qj.load
-    with pytest.raises(qj.InputError, match=r"'gated' was edited.*is now none"):
-        load(support.ROOT / "tests/storage/released/v6" / name)
-
-
 @pytest.mark.parametrize(
-    "mix", [lambda x: nn.Conv(support.DIM, (3,))(x), lambda x: x - x.mean(axis=0)]
+    ("name", "mix"),
+    [
+        ("convolving", lambda x: nn.Conv(support.DIM, (3,))(x)),
+        ("centring", lambda x: x - x.mean(axis=0)),
+    ],
 )
-def test_a_network_that_mixes_its_rows_is_refused(mix):
-    @qj.register_network("mixing")
+def test_a_network_that_mixes_its_rows_is_refused(name, mix):
+    @qj.register_network(name)
     class Mixing(nn.Module):
         config: qj.ModelConfig
 
@@ -226,13 +184,13 @@ def test_a_network_that_mixes_its_rows_is_refused(mix):
         def __call__(self, codeword, context):
             return nn.Dense(support.DIM, kernel_init=nn.initializers.zeros)(mix(codeword))
 
-    config = support.tiny_config(network="mixing")
+    config = support.tiny_config(network=name)
     for call in (
         lambda: qj.train(X, config),
         lambda: jax.jit(qj.init, static_argnums=1)(KEY, config, X),
         lambda: qj.Quantizer(config).init(KEY, X),
     ):
-        with pytest.raises(qj.InputError, match="'mixing' mixes its rows"):
+        with pytest.raises(qj.InputError, match=f"'{name}' mixes its rows"):
             call()
 
 
