@@ -1,5 +1,7 @@
 """The layer learns only from what it should, and always recovers."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,8 +26,7 @@ def noise(seed, rows=ROWS):
     return np.random.default_rng(seed).standard_normal((rows, DIM), np.float32)
 
 
-@jax.jit
-def update(variables, moments, z, seed, steps):
+def plain_update(variables, moments, z, seed, steps):
     def loss(params):
         arguments = {"rngs": {"quantizer": jax.random.key(seed)}, "mutable": ["quantizer"]}
         out, state = LAYER.apply(variables | {"params": params}, z, True, None, steps, **arguments)
@@ -37,13 +38,17 @@ def update(variables, moments, z, seed, steps):
     return (state | {"params": params}, moments), value, gradients
 
 
+# Only the full batches are so many and so large that they repay optimising.
+update, small_update = support.jit_for_a_long_run(plain_update), jax.jit(plain_update)
+
+
 def begun(variables):
     return variables, ADAM.init(variables["params"])
 
 
 def trained(run, batches):
     for seed, z in enumerate(batches):
-        run = update(*run, z, seed, np.full(len(z), 4))[0]
+        run = (update if len(z) == ROWS else small_update)(*run, z, seed, np.full(len(z), 4))[0]
     return run
 
 
@@ -60,7 +65,8 @@ def error(run, change=lambda z: z):
     return float(mse(run[0], change(mixture(1, 4096))))
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
+@functools.cache  # a module's fixture would run outside the strict modes, and compile `update` anew
 def settled():
     return trained(begun(LAYER.init(KEY, mixture(0))), map(mixture, range(2, 152)))
 
@@ -157,14 +163,19 @@ def test_batches_that_differ_train_about_as_well_as_shuffled_ones(source, rows, 
     assert varied < untrained and varied < 1.25 * even
 
 
-@pytest.mark.parametrize("first_gain", [0.3, 3])
-def test_it_makes_up_for_a_first_batch_with_an_unusual_gain(first_gain):
+@functools.cache
+def error_with_gains(first_gain):
+    """After `init` from a batch with this gain or, for None, from a sample of all the batches."""
     rng = np.random.default_rng(6)
     batches = with_gains(noise(3, 300 * ROWS).reshape(300, ROWS, DIM), rng)
     sample = rng.permutation(batches.reshape(-1, DIM))[: 4096 + ROWS]
-    starts = (begun(LAYER.init(KEY, z)) for z in (first_gain * noise(0), sample[:ROWS]))
-    narrow, broad = (mse(trained(start, batches)[0], sample[ROWS:]) for start in starts)
-    assert narrow < 1.25 * broad
+    first = sample[:ROWS] if first_gain is None else first_gain * noise(0)
+    return mse(trained(begun(LAYER.init(KEY, first)), batches)[0], sample[ROWS:])
+
+
+@pytest.mark.parametrize("first_gain", [0.3, 3])
+def test_it_makes_up_for_a_first_batch_with_an_unusual_gain(first_gain):
+    assert error_with_gains(first_gain) < 1.25 * error_with_gains(None)
 
 
 @pytest.mark.parametrize("stand_in", [np.ones((ROWS, DIM)), mixture(0, 1), np.zeros((40, DIM))])
