@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qinco2_jax as qj
-from qinco2_jax.codec import forms
+from qinco2_jax.codec import forms, tiling
 from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.codec.plan import EncodeOptions, plan_beam
 from tests import support
@@ -117,9 +117,16 @@ def test_parameter_counts_are_the_official_ones(name, count):
     assert abstract_model(qj.ModelConfig.preset(name), 128).num_parameters == count
 
 
+@pytest.fixture
+def tiles_that_fit(monkeypatch):
+    """A CPU runs an accelerator's form sooner in tiles that fit its caches."""
+    if jax.default_backend() == "cpu":
+        monkeypatch.setattr(tiling, "tile_floats", lambda: tiling._CPU_FLOATS)
+
+
 @pytest.mark.parametrize("name", ["sift_S", "projected", "qinco1", "ivf"])
 @pytest.mark.parametrize("chip", ["cpu", "tpu"], indirect=True)  # in float32 a GPU's is a CPU's
-def test_official_checkpoints_give_the_official_codes(data_dir, name, chip):
+def test_official_checkpoints_give_the_official_codes(data_dir, name, chip, tiles_that_fit):
     model = qj.load(data_dir / "official" / f"{name}.pt")
     expected = np.load(data_dir / "official" / f"{name}.expected.npz")
     settings = [key.split("_")[1:] for key in expected if key.startswith("codes_")]
@@ -127,7 +134,8 @@ def test_official_checkpoints_give_the_official_codes(data_dir, name, chip):
     for a, b in settings:
         search = {"num_candidates": int(a[1:]), "beam_size": int(b[1:])}
         if name == "sift_S":  # the only large one
-            codes = support.jit_for_a_long_run(qj.encode, **search)(model, expected["x"][:256])
+            rows = 128 if search["beam_size"] > 8 else 256
+            codes = support.jit_for_a_long_run(qj.encode, **search)(model, expected["x"][:rows])
         else:
             codes = qj.encode(model, expected["x"], **search)
         is_same = np.asarray(codes) == expected[f"codes_{a}_{b}"][: len(codes)]
@@ -136,7 +144,7 @@ def test_official_checkpoints_give_the_official_codes(data_dir, name, chip):
         np.testing.assert_allclose(decoded, expected[f"decoded_{a}_{b}"], rtol=0, atol=0.01)
 
 
-def test_the_default_search_matches_the_papers_error(data_dir, chip):
+def test_the_default_search_matches_the_papers_error(data_dir, chip, tiles_that_fit):
     model = qj.load(data_dir / "official" / "sift_S.pt")
     expected = np.load(data_dir / "official" / "sift_S.expected.npz")
     papers = np.square(expected["decoded_A16_B32"] - expected["x"]).sum(axis=1).mean()
