@@ -28,10 +28,11 @@ def test_step_weights_scale_each_steps_loss(model):
 def test_the_layer_has_an_effort_for_training_and_its_output_unpacks(model):
     layer = qj.Quantizer(model.config, effort=1.0, train_effort=0.01)
     variables, random = layer.from_model(model), {"quantizer": jax.random.key(0)}
-    out, _ = layer.apply(variables, X, train=True, rngs=random, mutable=["quantizer"])
+    apply = jax.jit(layer.apply, static_argnames=("train", "mutable"))
+    out, _ = apply(variables, X, train=True, rngs=random, mutable="quantizer")
     quantized, codes, loss = out
     assert quantized is out.quantized and codes is out.codes and loss is out.loss
-    errors = [np.square(y - X).mean() for y in (layer.apply(variables, X).quantized, quantized)]
+    errors = [np.square(y - X).mean() for y in (apply(variables, X).quantized, quantized)]
     assert errors[0] < errors[1]
 
 
@@ -39,7 +40,8 @@ def test_micro_batches_change_nothing_but_mixing_and_the_schedule_do(tmp_path):
     def final_error(**options):
         usual = {"max_samples": 512, "batch_size": 64, "mixing": 0.1, "schedule": "cosine"}
         config = qj.TrainConfig(**usual | options, optimizer="adamw", learning_rate=0.01)
-        qj.train(X, support.tiny_config(), config, run := tmp_path / "".join(["run", *options]))
+        run = tmp_path / "".join(["run", *options])
+        qj.train(support.clustered(2000), support.tiny_config(), config, run)
         return json.loads((run / "metrics.jsonl").read_text().splitlines()[-1])["validation_mse"]
 
     whole = pytest.approx(final_error(), rel=1e-4)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import re
 import sys
 
@@ -135,6 +136,7 @@ def count_cache_hits():
 
 
 if __name__ == "__main__":
+    gc.set_threshold(50_000)  # as in conftest.py
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     count_cache_hits()

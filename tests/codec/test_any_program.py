@@ -71,7 +71,7 @@ def test_the_layer_trains_in_the_strict_modes():
 
     with strictly():
         found = gradients(KEY, x)
-    assert 0 < optax.tree.norm(found) < np.inf
+    assert 0 < jax.jit(optax.tree.norm)(found) < np.inf
 
 
 def test_the_hosts_calls_work_in_the_strict_modes(tmp_path, monkeypatch):

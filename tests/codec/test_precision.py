@@ -81,17 +81,20 @@ def far_apart(clusters, count=3000):
     return x + 700 * x.std() * centers[np.arange(count) % clusters]
 
 
+TWO_FAR = far_apart(2, 2000)  # as many as the tests of training have, whose programs then serve
+
+
 @functools.cache
 def trained_far_apart():
-    settings = qj.TrainConfig(max_samples=100_000)
+    settings = qj.TrainConfig(max_samples=50_000)
     with hardware.targeting(hardware.Chip("cpu")):
-        return qj.train(far_apart(2), support.tiny_config(), settings, progress=False)
+        return qj.train(TWO_FAR, support.tiny_config(), settings, progress=False)
 
 
 def test_a_gpu_finds_the_same_gradient_on_clusters_far_apart():
     def gradient(chip):
         with hardware.targeting(chip):
-            whole, _ = jax.jit(jax.grad(qj.loss, has_aux=True))(trained_far_apart(), far_apart(2))
+            whole, _ = jax.jit(jax.grad(qj.loss, has_aux=True))(trained_far_apart(), TWO_FAR)
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(whole.params["steps"])])
 
     rounded, exact = gradient(hardware.Chip("gpu")), gradient(hardware.Chip("cpu", False))
@@ -99,7 +102,7 @@ def test_a_gpu_finds_the_same_gradient_on_clusters_far_apart():
 
 
 def test_bfloat16_finds_codes_as_good_even_if_the_residuals_are_tiny(chip):
-    model, x = trained_far_apart(), far_apart(2)
+    model, x = trained_far_apart(), TWO_FAR
     with hardware.targeting(hardware.Chip("cpu")):
         full = support.mse(model, x, precision="float32")
     assert support.mse(model, x, precision="bfloat16") == pytest.approx(full, rel=0.003)

@@ -113,12 +113,21 @@ def test_training_on_awkward_data_beats_its_start_on_ordinary_vectors(trait):
     assert trained < 0.97 * start and start < 0.15 * unseen.var(axis=0).sum()
 
 
+def briefly_trained(x):
+    config = qj.TrainConfig(max_samples=10_000, epoch_size=10_000)
+    return qj.train(x, support.tiny_config(), config, progress=False)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return briefly_trained(support.clustered(2000))
+
+
 @pytest.mark.parametrize(("step", "value"), [(1000, 999_999), (3, -9999), (500, None)])
-def test_a_few_bad_rows_are_left_out_of_training(step, value):
+def test_a_few_bad_rows_are_left_out_of_training(clean, step, value):
     x, unseen = support.clustered(2000), support.clustered(1000, seed=1)
-    bad, config = x.copy(), qj.TrainConfig(max_samples=10_000, epoch_size=10_000)
-    bad[::step] = value or 1000 * np.random.default_rng(0).standard_normal(x[::step].shape)
-    clean, spoiled = (qj.train(a, support.tiny_config(), config, progress=False) for a in (x, bad))
+    x[::step] = value or 1000 * np.random.default_rng(0).standard_normal(x[::step].shape)
+    spoiled = briefly_trained(x)
     assert float(spoiled.scale) == pytest.approx(float(clean.scale), rel=0.05)
     assert support.mse(spoiled, unseen) < 1.1 * support.mse(clean, unseen)
 

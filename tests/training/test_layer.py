@@ -39,12 +39,17 @@ def update(params, state, moments, z, key):
     return optax.apply_updates(params, changes), state, moments
 
 
-def trained(variables, x, updates):
+def begun(variables):
+    """Committed to a device, as what Orbax restores is, so that one `update` serves all."""
     params, state = variables["params"], {"quantizer": variables["quantizer"]}
-    moments, rng = optax.adam(1e-3).init(params), np.random.default_rng(0)
+    return jax.device_put((params, state, optax.adam(1e-3).init(params)), jax.devices()[0])
+
+
+def trained(variables, x, updates):
+    (params, state, moments), rng = begun(variables), np.random.default_rng(0)
     for key in jax.random.split(KEY, updates):
         params, state, moments = update(params, state, moments, rng.choice(x, 64), key)
-    return {"params": params, **state}
+    return jax.device_get({"params": params, **state})
 
 
 def test_a_callers_own_loop_lowers_the_error():
@@ -123,9 +128,10 @@ def test_unused_codewords_come_back_after_a_bad_start(start, variables):
 
 
 def test_a_batch_with_a_nan_leaves_the_state_alone(variables):
-    z = jnp.asarray(X[:64]).at[3, 3].set(jnp.nan)
-    params, state = variables["params"], {"quantizer": variables["quantizer"]}
-    new = update(params, state, optax.adam(1e-3).init(params), z, KEY)[1]
+    z = X[:64].copy()
+    z[3, 3] = np.nan
+    params, state, moments = begun(variables)
+    new = update(params, state, moments, z, KEY)[1]
     assert jax.tree.all(jax.tree.map(np.array_equal, new, state))
 
 

@@ -53,7 +53,7 @@ def test_the_loss_is_each_steps_error_plus_the_preselectors(model):
     ]
     expected = sum(np.square(x - y)[:8].mean(axis=1).sum() for y in steps + guesses)
     mask = np.float32([1] * 8 + [0])
-    value, (_, usage), _ = loss.summed_loss(
+    value, (_, usage), _ = jax.jit(loss.summed_loss, static_argnums=4)(
         model, loss.Batch(x, mask), codes, np.ones(3, np.float32), "float32"
     )
     assert value == pytest.approx(expected, rel=1e-5)

@@ -1,6 +1,7 @@
 """A workdir knows its run, and keeps its best model."""
 
 import errno
+import functools
 import itertools
 import json
 import shutil
@@ -14,6 +15,7 @@ from qinco2_jax import errors
 from qinco2_jax.host import rows
 from qinco2_jax.training import best, hosts, run, trainer
 from tests import support
+from tests.search.unmeasured import unmeasured
 
 X, CONFIG = support.clustered(2000), support.tiny_config()
 
@@ -22,11 +24,11 @@ def train(workdir, x=X, config=CONFIG, metric=None, **settings):
     return qj.train(x, config, qj.TrainConfig(**settings), workdir, metric=metric, progress=False)
 
 
-def stop(workdir, updates, **settings):
+def stop(workdir, x, updates, **settings):
     answers = itertools.chain([False] * updates, itertools.repeat(True))
     with pytest.raises(trainer.Preempted):
         run.train_and_report(
-            X, CONFIG, qj.TrainConfig(**settings), workdir, False, should_stop=answers.__next__
+            x, CONFIG, qj.TrainConfig(**settings), workdir, False, should_stop=answers.__next__
         )
 
 
@@ -73,15 +75,20 @@ def test_a_finished_run_refuses_other_settings_by_name(workdir, name, value):
 
 
 def test_a_stopped_run_keeps_what_the_next_call_leaves_out(tmp_path):
-    settings = {"max_samples": 90_000, "learning_rate": 0.003, "batch_size": 512, "beam_size": 3}
-    stop(tmp_path / "a", 160, **settings)  # past the default length
-    support.assert_same_model(train(tmp_path / "a"), train(tmp_path / "b", **settings))
+    settings = {"max_samples": 18_000, "learning_rate": 0.003, "batch_size": 128, "beam_size": 3}
+    x = support.clustered(400)
+    stop(tmp_path / "a", x, 128, **settings)  # past the default length, which is 40 passes
+    support.assert_same_model(train(tmp_path / "a", x), train(tmp_path / "b", x, **settings))
+    ends = [(tmp_path / name / "metrics.jsonl").read_text().splitlines()[-1] for name in "ab"]
+    resumed, whole = (json.loads(line)["validation_mse"] for line in ends)
+    assert resumed == whole
 
 
 def test_a_build_keeps_the_length_that_it_began_with(tmp_path, faiss):
     arguments = {"config": CONFIG, "num_lists": 4, "workdir": tmp_path, "effort": 0.1}
-    first = qj.Index.build(X, train_config=qj.TrainConfig(max_samples=4000), **arguments)
-    support.assert_same_model(qj.Index.build(X, **arguments).model, first.model)
+    build = functools.partial(unmeasured, qj.Index.build, X, **arguments)
+    first = build(train_config=qj.TrainConfig(max_samples=4000))
+    support.assert_same_model(build().model, first.model)
 
 
 def test_one_changed_row_of_large_data_is_noticed(tmp_path, monkeypatch):

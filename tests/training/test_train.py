@@ -171,8 +171,8 @@ def test_a_workdir_in_use_is_refused(workdir):
         train(workdir=workdir)
 
 
-def test_divergence_stops_the_run_and_keeps_the_last_checkpoint(tmp_path):
-    good = train(workdir=tmp_path)
+def test_divergence_stops_the_run_and_keeps_the_last_checkpoint(workdir, tmp_path):
+    good = qj.load(shutil.copytree(workdir, tmp_path, dirs_exist_ok=True))
     checkpoint = (tmp_path / "checkpoint" / "checkpoint.json").read_bytes()
     with pytest.raises(qj.InputError, match="no longer finite"):
         train(workdir=tmp_path, max_samples=60_000, learning_rate=1e20)
