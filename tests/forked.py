@@ -4,6 +4,7 @@ A test of what a process imports, or of how it starts, needs `support.start` ins
 """
 
 import atexit
+import gc
 import multiprocessing
 import os
 import runpy
@@ -43,6 +44,8 @@ class Forked:
 
 
 def _run(arguments, devices, variables, log):
+    gc.freeze()
+    gc.set_threshold(50_000)  # as in conftest.py
     os.environ.clear()
     os.environ.update(variables)
     jax.config.update("jax_num_cpu_devices", devices)

@@ -28,11 +28,10 @@ def test_step_weights_scale_each_steps_loss(model):
 def test_the_layer_has_an_effort_for_training_and_its_output_unpacks(model):
     layer = qj.Quantizer(model.config, effort=1.0, train_effort=0.01)
     variables, random = layer.from_model(model), {"quantizer": jax.random.key(0)}
-    apply = jax.jit(layer.apply, static_argnames=("train", "mutable"))
-    out, _ = apply(variables, X, train=True, rngs=random, mutable="quantizer")
+    out, _ = layer.apply(variables, X, train=True, rngs=random, mutable=["quantizer"])
     quantized, codes, loss = out
     assert quantized is out.quantized and codes is out.codes and loss is out.loss
-    errors = [np.square(y - X).mean() for y in (apply(variables, X).quantized, quantized)]
+    errors = [np.square(y - X).mean() for y in (layer.apply(variables, X).quantized, quantized)]
     assert errors[0] < errors[1]
 
 

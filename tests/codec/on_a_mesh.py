@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import gc
 import re
 import sys
 
@@ -136,7 +135,6 @@ def count_cache_hits():
 
 
 if __name__ == "__main__":
-    gc.set_threshold(50_000)  # as in conftest.py
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     count_cache_hits()

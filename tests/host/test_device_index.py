@@ -14,6 +14,7 @@ import qinco2_jax as qj
 from qinco2_jax import hardware
 from qinco2_jax.codec import tiling
 from tests import support
+from tests.forked import Forked
 
 QUERIES = 0.4 * support.clustered(9, seed=1)
 KINDS = {
@@ -150,7 +151,7 @@ def test_mistakes_are_named_while_tracing(index, call, words):
 
 def test_four_devices_give_the_results_of_one():
     script = support.ROOT / "tests/host/index_on_a_mesh.py"
-    assert "agree" in support.finish(support.start(script, devices=4))
+    assert "agree" in support.finish(Forked(script, devices=4))
 
 
 def test_two_processes_search_the_shards_of_encode(model, model_path, cli, tmp_path):
@@ -173,7 +174,7 @@ def test_two_processes_search_the_shards_of_encode(model, model_path, cli, tmp_p
         flags |= {"coordinator_address": f"127.0.0.1:{free.getsockname()[1]}", "num_processes": 2}
     command = [support.ROOT / "experiments/search.py", f"--output={tmp_path}/two.npz"]
     command += [f"--{name}={value}" for name, value in flags.items()]
-    for process in [support.start(*command, f"--process_id={number}") for number in (0, 1)]:
+    for process in [Forked(*command, f"--process_id={number}") for number in (0, 1)]:
         support.finish(process)
     one, two = (np.load(tmp_path / f"{name}.npz") for name in ("one", "two"))
     np.testing.assert_array_equal(one["ids"], two["ids"])

@@ -23,6 +23,7 @@ from qinco2_jax.storage import atomic
 from qinco2_jax.storage.own import encoding, manifest, trees
 from qinco2_jax.training import trainer
 from tests import support
+from tests.forked import Forked
 
 X = support.clustered(600)
 
@@ -122,7 +123,7 @@ atomic.publish = die
 {save}
 """
     paths = source, stored.folder / "x.npy", stored.path
-    support.finish(support.start("-c", script, *paths), -signal.SIGKILL)
+    support.finish(Forked("-c", script, *paths), -signal.SIGKILL)
     assert stored.read() == 0
     stored.save(1)
     assert stored.read() == 1

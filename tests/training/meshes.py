@@ -1,6 +1,5 @@
 """Run by test_layer.py with four devices: the layer's update, however the batch is split."""
 
-import gc
 import re
 
 import jax
@@ -11,7 +10,6 @@ from jax.sharding import PartitionSpec as P
 import qinco2_jax as qj
 from tests import support
 
-gc.set_threshold(50_000)  # as in conftest.py
 key, z = jax.random.key(0), support.clustered(128).reshape(8, 16, -1)
 layer = qj.Quantizer(support.tiny_config(num_steps=2))
 variables = layer.init(key, z)

@@ -14,6 +14,7 @@ from flax import nnx, serialization
 
 import qinco2_jax as qj
 from tests import support
+from tests.forked import Forked
 
 X = support.clustered(2048)
 KEY = jax.random.key(0)
@@ -248,6 +249,4 @@ def test_mistakes_are_named(variables, call, words):
 
 
 def test_data_parallel_updates_equal_those_of_one_device():
-    assert "agree" in support.finish(
-        support.start(support.ROOT / "tests/training/meshes.py", devices=4)
-    )
+    assert "agree" in support.finish(Forked(support.ROOT / "tests/training/meshes.py", devices=4))
