@@ -18,11 +18,11 @@ _SERVER.set_forkserver_preload(["flax.linen", "optax", "orbax.checkpoint", "scip
 
 
 class Forked:
-    """`python ARGUMENTS` with virtual devices, and as much of `Popen` as the tests use."""
+    """`python ARGUMENTS`, or a function's call, with as much of `Popen` as the tests use."""
 
     def __init__(self, *arguments, devices=1):
         self._log = tempfile.NamedTemporaryFile("r")  # noqa: SIM115
-        job = [*map(str, arguments)], devices, dict(os.environ), self._log.name
+        job = arguments, devices, dict(os.environ), self._log.name
         self._process = _SERVER.Process(target=_run, args=job, daemon=True)
         self._process.start()
         self.kill, self.terminate = self._process.kill, self._process.terminate
@@ -51,13 +51,16 @@ def _run(arguments, devices, variables, log):
     jax.config.update("jax_num_cpu_devices", devices)
     output = os.open(log, os.O_WRONLY | os.O_APPEND)
     os.dup2(output, 1), os.dup2(output, 2)
-    sys.argv = arguments[arguments[0] in ("-c", "-m") :]
+    first, *rest = arguments
+    sys.argv = [*map(str, rest if first in ("-c", "-m") else arguments)]
     try:
-        if arguments[0] == "-c":
-            exec(arguments[1], {"__name__": "__main__"})
-        elif arguments[0] == "-m":
-            runpy.run_module(arguments[1], run_name="__main__")
+        if callable(first):
+            first(*rest)
+        elif first == "-c":
+            exec(rest[0], {"__name__": "__main__"})
+        elif first == "-m":
+            runpy.run_module(rest[0], run_name="__main__")
         else:
-            runpy.run_path(arguments[0], run_name="__main__")
+            runpy.run_path(str(first), run_name="__main__")
     finally:
         atexit._run_exitfuncs()  # `multiprocessing` leaves them out, and JAX's leaves the cluster

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import itertools
 import json
 import logging
@@ -13,6 +14,7 @@ from qinco2_jax.storage import disk
 from qinco2_jax.training import hosts, recipe, reports, run, trainer, tuned, update
 from qinco2_jax.training.workdir import Workdir
 from tests import support
+from tests.forked import Forked
 
 X, UNSEEN = support.clustered(2000), support.clustered(1000, seed=1)
 CONFIG = support.tiny_config()
@@ -30,7 +32,8 @@ def metrics(workdir):
 @pytest.fixture(scope="module")
 def workdir(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    train(workdir=folder, profile=True)
+    # In this process, the profiler would also write out every program of the earlier tests.
+    support.finish(Forked(functools.partial(train, workdir=folder, profile=True)))
     return folder
 
 

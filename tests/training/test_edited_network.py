@@ -1,18 +1,18 @@
 """What was stored with a network of one's own notices an edit of that network.
 
-An edit makes JAX forget all its programs. So this file is named to come last, where few need them.
+An edit makes JAX forget all its programs. So these run in a child, and other tests keep theirs.
 """
 
 import pickle
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import pytest
 
 import qinco2_jax as qj
 from qinco2_jax.codec import registry
 from tests import support
+from tests.forked import Forked
 
 
 def define(activation=nn.gelu, layers=2, dtype=None):
@@ -29,6 +29,10 @@ def define(activation=nn.gelu, layers=2, dtype=None):
 
 
 def test_an_edited_network_is_refused_by_name(tmp_path, faiss):
+    support.finish(Forked(edit_a_network, tmp_path))
+
+
+def edit_a_network(tmp_path):
     define()
     config, x, run = support.tiny_config(network="edited"), support.clustered(400), tmp_path / "run"
     model = qj.train(x, config, qj.TrainConfig(max_samples=0), run, progress=False)
@@ -62,16 +66,13 @@ class OneLayer(nn.Module):
         return nn.Dense(support.DIM)(codeword + context)
 
 
-@pytest.fixture
-def without_its_gate(monkeypatch):
-    monkeypatch.setitem(registry._NETWORKS, "gated", OneLayer)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
 @pytest.mark.parametrize("name", ["run", "model.safetensors", "a.index"])
-def test_an_older_file_notices_a_layer_that_was_taken_out(without_its_gate, name):
+def test_an_older_file_notices_a_layer_that_was_taken_out(name):
+    support.finish(Forked(load_without_its_gate, name))
+
+
+def load_without_its_gate(name):
+    registry._NETWORKS["gated"] = OneLayer
     load = qj.Index.load if name == "a.index" else qj.load
     with pytest.raises(qj.InputError, match=r"'gated' was edited.*is now none"):
         load(support.ROOT / "tests/storage/released/v6" / name)
