@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 import itertools
 import json
 import logging
@@ -32,8 +31,7 @@ def metrics(workdir):
 @pytest.fixture(scope="module")
 def workdir(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    # In this process, the profiler would also write out every program of the earlier tests.
-    support.finish(Forked(functools.partial(train, workdir=folder, profile=True)))
+    train(workdir=folder)
     return folder
 
 
@@ -46,11 +44,20 @@ def test_training_beats_its_rq_start_on_a_small_set(error):
     assert error < 0.95 * support.mse(train(max_samples=0), UNSEEN)
 
 
-def test_the_workdir_has_logs_and_a_profile(workdir):
+def test_a_profile_is_written_and_changes_nothing(tmp_path):
+    """It needs a child, since the profiler writes out every program that the process holds."""
+    support.finish(Forked(train_with_and_without_a_profile, tmp_path))
+    assert list(tmp_path.glob("tensorboard/plugins/profile/*/*.xplane.pb"))
+
+
+def train_with_and_without_a_profile(workdir):
+    support.assert_same_model(train(workdir=workdir, profile=True), train())
+
+
+def test_the_workdir_has_logs(workdir):
     log = metrics(workdir)
     assert [entry["samples"] // 10_000 for entry in log] == [0, 1, 2, 3]
     assert len(log[-1]["validation_mse_per_step"]) == len(log[-1]["codeword_usage"]) == 3
-    assert list(workdir.glob("tensorboard/plugins/profile/*/*.xplane.pb"))
     pytest.importorskip("tensorboardX")
     events = b"".join(path.read_bytes() for path in workdir.glob("tensorboard/events.*"))
     for tag in (b"loss", b"validation_mse_per_step/2", b"codeword_usage/0", b"samples_per_second"):
