@@ -33,9 +33,6 @@ if support.HAS_OLDER_CODE_GENERATOR:  # which compiles them several times as fas
 command.skip_gpu_tuning()  # the workers would wait for each other's timings of kernels
 # The workers share the cores, so a thread that spins while it waits holds up another test.
 os.environ |= {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
-# The workers' and children's allocator keeps freed memory, since fresh pages are slow to get.
-_MALLOC = {"tcache_count": 4096, "mmap_threshold": 2**25, "trim_threshold": 2**30, "top_pad": 2**24}
-os.environ["GLIBC_TUNABLES"] = ":".join(f"glibc.malloc.{k}={v}" for k, v in _MALLOC.items())
 # At its exit JAX would take several seconds to free the suite's thousands of programs one by one.
 atexit.unregister(getattr(jax._src.api, "clean_up", None))
 gc.set_threshold(50_000)  # tracing makes many objects, and by default every 700 start a collection
