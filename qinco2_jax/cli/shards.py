@@ -29,7 +29,8 @@ def choose_shard(values: Flags, process: tuple[int, int], output: Path) -> tuple
             if count != num_shards:
                 raise InputError(
                     f"{file} is one of {count} shards, but this array has {num_shards} tasks. "
-                    f"To repeat some shards, add --num_shards={count}. Or remove the older shards."
+                    f"To repeat some shards, add --num_shards={count}, and give --array their "
+                    "numbers, which start at 0. Or remove the older shards."
                 )
     return limits.check_int("shard", shard, 0, num_shards - 1), num_shards
 

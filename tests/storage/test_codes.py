@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -97,10 +98,12 @@ def test_shards_join_and_an_incomplete_set_is_refused(
     for name, value in {"ID": "2", "MIN": "1", "COUNT": "3"}.items():
         monkeypatch.setenv(f"SLURM_ARRAY_TASK_{name}", value)
     assert "c-00001-of-00003.npy." in run.encode(shard_from="slurm").out
-    for name, value in {"MIN": "2", "COUNT": "1"}.items():  # one task, submitted again
+    for name, value in {"ID": "1", "COUNT": "1"}.items():  # one task, submitted again
         monkeypatch.setenv(f"SLURM_ARRAY_TASK_{name}", value)
     assert "add --num_shards=3" in run.encode(cli.error, shard_from="slurm")
-    assert "c-00002-of-00003.npy, of" in run.encode(shard_from="slurm", num_shards=3).out
+    assert "c-00001-of-00003.npy, of" in run.encode(shard_from="slurm", num_shards=3).out
+    Path(".d-00005-of-00064.npy.qinco2-partial").touch()  # no task of its job has finished
+    assert "add --num_shards=64" in run.encode(cli.error, shard_from="slurm", output="d.npy")
     assert_array_equal(qj.open_codes("c.npy", model), codes)
     assert "300 rows were done" in run.encode(shard=1, num_shards=3).out
     cli(

@@ -35,9 +35,10 @@ def shard_path(path: Path, shard: int, num_shards: int) -> Path:
 
 
 def shards_of(whole: Path) -> dict[Path, int]:
-    """The shards of this file that exist, each with the number of shards that its name gives."""
-    names = {f: re.fullmatch(_shard_names(whole), f.name) for f in places.members(whole.parent)}
-    return {file: int(name[1]) for file, name in names.items() if name}
+    """This file's shards, finished or not, each with the number of shards that its name gives."""
+    name = rf"{re.escape(whole.stem)}-\d+-of-(\d+){re.escape(whole.suffix)}"
+    pattern, neighbors = rf"{name}|\.{name}\.qinco2-.*", sorted(places.members(whole.parent))
+    return {f: int(n[1] or n[2]) for f in neighbors if (n := re.fullmatch(pattern, f.name))}
 
 
 def read_origin(path: Path) -> Origin:
@@ -97,10 +98,6 @@ def check_complete(files: list[Path]) -> None:
                 )
 
 
-def _shard_names(whole: Path) -> str:
-    return rf"{re.escape(whole.stem)}-\d+-of-(\d+){re.escape(whole.suffix)}"
-
-
 def _job_of(file: Path) -> tuple[Path, int, int] | None:
     """The whole file, the number of shards and this one's number, if a name is a shard's."""
     match = _SHARD_NAME.fullmatch(file.name)
@@ -122,7 +119,8 @@ def _find_codes(path: atomic.PathLike) -> tuple[list[Path], str | None]:
     whole = buckets.locate(path).absolute()
     if places.is_folder(whole):
         return find_files(path)
-    shards = sorted(shards_of(whole))
+    begun = shards_of(whole)
+    shards = [file for file in begun if file.name.startswith(f"{whole.stem}-")]
     if shards and places.exists(whole):
         raise InputError(
             f"{path} exists both whole and in shards. Remove the older, "
@@ -130,8 +128,6 @@ def _find_codes(path: atomic.PathLike) -> tuple[list[Path], str | None]:
         )
     if shards:
         return shards, None
-    if not places.exists(whole):
-        partial, neighbors = rf"\.{_shard_names(whole)}\.qinco2-", places.members(whole.parent)
-        if any(re.match(partial, f.name) for f in neighbors) or places.exists(partial_path(whole)):
-            raise InputError(f"{path} is unfinished. Run its encode command again to resume.")
+    if not places.exists(whole) and (begun or places.exists(partial_path(whole))):
+        raise InputError(f"{path} is unfinished. Run its encode command again to resume.")
     return find_files(path)
