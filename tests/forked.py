@@ -3,13 +3,13 @@
 A test of what a process imports, or of how it starts, needs `support.start` instead.
 """
 
-import atexit
 import gc
 import multiprocessing
 import os
 import runpy
 import sys
 import tempfile
+import traceback
 
 import jax
 
@@ -62,5 +62,8 @@ def _run(arguments, devices, variables, log):
             runpy.run_module(rest[0], run_name="__main__")
         else:
             runpy.run_path(str(first), run_name="__main__")
+    except Exception:
+        traceback.print_exc()  # now, since leaving the cluster may wait for the others
+        sys.exit(1)
     finally:
-        atexit._run_exitfuncs()  # `multiprocessing` leaves them out, and JAX's leaves the cluster
+        jax.distributed.shutdown()  # as JAX's exit handler would, which `multiprocessing` skips

@@ -8,7 +8,7 @@ import qinco2_jax as qj
 from experiments import semantic_ids
 from qinco2_jax.host import distinct, rows
 from tests import support
-from tests.search.unmeasured import untrained
+from tests.unvalidated import untrained
 
 
 @pytest.fixture(scope="module")

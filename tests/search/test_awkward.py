@@ -15,7 +15,8 @@ from qinco2_jax.host.rows import as_rows
 from qinco2_jax.host.strays import for_fitting
 from qinco2_jax.search.native import library
 from tests import support
-from tests.search.unmeasured import unmeasured, unvalidated
+from tests.search.unmeasured import unmeasured
+from tests.unvalidated import unvalidated
 
 ROWS, QUERIES, DIM = 4000, 300, 32
 METRICS = ["l2", "ip", "cosine"]

@@ -18,7 +18,8 @@ from qinco2_jax.search.query import network
 from qinco2_jax.search.score import coarse
 from qinco2_jax.training import budget
 from tests import support
-from tests.search.unmeasured import unmeasured, untrained, unvalidated
+from tests.search.unmeasured import unmeasured
+from tests.unvalidated import untrained, unvalidated
 
 X, QUERIES = support.clustered(3000), support.clustered(200, seed=1)
 EVERYTHING = {"nprobe": 10**9, "aq_shortlist": 10**9, "pair_shortlist": 10**9}

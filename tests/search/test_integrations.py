@@ -11,7 +11,8 @@ import pytest
 import qinco2_jax as qj
 from experiments.harness.module import Qinco2
 from tests import support
-from tests.search.unmeasured import unmeasured, unvalidated
+from tests.search.unmeasured import unmeasured
+from tests.unvalidated import unvalidated
 
 X, QUERIES = support.clustered(600), support.clustered(20, seed=1)
 QUICK = {"config": support.tiny_config(), "train_config": qj.TrainConfig(max_samples=0)}

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import qinco2_jax as qj
 from qinco2_jax.search.score import coarse
-from tests.search.unmeasured import untrained
+from tests.unvalidated import untrained
 
 CONFIG = qj.ModelConfig.preset("additive", num_steps=8, codebook_size=64)
 QUICK = {"config": CONFIG, "train_config": qj.TrainConfig(max_samples=0), "progress": False}

@@ -14,7 +14,8 @@ from qinco2_jax.codec.model import abstract_model
 from qinco2_jax.host import batches
 from tests import support
 from tests.search.test_index import EFFORT, EVERYTHING, QUERIES, X, filled, unit
-from tests.search.unmeasured import unmeasured, untrained
+from tests.search.unmeasured import unmeasured
+from tests.unvalidated import untrained
 
 RNG = np.random.default_rng(0)
 # Vectors whose spreads differ, so that their codes' errors do.

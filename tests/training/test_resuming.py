@@ -15,7 +15,6 @@ from qinco2_jax import errors
 from qinco2_jax.host import rows
 from qinco2_jax.training import best, hosts, run, trainer
 from tests import support
-from tests.search.unmeasured import unmeasured
 
 X, CONFIG = support.clustered(2000), support.tiny_config()
 
@@ -86,6 +85,8 @@ def test_a_stopped_run_keeps_what_the_next_call_leaves_out(tmp_path):
 
 def test_a_build_keeps_the_length_that_it_began_with(tmp_path, faiss):
     arguments = {"config": CONFIG, "num_lists": 4, "workdir": tmp_path, "effort": 0.1}
+    from tests.search.unmeasured import unmeasured  # it needs Faiss
+
     build = functools.partial(unmeasured, qj.Index.build, X, **arguments)
     first = build(train_config=qj.TrainConfig(max_samples=4000))
     support.assert_same_model(build().model, first.model)
