@@ -433,7 +433,7 @@ class Index:
         Args:
             queries: (n, d), or one vector, which counts as one row.
             k: Results for each query.
-            nprobe: The lists that are always scanned. Given without `patience`, no more are.
+            nprobe: How many lists are always scanned. Given without `patience`, no more are.
             aq_shortlist: Candidates that the scan passes on, as to the refinement codes.
             pair_shortlist: The most candidates that go to the network. 0 skips it. If it is below
                 `aq_shortlist`, a shallow or pairwise decoder chooses them, if the index has one.

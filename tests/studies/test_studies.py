@@ -109,6 +109,7 @@ STUDIES = {
     "recipes": errors_are_plausible,
     "long_runs": errors_are_plausible,
     "training_length": check_training_length,
+    "training_speed": errors_are_plausible,
     "benchmark": errors_are_plausible,
     "scale": check_scale,
     "code_sizes": check_indexes,
@@ -134,6 +135,7 @@ def test_a_study_runs_and_resumes(folder, name, monkeypatch):
     flags = ["--size=smoke", f"--output={folder}/out"]
     flags += [f"--database={folder}/base.npy", f"--queries={folder}/queries.npy"]
     flags += ["--pq_bytes=4"] if name == "search_benchmark" else []
+    flags += ["--opq_rounds=2"] if name in ("search_benchmark", "paper_index") else []
     command, result = importlib.import_module(name).COMMAND, folder / "out" / f"{name}.json"
     command.main(flags)
     rows = json.loads(result.read_text())
