@@ -15,10 +15,6 @@
 set -uo pipefail
 trap : TERM # the tasks get it too, and this script must outlive their checkpoint
 
-host=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
-((SLURM_JOB_NUM_NODES > 1)) || host=127.0.0.1
-export COORDINATOR=$host:$((20000 + SLURM_JOB_ID % 10000))
-
 script=experiments/train.py
 if [[ ${1:-} == *.py ]]; then script=$1 && shift; fi
 # srun does not inherit all that sbatch was given.
@@ -31,6 +27,17 @@ if [[ ${SLURM_GPUS_PER_TASK:+gpu}${SLURM_TRES_PER_TASK:-}${SLURM_GPU_BIND:+gpu} 
   export SLURM_GPU_BIND=none
   options+=(--gpu-bind=none)
 fi
+
+host=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
+if ((SLURM_JOB_NUM_NODES == 1)); then
+  host=127.0.0.1
+elif [[ $(getent ahostsv4 "$host") == 127.* ]]; then
+  # Debian and Ubuntu give a node's own name the loopback address. The others know its real one.
+  found=$(srun "${options[@]}" getent ahostsv4 "$host" | grep -oE '([0-9]+\.){3}[0-9]+' | grep -v '^127\.')
+  if [[ $found ]]; then host=${found%%$'\n'*}; fi
+fi
+export COORDINATOR=$host:$((20000 + SLURM_JOB_ID % 10000))
+
 srun "${options[@]}" launch/slurm_task.sh "$script" "$@"
 status=$?
 

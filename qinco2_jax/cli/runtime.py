@@ -95,20 +95,25 @@ def wait_for_all() -> None:
 def _own_address(address: str | None) -> str | None:
     """Where the coordinator listens, which asks nobody who they are. None is every interface.
 
-    That is needed where the others know this host by an address that it does not have itself: one
-    that is translated on the way, or a name that only here stands for the loopback.
+    That is needed where the others know this host by an address that it does not have itself,
+    because it is translated on the way.
     """
     host, _, port = (address or "").rpartition(":")
-    host = host.strip("[]")
+    host, own = host.strip("[]"), []
     if not host or host.startswith(_LOOPBACK):
         return address
     with contextlib.suppress(OSError):
         for family, *_, (found, *_) in socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM):
             with contextlib.suppress(OSError), socket.socket(family) as trial:
                 trial.bind((found, 0))
-                if not str(found).startswith(_LOOPBACK):
-                    return f"[{found}]:{port}" if family == socket.AF_INET6 else f"{found}:{port}"
-    return None
+                own.append(f"[{found}]:{port}" if family == socket.AF_INET6 else f"{found}:{port}")
+    outer = [each for each in own if not each.lstrip("[").startswith(_LOOPBACK)]
+    if own and not outer:
+        raise InputError(
+            f"On this host, {host} stands only for the loopback address. In its place, give the "
+            "IP address by which the other processes reach this host, or 127.0.0.1 if all run here."
+        )
+    return outer[0] if outer else None
 
 
 def _checked(values: Flags) -> list[int] | None:

@@ -20,7 +20,7 @@ from tests import support
         ("127.0.0.1:7", [], "127.0.0.1:7"),
         ("[::1]:7", [], "[::1]:7"),
         ("node1:7", ["127.0.1.1", "192.0.2.1"], "192.0.2.1:7"),
-        ("node1:7", ["127.0.1.1"], None),
+        ("node1:7", ["127.0.1.1", "::1"], qj.InputError),
         ("gateway:7", ["192.0.2.2"], None),
     ],
 )
@@ -36,8 +36,14 @@ def test_the_coordinator_listens_only_where_the_others_look(monkeypatch, given, 
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **given: asked.update(given))
     for flags in (["--num_processes=2", "--process_id=0"], ["--detect_cluster"]):
-        runtime.join_cluster(doctor.COMMAND.parse([f"--coordinator_address={given}", *flags]))
-        assert asked.pop("coordinator_bind_address") == expected
+        values = doctor.COMMAND.parse([f"--coordinator_address={given}", *flags])
+        if expected is qj.InputError:
+            with pytest.raises(expected, match="node1 stands only for the loopback"):
+                runtime.join_cluster(values)
+            assert not asked
+        else:
+            runtime.join_cluster(values)
+            assert asked.pop("coordinator_bind_address") == expected
 
 
 def test_unequal_numbers_of_devices_are_refused(monkeypatch):
