@@ -14,7 +14,7 @@ class _Indifferent:
     def __init__(self, *_):
         pass
 
-    def errors(self, model):
+    def errors(self, model, encoder=None):
         return np.ones(model.config.network_width)
 
 

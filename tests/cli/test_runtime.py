@@ -128,6 +128,7 @@ def test_the_doctor_checks_two_processes(tmp_path):
 from qinco2_jax.cli import doctor, runtime
 doctor._MODEL = doctor.ModelConfig(**{support.TINY!r})
 doctor._DIM, doctor._ROWS, doctor._TIMED_SECONDS = 12, 2000, 0
+doctor.hosts._NFS_SECONDS = 1
 doctor.COMMAND.main()
 long = doctor.ModelConfig(**{support.TINY!r} | dict(num_steps=5, network_steps=3))
 model = doctor.run.train(doctor._vectors(), long, doctor.TrainConfig(max_samples=0))
