@@ -1,10 +1,11 @@
-"""The two studies of large indexes, at a tiny size."""
+"""The studies of large indexes, at a tiny size."""
 
 import json
 
 import numpy as np
 import pytest
 
+import finding_lists
 import many_lists
 import qinco2_jax as qj
 import scale
@@ -45,3 +46,13 @@ def test_real_vectors_are_searched_beside_faiss_and_the_run_resumes(flags, tmp_p
     monkeypatch.setattr(qj.Index, "load", None)
     many_lists.COMMAND.main(flags)
     assert json.loads((tmp_path / "many_lists.json").read_text()) == rows
+
+
+def test_the_shortcuts_to_a_list_are_compared_with_the_exact_search(flags, tmp_path, monkeypatch):
+    monkeypatch.setattr(coarse, "MIN_HNSW_LISTS", 100)
+    np.save(tmp_path / "other.npy", support.clustered(600, dim=16, seed=2))
+    finding_lists.COMMAND.main([*flags, f"--train_data={tmp_path}/other.npy"])
+    found, exact, groups = json.loads((tmp_path / "finding_lists.json").read_text())
+    for name in ("graph", "groups"):
+        assert found[f"nearest_by_{name}"] > 0.9 and 0 <= found[f"further_by_{name}"] < 0.05
+    assert groups["mse"] == pytest.approx(exact["mse"], rel=0.05)
