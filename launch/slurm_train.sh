@@ -6,7 +6,8 @@
 #     --time=24:00:00 launch/slurm_train.sh \
 #     --flagfile=experiments/configs/paper/bigann_l8.flags --data_dir=data --workdir=runs/bigann_l8
 #
-# A first argument such as experiments/doctor.py runs that instead.
+# A first argument such as experiments/doctor.py runs that instead. QINCO2_FIRST_NODE sets the
+# address by which the other nodes reach the job's first.
 #
 #SBATCH --job-name=qinco2-train
 #SBATCH --requeue
@@ -29,7 +30,9 @@ if [[ ${SLURM_GPUS_PER_TASK:+gpu}${SLURM_TRES_PER_TASK:-}${SLURM_GPU_BIND:+gpu} 
 fi
 
 host=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
-if ((SLURM_JOB_NUM_NODES == 1)); then
+if [[ ${QINCO2_FIRST_NODE:-} ]]; then
+  host=$QINCO2_FIRST_NODE
+elif ((SLURM_JOB_NUM_NODES == 1)); then
   host=127.0.0.1
 elif [[ $(getent ahostsv4 "$host") == 127.* ]]; then
   # Debian and Ubuntu give a node's own name the loopback address. The others know its real one.

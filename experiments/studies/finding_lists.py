@@ -1,8 +1,8 @@
 """What it costs to find a vector's list among very many, and how near the shortcuts come.
 
 The centroids are training vectors, so there must be as many of those as lists. The model is preset
-S before any update, which encodes as quickly as a trained one. The vectors that get lists are the
-database's, and should not be among the training vectors. Times are those of the processor.
+S before any update, which encodes as quickly as a trained one. The index's sample and the vectors
+that get lists are the database's, which should be other vectors. Times are those of the processor.
 
 Example:
     python experiments/studies/finding_lists.py --train_data=data/sift/base.npy \\
@@ -39,8 +39,9 @@ def microseconds(function: Callable[[np.ndarray], Any], x: np.ndarray) -> float:
 
 
 def run(study: Study) -> None:
-    study.resize_small(database_rows=_ADDED)
-    x = study.database.read(0, _ADDED)
+    study.resize_small(database_rows=_ADDED + _SAMPLE)
+    rows = study.database.read(0, _ADDED + _SAMPLE)
+    x, sample = np.split(rows, [min(_ADDED, len(rows) // 2)])
     mean, scale = jax.device_get(start.normalization(x))
 
     def finding(num_lists: int) -> Row:
@@ -51,16 +52,16 @@ def run(study: Study) -> None:
         residuals = points - centroids[Groups(centroids)(points)]
         params = jax.device_get(start.first_params(jax.random.key(0), config, residuals))
         model = qj.Model(config, mean, scale, params | {"first_codebook": centroids})
-        index = qj.Index.from_model(model, study.sample(_SAMPLE), effort=_EFFORT, progress=False)
+        index = qj.Index.from_model(model, sample, effort=_EFFORT, progress=False)
         encode = functools.partial(qj.encode_dataset, model, effort=_EFFORT, progress=False)
         row = {"add_us": microseconds(functools.partial(index.add, progress=False), x)}
         row["encode_us"] = microseconds(encode, x[:_COMPARED])
 
         coarse, offsets = index._view.tables.decoders.coarse, x[:_COMPARED] - mean
         labels = {name: of(coarse.centroids)(offsets) for name, of in _FINDERS.items()}
-        labels["graph"] = coarse.assign(offsets)
+        labels["add"] = coarse.assign(offsets)
         errors = {n: streamed.errors(offsets, coarse.centroids, own) for n, own in labels.items()}
-        for name in ("graph", "groups"):
+        for name in ("add", "groups"):
             row[f"nearest_by_{name}"] = float(np.mean(errors[name] <= errors["exact"]))
             row[f"further_by_{name}"] = float(errors[name].mean() / errors["exact"].mean() - 1)
         return row

@@ -99,21 +99,24 @@ def _own_address(address: str | None) -> str | None:
     because it is translated on the way.
     """
     host, _, port = (address or "").rpartition(":")
-    host, own = host.strip("[]"), []
+    host = host.strip("[]")
     if not host or host.startswith(_LOOPBACK):
         return address
-    with contextlib.suppress(OSError):
-        for family, *_, (found, *_) in socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM):
-            with contextlib.suppress(OSError), socket.socket(family) as trial:
-                trial.bind((found, 0))
-                own.append(f"[{found}]:{port}" if family == socket.AF_INET6 else f"{found}:{port}")
-    outer = [each for each in own if not each.lstrip("[").startswith(_LOOPBACK)]
-    if own and not outer:
+    try:
+        answers = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)
+    except OSError:
+        return None
+    outer = [(family, a[0]) for family, *_, a in answers if not str(a[0]).startswith(_LOOPBACK)]
+    if not outer:
         raise InputError(
             f"On this host, {host} stands only for the loopback address. In its place, give the "
             "IP address by which the other processes reach this host, or 127.0.0.1 if all run here."
         )
-    return outer[0] if outer else None
+    for family, found in outer:
+        with contextlib.suppress(OSError), socket.socket(family) as trial:
+            trial.bind((found, 0))
+            return f"[{found}]:{port}" if family == socket.AF_INET6 else f"{found}:{port}"
+    return None
 
 
 def _checked(values: Flags) -> list[int] | None:

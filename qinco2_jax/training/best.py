@@ -64,10 +64,11 @@ class Best:
         if config.product_steps:
             self.consider(self.complete(self.model, True), _REFIT_NOISE)
         if may_round and (config.num_lists or config.product_steps):
-            # Both decode the same codes. Near ties would move the error by more than rounding does.
-            short = tuned.with_short_weights(self.model)
-            if self.validator.errors(short, self.model)[-1] <= _ROUNDING_COST * self.error:
-                self.model, self.error = short, self._measure(short)
+            short, most = tuned.with_short_weights(self.model), _ROUNDING_COST * self.error
+            # Near ties move the error by more than rounding does, so the old codes get a try too.
+            error = self._measure(short)
+            if error <= most or self.validator.errors(short, self.model)[-1] <= most:
+                self.model, self.error = short, error
         if initial is not None:
             self.consider(hosts.leaders_arrays(initial))
 

@@ -22,6 +22,7 @@ from tests import support
         ("node1:7", ["127.0.1.1", "192.0.2.1"], "192.0.2.1:7"),
         ("node1:7", ["127.0.1.1", "::1"], qj.InputError),
         ("gateway:7", ["192.0.2.2"], None),
+        ("gateway:7", ["127.0.1.1", "192.0.2.2"], None),
     ],
 )
 def test_the_coordinator_listens_only_where_the_others_look(monkeypatch, given, resolved, expected):

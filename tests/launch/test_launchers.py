@@ -76,8 +76,9 @@ def test_local_ends_the_others_when_one_dies(project):
 
 def slurm(project, *arguments, status=0, job="JobState=RUNNING PreemptTime=None", **variables):
     script(project / "launch/run.sh", f'printf "%s\\n" "$@"; exit {status}')
-    script(project / "bin/srun", 'while [[ $1 == --* ]]; do echo "$1" >>options; shift; done; "$@"')
-    script(project / "bin/getent", 'printf "${FIRST_NODE:-192.0.2.1 STREAM}"')
+    skipping = 'while [[ $1 == --* ]]; do echo "$1" >>options; shift; done'
+    script(project / "bin/srun", f'{skipping}; ON_ALL_NODES=1 "$@"')
+    script(project / "bin/getent", 'printf "${OWN:-192.0.2.1 STREAM}${ON_ALL_NODES:+${OTHERS:-}}"')
     answers = f'hostnames) printf "node1\\nnode2\\n";; job) echo {job};; *) echo "$@";;'
     script(project / "bin/scontrol", f"case $2 in {answers} esac")
     names = {"JOB_ID": "7", "JOB_NODELIST": "node[1-2]", "JOB_NUM_NODES": "2", "NTASKS": "8"}
@@ -128,17 +129,16 @@ def test_slurms_tasks_use_every_gpu_once(project, visible, tasks, others, expect
 
 
 @pytest.mark.parametrize(
-    ("answers", "host"),
+    ("variables", "host"),
     [
-        (
-            r"127.0.1.1 STREAM node1\n127.0.1.1 RAW\n192.0.2.1 STREAM node1\n192.0.2.1 RAW",
-            "192.0.2.1",
-        ),
-        ("127.0.1.1 STREAM node1", "node1"),  # which the command refuses
+        ({"OTHERS": r"192.0.2.1 STREAM node1\n192.0.2.1 RAW"}, "192.0.2.1"),
+        ({}, "node1"),  # which the command refuses
+        ({"QINCO2_FIRST_NODE": "[2001:db8::1]"}, "[2001:db8::1]"),
     ],
 )
-def test_slurm_asks_the_other_nodes_if_the_first_is_its_own_loopback(project, answers, host):
-    assert f"--coordinator_address={host}:20007" in slurm(project, FIRST_NODE=answers)
+def test_slurm_asks_the_other_nodes_if_the_first_is_its_own_loopback(project, variables, host):
+    lines = slurm(project, OWN=r"127.0.1.1 STREAM node1\n", **variables)
+    assert f"--coordinator_address={host}:20007" in lines
 
 
 @pytest.mark.parametrize("visible", ["0,1", "0,1,2,3,4,5"])

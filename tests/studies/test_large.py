@@ -9,6 +9,7 @@ import finding_lists
 import many_lists
 import qinco2_jax as qj
 import scale
+from qinco2_jax.host import groups
 from qinco2_jax.search.score import coarse
 from tests import support
 
@@ -50,9 +51,10 @@ def test_real_vectors_are_searched_beside_faiss_and_the_run_resumes(flags, tmp_p
 
 def test_the_shortcuts_to_a_list_are_compared_with_the_exact_search(flags, tmp_path, monkeypatch):
     monkeypatch.setattr(coarse, "MIN_HNSW_LISTS", 100)
+    monkeypatch.setattr(groups, "_PROBES", 1)  # or so few groups would all be looked in
     np.save(tmp_path / "other.npy", support.clustered(600, dim=16, seed=2))
     finding_lists.COMMAND.main([*flags, f"--train_data={tmp_path}/other.npy"])
-    found, exact, groups = json.loads((tmp_path / "finding_lists.json").read_text())
-    for name in ("graph", "groups"):
-        assert found[f"nearest_by_{name}"] > 0.9 and 0 <= found[f"further_by_{name}"] < 0.05
-    assert groups["mse"] == pytest.approx(exact["mse"], rel=0.05)
+    found, exact, grouped = json.loads((tmp_path / "finding_lists.json").read_text())
+    assert 0.5 < found["nearest_by_groups"] < found["nearest_by_add"]
+    assert 0 <= found["further_by_add"] < found["further_by_groups"] < 0.5
+    assert grouped["mse"] != exact["mse"] and grouped["mse"] < 1.2 * exact["mse"]
