@@ -37,7 +37,10 @@ elif ((SLURM_JOB_NUM_NODES == 1)); then
 elif [[ $(getent ahostsv4 "$host") == 127.* ]]; then
   # Debian and Ubuntu give a node's own name the loopback address. The others know its real one.
   found=$(srun "${options[@]}" getent ahostsv4 "$host" | grep -oE '([0-9]+\.){3}[0-9]+' | grep -v '^127\.')
-  if [[ $found ]]; then host=${found%%$'\n'*}; fi
+  if [[ ! $found ]]; then
+    echo "Error: no node knows an IPv4 address for $host. Give one in QINCO2_FIRST_NODE." >&2 && exit 1
+  fi
+  host=${found%%$'\n'*}
 fi
 export COORDINATOR=$host:$((20000 + SLURM_JOB_ID % 10000))
 

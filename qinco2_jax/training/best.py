@@ -9,8 +9,8 @@ from qinco2_jax.codec.model import Model
 from qinco2_jax.training import hosts, tuned
 from qinco2_jax.training.validation import Validator
 
-_REFIT_NOISE = 1.02  # the final fit suits a wider beam than validation's, so may score 2% worse
-_ROUNDING_COST = 1.002  # the most that shorter weights may multiply the error by
+_NOISE = 1.02  # a harmless change may score 2% worse, by near ties or by suiting a wider beam
+_ROUNDING_COST = 1.002  # beyond this factor on the error, shorter weights are not harmless
 
 
 @dataclasses.dataclass
@@ -62,13 +62,12 @@ class Best:
             self._stored = None  # it is beaten, whatever these changes cost
         config = self.model.config
         if config.product_steps:
-            self.consider(self.complete(self.model, True), _REFIT_NOISE)
+            self.consider(self.complete(self.model, True), _NOISE)
         if may_round and (config.num_lists or config.product_steps):
-            short, most = tuned.with_short_weights(self.model), _ROUNDING_COST * self.error
-            # Near ties move the error by more than rounding does, so the old codes get a try too.
-            error = self._measure(short)
-            if error <= most or self.validator.errors(short, self.model)[-1] <= most:
-                self.model, self.error = short, error
+            # Near ties move the error by more than rounding does, but not if the codes are fixed.
+            short = tuned.with_short_weights(self.model)
+            is_alike = self.validator.errors(short, self.model)[-1] <= _ROUNDING_COST * self.error
+            self.consider(short, _NOISE if is_alike else _ROUNDING_COST)
         if initial is not None:
             self.consider(hosts.leaders_arrays(initial))
 

@@ -132,13 +132,16 @@ def test_slurms_tasks_use_every_gpu_once(project, visible, tasks, others, expect
     ("variables", "host"),
     [
         ({"OTHERS": r"192.0.2.1 STREAM node1\n192.0.2.1 RAW"}, "192.0.2.1"),
-        ({}, "node1"),  # which the command refuses
         ({"QINCO2_FIRST_NODE": "[2001:db8::1]"}, "[2001:db8::1]"),
     ],
 )
 def test_slurm_asks_the_other_nodes_if_the_first_is_its_own_loopback(project, variables, host):
     lines = slurm(project, OWN=r"127.0.1.1 STREAM node1\n", **variables)
     assert f"--coordinator_address={host}:20007" in lines
+
+
+def test_slurm_starts_nothing_if_no_node_knows_the_first(project):
+    assert slurm(project, status=1, OWN="127.0.1.1 STREAM node1") == []
 
 
 @pytest.mark.parametrize("visible", ["0,1", "0,1,2,3,4,5"])

@@ -1,6 +1,7 @@
 """Whether a run ends by rounding its weights to 16 bits."""
 
 import dataclasses
+import types
 
 import jax
 import numpy as np
@@ -40,3 +41,12 @@ def test_centroids_that_it_would_move_out_of_their_clusters_stay():
     codes = np.random.default_rng(0).integers(8, size=(ROWS, model.config.code_width))
     is_short, ratio = ending(model, np.asarray(qj.decode(model, codes)))
     assert not is_short and ratio > 2
+
+
+def test_it_is_refused_if_it_spoils_only_the_search():
+    def errors(model, encoder=None):
+        return np.array([1.0 if encoder else 1.03])
+
+    model = jax.device_get(support.random_model(num_lists=8))
+    (best := Best(model, types.SimpleNamespace(errors=errors), None, 1.0)).finish(True, None)
+    assert best.model is model
