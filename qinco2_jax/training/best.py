@@ -64,10 +64,7 @@ class Best:
         if config.product_steps:
             self.consider(self.complete(self.model, True), _NOISE)
         if may_round and (config.num_lists or config.product_steps):
-            # Near ties move the error by more than rounding does, but not if the codes are fixed.
-            short = tuned.with_short_weights(self.model)
-            is_alike = self.validator.errors(short, self.model)[-1] <= _ROUNDING_COST * self.error
-            self.consider(short, _NOISE if is_alike else _ROUNDING_COST)
+            self._round()
         if initial is not None:
             self.consider(hosts.leaders_arrays(initial))
 
@@ -75,6 +72,14 @@ class Best:
         """Takes a whole model, unless its error is over `tolerance` times the best."""
         if (error := self._measure(model)) <= tolerance * self.error:
             self.model, self.error = model, error
+
+    def _round(self) -> None:
+        short, most = tuned.with_short_weights(self.model), _ROUNDING_COST * self.error
+        error = self._measure(short)
+        # A small rise may come from near ties, which play no part if the codes are fixed.
+        is_small = error <= _NOISE * self.error
+        if error <= most or (is_small and self.validator.errors(short, self.model)[-1] <= most):
+            self.model, self.error = short, error
 
     def _measure(self, model: Model) -> float:
         return float(self.validator.errors(model)[-1])
